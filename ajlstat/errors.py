@@ -1,0 +1,95 @@
+"""Exceptions, warnings, and the phrases that their messages share."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from itertools import islice
+from numbers import Integral, Real
+from types import FrameType
+from typing import Any, get_args
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class FormulaError(ValueError):
+    """The formula, or an option of the model, cannot be used as written."""
+
+
+class DataError(ValueError):
+    """A table, a column or a file cannot be used as it is."""
+
+
+class DataWarning(UserWarning):
+    """Something in the data was set aside, read in a particular way, or looks like a mistake."""
+
+
+class ConvergenceWarning(UserWarning):
+    """An iteration stopped before it met its stopping rule."""
+
+
+def callers_frame() -> tuple[FrameType, int]:
+    """The innermost frame outside this package, and how far it is from the caller of this function."""
+    frame, depth = sys._getframe(1), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+def warn(message: str, category: type[Warning] = DataWarning) -> None:
+    """Warn at the user's line, however deep in the package the cause was found."""
+    warnings.warn(message, category, stacklevel=callers_frame()[1])
+
+
+def listing(items: Iterable[Any], most: int = 5) -> str:
+    """Quote the first few items and count the rest."""
+    items = [getattr(item, "item", lambda item=item: item)() for item in items]
+    shown = ", ".join(repr(item) if isinstance(item, str) else str(item) for item in items[:most])
+    return shown + (f" and {len(items) - most:,} more" if len(items) > most else "")
+
+
+def counted(count: int, noun: str) -> str:
+    """'1 row', '2 rows'."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def suggestion(name: object, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or lists the first few."""
+    folded = {candidate.strip().casefold(): candidate for candidate in islice(known, 50_000)}
+    close = difflib.get_close_matches(str(name).strip().casefold()[:200], folded, n=1)
+    if close:
+        return f"Did you mean {folded[close[0]]!r}?"
+    return f"The choices are {listing(folded.values(), 8)}." if folded else ""
+
+
+def check_choice(option: str, value: object, choices: Any) -> None:
+    """Refuse a value that is not among those of the ``Literal`` type ``choices``."""
+    allowed = get_args(choices)
+    if not isinstance(value, str) or value not in allowed:
+        raise FormulaError(f"{option}={value!r} is not known. {suggestion(value, allowed)}")
+
+
+def check_integer(option: str, value: Any, low: int, high: float = math.inf) -> int:
+    """Return a whole number within its bounds, or refuse it."""
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or not low <= int(value) <= high:
+        span = f"of at least {low}" if high == math.inf else f"from {low} to the limit of {high:,}"
+        raise FormulaError(f"{option} must be a whole number {span}, not {value!r}.")
+    return int(value)
+
+
+def check_nonnegative(option: str, value: Any) -> float:
+    """Return a finite number that is at least 0, or refuse it."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+        raise FormulaError(f"{option} must be a finite number of at least 0, not {value!r}.")
+    return float(value)
+
+
+def check_alpha(alpha: Any) -> None:
+    """Refuse a significance level outside (0, 1)."""
+    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
+        raise FormulaError(f"alpha must lie between 0 and 1 (0.05 gives 95%), not {alpha!r}.")
