@@ -1,0 +1,1 @@
+"""The study as arrays, time bases, working covariance, and products with the spline design."""

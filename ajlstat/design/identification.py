@@ -1,0 +1,37 @@
+"""The check that the terms which can never be dropped can be told apart."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ajlstat.design.basis import Basis
+from ajlstat.design.covariance import Correlation
+from ajlstat.design.curves import blocks_of
+from ajlstat.design.linalg import inverse_root
+from ajlstat.design.products import Design, spans
+from ajlstat.design.study import Study
+from ajlstat.errors import FormulaError, listing
+
+
+def check_forced_terms(study: Study, intercept: Basis, constant: Basis) -> None:
+    """Refuse forced terms whose columns are collinear, or lie within the intercept's richest curve."""
+    forced = [number for number, term in enumerate(study.terms) if number and not term.options.select]
+    if not forced:
+        return
+    blocks = blocks_of(study, {0: intercept} | dict.fromkeys(forced, constant))
+    gram = Design(study, Correlation()).gram(blocks).sum(axis=0)
+    own = slice(intercept.size, None)
+    explained = gram[own, : intercept.size] @ inverse_root(gram[: intercept.size, : intercept.size])[0]
+    for rest, remedy in (
+        (gram[own, own], "are collinear, so their effects cannot be told apart. Remove one"),
+        (
+            gram[own, own] - explained @ explained.T,
+            "repeat the intercept curve, which already follows any function of time. Remove them",
+        ),
+    ):
+        null = inverse_root(rest, gram.diagonal()[own])[1]
+        if null.size:
+            weight = np.abs(null).max(axis=1) / np.abs(null).max()
+            pairs = zip(forced, spans(blocks[1:]), strict=True)
+            labels = [study.terms[number].label for number, span in pairs if weight[span].max() > 1e-4]
+            raise FormulaError(f"The forced terms {listing(labels)} {remedy}.")

@@ -1,0 +1,108 @@
+"""Columns recoded for fitting, and the way back to the columns that the formula states."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ajlstat.design.basis import Basis, embedding
+from ajlstat.design.linalg import symmetric_power
+from ajlstat.design.study import Array, Study, Term
+
+
+@dataclass(frozen=True)
+class Recoding:
+    """``study`` holds the recoded columns. Those of term j are Σ (term i's columns as stated) @ loadings[j][i].
+
+    A term that is not in ``loadings`` is only centred and scaled.
+    """
+
+    study: Study
+    loadings: dict[int, dict[int, Array]] = field(default_factory=dict)
+
+    def loadings_of(self, number: int) -> dict[int, Array]:
+        if number in self.loadings:
+            return self.loadings[number]
+        return _standardizing(self.study, number, centred=number > 0)
+
+    def to_reported(self, bases: Mapping[int, Basis]) -> Array:
+        """The matrix from coefficients on the recoded columns to those on the stated ones.
+
+        Each term's basis must hold the bases of the terms that load on it.
+        """
+        sizes = [len(self.study.terms[number].names) * basis.size for number, basis in bases.items()]
+        stops = np.cumsum(sizes)
+        span = {number: slice(stop - size, stop) for number, size, stop in zip(bases, sizes, stops, strict=True)}
+        matrix = np.zeros((stops[-1], stops[-1]))
+        for number, basis in bases.items():
+            for target, loading in self.loadings_of(number).items():
+                matrix[span[target], span[number]] = np.kron(loading, embedding(basis, bases[target]))
+        return matrix
+
+
+def _standardizing(study: Study, number: int, centred: bool) -> dict[int, Array]:
+    columns = study.terms[number].columns
+    center, scale = study.covariates.center[columns], study.covariates.scale[columns]
+    return {number: np.diag(1 / scale)} | ({0: -(center / scale)[None]} if centred else {})
+
+
+def absorbing_parents(study: Study, term: Term) -> list[int]:
+    """The parents whose curves can take on this term's, so that their columns may be mixed into its own."""
+    is_constant = term.options.shape == "constant"
+    return [parent for parent in term.parents if is_constant or study.terms[parent].options.is_flexible]
+
+
+def orthogonalized(study: Study) -> Recoding:
+    """Make each term's columns orthonormal, and orthogonal to those of its absorbing parents.
+
+    What is left is the same, up to a rotation, however covariates were shifted or scaled and whichever
+    level of a factor is the reference. So nothing chosen from these columns depends on such things.
+    """
+    held, loadings = study.covariates, {}
+    stores = {False: held.baseline, True: held.varying}
+    for number, term in enumerate(study.terms[1:], 1):
+        parents = absorbing_parents(study, term)
+        if parents == [0] and len(term.names) == 1:
+            continue
+        varying = bool(held.is_varying[term.start])
+        parents = [parent for parent in parents if varying or not held.is_varying[study.terms[parent].start]]
+        values, loadings[number] = _residualized(study, number, parents, varying)
+        if stores[varying] is (held.varying if varying else held.baseline):
+            stores[varying] = stores[varying].copy()
+        stores[varying][held.slot[term.columns]] = values.T
+    return Recoding(replace(study, covariates=replace(held, baseline=stores[False], varying=stores[True])), loadings)
+
+
+def _residualized(study: Study, number: int, parents: list[int], varying: bool) -> tuple[Array, dict[int, Array]]:
+    held, centred = study.covariates, 0 in parents
+    members = [parent for parent in parents if parent > 0] + [number]
+    columns = study.columns_of(members)
+    values = study.values(columns) if varying else held.baseline[held.slot[columns]].T
+    if not centred:
+        values = values + (held.center / held.scale)[columns]
+    weights = study.weights if varying else np.add.reduceat(study.weights, study.starts[:-1])
+    weighted = values * np.sqrt(weights / weights.sum())[:, None]
+    width = len(study.terms[number].names)
+    mixing = np.vstack([-np.linalg.lstsq(weighted[:, :-width], weighted[:, -width:], rcond=1e-9)[0], np.eye(width)])
+    residual = weighted @ mixing
+    mixing = mixing @ symmetric_power(residual.T @ residual, -0.5, 1e-15)
+    loadings: dict[int, Array] = {}
+    cuts = np.cumsum([len(study.terms[member].names) for member in members])[:-1]
+    for member, part in zip(members, np.split(mixing, cuts), strict=True):
+        for target, loading in _standardizing(study, member, centred).items():
+            loadings[target] = loadings.get(target, 0.0) + loading @ part
+    return values @ mixing, loadings
+
+
+def uncentred(study: Study, standardize: bool) -> Study:
+    """The columns as stated, or only scaled to unit variance."""
+    held = study.covariates
+    factor, shift = (np.ones_like(held.scale), held.center / held.scale) if standardize else (held.scale, held.center)
+    baseline, varying = (
+        values * factor[chosen, None] + shift[chosen, None]
+        for values, chosen in ((held.baseline, ~held.is_varying), (held.varying, held.is_varying))
+    )
+    held = replace(held, baseline=baseline, varying=varying, center=0 * shift, scale=held.scale / factor)
+    return replace(study, covariates=held)

@@ -1,0 +1,244 @@
+"""A study as checked arrays: what the formula stage hands to everything else.
+
+Sizes throughout the package: n subjects, N rows, K outcomes, p columns (the intercept's is column 0),
+M functions of time.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Shape = Literal["auto", "constant", "linear", "smooth", "step", "visits"]
+
+INTERCEPT = "Intercept"
+_CHUNK_CELLS = 1_000_000
+
+
+@dataclass(frozen=True)
+class TermOptions:
+    """What the user wrote inside ``tv()``. In a `Study`, ``breaks`` are on the numeric time axis."""
+
+    select: bool = True
+    shape: Shape = "auto"
+    df: int | None = None
+    breaks: tuple[Any, ...] | None = None
+
+    @property
+    def searches_jumps(self) -> bool:
+        return self.shape in ("auto", "step") and self.breaks is None
+
+    @property
+    def searches_smoothness(self) -> bool:
+        return self.shape in ("auto", "smooth") and self.df is None
+
+    @property
+    def shape_is_fixed(self) -> bool:
+        return not (self.searches_jumps or self.searches_smoothness)
+
+    @property
+    def is_flexible(self) -> bool:
+        """Whether the term may take on any curve, and so can absorb a shift of another term's columns."""
+        return self.searches_jumps and self.searches_smoothness
+
+
+@dataclass(frozen=True)
+class Term:
+    """Columns that are kept or dropped together.
+
+    ``parents`` are the positions of the terms that are marginal to this one: the intercept, and for an
+    interaction those of its lower-order terms that the formula has.
+    """
+
+    label: str
+    start: int
+    names: tuple[str, ...]
+    options: TermOptions
+    parents: tuple[int, ...]
+
+    @property
+    def columns(self) -> Array:
+        return np.arange(self.start, self.start + len(self.names))
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """The columns, centred and scaled. One that is constant within every subject is held once per subject.
+
+    Column j is ``varying[slot[j]]`` (length N) if ``is_varying[j]``, else ``baseline[slot[j]]`` (length n).
+    In the user's units it is ``center[j] + scale[j] *`` that.
+    """
+
+    baseline: Array
+    varying: Array
+    is_varying: Array
+    slot: Array
+    center: Array
+    scale: Array
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A run of whole subjects and their rows."""
+
+    subjects: slice
+    rows: slice
+
+
+@dataclass(frozen=True)
+class Study:
+    """Rows sorted by subject and then time. ``outcomes`` (N × K) is NaN in a missing cell.
+
+    Subject i has rows ``starts[i]:starts[i + 1]``. ``source`` numbers the subjects of the original study,
+    so that copies of one subject in a resample can be told. ``weights`` have mean 1.
+    """
+
+    time: Array
+    starts: Array
+    source: Array
+    outcomes: Array
+    weights: Array
+    covariates: Covariates
+    terms: tuple[Term, ...]
+    outcome_names: tuple[str, ...]
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.time)
+
+    @property
+    def n_subjects(self) -> int:
+        return len(self.starts) - 1
+
+    @property
+    def n_outcomes(self) -> int:
+        return self.outcomes.shape[1]
+
+    @property
+    def n_columns(self) -> int:
+        return len(self.covariates.slot)
+
+    @cached_property
+    def visits(self) -> Array:
+        return np.diff(self.starts)
+
+    @cached_property
+    def subject(self) -> Array:
+        return np.repeat(np.arange(self.n_subjects), self.visits)
+
+    @cached_property
+    def distinct_times(self) -> Array:
+        return np.unique(self.time)
+
+    @cached_property
+    def time_index(self) -> Array:
+        """Each row's position in `distinct_times`."""
+        return np.searchsorted(self.distinct_times, self.time)
+
+    @cached_property
+    def observed(self) -> Array:
+        return ~np.isnan(self.outcomes)
+
+    @cached_property
+    def pattern(self) -> Array:
+        """For each outcome, a number shared by the outcomes that are observed in the same rows."""
+        seen: dict[bytes, int] = {}
+        return np.array([seen.setdefault(mask.tobytes(), len(seen)) for mask in self.observed.T])
+
+    @cached_property
+    def pattern_outcomes(self) -> list[Array]:
+        return [np.flatnonzero(self.pattern == number) for number in range(self.pattern.max() + 1)]
+
+    @cached_property
+    def pattern_rows(self) -> Array:
+        """Patterns × N: where each pattern's outcomes are observed."""
+        return np.array([self.observed[:, outcomes[0]] for outcomes in self.pattern_outcomes])
+
+    @cached_property
+    def rows_by_observed(self) -> list[Array]:
+        """The rows, in sets that have the same outcomes observed."""
+        order = np.lexsort(self.pattern_rows)
+        changes = np.diff(self.pattern_rows[:, order], axis=1).any(axis=0)
+        return np.split(order, np.flatnonzero(changes) + 1)
+
+    @cached_property
+    def term_starts(self) -> Array:
+        """Term j has columns ``term_starts[j]:term_starts[j + 1]``."""
+        return np.array([term.start for term in self.terms] + [self.n_columns])
+
+    @cached_property
+    def is_balanced(self) -> bool:
+        """Whether all subjects have the same times and weights, and no cell is missing."""
+        if (self.visits != self.visits[0]).any() or not self.observed.all():
+            return False
+        grids = (values.reshape(self.n_subjects, -1) for values in (self.time, self.weights))
+        return all((grid == grid[0]).all() for grid in grids)
+
+    @property
+    def everything(self) -> Rows:
+        return Rows(slice(0, self.n_subjects), slice(0, self.n_rows))
+
+    def chunks(self, width: int) -> Iterator[Rows]:
+        """Runs of whole subjects, small enough that a matrix of ``width`` columns on them stays small."""
+        marks = np.arange(0, self.n_rows, max(_CHUNK_CELLS // max(width, 1), 512))
+        edges = np.unique(np.append(np.searchsorted(self.starts, marks), self.n_subjects))
+        for first, last in pairwise(edges):
+            yield Rows(slice(first, last), slice(self.starts[first], self.starts[last]))
+
+    def values(self, columns: Array, chunk: Rows | None = None) -> Array:
+        """The centred and scaled columns at each row of a chunk: rows × columns."""
+        chunk = chunk or self.everything
+        held = self.covariates
+        varying, slot = held.is_varying[columns], held.slot[columns]
+        if varying.all():
+            return held.varying[slot, chunk.rows].T
+        fixed = np.repeat(held.baseline[slot[~varying], chunk.subjects].T, self.visits[chunk.subjects], axis=0)
+        if not varying.any():
+            return fixed
+        values = np.empty((len(fixed), len(slot)))
+        values[:, ~varying] = fixed
+        values[:, varying] = held.varying[slot[varying], chunk.rows].T
+        return values
+
+    def columns_of(self, terms: Any) -> Array:
+        """The columns of the terms at these positions, in that order."""
+        terms = np.asarray(terms, dtype=int)
+        return ranges(self.term_starts[terms], self.term_starts[terms + 1])
+
+    def take(self, subjects: Array) -> Study:
+        """The study of these subjects, repeats allowed. Columns keep their centre and scale."""
+        rows = ranges(self.starts[subjects], self.starts[subjects + 1])
+        held = self.covariates
+        return replace(
+            self,
+            time=self.time[rows],
+            starts=np.append(0, np.cumsum(self.visits[subjects])),
+            source=self.source[subjects],
+            outcomes=self.outcomes[rows],
+            weights=self.weights[rows] / self.weights[rows].mean(),
+            covariates=replace(
+                held, baseline=held.baseline.take(subjects, axis=1), varying=held.varying.take(rows, axis=1)
+            ),
+        )
+
+    @cached_property
+    def outcome_moments(self) -> tuple[Array, Array]:
+        """The weighted mean and standard deviation of each outcome over its observed cells."""
+        weights = self.weights[:, None] * self.observed
+        weights /= np.maximum(weights.sum(axis=0), 1e-300)
+        mean = (weights * np.nan_to_num(self.outcomes)).sum(axis=0)
+        deviation = np.sqrt((weights * np.nan_to_num(self.outcomes - mean) ** 2).sum(axis=0))
+        return mean, np.where(deviation > 0, deviation, 1.0)
+
+
+def ranges(starts: Array, stops: Array) -> Array:
+    """``arange(start, stop)`` for each pair, joined."""
+    sizes = stops - starts
+    return np.repeat(starts - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
