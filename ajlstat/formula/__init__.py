@@ -1,0 +1,1 @@
+"""Formula text and tables in; checked arrays, and the recipe to encode new data, out."""

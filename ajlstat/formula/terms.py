@@ -1,0 +1,209 @@
+"""The right side of the formula: each term's columns, less those that carry no information."""
+
+from __future__ import annotations
+
+import hashlib
+from collections import Counter, defaultdict
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from ajlstat import limits
+from ajlstat.design.study import Array, Covariates, Term
+from ajlstat.errors import DataError, FormulaError, listing
+from ajlstat.formula.coding import Coding, learn
+from ajlstat.formula.parse import TermSpec
+from ajlstat.formula.recipe import TermRecipe, choose_products
+from ajlstat.formula.rows import check_finite
+from ajlstat.formula.variables import Variables
+
+_MAX_CATEGORICAL_FACTORS = 8
+
+
+@dataclass(frozen=True)
+class _Encoded:
+    """A term's centred and scaled columns: columns × rows if ``is_varying``, else columns × subjects."""
+
+    spec: TermSpec
+    recipe: TermRecipe
+    names: tuple[str, ...]
+    values: Array
+    is_varying: bool
+    center: Array
+    scale: Array
+
+
+class TermEncoder:
+    """Encodes terms on the study's sorted ``rows``, where subject i starts at ``starts[i]``."""
+
+    def __init__(
+        self, variables: Variables, rows: Array, starts: Array, weights: Array, context: Mapping[str, Any]
+    ) -> None:
+        self.variables, self.rows, self.starts, self.context = variables, rows, starts, context
+        self.visits = np.diff(starts)
+        self.row_share = weights / weights.sum()
+        self.subject_share = np.add.reduceat(self.row_share, starts[:-1])
+        self.codings: dict[str, Coding] = {}
+        self.found: dict[frozenset[str], _Encoded] = {}
+        self.set_aside: dict[str, list[str]] = defaultdict(list)
+
+    def encode(self, specs: list[TermSpec]) -> tuple[tuple[Term, ...], Covariates, dict[str, TermRecipe]]:
+        """The terms that stay (the first of ``specs`` is the intercept), their columns, and their recipes."""
+        spanned: set[frozenset[str]] = {frozenset()}
+        for spec in sorted(specs[1:], key=lambda spec: len(spec.key)):
+            if term := self._term(spec, spanned):
+                self.found[spec.key] = term
+        ones = np.ones((1, len(self.visits)))
+        intercept = _Encoded(specs[0], TermRecipe(()), (specs[0].label,), ones, False, np.zeros(1), np.ones(1))
+        encoded = [self.found.pop(spec.key) for spec in specs[1:] if spec.key in self.found]
+        encoded = [intercept, *self._without_duplicates(encoded)]
+        recipes = {term.spec.label: term.recipe for term in encoded[1:]}
+        return _terms(encoded), _covariates(encoded, len(self.rows)), recipes
+
+    def _term(self, spec: TermSpec, spanned: set[frozenset[str]]) -> _Encoded | None:
+        tables = self.variables.tables
+        # A plain column of the baseline table is never expanded to visits.
+        at_baseline = all(factor.code is None and tables.is_baseline(factor.label) for factor in spec.factors)
+        rows = self.rows[self.starts[:-1]] if at_baseline else self.rows
+        values = {}
+        for factor in spec.factors:
+            coding, values[factor.label] = learn(factor, self.variables, rows, self.context)
+            self.codings[factor.label] = coding
+            self._check_factor(spec, coding, values[factor.label], rows)
+        categorical = [label for label in values if self.codings[label].levels is not None]
+        recipe = TermRecipe(())
+        if spec.made_of:
+            recipe = TermRecipe(tuple(((label, False),) for label in values))
+        elif len(categorical) <= _MAX_CATEGORICAL_FACTORS:
+            recipe = TermRecipe(choose_products(list(values), categorical, spanned))
+        if not recipe.products or recipe.width(self.codings) > limits.MAX_TERM_COLUMNS:
+            raise FormulaError(
+                f"The term {spec.label!r} is past the limit of {limits.MAX_TERM_COLUMNS:,} columns or "
+                f"{_MAX_CATEGORICAL_FACTORS} crossed factors. Merge levels, or cross fewer factors."
+            )
+        columns = recipe.columns(self.codings, values).T
+        check_finite(columns.T, spec.label, rows, tables)
+        if not at_baseline:
+            first = columns[:, self.starts[:-1]]
+            if (np.repeat(first, self.visits, axis=1) == columns).all():
+                columns, at_baseline = first, True
+        return self._standardized(spec, recipe, columns, not at_baseline)
+
+    def _standardized(self, spec: TermSpec, recipe: TermRecipe, columns: Array, varying: bool) -> _Encoded | None:
+        share = self.row_share if varying else self.subject_share
+        center = columns @ share
+        columns = columns - center[:, None]
+        scale = np.sqrt(columns**2 @ share)
+        kept = np.flatnonzero(scale > np.maximum(1e-12 * np.abs(center), 1e-150))
+        if not len(kept):
+            self.set_aside["constant"].append(spec.label)
+            return None
+        columns = columns[kept] / scale[kept, None]
+        margins = [self.found[key] for key in _margins(spec.key, self.found)]
+        if len(kept) > 1 or margins:
+            independent = self._independent(columns, varying, margins)
+            columns, kept = columns[independent], kept[independent]
+        names = recipe.names(self.codings)
+        if len(kept) < len(names):
+            self.set_aside["aliased with the rest of a term or its main effects"] += np.delete(names, kept).tolist()
+        if not len(kept):
+            return None
+        recipe = replace(recipe, kept=tuple(kept.tolist()))
+        return _Encoded(spec, recipe, tuple(names[j] for j in kept), columns, varying, center[kept], scale[kept])
+
+    def _independent(self, columns: Array, varying: bool, margins: list[_Encoded]) -> Array:
+        """The columns that are no combination of the margins' and of earlier ones."""
+        parts = [(term.values, term.is_varying) for term in margins] + [(columns, varying)]
+        by_row = any(varies for _, varies in parts)
+        stacked = np.vstack([v if varies == by_row else np.repeat(v, self.visits, axis=1) for v, varies in parts])
+        rest = (stacked * (self.row_share if by_row else self.subject_share)) @ stacked.T
+        is_new = np.zeros(len(rest), dtype=bool)
+        for j in range(len(rest)):
+            is_new[j] = rest[j, j] > 1e-12
+            if is_new[j]:
+                rest[j:, j:] -= np.outer(rest[j:, j], rest[j, j:] / rest[j, j])
+        return np.flatnonzero(is_new[-len(columns) :])
+
+    def _check_factor(self, spec: TermSpec, coding: Coding, values: Array, rows: Array) -> None:
+        label, n_subjects = coding.factor.label, len(self.visits)
+        if coding.levels is None:
+            if spec.swept and _counts_rows(values[:, 0], len(self.variables.tables.visits)):
+                raise _identifier_error(label, "numbers the rows")
+            return
+        check_finite(np.where(values < 0, np.nan, 0.0), label, rows, self.variables.tables)
+        if spec.swept and len(coding.levels) > max(10, min(n_subjects / 2, 100)):
+            raise _identifier_error(label, f"has {len(coding.levels):,} levels")
+        subject = np.arange(n_subjects) if len(rows) == n_subjects else np.repeat(np.arange(n_subjects), self.visits)
+        subjects_with = np.bincount(np.unique(values * n_subjects + subject) // n_subjects)
+        lone = [level for level, count in zip(coding.levels, subjects_with, strict=True) if count == 1]
+        if lone and n_subjects > 1:
+            self.variables.notes.append(
+                f"{label!r} has the level {listing(lone)} in one subject only, so its effect cannot be told "
+                "from that subject's own. Merge it with another level."
+            )
+
+    def _without_duplicates(self, encoded: list[_Encoded]) -> list[_Encoded]:
+        """Of terms with the same columns and shape, keep a forced one, else the first by name."""
+        first: dict[Any, str] = {}
+        copies = set()
+        for term in sorted(encoded, key=lambda term: (term.spec.options.select, term.spec.label)):
+            digest = hashlib.sha1(np.ascontiguousarray(term.values), usedforsecurity=False).digest()
+            key = (digest, term.center.tobytes(), term.scale.tobytes(), replace(term.spec.options, select=True))
+            original = first.setdefault(key, term.spec.label)
+            if original != term.spec.label and term.spec.options.select:
+                self.set_aside[f"duplicates of {original!r}"].append(term.spec.label)
+                copies.add(term.spec.label)
+        return [term for term in encoded if term.spec.label not in copies]
+
+
+def _counts_rows(values: Array, n_rows: int) -> bool:
+    if len(values) < 20 or values[0] % 1 or not len(values) - 1 <= np.ptp(values) < 2 * n_rows:
+        return False
+    return not (values % 1).any() and values.min() <= n_rows / 2 and len(np.unique(values)) == len(values)
+
+
+def _identifier_error(label: str, evidence: str) -> DataError:
+    return DataError(
+        f"'.' swept in the column {label!r}, which {evidence} and looks like an identifier. Leave it out with "
+        f"tv(. - `{label}`), or write it as a term of its own if it is a covariate."
+    )
+
+
+def _margins(key: frozenset[str], present: Collection[frozenset[str]]) -> list[frozenset[str]]:
+    """Those of the terms ``present`` whose factors are some, but not all, of ``key``."""
+    if len(key) > 10:
+        return [other for other in present if other < key]
+    subsets = (frozenset(part) for size in range(len(key)) for part in combinations(sorted(key), size))
+    return [subset for subset in subsets if subset in present]
+
+
+def _terms(encoded: list[_Encoded]) -> tuple[Term, ...]:
+    position = {term.spec.key: number for number, term in enumerate(encoded)}
+    terms, start = [], 0
+    for term in encoded:
+        parents = tuple(sorted(position[key] for key in _margins(term.spec.key, position)))
+        terms.append(Term(term.spec.label, start, term.names, term.spec.options, parents))
+        start += len(term.names)
+    name, count = Counter(name for term in terms for name in term.names).most_common(1)[0]
+    if count > 1:
+        raise FormulaError(f"Two columns of the model would both be named {name!r}. Rename one.")
+    return tuple(terms)
+
+
+def _covariates(encoded: list[_Encoded], n_rows: int) -> Covariates:
+    """Gather the columns. ``encoded`` is emptied on the way, so that they are never held twice."""
+    is_varying = np.repeat([term.is_varying for term in encoded], [len(term.names) for term in encoded])
+    slot = np.where(is_varying, np.cumsum(is_varying), np.cumsum(~is_varying)) - 1
+    center = np.concatenate([term.center for term in encoded])
+    scale = np.concatenate([term.scale for term in encoded])
+    baseline = np.empty((int((~is_varying).sum()), encoded[0].values.shape[1]))
+    varying = np.empty((int(is_varying.sum()), n_rows))
+    stop = len(slot)
+    while encoded:
+        term = encoded.pop()
+        (varying if term.is_varying else baseline)[slot[stop - len(term.names) : stop]] = term.values
+        stop -= len(term.names)
+    return Covariates(baseline, varying, is_varying, slot, center, scale)
