@@ -1,0 +1,1 @@
+"""Penalties and their solvers: arrays in, arrays out."""

@@ -1,0 +1,109 @@
+"""What a solver is given, and what it returns.
+
+The objective, over one M × K block of coefficients B_c for each column c, is
+
+    loss(B) + Σ_j group_j ‖B_(columns of term j)‖_F + Σ_c fusion_c Σ_mk weight_cmk |B_c[m + 1, k] − B_c[m, k]|
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ajlstat.design.study import Array, ranges
+
+
+class Operator(Protocol):
+    """A quadratic loss, null_loss − <linear, C> + ½<C, G C>, in coordinates C with B_c = to_basis @ C_c.
+
+    Outcomes do not interact, and those with the same ``pattern`` number share G. Coordinate m of one column
+    meets only coordinates ``offsets[m]`` to ``offsets[m] + width − 1`` of another. The group penalty acts
+    on C, so ``to_basis`` must be orthogonal unless that is meant; with fusion it must be.
+    """
+
+    null_loss: float
+    linear: Array  # p × M × K
+    to_basis: Array
+    pattern: Array
+    width: int
+    offsets: Array
+
+    def scores(self, columns: Array, coefficients: Array) -> Array:
+        """Minus the gradient for every column, where ``columns`` have these coefficients and the rest 0."""
+
+    def gram(self, columns: Array, first: int) -> Array:
+        """G between ``columns[first:]`` and ``columns``: new columns × patterns × M × width × columns."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Term j has columns ``starts[j]:starts[j + 1]``; if ``is_constant[j]``, they are held to ``constant``,
+    the basis's coefficients of the function 1."""
+
+    operator: Operator
+    starts: Array
+    is_constant: Array
+    constant: Array
+
+    def columns_of(self, terms: Array) -> Array:
+        return ranges(self.starts[terms], self.starts[terms + 1])
+
+    def norms(self, blocks: Array) -> Array:
+        """Each term's Frobenius norm of a p × M × K array in the operator's coordinates, over what it may use."""
+        squares = np.einsum("cmk,cmk->c", blocks, blocks)
+        if self.is_constant.any():
+            held = self.columns_of(np.flatnonzero(self.is_constant))
+            squares[held] = ((self.constant_direction @ blocks[held]) ** 2).sum(axis=1)
+        return np.sqrt(np.add.reduceat(squares, self.starts[:-1]))
+
+    @property
+    def constant_direction(self) -> Array:
+        direction = np.linalg.solve(self.operator.to_basis, self.constant)
+        return direction / np.linalg.norm(direction)
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """``group`` has a level for each term (inf leaves it out), ``fusion`` one for each column, and
+    ``fusion_weights`` is p × (M − 1) × K."""
+
+    group: Array
+    fusion: Array | None = None
+    fusion_weights: Array | None = None
+
+    def differences(self, columns: Array, size: int, n_outcomes: int) -> Array:
+        """The price of each difference in these columns: columns × (M − 1) × K."""
+        if self.fusion is None or self.fusion_weights is None:
+            return np.zeros((len(columns), size - 1, n_outcomes))
+        return self.fusion[columns, None, None] * self.fusion_weights[columns]
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The terms that are not 0 or not penalised, in order, with their columns' coefficients in the basis."""
+
+    terms: Array
+    columns: Array
+    coefficients: Array
+    converged: bool
+
+
+def dense_gram(band: Array, offsets: Array) -> Array:
+    """Patterns × (column, function) × (column, function), from the layout of `Operator.gram`."""
+    n_left, n_patterns, size, width, n_right = band.shape
+    dense = np.zeros((n_patterns, n_left, size, n_right, size))
+    for m, offset in enumerate(offsets):
+        dense[:, :, m, :, offset : offset + width] = band[:, :, m].transpose(1, 0, 3, 2)
+    return dense.reshape(n_patterns, n_left * size, n_right * size)
+
+
+def snap_ties(coefficients: Array, prices: Array, tolerance: float) -> Array:
+    """Make fused neighbours, which differ only by rounding, exactly equal."""
+    limit = tolerance * np.abs(coefficients).max(initial=0)
+    tied = (prices > 0) & (np.abs(np.diff(coefficients, axis=1)) <= limit)
+    if not tied.any():
+        return coefficients
+    own = np.arange(coefficients.shape[1])[:, None] * np.concatenate([tied[:, :1], ~tied], axis=1)
+    return np.take_along_axis(coefficients, np.maximum.accumulate(own, axis=1), axis=1)
