@@ -1,0 +1,1 @@
+"""Sandwich covariance, tests, bands, changepoint tables and information criteria."""

@@ -1,0 +1,75 @@
+"""The outcomes' covariance, the likelihood and the information criteria."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ajlstat.design.linalg import symmetric_power
+from ajlstat.design.products import Design
+from ajlstat.design.study import Array, Study
+
+# An exact fit leaves rounding noise, which must not be taken for signal.
+_MIN_RELATIVE_VARIANCE = 1e-13
+
+
+def outcome_covariance(study: Study, whitened: Array) -> Array:
+    """The K × K covariance of whitened residuals; with missing cells, each pair's over the rows that have both."""
+    seen = study.observed.astype(float)
+    products, squares = whitened.T @ whitened, (whitened**2).T @ seen
+    correlation = products / np.maximum(np.sqrt(squares * squares.T), 1e-300)
+    np.fill_diagonal(correlation, 1.0)
+    # Pairwise estimates need not fit together; pull them towards independence until they do.
+    lowest = np.linalg.eigvalsh(correlation)[0]
+    floor = 1e-9 if len(study.pattern_rows) == 1 or lowest > 0 else 0.01
+    if lowest < floor:
+        pull = (floor - lowest) / (1 - lowest)
+        correlation = (1 - pull) * correlation + pull * np.eye(len(correlation))
+    deviation = _deviations(study, whitened, 0)
+    return correlation * deviation * deviation[:, None]
+
+
+def _deviations(study: Study, whitened: Array, n_fitted: int | Array) -> Array:
+    variance = (whitened**2).sum(axis=0) / np.maximum(study.observed.sum(axis=0) - n_fitted, 1)
+    return np.sqrt(np.maximum(variance, _MIN_RELATIVE_VARIANCE * study.outcome_moments[1] ** 2))
+
+
+def decorrelator(study: Study, whitened: Array, n_fitted: int | Array) -> Array:
+    """The K × K matrix that takes outcomes' standardised scores to independent ones of unit variance.
+
+    Scores correlate less than residuals do where outcomes are seen in different rows. Whitened residuals
+    are 0 in missing cells, so their plain products carry that attenuation.
+    """
+    unit = whitened / np.maximum(np.linalg.norm(whitened, axis=0), 1e-300)
+    correlation = unit.T @ unit
+    np.fill_diagonal(correlation, 1.0)
+    # With few rows an outcome, a sample correlation matrix is too near singular to invert as it is.
+    pull = min(1.0, study.n_outcomes / max(study.n_rows - np.max(n_fitted), 1)) ** 2 + 1e-9
+    correlation = (1 - pull) * correlation + pull * np.eye(len(correlation))
+    return symmetric_power(correlation, -0.5) / _deviations(study, whitened, n_fitted)[:, None]
+
+
+def log_likelihood(design: Design, residuals: Array) -> float:
+    """Gaussian, under the design's working correlation and the residuals' own outcome covariance."""
+    study, whitened = design.study, design.whitener.whiten(residuals)
+    covariance = outcome_covariance(study, whitened)
+    deviance = design.whitener.log_determinant + np.log(2 * np.pi) * study.observed.sum()
+    for rows in study.rows_by_observed:
+        seen = study.observed[rows[0]]
+        factor, values = np.linalg.cholesky(covariance[seen][:, seen]), whitened[rows][:, seen]
+        deviance += 2 * len(rows) * np.log(factor.diagonal()).sum() + ((values @ np.linalg.inv(factor).T) ** 2).sum()
+    return float(-deviance / 2)
+
+
+def n_covariance_parameters(design: Design) -> int:
+    n_outcomes = design.study.n_outcomes
+    return n_outcomes * (n_outcomes + 1) // 2 + design.whitener.correlation.n_parameters
+
+
+def n_candidates(study: Study, basis_size: int) -> int:
+    """P in HBIC: candidate columns × M × K."""
+    return max(study.n_columns - 1, 1) * basis_size * study.n_outcomes
+
+
+def hbic(llf: float, df: float, n_rows: int, candidates: int) -> float:
+    """−2·llf + df · log(log N) · log(P)."""
+    return float(-2 * llf + df * np.log(np.log(max(n_rows, 3))) * np.log(candidates))

@@ -1,0 +1,56 @@
+"""One test for many coefficients and all outcomes, that holds its level with few subjects.
+
+A Wald test inverts the sandwich, which fails once the coefficients near the subjects in number. Here the
+coefficients are standardised by their model-based covariance instead. Their sum of squares is then a weighted
+sum of chi-squares, whose mean and spread the sandwich estimates (Satterthwaite). For one coefficient and one
+outcome this is the square of the t test.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ajlstat.design.linalg import inverse_root, symmetric_power
+from ajlstat.design.study import Array
+from ajlstat.inference.sandwich import Sandwich
+
+
+class JointTest(NamedTuple):
+    """An F statistic, its p-value, and the ratio of the robust variance to the model's."""
+
+    statistic: float
+    pvalue: float
+    design_effect: float
+
+
+def joint_test(
+    sandwich: Sandwich, coefficients: Array, rows: slice | Array, contrast: Array | None = None
+) -> JointTest:
+    """Test that ``contrast @ coefficients[rows]`` (or all of those rows) is 0 for every outcome."""
+    loadings = [loading[rows] for loading in sandwich.loadings]
+    unit = np.array([loading @ loading.T for loading in loadings])
+    contrast = np.eye(unit.shape[1]) if contrast is None else contrast
+    reference = contrast**2 @ unit.mean(axis=0).diagonal()
+    # Standardising in two steps makes the result the same for any coding of the same hypothesis.
+    common = inverse_root(contrast @ unit.mean(axis=0) @ contrast.T, reference)[0].T @ contrast
+    if not len(common):
+        return JointTest(np.nan, np.nan, np.nan)
+    standardize = symmetric_power(common @ unit @ common.T, -0.5) @ common
+    estimate = sandwich.decorrelator.T @ np.einsum("kab,bk->ka", standardize, coefficients[rows])
+    moves = sandwich.influence[:, :, rows].swapaxes(0, 1) @ standardize.swapaxes(1, 2)
+    moves = np.tensordot(moves, sandwich.decorrelator, (0, 0)).reshape(moves.shape[1], -1)
+
+    sizes = (moves**2).sum(axis=1)
+    if not sizes.sum() > 0:
+        return JointTest(np.nan, np.nan, np.nan)
+    moves, shares = moves / np.sqrt(sizes.sum()), sizes / sizes.sum()
+    products = moves @ moves.T if len(moves) < moves.shape[1] else moves.T @ moves
+    # Leaving out each subject's product with itself removes the bias of both squared estimates.
+    own = (shares**2).sum() if sandwich.is_robust else 0.0
+    numerator = np.clip((1 - own) / max((products**2).sum() - own, 1e-300), 1, moves.shape[1])
+    denominator = numerator / np.mean(1 / sandwich.dof[rows])
+    statistic = float((estimate**2).sum() / sizes.sum())
+    return JointTest(statistic, float(special.fdtrc(numerator, denominator, statistic)), sizes.sum() / moves.shape[1])
