@@ -1,0 +1,1 @@
+"""The paper's stages and tuning, and the default fit's screen and shape search."""

@@ -1,0 +1,184 @@
+"""The default fit: alternate the working covariance, the screens and the shape search until they agree."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ajlstat.design.covariance import Correlation, CovStruct, estimate_correlation, identified_structure
+from ajlstat.design.identification import check_forced_terms
+from ajlstat.design.products import Design
+from ajlstat.design.recoding import orthogonalized
+from ajlstat.design.splines import Splines
+from ajlstat.design.study import Study
+from ajlstat.errors import check_choice, check_integer
+from ajlstat.estimators import screen
+from ajlstat.estimators.answer import answer
+from ajlstat.estimators.gains import Scorer
+from ajlstat.estimators.guard import Guard
+from ajlstat.estimators.jumps import Gaps, JumpScan
+from ajlstat.estimators.loss import Loss
+from ajlstat.estimators.shapes import ShapeSearch
+from ajlstat.estimators.structure import Refit, Spaces, Structure, refit
+from ajlstat.inference.report import Answer
+
+DEFAULT_MAX_JUMPS = 20
+_MAX_ROUNDS, _ROUNDS_BEFORE_GUARD = 15, 4
+
+
+@dataclass(frozen=True)
+class DefaultEstimator:
+    """The arguments of `AJL.fit`."""
+
+    cov_struct: CovStruct
+    loss: Loss
+    max_changepoints: int | None
+
+    def __post_init__(self) -> None:
+        check_choice("cov_struct", self.cov_struct, CovStruct)
+        check_choice("loss", self.loss, Loss)
+        if self.max_changepoints is not None:
+            check_integer("max_changepoints", self.max_changepoints, 0)
+
+    def refit(self, study: Study, splines: Splines, bar: Any) -> Answer:
+        """The fit of one bootstrap resample, which needs no bands and no notes."""
+        return self.fit(study, splines, bar, in_full=False)
+
+    def fit(self, study: Study, splines: Splines, bar: Any, in_full: bool = True) -> Answer:
+        mean = study.outcome_moments[0]
+        check_forced_terms(study, Spaces(study, splines).start(0, splines.ceiling), splines.constant)
+        recoding = orthogonalized(replace(study, outcomes=study.outcomes - mean))
+        search = _Search(self, Spaces(recoding.study, splines), bar)
+        guard, settled = search.run()
+        found = answer(guard, search.scan(), recoding, mean, self.loss, in_full)
+        notes = [*search.notes(), *found.notes]
+        return replace(found, tuning=search.tuning, converged=settled and found.converged, notes=notes)
+
+
+class _Search:
+    """The state of the alternation. ``fit`` is always the refit of the current structure."""
+
+    def __init__(self, options: DefaultEstimator, spaces: Spaces, bar: Any) -> None:
+        self.options, self.spaces, self.study, self.bar = options, spaces, spaces.study, bar
+        self.gaps = Gaps(self.study)
+        self.cov_struct = identified_structure(self.study, options.cov_struct)
+        self.design = Design(self.study, Correlation())
+        limit = DEFAULT_MAX_JUMPS if options.max_changepoints is None else int(options.max_changepoints)
+        self.max_jumps: dict[int, int] = defaultdict(lambda: limit)
+        self.tuning: dict[str, Any] = {"criterion": "refit", "weights": {}, "grid": {}}
+        self.tried: set[int] = set()
+        self.proposals: list[float] = []
+        self.out_of_room = False
+        self._scan: JumpScan | None = None
+        start = {number: spaces.start(number, self._start_size(number)) for number in spaces.forced}
+        self.fit = refit(self.design, spaces, spaces.with_parents(start), options.loss)
+
+    def _start_size(self, number: int) -> int:
+        return min(screen.COARSE_SIZE if number else self.spaces.splines.ceiling, self.study.n_rows // 20)
+
+    def _refit(self, structure: Structure) -> Refit:
+        self.fit = refit(self.design, self.spaces, structure, self.options.loss, self.fit.regression.fitted)
+        self.bar.update()
+        return self.fit
+
+    def _update_covariance(self) -> None:
+        before = self.design.whitener.correlation
+        correlation = estimate_correlation(self.study, self.fit.regression.residuals, self.cov_struct, before)
+        if correlation != before:
+            self.design = Design(self.study, correlation)
+            self._refit(self.fit.structure)
+
+    def scan(self) -> JumpScan:
+        if self._scan is None or self._scan.fit is not self.fit:
+            self._scan = JumpScan(self.fit, self.spaces, self.gaps)
+        return self._scan
+
+    def run(self) -> tuple[Guard, bool]:
+        """The guard on the final fit, and whether the search settled there."""
+        self._update_covariance()
+        if self.spaces.n_candidates:
+            screened = screen.lasso_screen(self.design, self.spaces, self.fit, self.bar)
+            self.tuning = screened.tuning
+            if screened.terms:
+                self._refit(self._with(screened.terms))
+                self._update_covariance()
+        seen: list[Structure] = []
+        for round_number in range(_MAX_ROUNDS):
+            self._search_shapes()
+            is_repeat = self.fit.structure in seen
+            seen.append(self.fit.structure)
+            self._update_covariance()
+            if is_repeat or round_number >= _ROUNDS_BEFORE_GUARD:
+                guard, is_confirmed = self._guard()
+                if is_repeat and is_confirmed:
+                    return guard, True
+                if not is_confirmed:
+                    self._update_covariance()
+                    seen = [self.fit.structure]
+        while not (outcome := self._guard())[1]:
+            pass
+        return outcome[0], self.fit.structure.keys() == seen[-1].keys()
+
+    def _with(self, terms: list[int]) -> Structure:
+        new = {number: self.spaces.start(number, self._start_size(number)) for number in terms}
+        return self.spaces.with_parents(self.fit.structure | new)
+
+    def _nominees(self) -> list[int]:
+        """Terms outside the model that deserve a search, and have not had one since the model last grew."""
+        structure = self.fit.structure
+        if len(structure) == len(self.study.terms):
+            return []
+        found = screen.score_screen(self.design, self.spaces, self.fit, self.gaps.grid())
+        found = [number for number in found if number not in self.tried][: 10 + len(structure) // 2]
+        space = screen.room(self.spaces) - len(self.study.columns_of(list(structure.keys() - self.spaces.forced)))
+        admitted = []
+        for number in found:
+            if space > 0:
+                admitted.append(number)
+                space -= len(self.study.terms[number].names)
+        self.out_of_room = len(admitted) < len(found)
+        return admitted
+
+    def _search_shapes(self) -> None:
+        before, start = self.fit.structure, self._with(self._nominees())
+        grid = [*self.gaps.grid(), *self.proposals, *(time for basis in before.values() for time in basis.breaks)]
+        scorer = Scorer(self.study.pattern, self.fit.decorrelator)
+        structure = ShapeSearch(self.design, self.spaces, start, self.fit.outcomes, scorer, grid).run(self.max_jumps)
+        # A term that failed may matter once others are in the model.
+        self.tried = set() if structure.keys() - before.keys() - self.tried else self.tried
+        self.tried |= start.keys() - structure.keys()
+        if structure != before:
+            self._refit(structure)
+        self.proposals = self.scan().proposals
+        if (moved := self.scan().relocated()) != structure:
+            self._refit(moved)
+
+    def _guard(self) -> tuple[Guard, bool]:
+        """Remove what fails the robust tests. Returns the guard of the fit left, and whether nothing failed."""
+        guard, is_confirmed = Guard(self.fit, self.spaces), True
+        while failing := guard.failing_terms():
+            self.tried.update(failing)
+            kept = {number: basis for number, basis in self.fit.structure.items() if number not in failing}
+            guard, is_confirmed = Guard(self._refit(kept), self.spaces), False
+        if weak := guard.failing_jumps():
+            structure = dict(self.fit.structure)
+            for number, times in weak.items():
+                structure[number] = structure[number].with_breaks(set(structure[number].breaks) - set(times))
+                self.max_jumps[number] = len(structure[number].breaks)
+            self._refit(structure)
+        return guard, is_confirmed and not weak
+
+    def notes(self) -> list[str]:
+        notes, asked = [], self.options.cov_struct
+        if asked not in ("auto", self.cov_struct):
+            notes.append(f"The visits cannot identify cov_struct={asked!r}, so {self.cov_struct!r} was used.")
+        if self.out_of_room:
+            notes.append(
+                f"The search stopped at about {screen.room(self.spaces)} candidate columns, the most that it "
+                "takes on for these data. More terms may matter."
+            )
+        most = max(len(self.spaces.searched_breaks(*pair)) for pair in self.fit.structure.items())
+        if self.options.max_changepoints is None and most >= DEFAULT_MAX_JUMPS:
+            notes.append(f"The search stopped at {most} breaks in one term. Raise max_changepoints to look further.")
+        return notes

@@ -1,0 +1,69 @@
+"""Gains of candidate functions of time, once other features are profiled out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ajlstat.design.linalg import symmetric_power
+from ajlstat.design.study import Array
+
+# A function with less than this share of its length left after profiling adds nothing new.
+_MIN_SHARE = 1e-8
+
+
+@dataclass(frozen=True)
+class Scorer:
+    """Combines the outcomes: ``pattern`` picks each one's Gram matrix, and ``decorrelator`` joins their scores."""
+
+    pattern: Array
+    decorrelator: Array
+
+    def roots(self, information: Array, lengths: Array) -> Array:
+        """Inverse square roots of patterns × … × c × c blocks, whose squared lengths were once ``lengths``."""
+        return symmetric_power(information, -0.5, _MIN_SHARE * lengths[..., None] + 1e-280)
+
+    def gains(self, standardized: Array) -> Array:
+        """From standardised scores, patterns × … × c × K, of which each outcome uses its own pattern's."""
+        own = standardized[0]
+        if len(standardized) > 1:
+            own = np.moveaxis(standardized[self.pattern, ..., np.arange(len(self.pattern))], 0, -1)
+        return ((own.reshape(-1, own.shape[-1]) @ self.decorrelator) ** 2).reshape(own.shape).sum(axis=(-2, -1))
+
+
+@dataclass(frozen=True)
+class Pool:
+    """D functions for a term of c columns, net of all that has been taken so far, which has brought ``gain``.
+
+    ``information`` is patterns × D × c × D × c, ``scores`` patterns × D × c × K and ``lengths`` patterns × D.
+    """
+
+    scorer: Scorer
+    information: Array
+    scores: Array
+    lengths: Array
+    gain: float = 0.0
+
+    def gains(self) -> Array:
+        """What each function would add."""
+        own = np.einsum("pdadb->pdab", self.information)
+        return self.scorer.gains(self.scorer.roots(own, self.lengths) @ self.scores)
+
+    def take(self, function: int) -> Pool:
+        n_patterns, _, width, n_outcomes = self.scores.shape
+        root = self.scorer.roots(self.information[:, function, :, function], self.lengths[:, function])
+        shared = root @ self.information[:, function].reshape(n_patterns, width, -1)
+        standardized, across = root @ self.scores[:, function], shared.swapaxes(1, 2)
+        return Pool(
+            self.scorer,
+            self.information - (across * shared if width == 1 else across @ shared).reshape(self.information.shape),
+            self.scores - (across @ standardized).reshape(n_patterns, -1, width, n_outcomes),
+            self.lengths,
+            self.gain + float(self.scorer.gains(standardized)),
+        )
+
+    def tail(self, first: int) -> Pool:
+        """The functions from ``first`` on."""
+        information = self.information[:, first:, :, first:]
+        return Pool(self.scorer, information, self.scores[:, first:], self.lengths[:, first:], self.gain)

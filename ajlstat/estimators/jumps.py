@@ -1,0 +1,207 @@
+"""Where jumps lie: the gain of a step at every gap between visit times, from running sums over the rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ajlstat.design.linalg import symmetric_power
+from ajlstat.design.study import Array, Study
+from ajlstat.estimators import thresholds
+from ajlstat.estimators.gains import Scorer
+from ajlstat.estimators.structure import Refit, Spaces, Structure
+
+_MIN_ROWS_BESIDE = 3
+_FULL_GRID, _COARSE_GRID = 60, 32
+_SCANNED, _NEIGHBOURS = 5000, 1000
+_MAX_SCAN_CELLS = 20_000_000
+
+
+class Gaps:
+    """Gap g lies between the distinct times g − 1 and g. A break in it stands midway, or where the user put one."""
+
+    def __init__(self, study: Study) -> None:
+        self.times = study.distinct_times
+        self.rows_before = np.append(0, np.cumsum(np.bincount(study.time_index)))
+        self.open = np.flatnonzero(np.minimum(self.rows_before, study.n_rows - self.rows_before) >= _MIN_ROWS_BESIDE)
+        # Times one rounding error apart have no midpoint between them.
+        self.breaks = np.append(
+            np.nan, np.maximum((self.times[:-1] + self.times[1:]) / 2, np.nextafter(self.times[:-1], np.inf))
+        )
+        for time in {time for term in study.terms for time in term.options.breaks or ()}:
+            if 0 < self.gap_of(time) < len(self.times):
+                self.breaks[self.gap_of(time)] = time
+
+    def gap_of(self, time: float) -> int:
+        return int(np.searchsorted(self.times, time))
+
+    @property
+    def grid_is_full(self) -> bool:
+        return len(self.open) <= _FULL_GRID
+
+    def spread(self, count: int) -> Array:
+        """All open gaps, or ``count`` of them with about equally many rows between."""
+        if len(self.open) <= count:
+            return self.open
+        marks = np.linspace(0, self.rows_before[-1], count + 2)[1:-1]
+        return np.unique(self.open[np.minimum(np.searchsorted(self.rows_before[self.open], marks), len(self.open) - 1)])
+
+    def grid(self) -> Array:
+        """The breaks that the shape search always tries."""
+        return self.breaks[self.open if self.grid_is_full else self.spread(_COARSE_GRID)]
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The gain of one jump at each of ``gaps``, with all else refitted."""
+
+    term: int
+    time: float
+    gaps: Array
+    gains: Array
+
+    def plausible(self, cutoff: float) -> Array:
+        return self.gaps[self.gains >= self.gains.max() - cutoff]
+
+
+class _Steps:
+    """For one term and a step at each of its ``gaps``: its products with the design, the residuals and itself."""
+
+    def __init__(self, study: Study, number: int, gaps: Array, size: int) -> None:
+        self.columns, self.gaps = study.terms[number].columns, gaps
+        shape = (len(study.pattern_rows), len(gaps) + 1, len(self.columns))
+        self.cross, self.own = np.zeros((*shape, size)), np.zeros((*shape, len(self.columns)))
+
+    def add(self, pattern: int, time_index: Array, values: Array, weighted: Array, own: Array) -> None:
+        """Each row counts for the steps at or before it; `finish` accumulates that."""
+        count, bins = len(values), np.searchsorted(self.gaps, time_index, side="right")
+        for column in range(values.shape[1]):
+            layout = (bins, np.arange(count + 1)), (len(self.gaps) + 1, count)
+            summing = sparse.csc_array((np.ascontiguousarray(values[:, column]), *layout[0]), shape=layout[1])
+            self.cross[pattern, :, column] += summing @ weighted
+            self.own[pattern, :, column] += summing @ own
+
+    def finish(self) -> None:
+        self.cross, own = (np.cumsum(sums[:, :0:-1], axis=1)[:, ::-1] for sums in (self.cross, self.own))
+        self.own = own + own.swapaxes(2, 3)
+
+
+class JumpScan:
+    """``profiles`` of the structure's searched jumps, and ``proposals``: places where a new one would pay."""
+
+    def __init__(self, fit: Refit, spaces: Spaces, gaps: Gaps) -> None:
+        self.fit, self.gaps = fit, gaps
+        study = fit.regression.design.study
+        self.scorer = Scorer(study.pattern, fit.decorrelator)
+        jumps = {number: spaces.searched_breaks(number, fit.structure[number]) for number in fit.structure}
+        scanned = [
+            number
+            for number, times in jumps.items()
+            if spaces.searches_jumps(number) and fit.bases[number].kind != "visits" and len(gaps.open)
+            if times or not gaps.grid_is_full
+        ]
+        self.profiles: list[Profile] = []
+        self.proposals: list[float] = []
+        everywhere = [time for times in jumps.values() for time in times]
+        for number, steps in self._accumulate({j: (jumps[j], everywhere) for j in scanned}).items():
+            self._profile(number, steps, jumps[number])
+
+    def _accumulate(self, jumps: dict[int, tuple[tuple[float, ...], list[float]]]) -> dict[int, _Steps]:
+        regression = self.fit.regression
+        design, study = regression.design, regression.design.study
+        size = len(regression.to_reported) + study.n_outcomes
+        cells_a_gap = len(study.columns_of(list(jumps))) * size * len(study.pattern_rows)
+        count = int(np.clip(_MAX_SCAN_CELLS // max(cells_a_gap, 1), 2 * _FULL_GRID, _SCANNED))
+        steps = {}
+        for number, (own, everywhere) in jumps.items():
+            reach = min(_NEIGHBOURS, count // 4)
+            centers = np.searchsorted(self.gaps.open, [self.gaps.gap_of(time) for time in own]).astype(int)
+            near = self.gaps.open[np.clip(centers[:, None] + np.arange(-reach, reach + 1), 0, len(self.gaps.open) - 1)]
+            taken = np.array([self.gaps.gap_of(time) for time in everywhere], dtype=int)
+            steps[number] = _Steps(study, number, np.unique([*self.gaps.spread(count), *near.ravel(), *taken]), size)
+        residuals = design.whitener.precision(regression.residuals)
+        for chunk in study.chunks(size) if steps else ():
+            values = {number: study.values(own.columns, chunk) for number, own in steps.items()}
+            for pattern, whitened in enumerate(design.whitened(regression.blocks, chunk)):
+                weighted = np.hstack([design.whitener.backward(whitened, pattern, chunk.rows), residuals[chunk.rows]])
+                for number, own in steps.items():
+                    diagonal, later = design.whitener.precision_parts(values[number], pattern, chunk.rows)
+                    half = later + diagonal[:, None] * values[number] / 2
+                    own.add(pattern, study.time_index[chunk.rows], values[number], weighted, half)
+        for own in steps.values():
+            own.finish()
+        return steps
+
+    def _profile(self, number: int, steps: _Steps, jumps: tuple[float, ...]) -> None:
+        regression, roots = self.fit.regression, self.fit.roots
+        study, size = regression.design.study, len(regression.to_reported)
+        lengths = np.einsum("pgaa->pg", steps.own) / len(steps.columns)
+        shared = [
+            (cross[..., :size].reshape(-1, size) @ root).reshape(*cross.shape[:2], -1)
+            for cross, root in zip(steps.cross, roots, strict=True)
+        ]
+        information = steps.own - np.array([np.einsum("gar,gbr->gab", part, part) for part in shared])
+        scores = steps.cross[..., size:]
+
+        def gains(information: Array, scores: Array) -> Array:
+            return self.scorer.gains(self.scorer.roots(information, lengths) @ scores)
+
+        added = gains(information, scores)
+        locations = thresholds.n_locations(len(self.gaps.times))
+        # The search may then trade smoothness for the jump, so half its charge is enough to be tried.
+        if added.max() > thresholds.jump_charge(len(steps.columns) * study.n_outcomes, locations) / 2:
+            self.proposals.append(float(self.gaps.breaks[steps.gaps[np.argmax(added)]]))
+        for time in jumps:
+            # Take the jump out of the fit, by the formula for deleting regressors.
+            rows = regression.curves.by_label[study.terms[number].label].jump_rows(time)
+            variance = np.array([root[rows] @ root[rows].T for root in roots])
+            precision = symmetric_power(variance, -1.0, 1e-12 * variance.max())[:, None]
+            pull = np.array([part @ root[rows].T for part, root in zip(shared, roots, strict=True)])
+            freed = information + pull @ precision @ pull.swapaxes(2, 3)
+            profile = gains(freed, scores + pull @ (precision @ regression.curves.coefficients[rows]))
+            self.profiles.append(Profile(number, time, steps.gaps, profile))
+
+    def relocated(self) -> Structure:
+        """The structure with each jump at its best place.
+
+        Slopes whose jumps the data cannot tell apart in time share one place. Otherwise the intercept would
+        inherit several steps a few rows apart, with nothing but noise between them.
+        """
+        groups: list[tuple[list[Profile], Array]] = []
+        for profile in sorted(self.profiles, key=lambda profile: -profile.gains.max()):
+            plausible = self._window(profile)
+            for position, (members, common) in enumerate(groups):
+                apart = all(0 != other.term != profile.term != 0 for other in members)
+                if apart and len(both := np.intersect1d(common, plausible)):
+                    groups[position] = [*members, profile], both
+                    break
+            else:
+                groups.append(([profile], plausible))
+        moves = {}
+        for members, common in groups:
+            total = sum(profile.gains[np.searchsorted(profile.gaps, common)] for profile in members)
+            best = float(self.gaps.breaks[common[np.argmax(total >= np.max(total) * (1 - 1e-9))]])
+            moves |= {(profile.term, profile.time): best for profile in members}
+        return {
+            number: basis.with_breaks(moves.get((number, time), time) for time in basis.breaks)
+            for number, basis in self.fit.structure.items()
+        }
+
+    def _window(self, profile: Profile) -> Array:
+        """Plausible places. On a full grid the search has weighed moves itself, and only sharing is left."""
+        own = self.gaps.gap_of(profile.time)
+        if profile.term == 0 and self.gaps.grid_is_full:
+            return np.array([own])
+        return profile.plausible(2 * thresholds.LOCATION_CUTOFF)
+
+    def interval(self, profile: Profile, design_effect: float) -> tuple[float, float]:
+        """The visit times that enclose every place that the likelihood ratio does not reject."""
+        cutoff = thresholds.LOCATION_CUTOFF * max(design_effect, 1.0)
+        gaps = np.append(profile.plausible(cutoff), self.gaps.gap_of(profile.time))
+        # Reach to the nearest rejected place, where the scan has skipped gaps between.
+        first, last = np.searchsorted(profile.gaps, [gaps.min(), gaps.max()])
+        before = profile.gaps[first - 1] if first else 0
+        after = profile.gaps[last + 1] - 1 if last + 1 < len(profile.gaps) else len(self.gaps.times) - 1
+        return float(self.gaps.times[before]), float(self.gaps.times[after])

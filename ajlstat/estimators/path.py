@@ -1,0 +1,32 @@
+"""The plain group-lasso path."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ajlstat.design.study import Array
+from ajlstat.errors import ConvergenceWarning, FormulaError, check_nonnegative, warn
+from ajlstat.estimators.scaled import ScaledStudy
+from ajlstat.solver.problem import Penalty
+
+_TOLERANCE = 1e-10
+
+
+def group_lasso_path(scaled: ScaledStudy, lambdas: Any) -> tuple[Array, list[tuple[Array, Array]]]:
+    """The lambdas, and for each the columns that are not 0 with their coefficients in the user's units."""
+    if lambdas is None:
+        if not scaled.is_candidate.any():
+            raise FormulaError("The model has no candidate terms, so there is no path. Add some with tv().")
+        lambdas = scaled.largest_lambda(np.ones(len(scaled.is_candidate))) * np.geomspace(1, 0.01, 50)
+    lambdas = np.array([check_nonnegative("Each of lambdas", value) for value in np.ravel(lambdas).tolist()])
+    solver, tolerance = scaled.solver(), scaled.tolerance(_TOLERANCE)
+    points, converged = {}, True
+    for position in np.argsort(-lambdas, kind="stable"):
+        solution = solver.solve(Penalty(lambdas[position] * scaled.is_candidate), tolerance)
+        points[position] = solution.columns, scaled.in_original_units(solution)
+        converged &= solution.converged
+    if not converged:
+        warn("The solver stopped short of the optimum at some lambdas of the path.", ConvergenceWarning)
+    return lambdas, [points[position] for position in range(len(lambdas))]

@@ -1,0 +1,238 @@
+"""Choosing each term's shape in turn, with the others profiled out through one Gram matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag, lapack
+
+from ajlstat.design.basis import Basis, embedding, union
+from ajlstat.design.linalg import inverse_root
+from ajlstat.design.products import Block, Design, spans
+from ajlstat.design.study import Array
+from ajlstat.estimators import thresholds
+from ajlstat.estimators.gains import Pool, Scorer
+from ajlstat.estimators.structure import Spaces, Structure
+
+_MAX_PASSES = 6
+_ROWS_FOR_A_FREE_FUNCTION = 8
+
+
+class Choice(NamedTuple):
+    """A rung, and steps by their position in the dictionary's breaks."""
+
+    rung: int
+    steps: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Dictionary:
+    """All that a term may use: ``basis`` has its richest rung and every break open to it.
+
+    ``features`` (functions × columns) locates these in the Gram matrix, where the smooth functions are
+    ordered so that each rung is the first so many.
+    """
+
+    rungs: list[Basis]
+    basis: Basis
+    known: tuple[int, ...]
+    features: Array
+
+    def used(self, choice: Choice) -> Array:
+        steps = self.basis.smooth_size + np.array(choice.steps, dtype=int)
+        return np.append(self.features[: self.rungs[choice.rung].size], self.features[steps])
+
+    def choice_for(self, basis: Basis) -> Choice:
+        """The least choice that holds the basis, or as much of it as the dictionary can."""
+        smooth = basis.with_breaks(())
+        holds = (number for number, rung in enumerate(self.rungs) if union([rung, smooth]) == rung)
+        steps = {number for number, time in enumerate(self.basis.breaks) if time in basis.breaks}
+        return Choice(next(holds, len(self.rungs) - 1), tuple(sorted(steps.union(self.known))))
+
+    def basis_for(self, choice: Choice) -> Basis:
+        return self.rungs[choice.rung].with_breaks(self.basis.breaks[step] for step in choice.steps)
+
+
+@lru_cache(maxsize=64)
+def nested_functions(rungs: tuple[Basis, ...]) -> Array:
+    """Coefficients on the last rung of functions whose first ``rung.size`` span each rung."""
+    functions = np.empty((rungs[-1].size, 0))
+    for rung in rungs:
+        new = embedding(rung, rungs[-1])
+        new = new / np.linalg.norm(new, axis=0)
+        new = np.linalg.svd(new - functions @ (functions.T @ new), full_matrices=False)[0]
+        functions = np.hstack([functions, new[:, : rung.size - functions.shape[1]]])
+    return functions
+
+
+class ShapeSearch:
+    """One round of the search, under one working covariance and with jumps on a fixed ``grid``."""
+
+    def __init__(
+        self, design: Design, spaces: Spaces, structure: Structure, outcomes: Array, scorer: Scorer, grid: Array
+    ) -> None:
+        self.study, self.spaces, self.scorer = design.study, spaces, scorer
+        self.locations = thresholds.n_locations(len(self.study.distinct_times))
+        rungs = {number: self._rungs(number, structure) for number in structure}
+        known = {time for number in structure for time in spaces.known_breaks(number)}
+        blocks = []
+        for number, own in rungs.items():
+            searches = spaces.searches_jumps(number) and own[-1].kind != "visits"
+            breaks = [*grid, *known] if searches else spaces.known_breaks(number)
+            blocks.append(Block(self.study.terms[number].columns, own[-1].with_breaks(breaks)))
+        self.gram, self.cross = design.gram(blocks), design.cross(blocks, outcomes)
+        self.dictionaries: dict[int, Dictionary] = {}
+        for (number, own), (columns, basis), span in zip(rungs.items(), blocks, spans(blocks), strict=True):
+            features = np.arange(span.start, span.stop).reshape(len(columns), -1).T
+            steps = tuple(basis.breaks.index(time) for time in spaces.known_breaks(number))
+            self.dictionaries[number] = Dictionary(own, basis, steps, features)
+            change = block_diag(*[nested_functions(tuple(own))] * len(columns))
+            self._reorder(features[: basis.smooth_size].T.ravel(), change)
+        self.choices = {number: self.dictionaries[number].choice_for(basis) for number, basis in structure.items()}
+
+    def _rungs(self, number: int, structure: Structure) -> list[Basis]:
+        """The intercept's rungs also hold the bases that options fix for other terms."""
+        rungs = self.spaces.rungs(number)
+        if number or not self.study.terms[0].options.is_flexible:
+            return rungs
+        fixed = [self.spaces.rungs(j)[0] for j in structure if not self.study.terms[j].options.searches_smoothness]
+        return list({basis.size: basis for basis in (union([rung, *fixed]) for rung in rungs)}.values())
+
+    def _reorder(self, features: Array, change: Array) -> None:
+        self.gram[:, features] = change.T @ self.gram[:, features]
+        self.gram[:, :, features] = self.gram[:, :, features] @ change
+        self.cross[features] = change.T @ self.cross[features]
+
+    def run(self, max_jumps: Mapping[int, int]) -> Structure:
+        """The structure at which no one term can do better. ``max_jumps`` limits each term's searched jumps."""
+        slopes = [number for number in self.choices if number]
+        free_intercept = self._free_intercept()
+        settled = 0
+        for visit in range(_MAX_PASSES * len(slopes)):
+            number = slopes[visit % len(slopes)]
+            before = self.choices.get(number)
+            # With the intercept left free, a slope cannot profit from a jump that belongs to the intercept.
+            intercept = self.dictionaries[0].used(self.choices[0]) if free_intercept is None else free_intercept
+            self._choose(number, intercept, Choice(0, self.dictionaries[number].known), max_jumps[number])
+            settled = settled + 1 if self.choices.get(number) == before else 1
+            if settled >= len(slopes):
+                break
+        structure = self.spaces.with_parents(self._structure())
+        least = Choice(0, self.dictionaries[0].known)
+        if self.study.terms[0].options.is_flexible:
+            least = self.dictionaries[0].choice_for(self.spaces.closed(structure | {0: self.spaces.start(0, 1)})[0])
+        self._choose(0, np.empty(0, dtype=int), least, max_jumps[0])
+        rung, steps = self.choices[0]
+        own = tuple(step for step in steps if step not in least.steps or step in self.dictionaries[0].known)
+        return structure | {0: self.dictionaries[0].basis_for(Choice(rung, own))}
+
+    def _structure(self) -> Structure:
+        ordered = (number for number in self.dictionaries if number in self.choices)
+        return {number: self.dictionaries[number].basis_for(self.choices[number]) for number in ordered}
+
+    def _free_intercept(self) -> Array | None:
+        """Features that span the intercept's whole dictionary, if the rows can spare so many."""
+        features = self.dictionaries[0].features.ravel()
+        gram = self.gram[:, features][:, :, features].sum(axis=0)
+        scale = 1 / np.sqrt(np.maximum(gram.diagonal(), 1e-280))
+        _, order, rank, _ = lapack.dpstrf(gram * scale * scale[:, None], tol=1e-9)
+        affordable = self.study.n_subjects > 2 or rank * _ROWS_FOR_A_FREE_FUNCTION <= self.study.n_rows
+        return features[order[:rank] - 1] if affordable and 3 * rank <= self.study.n_rows else None
+
+    def _pool(self, number: int, intercept: Array) -> Pool:
+        own = self.dictionaries[number].features
+        slopes = (self.dictionaries[j].used(choice) for j, choice in self.choices.items() if j not in (0, number))
+        others = np.concatenate([intercept, *slopes])
+        both, n = np.append(others, own), len(others)
+        information, scores, lengths = [], [], []
+        for whole in self.gram:
+            gram = whole.take(both, axis=0).take(both, axis=1)
+            root = inverse_root(gram[:n, :n])[0]
+            shared = gram[n:, :n] @ root
+            information.append((gram[n:, n:] - shared @ shared.T).reshape(own.shape * 2))
+            scores.append(self.cross[own] - (shared @ (root.T @ self.cross[others])).reshape(*own.shape, -1))
+            lengths.append(gram.diagonal()[n:].reshape(own.shape).mean(axis=1))
+        return Pool(self.scorer, np.array(information), np.array(scores), np.array(lengths))
+
+    def _choose(self, number: int, intercept: Array, least: Choice, max_jumps: int) -> None:
+        dictionary = self.dictionaries[number]
+        may_drop = self.study.terms[number].options.select and not any(
+            number in self.study.terms[other].parents for other in self.choices
+        )
+        max_jumps *= self.spaces.searches_jumps(number)
+        if len(dictionary.rungs) == least.rung + 1 and not (may_drop or max_jumps):
+            self.choices[number] = least
+            return
+        width = dictionary.features.shape[1] * self.study.n_outcomes
+        choice, gain = best_shape(self._pool(number, intercept), dictionary, least, width, self.locations, max_jumps)
+        size, n_jumps = dictionary.basis_for(choice).size, len(choice.steps) - len(least.steps)
+        if may_drop and gain < thresholds.term_threshold(
+            size * width, n_jumps, self.locations, self.spaces.n_candidates
+        ):
+            self.choices.pop(number, None)
+        else:
+            self.choices[number] = choice
+
+
+def best_shape(
+    pool: Pool, dictionary: Dictionary, least: Choice, width: int, locations: int, max_jumps: int
+) -> tuple[Choice, float]:
+    """The rung and steps, from ``least`` up, whose gain most exceeds their charges; and that gain."""
+    function_charge, jump_charge = thresholds.function_charge(width), thresholds.jump_charge(width, locations)
+    n_smooth = dictionary.basis.smooth_size
+    for step in least.steps:
+        pool = pool.take(n_smooth + step)
+    at_rung, taken = [], 0
+    for rung in dictionary.rungs:
+        for _ in range(taken, rung.size):
+            pool = pool.take(0).tail(1)
+        taken = rung.size
+        at_rung.append(pool.tail(n_smooth - taken))
+
+    best, best_score, best_gain = least, -np.inf, 0.0
+    ceiling = np.inf
+    # Rich rungs first: they need few jumps, and what they leave unexplained bounds what poorer ones can win.
+    for number in range(len(at_rung) - 1, least.rung - 1, -1):
+        cost = function_charge * dictionary.rungs[number].size
+        affordable = min(max_jumps, (ceiling - cost - best_score) // jump_charge if best_score > -np.inf else max_jumps)
+        steps, gain = _place_jumps(at_rung[number], jump_charge, int(affordable))
+        if np.isinf(ceiling):
+            ceiling = gain + 8 * jump_charge
+        score = gain - cost - jump_charge * len(steps)
+        if score > best_score:
+            best, best_score, best_gain = Choice(number, tuple(sorted((*least.steps, *steps)))), score, gain
+    return best, best_gain
+
+
+def _best_step(pool: Pool) -> tuple[int, float]:
+    gains = pool.gains()
+    step = int(np.argmax(gains >= gains.max() * (1 - 1e-9)))
+    return step, float(gains[step])
+
+
+def _place_jumps(pool: Pool, charge: float, most: int) -> tuple[list[int], float]:
+    """Add jumps greedily while they pay; then re-place each given the others, and drop those that do not pay."""
+    steps: list[int] = []
+    grown = pool
+    while len(steps) < most and pool.scores.shape[1]:
+        step, gain = _best_step(grown)
+        if gain <= charge:
+            break
+        steps.append(step)
+        grown = grown.take(step)
+    if len(steps) < 2:
+        return steps, grown.gain
+    placed: list[int] = []
+    for position in range(len(steps)):
+        others = pool
+        for step in steps[position + 1 :]:
+            others = others.take(step)
+        step, gain = _best_step(others)
+        if gain > charge:
+            placed.append(step)
+            pool = pool.take(step)
+    return placed, pool.gain
