@@ -1,0 +1,20 @@
+"""Time-varying effects, variable selection and changepoints for longitudinal studies with several outcomes."""
+
+from ajlstat.errors import ConvergenceWarning, DataError, DataWarning, FormulaError
+from ajlstat.model import AJL, ajl
+from ajlstat.results.results import AJLResults, load
+from ajlstat.simulation.designs import simulate
+from ajlstat.version import __version__
+
+__all__ = [
+    "AJL",
+    "AJLResults",
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "FormulaError",
+    "__version__",
+    "ajl",
+    "load",
+    "simulate",
+]

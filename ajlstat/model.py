@@ -1,0 +1,289 @@
+"""The model: it wires the stages together and computes nothing itself."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from ajlstat.design.covariance import CovStruct
+from ajlstat.design.splines import Splines
+from ajlstat.errors import ConvergenceWarning, callers_frame, check_choice, warn
+from ajlstat.estimators.default import DefaultEstimator
+from ajlstat.estimators.loss import Loss
+from ajlstat.estimators.paper import PaperEstimator, Tuning
+from ajlstat.estimators.path import group_lasso_path
+from ajlstat.estimators.scaled import ScaledStudy, Solver
+from ajlstat.formula import inputs
+from ajlstat.formula.prepare import Missing, prepare
+from ajlstat.inference.report import report
+from ajlstat.inference.sandwich import CovType
+from ajlstat.parallel import Progress, progress_bar
+from ajlstat.results.path import AJLPath
+from ajlstat.results.results import AJLResults
+from ajlstat.results.sample import Sample
+
+
+class AJL:
+    """A model with time-varying effects on several outcomes, from matrices. See `ajl` for formulas.
+
+    Parameters
+    ----------
+    endog : array, series or frame
+        The outcomes, one row a visit.
+    exog : array, frame, patsy matrix or None
+        The covariates. Each column, or each term of a patsy matrix, is a ``tv()`` term. The intercept curve
+        is added for you.
+    time, groups, weights : array
+        One value a row.
+    baseline, df, degree, knots, missing
+        As in `ajl`. Every column of ``baseline`` is a term too.
+
+    Examples
+    --------
+    >>> import ajlstat
+    >>> data = ajlstat.simulate("S1", p=4, s=2).data
+    >>> model = ajlstat.AJL(data[["y1", "y2"]], data[["x1", "x2", "x3"]], time=data["t"], groups=data["id"])
+    >>> model.fit().selected_terms
+    ['x1', 'x2']
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        *,
+        time: Any,
+        groups: Any,
+        baseline: Any = None,
+        weights: Any = None,
+        df: int | None = None,
+        degree: int = 3,
+        knots: Any = "quantile",
+        missing: Missing = "drop",
+    ) -> None:
+        self._set_up(inputs.from_matrices(endog, exog, time, groups, baseline, weights), {}, df, degree, knots, missing)
+        self._patsy = getattr(exog, "design_info", None)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        time: Any,
+        groups: Any,
+        baseline: Any = None,
+        weights: Any = None,
+        df: int | None = None,
+        degree: int = 3,
+        knots: Any = "quantile",
+        missing: Missing = "drop",
+    ) -> AJL:
+        """Make a model from a formula and a table. ``ajlstat.ajl`` is this method.
+
+        Parameters
+        ----------
+        formula : str
+            Outcomes, ``~``, then terms. ``tv(x)`` is a curve that may be dropped, and a bare ``x`` a constant
+            effect that stays. Functions are looked up where this is called.
+        data : pandas or polars frame, or dict of columns
+            One row a visit, in any order. It is never changed.
+        time : str
+            The column of visit times: numbers, dates or durations.
+        groups : str or None
+            The column of subjects. None is a single series.
+        baseline : table, optional
+            One row a subject, joined on ``groups`` without being repeated for each visit.
+        weights : str, optional
+            A column of positive precision weights.
+        df : int, optional
+            The basis size in `fit_regularized` and `path` (default 15), and the ceiling on smoothness in
+            `fit` (default 19). A default is lowered to what the distinct times support.
+        degree : int
+            Of the splines.
+        knots : "quantile", "uniform" or sequence
+            Interior knots at quantiles of the distinct times, evenly spaced, or as given.
+        missing : "drop" or "raise"
+            A missing outcome costs its cell. A missing covariate, time, weight or subject costs the row.
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> data = ajlstat.simulate("S1", p=6, s=2).data
+        >>> ajlstat.ajl("y1 + y2 + y3 + y4 + y5 ~ tv(.)", data, time="t", groups="id").fit().selected_terms
+        ['x1', 'x2']
+        """
+        frame = callers_frame()[0]
+        context = {**frame.f_globals, **frame.f_locals}
+        given = inputs.from_formula(formula, data, time, groups, baseline, weights, context)
+        return cls._from_inputs(given, context, df, degree, knots, missing)
+
+    @classmethod
+    def _from_inputs(cls, *arguments: Any) -> AJL:
+        model = cls.__new__(cls)
+        model._set_up(*arguments)
+        return model
+
+    def _set_up(
+        self, given: inputs.Inputs, context: Mapping[str, Any], df: Any, degree: Any, knots: Any, missing: Missing
+    ) -> None:
+        self._prepared = prepare(given.formula, given.tables, given.time, given.weights, missing, context)
+        if not isinstance(knots, str):
+            knots = self._prepared.recipe.time.to_axis(knots, "knots")
+        self._splines = Splines.checked(self._prepared.study.distinct_times, df, degree, knots)
+        self._patsy = None
+
+    @property
+    def formula(self) -> str:
+        """The formula, as given."""
+        return self._prepared.description.formula
+
+    @property
+    def endog_names(self) -> list[str]:
+        """The outcomes' labels."""
+        return list(self._prepared.description.outcomes)
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of all columns, the intercept first."""
+        return [name for term in self._prepared.study.terms for name in term.names]
+
+    def fit(
+        self,
+        *,
+        cov_struct: CovStruct = "auto",
+        cov_type: CovType = "CR2",
+        loss: Loss = "squared",
+        max_changepoints: int | None = None,
+        progress: Progress = "auto",
+    ) -> AJLResults:
+        """Select the terms, choose each one's shape and changepoints, and refit without shrinkage.
+
+        Parameters
+        ----------
+        cov_struct : "auto", "independence", "exchangeable", "ar1" or "mixed"
+            The working correlation within a subject. "mixed" is a subject effect, decay in continuous time
+            and noise; "auto" is that wherever the visits identify it.
+        cov_type : "CR0", "CR1", "CR1S", "CR2", "CR3" or "model"
+            The sandwich by subject, as clubSandwich names it, or model-based errors.
+        loss : "squared" or "huber"
+            Huber's loss resists outliers in the outcomes. It has no likelihood, so the criteria are NaN.
+        max_changepoints : int, optional
+            The most breaks to search for in one term.
+        progress : bool or "auto"
+            "auto" shows a bar after two seconds, in a terminal or a notebook.
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=4, s=2)
+        >>> ajlstat.ajl(study.formula, study.data, time="t", groups="id").fit().terms["shape"].to_dict()
+        {'Intercept': 'smooth+step', 'x1': 'smooth', 'x2': 'step', 'x3': 'zero', 'x4': 'zero'}
+        """
+        return self._fit(DefaultEstimator(cov_struct, loss, max_changepoints), cov_type, progress)
+
+    def fit_regularized(
+        self,
+        lambda_g: float | None = None,
+        lambda_alpha: float | None = None,
+        lambda_beta: float | None = 0.0,
+        *,
+        adaptive: bool = True,
+        gamma: float = 1.5,
+        two_stage: bool = True,
+        tuning: Tuning = "cv",
+        standardize: bool = True,
+        solver: Solver = "bcd",
+        cov_type: CovType = "CR2",
+        seed: int = 0,
+        n_jobs: int | None = None,
+        progress: Progress = "auto",
+    ) -> AJLResults:
+        """Chen and Ran's estimator, which minimises
+
+        ``‖Y − fit‖² / 2N + lambda_g Σ w ‖B_j‖ + lambda_alpha Σ w |Δa| + lambda_beta Σ w |Δb|``
+
+        over the intercept's spline coefficients a and each term's block B_j (entries b).
+
+        Parameters
+        ----------
+        lambda_g, lambda_alpha, lambda_beta : float or None
+            The penalties on terms, on the intercept's differences and on the slopes'. None is tuned;
+            ``lambda_beta`` always by HBIC, with 0 among the choices.
+        adaptive : bool
+            Take the weights w from a tuned pilot fit, as ``1 / (size**gamma + 1/N)``. Otherwise they are 1.
+        gamma : float
+            The power in the weights.
+        two_stage : bool
+            Screen without slope fusion, then fuse the selected terms with no group penalty. Otherwise
+            solve all three penalties at once.
+        tuning : "cv" or "hbic"
+            Five folds of whole subjects, or HBIC.
+        standardize : bool
+            Penalise covariates and outcomes at unit variance, without centring. Results are in the
+            original units either way.
+        solver : "bcd" or "admm"
+            The structured solver, or the paper's own as a slow second opinion.
+        cov_type, progress
+            As in `fit`.
+        seed : int
+            For the folds.
+        n_jobs : int, optional
+            Folds to run at once, through joblib.
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=4, s=2)
+        >>> model = ajlstat.ajl(study.formula, study.data, time="t", groups="id")
+        >>> model.fit_regularized(0.1, 0.01, adaptive=False).selected_terms
+        ['x1', 'x2']
+        """
+        estimator = PaperEstimator(
+            lambda_g, lambda_alpha, lambda_beta, adaptive, gamma, two_stage, tuning, standardize, solver, seed, n_jobs
+        )
+        return self._fit(estimator, cov_type, progress)
+
+    def _fit(self, estimator: DefaultEstimator | PaperEstimator, cov_type: str, progress: Progress) -> AJLResults:
+        check_choice("cov_type", cov_type, CovType)
+        prepared = self._prepared
+        with progress_bar(progress, "Fitting") as bar:
+            answer = estimator.fit(prepared.study, self._splines, bar)
+            bar.update()
+            found = report(answer, cov_type, self._splines.fixed.size)
+        if not found.converged:
+            warn("The fit did not converge, so its numbers may be off. See its summary.", ConvergenceWarning)
+        sample = Sample(prepared, self._splines, estimator, answer.regression.fitted)
+        recipe = prepared.recipe.only(term.label for term in found.estimates.curves.terms[1:])
+        columns = {term.label: term.names for term in prepared.study.terms}
+        results = AJLResults(found, prepared.description, recipe, columns, sample)
+        results._patsy = self._patsy
+        return results
+
+    def path(self, lambdas: Any = None, *, standardize: bool = True) -> AJLPath:
+        """The plain group-lasso path: no adaptive weights and no fusion.
+
+        Parameters
+        ----------
+        lambdas : sequence of float, optional
+            By default 50, evenly spaced in the log from the largest that matters down to 1% of it.
+        standardize : bool
+            As in `fit_regularized`.
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=4, s=2)
+        >>> ajlstat.ajl(study.formula, study.data, time="t", groups="id").path().coef(10).shape
+        (75, 5)
+        """
+        study = self._prepared.study
+        lambdas, points = group_lasso_path(ScaledStudy.of(study, self._splines.fixed, standardize), lambdas)
+        return AJLPath(lambdas, points, self.exog_names, self.endog_names)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """patsy's transforms cannot be pickled."""
+        return {**self.__dict__, "_patsy": None}
+
+
+ajl = AJL.from_formula

@@ -1,0 +1,118 @@
+"""Refitting everything, selection included, on resampled subjects."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ajlstat.design.curves import Curves
+from ajlstat.design.study import Array
+from ajlstat.errors import DataError, FormulaError, check_alpha, check_integer, counted, warn
+from ajlstat.inference.report import Break
+from ajlstat.inference.sandwich import MIN_SUBJECTS
+from ajlstat.parallel import Progress, progress_bar, run_tasks
+from ajlstat.results.bands import Band, band_frame
+from ajlstat.results.catalog import Catalog
+from ajlstat.results.sample import Sample
+
+Replicate = tuple[Curves, list[Break]]
+
+
+def _replicate(shared: tuple[Any, ...], seed: np.random.SeedSequence) -> Replicate | str:
+    """One refit, or why the resample could not be fitted."""
+    study, splines, estimator = shared
+    resample = study.take(np.sort(np.random.default_rng(seed).integers(study.n_subjects, size=study.n_subjects)))
+    if not resample.observed.any(axis=0).all():
+        return "An outcome was missing throughout."
+    try:
+        with progress_bar(False, "") as bar:
+            answer = estimator.refit(resample, splines, bar)
+    except (DataError, FormulaError) as error:
+        return str(error)
+    return answer.regression.curves, answer.breaks
+
+
+def bootstrap(
+    sample: Sample, catalog: Catalog, n_boot: int, seed: int, n_jobs: int | None, progress: Progress
+) -> Bootstrap:
+    study = sample.prepared.study
+    if study.n_subjects < MIN_SUBJECTS:
+        raise DataError(
+            f"The bootstrap resamples subjects, and needs at least {MIN_SUBJECTS}; there are {study.n_subjects}. "
+            "Use conf_band, whose errors are then model-based."
+        )
+    seeds = np.random.SeedSequence(check_integer("seed", seed, 0)).spawn(check_integer("n_boot", n_boot, 2))
+    with progress_bar(progress, "Bootstrap", len(seeds)) as bar:
+        found = run_tasks(_replicate, (study, sample.splines, sample.estimator), seeds, n_jobs, bar)
+    replicates = {number: replicate for number, replicate in enumerate(found) if not isinstance(replicate, str)}
+    if failures := [replicate for replicate in found if isinstance(replicate, str)]:
+        message = f"{counted(len(failures), 'resample')} of {len(found)} could not be fitted. The first: {failures[0]}"
+        if len(replicates) < 2:
+            raise DataError(message)
+        warn(message)
+    return Bootstrap(catalog, replicates)
+
+
+class Bootstrap:
+    """What `AJLResults.bootstrap` returns.
+
+    Attributes
+    ----------
+    n_boot : int
+        The resamples that were fitted.
+    selection_frequency : pandas.Series
+        The share of them that kept each term. Resampling repeats subjects, which makes noise look stronger
+        than in fresh data: compare terms with each other, and do not read this as a probability.
+    changepoints : pandas.DataFrame
+        ``replicate``, ``term``, ``column``, ``outcome``, ``time`` and ``jump``.
+    """
+
+    def __init__(self, catalog: Catalog, replicates: dict[int, Replicate]) -> None:
+        self._catalog, self._curves = catalog, [curves for curves, _ in replicates.values()]
+        self.n_boot = len(replicates)
+        kept = Counter(label for curves in self._curves for label in curves.by_label)
+        labels = pd.Index(catalog.description.labels[1:], name="term")
+        self.selection_frequency = pd.Series(
+            [kept[label] / self.n_boot for label in labels], labels, float, "frequency"
+        )
+        rows = [
+            (
+                number,
+                found.label,
+                catalog.names(found.label)[found.column],
+                catalog.description.outcomes[found.outcome],
+                found.time,
+                float(np.dot(found.weights, curves.coefficients[list(found.rows), found.outcome])),
+            )
+            for number, (curves, breaks) in replicates.items()
+            for found in breaks
+        ]
+        frame = pd.DataFrame(rows, columns=["replicate", "term", "column", "outcome", "time", "jump"])
+        frame = frame.astype({"replicate": int, "term": str, "column": str, "outcome": str, "jump": float})
+        self.changepoints = frame.assign(time=catalog.time.from_axis(frame["time"].to_numpy(dtype=float)))
+
+    def conf_band(
+        self, term: Any = None, times: Any = None, alpha: float = 0.05, simultaneous: bool = False
+    ) -> pd.DataFrame:
+        """Percentile bands, laid out as `AJLResults.conf_band`. A resample that drops a term counts as 0.
+
+        ``center`` and ``se`` are the resamples' mean and standard deviation. A simultaneous band is widened
+        until it holds 1 − alpha of the resampled curves whole.
+        """
+        check_alpha(alpha)
+
+        def band(label: str, column: int, axis: Array) -> Band:
+            estimate = self._catalog.curves.values(label, column, axis)
+            draws = np.array([curves.values(label, column, axis) for curves in self._curves])
+            center, se = draws.mean(axis=0), draws.std(axis=0, ddof=1)
+            lower, upper = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)
+            if simultaneous:
+                largest = (np.abs(draws - center) / np.where(se > 0, se, 1.0)).max(axis=1, initial=0.0)
+                margin = np.quantile(largest, 1 - alpha, axis=0) * se
+                lower, upper = np.minimum(lower, center - margin), np.maximum(upper, center + margin)
+            return Band(estimate, center, se, np.minimum(lower, estimate), np.maximum(upper, estimate))
+
+        return band_frame(self._catalog, term, times, band)

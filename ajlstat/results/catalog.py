@@ -1,0 +1,128 @@
+"""The names and times of a fit: looking up what the user asks for, and labelling what is returned."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ajlstat.design.curves import Curves, TermCurves
+from ajlstat.design.study import INTERCEPT, Array
+from ajlstat.errors import DataError, FormulaError, listing, suggestion
+from ajlstat.formula.prepare import Description
+from ajlstat.formula.syntax import inside, split, unquote
+from ajlstat.formula.timescale import TimeScale
+
+_DEFAULT_TIMES = 101
+
+
+def _squeezed(label: str) -> str:
+    return re.sub(r"[\s`]", "", label).replace('"', "'")
+
+
+def _find(asked: Any, known: Collection[str], what: str) -> str:
+    if isinstance(asked, str):
+        if asked in known:
+            return asked
+        alike = [label for label in known if _squeezed(label) == _squeezed(asked)]
+        if len(alike) == 1:
+            return alike[0]
+    raise FormulaError(f"The model has no {what} {asked!r}. {suggestion(asked, known)}")
+
+
+def _as_list(asked: Any) -> list[Any]:
+    return [asked] if isinstance(asked, str) or not hasattr(asked, "__iter__") else list(asked)
+
+
+@dataclass(frozen=True)
+class Catalog:
+    """``columns`` has the column names of every term that was not set aside."""
+
+    description: Description
+    columns: dict[str, tuple[str, ...]]
+    time: TimeScale
+    curves: Curves
+
+    @cached_property
+    def _labels(self) -> dict[str, None]:
+        return dict.fromkeys(self.description.labels)
+
+    def term(self, asked: Any) -> str:
+        if isinstance(asked, str) and asked not in self._labels:
+            if (arguments := inside(asked.strip(), "tv")) is not None:
+                asked = split(arguments, ",")[0][1]
+            asked = unquote(asked) if re.fullmatch(r"`.*`", asked) and unquote(asked) in self._labels else asked
+            asked = INTERCEPT if asked == "1" else asked
+        return _find(asked, self._labels, "term")
+
+    def terms(self, asked: Any) -> list[str]:
+        """None is every term in the model."""
+        return list(self.curves.by_label) if asked is None else [self.term(each) for each in _as_list(asked)]
+
+    def outcomes(self, asked: Any) -> list[int]:
+        known = self.description.outcomes
+        return [known.index(_find(each, known, "outcome")) for each in (known if asked is None else _as_list(asked))]
+
+    def names(self, label: str) -> tuple[str, ...]:
+        return self.columns.get(label, (label,))
+
+    def column(self, asked: Any) -> tuple[str, int]:
+        """The term and position of a column, named as itself or by a term that has no other."""
+        owners = {name: (label, j) for label in self._labels for j, name in enumerate(self.names(label))}
+        if asked not in owners:
+            try:
+                label = self.term(asked)
+            except FormulaError:
+                return owners[_find(asked, owners, "column")]
+            if len(self.names(label)) > 1:
+                raise FormulaError(f"The term {label!r} has several columns. Name one of {listing(self.names(label))}.")
+            return label, 0
+        return owners[asked]
+
+    def coefficient_names(self) -> list[str]:
+        return [name + suffix for term in self.curves.terms for name in term.names for suffix in self._suffixes(term)]
+
+    def _suffixes(self, term: TermCurves) -> list[str]:
+        basis = term.basis
+        smooth = {
+            "constant": ["[start]" if basis.breaks else ""],
+            "linear": ["[start]", "[slope]"],
+            "smooth": [f"[s{m + 1}]" for m in range(basis.smooth_size)],
+        }.get(basis.kind) or [f"[at {text}]" for text in self.distinct_texts(basis.centers)]
+        return smooth + [f"[jump at {text}]" for text in self.distinct_texts(np.array(basis.breaks))]
+
+    def distinct_texts(self, times: Array) -> list[str]:
+        """The times as short text, with as many digits as it takes to tell them apart."""
+        for digits in (4, 7, 11, 17):
+            texts = [self.time.format(time, digits) for time in times]
+            if len(set(texts)) == len(texts):
+                return texts
+        return [f"{text} ({number + 1})" for number, text in enumerate(texts)]
+
+    def check_range(self, times: Array, what: str, remedy: str) -> None:
+        basis = self.curves.terms[0].basis
+        slack = 1e-9 * (basis.upper - basis.lower)
+        outside = times[(times < basis.lower - slack) | (times > basis.upper + slack)]
+        if len(outside):
+            shown = ", ".join(self.time.format(time) if np.isfinite(time) else "inf" for time in np.unique(outside)[:3])
+            raise DataError(
+                f"{what} has times outside the fitted range, {self.time.format(basis.lower)} to "
+                f"{self.time.format(basis.upper)}: {shown}. {remedy}"
+            )
+
+    def times(self, asked: Any, what: str) -> Array:
+        times = self.time.to_axis(asked, what)
+        self.check_range(times, what, "The curves are known only within it.")
+        return times
+
+    def default_times(self) -> Array:
+        """An even grid, or the visit times if the model has a value for each."""
+        for term in self.curves.terms:
+            if term.basis.kind == "visits":
+                return term.basis.centers
+        basis = self.curves.terms[0].basis
+        return np.unique(np.linspace(basis.lower, basis.upper, _DEFAULT_TIMES))

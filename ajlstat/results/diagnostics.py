@@ -1,0 +1,80 @@
+"""The figure of residual diagnostics."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ajlstat.design.covariance import Whitener
+from ajlstat.design.study import Array, Study
+from ajlstat.inference.report import Report
+from ajlstat.results.catalog import Catalog
+from ajlstat.results.figure import MAX_OUTCOMES, PLAIN, clip, label_time, panels, positions
+from ajlstat.results.sample import Sample
+
+_MAX_POINTS, _MAX_PAIRS, _BINS = 3000, 200_000, 12
+_DOTS: dict[str, Any] = {"s": 4, "alpha": 0.3, "linewidths": 0, "color": "C0"}
+
+
+def _thinned(rows: Array, most: int) -> Array:
+    return rows if len(rows) <= most else np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
+
+
+def _binned(x: Array, y: Array) -> tuple[Array, Array]:
+    """The means of x and y in bins of about equal counts."""
+    bins = np.unique(np.searchsorted(np.quantile(x, np.arange(1, _BINS) / _BINS), x), return_inverse=True)[1]
+    return np.bincount(bins, x) / np.bincount(bins), np.bincount(bins, y) / np.bincount(bins)
+
+
+def _pairs(study: Study) -> tuple[Array, Array]:
+    """Pairs of rows of one subject, near and far apart, without forming them all."""
+    steps = np.unique(np.geomspace(1, max(study.visits.max() - 1, 1), 20).round().astype(int))
+    firsts = [
+        _thinned(np.flatnonzero(study.subject[s:] == study.subject[:-s]), _MAX_PAIRS // len(steps)) for s in steps
+    ]
+    return np.concatenate(firsts), np.concatenate([first + step for first, step in zip(firsts, steps, strict=True)])
+
+
+def plot_diagnostics(sample: Sample, report: Report, catalog: Catalog) -> Any:
+    study, residuals, working = sample.prepared.study, sample.residuals, report.correlation
+    whitened = Whitener(study, working).whiten(residuals)
+    first, second = _pairs(study)
+    figure, axes = panels(min(study.n_outcomes, MAX_OUTCOMES), 4, (3.0, 2.1))
+    for k, (by_time, by_fit, quantiles, by_lag) in enumerate(axes):
+        seen = np.flatnonzero(study.observed[:, k])
+        dots, own = _thinned(seen, _MAX_POINTS), residuals[:, k]
+        for panel, x in ((by_time, study.time), (by_fit, sample.fitted[:, k])):
+            centers, means = _binned(x[seen], own[seen])
+            shown = [positions(catalog.time, part) if panel is by_time else part for part in (x[dots], centers)]
+            panel.scatter(shown[0], own[dots], **_DOTS)
+            panel.plot(shown[1], means, color="C3")
+            panel.axhline(0, color="0.4", linewidth=0.6)
+        by_time.set_ylabel(clip(study.outcome_names[k], 26), **PLAIN)
+        label_time(by_time, catalog.time)
+        by_fit.set_xlabel("fitted value")
+
+        ranks = np.unique(np.linspace(0, len(seen) - 1, _MAX_POINTS).astype(int))
+        ordered = np.sort(whitened[seen, k])[ranks] / np.sqrt(report.outcome_covariance[k, k])
+        quantiles.scatter(special.ndtri((ranks + 0.5) / len(seen)), ordered, **_DOTS | {"alpha": 0.8})
+        quantiles.axline((0, 0), slope=1, color="C3", linewidth=1)
+        quantiles.set_xlabel("normal quantile")
+
+        both = study.observed[first, k] & study.observed[second, k]
+        if both.any():
+            scaled = own * np.sqrt(study.weights)
+            a, b, lag = (scaled[first[both]], scaled[second[both]], (study.time[second] - study.time[first])[both])
+            (lags, products), squares = _binned(lag, a * b), _binned(lag, (a**2 + b**2) / 2)[1]
+            by_lag.plot(lags, products / np.maximum(squares, 1e-300), "o", markersize=4, label="residuals")
+            grid = np.linspace(0, lags.max(), 100)
+            by_lag.plot(
+                grid, working.subject + working.serial * np.exp(-grid / working.reach), color="C3", label="working"
+            )
+            if k == 0:
+                by_lag.legend(fontsize=8, frameon=False)
+        by_lag.set_xlabel("time lag" + " (days)" * (catalog.time.kind != "number"))
+    titles = ("Residuals over time", "Residuals against fit", "Whitened residuals", "Correlation within subjects")
+    for panel, title in zip(axes[0], titles, strict=True):
+        panel.set_title(title, fontsize=10)
+    return figure

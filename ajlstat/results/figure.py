@@ -1,0 +1,46 @@
+"""What all figures share: a grid of panels, a time axis, and labels that are never read as markup."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+from matplotlib import dates
+
+from ajlstat.design.study import Array
+from ajlstat.formula.timescale import TimeScale
+
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+MAX_OUTCOMES = 8
+
+
+def panels(n_rows: int, n_columns: int, size: tuple[float, float], **options: Any) -> tuple[Any, Any]:
+    figsize = (max(size[0] * n_columns + 0.5, 5.0), size[1] * n_rows + 0.7)
+    figure, axes = plt.subplots(n_rows, n_columns, figsize=figsize, squeeze=False, layout="constrained", **options)
+    for panel in axes.flat:
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.tick_params(labelsize=8)
+    return figure, axes
+
+
+def clip(label: str, width: int = 34) -> str:
+    return label if len(label) <= width else label[: width // 2] + "…" + label[1 - width // 2 :]
+
+
+def positions(scale: TimeScale, axis: Array) -> Any:
+    """Times as Matplotlib takes them: dates in their own zone's clock time, and durations as days."""
+    return scale.from_axis(axis).tz_localize(None).to_numpy() if scale.kind == "date" else axis
+
+
+def label_time(panel: Any, scale: TimeScale) -> None:
+    panel.set_xlabel(scale.name + " (days)" * (scale.kind == "duration"), **PLAIN)
+    if scale.kind == "date":
+        locator = dates.AutoDateLocator(minticks=3, maxticks=6)
+        panel.xaxis.set_major_locator(locator)
+        panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
+def legend(panel: Any, lines: list[Any], labels: list[str], **options: Any) -> None:
+    box = panel.legend(lines, ["-"] * len(lines), fontsize=7, frameon=False, **options)
+    for text, label in zip(box.get_texts(), labels, strict=True):
+        text.set(text=clip(label), **PLAIN)

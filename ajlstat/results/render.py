@@ -1,0 +1,119 @@
+"""Tables of text as a statsmodels Summary, in which a user's label is always text and never markup."""
+
+from __future__ import annotations
+
+import html
+import re
+import textwrap
+from dataclasses import dataclass
+
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+WIDTH = 100
+_GUTTER = 2
+_LATEX = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+    "`": r"\textasciigrave{}",
+}
+
+
+@dataclass(frozen=True)
+class Section:
+    """A table. ``align`` has an "l" or an "r" for each column, and ``footer`` says what was left out."""
+
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    align: str
+    footer: str = ""
+
+    @property
+    def lines(self) -> list[list[str]]:
+        return ([self.header] if self.header else []) + self.rows
+
+
+def shorten(text: str, width: int) -> str:
+    """One line of at most ``width`` characters, cut in the middle, since labels often differ at their ends."""
+    text = re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+", " ", text)
+    tail = (width - 3) // 2
+    return text if len(text) <= width else text[: width - 3 - tail] + "..." + text[len(text) - tail :]
+
+
+def _latex(text: str) -> str:
+    return "".join(_LATEX.get(character, character) for character in shorten(text, len(text)))
+
+
+def _text_table(section: Section) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*section.lines, strict=True)]
+    while sum(widths) + _GUTTER * (len(widths) - 1) > WIDTH:
+        is_label = [side == "l" and width > 8 for side, width in zip(section.align, widths, strict=True)]
+        widths[max(range(len(widths)), key=lambda j: (is_label[j], widths[j]))] -= 1
+    gutter = " " * min((WIDTH - sum(widths)) // max(len(widths) - 1, 1), 6)
+
+    def line(cells: list[str]) -> str:
+        parts = zip(cells, widths, section.align, strict=True)
+        return gutter.join(f"{shorten(cell, w):{'<' if side == 'l' else '>'}{w}}" for cell, w, side in parts).rstrip()
+
+    head = [section.title] * bool(section.title) + ([line(section.header), "-" * WIDTH] if section.header else [])
+    return [*head, *map(line, section.rows), *textwrap.wrap(section.footer, WIDTH)]
+
+
+class AJLSummary(Summary):
+    """``tables`` holds the same cells as statsmodels ``SimpleTable`` objects."""
+
+    def __init__(self, title: str, formula: str, sections: list[Section], notes: list[str]) -> None:
+        super().__init__()
+        self._title, self._formula, self._sections, self._notes = title, formula, sections, notes
+        self.tables = [SimpleTable(s.rows, s.header or None, title=s.title or None) for s in sections]
+        self.extra_txt = "\n".join(notes)
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def as_text(self) -> str:
+        """Plain text within 100 columns."""
+        lines = [self._title.center(WIDTH).rstrip(), "=" * WIDTH, *textwrap.wrap(self._formula, WIDTH), "-" * WIDTH]
+        for section in self._sections:
+            lines += [*_text_table(section), "=" * WIDTH]
+        for number, note in enumerate(self._notes, 1):
+            lines += textwrap.wrap(f"[{number}] {note}", WIDTH, subsequent_indent="    ")
+        return "\n".join(lines)
+
+    def as_html(self) -> str:
+        """An HTML fragment. Its classes keep a notebook's MathJax from reading labels as mathematics."""
+        parts = [f"<h3>{self._title}</h3>", f"<p><code>{html.escape(self._formula)}</code></p>"]
+        for section in self._sections:
+            parts.append('<table class="simpletable">' + f"<caption>{section.title}</caption>" * bool(section.title))
+            for cells in section.lines:
+                tag = "th" if cells is section.header else "td"
+                sides = ("left" if side == "l" else "right" for side in section.align)
+                row = (
+                    f'<{tag} style="text-align: {s}">{html.escape(c)}</{tag}>'
+                    for c, s in zip(cells, sides, strict=True)
+                )
+                parts.append(f"<tr>{''.join(row)}</tr>")
+            parts.append("</table>" + f"<p>{html.escape(section.footer)}</p>" * bool(section.footer))
+        parts.append("<ol>" + "".join(f"<li>{html.escape(note)}</li>" for note in self._notes) + "</ol>")
+        return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
+
+    def as_latex(self) -> str:
+        """A LaTeX fragment. Like statsmodels', it needs the booktabs package."""
+        parts = [r"\begin{center}", rf"\textbf{{{self._title}}}\par", rf"\texttt{{{_latex(self._formula)}}}\par"]
+        for section in self._sections:
+            parts += [r"\medskip", rf"\textbf{{{_latex(section.title)}}}\par" * bool(section.title)]
+            parts += [rf"\begin{{tabular}}{{{section.align}}}", r"\toprule"]
+            for cells in section.lines:
+                parts.append(" & ".join(map(_latex, cells)) + r" \\" + r" \midrule" * (cells is section.header))
+            parts += [r"\bottomrule", r"\end{tabular}\par", _latex(section.footer) + r"\par" * bool(section.footer)]
+        notes = [rf"\noindent {{[{number}]}} {_latex(note)}\par" for number, note in enumerate(self._notes, 1)]
+        return "\n".join(filter(None, [*parts, r"\end{center}", *notes]))

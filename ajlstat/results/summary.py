@@ -1,0 +1,199 @@
+"""What the summary says. Each table is capped, so that it stays a screen or two however large the model."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+
+import numpy as np
+
+from ajlstat.errors import counted
+from ajlstat.inference import criteria
+from ajlstat.inference.bands import Combination
+from ajlstat.inference.report import Changepoint, Report
+from ajlstat.results.catalog import Catalog
+from ajlstat.results.render import WIDTH, AJLSummary, Section, shorten
+
+_MAX_OUTCOMES, _MAX_TERMS, _MAX_EFFECTS, _MAX_BREAKS = 8, 20, 20, 10
+
+
+def summarize(report: Report, catalog: Catalog, coefficients: Combination) -> AJLSummary:
+    sections = [
+        _overview(report, catalog),
+        _outcomes(report, catalog),
+        _terms(report, catalog),
+        _constant_effects(report, catalog, coefficients),
+        _changepoints(report, catalog),
+    ]
+    formula = shorten(catalog.description.formula, 2 * WIDTH - 20)
+    return AJLSummary("AJL Regression Results", formula, [s for s in sections if s.rows], _notes(report, catalog))
+
+
+def _number(value: float, digits: int = 4) -> str:
+    if np.isnan(value):
+        return ""
+    return f"{value:.0f}" if 10**digits <= abs(value) < 1e7 else f"{value:#.{digits}g}".rstrip(".")
+
+
+def _pvalue(value: float) -> str:
+    return "" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def _left_out(count: int, noun: str, where: str) -> str:
+    return f"Not shown: {counted(count, noun)}; see {where}." if count > 0 else ""
+
+
+def _overview(report: Report, catalog: Catalog) -> Section:
+    data, correlation = catalog.description, report.correlation
+    basis = report.estimates.curves.terms[0].basis
+    hbic = criteria.hbic(report.llf, report.df_model, data.n_rows, report.n_candidates)
+    left = [
+        ("Method:", "AJL, selected and refitted" if report.method == "default" else "AJL, penalised"),
+        ("Loss:", report.loss),
+        ("Working covariance:", correlation.structure),
+        ("Standard errors:", "model-based" if report.cov_type == "model" else f"{report.cov_type}, by subject"),
+        (
+            "Time:",
+            f"{catalog.time.name}, {catalog.time.format(basis.lower, 4)} to {catalog.time.format(basis.upper, 4)}",
+        ),
+        ("Converged:", "yes" if report.converged else "NO"),
+    ]
+    right = [
+        ("Rows used:", f"{data.n_rows:,}"),
+        ("Rows dropped:", f"{data.n_dropped_rows:,}"),
+        ("Subjects:", f"{data.n_subjects:,}"),
+        ("Terms kept:", f"{len(report.terms) - 1:,} of {len(data.labels) - 1:,}"),
+        ("Log-likelihood:", f"{report.llf:.1f}"),
+        ("HBIC:", f"{hbic:.1f}"),
+    ]
+    footer = ""
+    if report.method != "default":
+        footer = ", ".join(f"{name} = {report.tuning[name]:.4g}" for name in report.tuning if name.startswith("lambda"))
+    elif correlation.noise < 1:
+        unit = "" if catalog.time.kind == "number" else " days"
+        serial = f"serial {correlation.serial:.0%} (range {_number(correlation.reach, 3)}{unit}), " * (
+            correlation.serial > 0
+        )
+        footer = f"Error variance: subject {correlation.subject:.0%}, {serial}noise {correlation.noise:.0%}."
+    return Section("", [], [[*a, *b] for a, b in zip(left, right, strict=True)], "lllr", footer)
+
+
+def _outcomes(report: Report, catalog: Catalog) -> Section:
+    data, deviations = catalog.description, np.sqrt(report.outcome_covariance.diagonal())
+    rows = [
+        [
+            f"({k + 1}) {name}",
+            f"{data.n_rows - missing:,}",
+            f"{missing:,}",
+            f"{report.rsquared[k]:.3f}",
+            _number(deviations[k]),
+        ]
+        for k, (name, missing) in enumerate(zip(data.outcomes, data.n_missing_cells, strict=True))
+    ]
+    footer = _left_out(len(rows) - _MAX_OUTCOMES, "outcome", "rsquared")
+    return Section(
+        "", ["Outcome", "observed", "missing cells", "R-squared", "error SD"], rows[:_MAX_OUTCOMES], "lrrrr", footer
+    )
+
+
+def _terms(report: Report, catalog: Catalog) -> Section:
+    shown = report.strongest(_MAX_TERMS)
+    rows = [
+        [
+            label,
+            term.shape,
+            str(term.n_params),
+            _number(term.statistic),
+            _pvalue(term.pvalue),
+            _pvalue(term.pvalue_varying),
+        ]
+        for label, term in report.terms.items()
+        if label in shown
+    ]
+    dropped = [label for label in catalog.description.labels if label not in report.terms]
+    footer = _left_out(len(report.terms) - len(rows), "weaker term", "terms")
+    if dropped:
+        named = ", ".join(shorten(label, 20) for label in dropped[:8])
+        footer += f" Dropped: {named}" + (f" and {len(dropped) - 8:,} more." if len(dropped) > 8 else ".")
+    header = ["term", "shape", "params", "F", "P(no effect)", "P(constant)"]
+    return Section("Terms in the model", header, rows, "llrrrr", footer.strip())
+
+
+def _constant_effects(report: Report, catalog: Catalog, coefficients: Combination) -> Section:
+    constant = [term for term in report.estimates.curves.terms if term.basis.size == 1]
+    constant.sort(key=lambda term: term.label in report.searched)
+    cells = [
+        (name, term.start + j, k)
+        for term in constant
+        for j, name in enumerate(term.names)
+        for k in range(len(catalog.description.outcomes))
+    ]
+    value, margin, pvalue, rows = coefficients.value, coefficients.margin(0.05), coefficients.pvalue, []
+    for name, row, k in cells[:_MAX_EFFECTS]:
+        numbers = (
+            value[row, k],
+            coefficients.se[row, k],
+            value[row, k] - margin[row, k],
+            value[row, k] + margin[row, k],
+        )
+        coefficient, se, lower, upper = map(_number, numbers)
+        t = _number(coefficients.tvalue[row, k], 3)
+        rows.append(
+            [
+                name * (k == 0),
+                catalog.description.outcomes[k],
+                coefficient,
+                se,
+                t,
+                _pvalue(pvalue[row, k]),
+                lower,
+                upper,
+            ]
+        )
+    header = ["column", "outcome", "coef", "std err", "t", "P>|t|", "[0.025", "0.975]"]
+    return Section("Constant effects", header, rows, "llrrrrrr", _left_out(len(cells) - len(rows), "effect", "params"))
+
+
+def _changepoints(report: Report, catalog: Catalog) -> Section:
+    breaks: dict[tuple[str, float], dict[int, Changepoint]] = defaultdict(dict)
+    for point in report.changepoints:
+        breaks[point.column, point.time][point.outcome] = point
+    largest = sorted(breaks, key=lambda key: -max(point.size for point in breaks[key].values()))[:_MAX_BREAKS]
+    outcomes = catalog.description.outcomes
+    shown = range(min(len(outcomes), 5 if catalog.time.kind == "number" else 3))
+    names = [outcomes[k] if max(map(len, outcomes)) <= 45 // len(shown) - 2 else f"({k + 1})" for k in shown]
+    rows = []
+    for column, time in largest:
+        points = breaks[column, time]
+        lower, upper = (catalog.time.format(getattr(next(iter(points.values())), end), 4) for end in ("lower", "upper"))
+        jumps = [
+            _number(points[k].jump, 3) + ("*" if points[k].pvalue < 0.05 else " ") if k in points else "" for k in shown
+        ]
+        interval = "" if not lower else "given" if lower == upper else f"{lower} to {upper}"
+        rows.append([column, catalog.time.format(time, 4), interval, *jumps])
+    footer = "The size of each jump, by outcome."
+    footer += " * P < 0.05, adjusted for the search." * (report.method == "default")
+    hidden = [counted(len(breaks) - len(rows), "smaller break")] * (len(breaks) > len(rows))
+    hidden += [counted(len(outcomes) - len(shown), "outcome")] * (len(outcomes) > len(shown))
+    footer += f" Not shown: {' and '.join(hidden)}; see changepoints." * bool(hidden)
+    return Section(
+        "Changepoints, largest first",
+        ["column", "time", "95% interval", *names],
+        rows,
+        "lrr" + "r" * len(names),
+        footer,
+    )
+
+
+def _notes(report: Report, catalog: Catalog) -> list[str]:
+    if report.method == "default":
+        caveat = (
+            "Tests and bands are conditional on the terms and shapes that the data chose, unless a term is "
+            "prespecified. bootstrap() includes that choice."
+        )
+    else:
+        caveat = (
+            "Estimates are shrunk, and tests and bands are conditional on the selected and fused structure. "
+            "A spline spreads one abrupt change over several changepoints; fit() does not."
+        )
+    warning = ["The fit did not converge, so its numbers may be off. Simplify the model, or centre its covariates."]
+    return [*warning * (not report.converged), *report.notes, *catalog.description.notes, caveat]
