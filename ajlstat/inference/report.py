@@ -97,6 +97,7 @@ class Report:
     df_model: int
     n_candidates: int
     rsquared: Array
+    residual_sd: Array
     converged: bool
     tuning: dict[str, Any]
     notes: tuple[str, ...]
@@ -150,6 +151,7 @@ def report(answer: Answer, cov_type: str, basis_size: int) -> Report:
         df_model=sum(answer.n_params.values()) + answer.n_searched_breaks + criteria.n_covariance_parameters(design),
         n_candidates=criteria.n_candidates(study, basis_size),
         rsquared=1 - unexplained / spread,
+        residual_sd=np.sqrt(unexplained / (study.weights @ study.observed)),
         converged=answer.converged,
         tuning=answer.tuning,
         notes=tuple(notes),

@@ -78,7 +78,7 @@ def _overview(report: Report, catalog: Catalog) -> Section:
 
 
 def _outcomes(report: Report, catalog: Catalog) -> Section:
-    data, deviations = catalog.description, np.sqrt(report.outcome_covariance.diagonal())
+    data, deviations = catalog.description, report.residual_sd
     rows = [
         [
             f"({k + 1}) {name}",
@@ -91,7 +91,7 @@ def _outcomes(report: Report, catalog: Catalog) -> Section:
     ]
     footer = _left_out(len(rows) - _MAX_OUTCOMES, "outcome", "rsquared")
     return Section(
-        "", ["Outcome", "observed", "missing cells", "R-squared", "error SD"], rows[:_MAX_OUTCOMES], "lrrrr", footer
+        "", ["Outcome", "observed", "missing cells", "R-squared", "residual SD"], rows[:_MAX_OUTCOMES], "lrrrr", footer
     )
 
 
