@@ -1,0 +1,1 @@
+"""What the simulation study and the sleep analysis need beyond the package."""
