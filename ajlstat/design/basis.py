@@ -63,6 +63,16 @@ class Basis:
         """The coefficients of the function 1."""
         return (np.arange(self.size) < (1 if self.kind == "linear" else self.smooth_size)).astype(float)
 
+    @property
+    def roughness(self) -> Array:
+        """A quadratic form in the coefficients that is 0 for a constant, and grows with any change."""
+        changes = np.eye(self.size)[1:]
+        if self.kind == "linear":
+            changes[0] *= self.upper - self.lower
+        else:
+            changes[: self.smooth_size - 1] -= np.eye(self.size)[: self.smooth_size - 1]
+        return changes.T @ changes
+
     def with_breaks(self, breaks: Iterable[float]) -> Basis:
         return replace(self, breaks=tuple(sorted({float(time) for time in breaks})))
 

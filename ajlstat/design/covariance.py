@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -136,12 +136,22 @@ def estimate_correlation(study: Study, residuals: Array, structure: str, start: 
 
     if start.structure == structure:
         shares = np.array([start.subject, start.serial, start.noise])[present]
-        first = np.append(np.log(shares[:-1] / shares[-1]), [np.log(start.reach / unit)] * has_serial)
-        first = np.round(np.clip(first, -4, [4] * n_logits + [12] * has_serial), 3)
+        known = np.round(np.append(np.log(shares[:-1] / shares[-1]), [np.log(start.reach / unit)] * has_serial), 6)
     else:
         reaches = [[0.0], [1.5], [3.0], [5.0]] if has_serial else [[]]
-        first = min((np.append(np.zeros(n_logits), reach) for reach in reaches), key=deviance)
+        known = min((np.append(np.zeros(n_logits), reach) for reach in reaches), key=deviance)
+    # The likelihood is flat where a share is near 0, so the search starts back from there.
+    logits = np.append(known[:n_logits], 0.0)
+    logits = np.maximum(logits, logits.max() - 4)
+    first = np.append(logits[:-1] - logits[-1], known[n_logits:])
     # Nelder-Mead only compares values, so rounding noise in the data leaves its answer exactly as it is.
     simplex = first + np.vstack([np.zeros(len(first)), 0.7 * np.eye(len(first))])
-    options = {"initial_simplex": simplex, "xatol": 0.05, "fatol": 0.02 + 2e-6 * counts.sum(), "maxfev": 300}
-    return correlation(minimize(deviance, first, method="Nelder-Mead", options=options).x)
+    options: dict[str, Any] = {
+        "initial_simplex": simplex,
+        "xatol": 0.05,
+        "fatol": 0.02 + 2e-6 * counts.sum(),
+        "maxfev": 300,
+    }
+    found = minimize(deviance, first, method="Nelder-Mead", options=options)
+    is_no_better = start.structure == structure and deviance(known) < found.fun + options["fatol"]
+    return start if is_no_better else correlation(found.x)

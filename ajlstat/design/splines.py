@@ -130,8 +130,7 @@ class Splines:
         return [rung for rung in self._all_rungs if rung.size <= self.ceiling]
 
     def richer(self, basis: Basis) -> Basis:
-        """The next rung above a smooth part, with the same breaks."""
+        """A rung about half as large again as a smooth part (one more function is no real step), with its breaks."""
         above = [rung for rung in self._all_rungs if rung.size > basis.smooth_size]
-        if above:
-            return above[0].with_breaks(basis.breaks)
-        return basis
+        enough = [rung for rung in above if rung.size >= 1.4 * basis.smooth_size]
+        return (enough or above or [basis])[0].with_breaks(basis.breaks)

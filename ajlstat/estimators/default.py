@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+import math
+from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,7 +25,10 @@ from ajlstat.estimators.structure import Refit, Spaces, Structure, refit
 from ajlstat.inference.report import Answer
 
 DEFAULT_MAX_JUMPS = 20
-_MAX_ROUNDS, _ROUNDS_BEFORE_GUARD = 15, 4
+_MAX_ROUNDS, _ROUNDS_WITH_NOMINEES, _ROUNDS_BEFORE_JUMP_GUARD = 24, 10, 10
+_MAX_RELOCATIONS = 4
+# A term may fail the guard only because the model is still young, so the first failure is not final.
+_STRIKES = 2
 
 
 @dataclass(frozen=True)
@@ -50,8 +54,8 @@ class DefaultEstimator:
         check_forced_terms(study, Spaces(study, splines).start(0, splines.ceiling), splines.constant)
         recoding = orthogonalized(replace(study, outcomes=study.outcomes - mean))
         search = _Search(self, Spaces(recoding.study, splines), bar)
-        guard, settled = search.run()
-        found = answer(guard, search.scan(), recoding, mean, self.loss, in_full)
+        settled = search.run()
+        found = answer(search.guard(), search.scan(), recoding, mean, self.loss, in_full)
         notes = [*search.notes(), *found.notes]
         return replace(found, tuning=search.tuning, converged=settled and found.converged, notes=notes)
 
@@ -67,10 +71,14 @@ class _Search:
         limit = DEFAULT_MAX_JUMPS if options.max_changepoints is None else int(options.max_changepoints)
         self.max_jumps: dict[int, int] = defaultdict(lambda: limit)
         self.tuning: dict[str, Any] = {"criterion": "refit", "weights": {}, "grid": {}}
-        self.tried: set[int] = set()
+        self.max_size: dict[int, float] = defaultdict(lambda: math.inf)
+        self.strikes: Counter[int] = Counter()
+        # Each term that was thrown out, with the model that stood then.
+        self.tried: dict[int, set[int]] = {}
         self.proposals: list[float] = []
         self.out_of_room = False
         self._scan: JumpScan | None = None
+        self._guard: Guard | None = None
         start = {number: spaces.start(number, self._start_size(number)) for number in spaces.forced}
         self.fit = refit(self.design, spaces, spaces.with_parents(start), options.loss)
 
@@ -94,8 +102,13 @@ class _Search:
             self._scan = JumpScan(self.fit, self.spaces, self.gaps)
         return self._scan
 
-    def run(self) -> tuple[Guard, bool]:
-        """The guard on the final fit, and whether the search settled there."""
+    def guard(self) -> Guard:
+        if self._guard is None or self._guard.fit is not self.fit:
+            self._guard = Guard(self.fit, self.spaces)
+        return self._guard
+
+    def run(self) -> bool:
+        """Returns whether the search settled."""
         self._update_covariance()
         if self.spaces.n_candidates:
             screened = screen.lasso_screen(self.design, self.spaces, self.fit, self.bar)
@@ -105,32 +118,32 @@ class _Search:
                 self._update_covariance()
         seen: list[Structure] = []
         for round_number in range(_MAX_ROUNDS):
-            self._search_shapes()
-            is_repeat = self.fit.structure in seen
+            self._search_shapes(self._nominees() if round_number < _ROUNDS_WITH_NOMINEES else [])
+            # The others' shapes were chosen beside any term that the guard removes, so they are chosen again.
+            is_repeat = not self._guard_terms() and self.fit.structure in seen
             seen.append(self.fit.structure)
+            # Jumps are judged only once the rest has settled, since failing one caps the term's number.
+            if (is_repeat or round_number >= _ROUNDS_BEFORE_JUMP_GUARD) and self._guard_jumps():
+                seen, is_repeat = [self.fit.structure], False
+            if is_repeat:
+                return True
             self._update_covariance()
-            if is_repeat or round_number >= _ROUNDS_BEFORE_GUARD:
-                guard, is_confirmed = self._guard()
-                if is_repeat and is_confirmed:
-                    return guard, True
-                if not is_confirmed:
-                    self._update_covariance()
-                    seen = [self.fit.structure]
-        while not (outcome := self._guard())[1]:
+        while self._guard_terms() or self._guard_jumps():
             pass
-        return outcome[0], self.fit.structure.keys() == seen[-1].keys()
+        return any(structure.keys() == self.fit.structure.keys() for structure in seen[:-1])
 
     def _with(self, terms: list[int]) -> Structure:
         new = {number: self.spaces.start(number, self._start_size(number)) for number in terms}
         return self.spaces.with_parents(self.fit.structure | new)
 
     def _nominees(self) -> list[int]:
-        """Terms outside the model that deserve a search, and have not had one since the model last grew."""
+        """Terms outside the model that deserve a search, and have not had one against this model."""
         structure = self.fit.structure
         if len(structure) == len(self.study.terms):
             return []
         found = screen.score_screen(self.design, self.spaces, self.fit, self.gaps.grid())
-        found = [number for number in found if number not in self.tried][: 10 + len(structure) // 2]
+        found = [j for j in found if self.strikes[j] < _STRIKES and self.tried.get(j) != structure.keys()]
+        found = found[: 10 + len(structure) // 2]
         space = screen.room(self.spaces) - len(self.study.columns_of(list(structure.keys() - self.spaces.forced)))
         admitted = []
         for number in found:
@@ -140,34 +153,50 @@ class _Search:
         self.out_of_room = len(admitted) < len(found)
         return admitted
 
-    def _search_shapes(self) -> None:
-        before, start = self.fit.structure, self._with(self._nominees())
-        grid = [*self.gaps.grid(), *self.proposals, *(time for basis in before.values() for time in basis.breaks)]
+    def _search_shapes(self, nominees: list[int]) -> None:
+        before, start = self.fit.structure, self._with(nominees)
+        grid = self.gaps.apart([*(time for basis in before.values() for time in basis.breaks), *self.proposals])
         scorer = Scorer(self.study.pattern, self.fit.decorrelator)
-        structure = ShapeSearch(self.design, self.spaces, start, self.fit.outcomes, scorer, grid).run(self.max_jumps)
-        # A term that failed may matter once others are in the model.
-        self.tried = set() if structure.keys() - before.keys() - self.tried else self.tried
-        self.tried |= start.keys() - structure.keys()
+        search = ShapeSearch(self.design, self.spaces, start, self.fit.outcomes, scorer, grid)
+        structure = search.run(self.max_size, self.max_jumps)
+        self.tried |= {number: set(structure) for number in start.keys() - structure.keys()}
         if structure != before:
             self._refit(structure)
-        self.proposals = self.scan().proposals
-        if (moved := self.scan().relocated()) != structure:
+        for _ in range(_MAX_RELOCATIONS):
+            if (moved := self.scan().relocated()) == self.fit.structure:
+                break
             self._refit(moved)
+        self.proposals = self.scan().proposals
 
-    def _guard(self) -> tuple[Guard, bool]:
-        """Remove what fails the robust tests. Returns the guard of the fit left, and whether nothing failed."""
-        guard, is_confirmed = Guard(self.fit, self.spaces), True
-        while failing := guard.failing_terms():
-            self.tried.update(failing)
-            kept = {number: basis for number, basis in self.fit.structure.items() if number not in failing}
-            guard, is_confirmed = Guard(self._refit(kept), self.spaces), False
-        if weak := guard.failing_jumps():
+    def _guard_terms(self) -> bool:
+        """Simplify or drop the terms that fail the robust test. Returns whether any did."""
+        before = self.fit
+        while self.spaces.droppable(self.fit.structure) and (failing := self.guard().failing_terms()):
             structure = dict(self.fit.structure)
-            for number, times in weak.items():
-                structure[number] = structure[number].with_breaks(set(structure[number].breaks) - set(times))
-                self.max_jumps[number] = len(structure[number].breaks)
+            for number, simpler in failing.items():
+                self.strikes[number] += 1
+                if simpler is None:
+                    del structure[number]
+                else:
+                    structure[number] = simpler
+                    if self.strikes[number] >= _STRIKES:
+                        self.max_size[number], self.max_jumps[number] = simpler.smooth_size, 0
             self._refit(structure)
-        return guard, is_confirmed and not weak
+        self.tried |= {
+            number: set(self.fit.structure) for number in before.structure.keys() - self.fit.structure.keys()
+        }
+        return self.fit is not before
+
+    def _guard_jumps(self) -> bool:
+        """Drop the jumps that fail the robust test. Returns whether any did."""
+        structure = dict(self.fit.structure)
+        for number, times in self.guard().failing_jumps().items():
+            structure[number] = structure[number].with_breaks(set(structure[number].breaks) - set(times))
+            self.max_jumps[number] = len(structure[number].breaks)
+        if structure == self.fit.structure:
+            return False
+        self._refit(structure)
+        return True
 
     def notes(self) -> list[str]:
         notes, asked = [], self.options.cov_struct

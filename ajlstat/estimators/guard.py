@@ -6,7 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ajlstat.design.basis import Basis, embedding
 from ajlstat.design.curves import Curves
+from ajlstat.design.linalg import inverse_root
 from ajlstat.design.study import Array
 from ajlstat.estimators import thresholds
 from ajlstat.estimators.structure import Refit, Spaces
@@ -46,15 +48,31 @@ class Guard:
         gain = test.statistic * test.design_effect * width
         return self.confirms(test) and gain > thresholds.jump_charge(width, self.locations)
 
-    def failing_terms(self) -> list[int]:
-        """The worse half of the terms that fail: the others may pass once those are gone."""
-        pvalues = {}
+    def failing_terms(self) -> dict[int, Basis | None]:
+        """The worse half of the terms that fail (the others may pass once those are gone), each with a simpler
+        basis on which it would pass, if it has one."""
+        level, pvalues = thresholds.TERM_GUARD_LEVEL / max(self.spaces.n_candidates, 1), {}
         for number in self.spaces.droppable(self.fit.structure):
             rows = self.curves.by_label[self.study.terms[number].label].rows
-            pvalue = joint_test(self.sandwich, self.curves.coefficients, rows).pvalue
-            if pvalue > thresholds.TERM_GUARD_LEVEL / self.spaces.n_candidates:
+            if (pvalue := joint_test(self.sandwich, self.curves.coefficients, rows).pvalue) > level:
                 pvalues[number] = pvalue
-        return sorted(pvalues, key=lambda number: -pvalues[number])[: int(np.ceil(len(pvalues) / 2))]
+        worst = sorted(pvalues, key=lambda number: -pvalues[number])[: (len(pvalues) + 1) // 2]
+        return {number: self._simpler(number, level) for number in worst}
+
+    def _simpler(self, number: int, level: float) -> Basis | None:
+        """Wiggles that rest on a few subjects can drown a plain effect that rests on all of them."""
+        term = self.curves.by_label[self.study.terms[number].label]
+        rungs = [rung.with_breaks(self.spaces.known_breaks(number)) for rung in self.spaces.rungs(number)]
+        rungs = [rung for rung in rungs if rung.smooth_size <= term.basis.smooth_size and rung != term.basis]
+        root = inverse_root(np.mean([part[term.rows] @ part[term.rows].T for part in self.sandwich.loadings], axis=0))[
+            0
+        ]
+        pvalues = {}
+        for rung in rungs:
+            projection = np.kron(np.eye(len(term.names)), embedding(rung, term.basis)).T @ root @ root.T
+            pvalues[rung] = joint_test(self.sandwich, self.curves.coefficients, term.rows, projection).pvalue
+        passing = [rung for rung in rungs if pvalues[rung] < level / len(rungs)]
+        return min(passing, key=pvalues.__getitem__, default=None)
 
     def failing_jumps(self) -> dict[int, list[float]]:
         """For each term that has any, the worse half of its jumps that fail."""

@@ -52,15 +52,29 @@ class Gaps:
         """The breaks that the shape search always tries."""
         return self.breaks[self.open if self.grid_is_full else self.spread(_COARSE_GRID)]
 
+    def apart(self, wanted: list[float]) -> list[float]:
+        """The wanted breaks and then the grid's, less any within a few rows of an earlier one.
+
+        Two steps so close would fit the rows between them exactly, and hide where a jump belongs.
+        """
+        kept: dict[float, int] = {}
+        for time in [*wanted, *self.grid()]:
+            rows = self.rows_before[self.gap_of(time)]
+            if self.grid_is_full or all(abs(rows - other) >= _MIN_ROWS_BESIDE for other in kept.values()):
+                kept[time] = rows
+        return list(kept)
+
 
 @dataclass(frozen=True)
 class Profile:
-    """The gain of one jump at each of ``gaps``, with all else refitted."""
+    """The gain of one jump at each of ``gaps``, which lie between ``after`` and ``before``, with all else refitted."""
 
     term: int
     time: float
     gaps: Array
     gains: Array
+    after: int
+    before: int
 
     def plausible(self, cutoff: float) -> Array:
         return self.gaps[self.gains >= self.gains.max() - cutoff]
@@ -161,7 +175,14 @@ class JumpScan:
             pull = np.array([part @ root[rows].T for part, root in zip(shared, roots, strict=True)])
             freed = information + pull @ precision @ pull.swapaxes(2, 3)
             profile = gains(freed, scores + pull @ (precision @ regression.curves.coefficients[rows]))
-            self.profiles.append(Profile(number, time, steps.gaps, profile))
+            # A jump that passed one of its neighbours would be another jump.
+            edges = [0, *map(self.gaps.gap_of, self.fit.bases[number].breaks), len(self.gaps.times)]
+            position = self.fit.bases[number].breaks.index(time)
+            between = (steps.gaps > edges[position]) & (steps.gaps < edges[position + 2])
+            between |= steps.gaps == edges[position + 1]
+            self.profiles.append(
+                Profile(number, time, steps.gaps[between], profile[between], edges[position], edges[position + 2])
+            )
 
     def relocated(self) -> Structure:
         """The structure with each jump at its best place.
@@ -201,7 +222,6 @@ class JumpScan:
         cutoff = thresholds.LOCATION_CUTOFF * max(design_effect, 1.0)
         gaps = np.append(profile.plausible(cutoff), self.gaps.gap_of(profile.time))
         # Reach to the nearest rejected place, where the scan has skipped gaps between.
+        scanned = np.array([profile.after, *profile.gaps, profile.before])
         first, last = np.searchsorted(profile.gaps, [gaps.min(), gaps.max()])
-        before = profile.gaps[first - 1] if first else 0
-        after = profile.gaps[last + 1] - 1 if last + 1 < len(profile.gaps) else len(self.gaps.times) - 1
-        return float(self.gaps.times[before]), float(self.gaps.times[after])
+        return float(self.gaps.times[scanned[first]]), float(self.gaps.times[scanned[last + 2] - 1])

@@ -13,17 +13,17 @@ _HUBER_CUTOFF = 1.345  # 95% efficient under normal errors
 _NORMAL_MAD = 0.6744897501960817
 
 
-def working_outcomes(loss: Loss, study: Study, fitted: Array) -> Array:
+def working_outcomes(loss: Loss, study: Study, fitted: Array, anchor: Array) -> Array:
     """Outcomes whose least-squares fit is one Newton step on the loss from ``fitted``.
 
     For Huber, residuals are winsorised and divided by the share that is not. Their sandwich is then the
-    M-estimator's.
+    M-estimator's. The scale and that share are those of the residuals from ``anchor``.
     """
     if loss == "squared":
         return study.outcomes
     root_weights = np.sqrt(study.weights)[:, None]
     residuals = (study.outcomes - fitted) * root_weights
-    sizes = np.abs(residuals)
+    sizes = np.abs(study.outcomes - anchor) * root_weights
     # Where over half the outcomes are tied, the median would shrink to 0 and take the fit with it.
     scale = np.maximum(np.nanmedian(sizes, axis=0) / _NORMAL_MAD, 0.05 * np.nanmean(sizes, axis=0))
     cutoff = _HUBER_CUTOFF * np.maximum(scale, 1e-300)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ from ajlstat.estimators import thresholds
 from ajlstat.estimators.gains import Pool, Scorer
 from ajlstat.estimators.structure import Spaces, Structure
 
-_MAX_PASSES = 6
+_MAX_PASSES, _EXTRA_JUMPS = 6, 4
 _ROWS_FOR_A_FREE_FUNCTION = 8
 
 
@@ -73,7 +73,7 @@ class ShapeSearch:
     """One round of the search, under one working covariance and with jumps on a fixed ``grid``."""
 
     def __init__(
-        self, design: Design, spaces: Spaces, structure: Structure, outcomes: Array, scorer: Scorer, grid: Array
+        self, design: Design, spaces: Spaces, structure: Structure, outcomes: Array, scorer: Scorer, grid: list[float]
     ) -> None:
         self.study, self.spaces, self.scorer = design.study, spaces, scorer
         self.locations = thresholds.n_locations(len(self.study.distinct_times))
@@ -107,8 +107,8 @@ class ShapeSearch:
         self.gram[:, :, features] = self.gram[:, :, features] @ change
         self.cross[features] = change.T @ self.cross[features]
 
-    def run(self, max_jumps: Mapping[int, int]) -> Structure:
-        """The structure at which no one term can do better. ``max_jumps`` limits each term's searched jumps."""
+    def run(self, max_size: Mapping[int, float], max_jumps: Mapping[int, int]) -> Structure:
+        """The structure at which no one term can do better. Each is held to a smooth size and a count of jumps."""
         slopes = [number for number in self.choices if number]
         free_intercept = self._free_intercept()
         settled = 0
@@ -117,7 +117,9 @@ class ShapeSearch:
             before = self.choices.get(number)
             # With the intercept left free, a slope cannot profit from a jump that belongs to the intercept.
             intercept = self.dictionaries[0].used(self.choices[0]) if free_intercept is None else free_intercept
-            self._choose(number, intercept, Choice(0, self.dictionaries[number].known), max_jumps[number])
+            self._choose(
+                number, intercept, Choice(0, self.dictionaries[number].known), max_size[number], max_jumps[number]
+            )
             settled = settled + 1 if self.choices.get(number) == before else 1
             if settled >= len(slopes):
                 break
@@ -125,7 +127,7 @@ class ShapeSearch:
         least = Choice(0, self.dictionaries[0].known)
         if self.study.terms[0].options.is_flexible:
             least = self.dictionaries[0].choice_for(self.spaces.closed(structure | {0: self.spaces.start(0, 1)})[0])
-        self._choose(0, np.empty(0, dtype=int), least, max_jumps[0])
+        self._choose(0, np.empty(0, dtype=int), least, max_size[0], max_jumps[0])
         rung, steps = self.choices[0]
         own = tuple(step for step in steps if step not in least.steps or step in self.dictionaries[0].known)
         return structure | {0: self.dictionaries[0].basis_for(Choice(rung, own))}
@@ -158,8 +160,9 @@ class ShapeSearch:
             lengths.append(gram.diagonal()[n:].reshape(own.shape).mean(axis=1))
         return Pool(self.scorer, np.array(information), np.array(scores), np.array(lengths))
 
-    def _choose(self, number: int, intercept: Array, least: Choice, max_jumps: int) -> None:
+    def _choose(self, number: int, intercept: Array, least: Choice, max_size: float, max_jumps: int) -> None:
         dictionary = self.dictionaries[number]
+        dictionary = replace(dictionary, rungs=[rung for rung in dictionary.rungs if rung.size <= max_size])
         may_drop = self.study.terms[number].options.select and not any(
             number in self.study.terms[other].parents for other in self.choices
         )
@@ -194,14 +197,11 @@ def best_shape(
         at_rung.append(pool.tail(n_smooth - taken))
 
     best, best_score, best_gain = least, -np.inf, 0.0
-    ceiling = np.inf
-    # Rich rungs first: they need few jumps, and what they leave unexplained bounds what poorer ones can win.
+    # Rich rungs first: they need few jumps, and a poorer one cannot afford many more than the best so far.
     for number in range(len(at_rung) - 1, least.rung - 1, -1):
         cost = function_charge * dictionary.rungs[number].size
-        affordable = min(max_jumps, (ceiling - cost - best_score) // jump_charge if best_score > -np.inf else max_jumps)
-        steps, gain = _place_jumps(at_rung[number], jump_charge, int(affordable))
-        if np.isinf(ceiling):
-            ceiling = gain + 8 * jump_charge
+        most = max_jumps if best_score == -np.inf else min(max_jumps, len(best.steps) - len(least.steps) + _EXTRA_JUMPS)
+        steps, gain = _place_jumps(at_rung[number], jump_charge, most)
         score = gain - cost - jump_charge * len(steps)
         if score > best_score:
             best, best_score, best_gain = Choice(number, tuple(sorted((*least.steps, *steps)))), score, gain

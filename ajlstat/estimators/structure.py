@@ -6,12 +6,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ajlstat import limits
 from ajlstat.design.basis import Basis, union
 from ajlstat.design.curves import Curves, Regression, blocks_of
 from ajlstat.design.linalg import inverse_root
-from ajlstat.design.products import Design
+from ajlstat.design.products import Block, Design
 from ajlstat.design.recoding import absorbing_parents
 from ajlstat.design.splines import Splines
 from ajlstat.design.study import Array, Study
@@ -24,7 +25,7 @@ Structure = dict[int, Basis]
 
 _MAX_SEARCHED_FEATURES = 1000
 _MAX_JUMPING_COLUMNS = 30
-_MAX_LOSS_ITERATIONS = 200
+_MAX_LOSS_ITERATIONS, _SCALE_ITERATIONS = 1000, 15
 
 
 @dataclass(frozen=True)
@@ -138,18 +139,31 @@ class Refit:
         return self.regression.fitted + self.regression.residuals
 
 
+def _calmest_root(gram: Array, blocks: list[Block]) -> Array:
+    """An inverse root that, where the rows leave the curves open, picks those that change least."""
+    root, null = inverse_root(gram)
+    if not null.size:
+        return root
+    roughness = block_diag(*(block.basis.roughness for block in blocks for _ in block.columns))
+    pull = null.T @ (roughness + 1e-8 * np.eye(len(gram)))
+    return root - null @ np.linalg.lstsq(pull @ null, pull @ root, rcond=1e-14)[0]
+
+
 def refit(design: Design, spaces: Spaces, structure: Structure, loss: Loss, start: Array | None = None) -> Refit:
     """Generalised least squares, iterated on the loss's working outcomes from the fitted values ``start``."""
     study, bases = design.study, spaces.closed(structure)
     blocks = blocks_of(study, bases)
     gram = design.gram(blocks)
-    roots = [inverse_root(part)[0] for part in gram]
-    outcomes = study.outcomes if start is None else working_outcomes(loss, study, start)
+    roots = [_calmest_root(part, blocks) for part in gram]
+    outcomes = study.outcomes if start is None else working_outcomes(loss, study, start, start)
     converged = False
-    for _ in range(_MAX_LOSS_ITERATIONS):
+    for iteration in range(_MAX_LOSS_ITERATIONS):
         coefficients = design.solve(roots, design.cross(blocks, outcomes))
         fitted = design.fitted(blocks, coefficients)
-        before, outcomes = outcomes, working_outcomes(loss, study, fitted)
+        # With few rows to a coefficient, a scale that kept following the fit would shrink for ever.
+        if iteration < _SCALE_ITERATIONS:
+            anchor = fitted
+        before, outcomes = outcomes, working_outcomes(loss, study, fitted, anchor)
         if outcomes is before or np.nanmax(np.abs(outcomes - before) / study.outcome_moments[1]) < 1e-7:
             converged = True
             break

@@ -92,13 +92,13 @@ class Estimates:
         if term.basis.size == 1:
             return levels
         functions = term.basis(dense_times(term.basis, 100))
-        draws = np.random.default_rng(0).standard_normal((_DRAWS, term.basis.size))
+        draws = np.random.default_rng(0).standard_normal((term.basis.size, _DRAWS)).astype(np.float32)
         for k in range(len(levels)):
             covariance = self.block(k, term.column_rows(column))
             deviation = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
             paths = (functions * deviation) @ symmetric_power(covariance / deviation / deviation[:, None], 0.5)
             paths /= np.maximum(np.linalg.norm(paths, axis=1), 1e-300)[:, None]
-            largest = np.abs(draws @ paths.T).max(axis=1)
+            largest = np.abs(paths.astype(np.float32) @ draws).max(axis=0).astype(float)
             levels[k] = min(alpha, 2 * special.ndtr(-np.quantile(largest, 1 - alpha)))
         return levels
 

@@ -68,9 +68,7 @@ class OutcomeResults:
 
         matrix, difference, se, dof = self._constraints(r_matrix)
         degrees = dof if len(dof) > 1 else float(dof[0])
-        return ContrastResults(
-            t=difference / se, sd=se, effect=matrix @ self.params.to_numpy(), df_denom=degrees
-        )
+        return ContrastResults(t=difference / se, sd=se, effect=matrix @ self.params.to_numpy(), df_denom=degrees)
 
     def wald_test(self, r_matrix: Any, scalar: bool = True) -> Any:
         """Test all rows of a linear hypothesis at once, by F. Under CR2 and CR3 it has Hotelling's correction."""

@@ -60,7 +60,10 @@ class BlockDescent:
         working = self.working
         working.price(penalty)
         if not working.levels.any() and not working.is_fused.any():
+            # Least squares: one step solves it, and a second mends the rounding.
             newton_step(working)
+            if newton_step(working):
+                return True
         # About as much work in sweeps as one Newton step takes.
         sweeps = max(60, len(working.columns) * working.size**2 // (5 * self.problem.operator.width))
         for _ in range(MAX_ROUNDS):

@@ -23,13 +23,13 @@ def runs(coefficients: Array, is_fused: Array) -> Array:
     return np.eye(run[-1] + 1)[run]
 
 
-def newton_step(working: WorkingSet) -> None:
-    """Move the working set's coefficients along the Newton direction, as far as the objective falls."""
+def newton_step(working: WorkingSet) -> bool:
+    """Move along the Newton direction as far as the objective falls. Returns False if too large to try."""
     operator, size = working.problem.operator, working.size
     block = np.repeat(np.arange(len(working.terms)), np.diff(working.starts))
     used = np.flatnonzero(working.in_use()[block])
     if not 0 < len(used) * size <= MAX_SIZE:
-        return
+        return False
     block, prices = block[used], working.prices[used]
     gram = dense_gram(working.gram[used][..., used], operator.offsets)
     current = working.coefficients[used]
@@ -67,4 +67,5 @@ def newton_step(working: WorkingSet) -> None:
     step[:, :, used] = (stacked[:, 0] + stacked[:, 1:] @ correction).reshape(-1, len(used), size).swapaxes(1, 2)
     for length in 0.5 ** np.arange(20):
         if working.move_if_better(working.beta + length * step):
-            return
+            break
+    return True

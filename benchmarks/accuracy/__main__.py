@@ -1,0 +1,71 @@
+"""The default fit on every simulated design, against its targets: python -m benchmarks.accuracy [--write]"""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from pathlib import Path
+
+import joblib
+import pandas as pd
+
+from benchmarks.accuracy.runs import DESIGNS, LEVEL_DESIGNS, one_run, rejects_null
+from benchmarks.accuracy.targets import cell, misses
+from benchmarks.tables import markdown, publish
+
+FIT = {
+    "PE": "Prediction error",
+    "TP": "True terms",
+    "FP": "False terms",
+    "F1": "F1",
+    "CP_error": "Changepoint count error",
+    "slope_breaks": "Slopes with the right breaks",
+}
+COVERAGE = {"pointwise": "Pointwise bands", "simultaneous": "Simultaneous bands", "location": "Location intervals"}
+ERRORS = {
+    ("H3", "any_changepoint"): "Runs with a false intercept changepoint",
+    ("H6", "any_term"): "Runs that select any term",
+    ("H1", "rejects"): "Rejections of a prespecified null term at 5%",
+    ("H4", "rejects"): "Rejections of a prespecified null term at 5%",
+}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("designs", nargs="*", default=DESIGNS)
+    parser.add_argument("--runs", type=int, default=100)
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--csv", type=Path, help="keep every run's scores here")
+    parser.add_argument("--write", action="store_true", help="put the tables in docs/accuracy.md")
+    options = parser.parse_args()
+    seeds = range(options.first_seed, options.first_seed + options.runs)
+    tasks = [joblib.delayed(one_run)(design, seed) for design in options.designs for seed in seeds]
+    tasks += [joblib.delayed(rejects_null)(d, seed) for d in options.designs if d in LEVEL_DESIGNS for seed in seeds]
+    runs = pd.DataFrame(joblib.Parallel(options.jobs)(tasks))
+    if options.csv:
+        runs.to_csv(options.csv, index=False)
+    by_design = dict(list(runs.groupby("design", sort=False)))
+    for name, columns in (("fit", FIT), ("coverage", COVERAGE)):
+        rows = [
+            [design, *(cell(design, metric, own[metric]) for metric in columns)] for design, own in by_design.items()
+        ]
+        publish("accuracy.md", name, markdown(["Design", *columns.values()], rows), options.write)
+    rows = [
+        [d, label, cell(d, metric, by_design[d][metric])] for (d, metric), label in ERRORS.items() if d in by_design
+    ]
+    publish("accuracy.md", "errors", markdown(["Design", "False findings", "Share"], rows), options.write)
+    short = [f"{design}: {metric}" for design, own in by_design.items() for metric in misses(design, own)]
+    verdict = f"Short of target: {', '.join(short)}." if short else "Every target is met within two Monte Carlo errors."
+    converged = f"{runs['converged'].dropna().astype(bool).sum()} of {runs['converged'].count()} fits converged."
+    publish(
+        "accuracy.md",
+        "verdict",
+        f"{options.runs} runs a design, seeds {seeds[0]} to {seeds[-1]}. {converged} {verdict}",
+        options.write,
+    )
+    return bool(short)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,25 @@
+"""Writing a benchmark's table into its page of the manual."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+DOCS = Path(__file__).resolve().parents[1] / "docs"
+
+
+def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    return "\n".join(f"| {' | '.join(cells)} |" for cells in (header, ["---"] * len(header), *rows))
+
+
+def publish(page: str, name: str, text: str, write: bool) -> None:
+    """Print the text and, with ``write``, put it between the page's ``<!-- name -->`` and ``<!-- /name -->``."""
+    print(text, end="\n\n", flush=True)
+    if write:
+        path = DOCS / page
+        marked = re.compile(rf"(<!-- {name} -->\n).*?(<!-- /{name} -->)", re.DOTALL)
+        updated, count = marked.subn(lambda match: f"{match[1]}\n{text}\n\n{match[2]}", path.read_text("utf-8"))
+        if count != 1:
+            raise SystemExit(f"{path} has no place marked {name!r}.")
+        path.write_text(updated, "utf-8")

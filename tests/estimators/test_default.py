@@ -1,0 +1,173 @@
+"""The default fit against simulated truths. The full study is in benchmarks/accuracy."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ajlstat
+from ajlstat.simulation.metrics import coverage_metrics, paper_metrics
+from tests.support import model_of
+
+
+def scored(scenario, seeds, **options):
+    rows = []
+    for seed in seeds:
+        study = ajlstat.simulate(scenario, seed=seed)
+        results = model_of(study).fit(**options)
+        assert results.converged
+        rows.append(paper_metrics(results, study) | coverage_metrics(results, study))
+    return pd.DataFrame(rows).mean()
+
+
+@pytest.mark.parametrize("scenario", ["S1", "S2", "S4", "S5", "S7", "S8"])
+def test_the_papers_scenarios(scenario):
+    found = scored(scenario, [1, 2], loss="huber" if scenario == "S8" else "squared")
+    # Under S7's heavy tails one test error can swamp the mean, so the curves are held to account instead.
+    assert found["ISE_beta"] <= 0.002 if scenario == "S7" else found["PE"] <= 1.12
+    assert found["F1"] >= 0.95
+    assert found["CP_error"] <= 0.5
+    assert found["slope_breaks"] >= 0.9
+    assert 0.9 <= found["pointwise"] <= 0.99
+
+
+@pytest.mark.parametrize("scenario", ["H1", "H2", "H3", "H4", "H5", "H7", "H8"])
+def test_the_harder_designs(scenario):
+    found = scored(scenario, [1, 2])
+    assert found["TP"] >= 9.5
+    assert found["FP"] <= 0.5
+    assert found["CP_error"] <= 0.5
+    assert found["pointwise"] >= 0.88
+
+
+def test_pure_noise_is_rarely_kept():
+    kept = [model_of(ajlstat.simulate("H6", seed=seed)).fit().selected_terms for seed in range(10)]
+    assert sum(map(bool, kept)) <= 2
+
+
+def with_effect(curve, n=80, seed=0, **overrides):
+    study = ajlstat.simulate("H3", seed=seed, n=n, p=3, s=0, K=2, **overrides)
+    data = study.data
+    effect = data["x1"] * curve(data["t"])
+    return study, data.assign(y1=data["y1"] + effect, y2=data["y2"] - effect)
+
+
+@pytest.mark.parametrize(
+    ("shape", "curve"),
+    [
+        ("constant", lambda t: 1.5 + 0 * t),
+        ("linear", lambda t: 2 * t),
+        ("smooth", lambda t: np.sin(7 * t)),
+        ("step", lambda t: 1.0 * (t > 0.6)),
+        ("smooth+step", lambda t: np.sin(7 * t) + 1.5 * (t > 0.6)),
+    ],
+)
+def test_each_shape_is_recognised(shape, curve):
+    study, data = with_effect(curve)
+    results = model_of(study, data=data).fit()
+    assert results.terms["shape"].drop("Intercept").to_dict() == {"x1": shape, "x2": "zero", "x3": "zero"}
+    assert (results.terms.loc["x1", "pvalue_varying"] < 0.001) == (shape != "constant")
+
+
+def test_a_jump_among_irregular_visits_is_placed_between_the_right_rows():
+    study, data = with_effect(lambda t: 30.0 * (t > 0.4321), irregular=True)
+    found = model_of(study, data=data).fit().changepoints
+    assert set(found["term"]) == {"x1"}
+    assert (found["lower"] < 0.4321).all() and (found["upper"] > 0.4321).all()
+    assert (found["upper"] - found["lower"]).max() < 0.005
+    np.testing.assert_allclose(found["jump"], [30, -30], atol=0.3)
+
+
+def test_a_slopes_break_is_listed_for_the_intercept_only_if_it_jumps_at_zero():
+    study, data = with_effect(lambda t: 1.5 * (t > 0.6))
+    assert set(model_of(study, data=data).fit().changepoints["term"]) == {"x1"}
+    shifted = model_of(study, data=data.assign(x1=data["x1"] + 10)).fit().changepoints
+    np.testing.assert_allclose(shifted.query("term == 'Intercept'")["jump"], [-15, 15], rtol=0.15)
+
+
+def test_options_are_fitted_as_written():
+    study = ajlstat.simulate(n=60, p=6, s=2, T=11, K=2)
+    formula = (
+        "y1 + y2 ~ tv(x1, df=6) + tv(x2, shape='smooth') + tv(x3, shape='step', breaks=[0.3], select=False)"
+        " + tv(x4, select=False) + tv(x5, shape='linear', select=False) + x6"
+    )
+    results = model_of(study, formula, study.data.round({"t": 6})).fit()
+    assert results.terms["shape"].drop("Intercept").tolist() == [
+        "smooth",
+        "smooth",
+        "step",
+        "constant",
+        "linear",
+        "constant",
+    ]
+    assert results.terms.loc["x1", "n_params"] == 12
+    band = results.conf_band("x3", times=[0.29, 0.3, 1.0]).query("outcome == 'y1'")
+    assert band["estimate"].iloc[0] != band["estimate"].iloc[1] == band["estimate"].iloc[2]
+    np.testing.assert_allclose(band["center"], band["estimate"])
+    assert results.changepoints.query("term == 'x3'")["time"].tolist() == [0.3, 0.3]
+
+
+def test_one_value_a_visit_is_a_regression_at_each_visit():
+    study = ajlstat.simulate(n=40, p=1, T=5, K=1)
+    band = model_of(study, "y1 ~ tv(x1, shape='visits', select=False)").fit().conf_band("x1")
+    slopes = [np.polyfit(rows["x1"], rows["y1"], 1)[0] for _, rows in study.data.groupby("t")]
+    np.testing.assert_allclose(band["estimate"], slopes, atol=1e-8)
+
+
+def test_an_interaction_keeps_its_main_effects():
+    study, data = with_effect(lambda t: 0 * t)
+    data = data.assign(y1=data["y1"] + data["x1"] * data["x2"] * np.sin(5 * data["t"]))
+    assert model_of(study, "y1 + y2 ~ tv(x1 * x2 + x3)", data).fit().selected_terms == ["x1", "x2", "x1:x2"]
+
+
+def test_max_changepoints_limits_each_term():
+    model = model_of(ajlstat.simulate(n=200, p=2, s=2))
+    for most in (0, 1):
+        counts = model.fit(max_changepoints=most).changepoints.groupby("term")["time"].nunique()
+        assert counts.to_dict() == ({"Intercept": 1, "x2": 1} if most else {})
+
+
+def test_huber_resists_outliers_and_has_no_likelihood():
+    study = ajlstat.simulate("S8", p=4, s=2)
+    squared, huber = (model_of(study).fit(loss=loss) for loss in ("squared", "huber"))
+    assert paper_metrics(huber, study)["ISE_beta"] < paper_metrics(squared, study)["ISE_beta"] / 2
+    assert np.isnan([huber.llf, huber.aic, huber.bic, huber.hbic]).all()
+
+
+def test_informative_dropout_is_noted_and_random_dropout_is_not():
+    study = ajlstat.simulate("H8", n=400, p=1, s=0, K=2, T=12)
+    assert "disagree" in str(model_of(study).fit().summary())
+    complete = ajlstat.simulate("H1", n=400, p=1, s=0, K=2, T=12).data
+    last = np.random.default_rng(0).uniform(0.2, 2, 401)[complete["id"]]
+    assert "disagree" not in str(model_of(study, data=complete[complete["t"] < last]).fit().summary())
+
+
+def test_no_covariate():
+    results = model_of(ajlstat.simulate(p=0, n=300), "y1 + y2 + y3 + y4 + y5 ~ 1").fit()
+    assert results.terms["shape"].tolist() == ["step"]
+    np.testing.assert_allclose(results.changepoints["time"].unique(), [1 / 3, 2 / 3], atol=0.01)
+
+
+def test_a_single_series_has_its_break_and_model_based_errors():
+    import statsmodels.api as sm
+
+    results = ajlstat.ajl("volume ~ 1", sm.datasets.nile.load_pandas().data, time="year", groups=None).fit()
+    # The Nile fell after 1898 (Cobb 1978).
+    assert results.changepoints["time"].tolist() == [1898.5]
+    assert results.cov_type == "model"
+    assert "model-based" in str(results.summary())
+
+
+def test_four_visit_times():
+    study = ajlstat.simulate(n=150, p=10, s=4, T=4, K=3)
+    results = model_of(study).fit()
+    assert results.selected_terms == study.true_terms
+    assert paper_metrics(results, study)["PE"] < 1.15
+    assert np.isfinite(results.conf_band()["se"]).all()
+
+
+def test_one_visit_a_subject():
+    study = ajlstat.simulate(n=1500, p=10, s=4, T=1, K=2, irregular=True)
+    results = model_of(study).fit()
+    assert results.selected_terms == study.true_terms
+    assert results.working_covariance["structure"] == "independence"
+    assert paper_metrics(results, study)["PE"] < 1.2

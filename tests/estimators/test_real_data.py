@@ -1,0 +1,61 @@
+"""Known facts about real studies, with noise covariates added to each."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ajlstat
+
+COVID = "np.log(initclaims_rate_regular) + np.log(contclaims_rate_regular) + emp ~ tv(np.log(pop2019))"
+NOISE = [f"noise{j}" for j in range(40)]
+
+
+def fits_with_noise(formula, data, time, groups):
+    subjects, fits = np.sort(data[groups].unique()), []
+    for seed in range(5):
+        noise = pd.DataFrame(np.random.default_rng(seed).standard_normal((len(subjects), 40)), columns=NOISE)
+        baseline = noise.assign(**{groups: subjects})
+        model = ajlstat.ajl(f"{formula} + tv({' + '.join(NOISE)})", data, time=time, groups=groups, baseline=baseline)
+        fits.append(model.fit())
+    assert np.mean([len(set(fit.selected_terms) & set(NOISE)) for fit in fits]) <= 1
+    return fits
+
+
+@pytest.mark.parametrize("edema", ["edema", "edema0"])
+def test_liver_keeps_edema(liver, edema):
+    formula = f"np.log(bili) + albumin + np.log(chol) + np.log(protime) ~ tv(trt + age + sex + {edema})"
+    assert all(edema in fit.selected_terms for fit in fits_with_noise(formula, liver, "day", "id"))
+
+
+def test_liver_dropout_makes_whitening_and_independence_disagree(liver):
+    model = ajlstat.ajl("np.log(bili) ~ 1", liver, time="day", groups="id")
+    whitened, plain = model.fit(), model.fit(cov_struct="independence")
+    late = [fit.contrast("Intercept", at=3652)["estimate"].item() for fit in (whitened, plain)]
+    assert late[0] > late[1] + 0.5
+    assert "disagree" in str(whitened.summary())
+
+
+def test_sleep_keeps_age(real_data):
+    nights = real_data("sleep_edf")
+    first = nights[nights["night"] == nights.groupby("subject")["night"].transform("min")]
+    fits = fits_with_noise("fpz_delta + fpz_theta + fpz_alpha ~ tv(age) + tv(sex)", first, "minute", "subject")
+    assert all("age" in fit.selected_terms for fit in fits)
+
+
+def test_yeast_keeps_the_known_cell_cycle_factors(real_data):
+    genes = real_data("yeast")
+    fits = fits_with_noise(f"expr ~ tv({' + '.join(genes.columns[3:])})", genes, "time", "gene")
+    assert all({"SWI5", "SWI6", "MBP1", "FKH2", "NDD1"} <= set(fit.selected_terms) for fit in fits)
+
+
+def test_covid_has_its_largest_break_in_mid_march(real_data):
+    states = real_data("covid_states")
+    plain = ajlstat.ajl(COVID, states, time="date", groups="state").fit()
+    for fit in (plain, *fits_with_noise(COVID, states, "date", "state")):
+        claims = fit.changepoints.query("outcome == 'np.log(initclaims_rate_regular)'")
+        assert (
+            pd.Timestamp("2020-03-14") < claims.loc[claims["jump"].abs().idxmax(), "time"] < pd.Timestamp("2020-03-21")
+        )
+    lines = str(plain.summary()).splitlines()
+    assert len(lines) <= 60
+    assert "2020-03-17" in lines[lines.index("Changepoints, largest first") + 3]

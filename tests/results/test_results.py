@@ -1,0 +1,139 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.summary2 import summary_col
+
+import ajlstat
+from tests.support import model_of
+
+
+@pytest.fixture(scope="module")
+def study():
+    return ajlstat.simulate(n=60, p=6, s=4, K=2, T=16)
+
+
+@pytest.fixture(scope="module", params=["fit", "fit_regularized"])
+def results(request, study):
+    return getattr(model_of(study, "y1 + y2 ~ x6 + tv(.)", df=11), request.param)()
+
+
+def test_curves_and_predictions_describe_one_fit(results, study):
+    curves = results.conf_band(times=[0.3]).pivot(index="term", columns="outcome", values="estimate")
+    visit = study.data.head(1).assign(t=0.3, Intercept=1.0)
+    np.testing.assert_allclose(results.predict(visit), visit[curves.index].to_numpy() @ curves.to_numpy())
+    np.testing.assert_allclose(results.fittedvalues + results.resid, study.data[["y1", "y2"]])
+
+
+def test_bands_nest_and_hold_the_estimate(results):
+    narrow, usual, whole = results.conf_band(alpha=0.5), results.conf_band(), results.conf_band(simultaneous=True)
+    ordered = [
+        whole["lower"],
+        usual["lower"],
+        narrow["lower"],
+        usual["estimate"],
+        narrow["upper"],
+        usual["upper"],
+        whole["upper"],
+    ]
+    assert (np.diff(ordered, axis=0) >= 0).all()
+    assert (whole["upper"] > usual["upper"])[usual["term"] == "x1"].all()
+
+
+def test_a_simultaneous_band_over_independent_visits_is_sidaks():
+    study = ajlstat.simulate(n=2000, p=0, K=1, T=4, rho_t=0.0)
+    band = model_of(study, "y1 ~ tv(1, shape='visits')").fit().conf_band(simultaneous=True)
+    assert ((band["upper"] - band["center"]) / band["se"]).between(2.45, 2.7).all()
+
+
+def test_a_dropped_term_is_zero_with_no_band(study):
+    results = model_of(study).fit()
+    band = results.conf_band("tv(x5)")
+    assert (band["estimate"] == 0).all() and band[["se", "lower", "upper"]].isna().all().all()
+    assert results.terms.loc["x5", ["statistic", "pvalue", "pvalue_varying"]].isna().all()
+
+
+def test_contrasts_agree_with_bands_and_the_covariance(results):
+    columns = ["estimate", "se", "lower", "upper"]
+    np.testing.assert_allclose(results.contrast("x1", at=0.3)[columns], results.conf_band("x1", [0.3])[columns])
+    fine = results.conf_band(["x1", "x3"], np.linspace(0.2, 0.8, 6001)).groupby(["term", "outcome"])["estimate"].mean()
+    averaged = results.contrast({"x1": 1, "x3": -2}, at=(0.2, 0.8))
+    np.testing.assert_allclose(averaged["estimate"], fine["x1"] - 2 * fine["x3"], atol=2e-3)
+    change = results.contrast("x3", at=1.0, minus=0.0)["estimate"]
+    np.testing.assert_allclose(
+        change, results.contrast("x3", 1.0)["estimate"] - results.contrast("x3", 0.0)["estimate"]
+    )
+    np.testing.assert_allclose(results.contrast("x6", at=0.5)["pvalue"], results.pvalues.loc["x6"])
+
+
+def test_a_prediction_at_zero_is_the_intercepts_band(results, study):
+    origin = study.data.head(1).assign(t=0.4, **{f"x{j}": 0.0 for j in range(1, 7)})
+    frame, band = results.get_prediction(origin).summary_frame(), results.conf_band("Intercept", [0.4])
+    for ours, theirs in {"mean": "estimate", "mean_se": "se", "mean_ci_lower": "lower"}.items():
+        np.testing.assert_allclose(frame[ours].iloc[0], band[theirs])
+    pd.testing.assert_frame_equal(
+        results.get_prediction().summary_frame(), results.get_prediction(study.data).summary_frame()
+    )
+
+
+def test_frames_are_indexed_by_outcome_and_coefficient(results):
+    assert np.sqrt(results.cov_params().loc[("y2", "x6"), ("y2", "x6")]) == pytest.approx(results.bse.loc["x6", "y2"])
+    assert results.conf_int().loc[("y2", "x6")].mean() == pytest.approx(results.params.loc["x6", "y2"])
+
+
+def test_outcome_views_work_with_statsmodels(results):
+    table = summary_col([results["y1"], results["y2"]], stars=True).tables[0]
+    assert table.loc["x6", "y2"].startswith(f"{results.params.loc['x6', 'y2']:.4f}")
+    view = results["y1"]
+    assert float(view.t_test("x6 = 0").pvalue.item()) == pytest.approx(view.pvalues["x6"])
+    assert view.wald_test("x6 = 0").pvalue == pytest.approx(view.pvalues["x6"])
+    assert "c0" in str(view.t_test("x6 = 0"))
+    with pytest.raises(ajlstat.FormulaError, match="Did you mean 'y1'"):
+        results["Y1"]
+
+
+def test_the_summary_is_a_statsmodels_one_in_three_forms(results):
+    summary = results.summary()
+    assert isinstance(summary, Summary)
+    assert max(map(len, summary.as_text().splitlines())) <= 100
+    for text in (summary.as_text(), summary.as_html(), summary.as_latex()):
+        assert f"{results.hbic:.1f}" in text and "Changepoints" in text and "Constant effects" in text
+
+
+def test_the_summary_stays_short_with_thousands_of_candidates():
+    study = ajlstat.simulate(n=60, p=3000, s=4, K=2, T=6)
+    baseline = study.data.drop(columns=["t", "y1", "y2"]).groupby("id", as_index=False).first()
+    results = model_of(study, data=study.data[["id", "t", "y1", "y2"]], baseline=baseline).fit()
+    assert results.selected_terms == study.true_terms
+    assert len(str(results.summary()).splitlines()) < 60
+
+
+def test_plots_draw_the_fitted_curves(results):
+    figure = results.plot(["x1", "x3"], "y2")
+    times, values = figure.axes[0].lines[0].get_data()
+    assert len(figure.axes) == 2
+    np.testing.assert_allclose(values, results.conf_band("x1", times).query("outcome == 'y2'")["estimate"])
+    assert len(results.plot().axes) == 2 * (1 + len(results.selected_terms))
+    assert len(results.plot_diagnostics().axes) == 2 * 4
+    tuning = results.plot_tuning()
+    tuning.canvas.draw()
+    assert [panel.get_title() for panel in tuning.axes] == results.tuning["grid"]["stage"].unique().tolist()
+
+
+def test_the_path_plots_a_line_for_each_column_that_enters(study):
+    path = model_of(study).path()
+    entered = path.coef(-1).drop("Intercept").abs().groupby("column").sum().any(axis=1).sum()
+    assert len(path.plot().axes[0].lines) == entered
+
+
+def test_results_pickle(results, study):
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(results)).predict(study.data), results.predict(study.data))
+
+
+def test_changing_a_returned_frame_leaves_the_results_alone(results):
+    before = results.params.copy()
+    frame = results.params
+    frame.iloc[:] = 0
+    pd.testing.assert_frame_equal(results.params, before)
