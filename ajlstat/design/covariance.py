@@ -54,13 +54,13 @@ class Whitener:
 
     def forward(self, values: Array, pattern: int, rows: slice = slice(None)) -> Array:
         """W @ values. May overwrite ``values``."""
-        values = np.require(values, float, "CW")
+        values = np.require(values, float, ["C", "W"])
         kalman.forward(self.gains[pattern, rows], values, np.zeros((2, values.shape[1])))
         return values
 
     def backward(self, values: Array, pattern: int, rows: slice = slice(None)) -> Array:
         """W' @ values. May overwrite ``values``."""
-        values = np.require(values, float, "CW")
+        values = np.require(values, float, ["C", "W"])
         kalman.backward(self.gains[pattern, rows], values, np.zeros((2, values.shape[1])))
         return values
 

@@ -5,9 +5,11 @@ See `ajlstat.solver.problem.Operator` for the contract.
 
 from __future__ import annotations
 
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+from scipy import sparse
 
 from ajlstat.design.basis import Basis
 from ajlstat.design.products import Block, Design
@@ -21,6 +23,7 @@ class DenseOperator:
         self.design, self.basis, self.outcomes, self.to_basis = design, basis, outcomes, to_basis
         self.n_rows, self.pattern = design.study.n_rows, design.study.pattern
         self.width, self.offsets = basis.size, np.zeros(basis.size, dtype=np.int64)
+        self.row_scales = np.ones(basis.size)
         self.null_loss = float((design.whitener.whiten(outcomes) ** 2).sum()) / (2 * self.n_rows)
         self.linear = self._scores(outcomes)
 
@@ -54,9 +57,8 @@ class KroneckerOperator(DenseOperator):
     def __init__(self, design: Design, basis: Basis, outcomes: Array, to_basis: Array) -> None:
         grid = design.whitened_grid(basis) @ to_basis
         values, vectors = np.linalg.eigh(grid.T @ grid / design.study.n_rows)
-        self.values = np.maximum(values, 0.0)
         super().__init__(design, basis, outcomes, to_basis @ vectors)
-        self.width, self.offsets = 1, np.arange(basis.size)
+        self.width, self.offsets, self.row_scales = 1, np.arange(basis.size), np.maximum(values, 0.0)
         self.covariates = design.study.covariates.baseline
 
     def fitted(self, columns: Array, coefficients: Array) -> Array:
@@ -65,34 +67,45 @@ class KroneckerOperator(DenseOperator):
         return (grid @ by_subject).reshape(self.n_rows, -1)
 
     def scores(self, columns: Array, coefficients: Array) -> Array:
-        scaled = (coefficients * self.values[:, None]).reshape(len(columns), -1)
+        scaled = (coefficients * self.row_scales[:, None]).reshape(len(columns), -1)
         return self.linear - (self.covariates @ (self.covariates[columns].T @ scaled)).reshape(self.linear.shape)
 
     def gram(self, columns: Array, first: int) -> Array:
         between = self.covariates[columns[first:]] @ self.covariates[columns].T
-        return between[:, None, None, None, :] * self.values[:, None, None]
+        return between[:, None, None, None, :]
 
 
 class BandedOperator(DenseOperator):
-    """Independent visits. A row touches degree + 1 functions, so work goes by knot span and blocks are banded."""
+    """Independent visits. A row touches degree + 1 functions, so work goes by knot span and blocks are banded.
+
+    Rows are held in time order.
+    """
 
     def __init__(self, design: Design, basis: Basis, outcomes: Array) -> None:
         study, self.order = design.study, basis.degree + 1
         self.by_time = np.argsort(study.time, kind="stable")
         edges = [0, *np.searchsorted(study.time[self.by_time], basis.knots), study.n_rows]
         self.spans = [(m, slice(start, stop)) for m, (start, stop) in enumerate(pairwise(edges)) if stop > start]
-        functions = design.functions(basis)
-        self.local = np.vstack([functions[self.by_time[rows], m : m + self.order] for m, rows in self.spans])
+        touched = np.repeat(np.arange(len(edges) - 1), np.diff(edges))[:, None] + np.arange(self.order)
+        self.local = np.take_along_axis(design.functions(basis)[self.by_time], touched, axis=1)
         self.varying = study.covariates.varying.take(self.by_time, axis=1)
         self.subject = study.subject[self.by_time]
-        self.weights = (study.pattern_rows * study.weights)[:, self.by_time]
-        self.cell_weights = study.observed * study.weights[:, None] / study.n_rows
-        super().__init__(design, basis, np.where(study.observed, outcomes, 0.0), np.eye(basis.size))
+        # (subject, function) × rows: the design of a curve for each subject, transposed.
+        layout = (self.subject[:, None] * basis.size + touched).ravel(), np.arange(0, touched.size + 1, self.order)
+        self.by_subject = sparse.csc_array((self.local.ravel(), *layout), (study.n_subjects * basis.size, study.n_rows))
+        self.weights = (study.pattern_rows * study.weights)[:, self.by_time] / study.n_rows
+        self.cell_weights = self.weights[study.pattern]
+        super().__init__(design, basis, outcomes, np.eye(basis.size))
+        self.sorted_outcomes = np.nan_to_num(outcomes)[self.by_time].T.copy()
         self.width = min(2 * basis.degree + 1, basis.size)
         self.offsets = np.clip(np.arange(basis.size) - basis.degree, 0, basis.size - self.width)
 
+    @cached_property
+    def _local_rows(self) -> Array:
+        return np.ascontiguousarray(self.local.T)[:, None]
+
     def _values(self, columns: Array) -> Array:
-        """Columns × rows in time order."""
+        """Columns × rows."""
         held = self.design.study.covariates
         varying, slot = held.is_varying[columns], held.slot[columns]
         values = np.empty((len(columns), len(self.by_time)))
@@ -101,28 +114,37 @@ class BandedOperator(DenseOperator):
         return values
 
     def _scores(self, residuals: Array) -> Array:
-        held, n_outcomes = self.design.study.covariates, residuals.shape[1]
-        weighted = (residuals * self.cell_weights)[self.by_time]
-        over_time = np.zeros((len(self.varying), self.basis.size * n_outcomes))
-        by_subject = np.zeros((self.design.study.n_subjects, self.basis.size * n_outcomes))
-        for m, rows in self.spans:
-            products = np.einsum("nm,nk->nmk", self.local[rows], weighted[rows]).reshape(rows.stop - rows.start, -1)
-            touched = np.arange(m * n_outcomes, (m + self.order) * n_outcomes)
-            over_time[:, touched[0] : touched[-1] + 1] += self.varying[:, rows] @ products
-            cells = self.subject[rows, None] * by_subject.shape[1] + touched
-            np.add.at(by_subject.reshape(-1), cells.ravel(), products.ravel())
-        scores = np.empty((len(held.slot), over_time.shape[1]))
-        scores[~held.is_varying], scores[held.is_varying] = held.baseline @ by_subject, over_time
+        return self._sorted_scores(np.nan_to_num(residuals)[self.by_time].T)
+
+    def _sorted_scores(self, residuals: Array) -> Array:
+        held, n_outcomes = self.design.study.covariates, len(residuals)
+        weighted = residuals * self.cell_weights
+        scores = np.empty((len(held.slot), self.basis.size * n_outcomes))
+        scores[~held.is_varying] = held.baseline @ (self.by_subject @ weighted.T).reshape(-1, scores.shape[1])
+        if len(self.varying):
+            products = (self._local_rows * weighted).reshape(-1, self.n_rows)
+            over_time = np.zeros((scores.shape[1], len(self.varying)))
+            for m, rows in self.spans:
+                over_time[m * n_outcomes : (m + self.order) * n_outcomes] += products[:, rows] @ self.varying[:, rows].T
+            scores[held.is_varying] = over_time.T
         return scores.reshape(len(scores), self.basis.size, n_outcomes)
 
-    def fitted(self, columns: Array, coefficients: Array) -> Array:
+    def _sorted_fitted(self, columns: Array, coefficients: Array) -> Array:
+        """K × rows."""
         values, n_outcomes = self._values(columns), coefficients.shape[2]
-        fitted = np.empty((self.n_rows, n_outcomes))
+        flat, mixed = coefficients.reshape(len(columns), -1).T, np.empty((self.order * n_outcomes, self.n_rows))
         for m, rows in self.spans:
-            mixed = values[:, rows].T @ coefficients[:, m : m + self.order].reshape(-1, self.order * n_outcomes)
-            mixed = mixed.reshape(-1, self.order, n_outcomes)
-            fitted[self.by_time[rows]] = np.einsum("nm,nmk->nk", self.local[rows], mixed)
+            np.matmul(flat[m * n_outcomes : (m + self.order) * n_outcomes], values[:, rows], out=mixed[:, rows])
+        return np.einsum("mn,mkn->kn", self._local_rows[:, 0], mixed.reshape(self.order, n_outcomes, -1))
+
+    def fitted(self, columns: Array, coefficients: Array) -> Array:
+        fitted = np.empty((self.n_rows, coefficients.shape[2]))
+        fitted[self.by_time] = self._sorted_fitted(columns, coefficients).T
         return fitted
+
+    def scores(self, columns: Array, coefficients: Array) -> Array:
+        in_use = coefficients.any(axis=(1, 2)) | (columns == 0)
+        return self._sorted_scores(self.sorted_outcomes - self._sorted_fitted(columns[in_use], coefficients[in_use]))
 
     def gram(self, columns: Array, first: int) -> Array:
         values, n_new = self._values(columns), len(columns) - first
@@ -130,8 +152,8 @@ class BandedOperator(DenseOperator):
         left, right = np.triu_indices(self.order)
         pair = np.zeros((self.order, self.order), dtype=int)
         pair[left, right] = pair[right, left] = np.arange(len(left))
-        for pattern, weights in enumerate(self.weights / self.n_rows):
-            kernels = np.ascontiguousarray((self.local[:, left] * self.local[:, right]).T) * weights
+        for pattern, weights in enumerate(self.weights):
+            kernels = self._local_rows[left, 0] * self._local_rows[right, 0] * weights
             for m, rows in self.spans:
                 scaled = (values[first:, None, rows] * kernels[:, rows]).reshape(n_new * len(left), -1)
                 sums = (scaled @ values[:, rows].T).reshape(n_new, len(left), -1)

@@ -118,22 +118,21 @@ class JumpScan:
         ]
         self.profiles: list[Profile] = []
         self.proposals: list[float] = []
-        everywhere = [time for times in jumps.values() for time in times]
-        for number, steps in self._accumulate({j: (jumps[j], everywhere) for j in scanned}).items():
+        for number, steps in self._accumulate({j: jumps[j] for j in scanned}).items():
             self._profile(number, steps, jumps[number])
 
-    def _accumulate(self, jumps: dict[int, tuple[tuple[float, ...], list[float]]]) -> dict[int, _Steps]:
+    def _accumulate(self, jumps: dict[int, tuple[float, ...]]) -> dict[int, _Steps]:
         regression = self.fit.regression
         design, study = regression.design, regression.design.study
         size = len(regression.to_reported) + study.n_outcomes
         cells_a_gap = len(study.columns_of(list(jumps))) * size * len(study.pattern_rows)
         count = int(np.clip(_MAX_SCAN_CELLS // max(cells_a_gap, 1), 2 * _FULL_GRID, _SCANNED))
+        taken = [self.gaps.gap_of(time) for times in jumps.values() for time in times]
         steps = {}
-        for number, (own, everywhere) in jumps.items():
+        for number, times in jumps.items():
             reach = min(_NEIGHBOURS, count // 4)
-            centers = np.searchsorted(self.gaps.open, [self.gaps.gap_of(time) for time in own]).astype(int)
+            centers = np.searchsorted(self.gaps.open, [self.gaps.gap_of(time) for time in times]).astype(int)
             near = self.gaps.open[np.clip(centers[:, None] + np.arange(-reach, reach + 1), 0, len(self.gaps.open) - 1)]
-            taken = np.array([self.gaps.gap_of(time) for time in everywhere], dtype=int)
             steps[number] = _Steps(study, number, np.unique([*self.gaps.spread(count), *near.ravel(), *taken]), size)
         residuals = design.whitener.precision(regression.residuals)
         for chunk in study.chunks(size) if steps else ():
@@ -200,7 +199,7 @@ class JumpScan:
                     break
             else:
                 groups.append(([profile], plausible))
-        moves = {}
+        moves: dict[tuple[int, float], float] = {}
         for members, common in groups:
             total = sum(profile.gains[np.searchsorted(profile.gaps, common)] for profile in members)
             best = float(self.gaps.breaks[common[np.argmax(total >= np.max(total) * (1 - 1e-9))]])

@@ -162,7 +162,8 @@ def _answer(
         design, blocks, design.gram(blocks), to_reported, curves, fitted, study.outcomes - fitted, free
     )
 
-    shapes, n_params, breaks = {}, {}, []
+    shapes: dict[str, str] = {}
+    n_params, breaks = {}, []
     times = (basis.centers[1:] + basis.centers[:-1]) / 2
     for j, term in zip(bases, curves.terms, strict=True):
         n_params[term.label], shapes[term.label] = int(n_free[owner == j].sum()), term.basis.kind

@@ -9,9 +9,10 @@ import numpy as np
 from ajlstat.design.study import Array
 from ajlstat.errors import ConvergenceWarning, FormulaError, check_nonnegative, warn
 from ajlstat.estimators.scaled import ScaledStudy
+from ajlstat.solver.bcd import BlockDescent
 from ajlstat.solver.problem import Penalty
 
-_TOLERANCE = 1e-10
+_TOLERANCE = 1e-9
 
 
 def group_lasso_path(scaled: ScaledStudy, lambdas: Any) -> tuple[Array, list[tuple[Array, Array]]]:
@@ -21,12 +22,16 @@ def group_lasso_path(scaled: ScaledStudy, lambdas: Any) -> tuple[Array, list[tup
             raise FormulaError("The model has no candidate terms, so there is no path. Add some with tv().")
         lambdas = scaled.largest_lambda(np.ones(len(scaled.is_candidate))) * np.geomspace(1, 0.01, 50)
     lambdas = np.array([check_nonnegative("Each of lambdas", value) for value in np.ravel(lambdas).tolist()])
-    solver, tolerance = scaled.solver(), scaled.tolerance(_TOLERANCE)
+    solver, tolerance = BlockDescent(scaled.problem), scaled.tolerance(_TOLERANCE)
+    ratios = np.diff(np.log(np.sort(lambdas))) if lambdas.all() else np.array([np.inf])
+    is_even = bool((ratios < 0.5).all() and (np.abs(np.diff(ratios)) < 0.01).all())
     points, converged = {}, True
     for position in np.argsort(-lambdas, kind="stable"):
         solution = solver.solve(Penalty(lambdas[position] * scaled.is_candidate), tolerance)
         points[position] = solution.columns, scaled.in_original_units(solution)
         converged &= solution.converged
+        if is_even:
+            solver.extrapolate()
     if not converged:
         warn("The solver stopped short of the optimum at some lambdas of the path.", ConvergenceWarning)
     return lambdas, [points[position] for position in range(len(lambdas))]

@@ -67,9 +67,12 @@ class ScaledStudy:
         fusable = [term.options.shape == "auto" and self.basis.size > 1 for term in self.study.terms]
         return np.repeat(fusable, np.diff(self.study.term_starts))
 
-    def solver(self, name: str = "bcd") -> BlockDescent | Admm:
-        problem = Problem(self.operator, self.study.term_starts, self.is_constant, self.basis.constant)
-        return Admm(problem) if name == "admm" else BlockDescent(problem)
+    @cached_property
+    def problem(self) -> Problem:
+        return Problem(self.operator, self.study.term_starts, self.is_constant, self.basis.constant)
+
+    def solver(self, name: str) -> BlockDescent | Admm:
+        return Admm(self.problem) if name == "admm" else BlockDescent(self.problem)
 
     def tolerance(self, wanted: float) -> float:
         """A column far from 0 is nearly the intercept's, and then a small gradient hides a larger error."""
@@ -77,7 +80,7 @@ class ScaledStudy:
 
     def largest_lambda(self, weights: Array) -> float:
         """The smallest group penalty that keeps every candidate out, with nothing fused."""
-        solver = self.solver()
+        solver = BlockDescent(self.problem)
         free = solver.solve(Penalty(np.where(self.is_candidate, np.inf, 0.0)), self.tolerance(1e-14))
         own = np.linalg.solve(self.operator.to_basis, free.coefficients)
         norms = solver.problem.norms(self.operator.scores(free.columns, own))

@@ -134,7 +134,7 @@ def _explained(solver: BlockDescent, terms: Array) -> Array:
     """Each outcome's mean sum of squares explained by the unpenalised fit of these terms."""
     working, problem = solver.working, solver.problem
     used = np.flatnonzero(np.isin(working.columns, problem.columns_of(terms)))
-    grams = dense_gram(working.gram[used][..., used], problem.operator.offsets)
+    grams = dense_gram(working.gram[used][..., used], problem.operator)
     linear = problem.operator.linear[working.columns[used]].reshape(grams.shape[1], -1)
     by_pattern = np.array([((inverse_root(gram)[0].T @ linear) ** 2).sum(axis=0) for gram in grams])
     return by_pattern[problem.operator.pattern, np.arange(linear.shape[1])]

@@ -6,14 +6,16 @@ A gain is the fall in the standardised sum of squares, so chi-squared where ther
 
 from __future__ import annotations
 
+import math
+
 from scipy import special
 
 # Chances that noise alone gives a term some jump, and gives the model some term.
-JUMP_LEVEL = 0.01
+JUMP_LEVEL = 0.005
 TERM_LEVEL = 0.05
-# The cluster-robust tests that back those up, on the same footing.
+# The cluster-robust tests that back those up. A term's is stricter, since its shape was picked from several.
 JUMP_GUARD_LEVEL = 0.1
-TERM_GUARD_LEVEL = 0.1
+TERM_GUARD_LEVEL = 0.03
 # 95% of the limiting likelihood ratio for the place of a break (Siegmund 1988).
 LOCATION_CUTOFF = 7.35
 _MAX_LOCATIONS = 500
@@ -30,8 +32,8 @@ def function_charge(width: int) -> float:
 
 
 def jump_charge(width: int, locations: int) -> float:
-    """A jump must be significant after its search, over what a smooth function must gain."""
-    return float(special.chdtri(width, JUMP_LEVEL / locations)) + function_charge(width) / 2
+    """A jump must be significant after its search, and never costs less than a smooth function."""
+    return max(float(special.chdtri(width, JUMP_LEVEL / locations)), function_charge(width) + 2 * math.log(locations))
 
 
 def term_threshold(n_coefficients: int, n_jumps: int, locations: int, n_candidates: int) -> float:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping
 from dataclasses import asdict, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -234,7 +234,7 @@ class AJLResults:
         """
         check_alpha(alpha)
         return band_frame(
-            self._catalog, term, times, lambda *curve: curve_band(self._report, *curve, alpha, simultaneous)
+            self._catalog, term, times, partial(curve_band, self._report, alpha=alpha, simultaneous=simultaneous)
         )
 
     def contrast(self, columns: Any, at: Any, minus: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:

@@ -53,7 +53,7 @@ class Admm:
         if n_columns * self.size > MAX_SIZE:
             raise FormulaError(f"solver='admm' takes up to {MAX_SIZE:,} coefficients an outcome. Use solver='bcd'.")
         self.problem = problem
-        gram = dense_gram(operator.gram(np.arange(n_columns), 0), operator.offsets)
+        gram = dense_gram(operator.gram(np.arange(n_columns), 0), operator)
         for _ in range(2):
             gram = (gram.reshape(len(gram), -1, self.size) @ operator.to_basis.T).reshape(gram.shape).swapaxes(1, 2)
         self.gram = gram

@@ -20,6 +20,7 @@ class BlockDescent:
         self.working = WorkingSet(problem)
         self.score_norms = problem.norms(problem.operator.linear)
         self._is_solved = False
+        self._trail: list[Array] = []
 
     def solve(self, penalty: Penalty, tolerance: float) -> Solution:
         """Minimise until the optimality conditions hold to ``tolerance``, relative to the loss at 0."""
@@ -38,6 +39,17 @@ class BlockDescent:
             self._admit(violators)
         self._is_solved = True
         return self._solution(converged)
+
+    def extrapolate(self) -> None:
+        """Before the next of a sequence of evenly spaced penalties, carry on as the last solutions went."""
+        working = self.working
+        self._trail = [*self._trail[-2:], working.beta.copy()]
+        if len(self._trail) == 3:
+            shared = self._trail[0].shape[2]
+            oldest, older, last = (beta[:, :, :shared] for beta in self._trail)
+            was_moving, long_moving = older.any(axis=(0, 1)), oldest.any(axis=(0, 1))
+            step = (last - older) * was_moving + (last - 2 * older + oldest) * long_moving
+            working.beta[:, :, :shared] += step * last.any(axis=(0, 1))
 
     def _admit(self, terms: Array) -> None:
         if len(terms):
@@ -59,7 +71,7 @@ class BlockDescent:
     def _descend(self, penalty: Penalty, tolerance: float) -> bool:
         working = self.working
         working.price(penalty)
-        if not working.levels.any() and not working.is_fused.any():
+        if len(working.terms) > 1 and not working.levels.any() and not working.is_fused.any():
             # Least squares: one step solves it, and a second mends the rounding.
             newton_step(working)
             if newton_step(working):

@@ -2,8 +2,10 @@
 
 Layouts, chosen so that one entry of the gradient is one contiguous dot product:
 
-    beta, linear   K × (M · J), entry [k, m · J + j]
-    gram           J × patterns × M × (width · J); entry [j, ·, m] meets beta[k, offsets[m] · J:]
+    beta           K × (M · J), entry [k, m · J + j]
+    linear         J × K × M
+    gram           J × patterns × M × (width · J); row [j, ·, m] meets beta[k, offsets[m] · J:], times
+                   row_scales[m]. Where all M rows are the same, one is stored.
     prices         J × K × (M − 1), the fusion penalty on each difference
 
 A block of c columns has s = c · M coordinates for each outcome. From ``matrix_at[b]`` on, ``matrices`` holds
@@ -32,6 +34,49 @@ def _dot(left: Array, i: int, right: Array, j: int, count: int) -> float:
     for step in range(np.uint64(count)):  # unsigned indices let the loop vectorise
         total += left[i + step] * right[j + step]
     return total
+
+
+@helper
+def _dots(
+    left: Array, i: int, right: Array, j: int, stride: int, length: int, out: Array, at: int, gap: int, count: int
+) -> None:
+    """out[at + n · gap] ← left[i:] · right[j + n · stride:] for n below ``count``, four at a time to share loads."""
+    for n in range(0, count - 3, 4):
+        a, b = np.uint64(j + n * stride), np.uint64(j + (n + 1) * stride)
+        c, d = np.uint64(j + (n + 2) * stride), np.uint64(j + (n + 3) * stride)
+        first = second = third = fourth = 0.0
+        for step in range(np.uint64(length)):
+            value = left[np.uint64(i) + step]
+            first += value * right[a + step]
+            second += value * right[b + step]
+            third += value * right[c + step]
+            fourth += value * right[d + step]
+        out[at + n * gap], out[at + (n + 1) * gap] = first, second
+        out[at + (n + 2) * gap], out[at + (n + 3) * gap] = third, fourth
+    for n in range(count - count % 4, count):
+        out[at + n * gap] = _dot(left, i, right, j + n * stride, length)
+
+
+@helper
+def _column_scores(
+    j: int, beta: Array, linear: Array, gram: Array, row_scales: Array, offsets: Array, pattern: Array, out: Array
+) -> None:
+    """out[k · M + m] ← minus the gradient of the loss in column j."""
+    n_columns, n_patterns, n_rows, length = gram.shape
+    size, n_outcomes, entries = len(offsets), len(pattern), gram.reshape(-1)
+    if n_rows == 1 and n_patterns == 1:
+        _dots(
+            entries, j * length, beta, np.int64(0), n_columns, length, out, np.int64(0), np.int64(1), n_outcomes * size
+        )
+    else:
+        together = n_outcomes if n_patterns == 1 else 1
+        for m in range(size):
+            for k in range(0, n_outcomes, together):
+                row, start = ((j * n_patterns + pattern[k]) * size + m) * length, (k * size + offsets[m]) * n_columns
+                _dots(entries, row, beta, start, size * n_columns, length, out, k * size + m, size, together)
+    for k in range(n_outcomes):
+        for m in range(size):
+            out[k * size + m] = linear[(j * n_outcomes + k) * size + m] - row_scales[m] * out[k * size + m]
 
 
 @helper
@@ -231,6 +276,7 @@ def objective_change(
     other: Array,
     linear: Array,
     gram: Array,
+    row_scales: Array,
     offsets: Array,
     pattern: Array,
     starts: Array,
@@ -238,27 +284,28 @@ def objective_change(
     levels: Array,
     prices: Array,
     to_basis: Array,
-    middle: Array,
+    spare: Array,
 ) -> float:
     """The objective at ``other`` minus that at ``beta``, without the cancellation of subtracting the two."""
     size, n_outcomes, n_columns = len(offsets), len(pattern), starts[len(kinds)]
-    n_patterns, length = gram.shape[1], gram.shape[3]
-    entries = gram.reshape(-1)
+    middle, scores = spare[1], spare[2]
     for i in range(len(beta)):
         middle[i] = (beta[i] + other[i]) / 2
     change = 0.0
     for block in range(len(kinds)):
         before = after = 0.0
         for j in range(starts[block], starts[block + 1]):
+            is_scored = False
             for m in range(size):
                 for k in range(n_outcomes):
                     i = (k * size + m) * n_columns + j
                     before += beta[i] * beta[i]
                     after += other[i] * other[i]
                     if other[i] != beta[i]:
-                        row = ((j * n_patterns + pattern[k]) * size + m) * length
-                        product = _dot(entries, row, middle, (k * size + offsets[m]) * n_columns, length)
-                        change += (other[i] - beta[i]) * (product - linear[i])
+                        if not is_scored:
+                            _column_scores(j, middle, linear, gram, row_scales, offsets, pattern, scores)
+                            is_scored = True
+                        change -= (other[i] - beta[i]) * scores[k * size + m]
                     if kinds[block] == FUSED and m > 0:
                         old = new = 0.0
                         for w in range(size):
@@ -276,6 +323,7 @@ def descend(
     beta: Array,
     linear: Array,
     gram: Array,
+    row_scales: Array,
     offsets: Array,
     pattern: Array,
     starts: Array,
@@ -299,9 +347,7 @@ def descend(
     ``beta``, ``linear``, ``prices`` and ``to_basis`` are flat. The last four arguments are scratch space.
     """
     size, n_outcomes, n_columns = len(offsets), len(pattern), starts[len(kinds)]
-    n_patterns, length = gram.shape[1], gram.shape[3]
-    entries = gram.reshape(-1)
-    visit_zeros, stored = True, 0
+    visit_zeros, stored, scores = True, 0, spare[2]
     for _ in range(max_sweeps):
         missed = 0.0
         for block in range(len(kinds)):
@@ -316,16 +362,14 @@ def descend(
             if is_zero and not visit_zeros:
                 continue
             for column in range(span // size):
-                for m in range(size):
-                    for k in range(n_outcomes):
-                        row = (((first + column) * n_patterns + pattern[k]) * size + m) * length
-                        product = _dot(entries, row, beta, (k * size + offsets[m]) * n_columns, length)
-                        own = linear[(k * size + m) * n_columns + first + column]
-                        local[0, k * span + column * size + m] = own - product
+                _column_scores(first + column, beta, linear, gram, row_scales, offsets, pattern, scores)
+                for k in range(n_outcomes):
+                    for m in range(size):
+                        local[0, k * span + column * size + m] = scores[k * size + m]
             at, level = matrix_at[block], levels[block]
             if kinds[block] == FUSED:
                 largest = 1e-300
-                for i in range(value_at[block], value_at[block] + n_patterns * span):
+                for i in range(value_at[block], value_at[block + 1]):
                     largest = values[i] if values[i] > largest else largest
                 where = first * n_outcomes * (size - 1)
                 missed += _update_fused(
@@ -348,7 +392,7 @@ def descend(
             other = spare[0]
             _anderson(history, work, other)
             change = objective_change(
-                beta, other, linear, gram, offsets, pattern, starts, kinds, levels, prices, to_basis, spare[1]
+                beta, other, linear, gram, row_scales, offsets, pattern, starts, kinds, levels, prices, to_basis, spare
             )
             for i in range(len(beta)):
                 if change < 0:

@@ -31,7 +31,7 @@ def newton_step(working: WorkingSet) -> bool:
     if not 0 < len(used) * size <= MAX_SIZE:
         return False
     block, prices = block[used], working.prices[used]
-    gram = dense_gram(working.gram[used][..., used], operator.offsets)
+    gram = dense_gram(working.gram[used][..., used], operator)
     current = working.coefficients[used]
     in_basis = snap_ties(operator.to_basis @ current, prices, 1e-11)
     signed = np.pad(prices * np.sign(np.diff(in_basis, axis=1)), ((0, 0), (1, 1), (0, 0)))

@@ -29,12 +29,16 @@ class Operator(Protocol):
     pattern: Array
     width: int
     offsets: Array
+    row_scales: Array
 
     def scores(self, columns: Array, coefficients: Array) -> Array:
         """Minus the gradient for every column, where ``columns`` have these coefficients and the rest 0."""
 
     def gram(self, columns: Array, first: int) -> Array:
-        """G between ``columns[first:]`` and ``columns``: new columns × patterns × M × width × columns."""
+        """G between ``columns[first:]`` and ``columns``: new columns × patterns × M × width × columns.
+
+        Row m is to be multiplied by ``row_scales[m]``. If that leaves all M rows the same, one is given.
+        """
 
 
 @dataclass(frozen=True)
@@ -90,13 +94,17 @@ class Solution:
     converged: bool
 
 
-def dense_gram(band: Array, offsets: Array) -> Array:
-    """Patterns × (column, function) × (column, function), from the layout of `Operator.gram`."""
-    n_left, n_patterns, size, width, n_right = band.shape
-    dense = np.zeros((n_patterns, n_left, size, n_right, size))
-    for m, offset in enumerate(offsets):
-        dense[:, :, m, :, offset : offset + width] = band[:, :, m].transpose(1, 0, 3, 2)
-    return dense.reshape(n_patterns, n_left * size, n_right * size)
+def dense_gram(band: Array, operator: Operator) -> Array:
+    """Patterns × (column, function) × (column, function), from the layout of `Operator.gram`.
+
+    Axes before those five are kept.
+    """
+    *stack, n_left, n_patterns, _, width, n_right = band.shape
+    size = len(operator.offsets)
+    rows, across = np.arange(size)[:, None], operator.offsets[:, None] + np.arange(width)
+    dense = np.zeros((*stack, n_left, n_patterns, size, size, n_right))
+    dense[..., rows, across, :] = band * operator.row_scales[:, None, None]
+    return np.einsum("...apmwb->...pambw", dense).reshape(*stack, n_patterns, n_left * size, n_right * size)
 
 
 def snap_ties(coefficients: Array, prices: Array, tolerance: float) -> Array:

@@ -19,8 +19,7 @@ class WorkingSet:
         self.terms = self.columns = self.kinds = np.empty(0, dtype=np.int64)
         self.starts = np.zeros(1, dtype=np.int64)
         self.beta = np.zeros((self.n_outcomes, self.size, 0))
-        self.gram = np.zeros((0, operator.pattern.max() + 1, self.size, operator.width, 0))
-        self.matrices = self.values = np.empty(0)
+        self.gram = self.matrices = self.values = np.empty(0)
         # Entry (m, w) of a banded block is entry (across, back) of its transpose.
         self._across = operator.offsets[:, None] + np.arange(operator.width)
         back = np.arange(self.size)[:, None] - operator.offsets[self._across]
@@ -43,14 +42,17 @@ class WorkingSet:
         self.starts = np.append(self.starts, old + np.cumsum(widths))
         new = operator.gram(self.columns, old)
         gram = np.empty((len(self.columns), *new.shape[1:]))
-        gram[:old, ..., :old], gram[old:] = self.gram, new
-        transposed = new[..., :old][:, :, self._across, self._back] * self._in_band[:, :, None]
-        gram[:old, ..., old:] = transposed.transpose(4, 1, 2, 3, 0)
+        gram[old:] = new
+        if old:
+            transposed = new[..., :old]
+            if operator.width > 1:
+                transposed = transposed[:, :, self._across, self._back] * self._in_band[:, :, None]
+            gram[:old, ..., :old], gram[:old, ..., old:] = self.gram, transposed.transpose(4, 1, 2, 3, 0)
         self.gram = gram
         self.beta = np.concatenate([self.beta, np.zeros((self.n_outcomes, self.size, len(new)))], axis=2)
-        self.linear = np.ascontiguousarray(operator.linear[self.columns].transpose(2, 1, 0))
-        for position in range(len(self.terms) - len(terms), len(self.terms)):
-            self._factorize(position)
+        self.linear = operator.linear[self.columns].transpose(0, 2, 1).flatten()
+        for width in np.unique(widths):
+            self._factorize(len(self.terms) - len(terms) + np.flatnonzero(widths == width), width)
         spans = np.diff(self.starts) * self.size
         self.value_at = np.cumsum(np.append(0, gram.shape[1] * spans))
         self.matrix_at = np.cumsum(np.append(0, 2 * gram.shape[1] * spans**2))
@@ -58,25 +60,26 @@ class WorkingSet:
             np.empty((5, spans.max() * self.n_outcomes)),
             np.empty((descent.MEMORY + 1, 2 * self.size + descent.MEMORY + 1)),
             np.empty((descent.MEMORY + 1, self.beta.size)),
-            np.empty((2, self.beta.size)),
+            np.empty((3, self.beta.size)),
         )
 
-    def _factorize(self, position: int) -> None:
-        operator = self.problem.operator
-        own = slice(self.starts[position], self.starts[position + 1])
-        width, is_constant = own.stop - own.start, self.problem.is_constant[self.terms[position]]
-        block = dense_gram(self.gram[own, ..., own], operator.offsets)
-        rotation = operator.to_basis if width == 1 else np.kron(np.eye(width), operator.to_basis)
-        in_basis = rotation @ block @ rotation.T
-        if is_constant:
+    def _factorize(self, positions: Array, width: int) -> None:
+        """Append the eigendecompositions of these blocks, each of ``width`` columns."""
+        operator, is_constant = self.problem.operator, self.problem.is_constant[self.terms[positions]]
+        own = self.starts[positions, None] + np.arange(width)
+        blocks = dense_gram(np.moveaxis(self.gram[own[:, :, None], ..., own[:, None]], 2, -1), operator)
+        rotation = np.kron(np.eye(width), operator.to_basis)
+        in_basis = rotation @ blocks @ rotation.T
+        if is_constant.any():
             direction = self.problem.constant_direction
             projector = np.kron(np.eye(width), np.outer(direction, direction))
-            block = projector @ block @ projector
-        is_diagonal = operator.width == 1 and width == 1 and not is_constant
-        values, vectors = (block.diagonal(0, 1, 2), block) if is_diagonal else np.linalg.eigh(block)
-        values = np.where(values > 1e-13 * values.max(), values, 0.0)
-        self.kinds = np.append(self.kinds, descent.DIAGONAL if is_diagonal else descent.GENERAL)
-        self.matrices = np.append(self.matrices, np.stack([vectors.swapaxes(1, 2), in_basis], axis=1))
+            blocks[is_constant] = projector @ blocks[is_constant] @ projector
+        is_general = is_constant | (operator.width > 1 or width > 1)
+        values, vectors = blocks.diagonal(0, 2, 3).copy(), blocks
+        values[is_general], vectors[is_general] = np.linalg.eigh(blocks[is_general])
+        values[values <= 1e-13 * values.max(axis=(1, 2), keepdims=True)] = 0.0
+        self.kinds = np.append(self.kinds, np.where(is_general, descent.GENERAL, descent.DIAGONAL))
+        self.matrices = np.append(self.matrices, np.stack([vectors.swapaxes(2, 3), in_basis], axis=2))
         self.values = np.append(self.values, values)
 
     def price(self, penalty: Penalty) -> None:
@@ -87,8 +90,9 @@ class WorkingSet:
         self.is_fused &= ~self.problem.is_constant[self.terms]
         operator = self.problem.operator
         self._arguments = (
-            self.linear.ravel(),
+            self.linear,
             self.gram.reshape(*self.gram.shape[:3], -1),
+            operator.row_scales,
             operator.offsets,
             operator.pattern,
             self.starts,
@@ -104,7 +108,7 @@ class WorkingSet:
 
     def move_if_better(self, beta: Array) -> bool:
         beta = np.ascontiguousarray(beta)
-        change = descent.objective_change(self.beta.ravel(), beta.ravel(), *self._arguments, self._scratch[3][1])
+        change = descent.objective_change(self.beta.ravel(), beta.ravel(), *self._arguments, self._scratch[3])
         if change < 0:
             self.beta = beta
         return change < 0

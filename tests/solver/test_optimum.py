@@ -75,7 +75,7 @@ def test_adjusters_are_constant_and_unpenalised(layout, solver):
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_columns_of_one_term_share_a_group(layout):
-    study, data = make(layout)
+    _, data = make(layout)
 
     def pair(a, b):
         return np.column_stack([a, b])

@@ -1,0 +1,29 @@
+"""One line of the speed table."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+HEADER = ["Work", "Peer", "Ours (s)", "Peer (s)", "Peer ÷ ours", "Target"]
+
+
+@dataclass(frozen=True)
+class Ratio:
+    """``is_bound`` marks a peer that was stopped before it finished."""
+
+    work: str
+    peer: str
+    seconds: float
+    peer_seconds: float
+    target: float
+    is_bound: bool = False
+
+    @property
+    def is_met(self) -> bool:
+        return self.peer_seconds / self.seconds >= self.target
+
+    def cells(self) -> list[str]:
+        over = "> " * self.is_bound
+        ratio = f"{over}{self.peer_seconds / self.seconds:.3g}"
+        times = [f"{self.seconds:.3g}", f"{over}{self.peer_seconds:.3g}"]
+        return [self.work, self.peer, *times, ratio if self.is_met else f"**{ratio}**", f"≥ {self.target:g}"]

@@ -1,0 +1,71 @@
+"""fit() on large studies. Each runs in a process of its own: python -m benchmarks.speed.scale JOB SHARE"""
+
+from __future__ import annotations
+
+import json
+import re
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import ajlstat
+
+HEADER = ["Job", "Seconds", "÷ a tenth of it (≤ 12)", "Peak memory (MB)", "Allowed (MB)", "True terms", "False terms"]
+# Each job's settings, and the one that is cut to a tenth.
+JOBS: dict[str, tuple[dict[str, Any], str]] = {
+    "long": ({"n": 50_000, "T": 20, "irregular": True, "time_varying": True}, "n"),
+    "wide": ({"n": 500, "p": 20_000}, "p"),
+    "dense": ({"n": 100, "T": 5000, "irregular": True}, "T"),
+}
+
+
+def _tables(job: str, share: float) -> tuple[Any, dict[str, pd.DataFrame]]:
+    settings, size = JOBS[job]
+    settings = settings | {size: round(settings[size] * share)}
+    if job != "wide":
+        study = ajlstat.simulate("S1", **settings)
+        return study, {"data": study.data}
+    # Beyond the first hundred, covariates have no effect and are drawn once a subject.
+    study = ajlstat.simulate("S1", n=settings["n"])
+    first = study.data.filter(regex="^(id|x)").groupby("id", as_index=False).first()
+    rest = ajlstat.simulate("S1", seed=1, T=1, K=1, **settings).data.filter(regex="^x").iloc[:, 100:]
+    return study, {"data": study.data.filter(regex="^(id|t|y)"), "baseline": pd.concat([first, rest], axis=1)}
+
+
+def measure(job: str, share: float) -> dict[str, float]:
+    """The peak is the whole process's resident memory, input included, from the start of the fit (Linux)."""
+    small = ajlstat.simulate("H7", n=30, p=3)
+    ajlstat.ajl(small.formula, small.data, time="t", groups="id").fit(progress=False)
+    study, tables = _tables(job, share)
+    Path("/proc/self/clear_refs").write_text("5")
+    start = time.perf_counter()
+    selected = set(ajlstat.ajl(study.formula, time="t", groups="id", **tables).fit(progress=False).selected_terms)
+    return {
+        "seconds": time.perf_counter() - start,
+        "peak": int(re.findall(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[0]) * 1024 / 1e6,
+        "input": sum(table.memory_usage(deep=True).sum() for table in tables.values()) / 1e6,
+        "true": len(selected & set(study.true_terms)),
+        "false": len(selected - set(study.true_terms)),
+    }
+
+
+def scale_rows() -> Iterator[tuple[list[str], bool]]:
+    """Each job's cells, and whether it met its targets."""
+    for job in JOBS:
+        commands = ([sys.executable, "-m", __name__, job, share] for share in ("0.1", "1"))
+        tenth, full = (json.loads(subprocess.run(c, stdout=subprocess.PIPE, check=True).stdout) for c in commands)
+        growth, allowed = full["seconds"] / tenth["seconds"], 3 * full["input"] + 500
+        cells = [job, f"{full['seconds']:.3g}", f"{growth:.1f}", f"{full['peak']:,.0f}", f"{allowed:,.0f}"]
+        yield (
+            [*cells, f"{full['true']} of 10", str(full["false"])],
+            growth <= 12 and full["peak"] <= allowed and full["true"] == 10,
+        )
+
+
+if __name__ == "__main__":
+    print(json.dumps(measure(sys.argv[1], float(sys.argv[2]))))
