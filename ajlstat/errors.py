@@ -7,7 +7,7 @@ import math
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from itertools import islice
 from numbers import Integral, Real
 from types import FrameType
@@ -47,9 +47,15 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
 
 def listing(items: Iterable[Any], most: int = 5) -> str:
     """Quote the first few items and count the rest."""
-    items = [getattr(item, "item", lambda item=item: item)() for item in items]
-    shown = ", ".join(repr(item) if isinstance(item, str) else str(item) for item in items[:most])
+    items = items if isinstance(items, Collection) else list(items)
+    shown = ", ".join(map(_shown, islice(items, most)))
     return shown + (f" and {len(items) - most:,} more" if len(items) > most else "")
+
+
+def _shown(item: Any) -> str:
+    if isinstance(item, tuple):
+        return f"({listing(item)})"
+    return repr(str(item) if len(item) <= 120 else item[:117] + "...") if isinstance(item, str) else str(item)
 
 
 def counted(count: int, noun: str) -> str:
@@ -59,11 +65,12 @@ def counted(count: int, noun: str) -> str:
 
 def suggestion(name: object, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or lists the first few."""
-    folded = {candidate.strip().casefold(): candidate for candidate in islice(known, 50_000)}
+    known = list(islice(known, 50_000))
+    folded = {candidate.strip().casefold(): candidate for candidate in known}
     close = difflib.get_close_matches(str(name).strip().casefold()[:200], folded, n=1)
     if close:
         return f"Did you mean {folded[close[0]]!r}?"
-    return f"The choices are {listing(folded.values(), 8)}." if folded else ""
+    return f"The choices are {listing(known, 8)}." if known else ""
 
 
 def check_choice(option: str, value: object, choices: Any) -> None:

@@ -32,7 +32,10 @@ def from_formula(
 ) -> Inputs:
     frame, (time, groups, weights) = _with_roles(as_frame(data), time, groups, weights)
     tables = Tables(frame, baseline, groups)
-    formula = parse(text, tables.names, [time, groups, weights], context)
+    for name in filter(None, (time, groups)):
+        tables.visits.column(name)
+    levels = tables.visits.levels
+    formula = parse(text, tables.names | dict.fromkeys(levels), [time, groups, weights, *levels], context)
     return Inputs(formula, tables, time, weights)
 
 
@@ -48,7 +51,9 @@ def from_matrices(endog: Any, exog: Any, time: Any, groups: Any, baseline: Any, 
     time, groups, weights = roles
     tables = Tables(frame, baseline, groups)
     specs = _patsy_terms(exog.design_info) if hasattr(exog, "design_info") else []
-    spent = {*outcomes.columns, *roles, *(covariates.columns if specs else ()), INTERCEPT}
+    spent = {*outcomes.columns, *roles, *(covariates.columns if specs else ())}
+    # The column of ones that patsy or statsmodels' add_constant puts there is the intercept curve's.
+    spent.update(n for n in (INTERCEPT, "const") if n in covariates and np.all(covariates[n].isin([1])))
     specs += [TermSpec(n, (column_factor(n),), TermOptions()) for n in tables.names if n not in spent]
     right = " + ".join(spec.label for spec in specs)
     text = f"{' + '.join(outcomes.columns)} ~ {f'tv({right})' if specs else '1'}"

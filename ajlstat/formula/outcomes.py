@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
@@ -29,7 +30,7 @@ def read_outcome(
     if refuse_missing and not present.all():
         raise missing_error(outcome.label, rows[~present], variables.tables)
     if outcome.code is None:
-        found = variables.values(outcome.label, "number", rows[present])
+        found = variables.values(outcome.variables[0], "number", rows[present])
     else:
         coding, found = learn(outcome, variables, rows[present], context)
         if coding.levels is not None or found.shape[1] != 1:
@@ -42,11 +43,16 @@ def read_outcome(
 
 def check_outcomes(outcomes: Array, names: list[str], notes: list[str]) -> None:
     """Refuse outcomes with nothing of their own to model, and note those that a linear model suits badly."""
-    for name, values in zip(names, outcomes.T, strict=True):
+    by_range: dict[tuple[float, float], list[int]] = defaultdict(list)
+    for k, (name, values) in enumerate(zip(names, outcomes.T, strict=True)):
         values = values[~np.isnan(values)]
         low, high = values.min(), values.max()
         if high - low <= max(1e-13 * abs(high), 1e-150):
             raise DataError(f"The outcome {name!r} is constant ({high:g}), so there is nothing to fit. Remove it.")
+        for other in by_range[low, high]:
+            if np.array_equal(outcomes[:, other], outcomes[:, k], equal_nan=True):
+                raise _repeat_error([names[other], name])
+        by_range[low, high].append(k)
         if ((values == low) | (values == high)).all():
             notes.append(
                 f"The outcome {name!r} is binary. The model is linear: effects are differences in its mean, "
@@ -59,7 +65,10 @@ def check_outcomes(outcomes: Array, names: list[str], notes: list[str]) -> None:
     if len(varies) > 1:
         values, vectors = np.linalg.eigh(np.corrcoef(complete[:, varies].T))
         if values[0] < 1e-12:
-            involved = [names[k] for k in varies[np.abs(vectors[:, 0]) > 1e-4]]
-            raise DataError(
-                f"The outcomes {listing(involved)} are identical or exactly collinear, so one adds nothing. Remove one."
-            )
+            raise _repeat_error([names[k] for k in varies[np.abs(vectors[:, 0]) > 1e-4]])
+
+
+def _repeat_error(names: list[str]) -> DataError:
+    return DataError(
+        f"The outcomes {listing(names)} are identical or exactly collinear, so one adds nothing. Remove one."
+    )

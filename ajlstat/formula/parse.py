@@ -1,8 +1,4 @@
-"""Formula text to outcomes and terms.
-
-Sums, ``tv()`` and ``.`` are taken apart here, because formulaic's parser is quadratic in the length of a sum.
-Products, powers and nesting inside one summand are formulaic's.
-"""
+"""Formula text to outcomes and terms: sums, ``tv()`` with its options, and ``.``."""
 
 from __future__ import annotations
 
@@ -10,20 +6,22 @@ import ast
 import re
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
-from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultFormulaParser
+import numpy as np
 
 from ajlstat import limits
 from ajlstat.design.study import INTERCEPT, Shape, TermOptions
 from ajlstat.errors import FormulaError, check_choice, check_integer, suggestion
+from ajlstat.formula.algebra import OPERATORS, Factors, expand
 from ajlstat.formula.expression import Factor, column_factor, expression_factor
 from ajlstat.formula.syntax import QUOTED, excerpt, inside, split, unquote, without_quotes
 
 ADJUSTER = TermOptions(select=False, shape="constant")
 _OPTIONS = [field.name for field in fields(TermOptions)]
 _NAME = re.compile(r"(?!\d)\.?\w[\w.]*")
+_DOT = re.compile(r"(^|[-+*/:(])\s*\.\s*($|[-+*/:^)])")
 
 
 @dataclass(frozen=True)
@@ -40,7 +38,7 @@ class TermSpec:
     swept: bool = False
     made_of: frozenset[str] | None = None
 
-    @property
+    @cached_property
     def key(self) -> frozenset[str]:
         return self.made_of or frozenset(factor.label for factor in self.factors)
 
@@ -65,21 +63,30 @@ def parse(text: str, columns: Collection[str], roles: Collection[str], context: 
     outcomes = parser.outcomes(sides[0])
     spent = {name for outcome in outcomes for name in outcome.variables} | set(roles)
     parser.sweepable = [name for name in columns if name not in spent]
-    return assemble(text, outcomes, list(parser.summands(sides[1], ADJUSTER)))
+    summands = list(parser.summands(sides[1], ADJUSTER))
+    if parser.has_postponed:
+        own = _written_columns(summands)
+        parser.sweepable, parser.crosses_dot = [name for name in parser.sweepable if name not in own], True
+        summands = list(parser.summands(sides[1], ADJUSTER))
+    return assemble(text, outcomes, summands)
+
+
+def _written_columns(summands: list[tuple[bool, TermSpec]]) -> set[str]:
+    """The columns that are a term of their own, as they stand or transformed. '.' leaves them alone."""
+    written = [term.factors[0] for added, term in summands if added and not term.swept and len(term.factors) == 1]
+    return {factor.variables[0] for factor in written if len(factor.variables) == 1}
 
 
 def assemble(text: str, outcomes: tuple[Factor, ...], summands: list[tuple[bool, TermSpec]]) -> Formula:
     """Apply (is added, term) pairs in order, merge a term that is written twice, and check the whole."""
     if len(outcomes) > limits.MAX_OUTCOMES:
         raise FormulaError(f"{len(outcomes):,} outcomes are past the limit of {limits.MAX_OUTCOMES}. Fit fewer.")
-    # A column that is a term of its own, as it stands or transformed, is not swept in again.
-    written = [term for added, term in summands if added and not term.swept and len(term.factors) == 1]
-    spent = {term.factors[0].variables[0] for term in written if len(term.factors[0].variables) == 1}
+    spent = _written_columns(summands)
     terms: dict[frozenset[str], TermSpec] = {}
     for added, term in summands:
         if not added:
             terms.pop(term.key, None)
-        elif not (term.swept and term.factors[0].label in spent):
+        elif not (term.swept and len(term.factors) == 1 and term.factors[0].variables[0] in spent):
             terms[term.key] = _merge(terms[term.key], term) if term.key in terms else term
     if len(terms) > limits.MAX_TERMS:
         raise FormulaError(f"{len(terms):,} terms are past the limit of {limits.MAX_TERMS:,}. Screen them first.")
@@ -100,9 +107,14 @@ def _check_labels(formula: Formula) -> None:
     for term in formula.terms[1:]:
         if term.label in seen:
             raise FormulaError(f"Two terms would both be labelled {term.label!r}. Rename that column.")
+        if len(term.key) > limits.MAX_CROSSED_FACTORS:
+            raise FormulaError(
+                f"The term {term.label!r} is past the limit of {limits.MAX_CROSSED_FACTORS} crossed factors. "
+                "Write interactions of lower order."
+            )
         seen.add(term.label)
         for factor in term.factors:
-            if factor.label in labels or responses.intersection(factor.variables):
+            if factor in formula.outcomes or not responses.isdisjoint(factor.variables):
                 raise FormulaError(f"The term {term.label!r} uses an outcome as a covariate. Remove it.")
 
 
@@ -130,7 +142,7 @@ def term_options(given: Mapping[str, Any], where: str) -> TermOptions:
         if shape not in ("auto", "smooth"):
             raise FormulaError(f"In {where}, df counts spline functions, but shape={shape!r} has none. Drop one.")
     if breaks is not None:
-        breaks = (breaks,) if isinstance(breaks, str) or not hasattr(breaks, "__iter__") else tuple(breaks)
+        breaks = (breaks,) if isinstance(breaks, str) or not np.iterable(breaks) else tuple(breaks)
         if shape in ("constant", "smooth", "visits"):
             raise FormulaError(
                 f"In {where}, shape={shape!r} takes no breaks. Use shape='step', or leave the shape out."
@@ -140,9 +152,13 @@ def term_options(given: Mapping[str, Any], where: str) -> TermOptions:
 
 
 class _Parser:
+    """What '.' means inside a product depends on the other terms, so such products wait for a second pass."""
+
     def __init__(self, columns: Collection[str], context: Mapping[str, Any]) -> None:
         self.columns, self.context = columns, context
         self.sweepable: list[str] = []
+        self.crosses_dot = self.has_postponed = False
+        self.spellings: dict[tuple[str | None, tuple[str, ...]], Factor] = {}
 
     def outcomes(self, text: str) -> tuple[Factor, ...]:
         found: list[Factor] = []
@@ -150,7 +166,7 @@ class _Parser:
             bound = inside(piece, "cbind")
             if bound is not None and sign != "-":
                 found += [self.factor(part) for _, part in split(bound, ",")]
-            elif sign == "-" or len(split(piece, "*/:^|")) > 1:
+            elif sign == "-" or len(split(piece, OPERATORS)) > 1:
                 raise FormulaError(f"Outcomes are joined by '+' only. For arithmetic, write I(...) in {excerpt(text)}.")
             elif (grouped := inside(piece, "")) is not None:
                 found += self.outcomes(grouped)
@@ -178,7 +194,8 @@ class _Parser:
                 yield True, TermSpec(INTERCEPT, (), options)
         elif piece == ".":
             for name in self.sweepable:
-                yield True, TermSpec(name, (column_factor(name),), options, swept=True)
+                factor = self.first_spelling(column_factor(name))
+                yield True, TermSpec(factor.label, (factor,), options, swept=True)
         elif not in_tv and (arguments := inside(piece, "tv")) is not None:
             terms, *settings = (part for _, part in split(arguments, ","))
             yield from self.group(terms, self.options(settings, excerpt(piece)), True)
@@ -189,9 +206,27 @@ class _Parser:
                 f"In {excerpt(piece)}, tv() must stand alone between '+' signs. "
                 "Put the algebra inside it, as in tv(a:b) or tv(a*b)."
             )
+        elif len(split(piece, OPERATORS)) == 1:
+            factor = self.factor(piece)
+            yield True, TermSpec(factor.label, (factor,), options)
         else:
-            for factors in self.products(piece):
-                yield True, TermSpec(":".join(factor.label for factor in factors), factors, options)
+            yield from ((True, term) for term in self.products(piece, options))
+
+    def products(self, piece: str, options: TermOptions) -> Iterator[TermSpec]:
+        has_dot = _DOT.search(without_quotes(piece)) is not None
+        if has_dot and not self.crosses_dot:
+            self.has_postponed = True
+            return
+        swept = set(self.sweepable if has_dot else ())
+        for factors in expand(piece, self.operand):
+            label = ":".join(factor.label for factor in factors)
+            yield TermSpec(label, factors, options, any(factor.label in swept for factor in factors))
+
+    def operand(self, piece: str) -> list[Factors]:
+        terms = [term.factors for _, term in self.summand(piece, ADJUSTER, in_tv=True)]
+        if () in terms:
+            raise FormulaError(f"The 1 in {excerpt(piece)} cannot be crossed. Write the main effects out.")
+        return terms
 
     def group(self, text: str, options: TermOptions, in_tv: bool) -> Iterator[tuple[bool, TermSpec]]:
         """The terms of a bracket, whose own '-' reaches no further than the bracket."""
@@ -211,9 +246,11 @@ class _Parser:
             name, equals, value = (part.strip() for part in setting.partition("="))
             if not equals or not name.isidentifier():
                 raise FormulaError(f"In {where}, join terms with '+', and name each option, as in df=8.")
+            if name in given:
+                raise FormulaError(f"In {where}, {name} is given twice. Keep one.")
             try:
                 given[name] = self.context[value] if value in self.context else ast.literal_eval(value)
-            except (ValueError, SyntaxError, TypeError):
+            except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
                 raise FormulaError(
                     f"In {where}, the value of {name} must be a number, quoted text, True, False or a list."
                 ) from None
@@ -225,57 +262,12 @@ class _Parser:
         elif _NAME.fullmatch(text):
             name = text
         else:
-            braced = text.startswith("{") and text.endswith("}")
-            return expression_factor(text[1:-1] if braced else text, self.columns, self.context)
+            code = text[1:-1] if text.startswith("{") and text.endswith("}") else text
+            return self.first_spelling(expression_factor(code, self.columns, self.context))
         if name not in self.columns:
             raise FormulaError(f"There is no column {name!r}. {suggestion(name, self.columns)}")
-        return column_factor(name)
+        return self.first_spelling(column_factor(name))
 
-    def products(self, piece: str) -> list[tuple[Factor, ...]]:
-        if len(split(piece, "*/:^|%")) == 1:
-            return [(self.factor(piece),)]
-        factors: dict[Factor, str] = {}
-        algebra, size = self.algebra(piece, factors)
-        if size > limits.MAX_EXPANDED_TERMS:
-            raise FormulaError(
-                f"{excerpt(piece)} expands past the limit of {limits.MAX_EXPANDED_TERMS:,} terms. "
-                "Write fewer interactions."
-            )
-        named = {name: factor for factor, name in factors.items()}
-        try:
-            terms = DefaultFormulaParser(include_intercept=False).get_terms(algebra).root
-            return [tuple(named[factor.expr] for factor in term.factors) for term in terms]
-        except (FormulaicError, KeyError, TypeError, RecursionError):
-            raise FormulaError(f"{excerpt(piece)} is not valid formula algebra. Check its operators.") from None
-
-    def algebra(self, text: str, factors: dict[Factor, str]) -> tuple[str, float]:
-        """The text with each factor under a plain name, and a bound on the terms that it expands to."""
-        written, total, product, last = "", 0.0, 1.0, 1.0
-        pieces = iter(split(text, "+-*/:^|%"))
-        for operator, piece in pieces:
-            if operator == "*" and not piece:
-                operator, piece = "^", next(pieces, ("", ""))[1]
-            if operator == "^" and piece.isdecimal() and written.endswith(")"):
-                # formulaic multiplies a power out before it merges equal terms.
-                power = min(int(piece[:9]), 64)
-                written, product = f"{written}**{power}", product * min(last, 1e4) ** (power - 1)
-                continue
-            if operator in ("^", "|", "%") or not piece or piece[0].isdigit():
-                raise FormulaError(
-                    f"{excerpt(text)} is not formula algebra. For arithmetic write I(...), as in I(x**2); "
-                    "subjects are named by groups=."
-                )
-            if piece == ".":
-                names = [factors.setdefault(column_factor(n), f"f{len(factors)}") for n in self.sweepable]
-                piece, last = f"({'+'.join(names)})", len(names)
-            elif (grouped := inside(piece, "")) is not None:
-                piece, last = self.algebra(grouped, factors)
-                piece = f"({piece})"
-            else:
-                piece, last = factors.setdefault(self.factor(piece), f"f{len(factors)}"), 1.0
-            written += operator + piece
-            if operator in ("+", "-"):
-                total, product = total + product, last
-            else:
-                product = product * last + (product + last) * (operator in ("*", "/"))
-        return written, total + product
+    def first_spelling(self, factor: Factor) -> Factor:
+        """``log( x )`` is ``log(x)``, and ``Q("x")`` is ``x``, so that one merges with or removes the other."""
+        return self.spellings.setdefault((factor.code, factor.variables), factor)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+import re
+from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -11,11 +13,12 @@ import pandas as pd
 
 from ajlstat.design.study import Array, Study
 from ajlstat.errors import DataError, FormulaError, check_choice, counted, listing, warn
-from ajlstat.formula.columns import read_labels, read_numbers
+from ajlstat.formula.columns import is_single_precision, lookalikes, read_labels, read_numbers
 from ajlstat.formula.outcomes import check_outcomes, read_outcome
 from ajlstat.formula.parse import Formula, TermSpec
 from ajlstat.formula.recipe import Context, Recipe
 from ajlstat.formula.rows import canonical_order, check_finite, check_weights, generic_numbers, usable_rows
+from ajlstat.formula.syntax import without_quotes
 from ajlstat.formula.table import Tables
 from ajlstat.formula.terms import TermEncoder
 from ajlstat.formula.timescale import TimeScale
@@ -60,10 +63,10 @@ def prepare(
     scale, axis = TimeScale.learn(tables.visits.column(time), time, notes)
     subject = _subjects(tables, notes)
     row_weights = np.ones(len(axis)) if weights is None else _weights(weights, tables, notes)
-    specs, empty = _split_off_empty(formula.terms, variables)
+    specs, empty, covariate_gaps = _split_off_empty(formula.terms, variables, missing == "raise")
 
     gaps = [(time, np.isnan(axis)), (str(tables.groups), subject < 0), (str(weights), np.isnan(row_weights))]
-    rows = usable_rows([*gaps, *_covariate_gaps(specs, variables)], tables, missing == "raise", notes)
+    rows = usable_rows([*gaps, *covariate_gaps.items()], tables, missing == "raise", notes)
     names = [outcome.label for outcome in formula.outcomes]
     outcomes = np.column_stack(
         [read_outcome(outcome, variables, rows, context, missing == "raise") for outcome in formula.outcomes]
@@ -87,6 +90,9 @@ def prepare(
     for reason, labels in {"missing in every row": empty, **encoder.set_aside}.items():
         if labels:
             notes.append(f"Set aside as {reason}: {listing(labels)}.")
+    notes = _condensed(notes)
+    for note in notes:
+        warn(note.replace("\n", " "))
 
     source = np.arange(len(starts) - 1)
     study = Study(axis[rows], starts, source, outcomes, row_weights, covariates, terms, tuple(names))
@@ -100,30 +106,42 @@ def prepare(
         n_subjects=study.n_subjects,
         n_dropped_rows=len(axis) - len(rows),
         n_missing_cells=tuple(np.isnan(outcomes).sum(axis=0).tolist()),
-        notes=_condensed(notes),
+        # A note's second line names subjects. That is for the warning alone: summaries and files get passed on.
+        notes=tuple(note.partition("\n")[0] for note in notes),
     )
-    for note in description.notes:
-        warn(note)
     return Prepared(study, recipe, description, rows, tables.visits.frame.index)
 
 
-def _condensed(notes: list[str], most: int = 12) -> tuple[str, ...]:
-    """Each note once, and no flood of them when thousands of columns share a fault."""
-    notes = list(dict.fromkeys(notes))
-    if len(notes) <= most:
-        return tuple(notes)
-    half = most // 2
-    return (*notes[:half], f"({len(notes) - most:,} more notes on the data are not shown.)", *notes[-half:])
+def _condensed(notes: list[str], most: int = 3) -> list[str]:
+    """Each note once, and only the first few of a kind when thousands of columns share a fault."""
+    kinds = defaultdict(list)
+    for note in dict.fromkeys(notes):
+        kinds[re.sub(r"[\W\d_]", "", without_quotes(note))[:20]].append(note)
+    for alike in kinds.values():
+        if len(alike) > most + 1:
+            alike[most - 1 :] = [f"{alike[most - 1]} ({len(alike) - most:,} more notes like this are not shown.)"]
+    return [note for alike in kinds.values() for note in alike]
 
 
 def _subjects(tables: Tables, notes: list[str]) -> Array:
     if tables.groups is None:
         return np.zeros(len(tables.visits), dtype=int)
-    subject = read_labels(tables.visits.column(tables.groups), tables.groups, notes)
+    name, column = tables.groups, tables.visits.column(tables.groups)
+    if column.dtype.kind == "f" and (column.abs() >= 2.0 ** (24 if is_single_precision(column) else 53)).any():
+        raise DataError(
+            f"The subjects {name!r} are floats too large to keep their last digits, so that some may have merged. "
+            "Read that column as text."
+        )
+    subject = read_labels(column, name)
+    if twins := lookalikes(subject.categories):
+        notes.append(
+            f"Some subjects of {name!r} differ only by case or outer spaces. They are kept apart; merge them if "
+            f"they are the same.\nThey are {listing(twins, 6)}."
+        )
     if tables.has_unlinked and len(absent := subject[tables.link < 0].dropna().unique()):
         notes.append(
-            f"baseline lacks {counted(len(absent), 'subject')} of {tables.groups!r} ({listing(sorted(absent))}), "
-            "so their baseline covariates count as missing."
+            f"baseline lacks {counted(len(absent), 'subject')} of {name!r}, so their baseline covariates count as "
+            f"missing.\nThey are {listing(sorted(absent))}."
         )
     return np.asarray(subject.codes, dtype=int)
 
@@ -140,20 +158,20 @@ def _used(specs: list[TermSpec], variables: Variables) -> dict[tuple[str, str], 
     return dict.fromkeys(pair for f in factors for pair in zip(f.variables, variables.kinds(f), strict=True))
 
 
-def _split_off_empty(specs: tuple[TermSpec, ...], variables: Variables) -> tuple[list[TermSpec], list[str]]:
-    """A column with no values costs its terms, rather than every row."""
+def _split_off_empty(
+    specs: tuple[TermSpec, ...], variables: Variables, keep_all: bool
+) -> tuple[list[TermSpec], list[str], dict[str, Array]]:
+    """A column with no values costs its terms, rather than every row. Also gives the other columns' gaps."""
     kept, empty = [], []
+    gaps: dict[str, Array] = {}
     for spec in specs:
-        gaps = (variables.missing(*pair) for pair in _used([spec], variables))
-        if any(missing is not None and missing.all() for missing in gaps):
+        own = {pair[0]: gap for pair in _used([spec], variables) if (gap := variables.missing(*pair)) is not None}
+        if not keep_all and any(gap.all() for gap in own.values()):
             empty.append(spec.label)
         else:
             kept.append(spec)
-    return kept, empty
-
-
-def _covariate_gaps(specs: list[TermSpec], variables: Variables) -> Iterator[tuple[str, Array | None]]:
-    return ((name, variables.missing(name, kind)) for name, kind in _used(specs, variables))
+            gaps.update({name: gap | gaps.get(name, False) for name, gap in own.items()})
+    return kept, empty, gaps
 
 
 def _fingerprint(specs: list[TermSpec], variables: Variables, rows: Array) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import combinations, product
@@ -12,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from ajlstat.design.study import Array
-from ajlstat.errors import DataError
 from ajlstat.formula.coding import Coding
+from ajlstat.formula.rows import LARGEST
 from ajlstat.formula.table import Tables
 from ajlstat.formula.timescale import TimeScale
 from ajlstat.formula.variables import Variables
@@ -33,9 +34,8 @@ class TermRecipe:
     def factors(self) -> list[str]:
         return list(dict.fromkeys(label for part in self.products for label, _ in part))
 
-    def width(self, codings: Mapping[str, Coding]) -> float:
-        sizes = ([len(codings[label].column_names(full)) for label, full in part] for part in self.products)
-        return sum(float(np.prod(size, dtype=float)) for size in sizes)
+    def width(self, codings: Mapping[str, Coding]) -> int:
+        return sum(math.prod(len(codings[label].column_names(full)) for label, full in part) for part in self.products)
 
     def names(self, codings: Mapping[str, Coding]) -> list[str]:
         names = []
@@ -63,6 +63,9 @@ def choose_products(labels: list[str], categorical: list[str], spanned: set[froz
     so far, and gains this term's. Two pieces that differ by one factor merge into that factor's indicators.
     """
     numeric = frozenset(labels) - set(categorical)
+    if not categorical:
+        spanned.add(numeric)
+        return (tuple((label, False) for label in labels),)
     subsets = (subset for size in range(len(categorical) + 1) for subset in combinations(categorical, size))
     pieces = [dict.fromkeys(subset, False) for subset in subsets if numeric.union(subset) not in spanned]
     spanned.update(numeric.union(piece) for piece in pieces)
@@ -134,12 +137,9 @@ class Recipe:
         if len(rows):
             values = {label: coding.replay(variables, rows, self.context) for label, coding in self.codings.items()}
             for label, term in self.terms.items():
-                block = term.columns(self.codings, values)
-                if block.shape[1] <= max(term.kept):
-                    raise DataError(f"{label!r} gives fewer columns than it did in the fit. Check its inputs.")
-                block = block[:, term.kept]
+                block = term.columns(self.codings, values)[:, term.kept]
                 for factor in term.factors:
                     if self.codings[factor].levels is not None:
                         block[values[factor] < 0] = np.nan
-                columns[label][rows] = np.where(np.isfinite(block), block, np.nan)
+                columns[label][rows] = np.where(np.abs(block) < LARGEST, block, np.nan)
         return NewData(tables.visits.frame.index, time, columns)

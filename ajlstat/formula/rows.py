@@ -10,27 +10,30 @@ from ajlstat.design.study import Array
 from ajlstat.errors import DataError, counted, listing
 from ajlstat.formula.table import Tables
 
+LARGEST = 1e150  # whose square is still finite
 _MANY_ROWS = 0.1
 
 
 def usable_rows(gaps: Iterable[tuple[str, Array | None]], tables: Tables, refuse: bool, notes: list[str]) -> Array:
     """The rows that lack nothing, from (column, where it is missing) pairs. Heavy losses are noted."""
+    found = {name: missing for name, missing in gaps if missing is not None and missing.any()}
     lost = np.zeros(len(tables.visits), dtype=bool)
-    costs: dict[str, int] = {}
-    for name, missing in gaps:
-        if missing is not None and missing.any():
-            if refuse:
-                raise missing_error(name, np.flatnonzero(missing), tables)
-            lost |= missing
-            costs[name] = int(missing.sum())
+    for name, missing in found.items():
+        if refuse:
+            raise missing_error(name, np.flatnonzero(missing), tables)
+        lost |= missing
+    # Wholly empty rows, as spreadsheets leave them, are no column's fault.
+    n_empty = 0 if lost.all() else tables.visits.count_empty(np.flatnonzero(lost))
+    costs = {name: int(missing.sum()) - n_empty for name, missing in found.items() if missing.sum() > n_empty}
     worst = sorted(costs, key=lambda name: (-costs[name], name))
     causes = ", ".join(f"{name!r} ({costs[name]:,})" for name in worst[:5])
     causes += f" and {counted(len(worst) - 5, 'more column')}" if len(worst) > 5 else ""
     if lost.all():
         raise DataError(f"No row is complete. Rows are missing in {causes}. Impute these or leave them out.")
-    if lost.mean() >= _MANY_ROWS:
+    n_lost, n_rows = lost.sum() - n_empty, len(lost) - n_empty
+    if n_lost >= _MANY_ROWS * n_rows:
         notes.append(
-            f"{lost.sum():,} of {len(lost):,} rows were dropped for missing values in {causes}. "
+            f"{n_lost:,} of {n_rows:,} rows were dropped for missing values in {causes}. "
             "Impute these columns or leave them out to keep the rows."
         )
     return np.flatnonzero(~lost)
@@ -42,9 +45,9 @@ def missing_error(name: str, rows: Array, tables: Tables) -> DataError:
 
 def check_finite(values: Array, name: str, rows: Array, tables: Tables) -> None:
     """Refuse infinite or undefined values (rows, or rows × columns) that did not come in as missing."""
-    if np.abs(values).max(initial=0) < 1e150:
+    if np.abs(values).max(initial=0) < LARGEST:
         return
-    bad = ~(np.abs(values.reshape(len(values), -1)) < 1e150).all(axis=1)
+    bad = ~(np.abs(values.reshape(len(values), -1)) < LARGEST).all(axis=1)
     raise DataError(
         f"{name!r} is infinite, undefined or too large to square in {tables.describe_rows(rows[bad])}, as the "
         "log of 0 or of a negative number is. Correct those values, set them to missing, or change the transform."
@@ -73,9 +76,11 @@ def canonical_order(subject: Array, time: Array, outcomes: Array, tie_breaker: C
     spread = np.nanmax(outcomes, axis=0) - np.nanmin(outcomes, axis=0)
     scaled = np.nan_to_num((outcomes - np.nanmin(outcomes, axis=0)) / spread, nan=-1.0)
     # Summed column by column, so that equal rows give equal sums to the last bit.
-    marks = [sum(weight * column for weight, column in zip(generic_numbers(scaled.shape[1]), scaled.T, strict=True))]
-    order, has_ties = _order(subject, time, marks)
-    return _order(subject, time, [*marks, tie_breaker()])[0] if has_ties else order
+    mark = np.zeros(len(scaled))
+    for weight, column in zip(generic_numbers(scaled.shape[1]), scaled.T, strict=True):
+        mark += weight * column
+    order, has_ties = _order(subject, time, [mark])
+    return _order(subject, time, [mark, tie_breaker()])[0] if has_ties else order
 
 
 def _order(subject: Array, time: Array, marks: list[Array]) -> tuple[Array, bool]:

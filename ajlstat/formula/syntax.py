@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import keyword
 import re
+from collections.abc import Collection
 
 from ajlstat import limits
 from ajlstat.errors import FormulaError
 
 # Backticks follow R: a backslash escapes a backtick or another backslash.
 QUOTED = r"""`(?:[^`\\]|\\.)*`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'"""
-_TOKEN = re.compile(QUOTED + r"""|[^\w\s.]""", re.DOTALL)
+_TOKEN = re.compile(QUOTED + r"""|\*\*|[^\w\s.]""", re.DOTALL)
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
 
@@ -24,7 +26,13 @@ def unquote(name: str) -> str:
     return re.sub(r"\\([`\\])", r"\1", name[1:-1])
 
 
-def split(text: str, operators: str) -> list[tuple[str, str]]:
+def as_written(name: str) -> str:
+    """A column name as a formula must spell it."""
+    is_plain = name.isidentifier() and not keyword.iskeyword(name)
+    return name if is_plain else "`" + re.sub(r"([`\\])", r"\\\1", name) + "`"
+
+
+def split(text: str, operators: Collection[str]) -> list[tuple[str, str]]:
     """Cut at those ``operators`` that stand outside brackets and quotes.
 
     Returns (the operator before it, piece) pairs; the first operator is "".

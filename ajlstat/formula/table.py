@@ -67,7 +67,7 @@ class Table:
         labels = [str(label) for label in self.frame.columns]
         self.positions = {label: position for position, label in enumerate(labels)}
         self.repeated = {label for label, count in Counter(labels).items() if count > 1}
-        self.levels = [name for name in self.frame.index.names if name and name not in self.positions]
+        self.levels = [name for name in self.frame.index.names if isinstance(name, str) and name not in self.positions]
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -76,13 +76,29 @@ class Table:
         return name in self.positions or name in self.levels
 
     def column(self, name: str) -> pd.Series:
-        if name in self.repeated:
+        if name in self.repeated or self.levels.count(name) > 1:
             raise DataError(f"{self.what} has more than one column named {name!r}. Rename or drop one.")
         if name in self.positions:
             return self.frame.iloc[:, self.positions[name]]
         if name in self.levels:
             return pd.Series(self.frame.index.get_level_values(name))
-        raise DataError(f"{self.what} has no column {name!r}. {suggestion(name, self.positions)}")
+        raise DataError(f"{self.what} has no column {name!r}. {self._misread() or suggestion(name, self.positions)}")
+
+    def _misread(self) -> str:
+        """How the file was read wrongly, if the names of the columns show it."""
+        names = list(self.positions)
+        if len(names) == 1 and (separator := next((mark for mark in ";\t|," if mark in names[0]), None)):
+            return f"Its only column is {listing(names)}: read the file again with sep={separator!r}."
+        if 0 < len(names) <= 2 * sum(name.startswith("Unnamed: ") or name.isdecimal() for name in names):
+            return f"Its columns are {listing(names, 3)}: read the file again with the right header= or skiprows=."
+        return ""
+
+    def count_empty(self, rows: Array) -> int:
+        """How many of these rows have no value in any column."""
+        for position in range(self.frame.shape[1]):
+            if len(rows):
+                rows = rows[self.frame.iloc[rows, position].isna().to_numpy()]
+        return len(rows)
 
 
 class Tables:
@@ -121,8 +137,8 @@ class Tables:
 
 
 def _link(visits: Table, baseline: Table, groups: str) -> Array:
-    wanted = read_labels(visits.column(groups), groups, [])
-    offered = read_labels(baseline.column(groups), groups, [])
+    wanted = read_labels(visits.column(groups), groups)
+    offered = read_labels(baseline.column(groups), groups)
     row_of: dict[str, int] = {}
     keys = [level_key(level) for level in offered.categories]
     for row, code in enumerate(offered.codes):
@@ -133,7 +149,7 @@ def _link(visits: Table, baseline: Table, groups: str) -> Array:
                 "Keep one row a subject; a covariate that changes over time belongs in data."
             )
     found = np.array([*(row_of.get(level_key(level), -1) for level in wanted.categories), -1])
-    if (found < 0).all():
+    if len(wanted.categories) and (found < 0).all():
         raise DataError(
             f"No subject of {groups!r} in data ({listing(wanted.categories, 3)}) is in baseline "
             f"({listing(offered.categories, 3)}). Give them the same labels."

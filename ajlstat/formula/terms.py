@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import hashlib
+import math
+import mmap
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import combinations
 from typing import Any
 
@@ -13,14 +16,14 @@ import numpy as np
 
 from ajlstat import limits
 from ajlstat.design.study import Array, Covariates, Term
-from ajlstat.errors import DataError, FormulaError, listing
+from ajlstat.errors import FormulaError, listing
 from ajlstat.formula.coding import Coding, learn
+from ajlstat.formula.expression import Factor
+from ajlstat.formula.identifiers import check_not_identifier
 from ajlstat.formula.parse import TermSpec
 from ajlstat.formula.recipe import TermRecipe, choose_products
 from ajlstat.formula.rows import check_finite
 from ajlstat.formula.variables import Variables
-
-_MAX_CATEGORICAL_FACTORS = 8
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,9 @@ class TermEncoder:
         self, variables: Variables, rows: Array, starts: Array, weights: Array, context: Mapping[str, Any]
     ) -> None:
         self.variables, self.rows, self.starts, self.context = variables, rows, starts, context
-        self.visits = np.diff(starts)
+        self.visits, self.first_rows = np.diff(starts), rows[starts[:-1]]
+        # In tv(.:trt), every term has the factor that the last one had.
+        self._values = lru_cache(limits.MAX_CROSSED_FACTORS)(self._learn)
         self.row_share = weights / weights.sum()
         self.subject_share = np.add.reduceat(self.row_share, starts[:-1])
         self.codings: dict[str, Coding] = {}
@@ -57,6 +62,7 @@ class TermEncoder:
             if term := self._term(spec, spanned):
                 self.found[spec.key] = term
         ones = np.ones((1, len(self.visits)))
+        self._values.cache_clear()
         intercept = _Encoded(specs[0], TermRecipe(()), (specs[0].label,), ones, False, np.zeros(1), np.ones(1))
         encoded = [self.found.pop(spec.key) for spec in specs[1:] if spec.key in self.found]
         encoded = [intercept, *self._without_duplicates(encoded)]
@@ -66,49 +72,60 @@ class TermEncoder:
     def _term(self, spec: TermSpec, spanned: set[frozenset[str]]) -> _Encoded | None:
         tables = self.variables.tables
         # A plain column of the baseline table is never expanded to visits.
-        at_baseline = all(factor.code is None and tables.is_baseline(factor.label) for factor in spec.factors)
-        rows = self.rows[self.starts[:-1]] if at_baseline else self.rows
-        values = {}
-        for factor in spec.factors:
-            coding, values[factor.label] = learn(factor, self.variables, rows, self.context)
-            self.codings[factor.label] = coding
-            self._check_factor(spec, coding, values[factor.label], rows)
-        categorical = [label for label in values if self.codings[label].levels is not None]
-        recipe = TermRecipe(())
+        at_baseline = all(f.code is None and all(map(tables.is_baseline, f.variables)) for f in spec.factors)
+        rows = self.first_rows if at_baseline else self.rows
+        values = {factor.label: self._values(factor, at_baseline, spec.swept) for factor in spec.factors}
         if spec.made_of:
             recipe = TermRecipe(tuple(((label, False),) for label in values))
-        elif len(categorical) <= _MAX_CATEGORICAL_FACTORS:
+        else:
+            categorical = [label for label in values if self.codings[label].levels is not None]
             recipe = TermRecipe(choose_products(list(values), categorical, spanned))
-        if not recipe.products or recipe.width(self.codings) > limits.MAX_TERM_COLUMNS:
+        if recipe.width(self.codings) > limits.MAX_TERM_COLUMNS:
             raise FormulaError(
-                f"The term {spec.label!r} is past the limit of {limits.MAX_TERM_COLUMNS:,} columns or "
-                f"{_MAX_CATEGORICAL_FACTORS} crossed factors. Merge levels, or cross fewer factors."
+                f"The term {spec.label!r} is past the limit of {limits.MAX_TERM_COLUMNS:,} columns. "
+                "Merge levels, or cross fewer factors."
             )
         columns = recipe.columns(self.codings, values).T
         check_finite(columns.T, spec.label, rows, tables)
-        if not at_baseline:
-            first = columns[:, self.starts[:-1]]
-            if (np.repeat(first, self.visits, axis=1) == columns).all():
-                columns, at_baseline = first, True
+        if not at_baseline and (first := self._by_subject(columns)) is not None:
+            columns, at_baseline = first, True
         return self._standardized(spec, recipe, columns, not at_baseline)
+
+    def _by_subject(self, columns: Array) -> Array | None:
+        """One value a subject along the last axis, or None if the values change within a subject."""
+        first = columns[..., self.starts[:-1]]
+        return first if (np.repeat(first, self.visits, axis=-1) == columns).all() else None
+
+    def _learn(self, factor: Factor, at_baseline: bool, swept: bool) -> Array:
+        coding, values = learn(factor, self.variables, self.first_rows if at_baseline else self.rows, self.context)
+        self.codings[factor.label] = coding
+        if factor.code is None and len(factor.variables) == 1 and (swept or coding.levels):
+            by_subject = (lambda column: column) if at_baseline else self._by_subject
+            check_not_identifier(coding, values.ravel(), by_subject, self.variables.tables, swept)
+        if coding.levels is not None:
+            self._note_lone_levels(coding.levels, values, factor.label)
+        return values
 
     def _standardized(self, spec: TermSpec, recipe: TermRecipe, columns: Array, varying: bool) -> _Encoded | None:
         share = self.row_share if varying else self.subject_share
         center = columns @ share
-        columns = columns - center[:, None]
+        columns = np.subtract(columns, center[:, None], out=_releasable(columns.shape))
         scale = np.sqrt(columns**2 @ share)
         kept = np.flatnonzero(scale > np.maximum(1e-12 * np.abs(center), 1e-150))
         if not len(kept):
             self.set_aside["constant"].append(spec.label)
             return None
-        columns = columns[kept] / scale[kept, None]
+        columns = columns if len(kept) == len(columns) else columns[kept]
+        columns /= scale[kept, None]
         margins = [self.found[key] for key in _margins(spec.key, self.found)]
         if len(kept) > 1 or margins:
             independent = self._independent(columns, varying, margins)
             columns, kept = columns[independent], kept[independent]
         names = recipe.names(self.codings)
         if len(kept) < len(names):
-            self.set_aside["aliased with the rest of a term or its main effects"] += np.delete(names, kept).tolist()
+            self.set_aside["aliased with other columns of its term, its main effects or the intercept"] += np.delete(
+                names, kept
+            ).tolist()
         if not len(kept):
             return None
         recipe = replace(recipe, kept=tuple(kept.tolist()))
@@ -127,31 +144,26 @@ class TermEncoder:
                 rest[j:, j:] -= np.outer(rest[j:, j], rest[j, j:] / rest[j, j])
         return np.flatnonzero(is_new[-len(columns) :])
 
-    def _check_factor(self, spec: TermSpec, coding: Coding, values: Array, rows: Array) -> None:
-        label, n_subjects = coding.factor.label, len(self.visits)
-        if coding.levels is None:
-            if spec.swept and _counts_rows(values[:, 0], len(self.variables.tables.visits)):
-                raise _identifier_error(label, "numbers the rows")
-            return
-        check_finite(np.where(values < 0, np.nan, 0.0), label, rows, self.variables.tables)
-        if spec.swept and len(coding.levels) > max(10, min(n_subjects / 2, 100)):
-            raise _identifier_error(label, f"has {len(coding.levels):,} levels")
-        subject = np.arange(n_subjects) if len(rows) == n_subjects else np.repeat(np.arange(n_subjects), self.visits)
+    def _note_lone_levels(self, levels: tuple[Any, ...], values: Array, label: str) -> None:
+        n_subjects = len(self.visits)
+        subject = np.arange(n_subjects) if len(values) == n_subjects else np.repeat(np.arange(n_subjects), self.visits)
         subjects_with = np.bincount(np.unique(values * n_subjects + subject) // n_subjects)
-        lone = [level for level, count in zip(coding.levels, subjects_with, strict=True) if count == 1]
+        lone = [level for level, count in zip(levels, subjects_with, strict=True) if count == 1]
         if lone and n_subjects > 1:
             self.variables.notes.append(
-                f"{label!r} has the level {listing(lone)} in one subject only, so its effect cannot be told "
+                f"In one subject only, {label!r} has the level {listing(lone)}, so its effect cannot be told "
                 "from that subject's own. Merge it with another level."
             )
 
     def _without_duplicates(self, encoded: list[_Encoded]) -> list[_Encoded]:
         """Of terms with the same columns and shape, keep a forced one, else the first by name."""
+        moments = [term.center.tobytes() + term.scale.tobytes() for term in encoded]
+        counts = Counter(moments)
+        suspects = [(term, own) for term, own in zip(encoded, moments, strict=True) if counts[own] > 1]
         first: dict[Any, str] = {}
         copies = set()
-        for term in sorted(encoded, key=lambda term: (term.spec.options.select, term.spec.label)):
-            digest = hashlib.sha1(np.ascontiguousarray(term.values), usedforsecurity=False).digest()
-            key = (digest, term.center.tobytes(), term.scale.tobytes(), replace(term.spec.options, select=True))
+        for term, own in sorted(suspects, key=lambda pair: (pair[0].spec.options.select, pair[0].spec.label)):
+            key = (hashlib.sha256(term.values.tobytes()).digest(), own, replace(term.spec.options, select=True))
             original = first.setdefault(key, term.spec.label)
             if original != term.spec.label and term.spec.options.select:
                 self.set_aside[f"duplicates of {original!r}"].append(term.spec.label)
@@ -159,23 +171,14 @@ class TermEncoder:
         return [term for term in encoded if term.spec.label not in copies]
 
 
-def _counts_rows(values: Array, n_rows: int) -> bool:
-    if len(values) < 20 or values[0] % 1 or not len(values) - 1 <= np.ptp(values) < 2 * n_rows:
-        return False
-    return not (values % 1).any() and values.min() <= n_rows / 2 and len(np.unique(values)) == len(values)
-
-
-def _identifier_error(label: str, evidence: str) -> DataError:
-    return DataError(
-        f"'.' swept in the column {label!r}, which {evidence} and looks like an identifier. Leave it out with "
-        f"tv(. - `{label}`), or write it as a term of its own if it is a covariate."
-    )
+def _releasable(shape: tuple[int, ...]) -> Array:
+    """An empty array whose memory goes back to the system with it. malloc keeps blocks of a few megabytes."""
+    size = 8 * math.prod(shape)
+    return np.empty(shape) if size < 2**20 else np.frombuffer(mmap.mmap(-1, size)).reshape(shape)
 
 
 def _margins(key: frozenset[str], present: Collection[frozenset[str]]) -> list[frozenset[str]]:
     """Those of the terms ``present`` whose factors are some, but not all, of ``key``."""
-    if len(key) > 10:
-        return [other for other in present if other < key]
     subsets = (frozenset(part) for size in range(len(key)) for part in combinations(sorted(key), size))
     return [subset for subset in subsets if subset in present]
 

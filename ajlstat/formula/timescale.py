@@ -12,7 +12,7 @@ import pandas as pd
 
 from ajlstat.design.study import Array
 from ajlstat.errors import DataError, listing
-from ajlstat.formula.columns import distinct, holds_numbers, holds_times, read_numbers
+from ajlstat.formula.columns import NO_VALUE, distinct, holds_numbers, is_single_precision, read_numbers
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?\s?(?P<offset>Z|[+-]\d\d(:?\d\d)?)?)?")
 _OTHER_DATE = re.compile(r".*(\d[-/.:]\w+[-/.:]\d|\d[-/:]\d|[a-z]{3}.*\d{4}|\d{1,2}[ -]?[a-z]{3}[ -]?\d).*", re.I)
@@ -38,8 +38,11 @@ class TimeScale:
         if isinstance(times, pd.DatetimeIndex):
             origin = int(times.dropna().as_unit("us").asi8.min()) if times.notna().any() else 0
             scale = TimeScale(name, "date", origin, _zone_name(times))
+        elif isinstance(times, pd.TimedeltaIndex):
+            scale = TimeScale(name, "duration")
         else:
-            scale = TimeScale(name, "duration" if isinstance(times, pd.TimedeltaIndex) else "number")
+            _refuse_packed_dates(times, name)
+            scale = TimeScale(name, "number")
         return scale, scale._on_axis(times)
 
     def column_to_axis(self, column: pd.Series) -> Array:
@@ -50,7 +53,7 @@ class TimeScale:
 
     def to_axis(self, values: Any, what: str) -> Array:
         """Times typed by the user on the axis. A date with no zone is taken to be in the column's."""
-        column = pd.Series([values] if np.ndim(values) == 0 else list(values))
+        column = pd.Series(list(values) if np.iterable(values) and not isinstance(values, str) else [values])
         if column.empty:
             return np.empty(0)
         times = _read(column, what, [])
@@ -117,40 +120,73 @@ def _zone_name(times: pd.DatetimeIndex) -> str | None:
 def _read(column: pd.Series, name: str, notes: list[str]) -> Any:
     """An array of numbers, a DatetimeIndex or a TimedeltaIndex."""
     if holds_numbers(column):
-        return read_numbers(column, name, notes)
+        numbers = read_numbers(column, name, notes)
+        return _as_typed(numbers) if is_single_precision(column) else numbers
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
     if isinstance(column.dtype, np.dtype | pd.DatetimeTZDtype) and column.dtype.kind in "mM":
         return pd.Index(column)
     codes, values = distinct(column, name)
-    texts = [value.strip() for value in values if isinstance(value, str)]
-    if not holds_times(column):
-        if texts and all(_DURATION.fullmatch(text) for text in texts):
-            return pd.to_timedelta([*values, None])[codes]
-        if not any(_OTHER_DATE.fullmatch(text) for text in texts):
-            return read_numbers(column, name, notes)
-    if all(isinstance(value, datetime.timedelta | np.timedelta64) for value in values) and values:
-        return pd.to_timedelta([*values, None])[codes]
-    return _dates(values, name)[codes]
+    values = [value.strip() if isinstance(value, str) else value for value in values]
+    values = [None if isinstance(value, str) and value.casefold() in NO_VALUE else value for value in values]
+    present = [value for value in values if value is not None]
+    try:
+        if present and all(map(_is_duration, present)):
+            return pd.to_timedelta([*values, None]).as_unit("us")[codes]
+        if any(map(_is_like_a_date, present)):
+            return _dates([*values, None], name)[codes]
+    except DataError:
+        raise
+    except (ValueError, OverflowError) as error:
+        raise DataError(f"The time {name!r} has a value out of range ({error}). Correct it.") from None
+    return read_numbers(column, name, notes)
+
+
+def _is_duration(value: Any) -> bool:
+    if isinstance(value, str):
+        return _DURATION.fullmatch(value) is not None
+    return isinstance(value, datetime.timedelta | np.timedelta64)
+
+
+def _is_like_a_date(value: Any) -> bool:
+    if isinstance(value, str):
+        return _OTHER_DATE.fullmatch(value) is not None
+    return isinstance(value, datetime.date | np.datetime64)
+
+
+def _as_typed(numbers: Array) -> Array:
+    """Single-precision times as the decimals that they stand for, so that a visit at 0.7 is not before 0.7."""
+    found, position = np.unique(numbers.astype(np.float32), return_inverse=True)
+    return found.astype(str).astype(float)[position]
+
+
+def _refuse_packed_dates(numbers: Array, name: str) -> None:
+    numbers = numbers[~np.isnan(numbers)]
+    if len(numbers) and numbers.min() > 19_000_000 and numbers.max() < 21_000_000 and not (numbers % 1).any():
+        texts = np.unique(numbers).astype(int).astype(str)
+        if pd.to_datetime(texts, format="%Y%m%d", errors="coerce").notna().all():
+            raise DataError(
+                f"The time {name!r} looks like dates written as numbers ({texts[0]}), whose differences are not "
+                "days. Convert it with pd.to_datetime(..., format='%Y%m%d'), or subtract its minimum if it is not."
+            )
 
 
 def _dates(values: list[Any], name: str) -> pd.DatetimeIndex:
-    """The values as dates, followed by one NaT."""
     stamps, unclear = [], []
     for value in values:
-        clear = _ISO.fullmatch(value.strip()) if isinstance(value, str) else None
+        is_clear = _ISO.fullmatch(value) if isinstance(value, str) else value is None or _is_like_a_date(value)
         try:
-            if not clear and not isinstance(value, datetime.date | np.datetime64):
+            if not is_clear:
                 raise ValueError
-            stamps.append(pd.Timestamp(value.strip() if clear else value))
+            stamps.append(pd.Timestamp(value))
         except ValueError:
             unclear.append(value)
     if unclear:
         raise DataError(
-            f"The time {name!r} has text that is not a valid ISO date (2020-03-14), and could be read in more "
-            f"than one way: {listing(unclear, 3)}. Convert it first, with pd.to_datetime(..., format=...)."
+            f"The time {name!r} has text that is not a valid ISO date (2020-03-14): {listing(unclear, 3)}. The order "
+            "of day and month is never guessed: convert it first, with pd.to_datetime(..., format=...)."
         )
-    zones = {str(stamp.tz) for stamp in stamps}
+    zones = {str(stamp.tz) for stamp in stamps if stamp is not pd.NaT}
     if "None" in zones and len(zones) > 1:
         raise DataError(f"The time {name!r} mixes values with and without a time zone. Give all or none one.")
-    return pd.to_datetime([*stamps, None], utc=len(zones) > 1)
+    return pd.to_datetime(stamps, utc=len(zones) > 1)

@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ajlstat.design.study import Array
-from ajlstat.formula.columns import holds_times, read_covariate, read_labels, read_numbers
+from ajlstat.formula.columns import holds_numbers, holds_times, read_covariate, read_levels, read_numbers
 from ajlstat.formula.expression import Factor
 from ajlstat.formula.table import Tables
+
+_NUMERIC = ("number", "boolean")
 
 
 class Variables:
@@ -33,7 +35,9 @@ class Variables:
             column, link = self.tables.column(name)
             if in_expression and holds_times(column):
                 return "time"
-            values = read_covariate(column, name, self.notes)
+            # NumPy's own numbers stay as they are, so that a large table of float32 or integers is not copied.
+            is_plain = isinstance(column.dtype, np.dtype) and holds_numbers(column)
+            values = column.to_numpy() if is_plain else read_covariate(column, name, self.notes)
             kind = "label" if isinstance(values, pd.Categorical) else "number"
             self._kinds[name] = "boolean" if column.dtype.kind == "b" else kind
             self._read[name, self._kinds[name]] = values, link
@@ -46,25 +50,29 @@ class Variables:
             if kind == "time":
                 values = column.array
             else:
-                values = (read_labels if kind == "label" else read_numbers)(column, name, self.notes)
+                # The subjects' column has notes of its own, which keep their labels out of saved files.
+                notes = [] if name == self.tables.groups else self.notes
+                values = (read_levels if kind == "label" else read_numbers)(column, name, notes)
             self._read[name, kind] = values, link
         return self._read[name, kind]
 
     def missing(self, name: str, kind: str) -> Array | None:
         """The visits that lack a value, or None if none does."""
         values, link = self.read(name, kind)
-        missing = np.asarray(pd.isna(values))
+        missing = np.isnan(values) if kind in _NUMERIC else np.asarray(pd.isna(values))
         if link is None:
             return missing if missing.any() else None
         return np.append(missing, True)[link] if missing.any() or self.tables.has_unlinked else None
 
     def values(self, name: str, kind: str, rows: Array) -> Any:
         values, link = self.read(name, kind)
-        return values[rows if link is None else link[rows]]
+        values = values[rows if link is None else link[rows]]
+        return values.astype(float, copy=False) if kind in _NUMERIC else values
 
     def series(self, name: str, kind: str, rows: Array) -> pd.Series:
         """The values as an expression sees them."""
         values = self.values(name, kind, rows)
         if kind == "label" and not isinstance(self.tables.column(name)[0].dtype, pd.CategoricalDtype):
             return pd.Series(np.asarray(values), dtype=object).infer_objects()
-        return pd.Series(values.astype(bool) if kind == "boolean" else values)
+        # New data may give a share, such as 0.5, for what was True or False.
+        return pd.Series(values.astype(bool) if kind == "boolean" and np.isin(values, (0, 1)).all() else values)
