@@ -21,7 +21,8 @@ _DEFAULT_TIMES = 101
 
 
 def _squeezed(label: str) -> str:
-    return re.sub(r"[\s`]", "", label).replace('"', "'")
+    """The label without the spaces and quoting that a formula is free to vary."""
+    return re.sub(r"[\s`]", "", re.sub(r"\bQ\('([^']*)'\)", r"\1", label.replace('"', "'")))
 
 
 def _find(asked: Any, known: Collection[str], what: str) -> str:

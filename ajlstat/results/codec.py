@@ -22,8 +22,9 @@ def _stored_fields(kind: Any) -> dict[str, Any]:
 
 def encode(value: Any, arrays: list[Array]) -> Any:
     """Arrays become {"array": number}, dicts {"pairs": [[key, value], ...]}, and NaN {"float": "nan"}."""
+    kind: Any = type(value)
     if is_dataclass(value):
-        return {name: encode(getattr(value, name), arrays) for name in _stored_fields(type(value))}
+        return {name: encode(getattr(value, name), arrays) for name in _stored_fields(kind)}
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, np.ndarray) and value.dtype.kind in "fiub":
@@ -43,19 +44,16 @@ def encode(value: Any, arrays: list[Array]) -> Any:
 def decode(value: Any, hint: Any, arrays: list[Array]) -> Any:
     """Build only what ``hint`` describes. Raises TypeError, KeyError, IndexError or ValueError on anything else."""
     origin, arguments = get_origin(hint), get_args(hint)
+    if hint is Any and isinstance(value, dict):
+        (tag,) = value
+        return decode(value, {"array": Array, "pairs": dict, "float": float}[tag], arrays)
     if hint is Any:
-        if isinstance(value, dict):
-            (tag,) = value
-            hint = {"array": Array, "pairs": dict[Any, Any], "float": float}[tag]
-        return (
-            value
-            if hint is Any and not isinstance(value, list)
-            else decode(value, list[Any] if hint is Any else hint, arrays)
-        )
+        return [decode(item, Any, arrays) for item in value] if isinstance(value, list) else value
     if origin in (Union, UnionType):
         return None if value is None else decode(value, next(a for a in arguments if a is not NoneType), arrays)
     if is_dataclass(hint) and isinstance(hint, type):
-        return hint(**{name: decode(value[name], own, arrays) for name, own in _stored_fields(hint).items()})
+        # A field with a default may be absent, so that one can be added without a migration.
+        return hint(**{name: decode(item, _stored_fields(hint)[name], arrays) for name, item in value.items()})
     if hint == Array:
         return arrays[value["array"]]
     if origin is dict or hint is dict:

@@ -6,6 +6,7 @@ import html
 import re
 import textwrap
 from dataclasses import dataclass
+from typing import Any
 
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
@@ -68,17 +69,60 @@ def _text_table(section: Section) -> list[str]:
     return [*head, *map(line, section.rows), *textwrap.wrap(section.footer, WIDTH)]
 
 
+def _html_table(section: Section) -> str:
+    parts = ['<table class="simpletable">' + f"<caption>{html.escape(section.title)}</caption>" * bool(section.title)]
+    sides = ["left" if side == "l" else "right" for side in section.align]
+    for cells in section.lines:
+        tag = "th" if cells is section.header else "td"
+        pairs = zip(cells, sides, strict=True)
+        row = "".join(f'<{tag} style="text-align: {side}">{html.escape(cell)}</{tag}>' for cell, side in pairs)
+        parts.append(f"<tr>{row}</tr>")
+    return "\n".join([*parts, "</table>"])
+
+
+def _latex_table(section: Section) -> str:
+    rows = [
+        " & ".join(map(_latex, cells)) + r" \\" + r" \midrule" * (cells is section.header) for cells in section.lines
+    ]
+    return "\n".join([rf"\begin{{tabular}}{{{section.align}}}", r"\toprule", *rows, r"\bottomrule", r"\end{tabular}"])
+
+
+def _without_mathjax(markup: str) -> str:
+    """These classes keep a notebook from reading labels as mathematics."""
+    return f'<div class="tex2jax_ignore mathjax_ignore">\n{markup}\n</div>'
+
+
+class _Table(SimpleTable):
+    """statsmodels' own does not escape its cells."""
+
+    def __init__(self, section: Section) -> None:
+        super().__init__(section.rows, section.header or None, title=section.title or None)
+        self._section = section
+
+    def as_html(self, **_: Any) -> str:
+        return _without_mathjax(_html_table(self._section))
+
+    def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
+        table = _latex_table(self._section)
+        return "\n".join([r"\begin{center}", table, r"\end{center}"]) if center else table
+
+
 class AJLSummary(Summary):
     """``tables`` holds the same cells as statsmodels ``SimpleTable`` objects."""
 
     def __init__(self, title: str, formula: str, sections: list[Section], notes: list[str]) -> None:
         super().__init__()
         self._title, self._formula, self._sections, self._notes = title, formula, sections, notes
-        self.tables = [SimpleTable(s.rows, s.header or None, title=s.title or None) for s in sections]
+        self.tables = [_Table(section) for section in sections]
         self.extra_txt = "\n".join(notes)
 
     def __repr__(self) -> str:
         return self.as_text()
+
+    def add_extra_txt(self, etext: list[str]) -> None:
+        """Add notes of your own under the tables."""
+        self._notes = [*self._notes, *etext]
+        self.extra_txt = "\n".join(self._notes)
 
     def as_text(self) -> str:
         """Plain text within 100 columns."""
@@ -90,30 +134,18 @@ class AJLSummary(Summary):
         return "\n".join(lines)
 
     def as_html(self) -> str:
-        """An HTML fragment. Its classes keep a notebook's MathJax from reading labels as mathematics."""
+        """An HTML fragment."""
         parts = [f"<h3>{self._title}</h3>", f"<p><code>{html.escape(self._formula)}</code></p>"]
         for section in self._sections:
-            parts.append('<table class="simpletable">' + f"<caption>{section.title}</caption>" * bool(section.title))
-            for cells in section.lines:
-                tag = "th" if cells is section.header else "td"
-                sides = ("left" if side == "l" else "right" for side in section.align)
-                row = (
-                    f'<{tag} style="text-align: {s}">{html.escape(c)}</{tag}>'
-                    for c, s in zip(cells, sides, strict=True)
-                )
-                parts.append(f"<tr>{''.join(row)}</tr>")
-            parts.append("</table>" + f"<p>{html.escape(section.footer)}</p>" * bool(section.footer))
+            parts.append(_html_table(section) + f"<p>{html.escape(section.footer)}</p>" * bool(section.footer))
         parts.append("<ol>" + "".join(f"<li>{html.escape(note)}</li>" for note in self._notes) + "</ol>")
-        return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
+        return _without_mathjax("\n".join(parts))
 
     def as_latex(self) -> str:
         """A LaTeX fragment. Like statsmodels', it needs the booktabs package."""
         parts = [r"\begin{center}", rf"\textbf{{{self._title}}}\par", rf"\texttt{{{_latex(self._formula)}}}\par"]
         for section in self._sections:
             parts += [r"\medskip", rf"\textbf{{{_latex(section.title)}}}\par" * bool(section.title)]
-            parts += [rf"\begin{{tabular}}{{{section.align}}}", r"\toprule"]
-            for cells in section.lines:
-                parts.append(" & ".join(map(_latex, cells)) + r" \\" + r" \midrule" * (cells is section.header))
-            parts += [r"\bottomrule", r"\end{tabular}\par", _latex(section.footer) + r"\par" * bool(section.footer)]
+            parts += [_latex_table(section) + r"\par", _latex(section.footer) + r"\par" * bool(section.footer)]
         notes = [rf"\noindent {{[{number}]}} {_latex(note)}\par" for number, note in enumerate(self._notes, 1)]
         return "\n".join(filter(None, [*parts, r"\end{center}", *notes]))

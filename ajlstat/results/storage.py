@@ -6,6 +6,7 @@ import io
 import json
 import math
 import os
+import shutil
 import uuid
 import zipfile
 import zlib
@@ -17,6 +18,7 @@ import numpy as np
 from ajlstat import limits
 from ajlstat.design.study import Array
 from ajlstat.errors import DataError, FormulaError
+from ajlstat.formula.coding import Coding
 from ajlstat.formula.prepare import Description
 from ajlstat.formula.recipe import Recipe
 from ajlstat.formula.safety import unsafe_part
@@ -62,12 +64,16 @@ def save(path: str | os.PathLike[str], stored: Stored) -> None:
         "n_arrays": len(arrays),
         "model": model,
     }
-    target = Path(path)
+    target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"The folder {str(target.parent)!r} does not exist.")
+    if target.is_dir():
+        raise IsADirectoryError(f"{str(target)!r} is a folder. Name a file in it.")
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with partial.open("xb") as file:
+            if target.exists():
+                shutil.copymode(target, partial)
             with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
                 archive.writestr(_DOCUMENT, json.dumps(document, allow_nan=False))
                 for number, array in enumerate(arrays):
@@ -82,7 +88,7 @@ def save(path: str | os.PathLike[str], stored: Stored) -> None:
 
 def load(path: str | os.PathLike[str]) -> Stored:
     name = repr(os.fspath(path))
-    with open(path, "rb") as file:
+    with Path(path).expanduser().open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
                 stored = _read(archive, name)
@@ -103,7 +109,12 @@ def load(path: str | os.PathLike[str]) -> Stored:
 def _read(archive: zipfile.ZipFile, name: str) -> Stored:
     size = sum(member.file_size for member in archive.infolist())
     if size > limits.MAX_FILE_BYTES or archive.getinfo(_DOCUMENT).file_size > limits.MAX_DOCUMENT_BYTES:
-        raise DataError(f"{name} would unpack to {size:,} bytes, past the limit for a saved model.")
+        raise DataError(
+            f"{name} would unpack to {size:,} bytes, past the limit of {limits.MAX_FILE_BYTES:,} in all or "
+            f"{limits.MAX_DOCUMENT_BYTES:,} of JSON. It is unlikely to be a saved model: check where it came from."
+        )
+    if any(member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for member in archive.infolist()):
+        raise ValueError("its compression is not ours")
     document = json.loads(archive.read(_DOCUMENT))
     if document["format"] != FORMAT or document["version"] < 1:
         raise ValueError("its format is not ours")
@@ -134,13 +145,23 @@ def _check_consistent(stored: Stored) -> None:
         set(labels) <= set(stored.columns) <= set(stored.description.labels),
         all(term.width(recipe.codings) <= limits.MAX_TERM_COLUMNS for term in recipe.terms.values()),
         all(len(recipe.terms[term.label].kept) == len(term.names) for term in report.estimates.curves.terms[1:]),
-        all(len(coding.levels or ()) <= limits.MAX_LEVELS for coding in recipe.codings.values()),
+        all(0 <= j < term.width(recipe.codings) for term in recipe.terms.values() for j in term.kept),
+        all(map(_is_whole, recipe.codings.values())),
+        bool(recipe.time.format(report.estimates.curves.terms[0].basis.upper)),
         all(0 <= point.outcome < n_outcomes and point.label in report.terms for point in report.changepoints),
         report.outcome_covariance.shape == (n_outcomes, n_outcomes) and report.rsquared.shape == (n_outcomes,),
         *(_fits(estimates, labels, n_outcomes) for estimates in (report.estimates, report.richer) if estimates),
     ]
     if not all(agree):
         raise ValueError("its parts do not agree")
+
+
+def _is_whole(coding: Coding) -> bool:
+    if not len(coding.kinds) == len(coding.factor.variables) > 0:
+        return False
+    if coding.levels is None or coding.contrasts is None:
+        return coding.levels is coding.contrasts
+    return len(coding.levels) <= limits.MAX_LEVELS and coding.contrasts.shape == (len(coding.levels), len(coding.names))
 
 
 def _fits(estimates: Estimates, labels: list[str], n_outcomes: int) -> bool:
