@@ -1,0 +1,121 @@
+"""A model that R has asked for, between reading its formula and receiving the values of its expressions."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ajlstat.design.study import INTERCEPT, Array
+from ajlstat.errors import DataError, FormulaError, suggestion
+from ajlstat.formula.expression import Factor
+from ajlstat.formula.inputs import Inputs
+from ajlstat.formula.parse import ADJUSTER, Formula, TermSpec, assemble, term_options
+from ajlstat.formula.rows import check_finite
+from ajlstat.formula.table import Tables
+from ajlstat.formula.timescale import TimeScale
+from ajlstat.model import AJL
+from ajlstat.rbridge.tables import RTables, spread
+from ajlstat.rbridge.wire import plain
+
+
+class Draft:
+    """Until `model`, a factor's ``variables`` are the columns that it is computed from. None ever has code."""
+
+    def __init__(self, tables: RTables, formula: dict[str, Any], time: str, weights: str | None) -> None:
+        self.tables, self.time, self.weights = tables, time, weights
+        self.sources: dict[str, Any] = formula["sources"]
+        self.formula = self._assembled(formula)
+        self.rows = self._rows_to_evaluate()
+
+    def _assembled(self, given: dict[str, Any]) -> Formula:
+        names = self.tables.joined.names
+
+        def factor(label: str) -> Factor:
+            variables = tuple(self.sources.get(label, [label]))
+            for name in variables:
+                if name not in names:
+                    raise FormulaError(f"There is no column {name!r}. {suggestion(name, names)}")
+            return Factor(label, variables, (False,) * len(variables))
+
+        options = [ADJUSTER] + [
+            term_options({name: plain(value) for name, value in tv["options"].items()}, repr(plain(tv["text"])))
+            for tv in given["tvs"]
+        ]
+        labels, summands = iter(given["factors"]), []
+        for added, swept, tv, size in zip(given["added"], given["swept"], given["tv"], given["size"], strict=True):
+            factors = tuple(factor(next(labels)) for _ in range(int(size)))
+            label = ":".join(each.label for each in factors) or INTERCEPT
+            summands.append((bool(added), TermSpec(label, factors, options[int(tv)], bool(swept))))
+        return assemble(plain(given["text"]), tuple(map(factor, given["outcomes"])), summands)
+
+    def _rows_to_evaluate(self) -> dict[str, Array]:
+        """As in a Python formula, an expression sees the rows that the fit uses, less those where it is missing."""
+        factors = [*self.formula.outcomes, *(factor for term in self.formula.terms for factor in term.factors)]
+        computed = [factor for factor in factors if factor.label in self.sources]
+        if not computed:
+            return {}
+        present, joined = self.tables.present, self.tables.joined
+        used = ~np.isnan(TimeScale.learn(joined.visits.column(self.time), self.time, [])[1])
+        used &= present(name for name in (joined.groups, self.weights) if name is not None)
+        for term in self.formula.terms[1:]:
+            parts = [present(factor.variables) for factor in term.factors]
+            # A term with an empty factor is set aside, and costs no row.
+            if all(part.any() for part in parts):
+                used &= np.logical_and.reduce(parts)
+        used &= np.logical_or.reduce([present(outcome.variables) for outcome in self.formula.outcomes])
+        return {factor.label: used & present(factor.variables) for factor in computed}
+
+    def model(self, values: dict[str, dict[str, Any]], df: Any, degree: Any, knots: Any, missing: Any) -> AJL:
+        """The model, given each expression's columns by name, on its `rows`."""
+        computed, factors = {}, {}
+        for label, rows in self.rows.items():
+            columns = values.get(label, {label: None})
+            present = self.tables.present(self.sources[label])
+            for name, column in columns.items():
+                if column is not None:
+                    undefined = np.where(pd.isna(column), np.nan, 0.0)
+                    check_finite(undefined, label, np.flatnonzero(rows), self.tables.joined)
+                computed[name] = spread(column, rows, present)
+            is_text = any(computed[name].dtype.kind == "O" for name in columns)
+            factors[label] = Factor(label, tuple(columns), (is_text,) * len(columns))
+        self._check_names(computed)
+
+        def final(factor: Factor) -> Factor:
+            if factor.label in factors:
+                return factors[factor.label]
+            # An R factor is one whatever its levels look like.
+            dtype = self.tables.joined.column(factor.label)[0].dtype
+            return replace(factor, as_labels=(isinstance(dtype, pd.CategoricalDtype),))
+
+        outcomes = tuple(map(final, self.formula.outcomes))
+        for outcome in outcomes:
+            if len(outcome.variables) > 1 or outcome.as_labels[0]:
+                raise FormulaError(f"The outcome {outcome.label!r} must be one column of numbers. Recode it.")
+        terms = tuple(replace(term, factors=tuple(map(final, term.factors))) for term in self.formula.terms)
+        tables = Tables(*self.tables.extended(computed), self.tables.joined.groups)
+        inputs = Inputs(replace(self.formula, outcomes=outcomes, terms=terms), tables, self.time, self.weights)
+        model = AJL._from_inputs(inputs, {}, df, degree, knots, missing)
+        self._check_rows(model._prepared.rows, tables)
+        return model
+
+    def _check_names(self, computed: dict[str, Any]) -> None:
+        read = {factor.label for term in self.formula.terms for factor in term.factors}
+        read |= {outcome.label for outcome in self.formula.outcomes}
+        for name in (read - set(self.sources)) | {self.time, self.weights, self.tables.joined.groups}:
+            if name in computed:
+                raise FormulaError(f"{name!r} names both a column and an expression of the formula. Rename the column.")
+
+    def _check_rows(self, fitted: Array, tables: Tables) -> None:
+        """Text can turn out to be missing only as it is read, after R has evaluated."""
+        lost = np.zeros(len(tables.visits), dtype=bool)
+        for rows in self.rows.values():
+            lost |= rows
+        lost[fitted] = False
+        if lost.any():
+            raise DataError(
+                f"Text that stands for a missing value, such as 'NA' or a blank, would drop "
+                f"{tables.describe_rows(np.flatnonzero(lost))} after the formula was evaluated. Set it to NA first."
+            )

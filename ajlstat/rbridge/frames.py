@@ -1,0 +1,97 @@
+"""Results, laid out as the R package presents them. Nothing is computed here."""
+
+from __future__ import annotations
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ajlstat.errors import FormulaError, warn
+from ajlstat.inference.bands import dense_times
+from ajlstat.results.prediction import Prediction
+from ajlstat.results.results import AJLResults, load
+
+_MAX_TERMS, _MAX_OUTCOMES, _PLOT_TIMES = 6, 4, 150
+
+
+def describe(results: AJLResults) -> dict[str, Any]:
+    """The fields of R's object: what is small enough to copy, and the saved file, from which all else can be asked."""
+    description, recipe, tuning = results._catalog.description, results._recipe, results.tuning
+    working = results.working_covariance
+    scalars = ("nobs", "n_groups", "llf", "df_model", "aic", "bic", "hbic", "converged", "cov_type")
+    return {
+        "formula_text": description.formula,
+        "outcomes": list(description.outcomes),
+        "time": recipe.time.name,
+        "groups": recipe.groups,
+        "selected_terms": results.selected_terms,
+        "term_table": results.terms.reset_index(),
+        "changepoints": results.changepoints,
+        "statistics": {name: getattr(results, name) for name in scalars},
+        "rsquared": results.rsquared,
+        "working_covariance": working | {"outcomes": working["outcomes"].to_numpy().ravel()},
+        "tuning": tuning | {"weights": tuning["weights"].reset_index()},
+        "factors": list(recipe.codings),
+        "stored": _saved(results),
+    }
+
+
+def _saved(results: AJLResults) -> bytes | None:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "fit.ajl")
+        try:
+            results.save(path)
+        except FormulaError as error:
+            warn(f"This fit works now, but will not after saveRDS() and readRDS(). {error}")
+            return None
+        return path.read_bytes()
+
+
+def restore(stored: bytes) -> AJLResults:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "fit.ajl")
+        path.write_bytes(stored)
+        return load(path)
+
+
+def coefficients(results: AJLResults, alpha: float) -> pd.DataFrame:
+    """A row for each outcome and coefficient, under broom's names."""
+    limits = results.conf_int(alpha)
+    parts = {"estimate": results.params, "std.error": results.bse, "statistic": results.tvalues}
+    parts |= {"df": results.dof, "p.value": results.pvalues}
+    return pd.DataFrame(
+        {"outcome": limits.index.get_level_values(0), "term": limits.index.get_level_values(1)}
+        | {name: part.to_numpy().T.ravel() for name, part in parts.items()}
+        | {"conf.low": limits["lower"].to_numpy(), "conf.high": limits["upper"].to_numpy()}
+    )
+
+
+def intervals(prediction: Prediction, alpha: float) -> pd.DataFrame:
+    """A row for each outcome and row of the data."""
+    wide, mean = prediction.summary_frame(alpha), prediction.predicted_mean
+    names = {"estimate": "mean", "se": "mean_se", "lower": "mean_ci_lower", "upper": "mean_ci_upper"}
+    index = pd.MultiIndex.from_product([mean.columns, range(1, len(mean) + 1)], names=["outcome", "row"])
+    columns = {name: wide[statistic].to_numpy().T.ravel() for name, statistic in names.items()}
+    return pd.DataFrame(columns, index).reset_index()
+
+
+def curves(results: AJLResults, terms: Any, outcomes: Any, alpha: float, simultaneous: bool) -> dict[str, Any]:
+    """The bands to draw, at times that keep a jump sharp. By default, as many as one page holds."""
+    catalog, report = results._catalog, results._report
+    labels = report.strongest(_MAX_TERMS) if terms is None else list(dict.fromkeys(catalog.terms(terms)))
+    shown = catalog.outcomes(outcomes)[: _MAX_OUTCOMES if outcomes is None else None]
+    if not labels or not shown:
+        raise FormulaError("There is nothing to plot: name at least one term and one outcome.")
+    bands = []
+    for label in labels:
+        basis = catalog.curves.by_label.get(label, catalog.curves.terms[0]).basis
+        axis = basis.centers if basis.kind == "visits" else dense_times(basis, _PLOT_TIMES)
+        bands.append(results.conf_band(label, catalog.time.from_axis(axis), alpha, simultaneous))
+    names = list(dict.fromkeys(catalog.description.outcomes[k] for k in shown))
+    band = pd.concat(bands)
+    is_partial = (terms is None and len(labels) < len(report.terms)) or (
+        outcomes is None and len(names) < len(catalog.description.outcomes)
+    )
+    return {"band": band[band["outcome"].isin(names)], "outcomes": names, "is_partial": is_partial}

@@ -1,0 +1,56 @@
+"""Installing the R package, whose sources come with the Python one."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+# As R itself does, make a personal library if the first one cannot be written to.
+_INSTALL_FOR_USER = """
+target <- .libPaths()[1]
+if (file.access(target, 2) != 0) {
+  target <- path.expand(strsplit(Sys.getenv("R_LIBS_USER"), .Platform$path.sep)[[1]][1])
+  dir.create(target, recursive = TRUE, showWarnings = FALSE)
+  .libPaths(c(target, .libPaths()))
+}
+if (!requireNamespace("reticulate", quietly = TRUE)) try(install.packages("reticulate", target))
+if (!requireNamespace("reticulate", quietly = TRUE)) {
+  stop("reticulate could not be installed. Run install.packages('reticulate') in R, then this again.", call. = FALSE)
+}
+cat("", target, sep = "\\n")
+"""
+
+
+def r_sources() -> Path:
+    """The R package: inside a wheel, or beside the Python package in a clone."""
+    here = Path(__file__).resolve().parent
+    return here / "r_package" if (here / "r_package").is_dir() else here.parents[1] / "r_bridge"
+
+
+def install_into(library: Path, r_program: str) -> None:
+    """Install the R package in ``library``, with a note of the Python that it should start."""
+    command = [r_program, "CMD", "INSTALL", "--no-byte-compile", "--no-test-load", "-l", str(library), str(r_sources())]
+    done = subprocess.run(command, capture_output=True, text=True, errors="replace")
+    if done.returncode:
+        raise RuntimeError(f"R could not install its ajlstat package in {library}:\n{done.stderr.strip()}")
+    (library / "ajlstat" / "interpreter").write_bytes(os.fsencode(sys.executable) + b"\n")
+
+
+def install() -> Path:
+    """Install the R package, and reticulate if need be, for the R on the PATH. Returns the library."""
+    r_program, rscript = shutil.which("R"), shutil.which("Rscript")
+    if not r_program or not rscript:
+        raise RuntimeError("R is not on the PATH. Install R, or add its bin folder to the PATH, and run this again.")
+    with tempfile.TemporaryDirectory() as folder:
+        script = Path(folder, "install.R")
+        script.write_text(_INSTALL_FOR_USER)
+        done = subprocess.run([rscript, str(script)], stdout=subprocess.PIPE)
+    if done.returncode:
+        raise RuntimeError("The R package was not installed: see R's message above.")
+    library = Path(os.fsdecode(done.stdout.splitlines()[-1]))
+    install_into(library, r_program)
+    return library

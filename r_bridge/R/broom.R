@@ -1,0 +1,57 @@
+#' Tidy a fit for broom
+#'
+#' Methods for the generics that broom exports. They return plain data frames.
+#'
+#' @param x A fit from [ajl()] or [ajl_regularized()].
+#' @param conf.int,conf.level Whether to add confidence limits, and their level.
+#' @param data The table that the model was fitted to. It is needed only for a fit that was made in Python.
+#' @param newdata,baseline,extrapolate As in [predict.ajl()].
+#' @param ... Not used.
+#' @return `tidy()` has a row for each `outcome` and coefficient (`term`), with `estimate`, `std.error`, `statistic`,
+#'   its `df` and `p.value`. `glance()` has one row. `augment()` adds `.fitted` to the rows and, without `newdata`,
+#'   `.resid`; with several outcomes each has its own, as in `.fitted_albumin`.
+#' @examplesIf requireNamespace("survival", quietly = TRUE) && requireNamespace("generics", quietly = TRUE)
+#' fit <- ajl(log(bili) + albumin ~ sex + tv(edema), survival::pbcseq, time = "day", groups = "id")
+#' generics::tidy(fit, conf.int = TRUE)
+#' generics::glance(fit)
+#' head(generics::augment(fit))
+#' @exportS3Method generics::tidy
+tidy.ajl <- function(x, conf.int = FALSE, conf.level = 0.95, ...) { # nolint: object_name_linter.
+  table <- coefficient_table(x, conf.level)
+  if (check_flag(conf.int, "conf.int")) table else table[setdiff(names(table), c("conf.low", "conf.high"))]
+}
+
+#' @rdname tidy.ajl
+#' @exportS3Method generics::glance
+glance.ajl <- function(x, ...) { # nolint: object_name_linter.
+  found <- x$statistics
+  data.frame(
+    nobs = found$nobs, n_groups = found$n_groups, n_selected = length(x$selected_terms), df = found$df_model,
+    logLik = found$llf, AIC = found$aic, BIC = found$bic, HBIC = found$hbic, converged = found$converged
+  )
+}
+
+#' @rdname tidy.ajl
+#' @exportS3Method generics::augment
+augment.ajl <- function(x, data = NULL, newdata = NULL, baseline = NULL, # nolint: object_name_linter.
+                        extrapolate = FALSE, ...) {
+  check_no_more(...)
+  named <- function(values, prefix) {
+    stats::setNames(values, if (length(values) == 1) prefix else paste0(prefix, "_", names(values)))
+  }
+  added <- as.list(named(predict(x, newdata, baseline, extrapolate), ".fitted"))
+  rows <- newdata
+  if (is.null(newdata)) {
+    added <- c(added, named(residuals(x), ".resid"))
+    rows <- if (is.null(data)) own_data(x) else data
+    if (NROW(rows) != length(added[[1]])) {
+      refuse("data must be the table that the model was fitted to, with ", length(added[[1]]), " rows.")
+    }
+  }
+  rows <- as.data.frame(as_table(rows, "data"))
+  for (name in intersect(names(added), names(rows))) {
+    refuse("The data already have a column ", quoted(name), ". Drop or rename it.")
+  }
+  rows[names(added)] <- added
+  rows
+}

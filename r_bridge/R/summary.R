@@ -1,0 +1,52 @@
+#' Summarise a fit
+#'
+#' @param object A fit from [ajl()] or [ajl_regularized()].
+#' @param ... Not used.
+#' @return A list that prints as the Python summary, whose tables are cut to fit a screen or two. It has them whole:
+#'
+#' * `terms`: every term, with `selected`, `shape`, `n_params`, the F `statistic` and `pvalue` for no effect on any
+#'   outcome at any time, and `pvalue_varying` for an effect that is constant in time.
+#' * `params`: the coefficients, as [tidy.ajl()] gives them.
+#' * `changepoints`, and `rsquared` by outcome.
+#' * `working_covariance`: the shares `subject`, `serial` and `noise` of the error variance, the serial part's
+#'   `range`, and the covariance between `outcomes`.
+#' * `tuning`: the chosen lambdas, the adaptive `weights` and the `grid` of the criterion.
+#' @examplesIf requireNamespace("survival", quietly = TRUE)
+#' fit <- ajl(log(bili) + albumin ~ sex + tv(edema), survival::pbcseq, time = "day", groups = "id")
+#' summary(fit)
+#' summary(fit)$terms
+#' @export
+summary.ajl <- function(object, ...) {
+  check_no_more(...)
+  outcomes <- object$outcomes
+  working <- object$working_covariance
+  working$outcomes <- matrix(working$outcomes, length(outcomes), dimnames = list(outcomes, outcomes))
+  structure(class = "summary.ajl", list(
+    text = ask(object, "summary"), terms = object$term_table, params = coefficient_table(object),
+    changepoints = object$changepoints, rsquared = stats::setNames(object$rsquared, outcomes),
+    working_covariance = working, tuning = object$tuning
+  ))
+}
+
+#' @export
+print.summary.ajl <- function(x, ...) {
+  writeLines(x$text)
+  invisible(x)
+}
+
+#' @export
+print.ajl <- function(x, ...) {
+  count <- function(n) format(n, big.mark = ",")
+  terms <- x$term_table[-1, ]
+  kept <- paste0(terms$term, " (", terms$shape, ")")[terms$selected]
+  if (length(kept) > 20) kept <- c(kept[1:20], paste("and", count(length(kept) - 20), "more"))
+  writeLines(strwrap(exdent = 2, c(
+    paste("AJL fit:", toString(x$formula_text, width = 200)),
+    paste0("Rows: ", count(x$statistics$nobs), ". Subjects: ", count(x$statistics$n_groups), "."),
+    paste0("Terms kept, ", count(sum(terms$selected)), " of ", count(nrow(terms)), if (length(kept)) ": ",
+           toString(kept), "."),
+    paste0("Changepoints: ", nrow(unique(x$changepoints[c("term", "time")])), "."),
+    if (!x$statistics$converged) "The fit did not converge, so its numbers may be off."
+  )))
+  invisible(x)
+}

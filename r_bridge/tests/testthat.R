@@ -1,0 +1,4 @@
+library(testthat)
+library(ajlstat)
+
+test_check("ajlstat")
