@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import pickle
 import sys
+import threading
+import warnings
 from collections.abc import Callable, Sequence
+from numbers import Integral
 from typing import Any, Literal
 
 from ajlstat.errors import FormulaError
@@ -23,28 +27,63 @@ def progress_bar(progress: Progress, description: str, total: int | None = None)
     return tqdm(total=total, desc=description, disable=not shown, delay=delay, leave=False, unit="step")
 
 
-def _on_one_thread(function: Callable[..., Any], shared: Any, task: Any) -> Any:
-    from threadpoolctl import threadpool_limits
+class _OneThread:
+    """Holds BLAS to one thread while any task runs in this process, so that workers do not fight over cores."""
 
-    with threadpool_limits(1):
+    def __init__(self) -> None:
+        self.lock, self.n_running = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        from threadpoolctl import threadpool_limits
+
+        with self.lock:
+            if not self.n_running:
+                self.limits = threadpool_limits(1, "blas")
+            self.n_running += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.n_running -= 1
+            if not self.n_running:
+                self.limits.restore_original_limits()
+
+
+_ONE_THREAD = _OneThread()
+
+
+def _run_task(function: Callable[..., Any], shared: Any, task: Any) -> Any:
+    with _ONE_THREAD:
         return function(shared, task)
+
+
+def _held_by_cluster(client: Any, shared: Any) -> Any:
+    """A Dask future of ``shared``, which each worker fetches once.
+
+    joblib would scatter it, and scattered data die with their worker. A task's result can be made again.
+    """
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        return client.submit(pickle.loads, pickle.dumps(shared, pickle.HIGHEST_PROTOCOL), pure=False)
 
 
 def run_tasks(
     function: Callable[[Any, Any], Any], shared: Any, tasks: Sequence[Any], n_jobs: int | None, bar: Any
 ) -> list[Any]:
     """``[function(shared, task) for task in tasks]`` on joblib's current backend, ticking ``bar``."""
-    from joblib import Parallel, delayed, effective_n_jobs
+    from joblib.parallel import Parallel, delayed, get_active_backend
 
-    if n_jobs is not None and (not isinstance(n_jobs, int) or n_jobs == 0):
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise FormulaError(f"n_jobs must be None or a whole number other than 0, not {n_jobs!r}.")
-    if effective_n_jobs(n_jobs) == 1:
-        stream = (function(shared, task) for task in tasks)
-    else:
-        parallel = Parallel(n_jobs=n_jobs, return_as="generator")
-        stream = parallel(delayed(_on_one_thread)(function, shared, task) for task in tasks)
+    backend, _ = get_active_backend()
+    parallel = Parallel(n_jobs, return_as="generator" if backend.supports_return_generator else "list")
+    client = getattr(backend, "client", None)
+    if client is not None and backend.effective_n_jobs(parallel.n_jobs) > 1 and n_jobs != 1:
+        shared = _held_by_cluster(client, shared)
+    elif client is not None:
+        parallel = Parallel(1, backend="sequential", return_as="generator")
     results = []
-    for result in stream:
-        results.append(result)
-        bar.update()
+    with _ONE_THREAD:
+        for result in parallel(delayed(_run_task)(function, shared, task) for task in tasks):
+            results.append(result)
+            bar.update()
     return results

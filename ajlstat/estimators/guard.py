@@ -40,7 +40,7 @@ class Guard:
         return joint_test(self.sandwich, self.curves.coefficients, rows)
 
     def confirms(self, test: JointTest) -> bool:
-        return not test.pvalue > thresholds.JUMP_GUARD_LEVEL / self.locations
+        return not test.pvalue > thresholds.jump_guard_level(self.locations)
 
     def would_be_found(self, number: int, test: JointTest) -> bool:
         """Whether a jump that was not searched for passes what a searched one must."""
@@ -51,7 +51,7 @@ class Guard:
     def failing_terms(self) -> dict[int, Basis | None]:
         """The worse half of the terms that fail (the others may pass once those are gone), each with a simpler
         basis on which it would pass, if it has one."""
-        level, pvalues = thresholds.TERM_GUARD_LEVEL / max(self.spaces.n_candidates, 1), {}
+        level, pvalues = self.spaces.level_per_term(thresholds.TERM_GUARD_LEVEL, self.fit.structure), {}
         for number in self.spaces.droppable(self.fit.structure):
             rows = self.curves.by_label[self.study.terms[number].label].rows
             if (pvalue := joint_test(self.sandwich, self.curves.coefficients, rows).pvalue) > level:

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
+from ajlstat.compiled import kernel
 from ajlstat.design.linalg import symmetric_power
 from ajlstat.design.study import Array, Study
 from ajlstat.estimators import thresholds
@@ -15,6 +15,8 @@ from ajlstat.estimators.structure import Refit, Spaces, Structure
 
 _MIN_ROWS_BESIDE = 3
 _FULL_GRID, _COARSE_GRID = 60, 32
+# The search's Gram matrix is quadratic in its grid. With many rows, the scan finds the places instead.
+_MANY_ROWS, _SPARSE_GRID = 30_000, 8
 _SCANNED, _NEIGHBOURS = 5000, 1000
 _MAX_SCAN_CELLS = 20_000_000
 
@@ -50,7 +52,8 @@ class Gaps:
 
     def grid(self) -> Array:
         """The breaks that the shape search always tries."""
-        return self.breaks[self.open if self.grid_is_full else self.spread(_COARSE_GRID)]
+        count = _COARSE_GRID if self.rows_before[-1] < _MANY_ROWS else _SPARSE_GRID
+        return self.breaks[self.open if self.grid_is_full else self.spread(count)]
 
     def apart(self, wanted: list[float]) -> list[float]:
         """The wanted breaks and then the grid's, less any within a few rows of an earlier one.
@@ -80,6 +83,15 @@ class Profile:
         return self.gaps[self.gains >= self.gains.max() - cutoff]
 
 
+@kernel
+def _add_outer_products(sums: Array, bins: Array, left: Array, right: Array) -> None:
+    """sums[bins[n]] += outer(left[n], right[n]) for every row n."""
+    for row in range(len(bins)):
+        for a in range(left.shape[1]):
+            for b in range(right.shape[1]):
+                sums[bins[row], a, b] += left[row, a] * right[row, b]
+
+
 class _Steps:
     """For one term and a step at each of its ``gaps``: its products with the design, the residuals and itself."""
 
@@ -90,12 +102,9 @@ class _Steps:
 
     def add(self, pattern: int, time_index: Array, values: Array, weighted: Array, own: Array) -> None:
         """Each row counts for the steps at or before it; `finish` accumulates that."""
-        count, bins = len(values), np.searchsorted(self.gaps, time_index, side="right")
-        for column in range(values.shape[1]):
-            layout = (bins, np.arange(count + 1)), (len(self.gaps) + 1, count)
-            summing = sparse.csc_array((np.ascontiguousarray(values[:, column]), *layout[0]), shape=layout[1])
-            self.cross[pattern, :, column] += summing @ weighted
-            self.own[pattern, :, column] += summing @ own
+        bins = np.searchsorted(self.gaps, time_index, side="right")
+        for sums, right in ((self.cross, weighted), (self.own, own)):
+            _add_outer_products(sums[pattern], bins, np.ascontiguousarray(values), np.ascontiguousarray(right))
 
     def finish(self) -> None:
         self.cross, own = (np.cumsum(sums[:, :0:-1], axis=1)[:, ::-1] for sums in (self.cross, self.own))

@@ -170,21 +170,22 @@ class ShapeSearch:
         if len(dictionary.rungs) == least.rung + 1 and not (may_drop or max_jumps):
             self.choices[number] = least
             return
-        width = dictionary.features.shape[1] * self.study.n_outcomes
-        choice, gain = best_shape(self._pool(number, intercept), dictionary, least, width, self.locations, max_jumps)
-        size, n_jumps = dictionary.basis_for(choice).size, len(choice.steps) - len(least.steps)
-        if may_drop and gain < thresholds.term_threshold(
-            size * width, n_jumps, self.locations, self.spaces.n_candidates
-        ):
+        level = self.spaces.level_per_term(thresholds.TERM_LEVEL, {number, *self.choices}) if may_drop else None
+        choice = best_shape(self._pool(number, intercept), dictionary, least, self.locations, max_jumps, level)
+        if choice is None:
             self.choices.pop(number, None)
         else:
             self.choices[number] = choice
 
 
 def best_shape(
-    pool: Pool, dictionary: Dictionary, least: Choice, width: int, locations: int, max_jumps: int
-) -> tuple[Choice, float]:
-    """The rung and steps, from ``least`` up, whose gain most exceeds their charges; and that gain."""
+    pool: Pool, dictionary: Dictionary, least: Choice, locations: int, max_jumps: int, level: float | None
+) -> Choice | None:
+    """The rung and steps, from ``least`` up, whose gain most exceeds their charges.
+
+    Given a ``level``, only shapes that are significant at it compete, and there may be none.
+    """
+    width = pool.scores.shape[2] * pool.scores.shape[3]
     function_charge, jump_charge = thresholds.function_charge(width), thresholds.jump_charge(width, locations)
     n_smooth = dictionary.basis.smooth_size
     for step in least.steps:
@@ -196,16 +197,19 @@ def best_shape(
         taken = rung.size
         at_rung.append(pool.tail(n_smooth - taken))
 
-    best, best_score, best_gain = least, -np.inf, 0.0
+    best, best_score, most = None, -np.inf, max_jumps
     # Rich rungs first: they need few jumps, and a poorer one cannot afford many more than the best so far.
     for number in range(len(at_rung) - 1, least.rung - 1, -1):
-        cost = function_charge * dictionary.rungs[number].size
-        most = max_jumps if best_score == -np.inf else min(max_jumps, len(best.steps) - len(least.steps) + _EXTRA_JUMPS)
         steps, gain = _place_jumps(at_rung[number], jump_charge, most)
-        score = gain - cost - jump_charge * len(steps)
-        if score > best_score:
-            best, best_score, best_gain = Choice(number, tuple(sorted((*least.steps, *steps)))), score, gain
-    return best, best_gain
+        size = dictionary.rungs[number].size + len(least.steps)
+        score = gain - function_charge * size - jump_charge * len(steps)
+        tries = locations if steps else 1
+        if score > best_score and (
+            not level or gain > thresholds.term_threshold((size + len(steps)) * width, tries, level)
+        ):
+            best, best_score = Choice(number, tuple(sorted((*least.steps, *steps)))), score
+            most = min(max_jumps, len(steps) + _EXTRA_JUMPS)
+    return best
 
 
 def _best_step(pool: Pool) -> tuple[int, float]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,6 +18,7 @@ from ajlstat.design.recoding import absorbing_parents
 from ajlstat.design.splines import Splines
 from ajlstat.design.study import Array, Study
 from ajlstat.errors import DataError
+from ajlstat.estimators import thresholds
 from ajlstat.estimators.loss import Loss, working_outcomes
 from ajlstat.inference.criteria import decorrelator
 
@@ -76,6 +78,10 @@ class Spaces:
     @cached_property
     def n_candidates(self) -> int:
         return len(self.study.terms) - len(self.forced)
+
+    def level_per_term(self, level: float, terms: Collection[int]) -> float:
+        """The level at which one candidate is tested, when these terms (it among them) are in the model."""
+        return thresholds.level_per_term(level, self.n_candidates, max(len(terms) - len(self.forced) - 1, 0))
 
     def with_parents(self, structure: Structure) -> Structure:
         """An interaction keeps its main effects."""

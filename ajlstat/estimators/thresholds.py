@@ -18,12 +18,17 @@ JUMP_GUARD_LEVEL = 0.1
 TERM_GUARD_LEVEL = 0.03
 # 95% of the limiting likelihood ratio for the place of a break (Siegmund 1988).
 LOCATION_CUTOFF = 7.35
-_MAX_LOCATIONS = 500
+_MAX_GUARDED_LOCATIONS = 100
 
 
 def n_locations(n_times: int) -> int:
-    """The places that a search tries. Past some hundreds, neighbours are too alike to count apart."""
-    return min(max(n_times - 1, 1), _MAX_LOCATIONS)
+    """The places that a search tries."""
+    return max(n_times - 1, 1)
+
+
+def jump_guard_level(locations: int) -> float:
+    """The gain has already paid for the whole search, and the robust test's far tail is weak."""
+    return JUMP_GUARD_LEVEL / min(locations, _MAX_GUARDED_LOCATIONS)
 
 
 def function_charge(width: int) -> float:
@@ -36,7 +41,11 @@ def jump_charge(width: int, locations: int) -> float:
     return max(float(special.chdtri(width, JUMP_LEVEL / locations)), function_charge(width) + 2 * math.log(locations))
 
 
-def term_threshold(n_coefficients: int, n_jumps: int, locations: int, n_candidates: int) -> float:
-    """The gain that keeps a term with this many coefficients."""
-    searched = locations if n_jumps else 1
-    return float(special.chdtri(n_coefficients, TERM_LEVEL / (max(n_candidates, 1) * searched)))
+def level_per_term(level: float, n_candidates: int, n_others: int) -> float:
+    """Bonferroni's share, eased by the other candidates in the model as in a step-down test of discoveries."""
+    return level * (1 + min(n_others, 10) / 4) / max(n_candidates, 1)
+
+
+def term_threshold(n_coefficients: int, tries: int, level: float) -> float:
+    """The gain that keeps a term with this many coefficients, whose jump was the best of ``tries``."""
+    return float(special.chdtri(n_coefficients, level / tries))

@@ -1,0 +1,61 @@
+"""What a new process does and does not do."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import ajlstat
+from ajlstat import compiled
+from ajlstat.estimators.shapes import ShapeSearch
+from tests.support import model_of
+
+FIT = "import ajlstat; s = ajlstat.simulate('H7', n=30, p=3, K=2); m = ajlstat.ajl(s.formula, s.data, time='t', groups='id')"
+
+
+def run(code):
+    environment = os.environ | {"PYTHONPATH": str(Path(ajlstat.__file__).parents[1])}
+    return subprocess.run(
+        [sys.executable, "-c", code], env=environment, capture_output=True, text=True, check=True
+    ).stdout
+
+
+def test_a_later_process_compiles_nothing_and_loads_no_plotting_or_r():
+    model = model_of(ajlstat.simulate("H7", n=30, p=3, K=2))
+    model.fit(), model.path()
+    code = f"""
+import sys
+from numba.core import event
+with event.install_recorder("numba:compile") as compilations:
+    {FIT}; m.fit(); m.path()
+print(len(compilations.buffer), [name for name in ("matplotlib", "statsmodels", "rpy2") if name in sys.modules])
+"""
+    assert run(code).strip() == "0 []"
+
+
+def test_kernels_work_with_nowhere_to_cache(monkeypatch):
+    import numba
+    from numba.core import caching
+
+    def double(value):
+        return 2 * value
+
+    monkeypatch.setattr(caching.CacheImpl, "_locator_classes", [])
+    with pytest.raises(RuntimeError):
+        numba.njit(cache=True)(double)
+    assert compiled.kernel(double)(21) == 42
+
+
+def test_an_interrupted_fit_leaves_the_model_usable(monkeypatch, capsys):
+    model = model_of(ajlstat.simulate(n=40, p=3, s=2, K=2))
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(ShapeSearch, "run", interrupt)
+        model.fit(progress=True)
+    assert "Fitting" in capsys.readouterr().err
+    assert model.fit().selected_terms == ["x1", "x2"]
