@@ -93,9 +93,10 @@ def run_script(path: str, arguments: list[str]) -> int:
         sys.stdout.flush()
         os._exit(status)
 
-    callbacks.consolewrite_warnerror = lambda text: print(text, end="", file=sys.stderr, flush=True)
+    callbacks.consolewrite_warnerror = lambda s: print(s, end="", file=sys.stderr, flush=True)
     callbacks.cleanup = quit_process
-    embedded.set_initoptions(("ajlstat", "--quiet", "--no-save", "--no-restore", "--args", *arguments))
+    command_line: Any = ("ajlstat", "--quiet", "--no-save", "--no-restore", "--args", *arguments)
+    embedded.set_initoptions(command_line)
     rinterface.initr(interactive=False)
     attach()
     return int(rinterface.evalr(_RUN_SCRIPT)(path)[0])

@@ -84,7 +84,7 @@ def _new_data(results: AJLResults, data: Any, baseline: Any, sources: dict[str, 
 
 def _predict_new(pending: Any, values: dict[str, Any], alpha: Any, extrapolate: Any) -> Any:
     results, tables, rows = pending
-    computed = {}
+    computed: dict[str, Any] = {}
     for label, present in rows.items():
         names = results._recipe.codings[label].factor.variables
         columns = values.get(label, dict.fromkeys(names))

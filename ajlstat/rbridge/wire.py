@@ -74,6 +74,7 @@ def plain(vector: Any) -> Any:
     if vector is None or isinstance(vector, list | dict):
         return vector
     items = [int(x) if isinstance(x, float) and x.is_integer() and abs(x) <= 2**53 else x for x in vector.tolist()]
+    items = [np.nan if item is pd.NA else item for item in items]
     return items[0] if len(items) == 1 else items
 
 
