@@ -138,6 +138,11 @@ class _Resolver(ast.NodeTransformer):
                 self.labels.add(ast.unparse(node.value))
         return node
 
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        if isinstance(node.op, ast.BitXor):
+            raise FormulaError(f"In {excerpt(ast.unparse(node))}, '^' is not a power. Write '**'.")
+        return self.generic_visit(node)
+
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
         self.generic_visit(node)
         sides = [node.left, *node.comparators]

@@ -104,10 +104,10 @@ def matrix_frame(matrix: Any, letter: str) -> pd.DataFrame:
     elif hasattr(matrix, "columns") or isinstance(matrix, Mapping):
         frame = as_frame(matrix)
     else:
-        values = np.asarray(matrix)
+        values = matrix if np.ma.isMaskedArray(matrix) else np.asarray(matrix)
         if values.ndim not in (1, 2):
             raise DataError(f"endog and exog must have one or two dimensions, not {values.ndim}.")
-        frame = pd.DataFrame(values, copy=False)
+        frame = pd.DataFrame(values, copy=np.ma.isMaskedArray(values))
         if hasattr(matrix, "design_info"):
             frame.columns = matrix.design_info.column_names
     if isinstance(frame.columns, pd.RangeIndex):

@@ -12,7 +12,7 @@ from ajlstat.formula.transforms import NAMESPACE
 _PLAIN_NODES = (
     *(ast.Expression, ast.Constant, ast.List, ast.Tuple, ast.Dict, ast.Load, ast.keyword),
     *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.cmpop, ast.unaryop),
-    *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr, ast.BitXor),
+    *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr),
 )
 _NUMPY = {"where", "clip", "round", "around", "sinc", "digitize", "isin", "array", "pi", "e", "inf", "nan"}
 _CONTRASTS = {"treatment", "SAS", "sum", "helmert", "diff", "poly", "custom"}

@@ -19,7 +19,7 @@ def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
     library = type(data).__module__.split(".")[0]
-    if library == "polars" and hasattr(data, "columns"):
+    if library == "polars" and hasattr(type(data), "columns"):
         frame = data.collect() if hasattr(data, "collect") else data
         return pd.DataFrame({column.name: _from_polars(column) for column in frame}, copy=False)
     if library == "pyarrow" and hasattr(data, "column_names"):

@@ -110,11 +110,13 @@ def _zone_name(times: pd.DatetimeIndex) -> str | None:
     """A name that restores the zone, or UTC for a zone that has none."""
     if times.tz is None:
         return None
+    # dateutil names a zone by its file.
+    name = re.sub(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", r"\1", str(times.tz))
     try:
-        pd.Timestamp(0, tz=str(times.tz))
+        pd.Timestamp(0, tz=name)
     except (KeyError, ValueError):
         return "UTC"
-    return str(times.tz)
+    return name
 
 
 def _read(column: pd.Series, name: str, notes: list[str]) -> Any:

@@ -111,6 +111,12 @@ def test_arrays_and_frames_give_the_formulas_fit(table):
     np.testing.assert_allclose(arrays.fit().predict(new), expected.fit().fittedvalues, rtol=1e-6)
 
 
+def test_a_masked_value_is_missing(table):
+    dose = np.ma.masked_greater(table["dose"].to_numpy(), 48)
+    model = ajlstat.AJL(table["y"], dose, time=table["t"], groups=table["id"])
+    assert_same_fit(model, build(table[table["dose"] <= 48], "y ~ tv(dose)"))
+
+
 def test_matrices_take_a_baseline_table_or_no_covariates(table):
     baseline = table.groupby("id")[["age", "site"]].first()
     joined = ajlstat.AJL(table["y"], table["dose"], time=table["t"], groups=table["id"], baseline=baseline)

@@ -157,6 +157,7 @@ def test_the_callers_values_and_functions_are_seen(table):
         ("y ~ 0 + age", "always in the model"),
         ("y ~ age^2", r"I\(x\*\*2\)"),
         ("y ~ (age - dose)**2", r"I\(x\*\*2\)"),
+        ("y ~ I(age^2)", r"not a power. Write '\*\*'"),
         ("y ~ 2*age", "arithmetic"),
         ("y ~ (1 + age):dose", "cannot be crossed"),
         ("y ~ age + (1|id)", "groups="),

@@ -244,6 +244,18 @@ def test_a_baseline_table_gives_the_joined_tables_fit(table, split_up, change):
     assert_same_fit(build(visits, formula, baseline=change(baseline)), build(table, formula))
 
 
+def test_weights_may_be_in_the_baseline_table(table, split_up):
+    visits, baseline = split_up
+    assert_same_fit(
+        build(visits, "y ~ dose", weights="age", baseline=baseline[::-1]), build(table, "y ~ dose", weights="age")
+    )
+
+
+def test_no_groups_is_one_series(table):
+    table["t"] = np.arange(len(table))
+    assert_same_fit(build(table, "y ~ tv(dose)", groups=None), build(table.assign(id=1), "y ~ tv(dose)"))
+
+
 def test_subjects_missing_from_baseline_are_named_and_dropped(table, split_up):
     visits, baseline = split_up
     with pytest.warns(DataWarning, match="baseline lacks 2 subjects of 'id'.*They are 1, 2"):

@@ -33,6 +33,8 @@ FORMS = {
     "ISO text with NA": lambda t: dates(t).dt.strftime(" %Y-%m-%dT%H:%M:%SZ").fillna("NA"),
     "ISO text with offsets": lambda t: zoned(t).astype(str).mask(t.isna()),
     "zoned": zoned,
+    "dateutil zone": lambda t: zoned(t).dt.tz_convert("dateutil/Europe/Paris"),
+    "fixed offset": lambda t: zoned(t).dt.tz_convert("-05:00"),
     "durations": lambda t: pd.to_timedelta(t, "D"),
     "duration text": lambda t: pd.to_timedelta(t, "D").astype(str).mask(t.isna()),
     "arrow durations": lambda t: pd.to_timedelta(t, "D").astype("duration[s][pyarrow]"),
@@ -62,7 +64,14 @@ def test_epoch_seconds_and_nanoseconds_give_the_same_curves(table, ticks):
 
 
 @pytest.mark.parametrize(
-    ("form", "written"), [("dates", "2021-03-15"), ("zoned", "2021-03-15 01:00"), ("durations", "14 days")]
+    ("form", "written"),
+    [
+        ("dates", "2021-03-15"),
+        ("zoned", "2021-03-15 01:00"),
+        ("dateutil zone", "2021-03-15 01:00"),
+        ("fixed offset", "2021-03-14 19:00"),
+        ("durations", "14 days"),
+    ],
 )
 def test_results_speak_in_the_columns_own_units(table, form, written):
     formula = "y ~ tv(dose, select=False, shape='step', breaks=[{!r}])"
