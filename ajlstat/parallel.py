@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import pickle
 import sys
-import threading
 import warnings
 from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import Any, Literal
+
+from threadpoolctl import threadpool_limits
 
 from ajlstat.errors import FormulaError
 
@@ -27,32 +28,9 @@ def progress_bar(progress: Progress, description: str, total: int | None = None)
     return tqdm(total=total, desc=description, disable=not shown, delay=delay, leave=False, unit="step")
 
 
-class _OneThread:
-    """Holds BLAS to one thread while any task runs in this process, so that workers do not fight over cores."""
-
-    def __init__(self) -> None:
-        self.lock, self.n_running = threading.Lock(), 0
-
-    def __enter__(self) -> None:
-        from threadpoolctl import threadpool_limits
-
-        with self.lock:
-            if not self.n_running:
-                self.limits = threadpool_limits(1, "blas")
-            self.n_running += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self.lock:
-            self.n_running -= 1
-            if not self.n_running:
-                self.limits.restore_original_limits()
-
-
-_ONE_THREAD = _OneThread()
-
-
 def _run_task(function: Callable[..., Any], shared: Any, task: Any) -> Any:
-    with _ONE_THREAD:
+    """On one BLAS thread, so that workers do not fight over cores and every backend rounds alike."""
+    with threadpool_limits(1, "blas"):
         return function(shared, task)
 
 
@@ -82,7 +60,7 @@ def run_tasks(
     elif client is not None:
         parallel = Parallel(1, backend="sequential", return_as="generator")
     results = []
-    with _ONE_THREAD:
+    with threadpool_limits(1, "blas"):
         for result in parallel(delayed(_run_task)(function, shared, task) for task in tasks):
             results.append(result)
             bar.update()

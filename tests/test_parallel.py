@@ -4,7 +4,9 @@ import os
 import threading
 import time
 from collections import Counter
+from unittest import mock
 
+import dask
 import joblib
 import pandas as pd
 import pytest
@@ -23,8 +25,14 @@ def model():
 @pytest.fixture(scope="module")
 def client():
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    # Dask would hold its workers to one thread itself; a cluster that is set up otherwise does not.
     threads = {"OPENBLAS_NUM_THREADS": "2", "OMP_NUM_THREADS": "2"}
-    with LocalCluster(**options, env=threads) as cluster, Client(cluster) as client:
+    with (
+        mock.patch.dict(os.environ, threads),
+        dask.config.set({"distributed.nanny.pre-spawn-environ": threads}),
+        LocalCluster(**options) as cluster,
+        Client(cluster) as client,
+    ):
         yield client
 
 
@@ -36,14 +44,15 @@ def test_workers_get_the_data_once_and_use_one_thread(client, tmp_path):
             return eval, (f"[print(__import__('os').getpid(), file=open({str(tmp_path / 'log')!r}, 'a')), 7][1]",)
 
     def task(shared, number):
-        import numpy  # noqa: F401
         from threadpoolctl import threadpool_info
+
+        import ajlstat  # noqa: F401
 
         time.sleep(0.05)
         threads = {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
         return shared + number, os.getpid(), threads
 
-    client.run(lambda: __import__("threadpoolctl").threadpool_limits(2, "blas") and None)
+    assert [threads for _, _, threads in client.run(task, 0, 0).values()] == [{min(2, os.cpu_count())}] * 2
     with joblib.parallel_config(backend="dask"):
         values, workers, threads = zip(
             *run_tasks(task, Logged(), range(20), None, progress_bar(False, "")), strict=True

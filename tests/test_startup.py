@@ -12,8 +12,6 @@ from ajlstat import compiled
 from ajlstat.estimators.shapes import ShapeSearch
 from tests.support import model_of
 
-FIT = "import ajlstat; s = ajlstat.simulate('H7', n=30, p=3, K=2); m = ajlstat.ajl(s.formula, s.data, time='t', groups='id')"
-
 
 def run(code):
     environment = os.environ | {"PYTHONPATH": str(Path(ajlstat.__file__).parents[1])}
@@ -25,11 +23,14 @@ def run(code):
 def test_a_later_process_compiles_nothing_and_loads_no_plotting_or_r():
     model = model_of(ajlstat.simulate("H7", n=30, p=3, K=2))
     model.fit(), model.path()
-    code = f"""
+    code = """
 import sys
 from numba.core import event
 with event.install_recorder("numba:compile") as compilations:
-    {FIT}; m.fit(); m.path()
+    import ajlstat
+    study = ajlstat.simulate("H7", n=30, p=3, K=2)
+    model = ajlstat.ajl(study.formula, study.data, time="t", groups="id")
+    model.fit(), model.path()
 print(len(compilations.buffer), [name for name in ("matplotlib", "statsmodels", "rpy2") if name in sys.modules])
 """
     assert run(code).strip() == "0 []"

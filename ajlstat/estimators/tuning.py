@@ -15,7 +15,8 @@ from ajlstat.parallel import run_tasks
 from ajlstat.solver.problem import Penalty, Solution
 
 N_FOLDS = 5
-_TOLERANCE = 1e-9
+# Tuning only ranks penalties. One so weak that the solver crawls interpolates the data, and will not win.
+_TOLERANCE, _EFFORT = 1e-9, 0.04
 
 
 class Lambdas(NamedTuple):
@@ -84,7 +85,7 @@ class Objective:
         units = float(study.observed.sum(axis=0) @ np.log(scaled.deviation))
         values = []
         for lambdas in grid:
-            solution = solver.solve(self.penalty(lambdas), scaled.tolerance(_TOLERANCE))
+            solution = solver.solve(self.penalty(lambdas), scaled.tolerance(_TOLERANCE), _EFFORT)
             llf = criteria.log_likelihood(design, scaled.residuals(solution)) - units
             df = self.n_free(lambdas, solution).sum() + criteria.n_covariance_parameters(design)
             values.append(criteria.hbic(llf, df, study.n_rows, candidates))
@@ -109,5 +110,5 @@ def _held_out_errors(shared: tuple[Objective, list[Lambdas]], held_out: Array) -
     train, test = whole.take(np.flatnonzero(~held_out)), whole.take(np.flatnonzero(held_out))
     weights = whole.study.weights[held_out[whole.study.subject]]
     solver, tolerance = train.solver(objective.solver), whole.tolerance(_TOLERANCE)
-    residuals = (test.residuals(solver.solve(objective.penalty(lambdas), tolerance)) for lambdas in grid)
+    residuals = (test.residuals(solver.solve(objective.penalty(lambdas), tolerance, _EFFORT)) for lambdas in grid)
     return np.array([(weights @ np.where(test.study.observed, part, 0.0) ** 2).sum() for part in residuals])

@@ -25,7 +25,7 @@ class OutcomeResults:
         This outcome's column of each frame of `AJLResults`.
     nobs : int
         The rows in which this outcome was observed.
-    rsquared : float
+    rsquared, rsquared_adj : float
     """
 
     use_t = True
@@ -39,6 +39,7 @@ class OutcomeResults:
         )
         self.nobs = description.n_rows - description.n_missing_cells[outcome]
         self.rsquared = float(results.rsquared.iloc[outcome])
+        self.rsquared_adj = 1 - (1 - self.rsquared) * (self.nobs - 1) / max(self.nobs - len(self.params), 1)
         names = self.params.index.tolist()
         self.model = SimpleNamespace(endog_names=self._name, exog_names=names, data=SimpleNamespace(param_names=names))
 

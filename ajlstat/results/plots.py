@@ -26,7 +26,9 @@ def plot_curves(report: Report, catalog: Catalog, terms: Any, outcomes: Any) -> 
     figure, axes = panels(len(labels), len(shown), (3.0, 1.8), sharex=True)
     for label, row in zip(labels, axes, strict=True):
         _draw_term(report, catalog, label, dict(zip(shown, row, strict=True)))
-        row[0].set_ylabel(clip(label, 24), **PLAIN)
+        names = catalog.names(label)
+        row[0].set_ylabel(clip(names[0] if len(names) == 1 else label, 24), **PLAIN)
+    figure.align_ylabels(axes[:, 0])
     for outcome, top, bottom in zip(shown, axes[0], axes[-1], strict=True):
         top.set_title(clip(catalog.description.outcomes[outcome]), fontsize=10, **PLAIN)
         label_time(bottom, catalog.time)
@@ -54,7 +56,7 @@ def _draw_term(report: Report, catalog: Catalog, label: str, row: dict[int, Any]
             panel.axvline(time, color="C3", linestyle="--", linewidth=0.8)
             if ends[2] > ends[1]:
                 panel.axvspan(lower, upper, color="C3", alpha=0.1, linewidth=0)
-    if 1 < len(names) <= _MAX_LEGEND or (len(names) == 1 and names[0] != label):
+    if 1 < len(names) <= _MAX_LEGEND:
         legend(list(row.values())[-1], lines, list(names))
 
 

@@ -67,11 +67,11 @@ class Admm:
             for span, is_constant in zip(self.spans, problem.is_constant, strict=True)
         ]
 
-    def solve(self, penalty: Penalty, tolerance: float) -> Solution:
+    def solve(self, penalty: Penalty, tolerance: float, effort: float = 1.0) -> Solution:
         operator, n_outcomes = self.problem.operator, len(self.beta)
         prices = penalty.differences(np.arange(len(operator.linear)), self.size, n_outcomes)
         missed, limit = np.inf, 1e-4 * tolerance * operator.null_loss
-        for _ in range(MAX_SWEEPS):
+        for _ in range(round(effort * MAX_SWEEPS)):
             missed = sum(self._visit(term, penalty.group[term], prices) for term in range(len(self.blocks)))
             if missed <= limit:
                 break

@@ -22,14 +22,17 @@ class BlockDescent:
         self._is_solved = False
         self._trail: list[Array] = []
 
-    def solve(self, penalty: Penalty, tolerance: float) -> Solution:
-        """Minimise until the optimality conditions hold to ``tolerance``, relative to the loss at 0."""
+    def solve(self, penalty: Penalty, tolerance: float, effort: float = 1.0) -> Solution:
+        """Minimise until the optimality conditions hold to ``tolerance``, relative to the loss at 0.
+
+        ``effort`` is the share of the usual limit on iterations that this solve may use.
+        """
         working, operator = self.working, self.problem.operator
         self._admit(np.flatnonzero((penalty.group == 0) & ~working.holds))
         if self._is_solved:
             self._admit(self._violators(penalty))
         while True:
-            converged = self._descend(penalty, tolerance * operator.null_loss)
+            converged = self._descend(penalty, tolerance * operator.null_loss, round(effort * MAX_ROUNDS))
             if (working.holds | np.isinf(penalty.group)).all():
                 break
             self.score_norms = self.problem.norms(operator.scores(working.columns, working.coefficients))
@@ -68,7 +71,7 @@ class BlockDescent:
         count = min(int((excess > 0.7).sum()), max(10, len(self.working.terms)))
         return outside[np.argsort(-excess, kind="stable")[:count]]
 
-    def _descend(self, penalty: Penalty, tolerance: float) -> bool:
+    def _descend(self, penalty: Penalty, tolerance: float, rounds: int) -> bool:
         working = self.working
         working.price(penalty)
         if len(working.terms) > 1 and not working.levels.any() and not working.is_fused.any():
@@ -78,7 +81,7 @@ class BlockDescent:
                 return True
         # About as much work in sweeps as one Newton step takes.
         sweeps = max(60, len(working.columns) * working.size**2 // (5 * self.problem.operator.width))
-        for _ in range(MAX_ROUNDS):
+        for _ in range(rounds):
             if working.descend(tolerance, sweeps):
                 return True
             newton_step(working)

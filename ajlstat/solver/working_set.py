@@ -19,7 +19,8 @@ class WorkingSet:
         self.terms = self.columns = self.kinds = np.empty(0, dtype=np.int64)
         self.starts = np.zeros(1, dtype=np.int64)
         self.beta = np.zeros((self.n_outcomes, self.size, 0))
-        self.gram = self.matrices = self.values = np.empty(0)
+        self.gram: Array = np.empty(0)
+        self.matrices = self.values = np.empty(0)
         # Entry (m, w) of a banded block is entry (across, back) of its transpose.
         self._across = operator.offsets[:, None] + np.arange(operator.width)
         back = np.arange(self.size)[:, None] - operator.offsets[self._across]
