@@ -130,8 +130,8 @@ for name, label in {"at_visits": "AJL, at the visits", "on_grid": "AJL, on the g
 theirs = published.COVERAGE
 axis.errorbar(theirs["size"], theirs["coverage"], 2 * theirs["se"], fmt="x--", color="C3", capsize=3, label="Published")
 axis.axhline(0.95, color="grey", linewidth=1, label="Nominal")
-axis.set(xlabel="Basis functions", ylabel="Coverage of the intercept, ± 2 errors")
-axis.legend()
+axis.set(xlabel="Basis functions", ylabel="Coverage of the intercept, ± 2 errors", ylim=(None, 1))
+axis.legend(loc="lower right")
 plt.show()
 
 # %% [markdown]

@@ -1,7 +1,7 @@
 """The figures published by Baolin Chen and Mengfei Ran, for comparison only.
 
 From the tables of "A Generalized Adaptive Joint Learning Framework for High-Dimensional Time-Varying Models",
-arXiv 2601.04499. The simulation's are means of 100 runs.
+arXiv 2601.04499. Those of S1 to S8 are means of 100 runs.
 """
 
 from __future__ import annotations
