@@ -132,7 +132,7 @@ figure.suptitle(f"{source}, {N_RUNS} splits")
 plt.show()
 
 # %% [markdown]
-# Would cross-validation have ranked them the same way? AJL takes its weights from a pilot fit to all the training people, and
+# Would cross-validation agree? AJL takes its weights from a pilot fit to all the training people, and
 # only then holds some out. A noise covariate that fits them by chance has a small weight in every fold. JLL has no
 # pilot. Compare what each one's cross-validation promised with what the test people gave.
 
