@@ -1,0 +1,42 @@
+site_name: ajlstat
+theme:
+  name: readthedocs
+  highlightjs: false
+nav:
+  - Overview: index.md
+  - Using it:
+      - Formulas: formulas.md
+      - Data: data.md
+      - Results: results.md
+      - R: r.md
+  - Trusting it:
+      - Methods and assumptions: methods.md
+      - Accuracy: accuracy.md
+      - The paper's simulations: paper-study.md
+      - The sleep analysis: sleep.md
+      - Speed and clusters: speed.md
+  - Reference:
+      - Limits: limits.md
+      - The file format: file-format.md
+      - API: api.md
+      - Contributing: contributing.md
+extra_css:
+  - style.css
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            filters: ["!^_"]
+            heading_level: 3
+            members_order: source
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false

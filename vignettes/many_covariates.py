@@ -1,0 +1,71 @@
+# %% [markdown]
+# # Many covariates: thousands of genes, a few hundred patients
+#
+# **The question.** Which of several thousand genes, measured once at entry, go with the course of three outcomes?
+#
+# The study is simulated: six genes matter, and neighbouring genes are correlated.
+
+# %%
+import os
+
+import joblib
+import matplotlib.pyplot as plt
+from dask.distributed import Client, LocalCluster
+
+import ajlstat
+
+QUICK = os.environ.get("AJLSTAT_QUICK") == "1"
+
+study = ajlstat.simulate("H1", seed=2, n=200, p=1000 if QUICK else 5000, s=6, K=3, T=12)
+visits = study.data[["id", "t", "y1", "y2", "y3"]]
+genes = study.data.drop(columns=["t", "y1", "y2", "y3"]).drop_duplicates("id")
+print(f"visits: {visits.shape}, genes: {genes.shape}")
+
+# %% [markdown]
+# ## The call
+#
+# The genes go in as `baseline`, one row a patient, and are never repeated for each visit. `tv(.)` makes every column
+# that has no other job a candidate.
+
+# %%
+results = ajlstat.ajl("y1 + y2 + y3 ~ tv(.)", visits, time="t", groups="id", baseline=genes).fit()
+print(results.summary())
+print("The true genes:", study.true_terms)
+
+# %% [markdown]
+# The summary lists what was kept and counts the rest. `results.terms` has a row for every gene. The first screen is a
+# group lasso, and each support along its path is judged by its refit:
+
+# %%
+results.plot_tuning()
+plt.show()
+
+# %% [markdown]
+# ## The bootstrap, on a cluster
+#
+# With this many candidates, how stable the selection is says more than any one p-value. Each resample is a whole new
+# analysis, so they are worth spreading out. Any Dask cluster will do in place of the local one. The result depends on
+# the seed alone, and the data go to each worker once.
+#
+# Dask starts its workers by importing the script again, hence the guard.
+
+# %%
+if __name__ == "__main__":
+    cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    with cluster, Client(cluster), joblib.parallel_config(backend="dask"):
+        resampled = results.bootstrap(n_boot=4 if QUICK else 40, seed=1)
+
+    frequency = resampled.selection_frequency.nlargest(15)
+    colors = ["C0" if gene in study.true_terms else "0.7" for gene in frequency.index]
+    panel = frequency.plot.bar(color=colors, figsize=(7, 3), rot=0, fontsize=8)
+    panel.set(xlabel="gene (the true ones in blue)", ylabel="share of resamples")
+    plt.show()
+
+# %% [markdown]
+# ## What not to conclude
+#
+# - A selection frequency is not the probability that a gene matters. Resampling repeats patients, which makes noise
+#   look stronger than it would in new data. Look for a gap between the stable genes and the rest.
+# - Of two nearly identical genes, one is kept and the other dropped. The dropped one is not cleared.
+# - The bar for one gene rises with the number of candidates. A gene that you care about beforehand belongs in the
+#   formula with `select=False` and a stated shape.
