@@ -17,7 +17,7 @@ from ajlstat.formula import inputs
 from ajlstat.formula.prepare import Missing, prepare
 from ajlstat.inference.report import report
 from ajlstat.inference.sandwich import CovType
-from ajlstat.parallel import Progress, progress_bar
+from ajlstat.parallel import Progress, blas_threads, progress_bar
 from ajlstat.results.path import AJLPath
 from ajlstat.results.results import AJLResults
 from ajlstat.results.sample import Sample
@@ -247,7 +247,7 @@ class AJL:
     def _fit(self, estimator: DefaultEstimator | PaperEstimator, cov_type: str, progress: Progress) -> AJLResults:
         check_choice("cov_type", cov_type, CovType)
         prepared = self._prepared
-        with progress_bar(progress, "Fitting") as bar:
+        with progress_bar(progress, "Fitting") as bar, blas_threads(prepared.study.n_rows):
             answer = estimator.fit(prepared.study, self._splines, bar)
             bar.update()
             found = report(answer, cov_type, self._splines.fixed.size)
@@ -278,7 +278,8 @@ class AJL:
         (75, 5)
         """
         study = self._prepared.study
-        lambdas, points = group_lasso_path(ScaledStudy.of(study, self._splines.fixed, standardize), lambdas)
+        with blas_threads(study.n_rows):
+            lambdas, points = group_lasso_path(ScaledStudy.of(study, self._splines.fixed, standardize), lambdas)
         return AJLPath(lambdas, points, self.exog_names, self.endog_names)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 from ajlstat.errors import FormulaError
 
 Progress = bool | Literal["auto"]
+_ROWS_FOR_THREADS = 200_000
 
 
 def progress_bar(progress: Progress, description: str, total: int | None = None) -> Any:
@@ -26,6 +27,15 @@ def progress_bar(progress: Progress, description: str, total: int | None = None)
     shown = watched if progress == "auto" else progress
     delay = 2.0 if progress == "auto" else 0.0
     return tqdm(total=total, desc=description, disable=not shown, delay=delay, leave=False, unit="step")
+
+
+def blas_threads(n_rows: int) -> Any:
+    """A context that holds BLAS to one thread, unless the study is large.
+
+    NumPy and SciPy each have a pool of threads. On many small matrices the two fight, and a fit can take ten
+    times as long as on one thread.
+    """
+    return threadpool_limits(1 if n_rows < _ROWS_FOR_THREADS else None, "blas")
 
 
 def _run_task(function: Callable[..., Any], shared: Any, task: Any) -> Any:

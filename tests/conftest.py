@@ -30,6 +30,15 @@ def pytest_runtest_makereport(item, call):
 
 
 @pytest.fixture(autouse=True)
+def keep_library_path():
+    """Starting R puts the system's libraries first, and a child Python could then load another's libpython."""
+    before = os.environ.get("LD_LIBRARY_PATH")
+    yield
+    os.environ.pop("LD_LIBRARY_PATH", None)
+    os.environ.update({} if before is None else {"LD_LIBRARY_PATH": before})
+
+
+@pytest.fixture(autouse=True)
 def close_figures():
     yield
     import matplotlib.pyplot as plt

@@ -15,6 +15,9 @@ from ajlstat.design.basis import Basis
 from ajlstat.design.products import Block, Design
 from ajlstat.design.study import Array
 
+# Up to these sizes, the gradient is cheaper from the Gram matrix than from the rows.
+_FEW_COLUMNS, _FEW_CANDIDATES = 20, 1000
+
 
 class DenseOperator:
     """Any design. Whitening fills the Gram blocks in, but the gradient needs only whitened residuals."""
@@ -94,6 +97,7 @@ class BandedOperator(DenseOperator):
         layout = (self.subject[:, None] * basis.size + touched).ravel(), np.arange(0, touched.size + 1, self.order)
         self.by_subject = sparse.csc_array((self.local.ravel(), *layout), (study.n_subjects * basis.size, study.n_rows))
         self.weights = (study.pattern_rows * study.weights)[:, self.by_time] / study.n_rows
+        self._known_rows: tuple[Array, Array] = np.empty(0), np.empty(0)
         self.cell_weights = self.weights[study.pattern]
         super().__init__(design, basis, outcomes, np.eye(basis.size))
         self.sorted_outcomes = np.nan_to_num(outcomes)[self.by_time].T.copy()
@@ -143,19 +147,42 @@ class BandedOperator(DenseOperator):
         return fitted
 
     def scores(self, columns: Array, coefficients: Array) -> Array:
+        if len(self.varying) and len(columns) <= _FEW_COLUMNS and len(self.linear) <= _FEW_CANDIDATES:
+            # A block is symmetric, so the rows of a few columns against all are also the columns.
+            windows = coefficients[:, self.offsets[:, None] + np.arange(self.width)].transpose(1, 3, 0, 2)
+            products = windows.reshape(self.basis.size, len(self.pattern), -1) @ self._gram_rows(columns)
+            return self.linear - products[self.pattern, :, np.arange(len(self.pattern))].T
         in_use = coefficients.any(axis=(1, 2)) | (columns == 0)
         return self._sorted_scores(self.sorted_outcomes - self._sorted_fitted(columns[in_use], coefficients[in_use]))
 
+    def _gram_rows(self, columns: Array) -> Array:
+        """Patterns × M × (these columns, width) × all columns. A solver asks for the same ones many times over."""
+        known, rows = self._known_rows
+        if not np.array_equal(known, columns):
+            shared = len(known) if np.array_equal(known, columns[: len(known)]) else 0
+            new = np.moveaxis(self._band(self._values(columns[shared:]), self._all_values), 0, 2)
+            new = new.reshape(*new.shape[:2], -1, len(self.linear))
+            self._known_rows = columns, np.concatenate([rows, new], axis=2) if shared else new
+        return self._known_rows[1]
+
+    @cached_property
+    def _all_values(self) -> Array:
+        return self._values(np.arange(len(self.linear)))
+
     def gram(self, columns: Array, first: int) -> Array:
-        values, n_new = self._values(columns), len(columns) - first
-        gram = np.zeros((n_new, len(self.weights), self.basis.size, self.width, len(columns)))
+        values = self._values(columns)
+        return self._band(values[first:], values)
+
+    def _band(self, new: Array, values: Array) -> Array:
+        n_new = len(new)
+        gram = np.zeros((n_new, len(self.weights), self.basis.size, self.width, len(values)))
         left, right = np.triu_indices(self.order)
         pair = np.zeros((self.order, self.order), dtype=int)
         pair[left, right] = pair[right, left] = np.arange(len(left))
         for pattern, weights in enumerate(self.weights):
             kernels = self._local_rows[left, 0] * self._local_rows[right, 0] * weights
             for m, rows in self.spans:
-                scaled = (values[first:, None, rows] * kernels[:, rows]).reshape(n_new * len(left), -1)
+                scaled = (new[:, None, rows] * kernels[:, rows]).reshape(n_new * len(left), -1)
                 sums = (scaled @ values[:, rows].T).reshape(n_new, len(left), -1)
                 for a in range(self.order):
                     start = m - self.offsets[m + a]

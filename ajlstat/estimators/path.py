@@ -12,7 +12,7 @@ from ajlstat.estimators.scaled import ScaledStudy
 from ajlstat.solver.bcd import BlockDescent
 from ajlstat.solver.problem import Penalty
 
-_TOLERANCE = 1e-9
+_TOLERANCE = 2e-8
 
 
 def group_lasso_path(scaled: ScaledStudy, lambdas: Any) -> tuple[Array, list[tuple[Array, Array]]]:

@@ -63,6 +63,7 @@ def prepare(
     scale, axis = TimeScale.learn(tables.visits.column(time), time, notes)
     subject = _subjects(tables, notes)
     row_weights = np.ones(len(axis)) if weights is None else _weights(weights, tables, notes)
+    variables.read_complete_floats(dict.fromkeys(spec.factors[0].variables[0] for spec in formula.terms[1:]))
     specs, empty, covariate_gaps = _split_off_empty(formula.terms, variables, missing == "raise")
 
     gaps = [(time, np.isnan(axis)), (str(tables.groups), subject < 0), (str(weights), np.isnan(row_weights))]
@@ -84,7 +85,7 @@ def prepare(
     rows, outcomes = rows[order], outcomes[order]
     starts = np.append(np.flatnonzero(np.diff(subject[rows], prepend=-1)), len(rows))
     row_weights = row_weights[rows] / row_weights[rows].mean()
-    specs = [_with_breaks_on_axis(spec, scale, axis[rows]) for spec in specs]
+    specs = [_with_breaks_on_axis(spec, scale, axis[rows]) if spec.options.breaks else spec for spec in specs]
     encoder = TermEncoder(variables, rows, starts, row_weights, context)
     terms, covariates, recipes = encoder.encode(specs)
     for reason, labels in {"missing in every row": empty, **encoder.set_aside}.items():
@@ -165,6 +166,9 @@ def _split_off_empty(
     kept, empty = [], []
     gaps: dict[str, Array] = {}
     for spec in specs:
+        if variables.is_ordinary(spec.factors):
+            kept.append(spec)
+            continue
         own = {pair[0]: gap for pair in _used([spec], variables) if (gap := variables.missing(*pair)) is not None}
         if not keep_all and any(gap.all() for gap in own.values()):
             empty.append(spec.label)
@@ -183,8 +187,6 @@ def _fingerprint(specs: list[TermSpec], variables: Variables, rows: Array) -> Ar
 
 
 def _with_breaks_on_axis(spec: TermSpec, scale: TimeScale, axis: Array) -> TermSpec:
-    if not spec.options.breaks:
-        return spec
     breaks = np.unique(scale.to_axis(spec.options.breaks, f"breaks= of {spec.label!r}"))
     rows_in_period = np.bincount(np.searchsorted(breaks, axis, side="right"), minlength=len(breaks) + 1)
     if not rows_in_period.all():

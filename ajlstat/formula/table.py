@@ -13,6 +13,8 @@ from ajlstat.design.study import Array
 from ajlstat.errors import DataError, counted, listing, suggestion
 from ajlstat.formula.columns import level_key, read_labels
 
+_MAX_COPIED_CELLS = 12_000_000
+
 
 def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
     """A pandas view of a pandas, polars or Arrow table, a record array, or a dict of columns."""
@@ -84,6 +86,17 @@ class Table:
             return pd.Series(self.frame.index.get_level_values(name))
         raise DataError(f"{self.what} has no column {name!r}. {self._misread() or suggestion(name, self.positions)}")
 
+    def complete_floats(self, names: list[str]) -> dict[str, Array]:
+        """Those of these columns that are finite 64-bit floats. They are copied, so a large table gives none."""
+        is_float = (self.frame.dtypes == np.float64).to_numpy()
+        names = [name for name in names if is_float[self.positions[name]] and name not in self.repeated]
+        if len(names) * len(self) > _MAX_COPIED_CELLS:
+            return {}
+        block = self.frame.iloc[:, [self.positions[name] for name in names]].to_numpy(dtype=float).T
+        with np.errstate(all="ignore"):
+            is_finite = np.einsum("cn,cn->c", block, block) < 1e290
+        return {name: values for name, values, finite in zip(names, block, is_finite, strict=True) if finite}
+
     def _misread(self) -> str:
         """How the file was read wrongly, if the names of the columns show it."""
         names = list(self.positions)
@@ -119,6 +132,9 @@ class Tables:
     def names(self) -> dict[str, None]:
         """The columns in order, as the keys of a dict."""
         return dict.fromkeys([*self.visits.positions, *(() if self.baseline is None else self.baseline.positions)])
+
+    def holders(self, name: str) -> int:
+        return (name in self.visits) + (self.baseline is not None and name in self.baseline)
 
     def is_baseline(self, name: str) -> bool:
         return self.baseline is not None and name in self.baseline and name != self.groups

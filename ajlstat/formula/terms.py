@@ -25,6 +25,8 @@ from ajlstat.formula.recipe import TermRecipe, choose_products
 from ajlstat.formula.rows import check_finite
 from ajlstat.formula.variables import Variables
 
+_BATCH_CELLS = 100_000
+
 
 @dataclass(frozen=True)
 class _Encoded:
@@ -58,8 +60,13 @@ class TermEncoder:
     def encode(self, specs: list[TermSpec]) -> tuple[tuple[Term, ...], Covariates, dict[str, TermRecipe]]:
         """The terms that stay (the first of ``specs`` is the intercept), their columns, and their recipes."""
         spanned: set[frozenset[str]] = {frozenset()}
+        ordinary = [spec for spec in specs if not spec.made_of and self.variables.is_ordinary(spec.factors)]
+        for start in range(0, len(ordinary), count := max(_BATCH_CELLS // len(self.rows), 1)):
+            self._encode_ordinary(ordinary[start : start + count])
         for spec in sorted(specs[1:], key=lambda spec: len(spec.key)):
-            if term := self._term(spec, spanned):
+            if spec.key in self.found:
+                spanned.add(spec.key)
+            elif term := self._term(spec, spanned):
                 self.found[spec.key] = term
         ones = np.ones((1, len(self.visits)))
         self._values.cache_clear()
@@ -68,6 +75,39 @@ class TermEncoder:
         encoded = [intercept, *self._without_duplicates(encoded)]
         recipes = {term.spec.label: term.recipe for term in encoded[1:]}
         return _terms(encoded), _covariates(encoded, len(self.rows)), recipes
+
+    def _encode_ordinary(self, specs: list[TermSpec]) -> None:
+        """What `_term` does, for many plain columns at once. One that needs a second look is left to `_term`."""
+        by_kind = defaultdict(list)
+        for spec in specs:
+            name = spec.factors[0].variables[0]
+            varying = not self.variables.tables.is_baseline(name)
+            values = self.variables.values(name, "number", self.rows if varying else self.first_rows)
+            if spec.swept and values[0].is_integer() and len(np.unique(values)) >= len(self.visits):
+                continue
+            first = self._by_subject(values) if varying else values
+            by_kind[first is None].append((spec, values if first is None else first))
+        for varying, pairs in by_kind.items():
+            columns, center, scale, varies = self._centred(np.array([values for _, values in pairs]), varying)
+            for j in np.flatnonzero(varies).tolist():
+                spec, own = pairs[j][0], slice(j, j + 1)
+                (factor,) = spec.factors
+                self.codings[factor.label] = Coding(factor, (factor.label,), ("number",))
+                recipe = TermRecipe((((factor.label, False),),), (0,))
+                self.found[spec.key] = _Encoded(
+                    spec, recipe, (factor.label,), columns[own], varying, center[own], scale[own]
+                )
+
+    def _centred(self, columns: Array, varying: bool) -> tuple[Array, Array, Array, Array]:
+        """The columns at mean 0 and variance 1, their centres and scales, and which of them are not constant."""
+        share = self.row_share if varying else self.subject_share
+        # Not by BLAS, whose rounding depends on a column's place among the others.
+        center = np.einsum("cn,n->c", columns, share)
+        columns = np.subtract(columns, center[:, None], out=_releasable(columns.shape))
+        scale = np.sqrt(np.einsum("cn,n->c", columns**2, share))
+        varies = scale > np.maximum(1e-12 * np.abs(center), 1e-150)
+        columns /= np.where(varies, scale, 1.0)[:, None]
+        return columns, center, scale, varies
 
     def _term(self, spec: TermSpec, spanned: set[frozenset[str]]) -> _Encoded | None:
         tables = self.variables.tables
@@ -93,6 +133,8 @@ class TermEncoder:
 
     def _by_subject(self, columns: Array) -> Array | None:
         """One value a subject along the last axis, or None if the values change within a subject."""
+        if (columns[..., 0] != columns[..., self.starts[1] - 1]).any():
+            return None
         first = columns[..., self.starts[:-1]]
         return first if (np.repeat(first, self.visits, axis=-1) == columns).all() else None
 
@@ -107,16 +149,12 @@ class TermEncoder:
         return values
 
     def _standardized(self, spec: TermSpec, recipe: TermRecipe, columns: Array, varying: bool) -> _Encoded | None:
-        share = self.row_share if varying else self.subject_share
-        center = columns @ share
-        columns = np.subtract(columns, center[:, None], out=_releasable(columns.shape))
-        scale = np.sqrt(columns**2 @ share)
-        kept = np.flatnonzero(scale > np.maximum(1e-12 * np.abs(center), 1e-150))
+        columns, center, scale, varies = self._centred(columns, varying)
+        kept = np.flatnonzero(varies)
         if not len(kept):
             self.set_aside["constant"].append(spec.label)
             return None
         columns = columns if len(kept) == len(columns) else columns[kept]
-        columns /= scale[kept, None]
         margins = [self.found[key] for key in _margins(spec.key, self.found)]
         if len(kept) > 1 or margins:
             independent = self._independent(columns, varying, margins)

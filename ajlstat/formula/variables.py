@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,17 @@ class Variables:
         self.tables, self.notes = tables, notes
         self._read: dict[tuple[str, str], tuple[Any, Array | None]] = {}
         self._kinds: dict[str, str] = {}
+        self.complete: set[str] = set()
+
+    def read_complete_floats(self, names: Collection[str]) -> None:
+        """Read at once those of these columns that are floats with no gap. One by one, pandas costs more than a fit."""
+        for table, link in ((self.tables.visits, None), (self.tables.baseline, self.tables.link)):
+            if table is None or (link is not None and self.tables.has_unlinked):
+                continue
+            own = [name for name in names if name in table.positions and self.tables.holders(name) == 1]
+            for name, values in table.complete_floats(own).items():
+                self._kinds[name], self._read[name, "number"] = "number", (values, link)
+                self.complete.add(name)
 
     def kinds(self, factor: Factor) -> tuple[str, ...]:
         pairs = zip(factor.variables, factor.as_labels, strict=True)
@@ -55,6 +67,13 @@ class Variables:
                 values = (read_levels if kind == "label" else read_numbers)(column, name, notes)
             self._read[name, kind] = values, link
         return self._read[name, kind]
+
+    def is_ordinary(self, factors: tuple[Factor, ...]) -> bool:
+        """Whether a term is just one of the columns of `read_complete_floats`."""
+        factor = factors[0] if len(factors) == 1 else None
+        return bool(
+            factor and factor.code is None and factor.as_labels == (False,) and factor.variables[0] in self.complete
+        )
 
     def missing(self, name: str, kind: str) -> Array | None:
         """The visits that lack a value, or None if none does."""

@@ -68,7 +68,10 @@ class BlockDescent:
         n_violators = int((excess > 1 + 1e-9).sum())
         if not n_violators:
             return outside[:0]
-        count = min(int((excess > 0.7).sum()), max(10, len(self.working.terms)))
+        count = min(int((excess > 0.85).sum()), max(10, len(self.working.terms)))
+        if 2 * count >= len(outside) and len(self.working.terms) > 20:
+            # So few would stay outside that checking them costs more than holding them.
+            count = int((excess > 0).sum())
         return outside[np.argsort(-excess, kind="stable")[:count]]
 
     def _descend(self, penalty: Penalty, tolerance: float, rounds: int) -> bool:

@@ -8,10 +8,12 @@ Layouts, chosen so that one entry of the gradient is one contiguous dot product:
                    row_scales[m]. Where all M rows are the same, one is stored.
     prices         J × K × (M − 1), the fusion penalty on each difference
 
+The last J of beta and gram is padded with zeros to whole cache lines.
+
 A block of c columns has s = c · M coordinates for each outcome. From ``matrix_at[b]`` on, ``matrices`` holds
-for each pattern the s × s eigenvectors of its Gram block (as rows), then that block in the basis's own
-coordinates. From ``value_at[b]`` on, ``values`` holds each pattern's s eigenvalues. A direction that the block
-may not use has eigenvalue 0.
+three s × s matrices for each pattern: the eigenvectors of its Gram block as rows, the same as columns, and that
+block in the basis's own coordinates. From ``value_at[b]`` on, ``values`` holds each pattern's s eigenvalues. A
+direction that the block may not use has eigenvalue 0. ``to_basis`` is followed by its transpose.
 """
 
 from __future__ import annotations
@@ -22,31 +24,10 @@ import numpy as np
 
 from ajlstat.compiled import helper, kernel
 from ajlstat.design.study import Array
-from ajlstat.solver.updates import dot, update_fused, update_smooth
+from ajlstat.solver.updates import dots, update_fused, update_smooth
 
 GENERAL, DIAGONAL, FUSED = range(3)
 MEMORY = 5  # sweeps between two extrapolations
-
-
-@helper
-def _dots(
-    left: Array, i: int, right: Array, j: int, stride: int, length: int, out: Array, at: int, gap: int, count: int
-) -> None:
-    """out[at + n · gap] ← left[i:] · right[j + n · stride:] for n below ``count``, four at a time to share loads."""
-    for n in range(0, count - 3, 4):
-        a, b = np.uint64(j + n * stride), np.uint64(j + (n + 1) * stride)
-        c, d = np.uint64(j + (n + 2) * stride), np.uint64(j + (n + 3) * stride)
-        first = second = third = fourth = 0.0
-        for step in range(np.uint64(length)):
-            value = left[np.uint64(i) + step]
-            first += value * right[a + step]
-            second += value * right[b + step]
-            third += value * right[c + step]
-            fourth += value * right[d + step]
-        out[at + n * gap], out[at + (n + 1) * gap] = first, second
-        out[at + (n + 2) * gap], out[at + (n + 3) * gap] = third, fourth
-    for n in range(count - count % 4, count):
-        out[at + n * gap] = dot(left, i, right, j + n * stride, length)
 
 
 @helper
@@ -54,10 +35,11 @@ def _column_scores(
     j: int, beta: Array, linear: Array, gram: Array, row_scales: Array, offsets: Array, pattern: Array, out: Array
 ) -> None:
     """out[k · M + m] ← minus the gradient of the loss in column j."""
-    n_columns, n_patterns, n_rows, length = gram.shape
+    _, n_patterns, n_rows, length = gram.shape
     size, n_outcomes, entries = len(offsets), len(pattern), gram.reshape(-1)
+    n_columns = len(beta) // (size * n_outcomes)
     if n_rows == 1 and n_patterns == 1:
-        _dots(
+        dots(
             entries, j * length, beta, np.int64(0), n_columns, length, out, np.int64(0), np.int64(1), n_outcomes * size
         )
     else:
@@ -65,7 +47,7 @@ def _column_scores(
         for m in range(size):
             for k in range(0, n_outcomes, together):
                 row, start = ((j * n_patterns + pattern[k]) * size + m) * length, (k * size + offsets[m]) * n_columns
-                _dots(entries, row, beta, start, size * n_columns, length, out, k * size + m, size, together)
+                dots(entries, row, beta, start, size * n_columns, length, out, k * size + m, size, together)
     for k in range(n_outcomes):
         for m in range(size):
             out[k * size + m] = linear[(j * n_outcomes + k) * size + m] - row_scales[m] * out[k * size + m]
@@ -116,7 +98,7 @@ def objective_change(
     spare: Array,
 ) -> float:
     """The objective at ``other`` minus that at ``beta``, without the cancellation of subtracting the two."""
-    size, n_outcomes, n_columns = len(offsets), len(pattern), starts[len(kinds)]
+    size, n_outcomes, n_columns = len(offsets), len(pattern), len(beta) // (len(offsets) * len(pattern))
     middle, scores = spare[1], spare[2]
     for i in range(len(beta)):
         middle[i] = (beta[i] + other[i]) / 2
@@ -175,8 +157,8 @@ def descend(
 
     ``beta``, ``linear``, ``prices`` and ``to_basis`` are flat. The last four arguments are scratch space.
     """
-    size, n_outcomes, n_columns = len(offsets), len(pattern), starts[len(kinds)]
-    visit_zeros, stored, scores = True, 0, spare[2]
+    size, n_outcomes, n_columns = len(offsets), len(pattern), len(beta) // (len(offsets) * len(pattern))
+    visit_zeros, stored, scores, last_missed = True, 0, spare[2], 0.0
     for _ in range(max_sweeps):
         missed = 0.0
         for block in range(len(kinds)):
@@ -213,11 +195,15 @@ def descend(
                         beta[(k * size + m) * n_columns + first + column] = local[1, k * span + column * size + m]
         if missed <= tolerance and visit_zeros:
             return True
-        visit_zeros = missed <= tolerance or stored == MEMORY
+        # Blocks at 0 seldom move, so they wait for a sweep that may well be the last.
+        is_nearly_done = missed * missed <= 2 * tolerance * last_missed or missed <= tolerance
+        visit_zeros, last_missed = is_nearly_done or stored == MEMORY, missed
         for i in range(len(beta)):
             history[stored, i] = beta[i]
         stored += 1
-        if stored > MEMORY:
+        if stored > MEMORY and is_nearly_done:
+            stored = 0
+        elif stored > MEMORY:
             other = spare[0]
             _anderson(history, work, other)
             change = objective_change(

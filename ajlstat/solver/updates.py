@@ -20,6 +20,27 @@ def dot(left: Array, i: int, right: Array, j: int, count: int) -> float:
 
 
 @helper
+def dots(
+    left: Array, i: int, right: Array, j: int, stride: int, length: int, out: Array, at: int, gap: int, count: int
+) -> None:
+    """out[at + n · gap] ← left[i:] · right[j + n · stride:] for n below ``count``, four at a time to share loads."""
+    for n in range(0, count - 3, 4):
+        a, b = np.uint64(j + n * stride), np.uint64(j + (n + 1) * stride)
+        c, d = np.uint64(j + (n + 2) * stride), np.uint64(j + (n + 3) * stride)
+        first = second = third = fourth = 0.0
+        for step in range(np.uint64(length)):
+            value = left[np.uint64(i) + step]
+            first += value * right[a + step]
+            second += value * right[b + step]
+            third += value * right[c + step]
+            fourth += value * right[d + step]
+        out[at + n * gap], out[at + (n + 1) * gap] = first, second
+        out[at + (n + 2) * gap], out[at + (n + 3) * gap] = third, fourth
+    for n in range(count - count % 4, count):
+        out[at + n * gap] = dot(left, i, right, j + n * stride, length)
+
+
+@helper
 def _total_variation(x: Array, at: int, size: int, prices: Array, price_at: int, step: float, work: Array) -> None:
     """x ← argmin ½‖u − x‖² + step Σ price_m |u_(m+1) − u_m| on x[at:at + size], by dynamic programming.
 
@@ -80,16 +101,9 @@ def _shrink(target: Array, curvature: Array, count: int, level: float, norm: flo
 
 
 @helper
-def _apply(matrix: Array, at: int, size: int, source: Array, start: int, out: Array, transposed: int) -> None:
-    """out ← matrix @ source, or its transpose, on the stretch start:start + size of both."""
-    for i in range(size):
-        if transposed:
-            total = 0.0
-            for j in range(size):
-                total += matrix[at + j * size + i] * source[start + j]
-            out[start + i] = total
-        else:
-            out[start + i] = dot(matrix, at + i * size, source, start, size)
+def _apply(matrix: Array, at: int, size: int, source: Array, start: int, out: Array) -> None:
+    """out ← matrix @ source, on the stretch start:start + size of both."""
+    dots(source, start, matrix, at, size, size, out, start, np.int64(1), size)
 
 
 @helper
@@ -104,8 +118,8 @@ def update_smooth(
     count = span * len(pattern)
     for k in range(len(pattern)):
         if at >= 0:
-            _apply(vectors, at + 2 * pattern[k] * span * span, span, scores, k * span, target, 0)
-            _apply(vectors, at + 2 * pattern[k] * span * span, span, current, k * span, rotated, 0)
+            _apply(vectors, at + 3 * pattern[k] * span * span, span, scores, k * span, target)
+            _apply(vectors, at + 3 * pattern[k] * span * span, span, current, k * span, rotated)
         for i in range(k * span, (k + 1) * span):
             if at < 0:
                 target[i], rotated[i] = scores[i], current[i]
@@ -118,7 +132,7 @@ def update_smooth(
         current[i] = target[i]
     if at >= 0:
         for k in range(len(pattern)):
-            _apply(vectors, at + 2 * pattern[k] * span * span, span, target, k * span, current, 1)
+            _apply(vectors, at + (3 * pattern[k] + 1) * span * span, span, target, k * span, current)
     return change
 
 
@@ -146,14 +160,14 @@ def update_fused(
     n_outcomes = len(pattern)
     count = span * n_outcomes
     for start in range(0, count, size):
-        _apply(to_basis, 0, size, point, start, linear, 0)
-        _apply(to_basis, 0, size, last, start, current, 0)
+        _apply(to_basis, np.int64(0), size, point, start, linear)
+        _apply(to_basis, np.int64(0), size, last, start, current)
     for i in range(count):
         point[i] = current[i]
     first, momentum = 0.0, 1.0
     for iteration in range(200):
         for k in range(n_outcomes):
-            _apply(matrices, at + (2 * pattern[k] + 1) * span * span, span, point, k * span, trial, 0)
+            _apply(matrices, at + (3 * pattern[k] + 2) * span * span, span, point, k * span, trial)
         for i in range(count):
             if iteration == 0:
                 linear[i] += trial[i]
@@ -178,5 +192,5 @@ def update_fused(
         if moved <= 1e-3 * first or moved <= 1e-30 * norm * norm:
             break
     for start in range(0, count, size):
-        _apply(to_basis, 0, size, current, start, last, 1)
+        _apply(to_basis, size * size, size, current, start, last)
     return 10 * largest * first

@@ -2,11 +2,22 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ajlstat.design.study import Array
 from ajlstat.solver import descent
 from ajlstat.solver.problem import Penalty, Problem, dense_gram
+
+_LINE = 8  # numbers in a cache line
+
+
+def _aligned_zeros(*shape: int) -> Array:
+    """Zeros that start on a cache line. Loads that straddle two lines slow the dot products by half."""
+    memory = np.zeros(math.prod(shape) + _LINE)
+    start = -memory.ctypes.data // 8 % _LINE
+    return memory[start : start + len(memory) - _LINE].reshape(shape)
 
 
 class WorkingSet:
@@ -42,26 +53,29 @@ class WorkingSet:
         self.columns = np.append(self.columns, problem.columns_of(terms))
         self.starts = np.append(self.starts, old + np.cumsum(widths))
         new = operator.gram(self.columns, old)
-        gram = np.empty((len(self.columns), *new.shape[1:]))
+        count = len(self.columns)
+        self._padded_gram = _aligned_zeros(count, *new.shape[1:-1], count + -count % _LINE)
+        self._padded_beta = _aligned_zeros(self.n_outcomes, self.size, count + -count % _LINE)
+        self._padded_beta[..., :old] = self.beta
+        gram = self._padded_gram[..., :count]
         gram[old:] = new
         if old:
             transposed = new[..., :old]
             if operator.width > 1:
                 transposed = transposed[:, :, self._across, self._back] * self._in_band[:, :, None]
             gram[:old, ..., :old], gram[:old, ..., old:] = self.gram, transposed.transpose(4, 1, 2, 3, 0)
-        self.gram = gram
-        self.beta = np.concatenate([self.beta, np.zeros((self.n_outcomes, self.size, len(new)))], axis=2)
+        self.gram, self.beta = gram, self._padded_beta[..., :count]
         self.linear = operator.linear[self.columns].transpose(0, 2, 1).flatten()
         for width in np.unique(widths):
             self._factorize(len(self.terms) - len(terms) + np.flatnonzero(widths == width), width)
         spans = np.diff(self.starts) * self.size
         self.value_at = np.cumsum(np.append(0, gram.shape[1] * spans))
-        self.matrix_at = np.cumsum(np.append(0, 2 * gram.shape[1] * spans**2))
+        self.matrix_at = np.cumsum(np.append(0, 3 * gram.shape[1] * spans**2))
         self._scratch = (
             np.empty((5, spans.max() * self.n_outcomes)),
             np.empty((descent.MEMORY + 1, 2 * self.size + descent.MEMORY + 1)),
-            np.empty((descent.MEMORY + 1, self.beta.size)),
-            np.empty((3, self.beta.size)),
+            np.empty((descent.MEMORY + 1, self._padded_beta.size)),
+            _aligned_zeros(3, self._padded_beta.size),
         )
 
     def _factorize(self, positions: Array, width: int) -> None:
@@ -80,7 +94,7 @@ class WorkingSet:
         values[is_general], vectors[is_general] = np.linalg.eigh(blocks[is_general])
         values[values <= 1e-13 * values.max(axis=(1, 2), keepdims=True)] = 0.0
         self.kinds = np.append(self.kinds, np.where(is_general, descent.GENERAL, descent.DIAGONAL))
-        self.matrices = np.append(self.matrices, np.stack([vectors.swapaxes(2, 3), in_basis], axis=2))
+        self.matrices = np.append(self.matrices, np.stack([vectors.swapaxes(2, 3), vectors, in_basis], axis=2))
         self.values = np.append(self.values, values)
 
     def price(self, penalty: Penalty) -> None:
@@ -92,7 +106,7 @@ class WorkingSet:
         operator = self.problem.operator
         self._arguments = (
             self.linear,
-            self.gram.reshape(*self.gram.shape[:3], -1),
+            self._padded_gram.reshape(*self.gram.shape[:3], -1),
             operator.row_scales,
             operator.offsets,
             operator.pattern,
@@ -100,18 +114,20 @@ class WorkingSet:
             np.where(self.is_fused, descent.FUSED, self.kinds),
             self.levels,
             self.prices.transpose(0, 2, 1).flatten(),
-            operator.to_basis.flatten(),
+            np.append(operator.to_basis, operator.to_basis.T),
         )
 
     def descend(self, tolerance: float, max_sweeps: int) -> bool:
         blocks = (self.matrices, self.matrix_at, self.values, self.value_at)
-        return descent.descend(self.beta.ravel(), *self._arguments, *blocks, tolerance, max_sweeps, *self._scratch)
+        beta = self._padded_beta.ravel()
+        return descent.descend(beta, *self._arguments, *blocks, tolerance, max_sweeps, *self._scratch)
 
     def move_if_better(self, beta: Array) -> bool:
-        beta = np.ascontiguousarray(beta)
-        change = descent.objective_change(self.beta.ravel(), beta.ravel(), *self._arguments, self._scratch[3])
+        other = np.zeros_like(self._padded_beta)
+        other[..., : len(self.columns)] = beta
+        change = descent.objective_change(self._padded_beta.ravel(), other.ravel(), *self._arguments, self._scratch[3])
         if change < 0:
-            self.beta = beta
+            self.beta[:] = beta
         return change < 0
 
     def in_use(self) -> Array:
