@@ -134,24 +134,25 @@ def estimate_correlation(study: Study, residuals: Array, structure: str, start: 
         # The slight pull to 0 settles directions that the data leave flat.
         return float(spread + whitener.log_determinant + 1e-3 * point @ point)
 
+    # The likelihood is flat in the reach where the serial share is near 0, and in a share that is near 0.
+    # So the search starts from the best of several reaches, and back from any such share.
+    points = [np.append(np.zeros(n_logits), reach) for reach in ([[0.0], [1.5], [3.0], [5.0]] if has_serial else [[]])]
     if start.structure == structure:
         shares = np.array([start.subject, start.serial, start.noise])[present]
-        known = np.round(np.append(np.log(shares[:-1] / shares[-1]), [np.log(start.reach / unit)] * has_serial), 6)
+        reach = [np.log(start.reach / unit)] * has_serial
+        logits = np.log(np.maximum(shares, shares.max() / 50))
+        points.append(np.round(np.append(logits[:-1] - logits[-1], reach), 6))
+        to_beat = deviance(np.append(np.log(shares[:-1] / shares[-1]), reach))
     else:
-        reaches = [[0.0], [1.5], [3.0], [5.0]] if has_serial else [[]]
-        known = min((np.append(np.zeros(n_logits), reach) for reach in reaches), key=deviance)
-    # The likelihood is flat where a share is near 0, so the search starts back from there.
-    logits = np.append(known[:n_logits], 0.0)
-    logits = np.maximum(logits, logits.max() - 4)
-    first = np.append(logits[:-1] - logits[-1], known[n_logits:])
+        to_beat = np.inf
+    first = min(points, key=deviance)
     # Nelder-Mead only compares values, so rounding noise in the data leaves its answer exactly as it is.
     simplex = first + np.vstack([np.zeros(len(first)), 0.7 * np.eye(len(first))])
     options: dict[str, Any] = {
         "initial_simplex": simplex,
-        "xatol": 0.05,
-        "fatol": 0.02 + 2e-6 * counts.sum(),
+        "xatol": 0.5,
+        "fatol": 0.1 + 2e-6 * counts.sum(),
         "maxfev": 300,
     }
     found = minimize(deviance, first, method="Nelder-Mead", options=options)
-    is_no_better = start.structure == structure and deviance(known) < found.fun + options["fatol"]
-    return start if is_no_better else correlation(found.x)
+    return correlation(found.x) if found.fun < to_beat - options["fatol"] else start

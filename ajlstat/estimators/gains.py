@@ -29,7 +29,8 @@ class Scorer:
         own = standardized[0]
         if len(standardized) > 1:
             own = np.moveaxis(standardized[self.pattern, ..., np.arange(len(self.pattern))], 0, -1)
-        return ((own.reshape(-1, own.shape[-1]) @ self.decorrelator) ** 2).reshape(own.shape).sum(axis=(-2, -1))
+        joined = (own.reshape(-1, own.shape[-1]) @ self.decorrelator).reshape(own.shape)
+        return np.einsum("...ck,...ck->...", joined, joined)
 
 
 @dataclass(frozen=True)
@@ -47,18 +48,21 @@ class Pool:
 
     def gains(self) -> Array:
         """What each function would add."""
-        own = np.einsum("pdadb->pdab", self.information)
+        own = self.information.diagonal(0, 1, 3).transpose(0, 3, 1, 2)
         return self.scorer.gains(self.scorer.roots(own, self.lengths) @ self.scores)
 
-    def take(self, function: int) -> Pool:
+    def take(self, first: int, count: int = 1) -> Pool:
+        """Profile out ``count`` functions together."""
         n_patterns, _, width, n_outcomes = self.scores.shape
-        root = self.scorer.roots(self.information[:, function, :, function], self.lengths[:, function])
-        shared = root @ self.information[:, function].reshape(n_patterns, width, -1)
-        standardized, across = root @ self.scores[:, function], shared.swapaxes(1, 2)
+        taken, size = slice(first, first + count), count * width
+        rows = self.information[:, taken].reshape(n_patterns, size, -1)
+        root = self.scorer.roots(rows[:, :, first * width : first * width + size], self.lengths[:, taken].max(axis=1))
+        shared, standardized = root @ rows, root @ self.scores[:, taken].reshape(n_patterns, size, n_outcomes)
+        across = shared.swapaxes(1, 2)
         return Pool(
             self.scorer,
-            self.information - (across * shared if width == 1 else across @ shared).reshape(self.information.shape),
-            self.scores - (across @ standardized).reshape(n_patterns, -1, width, n_outcomes),
+            self.information - (across * shared if size == 1 else across @ shared).reshape(self.information.shape),
+            self.scores - (across @ standardized).reshape(self.scores.shape),
             self.lengths,
             self.gain + float(self.scorer.gains(standardized)),
         )

@@ -18,7 +18,7 @@ from ajlstat.estimators import thresholds
 from ajlstat.estimators.gains import Pool, Scorer
 from ajlstat.estimators.structure import Spaces, Structure
 
-_MAX_PASSES, _EXTRA_JUMPS = 6, 4
+_MAX_PASSES, _EXTRA_JUMPS = 6, 5
 _ROWS_FOR_A_FREE_FUNCTION = 8
 
 
@@ -43,8 +43,8 @@ class Dictionary:
     features: Array
 
     def used(self, choice: Choice) -> Array:
-        steps = self.basis.smooth_size + np.array(choice.steps, dtype=int)
-        return np.append(self.features[: self.rungs[choice.rung].size], self.features[steps])
+        steps = (self.basis.smooth_size + step for step in choice.steps)
+        return self.features[[*range(self.rungs[choice.rung].size), *steps]].ravel()
 
     def choice_for(self, basis: Basis) -> Choice:
         """The least choice that holds the basis, or as much of it as the dictionary can."""
@@ -192,20 +192,21 @@ def best_shape(
         pool = pool.take(n_smooth + step)
     at_rung, taken = [], 0
     for rung in dictionary.rungs:
-        for _ in range(taken, rung.size):
-            pool = pool.take(0).tail(1)
-        taken = rung.size
+        pool, taken = pool.take(0, rung.size - taken).tail(rung.size - taken), rung.size
         at_rung.append(pool.tail(n_smooth - taken))
 
     best, best_score, most = None, -np.inf, max_jumps
     # Rich rungs first: they need few jumps, and a poorer one cannot afford many more than the best so far.
     for number in range(len(at_rung) - 1, least.rung - 1, -1):
-        steps, gain = _place_jumps(at_rung[number], jump_charge, most)
+        steps, gain = _add_jumps(at_rung[number], jump_charge, most)
+        if len(steps) == most < max_jumps:
+            continue  # It takes a staircase to stand in for the smooth part.
+        if len(steps) > 1:
+            steps, gain = _place_again(at_rung[number], steps, jump_charge)
         size = dictionary.rungs[number].size + len(least.steps)
         score = gain - function_charge * size - jump_charge * len(steps)
-        tries = locations if steps else 1
         if score > best_score and (
-            not level or gain > thresholds.term_threshold((size + len(steps)) * width, tries, level)
+            not level or gain > thresholds.term_threshold(size, len(steps), width, locations, level)
         ):
             best, best_score = Choice(number, tuple(sorted((*least.steps, *steps)))), score
             most = min(max_jumps, len(steps) + _EXTRA_JUMPS)
@@ -218,18 +219,20 @@ def _best_step(pool: Pool) -> tuple[int, float]:
     return step, float(gains[step])
 
 
-def _place_jumps(pool: Pool, charge: float, most: int) -> tuple[list[int], float]:
-    """Add jumps greedily while they pay; then re-place each given the others, and drop those that do not pay."""
+def _add_jumps(pool: Pool, charge: float, most: int) -> tuple[list[int], float]:
+    """Add jumps greedily while they pay."""
     steps: list[int] = []
-    grown = pool
     while len(steps) < most and pool.scores.shape[1]:
-        step, gain = _best_step(grown)
+        step, gain = _best_step(pool)
         if gain <= charge:
             break
         steps.append(step)
-        grown = grown.take(step)
-    if len(steps) < 2:
-        return steps, grown.gain
+        pool = pool.take(step)
+    return steps, pool.gain
+
+
+def _place_again(pool: Pool, steps: list[int], charge: float) -> tuple[list[int], float]:
+    """Re-place each jump given the others, and drop those that no longer pay."""
     placed: list[int] = []
     for position in range(len(steps)):
         others = pool

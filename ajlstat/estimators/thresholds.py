@@ -46,6 +46,7 @@ def level_per_term(level: float, n_candidates: int, n_others: int) -> float:
     return level * (1 + min(n_others, 10) / 4) / max(n_candidates, 1)
 
 
-def term_threshold(n_coefficients: int, tries: int, level: float) -> float:
-    """The gain that keeps a term with this many coefficients, whose jump was the best of ``tries``."""
-    return float(special.chdtri(n_coefficients, level / tries))
+def term_threshold(size: int, n_jumps: int, width: int, locations: int, level: float) -> float:
+    """The gain that keeps a term of ``size`` functions and some searched jumps: significant, and worth its functions."""
+    significant = special.chdtri((size + n_jumps) * width, level / (locations if n_jumps else 1))
+    return max(float(significant), function_charge(width) * size)
