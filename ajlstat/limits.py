@@ -10,5 +10,6 @@ MAX_DEGREE = 5
 MAX_NESTING = 40  # of brackets
 MAX_EXPRESSION_DEPTH = 150  # of operations inside one factor, such as a long sum in I()
 MAX_COEFFICIENTS = 20_000  # in the fitted model, over all outcomes: its covariance takes 3.2 GB
+MAX_GRAM_CELLS = 500_000_000  # numbers in one Gram matrix of a fit: 4 GB
 MAX_FILE_BYTES = 8 * 2**30  # unpacked
 MAX_DOCUMENT_BYTES = 2**28  # the JSON within it

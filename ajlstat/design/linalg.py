@@ -5,9 +5,19 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import lapack
 
+from ajlstat import limits
 from ajlstat.design.study import Array
+from ajlstat.errors import DataError
 
 RANK_TOLERANCE = 1e-10
+
+
+def check_gram_size(n_cells: int) -> None:
+    if n_cells > limits.MAX_GRAM_CELLS:
+        raise DataError(
+            f"So many terms at once need a Gram matrix of {n_cells:,} numbers, past the limit of "
+            f"{limits.MAX_GRAM_CELLS:,}. Force in fewer terms, raise lambda_g, or lower df."
+        )
 
 
 def inverse_root(gram: Array, reference: Array | None = None) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from ajlstat.design.basis import Basis
 from ajlstat.design.covariance import Correlation, Whitener
+from ajlstat.design.linalg import check_gram_size
 from ajlstat.design.study import Array, Rows, Study
 
 _MAX_TABULATED_TIMES = 5000
@@ -78,6 +79,7 @@ class Design:
     def gram(self, blocks: Sequence[Block], first: int = 0) -> Array:
         """Z'V⁻¹Z for each pattern, from row ``first`` on."""
         study, size = self.study, sum(block.size for block in blocks)
+        check_gram_size(len(study.pattern_rows) * size**2)
         columns = np.concatenate([block.columns for block in blocks])
         if self.is_kronecker(columns):
             return self._kronecker_gram(blocks, columns)[None, first:]

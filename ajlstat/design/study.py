@@ -40,10 +40,6 @@ class TermOptions:
         return self.shape in ("auto", "smooth") and self.df is None
 
     @property
-    def shape_is_fixed(self) -> bool:
-        return not (self.searches_jumps or self.searches_smoothness)
-
-    @property
     def is_flexible(self) -> bool:
         """Whether the term may take on any curve, and so can absorb a shift of another term's columns."""
         return self.searches_jumps and self.searches_smoothness

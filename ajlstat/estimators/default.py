@@ -20,8 +20,9 @@ from ajlstat.estimators.gains import Scorer
 from ajlstat.estimators.guard import Guard
 from ajlstat.estimators.jumps import Gaps, JumpScan
 from ajlstat.estimators.loss import Loss
+from ajlstat.estimators.scores import score_screen
 from ajlstat.estimators.shapes import ShapeSearch
-from ajlstat.estimators.structure import Refit, Spaces, Structure, refit
+from ajlstat.estimators.structure import COARSE_SIZE, Refit, Spaces, Structure, refit
 from ajlstat.inference.report import Answer
 
 DEFAULT_MAX_JUMPS = 20
@@ -83,7 +84,7 @@ class _Search:
         self.fit = refit(self.design, spaces, spaces.with_parents(start), options.loss)
 
     def _start_size(self, number: int) -> int:
-        return min(screen.COARSE_SIZE if number else self.spaces.splines.ceiling, self.study.n_rows // 20)
+        return min(COARSE_SIZE if number else self.spaces.splines.ceiling, self.study.n_rows // 20)
 
     def _refit(self, structure: Structure) -> Refit:
         self.fit = refit(self.design, self.spaces, structure, self.options.loss, self.fit.regression.fitted)
@@ -141,7 +142,7 @@ class _Search:
         structure = self.fit.structure
         if len(structure) == len(self.study.terms):
             return []
-        found = screen.score_screen(self.design, self.spaces, self.fit, self.gaps.grid())
+        found = score_screen(self.design, self.spaces, self.fit, self.gaps.grid())
         found = [j for j in found if self.strikes[j] < _STRIKES and self.tried.get(j) != structure.keys()]
         found = found[: 10 + len(structure) // 2]
         space = screen.room(self.spaces) - len(self.study.columns_of(list(structure.keys() - self.spaces.forced)))

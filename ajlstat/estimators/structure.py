@@ -25,6 +25,7 @@ from ajlstat.inference.criteria import decorrelator
 # By the term's position, strongest first, with the intercept (0) always there.
 Structure = dict[int, Basis]
 
+COARSE_SIZE = 7  # functions of time in the screens
 _MAX_SEARCHED_FEATURES = 1000
 _MAX_JUMPING_COLUMNS = 30
 _MAX_LOSS_ITERATIONS, _SCALE_ITERATIONS = 1000, 15
@@ -55,6 +56,10 @@ class Spaces:
             splines.check_size(options.df, f"The term {term.label!r}")
             return [splines.of_size(options.df)]
         return [splines.line if options.shape == "linear" else splines.constant]
+
+    @property
+    def coarse_rungs(self) -> list[Basis]:
+        return [rung for rung in self.splines.ladder if rung.size <= COARSE_SIZE]
 
     def known_breaks(self, number: int) -> tuple[float, ...]:
         return self.study.terms[number].options.breaks or ()

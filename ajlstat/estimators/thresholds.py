@@ -16,6 +16,8 @@ TERM_LEVEL = 0.05
 # The cluster-robust tests that back those up. A term's is stricter, since its shape was picked from several.
 JUMP_GUARD_LEVEL = 0.1
 TERM_GUARD_LEVEL = 0.03
+# The screens only nominate, so they are generous: about this many noise terms get through.
+FALSE_NOMINATIONS = 1.0
 # 95% of the limiting likelihood ratio for the place of a break (Siegmund 1988).
 LOCATION_CUTOFF = 7.35
 _MAX_GUARDED_LOCATIONS = 100
@@ -47,6 +49,6 @@ def level_per_term(level: float, n_candidates: int, n_others: int) -> float:
 
 
 def term_threshold(size: int, n_jumps: int, width: int, locations: int, level: float) -> float:
-    """The gain that keeps a term of ``size`` functions and some searched jumps: significant, and worth its functions."""
+    """The gain that keeps a term of ``size`` functions and some searched jumps: significant, and worth its size."""
     significant = special.chdtri((size + n_jumps) * width, level / (locations if n_jumps else 1))
     return max(float(significant), function_charge(width) * size)

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from ajlstat.design.linalg import check_gram_size
 from ajlstat.design.study import Array
 from ajlstat.solver import descent
 from ajlstat.solver.problem import Penalty, Problem, dense_gram
@@ -46,6 +47,8 @@ class WorkingSet:
     def add(self, terms: Array) -> None:
         problem, operator, old = self.problem, self.problem.operator, len(self.columns)
         widths = problem.starts[terms + 1] - problem.starts[terms]
+        band = self.size * operator.width if operator.width > 1 else 1
+        check_gram_size(int((operator.pattern.max() + 1) * band * (old + widths.sum()) ** 2))
         by_width = np.argsort(widths, kind="stable")
         terms, widths = terms[by_width], widths[by_width]
         self.holds[terms] = True

@@ -109,3 +109,9 @@ def test_options_outside_the_objective_are_refused_by_name(option):
 def test_bad_arguments_are_named(options, message):
     with pytest.raises(ajlstat.FormulaError, match=message):
         model_of(ajlstat.simulate(**SMALL)).fit_regularized(**options)
+
+
+def test_a_gram_matrix_past_the_limit_is_refused_before_it_is_made():
+    model = model_of(ajlstat.simulate(n=10, p=3000, T=5, K=1, irregular=True))
+    with pytest.raises(ajlstat.DataError, match="Gram matrix"):
+        model.fit_regularized(0, 0)
