@@ -87,7 +87,8 @@ class Splines:
             return False
         values = basis(self.times[np.unique(np.linspace(0, len(self.times) - 1, 2000).astype(int))])
         norms = np.linalg.norm(values, axis=0)
-        if norms.min() < _SUPPORT:
+        # Beside one far-out visit a function can be tiny at every time, and still be well determined.
+        if norms.min() < 1e-12:
             return False
         return bool(np.linalg.eigvalsh((values / norms).T @ (values / norms))[0] > _SUPPORT**2)
 

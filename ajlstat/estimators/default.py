@@ -20,7 +20,7 @@ from ajlstat.estimators.gains import Scorer
 from ajlstat.estimators.guard import Guard
 from ajlstat.estimators.jumps import Gaps, JumpScan
 from ajlstat.estimators.loss import Loss
-from ajlstat.estimators.scores import score_screen
+from ajlstat.estimators.scores import first_twins, score_screen
 from ajlstat.estimators.shapes import ShapeSearch
 from ajlstat.estimators.structure import COARSE_SIZE, Refit, Spaces, Structure, refit
 from ajlstat.inference.report import Answer
@@ -115,7 +115,7 @@ class _Search:
             screened = screen.lasso_screen(self.design, self.spaces, self.fit, self.bar)
             self.tuning = screened.tuning
             if screened.terms:
-                self._refit(self._with(screened.terms))
+                self._refit(self._with(first_twins(self.study, screened.terms)))
                 self._update_covariance()
         seen: list[Structure] = []
         for round_number in range(_MAX_ROUNDS):
@@ -143,6 +143,7 @@ class _Search:
         if len(structure) == len(self.study.terms):
             return []
         found = score_screen(self.design, self.spaces, self.fit, self.gaps.grid())
+        found = [j for j in first_twins(self.study, found[: screen.MAX_COLUMNS]) if j not in structure]
         found = [j for j in found if self.strikes[j] < _STRIKES and self.tried.get(j) != structure.keys()]
         found = found[: 10 + len(structure) // 2]
         space = screen.room(self.spaces) - len(self.study.columns_of(list(structure.keys() - self.spaces.forced)))

@@ -8,7 +8,7 @@ from scipy import special
 from ajlstat.design.basis import Basis
 from ajlstat.design.linalg import inverse_root
 from ajlstat.design.products import Block, Design
-from ajlstat.design.study import Array
+from ajlstat.design.study import Array, Study
 from ajlstat.estimators import thresholds
 from ajlstat.estimators.shapes import nested_functions
 from ajlstat.estimators.structure import Refit, Spaces
@@ -59,7 +59,7 @@ def score_screen(design: Design, spaces: Spaces, fit: Refit, grid: Array) -> lis
     scores = design.scores(basis, weighted)
     nested = np.eye(basis.size)
     nested[:n_smooth, :n_smooth] = nested_functions(tuple(rungs))
-    left = _share_left(design, study.columns_of(list(fit.bases)))
+    left = _share_left(study, study.columns_of(list(fit.bases)))
     for pattern, outcomes in enumerate(study.pattern_outcomes):
         functions = _orthogonalized(nested, variances.steady[pattern], n_smooth)
         deviation = np.sqrt(np.maximum(variances.of(functions, pattern) * left[:, None], 1e-280))
@@ -91,13 +91,38 @@ def _orthogonalized(functions: Array, gram: Array, n_smooth: int) -> Array:
     return functions * (((gram @ functions) * functions).sum(axis=0) > 1e-9 * before)
 
 
-def _share_left(design: Design, columns: Array) -> Array:
+def _share_left(study: Study, columns: Array) -> Array:
     """1 − R² of each column on these: how much of its effect the fit cannot have taken up."""
-    study, held = design.study, design.study.covariates
-    products = np.zeros((study.n_columns, len(columns)))
-    for chunk in study.chunks(len(columns)):
+    products = _mean_products(study, columns)
+    return np.maximum(1 - ((products @ inverse_root(products[columns])[0]) ** 2).sum(axis=1), 0.02)
+
+
+def first_twins(study: Study, terms: list[int]) -> list[int]:
+    """Each term, or the first by name of those that are the same covariate in other units.
+
+    The data cannot choose between such twins, and the order of the formula must not.
+    """
+    chosen = []
+    for number, products in zip(terms, _mean_products(study, study.term_starts[terms]).T, strict=True):
+        alike = np.flatnonzero(np.abs(np.abs(products[study.term_starts[:-1]]) - 1) < 1e-12).tolist()
+        own, twins = study.terms[number], [number]
+        if len(own.names) == 1:
+            twins += [
+                j
+                for j in alike
+                if (len(study.terms[j].names), study.terms[j].options, study.terms[j].parents)
+                == (1, own.options, own.parents)
+            ]
+        chosen.append(min(twins, key=lambda j: study.terms[j].label))
+    return list(dict.fromkeys(chosen))
+
+
+def _mean_products(study: Study, columns: Array) -> Array:
+    """The weighted mean product of every column with each of these."""
+    held, products = study.covariates, np.zeros((study.n_columns, len(columns)))
+    for chunk in study.chunks(len(columns)) if len(columns) else ():
         values = study.values(columns, chunk) * study.weights[chunk.rows, None] / study.n_rows
         by_subject = np.add.reduceat(values, study.starts[chunk.subjects] - chunk.rows.start)
         products[~held.is_varying] += held.baseline[:, chunk.subjects] @ by_subject
         products[held.is_varying] += held.varying[:, chunk.rows] @ values
-    return np.maximum(1 - ((products @ inverse_root(products[columns])[0]) ** 2).sum(axis=1), 0.02)
+    return products

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ajlstat.design.linalg import inverse_root, symmetric_power
+from ajlstat.design.linalg import inverse_root
 from ajlstat.design.operators import make_operator
 from ajlstat.design.products import Design
 from ajlstat.design.study import Array
 from ajlstat.estimators import thresholds
 from ajlstat.estimators.scores import ScoreVariances
 from ajlstat.estimators.structure import COARSE_SIZE, Refit, Spaces
+from ajlstat.inference.criteria import deviations
 from ajlstat.solver.bcd import BlockDescent
 from ajlstat.solver.problem import Penalty, Problem, dense_gram
 
@@ -41,7 +42,8 @@ def lasso_screen(design: Design, spaces: Spaces, base: Refit, bar: Any) -> Scree
     """Walk down the group-lasso path on a coarse basis, and keep the support whose refit scores best."""
     study, basis = design.study, spaces.coarse_rungs[-1]
     variances = ScoreVariances(design, basis)
-    orthonormal = symmetric_power(variances.steady.mean(axis=0) / study.n_rows, -0.5, 0.0)
+    gram = variances.steady.mean(axis=0) / study.n_rows
+    orthonormal = inverse_root(gram + np.diag(1e-8 * gram.diagonal() + (gram.diagonal() == 0)))[0]
     sizes = np.mean([variances.of(orthonormal, p).mean(axis=1) for p in range(len(variances.steady))], axis=0)
     is_candidate = np.array([term.options.select for term in study.terms])
     is_constant = np.array([term.options.shape == "constant" for term in study.terms])
@@ -52,8 +54,8 @@ def lasso_screen(design: Design, spaces: Spaces, base: Refit, bar: Any) -> Scree
     charges = special.chdtri(widths, min(0.5, thresholds.FALSE_NOMINATIONS / spaces.n_candidates)) * is_candidate
 
     whitened = design.whitener.whiten(base.regression.residuals)
-    counts, squares = study.observed.sum(axis=0), (whitened**2).sum(axis=0)
-    deviation = np.sqrt(np.maximum(squares / counts, 1e-13 * study.outcome_moments[1] ** 2))
+    counts = study.observed.sum(axis=0)
+    deviation = deviations(study, whitened, 0)
     operator = make_operator(design, basis, base.regression.residuals / deviation, orthonormal)
     solver = BlockDescent(Problem(operator, study.term_starts, is_constant, basis.constant))
 

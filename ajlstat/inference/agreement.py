@@ -24,6 +24,8 @@ def disagreement_note(regression: Regression) -> list[str]:
     study, blocks = regression.design.study, regression.blocks
     if regression.design.whitener.correlation.noise == 1 or study.n_subjects < MIN_SUBJECTS:
         return []
+    if (np.nanmax(np.abs(regression.residuals), axis=0) < 1e-6 * study.outcome_moments[1]).all():
+        return []
     design = Design(study, Correlation())
     gram = design.gram(blocks)
     shift = design.solve([inverse_root(part)[0] for part in gram], design.cross(blocks, regression.residuals))

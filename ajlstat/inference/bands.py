@@ -71,7 +71,7 @@ class Estimates:
             dof[:, k] = shares.sum(axis=1) / (shares @ (1 / self.dof[rows, k]))
             if null.size:
                 size = np.abs(weights).sum(axis=1)[:, None] * np.abs(null).max(axis=0)
-                se[(np.abs(weights @ null[rows]) > 1e-6 * size).any(axis=1), k] = np.nan
+                se[(np.abs(weights @ null[rows]) > 1e-4 * size).any(axis=1), k] = np.nan
         return Combination(value, se, dof)
 
     def coefficients(self) -> Combination:

@@ -9,7 +9,7 @@ from ajlstat.design.products import Design
 from ajlstat.design.study import Array, Study
 
 # An exact fit leaves rounding noise, which must not be taken for signal.
-_MIN_RELATIVE_VARIANCE = 1e-13
+_MIN_RELATIVE_VARIANCE = 1e-10
 
 
 def outcome_covariance(study: Study, whitened: Array) -> Array:
@@ -24,11 +24,12 @@ def outcome_covariance(study: Study, whitened: Array) -> Array:
     if lowest < floor:
         pull = (floor - lowest) / (1 - lowest)
         correlation = (1 - pull) * correlation + pull * np.eye(len(correlation))
-    deviation = _deviations(study, whitened, 0)
+    deviation = deviations(study, whitened, 0)
     return correlation * deviation * deviation[:, None]
 
 
-def _deviations(study: Study, whitened: Array, n_fitted: int | Array) -> Array:
+def deviations(study: Study, whitened: Array, n_fitted: int | Array) -> Array:
+    """Each outcome's residual standard deviation."""
     variance = (whitened**2).sum(axis=0) / np.maximum(study.observed.sum(axis=0) - n_fitted, 1)
     return np.sqrt(np.maximum(variance, _MIN_RELATIVE_VARIANCE * study.outcome_moments[1] ** 2))
 
@@ -45,7 +46,7 @@ def decorrelator(study: Study, whitened: Array, n_fitted: int | Array) -> Array:
     # With few rows an outcome, a sample correlation matrix is too near singular to invert as it is.
     pull = min(1.0, study.n_outcomes / max(study.n_rows - np.max(n_fitted), 1)) ** 2 + 1e-9
     correlation = (1 - pull) * correlation + pull * np.eye(len(correlation))
-    return symmetric_power(correlation, -0.5) / _deviations(study, whitened, n_fitted)[:, None]
+    return symmetric_power(correlation, -0.5) / deviations(study, whitened, n_fitted)[:, None]
 
 
 def log_likelihood(design: Design, residuals: Array) -> float:

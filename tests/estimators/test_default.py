@@ -171,3 +171,19 @@ def test_one_visit_a_subject():
     assert results.selected_terms == study.true_terms
     assert results.working_covariance["structure"] == "independence"
     assert paper_metrics(results, study)["PE"] < 1.2
+
+
+@pytest.mark.parametrize("far", [3, 30, 1000])
+def test_one_far_out_visit_does_not_turn_a_smooth_curve_into_steps(far):
+    study, data = with_effect(lambda t: np.sin(7 * t))
+    results = model_of(study, data=data.assign(t=data["t"].where(data.index != 29, far))).fit()
+    assert results.terms.loc["x1", "shape"] == "smooth"
+    band = results.conf_band("x1", np.linspace(0, 1, 20)).query("outcome == 'y1'")
+    assert np.ptp(band["estimate"] - np.sin(7 * band["time"])) < 0.4
+
+
+def test_an_exact_fit_is_not_embellished():
+    study = ajlstat.simulate(n=60, p=3, s=0, K=1)
+    results = model_of(study, data=study.data.assign(y1=1 + study.data["x1"] * study.data["t"])).fit()
+    assert results.terms["shape"].drop("Intercept").tolist() == ["linear", "zero", "zero"]
+    assert "disagree" not in str(results.summary())

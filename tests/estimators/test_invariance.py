@@ -72,3 +72,10 @@ def test_rows_and_subject_labels_change_nothing_even_under_random_draws(case):
     pd.testing.assert_frame_equal(first.tuning["grid"], second.tuning["grid"], check_exact=True)
     pd.testing.assert_frame_equal(first.fittedvalues, second.fittedvalues.loc[data.index], check_exact=True)
     pd.testing.assert_frame_equal(*(model.fit().bootstrap(2).conf_band() for model in models), check_exact=True)
+
+
+def test_of_one_covariate_in_two_units_the_first_by_name_is_kept():
+    study = ajlstat.simulate(n=50, p=3, s=2, K=2, T=10)
+    data = study.data.assign(celsius=study.data["x1"], fahrenheit=32 + 1.8 * study.data["x1"])
+    for terms in ("celsius + fahrenheit + x2", "x2 + fahrenheit + celsius"):
+        assert set(model_of(study, f"y1 + y2 ~ tv({terms})", data).fit().selected_terms) == {"celsius", "x2"}
