@@ -16,7 +16,7 @@ import ajlstat
 
 QUICK = os.environ.get("AJLSTAT_QUICK") == "1"
 
-study = ajlstat.simulate("H1", seed=2, n=200, p=1000 if QUICK else 5000, s=6, K=3, T=12)
+study = ajlstat.simulate("H1", seed=2, n=200, p=1000 if QUICK else 5000, s=6, K=3)
 visits = study.data[["id", "t", "y1", "y2", "y3"]]
 genes = study.data.drop(columns=["t", "y1", "y2", "y3"]).drop_duplicates("id")
 print(f"visits: {visits.shape}, genes: {genes.shape}")
@@ -53,7 +53,7 @@ plt.show()
 if __name__ == "__main__":
     cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
     with cluster, Client(cluster), joblib.parallel_config(backend="dask"):
-        resampled = results.bootstrap(n_boot=4 if QUICK else 40, seed=1)
+        resampled = results.bootstrap(n_boot=4 if QUICK else 40, seed=1, progress=False)
 
     frequency = resampled.selection_frequency.nlargest(15)
     colors = ["C0" if gene in study.true_terms else "0.7" for gene in frequency.index]
@@ -64,8 +64,8 @@ if __name__ == "__main__":
 # %% [markdown]
 # ## What not to conclude
 #
-# - A selection frequency is not the probability that a gene matters. Resampling repeats patients, which makes noise
-#   look stronger than it would in new data. Look for a gap between the stable genes and the rest.
+# - A selection frequency is not the probability that a gene matters. A resample holds only about two
+#   thirds of the patients, so a weak gene is found less often. Look for a gap between the stable genes and the rest.
 # - Of two nearly identical genes, one is kept and the other dropped. The dropped one is not cleared.
 # - The bar for one gene rises with the number of candidates. A gene that you care about beforehand belongs in the
 #   formula with `select=False` and a stated shape.

@@ -93,7 +93,7 @@ diagnostics.savefig(OUTPUT / "quickstart_diagnostics.png", dpi=80)
 # on resampled patients. Raise `n_boot` to 200 or more for a paper.
 
 # %%
-resampled = results.bootstrap(n_boot=5 if QUICK else 30, seed=1)
+resampled = results.bootstrap(n_boot=5 if QUICK else 50, seed=1, progress=False)
 print(resampled.selection_frequency.round(2).to_string())
 print(resampled.conf_band("edema0", times=[0, 5]).drop(columns=["column", "center"]).round(2))
 

@@ -93,7 +93,7 @@ class Study:
     """Rows sorted by subject and then time. ``outcomes`` (N × K) is NaN in a missing cell.
 
     Subject i has rows ``starts[i]:starts[i + 1]``. ``source`` numbers the subjects of the original study,
-    so that copies of one subject in a resample can be told. ``weights`` have mean 1.
+    so that copies of one subject, which are neighbours in a resample, can be told. ``weights`` have mean 1.
     """
 
     time: Array
@@ -128,6 +128,11 @@ class Study:
     @cached_property
     def subject(self) -> Array:
         return np.repeat(np.arange(self.n_subjects), self.visits)
+
+    @cached_property
+    def repetition(self) -> float:
+        """How many times over a resample's repeated subjects inflate the variance of a score: else 1."""
+        return float(np.bincount(self.source)[self.source].mean())
 
     @cached_property
     def distinct_times(self) -> Array:

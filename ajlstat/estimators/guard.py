@@ -24,6 +24,12 @@ class Guard:
         self.curves = fit.regression.curves
         cov_type = "CR3" if self.study.n_subjects >= MIN_SUBJECTS else "model"
         self.sandwich = sandwich(fit.regression, cov_type, exact_dof=False)
+        if self.sandwich.is_robust and self.study.repetition > 1:
+            # Copies of a subject are one cluster. Counted apart, they would make noise look significant.
+            copies, stand_ins = np.split(self.sandwich.influence, [self.study.n_subjects])
+            merged = np.add.reduceat(copies, np.flatnonzero(np.diff(self.study.source, prepend=-1)))
+            dof = np.maximum(self.sandwich.dof / self.study.repetition, 1)
+            self.sandwich = replace(self.sandwich, influence=np.concatenate([merged, stand_ins]), dof=dof)
         self.locations = thresholds.n_locations(len(self.study.distinct_times))
 
     def restate(self, curves: Curves, to_reported: Array) -> None:

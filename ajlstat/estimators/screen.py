@@ -51,7 +51,11 @@ def lasso_screen(design: Design, spaces: Spaces, base: Refit, bar: Any) -> Scree
     weights = np.sqrt(
         np.add.reduceat(sizes, study.term_starts[:-1]) / study.n_rows / np.where(is_constant, basis.size, 1)
     )
-    charges = special.chdtri(widths, min(0.5, thresholds.FALSE_NOMINATIONS / spaces.n_candidates)) * is_candidate
+    charges = (
+        special.chdtri(widths, min(0.5, thresholds.FALSE_NOMINATIONS / spaces.n_candidates))
+        * is_candidate
+        * study.repetition
+    )
 
     whitened = design.whitener.whiten(base.regression.residuals)
     counts = study.observed.sum(axis=0)

@@ -46,7 +46,7 @@ def decorrelator(study: Study, whitened: Array, n_fitted: int | Array) -> Array:
     # With few rows an outcome, a sample correlation matrix is too near singular to invert as it is.
     pull = min(1.0, study.n_outcomes / max(study.n_rows - np.max(n_fitted), 1)) ** 2 + 1e-9
     correlation = (1 - pull) * correlation + pull * np.eye(len(correlation))
-    return symmetric_power(correlation, -0.5) / deviations(study, whitened, n_fitted)[:, None]
+    return symmetric_power(correlation * study.repetition, -0.5) / deviations(study, whitened, n_fitted)[:, None]
 
 
 def log_likelihood(design: Design, residuals: Array) -> float:

@@ -64,8 +64,8 @@ class Bootstrap:
     n_boot : int
         The resamples that were fitted.
     selection_frequency : pandas.Series
-        The share of them that kept each term. Resampling repeats subjects, which makes noise look stronger
-        than in fresh data: compare terms with each other, and do not read this as a probability.
+        The share of them that kept each term. A resample holds less information than the study, so a weak
+        effect is kept less often: compare terms with each other, and do not read this as a probability.
     changepoints : pandas.DataFrame
         ``replicate``, ``term``, ``column``, ``outcome``, ``time`` and ``jump``.
     """

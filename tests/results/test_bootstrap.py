@@ -37,3 +37,10 @@ def test_progress_is_shown_on_request_only(results, capsys):
 def test_too_few_subjects_are_refused():
     with pytest.raises(ajlstat.DataError, match="at least 6"):
         model_of(ajlstat.simulate(n=3, p=0, K=1), "y1 ~ 1").fit().bootstrap()
+
+
+def test_repeated_subjects_do_not_make_noise_look_real():
+    study = ajlstat.simulate("H1", n=100, p=300, s=2, K=3, T=12, signal=1.0)
+    frequency = model_of(study).fit().bootstrap(10).selection_frequency
+    assert (frequency[study.true_terms] == 1).all()
+    assert frequency.drop(study.true_terms).sum() < 1
