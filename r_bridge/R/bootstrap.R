@@ -9,8 +9,8 @@
 #' @param n_jobs How many refits to run at once. The result does not depend on it.
 #' @param progress As in [ajl()].
 #' @return An object for [conf_band()] and [changepoints()], with `n_boot`, the resamples that could be fitted, and
-#'   `selection_frequency`, a data frame of the share of them that kept each term. Resampling repeats subjects, which
-#'   makes noise look stronger than in fresh data: compare terms with each other, and do not read a frequency as a
+#'   `selection_frequency`, a data frame of the share of them that kept each term. A resample holds less information,
+#'   so a weak effect is kept less often: compare terms with each other, and do not read a frequency as a
 #'   probability.
 #' @examples
 #' set.seed(1)

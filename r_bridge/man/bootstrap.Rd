@@ -19,8 +19,8 @@ bootstrap(fit, n_boot = 200, seed = 0, n_jobs = NULL, progress = "auto")
 }
 \value{
 An object for \code{\link[=conf_band]{conf_band()}} and \code{\link[=changepoints]{changepoints()}}, with \code{n_boot}, the resamples that could be fitted, and
-\code{selection_frequency}, a data frame of the share of them that kept each term. Resampling repeats subjects, which
-makes noise look stronger than in fresh data: compare terms with each other, and do not read a frequency as a
+\code{selection_frequency}, a data frame of the share of them that kept each term. A resample holds less information,
+so a weak effect is kept less often: compare terms with each other, and do not read a frequency as a
 probability.
 }
 \description{
