@@ -14,12 +14,11 @@ from ajlstat.estimators.guard import Guard
 from ajlstat.estimators.jumps import JumpScan
 from ajlstat.estimators.loss import Loss
 from ajlstat.estimators.structure import Refit, refit
-from ajlstat.inference.agreement import disagreement_note
 from ajlstat.inference.report import Answer, Break
 
 
 def answer(guard: Guard, scan: JumpScan, recoding: Recoding, mean: Array, loss: Loss, in_full: bool) -> Answer:
-    """``mean`` is what was taken off the outcomes. Without ``in_full`` there is no richer fit and no note."""
+    """``mean`` is what was taken off the outcomes. Without ``in_full`` there is no richer fit."""
     fit, spaces, study = guard.fit, guard.spaces, guard.study
     design = fit.regression.design
     stated = Design(replace(study, outcomes=study.outcomes + mean), design.whitener.correlation)
@@ -43,7 +42,6 @@ def answer(guard: Guard, scan: JumpScan, recoding: Recoding, mean: Array, loss: 
         tuning={},
         richer=richer,
         searched=searched,
-        notes=disagreement_note(fit.regression) if in_full else [],
     )
 
 

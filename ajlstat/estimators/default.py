@@ -23,6 +23,7 @@ from ajlstat.estimators.loss import Loss
 from ajlstat.estimators.scores import first_twins, score_screen
 from ajlstat.estimators.shapes import ShapeSearch
 from ajlstat.estimators.structure import COARSE_SIZE, Refit, Spaces, Structure, refit
+from ajlstat.inference.agreement import disagreement_note
 from ajlstat.inference.report import Answer
 
 DEFAULT_MAX_JUMPS = 20
@@ -57,8 +58,10 @@ class DefaultEstimator:
         search = _Search(self, Spaces(recoding.study, splines), bar)
         settled = search.run()
         found = answer(search.guard(), search.scan(), recoding, mean, self.loss, in_full)
-        notes = [*search.notes(), *found.notes]
-        return replace(found, tuning=search.tuning, converged=settled and found.converged, notes=notes)
+        found = replace(found, tuning=search.tuning, converged=settled and found.converged, notes=search.notes())
+        regression = search.fit.regression
+        del search  # Its guard holds a row for each subject, and so will the comparison.
+        return replace(found, notes=found.notes + disagreement_note(regression)) if in_full else found
 
 
 class _Search:
@@ -87,6 +90,7 @@ class _Search:
         return min(COARSE_SIZE if number else self.spaces.splines.ceiling, self.study.n_rows // 20)
 
     def _refit(self, structure: Structure) -> Refit:
+        self._scan = self._guard = None
         self.fit = refit(self.design, self.spaces, structure, self.options.loss, self.fit.regression.fitted)
         self.bar.update()
         return self.fit
@@ -99,12 +103,12 @@ class _Search:
             self._refit(self.fit.structure)
 
     def scan(self) -> JumpScan:
-        if self._scan is None or self._scan.fit is not self.fit:
+        if self._scan is None:
             self._scan = JumpScan(self.fit, self.spaces, self.gaps)
         return self._scan
 
     def guard(self) -> Guard:
-        if self._guard is None or self._guard.fit is not self.fit:
+        if self._guard is None:
             self._guard = Guard(self.fit, self.spaces)
         return self._guard
 

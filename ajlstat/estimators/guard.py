@@ -35,11 +35,9 @@ class Guard:
     def restate(self, curves: Curves, to_reported: Array) -> None:
         """Test the coefficients of the stated columns from now on."""
         self.curves = curves
-        self.sandwich = replace(
-            self.sandwich,
-            influence=self.sandwich.influence @ to_reported.T,
-            loadings=[to_reported @ loadings for loadings in self.sandwich.loadings],
-        )
+        for part in np.array_split(self.sandwich.influence, 10):  # in place, since it can be large
+            part[:] = part @ to_reported.T
+        self.sandwich = replace(self.sandwich, loadings=[to_reported @ part for part in self.sandwich.loadings])
 
     def jump_test(self, number: int, time: float) -> JointTest:
         rows = self.curves.by_label[self.study.terms[number].label].jump_rows(time)

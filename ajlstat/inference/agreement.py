@@ -31,7 +31,8 @@ def disagreement_note(regression: Regression) -> list[str]:
     shift = design.solve([inverse_root(part)[0] for part in gram], design.cross(blocks, regression.residuals))
     residuals = regression.residuals - design.fitted(blocks, shift)
     plain = sandwich(replace(regression, design=design, gram=gram, residuals=residuals), "CR1S")
-    difference = replace(plain, influence=plain.influence - sandwich(regression, "CR1S").influence)
+    moves = sandwich(regression, "CR1S").influence
+    difference = replace(plain, influence=np.subtract(plain.influence, moves, out=moves))
     shift, terms = regression.to_reported @ shift, regression.curves.terms
     labels = [
         term.label

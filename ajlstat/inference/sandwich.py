@@ -62,17 +62,15 @@ class _Group:
         size, self.rank = self.loadings.shape
         seen = study.pattern_rows[self.pattern]
         self.n_rows, self.n_subjects = (int(seen.sum()), int(np.logical_or.reduceat(seen, study.starts[:-1]).sum()))
-        self.scores = np.zeros((study.n_subjects, len(outcomes), self.rank))
         self.trace, self.squares = np.zeros((2, size))
         fits = with_pairs and study.n_subjects * size * self.rank <= _MAX_PAIR_CELLS
         self.pairs = np.zeros((size, study.n_subjects, self.rank)) if fits else None
         self.unidentified = [np.empty((0, self.rank))]
 
-    def add(self, subjects: Array, basis: Array, residuals: Array, power: float) -> None:
-        """Take in subjects with equally many visits: ``basis`` is subjects × visits × rank."""
+    def add(self, subjects: Array, basis: Array, residuals: Array, power: float) -> Array:
+        """Take in subjects with equally many visits (``basis`` is subjects × visits × rank), and give their scores."""
         if power == 0:
-            self.scores[subjects] = residuals.swapaxes(1, 2) @ basis
-            return
+            return residuals.swapaxes(1, 2) @ basis
         # Either way round, the rows of `factor` are orthogonal and factor'factor = Q_i'Q_i.
         if basis.shape[1] <= self.rank:
             leverage, vectors = np.linalg.eigh(basis @ basis.swapaxes(1, 2))
@@ -86,7 +84,6 @@ class _Group:
         alone = leverage > 1 - 1e-8
         self.unidentified.append(factor[alone])
         inflation = (np.where(alone, 1.0, 1 - leverage) ** -power * ~alone)[:, :, None]
-        self.scores[subjects] = (inflation * residuals).swapaxes(1, 2) @ factor
         weights = inflation * (factor.reshape(-1, self.rank) @ self.loadings.T).reshape(*leverage.shape, -1)
         squared = weights**2
         own = ((1 - leverage)[:, None] @ squared)[:, 0]
@@ -95,6 +92,11 @@ class _Group:
         if self.pairs is not None:
             self.pairs[:, subjects] = (weights.swapaxes(1, 2) @ factor).swapaxes(0, 1)
             self.squares -= ((leverage[:, None] @ squared)[:, 0] ** 2).sum(axis=0)
+        return (inflation * residuals).swapaxes(1, 2) @ factor
+
+    def correction(self, cov_type: str) -> float:
+        factor = self.n_subjects / max(self.n_subjects - 1, 1) if cov_type in ("CR1", "CR1S") else 1.0
+        return factor * ((self.n_rows - 1) / max(self.n_rows - self.rank, 1) if cov_type == "CR1S" else 1.0)
 
     def satterthwaite(self, stand_ins: Array) -> Array:
         squares = self.squares
@@ -125,9 +127,10 @@ def sandwich(regression: Regression, cov_type: str, exact_dof: bool = True) -> S
     if cov_type == "model":
         influence, dof = _model_based(regression, groups, covariance), np.tile(residual_dof, (size, 1))
     else:
+        influence = np.empty((study.n_subjects, study.n_outcomes, size))
         for chunk in study.chunks(2 * size):
-            _add_chunk(regression, groups, chunk, whitened, _POWER.get(cov_type, 0.0))
-        influence, dof = _robust(groups, cov_type, covariance)
+            _add_chunk(regression, groups, chunk, whitened, cov_type, influence)
+        influence, dof = _finish(groups, cov_type, covariance, influence)
     return Sandwich(
         influence=influence,
         dof=dof.astype(float),
@@ -138,7 +141,9 @@ def sandwich(regression: Regression, cov_type: str, exact_dof: bool = True) -> S
     )
 
 
-def _add_chunk(regression: Regression, groups: list[_Group], chunk: Rows, whitened: Array, power: float) -> None:
+def _add_chunk(
+    regression: Regression, groups: list[_Group], chunk: Rows, whitened: Array, cov_type: str, influence: Array
+) -> None:
     study = regression.design.study
     designs = regression.design.whitened(regression.blocks, chunk)
     visits, starts = study.visits[chunk.subjects], study.starts[chunk.subjects] - chunk.rows.start
@@ -147,17 +152,17 @@ def _add_chunk(regression: Regression, groups: list[_Group], chunk: Rows, whiten
         for count in np.unique(visits):
             members = np.flatnonzero(visits == count)
             rows = starts[members, None] + np.arange(count)
-            group.add(chunk.subjects.start + members, basis[rows], residuals[rows], power)
+            subjects = chunk.subjects.start + members
+            scores = group.add(subjects, basis[rows], residuals[rows], _POWER.get(cov_type, 0.0))
+            moves = scores.reshape(-1, group.rank) @ (np.sqrt(group.correction(cov_type)) * group.loadings.T)
+            influence[subjects[:, None], group.outcomes] = moves.reshape(*scores.shape[:2], -1)
 
 
-def _robust(groups: list[_Group], cov_type: str, covariance: Array) -> tuple[Array, Array]:
-    size, n_outcomes, n_subjects = len(groups[0].loadings), len(covariance), len(groups[0].scores)
-    parts, dof = [np.empty((n_subjects, n_outcomes, size))], np.empty((size, n_outcomes))
+def _finish(groups: list[_Group], cov_type: str, covariance: Array, influence: Array) -> tuple[Array, Array]:
+    """The influence with any stand-ins after it, and the degrees of freedom."""
+    _, n_outcomes, size = influence.shape
+    parts, dof = [influence], np.empty((size, n_outcomes))
     for group in groups:
-        factor = group.n_subjects / max(group.n_subjects - 1, 1) if cov_type in ("CR1", "CR1S") else 1.0
-        factor *= (group.n_rows - 1) / max(group.n_rows - group.rank, 1) if cov_type == "CR1S" else 1.0
-        for position, outcome in enumerate(group.outcomes):
-            parts[0][:, outcome] = group.scores[:, position] @ (np.sqrt(factor) * group.loadings.T)
         stand_ins = np.vstack(group.unidentified) @ group.loadings.T
         own = group.satterthwaite(stand_ins)[:, None] if cov_type in _POWER else max(group.n_subjects - 1, 1)
         dof[:, group.outcomes] = own
