@@ -19,6 +19,7 @@ HERE = Path(__file__).resolve().parent
 NOTEBOOKS = ["quickstart", "changepoints", "many_covariates", "paper_study", "sleep"]
 R_PACKAGE = HERE.parent / "r_bridge"
 FROM_R = "from_r"
+UNWRAPPED_TABLES = ".jp-OutputArea-output pre { white-space: pre !important; overflow-x: auto; }"
 
 
 def render_notebook(name: str, page: Path) -> None:
@@ -26,7 +27,8 @@ def render_notebook(name: str, page: Path) -> None:
     NotebookClient(notebook, kernel_name="python3", resources={"metadata": {"path": str(HERE)}}).execute()
     # No scripts from elsewhere, so that a page opens offline.
     exporter = HTMLExporter(exclude_input_prompt=True, exclude_output_prompt=True, mathjax_url="", require_js_url="")
-    page.write_text(exporter.from_notebook_node(notebook, {"metadata": {"name": name}})[0], "utf-8")
+    html, _ = exporter.from_notebook_node(notebook, {"metadata": {"name": name}})
+    page.write_text(html.replace("</head>", f"<style>{UNWRAPPED_TABLES}</style></head>", 1), "utf-8")
 
 
 def render_r(page: Path) -> None:

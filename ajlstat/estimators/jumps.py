@@ -88,8 +88,9 @@ def _add_outer_products(sums: Array, bins: Array, left: Array, right: Array) -> 
     """sums[bins[n]] += outer(left[n], right[n]) for every row n."""
     for row in range(len(bins)):
         for a in range(left.shape[1]):
-            for b in range(right.shape[1]):
-                sums[bins[row], a, b] += left[row, a] * right[row, b]
+            total, factor, line = sums[bins[row], a], left[row, a], right[row]
+            for b in range(len(line)):
+                total[b] += factor * line[b]
 
 
 class _Steps:
