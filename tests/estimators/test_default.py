@@ -32,9 +32,10 @@ def test_the_papers_scenarios(scenario):
 
 @pytest.mark.parametrize("scenario", ["H1", "H2", "H3", "H4", "H5", "H7", "H8"])
 def test_the_harder_designs(scenario):
-    found = scored(scenario, [1, 2])
+    found = scored(scenario, range(1, 5))
     assert found["TP"] >= 9.5
-    assert found["FP"] <= 0.5
+    # At the target of 0.3 false terms a run, four runs have at most four in all, 99 times in 100.
+    assert found["FP"] <= 1
     assert found["CP_error"] <= 0.5
     assert found["pointwise"] >= 0.88
 
