@@ -6,10 +6,11 @@ import pickle
 import sys
 import warnings
 from collections.abc import Callable, Sequence
+from functools import cache
 from numbers import Integral
 from typing import Any, Literal
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from ajlstat.errors import FormulaError
 
@@ -29,18 +30,24 @@ def progress_bar(progress: Progress, description: str, total: int | None = None)
     return tqdm(total=total, desc=description, disable=not shown, delay=delay, leave=False, unit="step")
 
 
+@cache
+def _blas() -> ThreadpoolController:
+    """Finding the libraries takes milliseconds, a tenth of a small path."""
+    return ThreadpoolController().select(user_api="blas")
+
+
 def blas_threads(n_rows: int) -> Any:
     """A context that holds BLAS to one thread, unless the study is large.
 
     NumPy and SciPy each have a pool of threads. On many small matrices the two fight, and a fit can take ten
     times as long as on one thread.
     """
-    return threadpool_limits(1 if n_rows < _ROWS_FOR_THREADS else None, "blas")
+    return _blas().limit(limits=1 if n_rows < _ROWS_FOR_THREADS else None)
 
 
 def _run_task(function: Callable[..., Any], shared: Any, task: Any) -> Any:
     """On one BLAS thread, so that workers do not fight over cores and every backend rounds alike."""
-    with threadpool_limits(1, "blas"):
+    with _blas().limit(limits=1):
         return function(shared, task)
 
 
@@ -70,7 +77,7 @@ def run_tasks(
     elif client is not None:
         parallel = Parallel(1, backend="sequential", return_as="generator")
     results = []
-    with threadpool_limits(1, "blas"):
+    with _blas().limit(limits=1):
         for result in parallel(delayed(_run_task)(function, shared, task) for task in tasks):
             results.append(result)
             bar.update()
