@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from scipy.linalg import null_space
 
 from ajlstat.design.covariance import Correlation
-from ajlstat.design.curves import Regression, TermCurves
+from ajlstat.design.curves import Curves, Regression, TermCurves
 from ajlstat.design.study import Array, Study
 from ajlstat.errors import counted, listing
 from ajlstat.inference import criteria
@@ -125,10 +125,16 @@ def report(answer: Answer, cov_type: str, basis_size: int) -> Report:
             f"With {counted(study.n_subjects, 'subject')} there are too few for a sandwich, so standard errors "
             "are model-based: they hold only if the working covariance is right."
         )
-    main = sandwich(regression, cov_type)
-    estimates = Estimates.of(regression.curves, main)
-    rich = None if answer.richer is None else sandwich(answer.richer, cov_type)
-    terms = {term.label: _term_report(answer, term, main, rich) for term in regression.curves.terms}
+    estimates, terms = _main_inference(answer, cov_type)
+    richer = None
+    if answer.richer is not None:
+        # After the main sandwich is gone: each holds a row for every subject.
+        rich, curves = sandwich(answer.richer, cov_type), answer.richer.curves
+        richer = Estimates.of(curves, rich)
+        for term in regression.curves.terms:
+            if term.basis.size == 1 and term.label in answer.searched:
+                varying = _pvalue_varying(rich, curves, curves.by_label[term.label])
+                terms[term.label] = replace(terms[term.label], pvalue_varying=varying)
     notes += _undetermined(estimates, study.outcome_names)
 
     scales = {term.label: study.covariates.scale[term.columns] for term in study.terms if term.label in terms}
@@ -141,7 +147,7 @@ def report(answer: Answer, cov_type: str, basis_size: int) -> Report:
         loss=answer.loss,
         cov_type=cov_type,
         estimates=estimates,
-        richer=Estimates.of(answer.richer.curves, rich) if answer.richer and rich else None,
+        richer=richer,
         searched=answer.searched,
         terms=terms,
         changepoints=tuple(_changepoint(found, estimates, study, scales) for found in answer.breaks),
@@ -158,20 +164,22 @@ def report(answer: Answer, cov_type: str, basis_size: int) -> Report:
     )
 
 
-def _term_report(answer: Answer, term: TermCurves, main: Sandwich, rich: Sandwich | None) -> TermReport:
-    curves = answer.regression.curves
-    effect = joint_test(main, curves.coefficients, term.rows)
-    shape, n_params = answer.shapes[term.label], answer.n_params[term.label]
-    if term.basis.size == 1 and answer.richer and rich and term.label in answer.searched:
-        curves, main = answer.richer.curves, rich
-        term = curves.by_label[term.label]
-    varying = np.nan
-    if term.basis.size > 1:
-        # Coefficients can differ in size by the span of time itself, so contrast them on one scale.
-        scale = np.abs(term.basis(np.append(term.basis.centers, term.basis.upper))).max(axis=0)
-        contrast = np.kron(np.eye(len(term.names)), null_space((term.basis.constant * scale)[None]).T * scale)
-        varying = joint_test(main, curves.coefficients, term.rows, contrast).pvalue
-    return TermReport(shape, n_params, effect.statistic, effect.pvalue, varying)
+def _main_inference(answer: Answer, cov_type: str) -> tuple[Estimates, dict[str, TermReport]]:
+    main, curves, terms = sandwich(answer.regression, cov_type), answer.regression.curves, {}
+    for term in curves.terms:
+        effect, varying = joint_test(main, curves.coefficients, term.rows), _pvalue_varying(main, curves, term)
+        shape, n_params = answer.shapes[term.label], answer.n_params[term.label]
+        terms[term.label] = TermReport(shape, n_params, effect.statistic, effect.pvalue, varying)
+    return Estimates.of(curves, main), terms
+
+
+def _pvalue_varying(covariance: Sandwich, curves: Curves, term: TermCurves) -> float:
+    if term.basis.size == 1:
+        return np.nan
+    # Coefficients can differ in size by the span of time itself, so contrast them on one scale.
+    scale = np.abs(term.basis(np.append(term.basis.centers, term.basis.upper))).max(axis=0)
+    contrast = np.kron(np.eye(len(term.names)), null_space((term.basis.constant * scale)[None]).T * scale)
+    return joint_test(covariance, curves.coefficients, term.rows, contrast).pvalue
 
 
 def _changepoint(found: Break, estimates: Estimates, study: Study, scales: dict[str, Array]) -> Changepoint:
