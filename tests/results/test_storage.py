@@ -19,7 +19,6 @@ import ajlstat
 from ajlstat import DataError, DataWarning, FormulaError, limits
 from ajlstat.results import codec, storage
 from tests.formula.helpers import build, clean_table
-from tests.results.files import make
 
 FORMULA = "y + z ~ center(age) + tv(flag) + tv(np.log(dose)) + tv(C(site, Sum))"
 
@@ -318,17 +317,6 @@ def test_a_fit_that_could_not_be_loaded_is_not_saved(tmp_path):
     with pytest.raises(FormulaError, match=r"'site.str.upper\(\)' cannot be saved.*context="):
         build(study(), "y ~ site.str.upper()").fit().save(tmp_path / "fit.ajl")
     assert not list(tmp_path.iterdir())
-
-
-@pytest.mark.parametrize("version", range(1, storage.VERSION + 1))
-def test_a_file_of_each_version_still_gives_what_its_fit_gave(version):
-    loaded = ajlstat.load(make.FOLDER / f"version{version}.ajl")
-    expected = json.loads((make.FOLDER / f"version{version}.json").read_text(encoding="utf-8"))
-    assert loaded.selected_terms == expected["selected_terms"]
-    assert [time.isoformat() for time in loaded.changepoints["time"]] == expected["break_times"]
-    for name, values in make.answers(loaded).items():
-        np.testing.assert_allclose(np.asarray(values, dtype=float), expected[name], rtol=1e-7, atol=1e-12, err_msg=name)
-    assert "C(site, Sum)[S.a]" in loaded.summary().as_text()
 
 
 def stored_names(hint):

@@ -1,0 +1,136 @@
+"""Writes the kept files of one format version, and what their fits gave before they were saved.
+
+Run ``python tests/releases/make.py FOLDER`` and ``Rscript tests/releases/make.R FOLDER`` with the code of a
+release. A released version's files are never written again: they stand for the files that people hold.
+"""
+
+import json
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import ajlstat
+
+START = pd.Timestamp("2021-03-01", tz="Europe/Paris")
+CLOCKS = {
+    "number": lambda days: np.asarray(days, dtype=float),
+    "zoned date": lambda days: START + pd.to_timedelta(days, "D"),
+    "date": lambda days: START.tz_localize(None) + pd.to_timedelta(days, "D"),
+    "duration": lambda days: pd.to_timedelta(days, "D"),
+}
+TRANSFORMS = (
+    "y + np.log(z) ~ C(site, Sum) + center(age) + standardize(age):flag + poly(age, 2):dose"
+    " + cr(dose, df=2, constraints='center') + tv(bs(np.log(dose), df=3)) + tv(flag) + tv(I(dose > dose.mean()))"
+)
+PLAIN = "y + z ~ site + age + tv(flag) + tv(np.log(dose)) + tv(noise)"
+# For each file: its clock, and the fit given a function from a formula to a model.
+FITS = {
+    "transforms": ("zoned date", lambda model: model(TRANSFORMS).fit()),
+    "default": ("number", lambda model: model(PLAIN).fit()),
+    "regularized": ("number", lambda model: model(PLAIN, df=6).fit_regularized(lambda_beta=None, cov_type="CR1")),
+    "huber": ("duration", lambda model: model(PLAIN, weights="weight").fit(loss="huber", cov_struct="ar1")),
+    "visits": ("date", lambda model: model("y ~ tv(1, shape='visits') + tv(flag + site, shape='visits')").fit()),
+    "missing_cells": ("number", lambda model: model(PLAIN, change=with_gaps).fit(cov_struct="exchangeable")),
+    "undetermined": (
+        "number",
+        lambda model: model("y + z ~ tv(flag, shape='visits', select=False)", change=with_lost_arm).fit(),
+    ),
+    "one_series": ("date", lambda model: model("y ~ tv(dose)", change=as_one_series, groups=None).fit()),
+    "own_function": (
+        "number",
+        lambda model: model("y ~ capped(dose) + tv(flag, shape='step', breaks=[10, 24]) + tv(age, shape='linear')").fit(
+            cov_struct="independence", cov_type="model"
+        ),
+    ),
+}
+
+
+def capped(x):
+    return np.minimum(x, 30.0)
+
+
+def study():
+    rng = np.random.default_rng(0)
+    subject, day = np.repeat(np.arange(60), 8), np.tile(7 * np.arange(8), 60)
+    age, dose, flag = rng.uniform(30, 80, 60)[subject], rng.uniform(1, 50, len(day)), subject % 2 == 0
+    mean = age / 5 + subject % 3 + 8 * flag * (day > 20) + 4 * np.log(dose) * np.sin(day / 8)
+    y, z = mean + rng.normal(size=(2, len(day)))
+    columns = {"id": subject, "t": day, "y": y, "z": np.exp(z / 10), "age": age, "dose": dose, "flag": flag}
+    others = {"noise": rng.normal(size=len(day)), "weight": rng.uniform(0.5, 2, len(day))}
+    return pd.DataFrame(columns | {"site": np.array(["a", "b", "c"])[subject % 3]} | others)
+
+
+def with_gaps(table):
+    return table.assign(z=table["z"].mask(table.index % 7 == 0), dose=table["dose"].mask(table.index % 50 == 3))
+
+
+def with_lost_arm(table):
+    return table.assign(z=table["z"].mask(table["flag"] & (table["t"] > 45)))
+
+
+def as_one_series(table):
+    days = np.linspace(0, 49, 120)
+    return table[:120].assign(t=days, y=table["noise"][:120] + 5 * (days > 20) + 0.1 * table["dose"][:120])
+
+
+def fitted(name):
+    clock, fit = FITS[name]
+
+    def model(formula, change=lambda table: table, groups="id", **options):
+        table = change(study())
+        return ajlstat.ajl(formula, table.assign(t=CLOCKS[clock](table["t"])), time="t", groups=groups, **options)
+
+    return fit(model)
+
+
+def as_columns(table):
+    """A frame or series as lists by column, its index among them. Times are text."""
+    frame = table.to_frame() if isinstance(table, pd.Series) else table
+    columns = {"index": [str(label) for label in frame.index]}
+    for name, column in frame.items():
+        columns[str(name)] = column.tolist() if column.dtype.kind in "fiub" else [str(value) for value in column]
+    return columns
+
+
+def answers(results, name):
+    """Numbers and labels that stand on every part of a file, as tables of columns."""
+    times = CLOCKS[FITS[name][0]]([1.0, 31.5, 49.0])
+    new = {"t": times, "site": ["c", "a", "b"], "age": [45.0, 66.5, 50.0], "dose": [5.0, 41.0, 20.0]}
+    new |= {"flag": [True, False, True], "noise": [0.5, -1.0, 0.0]}
+    working, tuning = dict(results.working_covariance), dict(results.tuning)
+    strongest = results.conf_band(results.selected_terms[-1])["column"].iloc[0]
+    tables = {
+        **{part: getattr(results, part) for part in ("terms", "changepoints", "params", "bse", "dof", "pvalues")},
+        "rsquared": results.rsquared,
+        "conf_int": results.conf_int(0.1),
+        "cov_params": results.cov_params().iloc[:, [0, -1]],
+        "band": results.conf_band(times=times),
+        "contrast": results.contrast(strongest, at=(times[1], times[2]), minus=times[0]),
+        "prediction": results.get_prediction(new).summary_frame(),
+        "outcome_covariance": working["outcomes"],
+        "tuning_weights": tuning.pop("weights"),
+        "tuning_grid": tuning.pop("grid"),
+    }
+    scalars = ("nobs", "n_groups", "llf", "aic", "bic", "hbic", "df_model", "converged", "cov_type")
+    return {part: as_columns(table) for part, table in tables.items()} | {
+        "scalars": {part: [getattr(results, part)] for part in scalars},
+        "working_covariance": {part: [working[part]] for part in ("structure", "subject", "serial", "noise", "range")},
+        "tuning": {part: [value] for part, value in tuning.items()},
+    }
+
+
+def main(folder):
+    warnings.simplefilter("ignore", ajlstat.DataWarning)
+    folder.mkdir(exist_ok=True)
+    for name in FITS:
+        results = fitted(name)
+        results.save(folder / f"{name}.ajl")
+        lines = [f"{json.dumps(part)}: {json.dumps(table)}" for part, table in answers(results, name).items()]
+        (folder / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
