@@ -5,16 +5,16 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from ajlstat.basis.splines import Splines
 from ajlstat.design.covariance import CovStruct
-from ajlstat.design.splines import Splines
+from ajlstat.encoding import inputs
+from ajlstat.encoding.prepare import Missing, prepare
 from ajlstat.errors import ConvergenceWarning, callers_frame, check_choice, warn
-from ajlstat.estimators.default import DefaultEstimator
-from ajlstat.estimators.loss import Loss
-from ajlstat.estimators.paper import PaperEstimator, Tuning
-from ajlstat.estimators.path import group_lasso_path
-from ajlstat.estimators.scaled import ScaledStudy, Solver
-from ajlstat.formula import inputs
-from ajlstat.formula.prepare import Missing, prepare
+from ajlstat.estimators.default.estimator import DefaultEstimator
+from ajlstat.estimators.paper.estimator import PaperEstimator, Tuning
+from ajlstat.estimators.paper.path import group_lasso_path
+from ajlstat.estimators.paper.scaled import ScaledStudy, Solver
+from ajlstat.families import Loss
 from ajlstat.inference.report import report
 from ajlstat.inference.sandwich import CovType
 from ajlstat.parallel import Progress, blas_threads, progress_bar

@@ -9,7 +9,7 @@ import pytest
 
 import ajlstat
 from ajlstat import compiled
-from ajlstat.estimators.shapes import ShapeSearch
+from ajlstat.estimators.default.shapes import ShapeSearch
 from tests.support import model_of
 
 

@@ -1,1 +1,1 @@
-"""The study as arrays, time bases, working covariance, and products with the spline design."""
+"""The `Study`, its working model, and products with the design."""

@@ -8,8 +8,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ajlstat.design import kalman
-from ajlstat.design.study import Array, Study
+from ajlstat.arrays import Array
+from ajlstat.covariance import kalman
+from ajlstat.design.study import Study
 
 CovStruct = Literal["auto", "independence", "exchangeable", "ar1", "mixed"]
 _MAX_LOGIT = 9.0

@@ -9,9 +9,10 @@ from functools import cached_property
 import numpy as np
 
 from ajlstat import limits
-from ajlstat.design.basis import Basis
+from ajlstat.arrays import Array
+from ajlstat.basis.functions import Basis
 from ajlstat.design.products import Block, Design
-from ajlstat.design.study import Array, Study
+from ajlstat.design.study import Study
 from ajlstat.errors import DataError
 
 

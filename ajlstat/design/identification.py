@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ajlstat.design.basis import Basis
+from ajlstat.basis.functions import Basis
 from ajlstat.design.covariance import Correlation
 from ajlstat.design.curves import blocks_of
-from ajlstat.design.linalg import inverse_root
 from ajlstat.design.products import Design, spans
 from ajlstat.design.study import Study
 from ajlstat.errors import FormulaError, listing
+from ajlstat.linalg import inverse_root
 
 
 def check_forced_terms(study: Study, intercept: Basis, constant: Basis) -> None:

@@ -11,9 +11,9 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from ajlstat.design.basis import Basis
+from ajlstat.arrays import Array
+from ajlstat.basis.functions import Basis
 from ajlstat.design.products import Block, Design
-from ajlstat.design.study import Array
 
 # Up to these sizes, the gradient is cheaper from the Gram matrix than from the rows.
 _FEW_COLUMNS, _FEW_CANDIDATES = 20, 1000

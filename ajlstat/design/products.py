@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ajlstat.design.basis import Basis
+from ajlstat.arrays import Array
+from ajlstat.basis.functions import Basis
 from ajlstat.design.covariance import Correlation, Whitener
-from ajlstat.design.linalg import check_gram_size
-from ajlstat.design.study import Array, Rows, Study
+from ajlstat.design.study import Rows, Study
+from ajlstat.linalg import check_gram_size
 
 _MAX_TABULATED_TIMES = 5000
 

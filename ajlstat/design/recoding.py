@@ -7,9 +7,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ajlstat.design.basis import Basis, embedding
-from ajlstat.design.linalg import symmetric_power
-from ajlstat.design.study import Array, Study, Term
+from ajlstat.arrays import Array
+from ajlstat.basis.functions import Basis, embedding
+from ajlstat.design.study import Study, Term
+from ajlstat.linalg import symmetric_power
 
 
 @dataclass(frozen=True)

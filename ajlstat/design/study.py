@@ -10,39 +10,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, Literal, TypeAlias
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array: TypeAlias = NDArray[Any]
-Shape = Literal["auto", "constant", "linear", "smooth", "step", "visits"]
+from ajlstat.arrays import Array, ranges
+from ajlstat.formula.options import TermOptions
 
-INTERCEPT = "Intercept"
 _CHUNK_CELLS = 1_000_000
-
-
-@dataclass(frozen=True)
-class TermOptions:
-    """What the user wrote inside ``tv()``. In a `Study`, ``breaks`` are on the numeric time axis."""
-
-    select: bool = True
-    shape: Shape = "auto"
-    df: int | None = None
-    breaks: tuple[Any, ...] | None = None
-
-    @property
-    def searches_jumps(self) -> bool:
-        return self.shape in ("auto", "step") and self.breaks is None
-
-    @property
-    def searches_smoothness(self) -> bool:
-        return self.shape in ("auto", "smooth") and self.df is None
-
-    @property
-    def is_flexible(self) -> bool:
-        """Whether the term may take on any curve, and so can absorb a shift of another term's columns."""
-        return self.searches_jumps and self.searches_smoothness
 
 
 @dataclass(frozen=True)
@@ -237,9 +212,3 @@ class Study:
         mean = (weights * np.nan_to_num(self.outcomes)).sum(axis=0)
         deviation = np.sqrt((weights * np.nan_to_num(self.outcomes - mean) ** 2).sum(axis=0))
         return mean, np.where(deviation > 0, deviation, 1.0)
-
-
-def ranges(starts: Array, stops: Array) -> Array:
-    """``arange(start, stop)`` for each pair, joined."""
-    sizes = stops - starts
-    return np.repeat(starts - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())

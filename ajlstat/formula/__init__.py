@@ -1,1 +1,1 @@
-"""Formula text and tables in; checked arrays, and the recipe to encode new data, out."""
+"""Formula text to terms and their options."""

@@ -5,51 +5,17 @@ from __future__ import annotations
 import ast
 import re
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, fields, replace
-from functools import cached_property
 from typing import Any
 
-import numpy as np
-
-from ajlstat import limits
-from ajlstat.design.study import INTERCEPT, Shape, TermOptions
-from ajlstat.errors import FormulaError, check_choice, check_integer, suggestion
+from ajlstat.errors import FormulaError, suggestion
 from ajlstat.formula.algebra import OPERATORS, Factors, expand
 from ajlstat.formula.expression import Factor, column_factor, expression_factor
+from ajlstat.formula.options import ADJUSTER, TermOptions, term_options
 from ajlstat.formula.syntax import QUOTED, excerpt, inside, split, unquote, without_quotes
+from ajlstat.formula.terms import INTERCEPT, Formula, TermSpec, assemble, merge, written_columns
 
-ADJUSTER = TermOptions(select=False, shape="constant")
-_OPTIONS = [field.name for field in fields(TermOptions)]
 _NAME = re.compile(r"(?!\d)\.?\w[\w.]*")
 _DOT = re.compile(r"(^|[-+*/:(])\s*\.\s*($|[-+*/:^)])")
-
-
-@dataclass(frozen=True)
-class TermSpec:
-    """A product of factors, with its options. ``swept`` marks one that ``.`` brought in.
-
-    A term that arrives already encoded has its columns side by side in ``factors``, and the labels of the
-    factors that they were computed from in ``made_of``.
-    """
-
-    label: str
-    factors: tuple[Factor, ...]
-    options: TermOptions
-    swept: bool = False
-    made_of: frozenset[str] | None = None
-
-    @cached_property
-    def key(self) -> frozenset[str]:
-        return self.made_of or frozenset(factor.label for factor in self.factors)
-
-
-@dataclass(frozen=True)
-class Formula:
-    """A parsed formula. The first term is the intercept."""
-
-    text: str
-    outcomes: tuple[Factor, ...]
-    terms: tuple[TermSpec, ...]
 
 
 def parse(text: str, columns: Collection[str], roles: Collection[str], context: Mapping[str, Any]) -> Formula:
@@ -65,90 +31,10 @@ def parse(text: str, columns: Collection[str], roles: Collection[str], context: 
     parser.sweepable = [name for name in columns if name not in spent]
     summands = list(parser.summands(sides[1], ADJUSTER))
     if parser.has_postponed:
-        own = _written_columns(summands)
+        own = written_columns(summands)
         parser.sweepable, parser.crosses_dot = [name for name in parser.sweepable if name not in own], True
         summands = list(parser.summands(sides[1], ADJUSTER))
     return assemble(text, outcomes, summands)
-
-
-def _written_columns(summands: list[tuple[bool, TermSpec]]) -> set[str]:
-    """The columns that are a term of their own, as they stand or transformed. '.' leaves them alone."""
-    written = [term.factors[0] for added, term in summands if added and not term.swept and len(term.factors) == 1]
-    return {factor.variables[0] for factor in written if len(factor.variables) == 1}
-
-
-def assemble(text: str, outcomes: tuple[Factor, ...], summands: list[tuple[bool, TermSpec]]) -> Formula:
-    """Apply (is added, term) pairs in order, merge a term that is written twice, and check the whole."""
-    if len(outcomes) > limits.MAX_OUTCOMES:
-        raise FormulaError(f"{len(outcomes):,} outcomes are past the limit of {limits.MAX_OUTCOMES}. Fit fewer.")
-    spent = _written_columns(summands)
-    terms: dict[frozenset[str], TermSpec] = {}
-    for added, term in summands:
-        if not added:
-            terms.pop(term.key, None)
-        elif not (term.swept and len(term.factors) == 1 and term.factors[0].variables[0] in spent):
-            terms[term.key] = _merge(terms[term.key], term) if term.key in terms else term
-    if len(terms) > limits.MAX_TERMS:
-        raise FormulaError(f"{len(terms):,} terms are past the limit of {limits.MAX_TERMS:,}. Screen them first.")
-    intercept = terms.pop(frozenset(), TermSpec(INTERCEPT, (), TermOptions()))
-    intercept = replace(intercept, options=replace(intercept.options, select=False))
-    formula = Formula(text, outcomes, (intercept, *terms.values()))
-    _check_labels(formula)
-    return formula
-
-
-def _check_labels(formula: Formula) -> None:
-    labels = [outcome.label for outcome in formula.outcomes]
-    for label in labels:
-        if labels.count(label) > 1:
-            raise FormulaError(f"The outcome {label!r} is written twice. Remove one.")
-    responses = {outcome.variables[0] for outcome in formula.outcomes if len(outcome.variables) == 1}
-    seen = {INTERCEPT}
-    for term in formula.terms[1:]:
-        if term.label in seen:
-            raise FormulaError(f"Two terms would both be labelled {term.label!r}. Rename that column.")
-        if len(term.key) > limits.MAX_CROSSED_FACTORS:
-            raise FormulaError(
-                f"The term {term.label!r} is past the limit of {limits.MAX_CROSSED_FACTORS} crossed factors. "
-                "Write interactions of lower order."
-            )
-        seen.add(term.label)
-        for factor in term.factors:
-            if factor in formula.outcomes or not responses.isdisjoint(factor.variables):
-                raise FormulaError(f"The term {term.label!r} uses an outcome as a covariate. Remove it.")
-
-
-def _merge(first: TermSpec, second: TermSpec) -> TermSpec:
-    if first.options == second.options:
-        return first
-    if ADJUSTER not in (first.options, second.options):
-        raise FormulaError(f"The term {first.label!r} is written twice with different options. Keep one.")
-    options = second.options if first.options == ADJUSTER else first.options
-    return replace(first, options=replace(options, select=False))
-
-
-def term_options(given: Mapping[str, Any], where: str) -> TermOptions:
-    """Check the options of one ``tv()``; ``where`` names it in messages."""
-    for name in given:
-        if name not in _OPTIONS:
-            raise FormulaError(f"{where} has no option {name!r}. {suggestion(name, _OPTIONS)}")
-    select, shape = given.get("select", True), given.get("shape", "auto")
-    df, breaks = given.get("df"), given.get("breaks")
-    if not isinstance(select, bool):
-        raise FormulaError(f"In {where}, select must be True or False, not {select!r}.")
-    check_choice(f"In {where}, shape", shape, Shape)
-    if df is not None:
-        df = check_integer(f"In {where}, df", df, 1, limits.MAX_BASIS_SIZE)
-        if shape not in ("auto", "smooth"):
-            raise FormulaError(f"In {where}, df counts spline functions, but shape={shape!r} has none. Drop one.")
-    if breaks is not None:
-        breaks = (breaks,) if isinstance(breaks, str) or not np.iterable(breaks) else tuple(breaks)
-        if shape in ("constant", "smooth", "visits"):
-            raise FormulaError(
-                f"In {where}, shape={shape!r} takes no breaks. Use shape='step', or leave the shape out."
-            )
-        check_integer(f"In {where}, the number of breaks", len(breaks), 0, limits.MAX_BASIS_SIZE)
-    return TermOptions(select, shape, df, breaks)
 
 
 class _Parser:
@@ -237,7 +123,7 @@ class _Parser:
             elif term.key not in kept or kept[term.key].swept:
                 kept[term.key] = term
             elif not term.swept:
-                kept[term.key] = _merge(kept[term.key], term)
+                kept[term.key] = merge(kept[term.key], term)
         return ((True, term) for term in kept.values())
 
     def options(self, settings: list[str], where: str) -> TermOptions:

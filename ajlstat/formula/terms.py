@@ -1,250 +1,97 @@
-"""The right side of the formula: each term's columns, less those that carry no information."""
+"""A parsed formula: its terms, merged and checked as a whole."""
 
 from __future__ import annotations
 
-import hashlib
-import math
-import mmap
-from collections import Counter, defaultdict
-from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from functools import lru_cache
-from itertools import combinations
-from typing import Any
-
-import numpy as np
+from functools import cached_property
 
 from ajlstat import limits
-from ajlstat.design.study import Array, Covariates, Term
-from ajlstat.errors import FormulaError, listing
-from ajlstat.formula.coding import Coding, learn
+from ajlstat.errors import FormulaError
 from ajlstat.formula.expression import Factor
-from ajlstat.formula.identifiers import check_not_identifier
-from ajlstat.formula.parse import TermSpec
-from ajlstat.formula.recipe import TermRecipe, choose_products
-from ajlstat.formula.rows import check_finite
-from ajlstat.formula.variables import Variables
+from ajlstat.formula.options import ADJUSTER, TermOptions
 
-_BATCH_CELLS = 100_000
+INTERCEPT = "Intercept"
 
 
 @dataclass(frozen=True)
-class _Encoded:
-    """A term's centred and scaled columns: columns × rows if ``is_varying``, else columns × subjects."""
+class TermSpec:
+    """A product of factors, with its options. ``swept`` marks one that ``.`` brought in.
 
-    spec: TermSpec
-    recipe: TermRecipe
-    names: tuple[str, ...]
-    values: Array
-    is_varying: bool
-    center: Array
-    scale: Array
+    A term that arrives already encoded has its columns side by side in ``factors``, and the labels of the
+    factors that they were computed from in ``made_of``.
+    """
+
+    label: str
+    factors: tuple[Factor, ...]
+    options: TermOptions
+    swept: bool = False
+    made_of: frozenset[str] | None = None
+
+    @cached_property
+    def key(self) -> frozenset[str]:
+        return self.made_of or frozenset(factor.label for factor in self.factors)
 
 
-class TermEncoder:
-    """Encodes terms on the study's sorted ``rows``, where subject i starts at ``starts[i]``."""
+@dataclass(frozen=True)
+class Formula:
+    """A parsed formula. The first term is the intercept."""
 
-    def __init__(
-        self, variables: Variables, rows: Array, starts: Array, weights: Array, context: Mapping[str, Any]
-    ) -> None:
-        self.variables, self.rows, self.starts, self.context = variables, rows, starts, context
-        self.visits, self.first_rows = np.diff(starts), rows[starts[:-1]]
-        # In tv(.:trt), every term has the factor that the last one had.
-        self._values = lru_cache(limits.MAX_CROSSED_FACTORS)(self._learn)
-        self.row_share = weights / weights.sum()
-        self.subject_share = np.add.reduceat(self.row_share, starts[:-1])
-        self.codings: dict[str, Coding] = {}
-        self.found: dict[frozenset[str], _Encoded] = {}
-        self.set_aside: dict[str, list[str]] = defaultdict(list)
+    text: str
+    outcomes: tuple[Factor, ...]
+    terms: tuple[TermSpec, ...]
 
-    def encode(self, specs: list[TermSpec]) -> tuple[tuple[Term, ...], Covariates, dict[str, TermRecipe]]:
-        """The terms that stay (the first of ``specs`` is the intercept), their columns, and their recipes."""
-        spanned: set[frozenset[str]] = {frozenset()}
-        ordinary = [spec for spec in specs if not spec.made_of and self.variables.is_ordinary(spec.factors)]
-        for start in range(0, len(ordinary), count := max(_BATCH_CELLS // len(self.rows), 1)):
-            self._encode_ordinary(ordinary[start : start + count])
-        for spec in sorted(specs[1:], key=lambda spec: len(spec.key)):
-            if spec.key in self.found:
-                spanned.add(spec.key)
-            elif term := self._term(spec, spanned):
-                self.found[spec.key] = term
-        ones = np.ones((1, len(self.visits)))
-        self._values.cache_clear()
-        intercept = _Encoded(specs[0], TermRecipe(()), (specs[0].label,), ones, False, np.zeros(1), np.ones(1))
-        encoded = [self.found.pop(spec.key) for spec in specs[1:] if spec.key in self.found]
-        encoded = [intercept, *self._without_duplicates(encoded)]
-        recipes = {term.spec.label: term.recipe for term in encoded[1:]}
-        return _terms(encoded), _covariates(encoded, len(self.rows)), recipes
 
-    def _encode_ordinary(self, specs: list[TermSpec]) -> None:
-        """What `_term` does, for many plain columns at once. One that needs a second look is left to `_term`."""
-        by_kind = defaultdict(list)
-        for spec in specs:
-            name = spec.factors[0].variables[0]
-            varying = not self.variables.tables.is_baseline(name)
-            values = self.variables.values(name, "number", self.rows if varying else self.first_rows)
-            if spec.swept and values[0].is_integer() and len(np.unique(values)) >= len(self.visits):
-                continue
-            first = self._by_subject(values) if varying else values
-            by_kind[first is None].append((spec, values if first is None else first))
-        for varying, pairs in by_kind.items():
-            columns, center, scale, varies = self._centred(np.array([values for _, values in pairs]), varying)
-            for j in np.flatnonzero(varies).tolist():
-                spec, own = pairs[j][0], slice(j, j + 1)
-                (factor,) = spec.factors
-                self.codings[factor.label] = Coding(factor, (factor.label,), ("number",))
-                recipe = TermRecipe((((factor.label, False),),), (0,))
-                self.found[spec.key] = _Encoded(
-                    spec, recipe, (factor.label,), columns[own], varying, center[own], scale[own]
-                )
+def written_columns(summands: list[tuple[bool, TermSpec]]) -> set[str]:
+    """The columns that are a term of their own, as they stand or transformed. '.' leaves them alone."""
+    written = [term.factors[0] for added, term in summands if added and not term.swept and len(term.factors) == 1]
+    return {factor.variables[0] for factor in written if len(factor.variables) == 1}
 
-    def _centred(self, columns: Array, varying: bool) -> tuple[Array, Array, Array, Array]:
-        """The columns at mean 0 and variance 1, their centres and scales, and which of them are not constant."""
-        share = self.row_share if varying else self.subject_share
-        # Not by BLAS, whose rounding depends on a column's place among the others.
-        center = np.einsum("cn,n->c", columns, share)
-        columns = np.subtract(columns, center[:, None], out=_releasable(columns.shape))
-        scale = np.sqrt(np.einsum("cn,n->c", columns**2, share))
-        varies = scale > np.maximum(1e-12 * np.abs(center), 1e-150)
-        columns /= np.where(varies, scale, 1.0)[:, None]
-        return columns, center, scale, varies
 
-    def _term(self, spec: TermSpec, spanned: set[frozenset[str]]) -> _Encoded | None:
-        tables = self.variables.tables
-        # A plain column of the baseline table is never expanded to visits.
-        at_baseline = all(f.code is None and all(map(tables.is_baseline, f.variables)) for f in spec.factors)
-        rows = self.first_rows if at_baseline else self.rows
-        values = {factor.label: self._values(factor, at_baseline, spec.swept) for factor in spec.factors}
-        if spec.made_of:
-            recipe = TermRecipe(tuple(((label, False),) for label in values))
-        else:
-            categorical = [label for label in values if self.codings[label].levels is not None]
-            recipe = TermRecipe(choose_products(list(values), categorical, spanned))
-        if recipe.width(self.codings) > limits.MAX_TERM_COLUMNS:
+def assemble(text: str, outcomes: tuple[Factor, ...], summands: list[tuple[bool, TermSpec]]) -> Formula:
+    """Apply (is added, term) pairs in order, merge a term that is written twice, and check the whole."""
+    if len(outcomes) > limits.MAX_OUTCOMES:
+        raise FormulaError(f"{len(outcomes):,} outcomes are past the limit of {limits.MAX_OUTCOMES}. Fit fewer.")
+    spent = written_columns(summands)
+    terms: dict[frozenset[str], TermSpec] = {}
+    for added, term in summands:
+        if not added:
+            terms.pop(term.key, None)
+        elif not (term.swept and len(term.factors) == 1 and term.factors[0].variables[0] in spent):
+            terms[term.key] = merge(terms[term.key], term) if term.key in terms else term
+    if len(terms) > limits.MAX_TERMS:
+        raise FormulaError(f"{len(terms):,} terms are past the limit of {limits.MAX_TERMS:,}. Screen them first.")
+    intercept = terms.pop(frozenset(), TermSpec(INTERCEPT, (), TermOptions()))
+    intercept = replace(intercept, options=replace(intercept.options, select=False))
+    formula = Formula(text, outcomes, (intercept, *terms.values()))
+    _check_labels(formula)
+    return formula
+
+
+def _check_labels(formula: Formula) -> None:
+    labels = [outcome.label for outcome in formula.outcomes]
+    for label in labels:
+        if labels.count(label) > 1:
+            raise FormulaError(f"The outcome {label!r} is written twice. Remove one.")
+    responses = {outcome.variables[0] for outcome in formula.outcomes if len(outcome.variables) == 1}
+    seen = {INTERCEPT}
+    for term in formula.terms[1:]:
+        if term.label in seen:
+            raise FormulaError(f"Two terms would both be labelled {term.label!r}. Rename that column.")
+        if len(term.key) > limits.MAX_CROSSED_FACTORS:
             raise FormulaError(
-                f"The term {spec.label!r} is past the limit of {limits.MAX_TERM_COLUMNS:,} columns. "
-                "Merge levels, or cross fewer factors."
+                f"The term {term.label!r} is past the limit of {limits.MAX_CROSSED_FACTORS} crossed factors. "
+                "Write interactions of lower order."
             )
-        columns = recipe.columns(self.codings, values).T
-        check_finite(columns.T, spec.label, rows, tables)
-        if not at_baseline and (first := self._by_subject(columns)) is not None:
-            columns, at_baseline = first, True
-        return self._standardized(spec, recipe, columns, not at_baseline)
-
-    def _by_subject(self, columns: Array) -> Array | None:
-        """One value a subject along the last axis, or None if the values change within a subject."""
-        if (columns[..., 0] != columns[..., self.starts[1] - 1]).any():
-            return None
-        first = columns[..., self.starts[:-1]]
-        return first if (np.repeat(first, self.visits, axis=-1) == columns).all() else None
-
-    def _learn(self, factor: Factor, at_baseline: bool, swept: bool) -> Array:
-        coding, values = learn(factor, self.variables, self.first_rows if at_baseline else self.rows, self.context)
-        self.codings[factor.label] = coding
-        if factor.code is None and len(factor.variables) == 1 and (swept or coding.levels):
-            by_subject = (lambda column: column) if at_baseline else self._by_subject
-            check_not_identifier(coding, values.ravel(), by_subject, self.variables.tables, swept)
-        if coding.levels is not None:
-            self._note_lone_levels(coding.levels, values, factor.label)
-        return values
-
-    def _standardized(self, spec: TermSpec, recipe: TermRecipe, columns: Array, varying: bool) -> _Encoded | None:
-        columns, center, scale, varies = self._centred(columns, varying)
-        kept = np.flatnonzero(varies)
-        if not len(kept):
-            self.set_aside["constant"].append(spec.label)
-            return None
-        columns = columns if len(kept) == len(columns) else columns[kept]
-        margins = [self.found[key] for key in _margins(spec.key, self.found)]
-        if len(kept) > 1 or margins:
-            independent = self._independent(columns, varying, margins)
-            columns, kept = columns[independent], kept[independent]
-        names = recipe.names(self.codings)
-        if len(kept) < len(names):
-            self.set_aside["aliased with other columns of its term, its main effects or the intercept"] += np.delete(
-                names, kept
-            ).tolist()
-        if not len(kept):
-            return None
-        recipe = replace(recipe, kept=tuple(kept.tolist()))
-        return _Encoded(spec, recipe, tuple(names[j] for j in kept), columns, varying, center[kept], scale[kept])
-
-    def _independent(self, columns: Array, varying: bool, margins: list[_Encoded]) -> Array:
-        """The columns that are no combination of the margins' and of earlier ones."""
-        parts = [(term.values, term.is_varying) for term in margins] + [(columns, varying)]
-        by_row = any(varies for _, varies in parts)
-        stacked = np.vstack([v if varies == by_row else np.repeat(v, self.visits, axis=1) for v, varies in parts])
-        rest = (stacked * (self.row_share if by_row else self.subject_share)) @ stacked.T
-        is_new = np.zeros(len(rest), dtype=bool)
-        for j in range(len(rest)):
-            is_new[j] = rest[j, j] > 1e-12
-            if is_new[j]:
-                rest[j:, j:] -= np.outer(rest[j:, j], rest[j, j:] / rest[j, j])
-        return np.flatnonzero(is_new[-len(columns) :])
-
-    def _note_lone_levels(self, levels: tuple[Any, ...], values: Array, label: str) -> None:
-        n_subjects = len(self.visits)
-        subject = np.arange(n_subjects) if len(values) == n_subjects else np.repeat(np.arange(n_subjects), self.visits)
-        subjects_with = np.bincount(np.unique(values * n_subjects + subject) // n_subjects)
-        lone = [level for level, count in zip(levels, subjects_with, strict=True) if count == 1]
-        if lone and n_subjects > 1:
-            self.variables.notes.append(
-                f"In one subject only, {label!r} has the level {listing(lone)}, so its effect cannot be told "
-                "from that subject's own. Merge it with another level."
-            )
-
-    def _without_duplicates(self, encoded: list[_Encoded]) -> list[_Encoded]:
-        """Of terms with the same columns and shape, keep a forced one, else the first by name."""
-        moments = [term.center.tobytes() + term.scale.tobytes() for term in encoded]
-        counts = Counter(moments)
-        suspects = [(term, own) for term, own in zip(encoded, moments, strict=True) if counts[own] > 1]
-        first: dict[Any, str] = {}
-        copies = set()
-        for term, own in sorted(suspects, key=lambda pair: (pair[0].spec.options.select, pair[0].spec.label)):
-            key = (hashlib.sha256(term.values.tobytes()).digest(), own, replace(term.spec.options, select=True))
-            original = first.setdefault(key, term.spec.label)
-            if original != term.spec.label and term.spec.options.select:
-                self.set_aside[f"duplicates of {original!r}"].append(term.spec.label)
-                copies.add(term.spec.label)
-        return [term for term in encoded if term.spec.label not in copies]
+        seen.add(term.label)
+        for factor in term.factors:
+            if factor in formula.outcomes or not responses.isdisjoint(factor.variables):
+                raise FormulaError(f"The term {term.label!r} uses an outcome as a covariate. Remove it.")
 
 
-def _releasable(shape: tuple[int, ...]) -> Array:
-    """An empty array whose memory goes back to the system with it. malloc keeps blocks of a few megabytes."""
-    size = 8 * math.prod(shape)
-    return np.empty(shape) if size < 2**20 else np.frombuffer(mmap.mmap(-1, size)).reshape(shape)
-
-
-def _margins(key: frozenset[str], present: Collection[frozenset[str]]) -> list[frozenset[str]]:
-    """Those of the terms ``present`` whose factors are some, but not all, of ``key``."""
-    subsets = (frozenset(part) for size in range(len(key)) for part in combinations(sorted(key), size))
-    return [subset for subset in subsets if subset in present]
-
-
-def _terms(encoded: list[_Encoded]) -> tuple[Term, ...]:
-    position = {term.spec.key: number for number, term in enumerate(encoded)}
-    terms, start = [], 0
-    for term in encoded:
-        parents = tuple(sorted(position[key] for key in _margins(term.spec.key, position)))
-        terms.append(Term(term.spec.label, start, term.names, term.spec.options, parents))
-        start += len(term.names)
-    name, count = Counter(name for term in terms for name in term.names).most_common(1)[0]
-    if count > 1:
-        raise FormulaError(f"Two columns of the model would both be named {name!r}. Rename one.")
-    return tuple(terms)
-
-
-def _covariates(encoded: list[_Encoded], n_rows: int) -> Covariates:
-    """Gather the columns. ``encoded`` is emptied on the way, so that they are never held twice."""
-    is_varying = np.repeat([term.is_varying for term in encoded], [len(term.names) for term in encoded])
-    slot = np.where(is_varying, np.cumsum(is_varying), np.cumsum(~is_varying)) - 1
-    center = np.concatenate([term.center for term in encoded])
-    scale = np.concatenate([term.scale for term in encoded])
-    baseline = np.empty((int((~is_varying).sum()), encoded[0].values.shape[1]))
-    varying = np.empty((int(is_varying.sum()), n_rows))
-    stop = len(slot)
-    while encoded:
-        term = encoded.pop()
-        (varying if term.is_varying else baseline)[slot[stop - len(term.names) : stop]] = term.values
-        stop -= len(term.names)
-    return Covariates(baseline, varying, is_varying, slot, center, scale)
+def merge(first: TermSpec, second: TermSpec) -> TermSpec:
+    if first.options == second.options:
+        return first
+    if ADJUSTER not in (first.options, second.options):
+        raise FormulaError(f"The term {first.label!r} is written twice with different options. Keep one.")
+    options = second.options if first.options == ADJUSTER else first.options
+    return replace(first, options=replace(options, select=False))

@@ -8,11 +8,11 @@ import numpy as np
 
 from ajlstat.design.covariance import Correlation
 from ajlstat.design.curves import Regression
-from ajlstat.design.linalg import inverse_root
 from ajlstat.design.products import Design
 from ajlstat.errors import listing
 from ajlstat.inference.joint import joint_test
 from ajlstat.inference.sandwich import MIN_SUBJECTS, sandwich
+from ajlstat.linalg import inverse_root
 
 _LEVEL = 0.01
 # Differences within this many standard errors are not worth a note, however consistent.

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ajlstat.design.linalg import symmetric_power
+from ajlstat.arrays import Array
 from ajlstat.design.products import Design
-from ajlstat.design.study import Array, Study
+from ajlstat.design.study import Study
+from ajlstat.linalg import symmetric_power
 
 # An exact fit leaves rounding noise, which must not be taken for signal.
 _MIN_RELATIVE_VARIANCE = 1e-10

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ajlstat.design.linalg import inverse_root, symmetric_power
-from ajlstat.design.study import Array
+from ajlstat.arrays import Array
 from ajlstat.inference.sandwich import Sandwich
+from ajlstat.linalg import inverse_root, symmetric_power
 
 
 class JointTest(NamedTuple):

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from scipy.linalg import null_space
 
+from ajlstat.arrays import Array
 from ajlstat.design.covariance import Correlation
 from ajlstat.design.curves import Curves, Regression, TermCurves
-from ajlstat.design.study import Array, Study
+from ajlstat.design.study import Study
 from ajlstat.errors import counted, listing
 from ajlstat.inference import criteria
-from ajlstat.inference.bands import Estimates
+from ajlstat.inference.estimates import Estimates
 from ajlstat.inference.joint import joint_test
 from ajlstat.inference.sandwich import MIN_SUBJECTS, Sandwich, sandwich
 

@@ -12,10 +12,11 @@ from typing import Literal
 
 import numpy as np
 
+from ajlstat.arrays import Array
 from ajlstat.design.curves import Regression
-from ajlstat.design.linalg import inverse_root
-from ajlstat.design.study import Array, Rows
+from ajlstat.design.study import Rows
 from ajlstat.inference.criteria import decorrelator, outcome_covariance
+from ajlstat.linalg import inverse_root
 
 CovType = Literal["CR0", "CR1", "CR1S", "CR2", "CR3", "model"]
 MIN_SUBJECTS = 6

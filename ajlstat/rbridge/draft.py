@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ajlstat.design.study import INTERCEPT, Array
+from ajlstat.arrays import Array
+from ajlstat.encoding.inputs import Inputs
 from ajlstat.errors import DataError, FormulaError, suggestion
 from ajlstat.formula.expression import Factor
-from ajlstat.formula.inputs import Inputs
-from ajlstat.formula.parse import ADJUSTER, Formula, TermSpec, assemble, term_options
-from ajlstat.formula.rows import check_finite
-from ajlstat.formula.table import Tables
-from ajlstat.formula.timescale import TimeScale
+from ajlstat.formula.options import ADJUSTER, term_options
+from ajlstat.formula.terms import INTERCEPT, Formula, TermSpec, assemble
 from ajlstat.model import AJL
 from ajlstat.rbridge.tables import RTables, spread
 from ajlstat.rbridge.wire import plain
+from ajlstat.tables.rows import check_finite
+from ajlstat.tables.table import Tables
+from ajlstat.tables.timescale import TimeScale
 
 
 class Draft:

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from ajlstat.errors import FormulaError, warn
-from ajlstat.inference.bands import dense_times
+from ajlstat.inference.estimates import dense_times
 from ajlstat.results.prediction import Prediction
 from ajlstat.results.results import AJLResults, load
 

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ajlstat.design.study import Array
-from ajlstat.formula.columns import holds_numbers, holds_times
-from ajlstat.formula.table import Tables
-from ajlstat.formula.variables import Variables
+from ajlstat.arrays import Array
 from ajlstat.rbridge import wire
+from ajlstat.tables.columns import holds_numbers, holds_times
+from ajlstat.tables.table import Tables
+from ajlstat.tables.variables import Variables
 
 
 class RTables:

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ajlstat.design.study import Array
+from ajlstat.arrays import Array
 from ajlstat.errors import DataError
 
 KINDS = (

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ajlstat.design.study import Array
+from ajlstat.arrays import Array
 from ajlstat.errors import FormulaError, check_alpha
-from ajlstat.inference.bands import Combination, mean_over
+from ajlstat.inference.estimates import Combination, mean_over
 from ajlstat.inference.report import Report
 from ajlstat.results.catalog import Catalog
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ajlstat.arrays import Array
 from ajlstat.design.curves import Curves
-from ajlstat.design.study import Array
 from ajlstat.errors import DataError, FormulaError, check_alpha, check_integer, counted, warn
 from ajlstat.inference.report import Break
 from ajlstat.inference.sandwich import MIN_SUBJECTS

@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from ajlstat.arrays import Array
 from ajlstat.design.curves import Curves, TermCurves
-from ajlstat.design.study import INTERCEPT, Array
+from ajlstat.encoding.prepare import Description
 from ajlstat.errors import DataError, FormulaError, listing, suggestion
-from ajlstat.formula.prepare import Description
 from ajlstat.formula.syntax import inside, split, unquote
-from ajlstat.formula.timescale import TimeScale
+from ajlstat.formula.terms import INTERCEPT
+from ajlstat.tables.timescale import TimeScale
 
 _DEFAULT_TIMES = 101
 

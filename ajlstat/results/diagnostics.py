@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from ajlstat.arrays import Array
 from ajlstat.design.covariance import Whitener
-from ajlstat.design.study import Array, Study
+from ajlstat.design.study import Study
 from ajlstat.inference.report import Report
 from ajlstat.results.catalog import Catalog
 from ajlstat.results.figure import MAX_OUTCOMES, PLAIN, clip, label_time, panels, positions

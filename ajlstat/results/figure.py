@@ -7,8 +7,8 @@ from typing import Any
 import matplotlib.pyplot as plt
 from matplotlib import dates
 
-from ajlstat.design.study import Array
-from ajlstat.formula.timescale import TimeScale
+from ajlstat.arrays import Array
+from ajlstat.tables.timescale import TimeScale
 
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 MAX_OUTCOMES = 8

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ajlstat.design.linalg import inverse_root
-from ajlstat.design.study import Array
+from ajlstat.arrays import Array
 from ajlstat.errors import FormulaError
+from ajlstat.linalg import inverse_root
 
 if TYPE_CHECKING:
     from ajlstat.results.results import AJLResults

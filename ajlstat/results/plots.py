@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ajlstat.design.study import Array
+from ajlstat.arrays import Array
 from ajlstat.errors import DataError, FormulaError
-from ajlstat.inference.bands import dense_times
+from ajlstat.inference.estimates import dense_times
 from ajlstat.inference.report import Report
 from ajlstat.results.bands import curve_band
 from ajlstat.results.catalog import Catalog

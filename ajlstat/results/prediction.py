@@ -7,11 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from ajlstat.arrays import Array
 from ajlstat.design.curves import Curves
-from ajlstat.design.study import INTERCEPT, Array
+from ajlstat.encoding.recipe import NewData
 from ajlstat.errors import check_alpha
-from ajlstat.formula.recipe import NewData
-from ajlstat.inference.bands import Combination
+from ajlstat.formula.terms import INTERCEPT
+from ajlstat.inference.estimates import Combination
 from ajlstat.inference.report import Report
 from ajlstat.results.bands import Band
 

@@ -11,22 +11,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ajlstat.design.study import Array
+from ajlstat.arrays import Array
+from ajlstat.encoding.inputs import with_matrix_columns
+from ajlstat.encoding.prepare import Description
+from ajlstat.encoding.recipe import Context, NewData, Recipe
 from ajlstat.errors import DataError, check_alpha
-from ajlstat.formula.inputs import with_matrix_columns
-from ajlstat.formula.prepare import Description
-from ajlstat.formula.recipe import Context, NewData, Recipe
 from ajlstat.inference import criteria
-from ajlstat.inference.bands import Combination
+from ajlstat.inference.estimates import Combination
 from ajlstat.inference.report import Report, TermReport
 from ajlstat.parallel import Progress
-from ajlstat.results import storage
 from ajlstat.results.bands import band_frame, contrast_frame, curve_band
 from ajlstat.results.bootstrap import Bootstrap, bootstrap
 from ajlstat.results.catalog import Catalog
 from ajlstat.results.outcome import OutcomeResults
 from ajlstat.results.prediction import Prediction, predict
 from ajlstat.results.sample import Sample
+from ajlstat.storage import archive as storage
 
 _DROPPED = TermReport("zero", 0, np.nan, np.nan, np.nan)
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ajlstat.design.splines import Splines
-from ajlstat.design.study import Array
-from ajlstat.estimators.default import DefaultEstimator
-from ajlstat.estimators.paper import PaperEstimator
-from ajlstat.formula.prepare import Prepared
-from ajlstat.formula.recipe import NewData
+from ajlstat.arrays import Array
+from ajlstat.basis.splines import Splines
+from ajlstat.encoding.prepare import Prepared
+from ajlstat.encoding.recipe import NewData
+from ajlstat.estimators.default.estimator import DefaultEstimator
+from ajlstat.estimators.paper.estimator import PaperEstimator
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ajlstat.errors import counted
 from ajlstat.inference import criteria
-from ajlstat.inference.bands import Combination
+from ajlstat.inference.estimates import Combination
 from ajlstat.inference.report import Changepoint, Report
 from ajlstat.results.catalog import Catalog
 from ajlstat.results.render import WIDTH, AJLSummary, Section, shorten

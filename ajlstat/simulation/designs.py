@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ajlstat.design.study import INTERCEPT, Array
+from ajlstat.arrays import Array
 from ajlstat.errors import FormulaError, check_integer, suggestion
+from ajlstat.formula.terms import INTERCEPT
 
 _RANDOM_SLOPES = (3.0, 0.0, 3.0, 0.9, 3.0)
 

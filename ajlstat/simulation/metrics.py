@@ -7,7 +7,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from ajlstat.design.study import INTERCEPT
+from ajlstat.formula.terms import INTERCEPT
 from ajlstat.results.results import AJLResults
 from ajlstat.simulation.designs import Simulation
 

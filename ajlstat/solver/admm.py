@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ajlstat.design.study import Array
+from ajlstat.arrays import Array
 from ajlstat.errors import FormulaError
 from ajlstat.solver.problem import Penalty, Problem, Solution, dense_gram, snap_ties
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ajlstat.design.study import Array
+from ajlstat.arrays import Array
 from ajlstat.solver.newton import newton_step
 from ajlstat.solver.problem import Penalty, Problem, Solution, snap_ties
 from ajlstat.solver.working_set import WorkingSet

@@ -22,8 +22,8 @@ import math
 
 import numpy as np
 
+from ajlstat.arrays import Array
 from ajlstat.compiled import helper, kernel
-from ajlstat.design.study import Array
 from ajlstat.solver.updates import dots, update_fused, update_smooth
 
 GENERAL, DIAGONAL, FUSED = range(3)

@@ -9,8 +9,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import block_diag
 
-from ajlstat.design.linalg import inverse_root
-from ajlstat.design.study import Array
+from ajlstat.arrays import Array
+from ajlstat.linalg import inverse_root
 from ajlstat.solver.problem import dense_gram, snap_ties
 from ajlstat.solver.working_set import WorkingSet
 

@@ -12,7 +12,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ajlstat.design.study import Array, ranges
+from ajlstat.arrays import Array, ranges
 
 
 class Operator(Protocol):

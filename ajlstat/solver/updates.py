@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
+from ajlstat.arrays import Array
 from ajlstat.compiled import helper
-from ajlstat.design.study import Array
 
 
 @helper

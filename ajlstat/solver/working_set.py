@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from ajlstat.design.linalg import check_gram_size
-from ajlstat.design.study import Array
+from ajlstat.arrays import Array
+from ajlstat.linalg import check_gram_size
 from ajlstat.solver import descent
 from ajlstat.solver.problem import Penalty, Problem, dense_gram
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import ajlstat
-from ajlstat.design.basis import embedding, union
-from ajlstat.design.splines import Splines
+from ajlstat.basis.functions import embedding, union
+from ajlstat.basis.splines import Splines
 from tests.support import model_of
 
 TIMES = np.sort(np.random.default_rng(0).exponential(size=200)) * 1000 + 1.6e9

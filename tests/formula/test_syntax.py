@@ -9,7 +9,7 @@ import pytest
 
 import ajlstat
 from ajlstat import DataError, FormulaError
-from ajlstat.design.study import TermOptions
+from ajlstat.formula.options import TermOptions
 from tests.formula.helpers import assert_same_fit, build, design, labels, options
 
 ADJUSTER = TermOptions(select=False, shape="constant")

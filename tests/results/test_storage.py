@@ -17,7 +17,8 @@ import pytest
 
 import ajlstat
 from ajlstat import DataError, DataWarning, FormulaError, limits
-from ajlstat.results import codec, storage
+from ajlstat.storage import archive as storage
+from ajlstat.storage import codec
 from tests.formula.helpers import build, clean_table
 
 FORMULA = "y + z ~ center(age) + tv(flag) + tv(np.log(dose)) + tv(C(site, Sum))"

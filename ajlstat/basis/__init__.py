@@ -1,0 +1,1 @@
+"""Functions of time: smooth parts, breaks and roughness."""

@@ -1,0 +1,116 @@
+"""Spaces of functions of time: a smooth part and jumps."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Literal
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from ajlstat.arrays import Array
+
+Kind = Literal["constant", "linear", "smooth", "visits"]
+_RICHNESS = ("constant", "linear", "smooth", "visits")
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Functions on [lower, upper], held at their end values outside it.
+
+    The smooth part is 1 ("constant"); 1 and t − lower ("linear"); or the B-splines of ``degree`` on the
+    interior ``knots``. "visits" has degree 1 and a knot at every distinct time, so that each coefficient is
+    the value at one time. Then comes one function 1(t ≥ b) for each b in ``breaks``.
+    """
+
+    kind: Kind
+    lower: float
+    upper: float
+    degree: int = 0
+    knots: tuple[float, ...] = ()
+    breaks: tuple[float, ...] = ()
+
+    @property
+    def smooth_size(self) -> int:
+        return self.degree + 1 + len(self.knots)
+
+    @property
+    def size(self) -> int:
+        return self.smooth_size + len(self.breaks)
+
+    @property
+    def shape(self) -> str:
+        if not self.breaks:
+            return self.kind
+        return "step" if self.kind == "constant" else "smooth+step"
+
+    @property
+    def knot_vector(self) -> Array:
+        return np.array([self.lower] * (self.degree + 1) + list(self.knots) + [self.upper] * (self.degree + 1))
+
+    @property
+    def centers(self) -> Array:
+        """Where each B-spline's weight lies: its Greville abscissa, the mean of its inner knots."""
+        knots = self.knot_vector
+        if self.degree == 0:
+            return (knots[1:] + knots[:-1]) / 2
+        return np.array([knots[m + 1 : m + 1 + self.degree].mean() for m in range(self.smooth_size)])
+
+    @property
+    def constant(self) -> Array:
+        """The coefficients of the function 1."""
+        return (np.arange(self.size) < (1 if self.kind == "linear" else self.smooth_size)).astype(float)
+
+    @property
+    def roughness(self) -> Array:
+        """A quadratic form in the coefficients that is 0 for a constant, and grows with any change."""
+        changes = np.eye(self.size)[1:]
+        if self.kind == "linear":
+            changes[0] *= self.upper - self.lower
+        else:
+            changes[: self.smooth_size - 1] -= np.eye(self.size)[: self.smooth_size - 1]
+        return changes.T @ changes
+
+    def with_breaks(self, breaks: Iterable[float]) -> Basis:
+        return replace(self, breaks=tuple(sorted({float(time) for time in breaks})))
+
+    def __call__(self, times: Array) -> Array:
+        """Times × functions."""
+        inside = np.clip(times, self.lower, self.upper)
+        values = np.ones((len(inside), self.size))
+        if self.kind == "linear":
+            values[:, 1] = inside - self.lower
+        elif self.smooth_size > 1:
+            splines = BSpline.construct_fast(self.knot_vector, np.eye(self.smooth_size), self.degree)
+            values[:, : self.smooth_size] = splines(inside)
+        values[:, self.smooth_size :] = inside[:, None] >= np.array(self.breaks)
+        return values
+
+
+def union(bases: Iterable[Basis]) -> Basis:
+    """The smallest basis that holds all of these. "visits" holds any other, at the visit times."""
+    bases = list(bases)
+    richest = max(bases, key=lambda basis: (_RICHNESS.index(basis.kind), basis.degree))
+    if richest.kind == "visits":
+        return richest
+    knots = tuple(sorted({knot for basis in bases for knot in basis.knots}))
+    return replace(richest, knots=knots).with_breaks(time for basis in bases for time in basis.breaks)
+
+
+@lru_cache(maxsize=256)
+def embedding(inner: Basis, outer: Basis) -> Array:
+    """E with outer(t) @ E = inner(t), where ``outer`` holds ``inner``. Do not write to it."""
+    if inner == outer:
+        return np.eye(inner.size)
+    if outer.kind == "visits":
+        return inner(outer.centers)
+    matrix = np.zeros((outer.size, inner.size))
+    points = outer.centers
+    matrix[: outer.smooth_size, : inner.smooth_size] = np.linalg.solve(
+        outer.with_breaks(())(points), inner.with_breaks(())(points)
+    )
+    for number, time in enumerate(inner.breaks):
+        matrix[outer.smooth_size + outer.breaks.index(time), inner.smooth_size + number] = 1.0
+    return matrix

@@ -1,0 +1,137 @@
+"""Where the knots go, and how many functions the observed times support."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+
+from ajlstat import limits
+from ajlstat.arrays import Array
+from ajlstat.basis.functions import Basis
+from ajlstat.errors import DataError, FormulaError, check_choice, check_integer, counted
+
+KnotRule = Literal["quantile", "uniform"]
+DEFAULT_SIZE = 15
+_DEFAULT_INTERVALS = 16
+# A basis is supported if, on the distinct times, no combination of its normalised functions is smaller.
+_SUPPORT = 0.03
+
+
+@dataclass(frozen=True)
+class Splines:
+    """The model's ``df``, ``degree`` and ``knots`` on the study's sorted distinct ``times``."""
+
+    times: Array
+    df: int | None
+    degree: int
+    knots: KnotRule | tuple[float, ...]
+
+    @staticmethod
+    def checked(times: Array, df: Any, degree: Any, knots: Any) -> Splines:
+        """``knots`` is a rule's name or an array on the time axis."""
+        degree = check_integer("degree", degree, 1, limits.MAX_DEGREE)
+        df = None if df is None else check_integer("df", df, 1, limits.MAX_BASIS_SIZE)
+        if isinstance(knots, str):
+            check_choice("knots", knots, KnotRule)
+        else:
+            knots = tuple(np.sort(knots).tolist())
+            size = check_integer("The basis size that knots gives", len(knots) + degree + 1, 1, limits.MAX_BASIS_SIZE)
+            if (np.diff([times[0], *knots, times[-1]]) <= 0).any():
+                raise FormulaError("knots must be distinct and strictly between the first and last time.")
+            if df not in (None, size):
+                raise FormulaError(f"df={df} disagrees with knots, which give {size} functions. Drop df.")
+            df = size
+        splines = Splines(times, df, degree, knots)
+        if df is not None:
+            splines.check_size(df, "The model")
+        return splines
+
+    def check_size(self, size: int, owner: str) -> None:
+        if size > len(self.times):
+            raise DataError(
+                f"{owner} asks for {size} spline functions, but the data have "
+                f"{counted(len(self.times), 'distinct time')}. Lower df, or leave it out."
+            )
+
+    def _basis(self, kind: Any, degree: int, knots: Any = ()) -> Basis:
+        return Basis(kind, float(self.times[0]), float(self.times[-1]), degree, tuple(map(float, knots)))
+
+    @property
+    def constant(self) -> Basis:
+        return self._basis("constant", 0)
+
+    @property
+    def line(self) -> Basis:
+        return self._basis("linear", 1) if len(self.times) > 1 else self.constant
+
+    @property
+    def visits(self) -> Basis:
+        return self._basis("visits", 1, self.times[1:-1]) if len(self.times) > 1 else self.constant
+
+    def of_size(self, size: int) -> Basis:
+        """Exactly ``size`` B-splines. Too few for the model's degree lowers the degree."""
+        degree = min(self.degree, size - 1)
+        fractions = np.arange(1, size - degree) / (size - degree)
+        if not isinstance(self.knots, str) and len(self.knots) == len(fractions):
+            return self._basis("smooth", degree, self.knots)
+        if self.knots == "uniform":
+            return self._basis("smooth", degree, self.times[0] + fractions * np.ptp(self.times))
+        ranks = np.arange(len(self.times))
+        return self._basis("smooth", degree, np.interp(fractions * ranks[-1], ranks, self.times))
+
+    def supports(self, basis: Basis) -> bool:
+        if basis.size > len(self.times):
+            return False
+        values = basis(self.times[np.unique(np.linspace(0, len(self.times) - 1, 2000).astype(int))])
+        norms = np.linalg.norm(values, axis=0)
+        # Beside one far-out visit a function can be tiny at every time, and still be well determined.
+        if norms.min() < 1e-12:
+            return False
+        return bool(np.linalg.eigvalsh((values / norms).T @ (values / norms))[0] > _SUPPORT**2)
+
+    @cached_property
+    def fixed(self) -> Basis:
+        """The one basis of the paper's estimator."""
+        if self.df is not None:
+            return self.of_size(self.df)
+        return next(filter(self.supports, map(self.of_size, range(min(DEFAULT_SIZE, len(self.times)), 0, -1))))
+
+    @cached_property
+    def _all_rungs(self) -> list[Basis]:
+        """Nested spaces that the times support, reaching one past the ceiling on smoothness."""
+        rungs = [self.constant] + [self.line] * (len(self.times) > 1)
+        polynomials = map(self.of_size, range(min(self.degree + 1, self.ceiling, len(self.times)), 2, -1))
+        rungs += list(filter(self.supports, polynomials))[:1]
+        intervals = 2
+        while rungs[-1].degree == self.degree and rungs[-1].size <= self.ceiling:
+            rung = self._halved(intervals)
+            if rung.size == rungs[-1].size or not self.supports(rung):
+                break
+            rungs.append(rung)
+            intervals *= 2
+        return rungs
+
+    def _halved(self, intervals: int) -> Basis:
+        if isinstance(self.knots, str):
+            return self.of_size(intervals + self.degree)
+        picks = np.unique(np.arange(1, intervals) * (len(self.knots) + 1) // intervals) - 1
+        return self._basis("smooth", self.degree, np.array(self.knots)[picks[picks >= 0]])
+
+    @property
+    def ceiling(self) -> int:
+        return self.df or _DEFAULT_INTERVALS + self.degree
+
+    @cached_property
+    def ladder(self) -> list[Basis]:
+        """The nested smooth parts that the default fit chooses from: a constant, a line, a polynomial, then
+        splines with ever halved intervals."""
+        return [rung for rung in self._all_rungs if rung.size <= self.ceiling]
+
+    def richer(self, basis: Basis) -> Basis:
+        """A rung about half as large again as a smooth part (one more function is no real step), with its breaks."""
+        above = [rung for rung in self._all_rungs if rung.size > basis.smooth_size]
+        enough = [rung for rung in above if rung.size >= 1.4 * basis.smooth_size]
+        return (enough or above or [basis])[0].with_breaks(basis.breaks)

@@ -1,0 +1,1 @@
+"""The working covariance within a subject: its structures, and their estimation."""

@@ -1,0 +1,1 @@
+"""Terms and columns to a `Study`, and the `Recipe` that encodes new data in the same way."""

@@ -1,0 +1,232 @@
+"""Turning a factor's values into columns, the same way on the study and on new data."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from formulaic.transforms.contrasts import Contrasts
+
+from ajlstat import limits
+from ajlstat.arrays import Array
+from ajlstat.errors import DataError, FormulaError, listing, suggestion
+from ajlstat.formula.evaluation import evaluate, freeze_summaries
+from ajlstat.formula.expression import Factor
+from ajlstat.formula.transforms import Categories
+from ajlstat.tables.columns import holds_numbers, level_key, read_labels
+from ajlstat.tables.rows import check_finite, generic_numbers
+from ajlstat.tables.variables import Variables
+
+
+@dataclass(frozen=True)
+class Coding:
+    """All that a factor learnt from the study.
+
+    A numeric factor has ``levels`` None. A categorical one is coded by the rows of ``contrasts``
+    (levels × ``names``), or by one indicator a level where its term needs that.
+    ``replays`` is False if a row's value depends on the other rows, as a rank does.
+    """
+
+    factor: Factor
+    names: tuple[str, ...]
+    kinds: tuple[str, ...]
+    levels: tuple[Any, ...] | None = None
+    contrasts: Array | None = None
+    states: list[dict] = field(default_factory=list)
+    replays: bool = True
+
+    def column_names(self, full: bool) -> tuple[str, ...]:
+        return tuple(f"{self.factor.label}[{level}]" for level in self.levels or ()) if full else self.names
+
+    def columns(self, values: Array, full: bool) -> Array:
+        """Rows × columns, from a numeric factor's matrix or a categorical one's level numbers."""
+        if self.levels is None or self.contrasts is None:
+            return values
+        return (np.eye(len(self.levels)) if full else self.contrasts)[values]
+
+    def replay(self, variables: Variables, rows: Array, context: Mapping[str, Any]) -> Array:
+        """The factor's values on new rows, none of which is missing."""
+        label = self.factor.label
+        if not self.replays:
+            raise FormulaError(
+                f"{label!r} depends on the other rows of the table, so it cannot be computed on new data. "
+                "Make it a column and fit again."
+            )
+        inputs = [variables.series(*pair, rows) for pair in zip(self.factor.variables, self.kinds, strict=True)]
+        states = copy.deepcopy(self.states)
+        result = _result(self.factor, inputs, states, context)
+        if list(map(set, states)) != list(map(set, self.states)):
+            # The transform has learnt afresh, as it would if another version kept its state under other names.
+            raise DataError(f"What {label!r} learnt from the study is incomplete in this model. Fit it again.")
+        if self.levels is None:
+            matrix = _matrix(result, label, len(rows))
+            if matrix.shape[1] != len(self.names) and not np.isnan(matrix).all():
+                raise DataError(f"{label!r} does not give the {len(self.names)} columns that it gave in the fit.")
+            return matrix if matrix.shape[1] == len(self.names) else np.full((len(rows), len(self.names)), np.nan)
+        found = _labels(result, label, len(rows))
+        known = {level_key(level): number for number, level in enumerate(self.levels)}
+        unseen = [level for level in found.categories if level_key(level) not in known]
+        if unseen:
+            raise DataError(
+                f"{label!r} has the level {listing(unseen)}, which the fit never saw. "
+                f"Recode or remove those rows. {suggestion(unseen[0], map(str, self.levels))}"
+            )
+        return np.array([*(known[level_key(level)] for level in found.categories), -1])[found.codes]
+
+
+def learn(factor: Factor, variables: Variables, rows: Array, context: Mapping[str, Any]) -> tuple[Coding, Array]:
+    """Evaluate a factor on the study's rows: its coding, and its values as `Coding.columns` takes them."""
+    kinds = variables.kinds(factor)
+    if factor.code is None and kinds[0] in ("number", "boolean"):
+        columns = [variables.values(*pair, rows) for pair in zip(factor.variables, kinds, strict=True)]
+        names = factor.variables if len(columns) > 1 else (factor.label,)
+        return Coding(factor, names, kinds), np.column_stack(columns) if len(columns) > 1 else columns[0][:, None]
+    inputs = [variables.series(*pair, rows) for pair in zip(factor.variables, kinds, strict=True)]
+    states: list[dict] = []
+    if factor.code is not None:
+        factor = freeze_summaries(factor, inputs, context)
+    result = _result(factor, inputs, states, context)
+    if _is_categorical(result, factor.label):
+        coding, values = _learn_levels(factor, result, len(rows))
+    else:
+        values = _matrix(result, factor.label, len(rows))
+        coding = Coding(factor, _column_names(factor, result, values.shape[1]), kinds)
+    if not np.isfinite(values).all():
+        # An infinite input is the cause, where there is one, and may have spoilt other rows than its own.
+        for name, kind, column in zip(factor.variables, kinds, inputs, strict=True):
+            if kind == "number":
+                check_finite(column.to_numpy(), name, rows, variables.tables)
+    check_finite(
+        values if coding.levels is None else np.where(values < 0, np.nan, 0), factor.label, rows, variables.tables
+    )
+    coding = replace(coding, kinds=kinds, states=states)
+    if factor.code is not None:
+        coding = replace(coding, replays=_replays(coding, values, variables, rows, context))
+    return coding, values
+
+
+def _replays(coding: Coding, values: Array, variables: Variables, rows: Array, context: Mapping) -> bool:
+    """Whether rows give the same values apart from the others. A factor that depends on their order is refused."""
+
+    def agrees(some: Any) -> bool:
+        try:
+            again = coding.replay(variables, rows[some], context)
+        except (DataError, FormulaError):
+            return False
+        return bool(np.allclose(again, values[some], rtol=1e-9, atol=1e-9 * np.abs(values).max()))
+
+    if not agrees(np.argsort(generic_numbers(len(rows)))):
+        raise FormulaError(
+            f"{coding.factor.label!r} depends on the order of the rows, or on values from outside the table, and "
+            "the model sorts its rows. Make it a column of the table."
+        )
+    first = values.reshape(len(rows), -1)[:, 0]
+    return all(map(agrees, ([first.argmin()], [first.argmax()], np.arange(0, len(rows), len(rows) // 7 + 1))))
+
+
+def _result(factor: Factor, inputs: list[pd.Series], states: list[dict], context: Mapping[str, Any]) -> Any:
+    if factor.code is not None:
+        return evaluate(factor, inputs, states, context)
+    return inputs[0] if len(inputs) == 1 else np.column_stack(inputs)
+
+
+def _is_column(result: Any) -> bool:
+    if isinstance(result, list | tuple):
+        return all(map(np.isscalar, result))
+    return getattr(result, "ndim", 0) == 1
+
+
+def _is_categorical(result: Any, label: str) -> bool:
+    if isinstance(result, Categories | pd.Categorical):
+        return True
+    if not _is_column(result):
+        return False
+    column = pd.Series(result).infer_objects()
+    if column.dtype.kind in "mM":
+        raise DataError(
+            f"{label!r} gives dates or durations, where numbers are needed. Write (end - start).dt.days, say."
+        )
+    return not holds_numbers(column) and column.dtype.kind != "c"
+
+
+def _matrix(result: Any, label: str, n_rows: int) -> Array:
+    """A numeric result as rows × columns."""
+    try:
+        matrix = np.asarray(pd.DataFrame(result) if isinstance(result, dict) else result)
+        if matrix.dtype.kind not in "fiubO":
+            raise TypeError
+        matrix = matrix.astype(float, copy=False)
+    except (TypeError, ValueError, OverflowError):
+        raise DataError(f"{label!r} does not give numbers. Check it and its columns.") from None
+    if matrix.ndim not in (1, 2) or len(matrix) != n_rows or not matrix.size:
+        raise FormulaError(f"{label!r} does not give one value a row. Rewrite it so that it does.")
+    return matrix.reshape(n_rows, -1)
+
+
+def _column_names(factor: Factor, result: Any, width: int) -> tuple[str, ...]:
+    """Columns are numbered from 0 as in patsy, but a polynomial's by their degree."""
+    if width == 1:
+        return (factor.label,)
+    first = int(str(factor.code).startswith("poly("))
+    keys = result if isinstance(result, dict | pd.DataFrame) else range(first, first + width)
+    return tuple(f"{factor.label}[{key}]" for key in keys)
+
+
+def _labels(result: Any, label: str, n_rows: int) -> pd.Categorical:
+    data = result.data if isinstance(result, Categories) else result
+    if not _is_column(data) or len(data) != n_rows:
+        raise FormulaError(f"{label!r} does not give one label a row. Rewrite it so that it does.")
+    return read_labels(pd.Series(data), label)
+
+
+def _learn_levels(factor: Factor, result: Any, n_rows: int) -> tuple[Coding, Array]:
+    found = _labels(result, factor.label, n_rows)
+    asked = result if isinstance(result, Categories) else Categories(result)
+    levels, codes = found.categories.tolist(), np.asarray(found.codes, dtype=int)
+    if len(levels) > limits.MAX_LEVELS:
+        raise DataError(
+            f"{factor.label!r} has {len(levels):,} levels, past the limit of {limits.MAX_LEVELS:,}. "
+            "If it holds numbers, convert it; if it identifies rows or subjects, leave it out."
+        )
+    if asked.levels is not None:
+        rank = {
+            level_key(level): number
+            for number, level in enumerate(np.array(asked.levels, dtype=object, ndmin=1).tolist())
+        }
+        if unlisted := [level for level in levels if level_key(level) not in rank]:
+            raise DataError(f"{factor.label!r} does not list the level {listing(unlisted)}. Add it to levels=.")
+        order = np.argsort([rank[level_key(level)] for level in levels])
+        levels, codes = [levels[i] for i in order], np.append(np.argsort(order), -1)[codes]
+    contrasts, names = _contrasts(asked.contrast, levels, factor.label)
+    return Coding(factor, names, (), tuple(levels), contrasts), codes
+
+
+def _contrasts(scheme: Any, levels: list[Any], label: str) -> tuple[Array, tuple[str, ...]]:
+    if len(levels) < 2:
+        return np.ones((len(levels), 1)), (label,)
+    try:
+        scheme = patsy.Treatment() if scheme is None else scheme() if isinstance(scheme, type) else scheme
+        named = next((getattr(scheme, name) for name in ("reference", "omit", "base") if hasattr(scheme, name)), None)
+        if isinstance(named, str) and named not in levels:
+            raise DataError(f"{label!r} has no level {named!r} in the rows used. {suggestion(named, map(str, levels))}")
+        if isinstance(scheme, Contrasts):
+            frame = scheme.get_coding_matrix(levels, reduced_rank=True)
+            style = scheme.get_factor_format(levels, reduced_rank=True)
+            matrix, names = frame.to_numpy(dtype=float), [style.format(name=label, field=key) for key in frame.columns]
+        else:
+            coded = patsy.contrasts.code_contrast_matrix(False, levels, scheme)
+            matrix, names = np.asarray(coded.matrix, dtype=float), [label + end for end in coded.column_suffixes]
+        if matrix.shape != (len(levels), len(names)) or not names:
+            raise ValueError("they need one row a level")
+    except DataError:
+        raise
+    except (patsy.PatsyError, ValueError, TypeError, IndexError, AttributeError) as error:
+        raise FormulaError(
+            f"The contrasts of {label!r} do not fit its levels, {listing(levels)}: {str(error).rstrip('.')}."
+        ) from None
+    return matrix, tuple(names)

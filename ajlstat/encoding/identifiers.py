@@ -1,0 +1,58 @@
+"""Telling an identifier, or free text, from a covariate."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from ajlstat.arrays import Array
+from ajlstat.encoding.coding import Coding
+from ajlstat.errors import DataError, listing
+from ajlstat.formula.syntax import as_written
+from ajlstat.tables.table import Tables
+
+_FEW_LEVELS, _MANY_LEVELS = 10, 100
+_LONG_RUN = 20
+# What pandas, polars and R call a file's column of row numbers.
+_ROW_NUMBERS = re.compile(r"(Unnamed: \d+|\.\.\.\d+|rownames|index|)")
+
+
+def check_not_identifier(
+    coding: Coding, values: Array, by_subject: Callable[[Array], Array | None], tables: Tables, swept: bool
+) -> None:
+    """Refuse a bare column that is unlikely to be meant as a covariate. Only a ``swept`` one can be a number.
+
+    ``by_subject`` takes the values to one a subject, or to None if they change within a subject.
+    """
+    name, levels = coding.factor.variables[0], coding.levels
+    if levels is None and not float(values[0]).is_integer():
+        return
+    units = values if (first := by_subject(values)) is None else first
+    if levels is None:
+        if _counts(units, name):
+            raise _swept_error(name, f"numbers the {'rows' if first is None else 'subjects'}", as_written(name))
+    elif swept and (len(levels) > max(_FEW_LEVELS, min(len(units) / 2, _MANY_LEVELS)) or 5 < len(units) == len(levels)):
+        raise _swept_error(name, f"has {len(levels):,} levels", f"C({as_written(name)})")
+    elif len(levels) > _MANY_LEVELS and not isinstance(tables.column(name)[0].dtype, pd.CategoricalDtype):
+        raise DataError(
+            f"The column {name!r} is text with {len(levels):,} different values ({listing(levels, 3)}). If they "
+            f"stand for numbers, convert them. If it is a factor, write C({as_written(name)})."
+        )
+
+
+def _counts(values: Array, name: str) -> bool:
+    """Whether the values are distinct whole numbers, in one unbroken run or under a row number's name."""
+    is_run = len(values) >= _LONG_RUN and values.max() == values.min() + len(values) - 1
+    if not is_run and not _ROW_NUMBERS.fullmatch(name):
+        return False
+    return len(np.unique(values)) == len(values) and bool((np.floor(values) == values).all())
+
+
+def _swept_error(name: str, evidence: str, term: str) -> DataError:
+    return DataError(
+        f"'.' swept in the column {name!r}, which {evidence} and looks like an identifier. Leave it out with "
+        f"tv(. - {as_written(name)}), or add tv({term}) if it is a covariate."
+    )

@@ -1,0 +1,139 @@
+"""The two ways in: a formula with its tables, or ready matrices."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ajlstat.encoding.recipe import Recipe
+from ajlstat.errors import DataError
+from ajlstat.formula.expression import column_factor
+from ajlstat.formula.options import TermOptions
+from ajlstat.formula.parse import parse
+from ajlstat.formula.terms import INTERCEPT, Formula, TermSpec, assemble
+from ajlstat.tables.table import Tables, as_frame, same_index
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """A formula, its tables, and the names of the time and weights columns in them."""
+
+    formula: Formula
+    tables: Tables
+    time: str
+    weights: str | None
+
+
+def from_formula(
+    text: str, data: Any, time: Any, groups: Any, baseline: Any, weights: Any, context: Mapping[str, Any]
+) -> Inputs:
+    frame, (time, groups, weights) = _with_roles(as_frame(data), time, groups, weights)
+    tables = Tables(frame, baseline, groups)
+    for name in filter(None, (time, groups)):
+        tables.visits.column(name)
+    levels = tables.visits.levels
+    formula = parse(text, tables.names | dict.fromkeys(levels), [time, groups, weights, *levels], context)
+    return Inputs(formula, tables, time, weights)
+
+
+def from_matrices(endog: Any, exog: Any, time: Any, groups: Any, baseline: Any, weights: Any) -> Inputs:
+    """Each column of ``exog`` is a term, or each term of a patsy matrix. So is each column of ``baseline``."""
+    index = same_index({"endog": endog, "exog": exog, "time": time, "groups": groups, "weights": weights})
+    outcomes = matrix_frame(endog, "y")
+    covariates = outcomes.iloc[:, :0] if exog is None else matrix_frame(exog, "x")
+    if len(covariates) != len(outcomes):
+        raise DataError(f"endog has {len(outcomes):,} rows and exog {len(covariates):,}. They must match.")
+    frame = pd.concat([outcomes.reset_index(drop=True), covariates.reset_index(drop=True)], axis=1)
+    frame, roles = _with_roles(frame if index is None else frame.set_axis(index), time, groups, weights)
+    time, groups, weights = roles
+    tables = Tables(frame, baseline, groups)
+    specs = _patsy_terms(exog.design_info) if hasattr(exog, "design_info") else []
+    spent = {*outcomes.columns, *roles, *(covariates.columns if specs else ())}
+    # The column of ones that patsy or statsmodels' add_constant puts there is the intercept curve's.
+    spent.update(n for n in (INTERCEPT, "const") if n in covariates and np.all(covariates[n].isin([1])))
+    specs += [TermSpec(n, (column_factor(n),), TermOptions()) for n in tables.names if n not in spent]
+    right = " + ".join(spec.label for spec in specs)
+    text = f"{' + '.join(outcomes.columns)} ~ {f'tv({right})' if specs else '1'}"
+    formula = assemble(text, tuple(map(column_factor, outcomes.columns)), [(True, spec) for spec in specs])
+    return Inputs(formula, tables, time, weights)
+
+
+def _patsy_terms(design_info: Any) -> list[TermSpec]:
+    return [
+        TermSpec(
+            term.name(),
+            tuple(map(column_factor, design_info.column_names[span])),
+            TermOptions(),
+            made_of=frozenset(factor.name() for factor in term.factors),
+        )
+        for term, span in design_info.term_slices.items()
+        if term.factors
+    ]
+
+
+def with_matrix_columns(data: Any, design_info: Any, recipe: Recipe) -> Any:
+    """New data with the columns of a model's patsy matrix, if it has one, computed unless they are there."""
+    if design_info is None:
+        return data
+    import patsy
+
+    frame, needed = as_frame(data), recipe.codings
+    terms = [
+        name
+        for name, span in design_info.term_name_slices.items()
+        if any(column in needed and column not in frame for column in design_info.column_names[span])
+    ]
+    if not terms:
+        return frame
+    plain = frame.reset_index(drop=True)
+    try:
+        (built,) = patsy.build_design_matrices([design_info.subset(terms)], plain, return_type="dataframe")
+    except patsy.PatsyError as error:
+        raise DataError(f"patsy cannot encode the new data: {error.message}") from None
+    built = built.reindex(plain.index).set_axis(frame.index)
+    return pd.concat([frame.drop(columns=built.columns, errors="ignore"), built], axis=1)
+
+
+def matrix_frame(matrix: Any, letter: str) -> pd.DataFrame:
+    """A frame with text column names: the matrix's own, or y1, y2, ... as in statsmodels."""
+    if isinstance(matrix, pd.Series):
+        frame = matrix.to_frame(letter if matrix.name is None else matrix.name)
+    elif hasattr(matrix, "columns") or isinstance(matrix, Mapping):
+        frame = as_frame(matrix)
+    else:
+        values = matrix if np.ma.isMaskedArray(matrix) else np.asarray(matrix)
+        if values.ndim not in (1, 2):
+            raise DataError(f"endog and exog must have one or two dimensions, not {values.ndim}.")
+        frame = pd.DataFrame(values, copy=np.ma.isMaskedArray(values))
+        if hasattr(matrix, "design_info"):
+            frame.columns = matrix.design_info.column_names
+    if isinstance(frame.columns, pd.RangeIndex):
+        numbered = [f"{letter}{number + 1}" for number in frame.columns]
+        return frame.set_axis(["y"] if numbered == ["y1"] else numbered, axis=1)
+    return frame.set_axis([str(name) for name in frame.columns], axis=1)
+
+
+def _with_roles(frame: pd.DataFrame, time: Any, groups: Any, weights: Any) -> tuple[pd.DataFrame, list[Any]]:
+    """Names for the time, groups and weights. One given as values joins a shallow copy of the frame."""
+    if time is None:
+        raise DataError("time must name the column of visit times.")
+    names: list[Any] = []
+    for role, given in (("time", time), ("groups", groups), ("weights", weights)):
+        if given is None or np.ndim(given) == 0:
+            names.append(None if given is None else str(given))
+            continue
+        if np.ndim(given) != 1 or len(given) != len(frame):
+            raise DataError(f"{role} must be one column name, or one value for each of the {len(frame):,} rows.")
+        same_index({"data": frame, role: given})
+        name = getattr(given, "name", None) or role
+        values = pd.Series(given.array if isinstance(given, pd.Series) else given).set_axis(frame.index)
+        if name in frame.columns and not values.equals(frame[name]):
+            name = f"({role})"
+        frame = frame.copy(deep=False)
+        frame[name] = values.array
+        names.append(str(name))
+    return frame, names

@@ -1,0 +1,106 @@
+"""The first screen of the default fit: a group lasso on the whitened data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ajlstat.arrays import Array
+from ajlstat.design.operators import make_operator
+from ajlstat.design.products import Design
+from ajlstat.estimators.default import thresholds
+from ajlstat.estimators.default.scores import ScoreVariances
+from ajlstat.estimators.default.structure import COARSE_SIZE, Refit, Spaces
+from ajlstat.inference.criteria import deviations
+from ajlstat.linalg import inverse_root
+from ajlstat.solver.bcd import BlockDescent
+from ajlstat.solver.problem import Penalty, Problem, dense_gram
+
+MAX_COLUMNS = 150
+_PATIENCE, _MAX_LAMBDAS, _LAMBDA_RATIO = 2, 40, 0.8
+
+
+def room(spaces: Spaces) -> int:
+    """How many candidate columns the model may hold. Baseline columns compete for the subjects."""
+    study = spaces.study
+    units = study.n_rows / COARSE_SIZE if study.covariates.is_varying.any() else study.n_subjects
+    return int(min(MAX_COLUMNS, max(0.6 * (units - len(study.columns_of(spaces.forced))), 1)))
+
+
+@dataclass(frozen=True)
+class Screened:
+    """The nominated candidates, strongest first, and the path's record for `AJLResults.tuning`."""
+
+    terms: list[int]
+    tuning: dict[str, Any]
+
+
+def lasso_screen(design: Design, spaces: Spaces, base: Refit, bar: Any) -> Screened:
+    """Walk down the group-lasso path on a coarse basis, and keep the support whose refit scores best."""
+    study, basis = design.study, spaces.coarse_rungs[-1]
+    variances = ScoreVariances(design, basis)
+    gram = variances.steady.mean(axis=0) / study.n_rows
+    orthonormal = inverse_root(gram + np.diag(1e-8 * gram.diagonal() + (gram.diagonal() == 0)))[0]
+    sizes = np.mean([variances.of(orthonormal, p).mean(axis=1) for p in range(len(variances.steady))], axis=0)
+    is_candidate = np.array([term.options.select for term in study.terms])
+    is_constant = np.array([term.options.shape == "constant" for term in study.terms])
+    widths = np.diff(study.term_starts) * np.where(is_constant, 1, basis.size) * study.n_outcomes
+    weights = np.sqrt(
+        np.add.reduceat(sizes, study.term_starts[:-1]) / study.n_rows / np.where(is_constant, basis.size, 1)
+    )
+    charges = (
+        special.chdtri(widths, min(0.5, thresholds.FALSE_NOMINATIONS / spaces.n_candidates))
+        * is_candidate
+        * study.repetition
+    )
+
+    whitened = design.whitener.whiten(base.regression.residuals)
+    counts = study.observed.sum(axis=0)
+    deviation = deviations(study, whitened, 0)
+    operator = make_operator(design, basis, base.regression.residuals / deviation, orthonormal)
+    solver = BlockDescent(Problem(operator, study.term_starts, is_constant, basis.constant))
+
+    level, best, misses = float(np.max((solver.score_norms / weights)[is_candidate])), [], 0
+    record: dict[str, list[Any]] = {"lambda_g": [level], "n_terms": [0], "criterion": [0.0]}
+    support = np.empty(0, dtype=int)
+    for _ in range(_MAX_LAMBDAS):
+        # Nothing enters above the largest score outside the support, so the path can skip down to it.
+        level = min(level, float(np.max(np.delete(solver.score_norms / weights * is_candidate, support))))
+        level *= _LAMBDA_RATIO
+        if level == 0:
+            break
+        solution = solver.solve(Penalty(level * weights * is_candidate), 1e-10)
+        bar.update()
+        support = solution.terms[is_candidate[solution.terms]]
+        if len(support) == record["n_terms"][-1]:
+            continue
+        if len(study.columns_of(support)) > room(spaces):
+            break
+        explained = _explained(solver, solution.terms) * study.n_rows
+        value = float(counts @ np.log(np.maximum(1 - explained / counts, 1e-13)) + charges[support].sum())
+        misses = 0 if value < min(record["criterion"]) else misses + 1
+        if not misses:
+            squares = (np.linalg.solve(operator.to_basis, solution.coefficients) ** 2).sum(axis=(1, 2))
+            norms = np.bincount(np.searchsorted(study.term_starts, solution.columns, side="right") - 1, squares)
+            best = sorted(support.tolist(), key=lambda number: -norms[number])
+        for name, entry in zip(record, (level, len(support), value), strict=True):
+            record[name].append(entry)
+        if misses >= _PATIENCE or len(support) == spaces.n_candidates:
+            break
+    chosen = record["lambda_g"][int(np.argmin(record["criterion"]))]
+    grid = {"stage": ["screening"] * len(record["criterion"]), **record}
+    labelled = {study.terms[j].label: float(weights[j]) for j in np.flatnonzero(is_candidate)}
+    return Screened(best, {"lambda_g": chosen, "criterion": "refit", "weights": labelled, "grid": grid})
+
+
+def _explained(solver: BlockDescent, terms: Array) -> Array:
+    """Each outcome's mean sum of squares explained by the unpenalised fit of these terms."""
+    working, problem = solver.working, solver.problem
+    used = np.flatnonzero(np.isin(working.columns, problem.columns_of(terms)))
+    grams = dense_gram(working.gram[used][..., used], problem.operator)
+    linear = problem.operator.linear[working.columns[used]].reshape(grams.shape[1], -1)
+    by_pattern = np.array([((inverse_root(gram)[0].T @ linear) ** 2).sum(axis=0) for gram in grams])
+    return by_pattern[problem.operator.pattern, np.arange(linear.shape[1])]

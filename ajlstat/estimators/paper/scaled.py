@@ -1,0 +1,111 @@
+"""The paper's objective on the scale where its penalties act, and the way back to the user's units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from ajlstat.arrays import Array
+from ajlstat.basis.functions import Basis
+from ajlstat.design.covariance import Correlation
+from ajlstat.design.operators import DenseOperator, make_operator
+from ajlstat.design.products import Design
+from ajlstat.design.recoding import uncentred
+from ajlstat.design.study import Study
+from ajlstat.errors import FormulaError
+from ajlstat.solver.admm import Admm
+from ajlstat.solver.bcd import BlockDescent
+from ajlstat.solver.problem import Penalty, Problem, Solution
+
+Solver = Literal["bcd", "admm"]
+
+
+@dataclass(frozen=True)
+class ScaledStudy:
+    """``study`` has uncentred columns, and outcomes less ``mean`` and over ``deviation``.
+
+    Removing an outcome's mean shifts all the intercept's coefficients alike, which no penalty sees.
+    """
+
+    study: Study
+    basis: Basis
+    mean: Array
+    deviation: Array
+    stiffness: float
+
+    @staticmethod
+    def of(study: Study, basis: Basis, standardize: bool) -> ScaledStudy:
+        if not isinstance(standardize, bool | np.bool_):
+            raise FormulaError(f"standardize must be True or False, not {standardize!r}.")
+        _refuse_inexpressible(study)
+        mean, deviation = study.outcome_moments
+        deviation = deviation if standardize else np.ones_like(deviation)
+        stiffness = 1 + float(np.max((study.covariates.center / study.covariates.scale) ** 2))
+        scaled = replace(uncentred(study, standardize), outcomes=(study.outcomes - mean) / deviation)
+        return ScaledStudy(scaled, basis, mean, deviation, stiffness)
+
+    def take(self, subjects: Array) -> ScaledStudy:
+        return replace(self, study=self.study.take(subjects))
+
+    @cached_property
+    def operator(self) -> DenseOperator:
+        return make_operator(Design(self.study, Correlation()), self.basis, self.study.outcomes)
+
+    @cached_property
+    def is_candidate(self) -> Array:
+        return np.array([term.options.select for term in self.study.terms])
+
+    @cached_property
+    def is_constant(self) -> Array:
+        return np.array([term.options.shape == "constant" for term in self.study.terms])
+
+    @cached_property
+    def is_fusable(self) -> Array:
+        """For each column."""
+        fusable = [term.options.shape == "auto" and self.basis.size > 1 for term in self.study.terms]
+        return np.repeat(fusable, np.diff(self.study.term_starts))
+
+    @cached_property
+    def problem(self) -> Problem:
+        return Problem(self.operator, self.study.term_starts, self.is_constant, self.basis.constant)
+
+    def solver(self, name: str) -> BlockDescent | Admm:
+        return Admm(self.problem) if name == "admm" else BlockDescent(self.problem)
+
+    def tolerance(self, wanted: float) -> float:
+        """A column far from 0 is nearly the intercept's, and then a small gradient hides a larger error."""
+        return max(wanted / self.stiffness, 1e-24)
+
+    def largest_lambda(self, weights: Array) -> float:
+        """The smallest group penalty that keeps every candidate out, with nothing fused."""
+        solver = BlockDescent(self.problem)
+        free = solver.solve(Penalty(np.where(self.is_candidate, np.inf, 0.0)), self.tolerance(1e-14))
+        own = np.linalg.solve(self.operator.to_basis, free.coefficients)
+        norms = solver.problem.norms(self.operator.scores(free.columns, own))
+        return float(np.max(norms[self.is_candidate] / weights[self.is_candidate], initial=0.0))
+
+    def residuals(self, solution: Solution) -> Array:
+        return self.study.outcomes - self.operator.fitted(solution.columns, solution.coefficients)
+
+    def in_original_units(self, solution: Solution) -> Array:
+        """The solution's coefficients, columns × M × K."""
+        coefficients = (
+            solution.coefficients * self.deviation / self.study.covariates.scale[solution.columns, None, None]
+        )
+        coefficients[0] += self.mean
+        return coefficients
+
+
+def _refuse_inexpressible(study: Study) -> None:
+    for term in study.terms:
+        options = term.options
+        given = [f"shape={options.shape!r}"] * (options.shape in ("linear", "step", "visits"))
+        given += ["df="] * (options.df is not None) + ["breaks="] * (options.breaks is not None)
+        if given:
+            raise FormulaError(
+                f"The term {term.label!r} has {' and '.join(given)}, which the paper's objective cannot express: "
+                "all its curves share one spline basis. Use fit(), or remove the option."
+            )

@@ -1,0 +1,66 @@
+"""The options of ``tv()``."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Literal
+
+import numpy as np
+
+from ajlstat import limits
+from ajlstat.errors import FormulaError, check_choice, check_integer, suggestion
+
+Shape = Literal["auto", "constant", "linear", "smooth", "step", "visits"]
+
+
+@dataclass(frozen=True)
+class TermOptions:
+    """What the user wrote inside ``tv()``. In a `Study`, ``breaks`` are on the numeric time axis."""
+
+    select: bool = True
+    shape: Shape = "auto"
+    df: int | None = None
+    breaks: tuple[Any, ...] | None = None
+
+    @property
+    def searches_jumps(self) -> bool:
+        return self.shape in ("auto", "step") and self.breaks is None
+
+    @property
+    def searches_smoothness(self) -> bool:
+        return self.shape in ("auto", "smooth") and self.df is None
+
+    @property
+    def is_flexible(self) -> bool:
+        """Whether the term may take on any curve, and so can absorb a shift of another term's columns."""
+        return self.searches_jumps and self.searches_smoothness
+
+
+# A term outside tv(): a constant effect that stays in the model.
+ADJUSTER = TermOptions(select=False, shape="constant")
+_OPTIONS = [field.name for field in fields(TermOptions)]
+
+
+def term_options(given: Mapping[str, Any], where: str) -> TermOptions:
+    """Check the options of one ``tv()``; ``where`` names it in messages."""
+    for name in given:
+        if name not in _OPTIONS:
+            raise FormulaError(f"{where} has no option {name!r}. {suggestion(name, _OPTIONS)}")
+    select, shape = given.get("select", True), given.get("shape", "auto")
+    df, breaks = given.get("df"), given.get("breaks")
+    if not isinstance(select, bool):
+        raise FormulaError(f"In {where}, select must be True or False, not {select!r}.")
+    check_choice(f"In {where}, shape", shape, Shape)
+    if df is not None:
+        df = check_integer(f"In {where}, df", df, 1, limits.MAX_BASIS_SIZE)
+        if shape not in ("auto", "smooth"):
+            raise FormulaError(f"In {where}, df counts spline functions, but shape={shape!r} has none. Drop one.")
+    if breaks is not None:
+        breaks = (breaks,) if isinstance(breaks, str) or not np.iterable(breaks) else tuple(breaks)
+        if shape in ("constant", "smooth", "visits"):
+            raise FormulaError(
+                f"In {where}, shape={shape!r} takes no breaks. Use shape='step', or leave the shape out."
+            )
+        check_integer(f"In {where}, the number of breaks", len(breaks), 0, limits.MAX_BASIS_SIZE)
+    return TermOptions(select, shape, df, breaks)

@@ -1,0 +1,123 @@
+"""Standard errors and intervals for linear combinations of the coefficients. Nothing here needs the rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ajlstat.arrays import Array
+from ajlstat.basis.functions import Basis
+from ajlstat.design.curves import Curves
+from ajlstat.inference.sandwich import Sandwich
+from ajlstat.linalg import symmetric_power
+
+_DRAWS = 10_000
+
+
+class Combination(NamedTuple):
+    """Each is combinations × K. ``se`` is NaN where the data do not determine the combination."""
+
+    value: Array
+    se: Array
+    dof: Array
+
+    def margin(self, alpha: float | Array) -> Array:
+        return -special.stdtrit(self.dof, alpha / 2) * self.se
+
+    @property
+    def tvalue(self) -> Array:
+        return np.divide(self.value, self.se, out=np.full(self.value.shape, np.nan), where=self.se > 0)
+
+    @property
+    def pvalue(self) -> Array:
+        return 2 * special.stdtr(self.dof, -np.abs(self.tvalue))
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Curves with the covariance of their coefficients, ordered by outcome and then coefficient.
+
+    ``dof`` is q × K. ``null[k]`` is q × (directions that outcome k's rows leave open).
+    """
+
+    curves: Curves
+    covariance: Array
+    dof: Array
+    null: tuple[Array, ...]
+
+    @staticmethod
+    def of(curves: Curves, sandwich: Sandwich) -> Estimates:
+        return Estimates(curves, sandwich.covariance, sandwich.dof, tuple(sandwich.null))
+
+    def block(self, outcome: int, rows: Array) -> Array:
+        positions = outcome * len(self.dof) + rows
+        return self.covariance[np.ix_(positions, positions)]
+
+    def combine(self, rows: Array, weights: Array) -> Combination:
+        """``weights @ coefficients[rows]``.
+
+        Its degrees of freedom are the harmonic mean of the coefficients' own, weighted by their share of
+        the variance.
+        """
+        value = weights @ self.curves.coefficients[rows]
+        se, dof = np.empty((2, *value.shape))
+        for k, null in enumerate(self.null):
+            covariance = self.block(k, rows)
+            se[:, k] = np.sqrt(np.maximum(((weights @ covariance) * weights).sum(axis=1), 0))
+            shares = weights**2 * covariance.diagonal() + 1e-300
+            dof[:, k] = shares.sum(axis=1) / (shares @ (1 / self.dof[rows, k]))
+            if null.size:
+                size = np.abs(weights).sum(axis=1)[:, None] * np.abs(null).max(axis=0)
+                se[(np.abs(weights @ null[rows]) > 1e-4 * size).any(axis=1), k] = np.nan
+        return Combination(value, se, dof)
+
+    def coefficients(self) -> Combination:
+        return self.combine(np.arange(len(self.dof)), np.eye(len(self.dof)))
+
+    def curve(self, label: str, column: int, times: Array) -> Combination:
+        term = self.curves.by_label[label]
+        return self.combine(term.column_rows(column), term.basis(times))
+
+    def simultaneous_alpha(self, label: str, column: int, alpha: float) -> Array:
+        """For each outcome, the pointwise level at which a band holds the whole curve with 1 − alpha.
+
+        The largest standardised deviation is simulated under normality. Passing its quantile on as a level
+        lets each time use its own t distribution, which is the small-sample correction.
+        """
+        term = self.curves.by_label[label]
+        levels = np.full(len(self.null), alpha)
+        if term.basis.size == 1:
+            return levels
+        functions = term.basis(dense_times(term.basis, 100))
+        draws = np.random.default_rng(0).standard_normal((term.basis.size, _DRAWS)).astype(np.float32)
+        for k in range(len(levels)):
+            covariance = self.block(k, term.column_rows(column))
+            deviation = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+            paths = (functions * deviation) @ symmetric_power(covariance / deviation / deviation[:, None], 0.5)
+            paths /= np.maximum(np.linalg.norm(paths, axis=1), 1e-300)[:, None]
+            largest = np.abs(paths.astype(np.float32) @ draws).max(axis=0).astype(float)
+            levels[k] = min(alpha, 2 * special.ndtr(-np.quantile(largest, 1 - alpha)))
+        return levels
+
+
+def dense_times(basis: Basis, count: int) -> Array:
+    """An even grid over the basis's range, with its knots and both sides of each break."""
+    breaks = np.array(basis.breaks)
+    before = breaks - 1e-6 * (basis.upper - basis.lower)
+    times = np.concatenate([np.linspace(basis.lower, basis.upper, count), basis.centers, before, breaks])
+    return np.unique(np.clip(times, basis.lower, basis.upper))
+
+
+def mean_over(basis: Basis, start: float, stop: float) -> Array:
+    """Each function's mean over an interval, exactly: Gauss's rule between knots and breaks."""
+    if start == stop:
+        return basis(np.array([start]))[0]
+    edges = np.unique(np.clip([start, *basis.knots, *basis.breaks, stop], start, stop))
+    nodes, weights = np.polynomial.legendre.leggauss(3)
+    widths = np.diff(edges)[:, None]
+    return (
+        (widths * weights).ravel() @ basis((edges[:-1, None] + widths * (nodes + 1) / 2).ravel()) / (2 * (stop - start))
+    )

@@ -1,0 +1,1 @@
+"""The saved file: an archive, the document in it, and migrations from earlier versions."""

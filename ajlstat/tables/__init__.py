@@ -1,0 +1,1 @@
+"""Users' tables to checked columns and a time axis."""

@@ -1,0 +1,173 @@
+"""The user's tables, looked up by column name and never changed."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ajlstat.arrays import Array
+from ajlstat.errors import DataError, counted, listing, suggestion
+from ajlstat.tables.columns import level_key, read_labels
+
+_MAX_COPIED_CELLS = 12_000_000
+
+
+def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
+    """A pandas view of a pandas, polars or Arrow table, a record array, or a dict of columns."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    library = type(data).__module__.split(".")[0]
+    if library == "polars" and hasattr(type(data), "columns"):
+        frame = data.collect() if hasattr(data, "collect") else data
+        return pd.DataFrame({column.name: _from_polars(column) for column in frame}, copy=False)
+    if library == "pyarrow" and hasattr(data, "column_names"):
+        return data.to_pandas()
+    if isinstance(data, Mapping):
+        same_index(data)
+    elif getattr(getattr(data, "dtype", None), "names", None) is None:
+        raise DataError(f"{what} must be a data frame or a dict of columns, not a {type(data).__name__}.")
+    try:
+        scalars = isinstance(data, Mapping) and all(np.ndim(column) == 0 for column in data.values())
+        return pd.DataFrame([data] if scalars else data, copy=False)
+    except (ValueError, TypeError) as error:
+        raise DataError(f"The columns of {what} must be flat and of one length: {error}.") from None
+
+
+def _from_polars(column: Any) -> Any:
+    """Without pyarrow, which polars does not require."""
+    kind = type(column.dtype).__name__
+    if kind == "Enum":
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list())
+    if kind == "Datetime" and column.dtype.time_zone:
+        return pd.DatetimeIndex(column.to_numpy()).tz_localize("UTC").tz_convert(column.dtype.time_zone)
+    return pd.Series(column.to_list()) if column.dtype.is_nested() else column.to_numpy()
+
+
+def same_index(parts: Mapping[str, Any]) -> pd.Index | None:
+    """The index that the pandas objects among ``parts`` share. Rows are never silently realigned."""
+    indexed = [(name, part.index) for name, part in parts.items() if isinstance(part, pd.Series | pd.DataFrame)]
+    for name, index in indexed[1:]:
+        if not index.equals(indexed[0][1]):
+            raise DataError(
+                f"{name!r} and {indexed[0][0]!r} have different indexes, so their rows may not match. "
+                "Align them, or pass plain arrays."
+            )
+    return indexed[0][1] if indexed else None
+
+
+class Table:
+    """Named columns of one frame. Named levels of its index can be asked for too, but ``.`` skips them."""
+
+    def __init__(self, data: Any, what: str = "data") -> None:
+        self.frame, self.what = as_frame(data, what), what
+        if isinstance(self.frame.columns, pd.MultiIndex):
+            raise DataError(f"{what} has several levels of column names. Flatten them to one.")
+        labels = [str(label) for label in self.frame.columns]
+        self.positions = {label: position for position, label in enumerate(labels)}
+        self.repeated = {label for label, count in Counter(labels).items() if count > 1}
+        self.levels = [name for name in self.frame.index.names if isinstance(name, str) and name not in self.positions]
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.positions or name in self.levels
+
+    def column(self, name: str) -> pd.Series:
+        if name in self.repeated or self.levels.count(name) > 1:
+            raise DataError(f"{self.what} has more than one column named {name!r}. Rename or drop one.")
+        if name in self.positions:
+            return self.frame.iloc[:, self.positions[name]]
+        if name in self.levels:
+            return pd.Series(self.frame.index.get_level_values(name))
+        raise DataError(f"{self.what} has no column {name!r}. {self._misread() or suggestion(name, self.positions)}")
+
+    def complete_floats(self, names: list[str]) -> dict[str, Array]:
+        """Those of these columns that are finite 64-bit floats. They are copied, so a large table gives none."""
+        is_float = (self.frame.dtypes == np.float64).to_numpy()
+        names = [name for name in names if is_float[self.positions[name]] and name not in self.repeated]
+        if len(names) * len(self) > _MAX_COPIED_CELLS:
+            return {}
+        block = self.frame.iloc[:, [self.positions[name] for name in names]].to_numpy(dtype=float).T
+        with np.errstate(all="ignore"):
+            is_finite = np.einsum("cn,cn->c", block, block) < 1e290
+        return {name: values for name, values, finite in zip(names, block, is_finite, strict=True) if finite}
+
+    def _misread(self) -> str:
+        """How the file was read wrongly, if the names of the columns show it."""
+        names = list(self.positions)
+        if len(names) == 1 and (separator := next((mark for mark in ";\t|," if mark in names[0]), None)):
+            return f"Its only column is {listing(names)}: read the file again with sep={separator!r}."
+        if 0 < len(names) <= 2 * sum(name.startswith("Unnamed: ") or name.isdecimal() for name in names):
+            return f"Its columns are {listing(names, 3)}: read the file again with the right header= or skiprows=."
+        return ""
+
+    def count_empty(self, rows: Array) -> int:
+        """How many of these rows have no value in any column."""
+        for position in range(self.frame.shape[1]):
+            if len(rows):
+                rows = rows[self.frame.iloc[rows, position].isna().to_numpy()]
+        return len(rows)
+
+
+class Tables:
+    """The visits, and the baseline table if there is one, joined on ``groups`` without being expanded."""
+
+    def __init__(self, data: Any, baseline: Any, groups: str | None) -> None:
+        self.visits = Table(data)
+        self.baseline = None if baseline is None else Table(baseline, "baseline")
+        self.groups = groups
+        self.link = np.empty(0, dtype=int)
+        if self.baseline is not None:
+            if groups is None:
+                raise DataError("baseline is joined on the subjects: name their column with groups=.")
+            self.link = _link(self.visits, self.baseline, groups)
+        self.has_unlinked = bool((self.link < 0).any())
+
+    @property
+    def names(self) -> dict[str, None]:
+        """The columns in order, as the keys of a dict."""
+        return dict.fromkeys([*self.visits.positions, *(() if self.baseline is None else self.baseline.positions)])
+
+    def holders(self, name: str) -> int:
+        return (name in self.visits) + (self.baseline is not None and name in self.baseline)
+
+    def is_baseline(self, name: str) -> bool:
+        return self.baseline is not None and name in self.baseline and name != self.groups
+
+    def column(self, name: str) -> tuple[pd.Series, Array | None]:
+        """The column and, if it is the baseline table's, each visit's position in it (-1 for none)."""
+        if self.baseline is None or not self.is_baseline(name):
+            return self.visits.column(name), None
+        if name in self.visits:
+            raise DataError(f"The column {name!r} is in both data and baseline. Drop or rename one.")
+        return self.baseline.column(name), self.link
+
+    def describe_rows(self, rows: Array) -> str:
+        """The rows at these positions, by their index labels."""
+        return f"{counted(len(rows), 'row')} (index {listing(self.visits.frame.index[np.sort(rows)])})"
+
+
+def _link(visits: Table, baseline: Table, groups: str) -> Array:
+    wanted = read_labels(visits.column(groups), groups)
+    offered = read_labels(baseline.column(groups), groups)
+    row_of: dict[str, int] = {}
+    keys = [level_key(level) for level in offered.categories]
+    for row, code in enumerate(offered.codes):
+        first = row_of.setdefault(keys[code], row) if code >= 0 else row
+        if first != row and not baseline.frame.iloc[first].equals(baseline.frame.iloc[row]):
+            raise DataError(
+                f"baseline has different rows for the subject {listing([offered[row]])} of {groups!r}. "
+                "Keep one row a subject; a covariate that changes over time belongs in data."
+            )
+    found = np.array([*(row_of.get(level_key(level), -1) for level in wanted.categories), -1])
+    if len(wanted.categories) and (found < 0).all():
+        raise DataError(
+            f"No subject of {groups!r} in data ({listing(wanted.categories, 3)}) is in baseline "
+            f"({listing(offered.categories, 3)}). Give them the same labels."
+        )
+    return found[wanted.codes]

@@ -1,0 +1,194 @@
+"""The time column's own units, to and from the numeric axis that the model works on."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from ajlstat.arrays import Array
+from ajlstat.errors import DataError, listing
+from ajlstat.tables.columns import NO_VALUE, distinct, holds_numbers, is_single_precision, read_numbers
+
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?\s?(?P<offset>Z|[+-]\d\d(:?\d\d)?)?)?")
+_OTHER_DATE = re.compile(r".*(\d[-/.:]\w+[-/.:]\d|\d[-/:]\d|[a-z]{3}.*\d{4}|\d{1,2}[ -]?[a-z]{3}[ -]?\d).*", re.I)
+_DURATION = re.compile(r"-?\d+ days?( \+?\d\d:\d\d:\d\d(\.\d+)?)?")
+_MICROSECONDS_A_DAY = 86_400e6
+_NOUNS = {"number": "numbers", "date": "dates", "duration": "durations"}
+
+
+@dataclass(frozen=True)
+class TimeScale:
+    """Numbers stay as they are. Dates become days since ``origin`` (microseconds since 1970, UTC if zoned),
+    and durations days."""
+
+    name: str
+    kind: Literal["number", "date", "duration"]
+    origin: int = 0
+    zone: str | None = None
+
+    @staticmethod
+    def learn(column: pd.Series, name: str, notes: list[str]) -> tuple[TimeScale, Array]:
+        """The scale of a time column, and the column on it."""
+        times = _read(column, name, notes)
+        if isinstance(times, pd.DatetimeIndex):
+            origin = int(times.dropna().as_unit("us").asi8.min()) if times.notna().any() else 0
+            scale = TimeScale(name, "date", origin, _zone_name(times))
+        elif isinstance(times, pd.TimedeltaIndex):
+            scale = TimeScale(name, "duration")
+        else:
+            _refuse_packed_dates(times, name)
+            scale = TimeScale(name, "number")
+        return scale, scale._on_axis(times)
+
+    def column_to_axis(self, column: pd.Series) -> Array:
+        """New data's time column on the axis."""
+        if column.isna().all():
+            return np.full(len(column), np.nan)
+        return self._on_axis(_read(column, self.name, []))
+
+    def to_axis(self, values: Any, what: str) -> Array:
+        """Times typed by the user on the axis. A date with no zone is taken to be in the column's."""
+        column = pd.Series(list(values) if np.iterable(values) and not isinstance(values, str) else [values])
+        if column.empty:
+            return np.empty(0)
+        times = _read(column, what, [])
+        if isinstance(times, pd.DatetimeIndex) and times.tz is None and self.zone:
+            times = times.tz_localize(self.zone, ambiguous="NaT", nonexistent="NaT")
+        axis = self._on_axis(times, what)
+        if not np.isfinite(axis).all():
+            raise DataError(f"{what} has a missing or infinite time. Remove it.")
+        return axis
+
+    def from_axis(self, axis: Array) -> Any:
+        """Positions on the axis in the time column's own units."""
+        axis = np.asarray(axis, dtype=float)
+        if self.kind == "number":
+            return axis
+        ticks = np.round(np.nan_to_num(axis) * _MICROSECONDS_A_DAY).astype(np.int64) + self.origin
+        ticks[np.isnan(axis)] = np.iinfo(np.int64).min
+        if self.kind == "duration":
+            return pd.TimedeltaIndex(ticks.view("m8[us]"))
+        dates = pd.DatetimeIndex(ticks.view("M8[us]"))
+        return dates.tz_localize("UTC").tz_convert(self.zone) if self.zone else dates
+
+    def format(self, position: float, digits: int = 6) -> str:
+        """One position as short text."""
+        if np.isnan(position):
+            return ""
+        if self.kind != "date":
+            whole = len(str(int(abs(position))))
+            text = f"{position:.{max(digits, min(whole + 1, 16))}g}"
+            return text + " days" if self.kind == "duration" else text
+        stamp = self.from_axis(np.array([position]))[0]
+        return stamp.strftime("%Y-%m-%d %H:%M:%S").removesuffix(":00").removesuffix(" 00:00")
+
+    def _on_axis(self, times: Any, what: str | None = None) -> Array:
+        kind = {pd.DatetimeIndex: "date", pd.TimedeltaIndex: "duration"}.get(type(times), "number")
+        what = what or f"The column {self.name!r}"
+        if kind != self.kind:
+            raise DataError(
+                f"{what} holds {_NOUNS[kind]}, but the model's time {self.name!r} is in {_NOUNS[self.kind]}. "
+                "Convert it."
+            )
+        if kind == "number":
+            return times
+        if kind == "date" and (times.tz is None) != (self.zone is None):
+            raise DataError(
+                f"{what} has {'a' if times.tz else 'no'} time zone, unlike the fitted {self.name!r}. "
+                "Use tz_localize to make them agree."
+            )
+        ticks = np.where(times.isna(), self.origin, times.as_unit("us").asi8) - self.origin
+        return np.where(times.isna(), np.nan, ticks / _MICROSECONDS_A_DAY)
+
+
+def _zone_name(times: pd.DatetimeIndex) -> str | None:
+    """A name that restores the zone, or UTC for a zone that has none."""
+    if times.tz is None:
+        return None
+    # dateutil names a zone by its file.
+    name = re.sub(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", r"\1", str(times.tz))
+    try:
+        pd.Timestamp(0, tz=name)
+    except (KeyError, ValueError):
+        return "UTC"
+    return name
+
+
+def _read(column: pd.Series, name: str, notes: list[str]) -> Any:
+    """An array of numbers, a DatetimeIndex or a TimedeltaIndex."""
+    if holds_numbers(column):
+        numbers = read_numbers(column, name, notes)
+        return _as_typed(numbers) if is_single_precision(column) else numbers
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.to_timestamp()
+    if isinstance(column.dtype, np.dtype | pd.DatetimeTZDtype) and column.dtype.kind in "mM":
+        return pd.Index(column)
+    codes, values = distinct(column, name)
+    values = [value.strip() if isinstance(value, str) else value for value in values]
+    values = [None if isinstance(value, str) and value.casefold() in NO_VALUE else value for value in values]
+    present = [value for value in values if value is not None]
+    try:
+        if present and all(map(_is_duration, present)):
+            return pd.to_timedelta([*values, None]).as_unit("us")[codes]
+        if any(map(_is_like_a_date, present)):
+            return _dates([*values, None], name)[codes]
+    except DataError:
+        raise
+    except (ValueError, OverflowError) as error:
+        raise DataError(f"The time {name!r} has a value out of range ({error}). Correct it.") from None
+    return read_numbers(column, name, notes)
+
+
+def _is_duration(value: Any) -> bool:
+    if isinstance(value, str):
+        return _DURATION.fullmatch(value) is not None
+    return isinstance(value, datetime.timedelta | np.timedelta64)
+
+
+def _is_like_a_date(value: Any) -> bool:
+    if isinstance(value, str):
+        return _OTHER_DATE.fullmatch(value) is not None
+    return isinstance(value, datetime.date | np.datetime64)
+
+
+def _as_typed(numbers: Array) -> Array:
+    """Single-precision times as the decimals that they stand for, so that a visit at 0.7 is not before 0.7."""
+    found, position = np.unique(numbers.astype(np.float32), return_inverse=True)
+    return found.astype(str).astype(float)[position]
+
+
+def _refuse_packed_dates(numbers: Array, name: str) -> None:
+    numbers = numbers[~np.isnan(numbers)]
+    if len(numbers) and numbers.min() > 19_000_000 and numbers.max() < 21_000_000 and not (numbers % 1).any():
+        texts = np.unique(numbers).astype(int).astype(str)
+        if pd.to_datetime(texts, format="%Y%m%d", errors="coerce").notna().all():
+            raise DataError(
+                f"The time {name!r} looks like dates written as numbers ({texts[0]}), whose differences are not "
+                "days. Convert it with pd.to_datetime(..., format='%Y%m%d'), or subtract its minimum if it is not."
+            )
+
+
+def _dates(values: list[Any], name: str) -> pd.DatetimeIndex:
+    stamps, unclear = [], []
+    for value in values:
+        is_clear = _ISO.fullmatch(value) if isinstance(value, str) else value is None or _is_like_a_date(value)
+        try:
+            if not is_clear:
+                raise ValueError
+            stamps.append(pd.Timestamp(value))
+        except ValueError:
+            unclear.append(value)
+    if unclear:
+        raise DataError(
+            f"The time {name!r} has text that is not a valid ISO date (2020-03-14): {listing(unclear, 3)}. The order "
+            "of day and month is never guessed: convert it first, with pd.to_datetime(..., format=...)."
+        )
+    zones = {str(stamp.tz) for stamp in stamps if stamp is not pd.NaT}
+    if "None" in zones and len(zones) > 1:
+        raise DataError(f"The time {name!r} mixes values with and without a time zone. Give all or none one.")
+    return pd.to_datetime(stamps, utc=len(zones) > 1)

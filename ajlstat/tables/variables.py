@@ -1,0 +1,97 @@
+"""The columns that a formula uses, each read once and looked up by visit."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ajlstat.arrays import Array
+from ajlstat.formula.expression import Factor
+from ajlstat.tables.columns import holds_numbers, holds_times, read_covariate, read_levels, read_numbers
+from ajlstat.tables.table import Tables
+
+_NUMERIC = ("number", "boolean")
+
+
+class Variables:
+    """A column's kind is "number", "boolean", "label" or, inside an expression only, "time".
+
+    The study's own data decide the kind. New data are then read as that kind, whatever their dtype.
+    """
+
+    def __init__(self, tables: Tables, notes: list[str]) -> None:
+        self.tables, self.notes = tables, notes
+        self._read: dict[tuple[str, str], tuple[Any, Array | None]] = {}
+        self._kinds: dict[str, str] = {}
+        self.complete: set[str] = set()
+
+    def read_complete_floats(self, names: Collection[str]) -> None:
+        """Read at once those of these columns that are floats with no gap. One by one, pandas costs more than a fit."""
+        for table, link in ((self.tables.visits, None), (self.tables.baseline, self.tables.link)):
+            if table is None or (link is not None and self.tables.has_unlinked):
+                continue
+            own = [name for name in names if name in table.positions and self.tables.holders(name) == 1]
+            for name, values in table.complete_floats(own).items():
+                self._kinds[name], self._read[name, "number"] = "number", (values, link)
+                self.complete.add(name)
+
+    def kinds(self, factor: Factor) -> tuple[str, ...]:
+        pairs = zip(factor.variables, factor.as_labels, strict=True)
+        return tuple("label" if as_label else self._kind(name, factor.code is not None) for name, as_label in pairs)
+
+    def _kind(self, name: str, in_expression: bool) -> str:
+        if name not in self._kinds:
+            column, link = self.tables.column(name)
+            if in_expression and holds_times(column):
+                return "time"
+            # NumPy's own numbers stay as they are, so that a large table of float32 or integers is not copied.
+            is_plain = isinstance(column.dtype, np.dtype) and holds_numbers(column)
+            values = column.to_numpy() if is_plain else read_covariate(column, name, self.notes)
+            kind = "label" if isinstance(values, pd.Categorical) else "number"
+            self._kinds[name] = "boolean" if column.dtype.kind == "b" else kind
+            self._read[name, self._kinds[name]] = values, link
+        return self._kinds[name]
+
+    def read(self, name: str, kind: str) -> tuple[Any, Array | None]:
+        """The column as its own table holds it, and the link from visits to that table."""
+        if (name, kind) not in self._read:
+            column, link = self.tables.column(name)
+            if kind == "time":
+                values = column.array
+            else:
+                # The subjects' column has notes of its own, which keep their labels out of saved files.
+                notes = [] if name == self.tables.groups else self.notes
+                values = (read_levels if kind == "label" else read_numbers)(column, name, notes)
+            self._read[name, kind] = values, link
+        return self._read[name, kind]
+
+    def is_ordinary(self, factors: tuple[Factor, ...]) -> bool:
+        """Whether a term is just one of the columns of `read_complete_floats`."""
+        factor = factors[0] if len(factors) == 1 else None
+        return bool(
+            factor and factor.code is None and factor.as_labels == (False,) and factor.variables[0] in self.complete
+        )
+
+    def missing(self, name: str, kind: str) -> Array | None:
+        """The visits that lack a value, or None if none does."""
+        values, link = self.read(name, kind)
+        missing = np.isnan(values) if kind in _NUMERIC else np.asarray(pd.isna(values))
+        if link is None:
+            return missing if missing.any() else None
+        return np.append(missing, True)[link] if missing.any() or self.tables.has_unlinked else None
+
+    def values(self, name: str, kind: str, rows: Array) -> Any:
+        values, link = self.read(name, kind)
+        values = values[rows if link is None else link[rows]]
+        return values.astype(float, copy=False) if kind in _NUMERIC else values
+
+    def series(self, name: str, kind: str, rows: Array) -> pd.Series:
+        """The values as an expression sees them."""
+        values = self.values(name, kind, rows)
+        if kind == "label" and not isinstance(self.tables.column(name)[0].dtype, pd.CategoricalDtype):
+            return pd.Series(np.asarray(values), dtype=object).infer_objects()
+        # New data may give a share, such as 0.5, for what was True or False.
+        return pd.Series(values.astype(bool) if kind == "boolean" and np.isin(values, (0, 1)).all() else values)
