@@ -6,16 +6,17 @@ from collections.abc import Mapping
 from typing import Any
 
 from ajlstat.basis.splines import Splines
-from ajlstat.design.covariance import CovStruct
+from ajlstat.covariance.structures import CovStruct
 from ajlstat.encoding import inputs
 from ajlstat.encoding.prepare import Missing, prepare
 from ajlstat.errors import ConvergenceWarning, callers_frame, check_choice, warn
 from ajlstat.estimators.default.estimator import DefaultEstimator
+from ajlstat.estimators.fit import Estimator
 from ajlstat.estimators.paper.estimator import PaperEstimator, Tuning
 from ajlstat.estimators.paper.path import group_lasso_path
 from ajlstat.estimators.paper.scaled import ScaledStudy, Solver
+from ajlstat.estimators.reporting import report
 from ajlstat.families import Loss
-from ajlstat.inference.report import report
 from ajlstat.inference.sandwich import CovType
 from ajlstat.parallel import Progress, blas_threads, progress_bar
 from ajlstat.results.path import AJLPath
@@ -180,7 +181,9 @@ class AJL:
         >>> ajlstat.ajl(study.formula, study.data, time="t", groups="id").fit().terms["shape"].to_dict()
         {'Intercept': 'smooth+step', 'x1': 'smooth', 'x2': 'step', 'x3': 'zero', 'x4': 'zero'}
         """
-        return self._fit(DefaultEstimator(cov_struct, loss, max_changepoints), cov_type, progress)
+        return self._fit(
+            DefaultEstimator(cov_struct=cov_struct, loss=loss, max_changepoints=max_changepoints), cov_type, progress
+        )
 
     def fit_regularized(
         self,
@@ -240,20 +243,30 @@ class AJL:
         ['x1', 'x2']
         """
         estimator = PaperEstimator(
-            lambda_g, lambda_alpha, lambda_beta, adaptive, gamma, two_stage, tuning, standardize, solver, seed, n_jobs
+            lambda_g=lambda_g,
+            lambda_alpha=lambda_alpha,
+            lambda_beta=lambda_beta,
+            adaptive=adaptive,
+            gamma=gamma,
+            two_stage=two_stage,
+            tuning=tuning,
+            standardize=standardize,
+            solver=solver,
+            seed=seed,
+            n_jobs=n_jobs,
         )
         return self._fit(estimator, cov_type, progress)
 
-    def _fit(self, estimator: DefaultEstimator | PaperEstimator, cov_type: str, progress: Progress) -> AJLResults:
+    def _fit(self, estimator: Estimator, cov_type: str, progress: Progress) -> AJLResults:
         check_choice("cov_type", cov_type, CovType)
         prepared = self._prepared
         with progress_bar(progress, "Fitting") as bar, blas_threads(prepared.study.n_rows):
-            answer = estimator.fit(prepared.study, self._splines, bar)
+            fit = estimator.fit(prepared.study, self._splines, bar)
             bar.update()
-            found = report(answer, cov_type, self._splines.fixed.size)
+            found = report(fit, cov_type, self._splines.fixed.size)
         if not found.converged:
             warn("The fit did not converge, so its numbers may be off. See its summary.", ConvergenceWarning)
-        sample = Sample(prepared, self._splines, estimator, answer.regression.fitted)
+        sample = Sample(prepared, self._splines, estimator, fit.regression.fitted)
         recipe = prepared.recipe.only(term.label for term in found.estimates.curves.terms[1:])
         columns = {term.label: term.names for term in prepared.study.terms}
         results = AJLResults(found, prepared.description, recipe, columns, sample)

@@ -1,4 +1,4 @@
-"""Spaces of functions of time: a smooth part and jumps."""
+"""Spaces of functions of time: a smooth part and breaks."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from ajlstat.arrays import Array
+from ajlstat.basis.breaks import Break, break_functions
 
 Kind = Literal["constant", "linear", "smooth", "visits"]
 _RICHNESS = ("constant", "linear", "smooth", "visits")
@@ -22,7 +23,7 @@ class Basis:
 
     The smooth part is 1 ("constant"); 1 and t − lower ("linear"); or the B-splines of ``degree`` on the
     interior ``knots``. "visits" has degree 1 and a knot at every distinct time, so that each coefficient is
-    the value at one time. Then comes one function 1(t ≥ b) for each b in ``breaks``.
+    the value at one time. Then comes one function for each of ``breaks``.
     """
 
     kind: Kind
@@ -30,7 +31,7 @@ class Basis:
     upper: float
     degree: int = 0
     knots: tuple[float, ...] = ()
-    breaks: tuple[float, ...] = ()
+    breaks: tuple[Break, ...] = ()
 
     @property
     def smooth_size(self) -> int:
@@ -73,8 +74,12 @@ class Basis:
             changes[: self.smooth_size - 1] -= np.eye(self.size)[: self.smooth_size - 1]
         return changes.T @ changes
 
-    def with_breaks(self, breaks: Iterable[float]) -> Basis:
-        return replace(self, breaks=tuple(sorted({float(time) for time in breaks})))
+    @property
+    def break_times(self) -> Array:
+        return np.array([each.time for each in self.breaks])
+
+    def with_breaks(self, breaks: Iterable[Break]) -> Basis:
+        return replace(self, breaks=tuple(sorted(set(breaks))))
 
     def __call__(self, times: Array) -> Array:
         """Times × functions."""
@@ -85,7 +90,7 @@ class Basis:
         elif self.smooth_size > 1:
             splines = BSpline.construct_fast(self.knot_vector, np.eye(self.smooth_size), self.degree)
             values[:, : self.smooth_size] = splines(inside)
-        values[:, self.smooth_size :] = inside[:, None] >= np.array(self.breaks)
+        values[:, self.smooth_size :] = break_functions(self.breaks, inside)
         return values
 
 
@@ -96,7 +101,7 @@ def union(bases: Iterable[Basis]) -> Basis:
     if richest.kind == "visits":
         return richest
     knots = tuple(sorted({knot for basis in bases for knot in basis.knots}))
-    return replace(richest, knots=knots).with_breaks(time for basis in bases for time in basis.breaks)
+    return replace(richest, knots=knots).with_breaks(each for basis in bases for each in basis.breaks)
 
 
 @lru_cache(maxsize=256)
@@ -111,6 +116,6 @@ def embedding(inner: Basis, outer: Basis) -> Array:
     matrix[: outer.smooth_size, : inner.smooth_size] = np.linalg.solve(
         outer.with_breaks(())(points), inner.with_breaks(())(points)
     )
-    for number, time in enumerate(inner.breaks):
-        matrix[outer.smooth_size + outer.breaks.index(time), inner.smooth_size + number] = 1.0
+    for position, each in enumerate(inner.breaks):
+        matrix[outer.smooth_size + outer.breaks.index(each), inner.smooth_size + position] = 1.0
     return matrix

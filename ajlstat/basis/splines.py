@@ -18,6 +18,8 @@ DEFAULT_SIZE = 15
 _DEFAULT_INTERVALS = 16
 # A basis is supported if, on the distinct times, no combination of its normalised functions is smaller.
 _SUPPORT = 0.03
+# A richer basis has about half as many functions again: one more is no real step.
+_RICHER_RATIO = 1.4
 
 
 @dataclass(frozen=True)
@@ -100,19 +102,19 @@ class Splines:
         return next(filter(self.supports, map(self.of_size, range(min(DEFAULT_SIZE, len(self.times)), 0, -1))))
 
     @cached_property
-    def _all_rungs(self) -> list[Basis]:
-        """Nested spaces that the times support, reaching one past the ceiling on smoothness."""
-        rungs = [self.constant] + [self.line] * (len(self.times) > 1)
+    def _all_nested(self) -> list[Basis]:
+        """Nested bases that the times support, up to one past the ceiling on smoothness."""
+        bases = [self.constant, self.line] if len(self.times) > 1 else [self.constant]
         polynomials = map(self.of_size, range(min(self.degree + 1, self.ceiling, len(self.times)), 2, -1))
-        rungs += list(filter(self.supports, polynomials))[:1]
+        bases += list(filter(self.supports, polynomials))[:1]
         intervals = 2
-        while rungs[-1].degree == self.degree and rungs[-1].size <= self.ceiling:
-            rung = self._halved(intervals)
-            if rung.size == rungs[-1].size or not self.supports(rung):
+        while bases[-1].degree == self.degree and bases[-1].size <= self.ceiling:
+            halved = self._halved(intervals)
+            if halved.size == bases[-1].size or not self.supports(halved):
                 break
-            rungs.append(rung)
+            bases.append(halved)
             intervals *= 2
-        return rungs
+        return bases
 
     def _halved(self, intervals: int) -> Basis:
         if isinstance(self.knots, str):
@@ -125,13 +127,15 @@ class Splines:
         return self.df or _DEFAULT_INTERVALS + self.degree
 
     @cached_property
-    def ladder(self) -> list[Basis]:
-        """The nested smooth parts that the default fit chooses from: a constant, a line, a polynomial, then
-        splines with ever halved intervals."""
-        return [rung for rung in self._all_rungs if rung.size <= self.ceiling]
+    def nested(self) -> list[Basis]:
+        """The nested bases that the default fit chooses from.
+
+        They are a constant, a line, a polynomial, and then splines with ever halved intervals.
+        """
+        return [basis for basis in self._all_nested if basis.size <= self.ceiling]
 
     def richer(self, basis: Basis) -> Basis:
-        """A rung about half as large again as a smooth part (one more function is no real step), with its breaks."""
-        above = [rung for rung in self._all_rungs if rung.size > basis.smooth_size]
-        enough = [rung for rung in above if rung.size >= 1.4 * basis.smooth_size]
+        """The next nested basis that is clearly larger than a smooth part, with its breaks."""
+        above = [each for each in self._all_nested if each.size > basis.smooth_size]
+        enough = [each for each in above if each.size >= _RICHER_RATIO * basis.smooth_size]
         return (enough or above or [basis])[0].with_breaks(basis.breaks)

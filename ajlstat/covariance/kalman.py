@@ -13,12 +13,13 @@ import math
 from ajlstat.arrays import Array
 from ajlstat.compiled import kernel
 
-CARRY, DECAY, SUBJECT_GAIN, SERIAL_GAIN, PRECISION, WEIGHT = range(6)
+N_GAINS = 6
+CARRY, DECAY, SUBJECT_GAIN, SERIAL_GAIN, PRECISION, WEIGHT = range(N_GAINS)
 
 
 @kernel
 def fill_gains(
-    gaps: Array, observed: Array, subject: float, serial: float, noise: float, reach: float, gains: Array
+    gaps: Array, observed: Array, subject: float, serial: float, noise: float, serial_range: float, gains: Array
 ) -> float:
     """Fill all but the weights, and return log det V. ``gaps`` is negative at a subject's first visit."""
     log_determinant, running = 0.0, 1.0
@@ -30,7 +31,7 @@ def fill_gains(
             gains[row, CARRY] = gains[row, DECAY] = 0.0
         else:
             if abs(gaps[row] - last_gap) > 1e-13 * last_gap:
-                last_gap, decay = gaps[row], math.exp(-gaps[row] / reach)
+                last_gap, decay = gaps[row], math.exp(-gaps[row] / serial_range)
             p_cross *= decay
             p_serial = serial + decay * decay * (p_serial - serial)
             gains[row, CARRY], gains[row, DECAY] = 1.0, decay

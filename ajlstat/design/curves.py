@@ -10,6 +10,7 @@ import numpy as np
 
 from ajlstat import limits
 from ajlstat.arrays import Array
+from ajlstat.basis.breaks import Break
 from ajlstat.basis.functions import Basis
 from ajlstat.design.products import Block, Design
 from ajlstat.design.study import Study
@@ -32,9 +33,9 @@ class TermCurves:
     def column_rows(self, column: int) -> Array:
         return self.start + column * self.basis.size + np.arange(self.basis.size)
 
-    def jump_rows(self, time: float) -> Array:
-        """The row of each column's jump at one of the basis's breaks."""
-        offset = self.basis.smooth_size + self.basis.breaks.index(time)
+    def break_rows(self, at: Break) -> Array:
+        """The row of each column's coefficient for one of the basis's breaks."""
+        offset = self.basis.smooth_size + self.basis.breaks.index(at)
         return self.start + offset + self.basis.size * np.arange(len(self.names))
 
 
@@ -48,8 +49,8 @@ class Curves:
     @staticmethod
     def lay_out(study: Study, bases: Mapping[int, Basis], coefficients: Array) -> Curves:
         terms, start = [], 0
-        for number, basis in bases.items():
-            terms.append(TermCurves(study.terms[number].label, study.terms[number].names, basis, start))
+        for term, basis in bases.items():
+            terms.append(TermCurves(study.terms[term].label, study.terms[term].names, basis, start))
             start = terms[-1].rows.stop
         return Curves(tuple(terms), coefficients)
 
@@ -65,13 +66,13 @@ class Curves:
         return term.basis(times) @ self.coefficients[term.column_rows(column)]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Regression:
     """A fitted structure with what inference needs to know about its rows.
 
     The design is ``blocks``, on columns recoded for numerical safety; ``to_reported`` takes its coefficients
     to those of ``curves``. If ``free`` is given, outcome k's coefficients are confined to the columns of
-    ``free[k]``. ``residuals`` are those of the working outcomes, and ``gram`` is Z'V⁻¹Z for each pattern.
+    ``free[k]``. ``residuals`` are those of the working outcomes, and ``gram`` is Z'V⁻¹Z for each group.
     """
 
     design: Design
@@ -86,7 +87,7 @@ class Regression:
 
 def blocks_of(study: Study, bases: Mapping[int, Basis]) -> list[Block]:
     """The design of the terms at these positions, each on its basis."""
-    blocks = [Block(study.terms[number].columns, basis) for number, basis in bases.items()]
+    blocks = [Block(study.terms[term].columns, basis) for term, basis in bases.items()]
     size = sum(block.size for block in blocks)
     if size * study.n_outcomes > limits.MAX_COEFFICIENTS:
         raise DataError(

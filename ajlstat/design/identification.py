@@ -5,21 +5,21 @@ from __future__ import annotations
 import numpy as np
 
 from ajlstat.basis.functions import Basis
-from ajlstat.design.covariance import Correlation
 from ajlstat.design.curves import blocks_of
 from ajlstat.design.products import Design, spans
 from ajlstat.design.study import Study
+from ajlstat.design.working import WorkingModel
 from ajlstat.errors import FormulaError, listing
 from ajlstat.linalg import inverse_root
 
 
 def check_forced_terms(study: Study, intercept: Basis, constant: Basis) -> None:
     """Refuse forced terms whose columns are collinear, or lie within the intercept's richest curve."""
-    forced = [number for number, term in enumerate(study.terms) if number and not term.options.select]
+    forced = [term for term in range(1, len(study.terms)) if not study.terms[term].options.select]
     if not forced:
         return
     blocks = blocks_of(study, {0: intercept} | dict.fromkeys(forced, constant))
-    gram = Design(study, Correlation()).gram(blocks).sum(axis=0)
+    gram = Design(WorkingModel(study)).gram(blocks).sum(axis=0)
     own = slice(intercept.size, None)
     explained = gram[own, : intercept.size] @ inverse_root(gram[: intercept.size, : intercept.size])[0]
     for rest, remedy in (
@@ -33,5 +33,5 @@ def check_forced_terms(study: Study, intercept: Basis, constant: Basis) -> None:
         if null.size:
             weight = np.abs(null).max(axis=1) / np.abs(null).max()
             pairs = zip(forced, spans(blocks[1:]), strict=True)
-            labels = [study.terms[number].label for number, span in pairs if weight[span].max() > 1e-4]
+            labels = [study.terms[term].label for term, span in pairs if weight[span].max() > 1e-4]
             raise FormulaError(f"The forced terms {listing(labels)} {remedy}.")

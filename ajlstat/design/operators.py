@@ -13,7 +13,9 @@ from scipy import sparse
 
 from ajlstat.arrays import Array
 from ajlstat.basis.functions import Basis
+from ajlstat.design.passes import stack_over_clusters
 from ajlstat.design.products import Block, Design
+from ajlstat.design.study import Chunk
 
 # Up to these sizes, the gradient is cheaper from the Gram matrix than from the rows.
 _FEW_COLUMNS, _FEW_CANDIDATES = 20, 1000
@@ -24,25 +26,26 @@ class DenseOperator:
 
     def __init__(self, design: Design, basis: Basis, outcomes: Array, to_basis: Array) -> None:
         self.design, self.basis, self.outcomes, self.to_basis = design, basis, outcomes, to_basis
-        self.n_rows, self.pattern = design.study.n_rows, design.study.pattern
+        self.n_rows, self.pattern = design.study.n_rows, design.working.group_of
         self.width, self.offsets = basis.size, np.zeros(basis.size, dtype=np.int64)
         self.row_scales = np.ones(basis.size)
-        self.null_loss = float((design.whitener.whiten(outcomes) ** 2).sum()) / (2 * self.n_rows)
+        self.null_loss = float((design.working.whiten(outcomes) ** 2).sum()) / (2 * self.n_rows)
         self.linear = self._scores(outcomes)
 
     def _scores(self, residuals: Array) -> Array:
-        scores = self.design.scores(self.basis, self.design.whitener.precision(residuals))
+        scores = self.design.scores(self.basis, self.design.working.precision(residuals))
         return (self.to_basis.T / self.n_rows) @ scores
 
     def fitted(self, columns: Array, coefficients: Array) -> Array:
         """N × K, from coefficients in the basis's own coordinates."""
         study, (_, size, n_outcomes) = self.design.study, coefficients.shape
-        fitted = np.empty((study.n_rows, n_outcomes))
-        for chunk in study.chunks(size * n_outcomes + len(columns)):
+
+        def part(chunk: Chunk) -> Array:
             mixed = study.values(columns, chunk) @ coefficients.reshape(len(columns), size * n_outcomes)
             functions = self.design.functions(self.basis, chunk.rows)
-            fitted[chunk.rows] = (functions[:, None] @ mixed.reshape(-1, size, n_outcomes))[:, 0]
-        return fitted
+            return (functions[:, None] @ mixed.reshape(-1, size, n_outcomes))[:, 0]
+
+        return stack_over_clusters(study, part, width=size * n_outcomes + len(columns))
 
     def scores(self, columns: Array, coefficients: Array) -> Array:
         return self._scores(self.outcomes - self.fitted(columns, self.to_basis @ coefficients))
@@ -96,9 +99,9 @@ class BandedOperator(DenseOperator):
         # (subject, function) × rows: the design of a curve for each subject, transposed.
         layout = (self.subject[:, None] * basis.size + touched).ravel(), np.arange(0, touched.size + 1, self.order)
         self.by_subject = sparse.csc_array((self.local.ravel(), *layout), (study.n_subjects * basis.size, study.n_rows))
-        self.weights = (study.pattern_rows * study.weights)[:, self.by_time] / study.n_rows
+        self.weights = np.array([group.visits.weights[self.by_time] for group in design.working.groups]) / study.n_rows
         self._known_rows: tuple[Array, Array] = np.empty(0), np.empty(0)
-        self.cell_weights = self.weights[study.pattern]
+        self.cell_weights = self.weights[design.working.group_of]
         super().__init__(design, basis, outcomes, np.eye(basis.size))
         self.sorted_outcomes = np.nan_to_num(outcomes)[self.by_time].T.copy()
         self.width = min(2 * basis.degree + 1, basis.size)
@@ -156,7 +159,7 @@ class BandedOperator(DenseOperator):
         return self._sorted_scores(self.sorted_outcomes - self._sorted_fitted(columns[in_use], coefficients[in_use]))
 
     def _gram_rows(self, columns: Array) -> Array:
-        """Patterns × M × (these columns, width) × all columns. A solver asks for the same ones many times over."""
+        """Groups × M × (these columns, width) × all columns. A solver asks for the same ones many times over."""
         known, rows = self._known_rows
         if not np.array_equal(known, columns):
             shared = len(known) if np.array_equal(known, columns[: len(known)]) else 0
@@ -179,14 +182,14 @@ class BandedOperator(DenseOperator):
         left, right = np.triu_indices(self.order)
         pair = np.zeros((self.order, self.order), dtype=int)
         pair[left, right] = pair[right, left] = np.arange(len(left))
-        for pattern, weights in enumerate(self.weights):
+        for group, weights in enumerate(self.weights):
             kernels = self._local_rows[left, 0] * self._local_rows[right, 0] * weights
             for m, rows in self.spans:
                 scaled = (new[:, None, rows] * kernels[:, rows]).reshape(n_new * len(left), -1)
                 sums = (scaled @ values[:, rows].T).reshape(n_new, len(left), -1)
                 for a in range(self.order):
                     start = m - self.offsets[m + a]
-                    gram[:, pattern, m + a, start : start + self.order] += sums[:, pair[a]]
+                    gram[:, group, m + a, start : start + self.order] += sums[:, pair[a]]
         return gram
 
 
@@ -195,6 +198,6 @@ def make_operator(design: Design, basis: Basis, outcomes: Array, to_basis: Array
     given = np.eye(basis.size) if to_basis is None else to_basis
     if design.is_kronecker(np.arange(design.study.n_columns)):
         return KroneckerOperator(design, basis, outcomes, given)
-    if to_basis is None and design.whitener.correlation.noise == 1:
+    if to_basis is None and design.working.covariance.is_independent:
         return BandedOperator(design, basis, outcomes)
     return DenseOperator(design, basis, outcomes, given)

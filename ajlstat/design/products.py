@@ -1,19 +1,20 @@
 """Products with the design, whose features are a column times a function of time.
 
-The design is built a chunk of subjects at a time, and only for the blocks that are asked for.
+The design is built a chunk of clusters at a time, and only for the blocks that are asked for.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ajlstat.arrays import Array
 from ajlstat.basis.functions import Basis
-from ajlstat.design.covariance import Correlation, Whitener
-from ajlstat.design.study import Rows, Study
+from ajlstat.design.passes import stack_over_clusters, sum_over_clusters
+from ajlstat.design.study import Chunk, Study
+from ajlstat.design.working import WorkingModel
 from ajlstat.linalg import check_gram_size
 
 _MAX_TABULATED_TIMES = 5000
@@ -37,11 +38,10 @@ def spans(blocks: Sequence[Block]) -> list[slice]:
 
 
 class Design:
-    """A study under a working correlation. Z below is the design, and V the working covariance."""
+    """A study under a working model. Z below is the design, and V the working covariance."""
 
-    def __init__(self, study: Study, correlation: Correlation) -> None:
-        self.study = study
-        self.whitener = Whitener(study, correlation)
+    def __init__(self, working: WorkingModel) -> None:
+        self.working, self.study = working, working.study
         self._tables: dict[Basis, Array] = {}
 
     def functions(self, basis: Basis, rows: slice = slice(None)) -> Array:
@@ -53,7 +53,7 @@ class Design:
             self._tables[basis] = basis(study.distinct_times)
         return self._tables[basis].take(study.time_index[rows], axis=0)
 
-    def matrix(self, blocks: Sequence[Block], chunk: Rows) -> Array:
+    def matrix(self, blocks: Sequence[Block], chunk: Chunk) -> Array:
         """Z on one chunk."""
         functions = {basis: self.functions(basis, chunk.rows) for basis in {block.basis for block in blocks}}
         matrix = np.empty((chunk.rows.stop - chunk.rows.start, sum(block.size for block in blocks)))
@@ -62,33 +62,36 @@ class Design:
             np.multiply(self.study.values(block.columns, chunk)[:, :, None], functions[block.basis][:, None], target)
         return matrix
 
-    def whitened(self, blocks: Sequence[Block], chunk: Rows) -> list[Array]:
-        """WZ on one chunk, for each pattern."""
-        matrix = self.matrix(blocks, chunk)
-        last = len(self.study.pattern_rows) - 1
-        return [self.whitener.forward(matrix if i == last else matrix.copy(), i, chunk.rows) for i in range(last + 1)]
+    def whitened(self, blocks: Sequence[Block], chunk: Chunk) -> list[Array]:
+        """WZ on one chunk, for each group."""
+        matrix, (*others, last) = self.matrix(blocks, chunk), self.working.groups
+        copies = [group.whitener.forward(matrix.copy(), chunk.rows) for group in others]
+        return [*copies, last.whitener.forward(matrix, chunk.rows)]
 
     def is_kronecker(self, columns: Array) -> bool:
         """Whether the Gram matrix of these columns is (between subjects) ⊗ (between times)."""
-        return self.study.is_balanced and not self.study.covariates.is_varying[columns].any()
+        return self.working.is_balanced and not self.study.covariates.is_varying[columns].any()
 
     def whitened_grid(self, basis: Basis) -> Array:
         """The whitened basis at the visits that all subjects of a balanced study share."""
         rows = slice(0, self.study.starts[1])
-        return self.whitener.forward(self.functions(basis, rows), 0, rows)
+        return self.working.groups[0].whitener.forward(self.functions(basis, rows), rows)
 
     def gram(self, blocks: Sequence[Block], first: int = 0) -> Array:
-        """Z'V⁻¹Z for each pattern, from row ``first`` on."""
-        study, size = self.study, sum(block.size for block in blocks)
-        check_gram_size(len(study.pattern_rows) * size**2)
+        """Z'V⁻¹Z for each group, from row ``first`` on."""
+        size = sum(block.size for block in blocks)
+        check_gram_size(len(self.working.groups) * size**2)
         columns = np.concatenate([block.columns for block in blocks])
         if self.is_kronecker(columns):
             return self._kronecker_gram(blocks, columns)[None, first:]
-        gram = np.zeros((len(study.pattern_rows), size - first, size))
-        for chunk in study.chunks(size):
-            for total, whitened in zip(gram, self.whitened(blocks, chunk), strict=True):
-                total += whitened[:, first:].T @ whitened
-        return gram
+
+        def part(chunk: Chunk) -> Array:
+            gram = np.empty((len(self.working.groups), size - first, size))
+            for own, whitened in zip(gram, self.whitened(blocks, chunk), strict=True):
+                np.matmul(whitened[:, first:].T, whitened, out=own)
+            return gram
+
+        return sum_over_clusters(self.study, part, width=size)
 
     def _kronecker_gram(self, blocks: Sequence[Block], columns: Array) -> Array:
         bases = list(dict.fromkeys(block.basis for block in blocks))
@@ -102,40 +105,54 @@ class Design:
 
     def cross(self, blocks: Sequence[Block], outcomes: Array) -> Array:
         """Z'V⁻¹Y: features × K."""
-        weighted = self.whitener.precision(outcomes)
-        total = np.zeros((sum(block.size for block in blocks), outcomes.shape[1]))
-        for chunk in self.study.chunks(sum(block.basis.size for block in blocks)):
+        weighted = self.working.precision(outcomes)
+
+        def part(chunk: Chunk) -> Array:
             functions = {basis: self.functions(basis, chunk.rows) for basis in {block.basis for block in blocks}}
-            for block, span in zip(blocks, spans(blocks), strict=True):
+            by_block = []
+            for block in blocks:
                 values = self.study.values(block.columns, chunk).T[:, :, None]
-                total[span] += (functions[block.basis].T @ (values * weighted[chunk.rows])).reshape(block.size, -1)
-        return total
+                by_block.append((functions[block.basis].T @ (values * weighted[chunk.rows])).reshape(block.size, -1))
+            return np.vstack(by_block)
+
+        return sum_over_clusters(self.study, part, width=sum(block.basis.size for block in blocks))
 
     def solve(self, roots: Sequence[Array], cross: Array) -> Array:
-        """Coefficients from `cross`, given the inverse root of each pattern's Gram matrix."""
+        """Coefficients from `cross`, given the inverse root of each group's Gram matrix."""
         coefficients = np.empty_like(cross)
-        for root, outcomes in zip(roots, self.study.pattern_outcomes, strict=True):
-            coefficients[:, outcomes] = root @ (root.T @ cross[:, outcomes])
+        for root, group in zip(roots, self.working.groups, strict=True):
+            coefficients[:, group.outcomes] = root @ (root.T @ cross[:, group.outcomes])
         return coefficients
 
     def fitted(self, blocks: Sequence[Block], coefficients: Array) -> Array:
         """Z @ coefficients: N × K."""
-        fitted = np.empty((self.study.n_rows, coefficients.shape[1]))
-        for chunk in self.study.chunks(len(coefficients)):
-            fitted[chunk.rows] = self.matrix(blocks, chunk) @ coefficients
-        return fitted
+        return stack_over_clusters(
+            self.study, lambda chunk: self.matrix(blocks, chunk) @ coefficients, width=len(coefficients)
+        )
 
     def scores(self, basis: Basis, weighted: Array) -> Array:
         """Z'U for every column at once: p × M × K."""
-        study, held = self.study, self.study.covariates
-        width = basis.size * weighted.shape[1]
-        at_baseline, over_time = np.zeros((len(held.baseline), width)), np.zeros((len(held.varying), width))
-        for chunk in study.chunks(width):
-            functions, part = self.functions(basis, chunk.rows), weighted[chunk.rows]
-            products = np.einsum("nm,nk->nmk", functions, part).reshape(len(part), width)
-            by_subject = np.add.reduceat(products, study.starts[chunk.subjects] - chunk.rows.start)
-            at_baseline += held.baseline[:, chunk.subjects] @ by_subject
-            over_time += held.varying[:, chunk.rows] @ products
-        scores = np.empty((study.n_columns, width))
-        scores[~held.is_varying], scores[held.is_varying] = at_baseline, over_time
-        return scores.reshape(study.n_columns, basis.size, -1)
+
+        def products(chunk: Chunk) -> Array:
+            functions = self.functions(basis, chunk.rows)
+            return np.einsum("nm,nk->nmk", functions, weighted[chunk.rows]).reshape(len(functions), -1)
+
+        scores = cross_all_columns(self.study, products, width=basis.size * weighted.shape[1])
+        return scores.reshape(self.study.n_columns, basis.size, -1)
+
+
+def cross_all_columns(study: Study, right: Callable[[Chunk], Array], *, width: int) -> Array:
+    """X'R for every column of the study, where ``right`` gives a chunk's rows of R, which has ``width`` columns.
+
+    A baseline column meets R's sums by subject, and is never spread over the rows.
+    """
+    held = study.covariates
+
+    def part(chunk: Chunk) -> tuple[Array, Array]:
+        values = right(chunk)
+        by_subject = np.add.reduceat(values, study.starts[chunk.subjects] - chunk.rows.start)
+        return held.baseline[:, chunk.subjects] @ by_subject, held.varying[:, chunk.rows] @ values
+
+    products = np.empty((study.n_columns, width))
+    products[~held.is_varying], products[held.is_varying] = sum_over_clusters(study, part, width=width)
+    return products

@@ -9,7 +9,7 @@ import numpy as np
 
 from ajlstat.arrays import Array
 from ajlstat.basis.functions import Basis, embedding
-from ajlstat.design.study import Study, Term
+from ajlstat.design.study import Study
 from ajlstat.linalg import symmetric_power
 
 
@@ -23,36 +23,36 @@ class Recoding:
     study: Study
     loadings: dict[int, dict[int, Array]] = field(default_factory=dict)
 
-    def loadings_of(self, number: int) -> dict[int, Array]:
-        if number in self.loadings:
-            return self.loadings[number]
-        return _standardizing(self.study, number, centred=number > 0)
+    def loadings_of(self, term: int) -> dict[int, Array]:
+        if term in self.loadings:
+            return self.loadings[term]
+        return _standardizing(self.study, term, centred=term > 0)
 
     def to_reported(self, bases: Mapping[int, Basis]) -> Array:
         """The matrix from coefficients on the recoded columns to those on the stated ones.
 
         Each term's basis must hold the bases of the terms that load on it.
         """
-        sizes = [len(self.study.terms[number].names) * basis.size for number, basis in bases.items()]
+        sizes = [len(self.study.terms[term].names) * basis.size for term, basis in bases.items()]
         stops = np.cumsum(sizes)
-        span = {number: slice(stop - size, stop) for number, size, stop in zip(bases, sizes, stops, strict=True)}
+        span = {term: slice(stop - size, stop) for term, size, stop in zip(bases, sizes, stops, strict=True)}
         matrix = np.zeros((stops[-1], stops[-1]))
-        for number, basis in bases.items():
-            for target, loading in self.loadings_of(number).items():
-                matrix[span[target], span[number]] = np.kron(loading, embedding(basis, bases[target]))
+        for term, basis in bases.items():
+            for target, loading in self.loadings_of(term).items():
+                matrix[span[target], span[term]] = np.kron(loading, embedding(basis, bases[target]))
         return matrix
 
 
-def _standardizing(study: Study, number: int, centred: bool) -> dict[int, Array]:
-    columns = study.terms[number].columns
+def _standardizing(study: Study, term: int, centred: bool) -> dict[int, Array]:
+    columns = study.terms[term].columns
     center, scale = study.covariates.center[columns], study.covariates.scale[columns]
-    return {number: np.diag(1 / scale)} | ({0: -(center / scale)[None]} if centred else {})
+    return {term: np.diag(1 / scale)} | ({0: -(center / scale)[None]} if centred else {})
 
 
-def absorbing_parents(study: Study, term: Term) -> list[int]:
+def absorbing_parents(study: Study, term: int) -> list[int]:
     """The parents whose curves can take on this term's, so that their columns may be mixed into its own."""
-    is_constant = term.options.shape == "constant"
-    return [parent for parent in term.parents if is_constant or study.terms[parent].options.is_flexible]
+    is_constant, parents = study.terms[term].options.shape == "constant", study.terms[term].parents
+    return [parent for parent in parents if is_constant or study.terms[parent].options.is_flexible]
 
 
 def orthogonalized(study: Study) -> Recoding:
@@ -63,29 +63,29 @@ def orthogonalized(study: Study) -> Recoding:
     """
     held, loadings = study.covariates, {}
     stores = {False: held.baseline, True: held.varying}
-    for number, term in enumerate(study.terms[1:], 1):
-        parents = absorbing_parents(study, term)
-        if parents == [0] and len(term.names) == 1:
+    for term in range(1, len(study.terms)):
+        parents, columns = absorbing_parents(study, term), study.terms[term].columns
+        if parents == [0] and len(columns) == 1:
             continue
-        varying = bool(held.is_varying[term.start])
+        varying = bool(held.is_varying[columns[0]])
         parents = [parent for parent in parents if varying or not held.is_varying[study.terms[parent].start]]
-        values, loadings[number] = _residualized(study, number, parents, varying)
+        values, loadings[term] = _residualized(study, term, parents, varying)
         if stores[varying] is (held.varying if varying else held.baseline):
             stores[varying] = stores[varying].copy()
-        stores[varying][held.slot[term.columns]] = values.T
+        stores[varying][held.slot[columns]] = values.T
     return Recoding(replace(study, covariates=replace(held, baseline=stores[False], varying=stores[True])), loadings)
 
 
-def _residualized(study: Study, number: int, parents: list[int], varying: bool) -> tuple[Array, dict[int, Array]]:
+def _residualized(study: Study, term: int, parents: list[int], varying: bool) -> tuple[Array, dict[int, Array]]:
     held, centred = study.covariates, 0 in parents
-    members = [parent for parent in parents if parent > 0] + [number]
+    members = [parent for parent in parents if parent > 0] + [term]
     columns = study.columns_of(members)
     values = study.values(columns) if varying else held.baseline[held.slot[columns]].T
     if not centred:
         values = values + (held.center / held.scale)[columns]
     weights = study.weights if varying else np.add.reduceat(study.weights, study.starts[:-1])
     weighted = values * np.sqrt(weights / weights.sum())[:, None]
-    width = len(study.terms[number].names)
+    width = len(study.terms[term].names)
     mixing = np.vstack([-np.linalg.lstsq(weighted[:, :-width], weighted[:, -width:], rcond=1e-9)[0], np.eye(width)])
     residual = weighted @ mixing
     mixing = mixing @ symmetric_power(residual.T @ residual, -0.5, 1e-15)
@@ -105,5 +105,5 @@ def uncentred(study: Study, standardize: bool) -> Study:
         values * factor[chosen, None] + shift[chosen, None]
         for values, chosen in ((held.baseline, ~held.is_varying), (held.varying, held.is_varying))
     )
-    held = replace(held, baseline=baseline, varying=varying, center=0 * shift, scale=held.scale / factor)
+    held = replace(held, baseline=baseline, varying=varying, center=np.zeros_like(shift), scale=held.scale / factor)
     return replace(study, covariates=held)

@@ -1,4 +1,4 @@
-"""A study as checked arrays: what the formula stage hands to everything else.
+"""A study as checked arrays: what the encoding hands to everything else.
 
 Sizes throughout the package: n subjects, N rows, K outcomes, p columns (the intercept's is column 0),
 M functions of time.
@@ -6,18 +6,14 @@ M functions of time.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from ajlstat.arrays import Array, ranges
 from ajlstat.formula.options import TermOptions
-
-_CHUNK_CELLS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -56,23 +52,27 @@ class Covariates:
 
 
 @dataclass(frozen=True)
-class Rows:
-    """A run of whole subjects and their rows."""
+class Chunk:
+    """A run of whole clusters, with their subjects and rows."""
 
+    clusters: slice
     subjects: slice
     rows: slice
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Study:
-    """Rows sorted by subject and then time. ``outcomes`` (N × K) is NaN in a missing cell.
+    """Rows sorted by cluster, subject and then time. ``outcomes`` (N × K) is NaN in a missing cell.
 
-    Subject i has rows ``starts[i]:starts[i + 1]``. ``source`` numbers the subjects of the original study,
-    so that copies of one subject, which are neighbours in a resample, can be told. ``weights`` have mean 1.
+    Subject i has rows ``starts[i]:starts[i + 1]``, and is the block of the working covariance. Cluster c has
+    subjects ``cluster_starts[c]:cluster_starts[c + 1]``, and is the independent unit: of the sandwich, of folds and
+    of resamples. ``source`` numbers the clusters of the original study, so that copies of one, which are neighbours
+    in a resample, can be told. ``weights`` have mean 1.
     """
 
     time: Array
     starts: Array
+    cluster_starts: Array
     source: Array
     outcomes: Array
     weights: Array
@@ -87,6 +87,10 @@ class Study:
     @property
     def n_subjects(self) -> int:
         return len(self.starts) - 1
+
+    @property
+    def n_clusters(self) -> int:
+        return len(self.cluster_starts) - 1
 
     @property
     def n_outcomes(self) -> int:
@@ -105,8 +109,13 @@ class Study:
         return np.repeat(np.arange(self.n_subjects), self.visits)
 
     @cached_property
+    def cluster_rows(self) -> Array:
+        """Cluster c has rows ``cluster_rows[c]:cluster_rows[c + 1]``."""
+        return self.starts[self.cluster_starts]
+
+    @cached_property
     def repetition(self) -> float:
-        """How many times over a resample's repeated subjects inflate the variance of a score: else 1."""
+        """How many times over a resample's repeated clusters inflate the variance of a score: else 1."""
         return float(np.bincount(self.source)[self.source].mean())
 
     @cached_property
@@ -123,25 +132,15 @@ class Study:
         return ~np.isnan(self.outcomes)
 
     @cached_property
-    def pattern(self) -> Array:
-        """For each outcome, a number shared by the outcomes that are observed in the same rows."""
-        seen: dict[bytes, int] = {}
-        return np.array([seen.setdefault(mask.tobytes(), len(seen)) for mask in self.observed.T])
-
-    @cached_property
-    def pattern_outcomes(self) -> list[Array]:
-        return [np.flatnonzero(self.pattern == number) for number in range(self.pattern.max() + 1)]
-
-    @cached_property
-    def pattern_rows(self) -> Array:
-        """Patterns × N: where each pattern's outcomes are observed."""
-        return np.array([self.observed[:, outcomes[0]] for outcomes in self.pattern_outcomes])
+    def is_complete(self) -> bool:
+        return bool(self.observed.all())
 
     @cached_property
     def rows_by_observed(self) -> list[Array]:
         """The rows, in sets that have the same outcomes observed."""
-        order = np.lexsort(self.pattern_rows)
-        changes = np.diff(self.pattern_rows[:, order], axis=1).any(axis=0)
+        observed = np.packbits(self.observed, axis=1).T
+        order = np.lexsort(observed)
+        changes = (observed[:, order[1:]] != observed[:, order[:-1]]).any(axis=0)
         return np.split(order, np.flatnonzero(changes) + 1)
 
     @cached_property
@@ -149,28 +148,14 @@ class Study:
         """Term j has columns ``term_starts[j]:term_starts[j + 1]``."""
         return np.array([term.start for term in self.terms] + [self.n_columns])
 
-    @cached_property
-    def is_balanced(self) -> bool:
-        """Whether all subjects have the same times and weights, and no cell is missing."""
-        if (self.visits != self.visits[0]).any() or not self.observed.all():
-            return False
-        grids = (values.reshape(self.n_subjects, -1) for values in (self.time, self.weights))
-        return all((grid == grid[0]).all() for grid in grids)
+    def chunk(self, first: int, stop: int) -> Chunk:
+        """The clusters from ``first`` up to ``stop``."""
+        subjects = slice(self.cluster_starts[first], self.cluster_starts[stop])
+        return Chunk(slice(first, stop), subjects, slice(self.starts[subjects.start], self.starts[subjects.stop]))
 
-    @property
-    def everything(self) -> Rows:
-        return Rows(slice(0, self.n_subjects), slice(0, self.n_rows))
-
-    def chunks(self, width: int) -> Iterator[Rows]:
-        """Runs of whole subjects, small enough that a matrix of ``width`` columns on them stays small."""
-        marks = np.arange(0, self.n_rows, max(_CHUNK_CELLS // max(width, 1), 512))
-        edges = np.unique(np.append(np.searchsorted(self.starts, marks), self.n_subjects))
-        for first, last in pairwise(edges):
-            yield Rows(slice(first, last), slice(self.starts[first], self.starts[last]))
-
-    def values(self, columns: Array, chunk: Rows | None = None) -> Array:
+    def values(self, columns: Array, chunk: Chunk | None = None) -> Array:
         """The centred and scaled columns at each row of a chunk: rows × columns."""
-        chunk = chunk or self.everything
+        chunk = chunk or self.chunk(0, self.n_clusters)
         held = self.covariates
         varying, slot = held.is_varying[columns], held.slot[columns]
         if varying.all():
@@ -188,15 +173,17 @@ class Study:
         terms = np.asarray(terms, dtype=int)
         return ranges(self.term_starts[terms], self.term_starts[terms + 1])
 
-    def take(self, subjects: Array) -> Study:
-        """The study of these subjects, repeats allowed. Columns keep their centre and scale."""
+    def take(self, clusters: Array) -> Study:
+        """The study of these clusters, repeats allowed. Columns keep their centre and scale."""
+        subjects = ranges(self.cluster_starts[clusters], self.cluster_starts[clusters + 1])
         rows = ranges(self.starts[subjects], self.starts[subjects + 1])
         held = self.covariates
         return replace(
             self,
             time=self.time[rows],
             starts=np.append(0, np.cumsum(self.visits[subjects])),
-            source=self.source[subjects],
+            cluster_starts=np.append(0, np.cumsum(np.diff(self.cluster_starts)[clusters])),
+            source=self.source[clusters],
             outcomes=self.outcomes[rows],
             weights=self.weights[rows] / self.weights[rows].mean(),
             covariates=replace(

@@ -96,8 +96,17 @@ def prepare(
     for note in notes:
         warn(note.replace("\n", " "))
 
-    source = np.arange(len(starts) - 1)
-    study = Study(axis[rows], starts, source, outcomes, row_weights, covariates, terms, tuple(names))
+    study = Study(
+        time=axis[rows],
+        starts=starts,
+        cluster_starts=np.arange(len(starts)),
+        source=np.arange(len(starts) - 1),
+        outcomes=outcomes,
+        weights=row_weights,
+        covariates=covariates,
+        terms=terms,
+        outcome_names=tuple(names),
+    )
     functions = {name for coding in encoder.codings.values() for name in coding.factor.functions}
     recipe = Recipe(scale, tables.groups, encoder.codings, recipes, Context({f: context[f] for f in functions}))
     description = Description(

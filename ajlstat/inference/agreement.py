@@ -1,4 +1,4 @@
-"""Whether whitening and independence estimate the same curves: a Hausman test by subject."""
+"""Whether whitening and independence estimate the same curves: a Hausman test by cluster."""
 
 from __future__ import annotations
 
@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ajlstat.design.covariance import Correlation
 from ajlstat.design.curves import Regression
 from ajlstat.design.products import Design
+from ajlstat.design.working import WorkingModel
 from ajlstat.errors import listing
 from ajlstat.inference.joint import joint_test
-from ajlstat.inference.sandwich import MIN_SUBJECTS, sandwich
+from ajlstat.inference.sandwich import MIN_CLUSTERS, sandwich
 from ajlstat.linalg import inverse_root
 
 _LEVEL = 0.01
@@ -22,17 +22,17 @@ _NEGLIGIBLE = 0.5
 def disagreement_note(regression: Regression) -> list[str]:
     """A note that names the terms on which the two disagree by more than chance, if any do."""
     study, blocks = regression.design.study, regression.blocks
-    if regression.design.whitener.correlation.noise == 1 or study.n_subjects < MIN_SUBJECTS:
+    if regression.design.working.covariance.is_independent or study.n_clusters < MIN_CLUSTERS:
         return []
     if (np.nanmax(np.abs(regression.residuals), axis=0) < 1e-6 * study.outcome_moments[1]).all():
         return []
-    design = Design(study, Correlation())
+    design = Design(WorkingModel(study))
     gram = design.gram(blocks)
     shift = design.solve([inverse_root(part)[0] for part in gram], design.cross(blocks, regression.residuals))
     residuals = regression.residuals - design.fitted(blocks, shift)
     plain = sandwich(replace(regression, design=design, gram=gram, residuals=residuals), "CR1S")
-    moves = sandwich(regression, "CR1S").influence
-    difference = replace(plain, influence=np.subtract(plain.influence, moves, out=moves))
+    influence = sandwich(regression, "CR1S").influence
+    difference = replace(plain, influence=np.subtract(plain.influence, influence, out=influence))
     shift, terms = regression.to_reported @ shift, regression.curves.terms
     labels = [
         term.label

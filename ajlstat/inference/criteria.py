@@ -21,7 +21,7 @@ def outcome_covariance(study: Study, whitened: Array) -> Array:
     np.fill_diagonal(correlation, 1.0)
     # Pairwise estimates need not fit together; pull them towards independence until they do.
     lowest = np.linalg.eigvalsh(correlation)[0]
-    floor = 1e-9 if len(study.pattern_rows) == 1 or lowest > 0 else 0.01
+    floor = 1e-9 if study.is_complete or lowest > 0 else 0.01
     if lowest < floor:
         pull = (floor - lowest) / (1 - lowest)
         correlation = (1 - pull) * correlation + pull * np.eye(len(correlation))
@@ -51,10 +51,10 @@ def decorrelator(study: Study, whitened: Array, n_fitted: int | Array) -> Array:
 
 
 def log_likelihood(design: Design, residuals: Array) -> float:
-    """Gaussian, under the design's working correlation and the residuals' own outcome covariance."""
-    study, whitened = design.study, design.whitener.whiten(residuals)
+    """Gaussian, under the design's working covariance and the residuals' own outcome covariance."""
+    study, whitened = design.study, design.working.whiten(residuals)
     covariance = outcome_covariance(study, whitened)
-    deviance = design.whitener.log_determinant + np.log(2 * np.pi) * study.observed.sum()
+    deviance = design.working.log_determinant + np.log(2 * np.pi) * study.observed.sum()
     for rows in study.rows_by_observed:
         seen = study.observed[rows[0]]
         factor, values = np.linalg.cholesky(covariance[seen][:, seen]), whitened[rows][:, seen]
@@ -64,7 +64,7 @@ def log_likelihood(design: Design, residuals: Array) -> float:
 
 def n_covariance_parameters(design: Design) -> int:
     n_outcomes = design.study.n_outcomes
-    return n_outcomes * (n_outcomes + 1) // 2 + design.whitener.correlation.n_parameters
+    return n_outcomes * (n_outcomes + 1) // 2 + design.working.covariance.n_parameters
 
 
 def n_candidates(study: Study, basis_size: int) -> int:

@@ -1,6 +1,6 @@
-"""One test for many coefficients and all outcomes, that holds its level with few subjects.
+"""One test for many coefficients and all outcomes, that holds its level with few clusters.
 
-A Wald test inverts the sandwich, which fails once the coefficients near the subjects in number. Here the
+A Wald test inverts the sandwich, which fails once the coefficients near the clusters in number. Here the
 coefficients are standardised by their model-based covariance instead. Their sum of squares is then a weighted
 sum of chi-squares, whose mean and spread the sandwich estimates (Satterthwaite). For one coefficient and one
 outcome this is the square of the t test.
@@ -40,17 +40,19 @@ def joint_test(
         return JointTest(np.nan, np.nan, np.nan)
     standardize = symmetric_power(common @ unit @ common.T, -0.5) @ common
     estimate = sandwich.decorrelator.T @ np.einsum("kab,bk->ka", standardize, coefficients[rows])
-    moves = sandwich.influence[:, :, rows].swapaxes(0, 1) @ standardize.swapaxes(1, 2)
-    moves = np.tensordot(moves, sandwich.decorrelator, (0, 0)).reshape(moves.shape[1], -1)
+    influence = sandwich.influence[:, :, rows].swapaxes(0, 1) @ standardize.swapaxes(1, 2)
+    influence = np.tensordot(influence, sandwich.decorrelator, (0, 0)).reshape(influence.shape[1], -1)
 
-    sizes = (moves**2).sum(axis=1)
+    sizes = (influence**2).sum(axis=1)
     if not sizes.sum() > 0:
         return JointTest(np.nan, np.nan, np.nan)
-    moves, shares = moves / np.sqrt(sizes.sum()), sizes / sizes.sum()
-    products = moves @ moves.T if len(moves) < moves.shape[1] else moves.T @ moves
-    # Leaving out each subject's product with itself removes the bias of both squared estimates.
+    influence, shares = influence / np.sqrt(sizes.sum()), sizes / sizes.sum()
+    products = influence @ influence.T if len(influence) < influence.shape[1] else influence.T @ influence
+    # Leaving out each cluster's product with itself removes the bias of both squared estimates.
     own = (shares**2).sum() if sandwich.is_robust else 0.0
-    numerator = np.clip((1 - own) / max((products**2).sum() - own, 1e-300), 1, moves.shape[1])
+    numerator = np.clip((1 - own) / max((products**2).sum() - own, 1e-300), 1, influence.shape[1])
     denominator = numerator / np.mean(1 / sandwich.dof[rows])
     statistic = float((estimate**2).sum() / sizes.sum())
-    return JointTest(statistic, float(special.fdtrc(numerator, denominator, statistic)), sizes.sum() / moves.shape[1])
+    return JointTest(
+        statistic, float(special.fdtrc(numerator, denominator, statistic)), sizes.sum() / influence.shape[1]
+    )

@@ -3,56 +3,38 @@
 from __future__ import annotations
 
 from collections import Counter
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ajlstat.arrays import Array
+from ajlstat.basis.splines import Splines
 from ajlstat.design.curves import Curves
-from ajlstat.errors import DataError, FormulaError, check_alpha, check_integer, counted, warn
-from ajlstat.inference.report import Break
-from ajlstat.inference.sandwich import MIN_SUBJECTS
-from ajlstat.parallel import Progress, progress_bar, run_tasks
+from ajlstat.design.study import Study
+from ajlstat.errors import check_alpha
+from ajlstat.estimators.fit import Change, Estimator
+from ajlstat.inference.resampling import on_resamples
+from ajlstat.parallel import Progress, progress_bar
 from ajlstat.results.bands import Band, band_frame
 from ajlstat.results.catalog import Catalog
 from ajlstat.results.sample import Sample
 
-Replicate = tuple[Curves, list[Break]]
+Replicate = tuple[Curves, list[Change]]
 
 
-def _replicate(shared: tuple[Any, ...], seed: np.random.SeedSequence) -> Replicate | str:
-    """One refit, or why the resample could not be fitted."""
-    study, splines, estimator = shared
-    resample = study.take(np.sort(np.random.default_rng(seed).integers(study.n_subjects, size=study.n_subjects)))
-    if not resample.observed.any(axis=0).all():
-        return "An outcome was missing throughout."
-    try:
-        with progress_bar(False, "") as bar:
-            answer = estimator.refit(resample, splines, bar)
-    except (DataError, FormulaError) as error:
-        return str(error)
-    return answer.regression.curves, answer.breaks
+def _refit(estimator: Estimator, splines: Splines, study: Study) -> Replicate:
+    with progress_bar(False, "") as bar:
+        fit = estimator.refit(study, splines, bar)
+    return fit.regression.curves, fit.changes
 
 
 def bootstrap(
-    sample: Sample, catalog: Catalog, n_boot: int, seed: int, n_jobs: int | None, progress: Progress
+    sample: Sample, catalog: Catalog, *, n_boot: int, seed: int, n_jobs: int | None, progress: Progress
 ) -> Bootstrap:
-    study = sample.prepared.study
-    if study.n_subjects < MIN_SUBJECTS:
-        raise DataError(
-            f"The bootstrap resamples subjects, and needs at least {MIN_SUBJECTS}; there are {study.n_subjects}. "
-            "Use conf_band, whose errors are then model-based."
-        )
-    seeds = np.random.SeedSequence(check_integer("seed", seed, 0)).spawn(check_integer("n_boot", n_boot, 2))
-    with progress_bar(progress, "Bootstrap", len(seeds)) as bar:
-        found = run_tasks(_replicate, (study, sample.splines, sample.estimator), seeds, n_jobs, bar)
-    replicates = {number: replicate for number, replicate in enumerate(found) if not isinstance(replicate, str)}
-    if failures := [replicate for replicate in found if isinstance(replicate, str)]:
-        message = f"{counted(len(failures), 'resample')} of {len(found)} could not be fitted. The first: {failures[0]}"
-        if len(replicates) < 2:
-            raise DataError(message)
-        warn(message)
+    refit = partial(_refit, sample.estimator, sample.splines)
+    replicates = on_resamples(refit, sample.prepared.study, n_boot=n_boot, seed=seed, n_jobs=n_jobs, progress=progress)
     return Bootstrap(catalog, replicates)
 
 
@@ -84,11 +66,11 @@ class Bootstrap:
                 found.label,
                 catalog.names(found.label)[found.column],
                 catalog.description.outcomes[found.outcome],
-                found.time,
+                found.at.time,
                 float(np.dot(found.weights, curves.coefficients[list(found.rows), found.outcome])),
             )
-            for number, (curves, breaks) in replicates.items()
-            for found in breaks
+            for number, (curves, changes) in replicates.items()
+            for found in changes
         ]
         frame = pd.DataFrame(rows, columns=["replicate", "term", "column", "outcome", "time", "jump"])
         frame = frame.astype({"replicate": int, "term": str, "column": str, "outcome": str, "jump": float})

@@ -95,7 +95,7 @@ class Catalog:
             "linear": ["[start]", "[slope]"],
             "smooth": [f"[s{m + 1}]" for m in range(basis.smooth_size)],
         }.get(basis.kind) or [f"[at {text}]" for text in self.distinct_texts(basis.centers)]
-        return smooth + [f"[jump at {text}]" for text in self.distinct_texts(np.array(basis.breaks))]
+        return smooth + [f"[jump at {text}]" for text in self.distinct_texts(basis.break_times)]
 
     def distinct_texts(self, times: Array) -> list[str]:
         """The times as short text, with as many digits as it takes to tell them apart."""

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from ajlstat.arrays import Array
-from ajlstat.design.covariance import Whitener
 from ajlstat.design.study import Study
+from ajlstat.design.working import WorkingModel
 from ajlstat.inference.report import Report
 from ajlstat.results.catalog import Catalog
 from ajlstat.results.figure import MAX_OUTCOMES, PLAIN, clip, label_time, panels, positions
@@ -39,8 +39,8 @@ def _pairs(study: Study) -> tuple[Array, Array]:
 
 
 def plot_diagnostics(sample: Sample, report: Report, catalog: Catalog) -> Any:
-    study, residuals, working = sample.prepared.study, sample.residuals, report.correlation
-    whitened = Whitener(study, working).whiten(residuals)
+    study, residuals, working = sample.prepared.study, sample.residuals, report.covariance
+    whitened = WorkingModel(study, working).whiten(residuals)
     first, second = _pairs(study)
     figure, axes = panels(min(study.n_outcomes, MAX_OUTCOMES), 4, (3.0, 2.1))
     for k, (by_time, by_fit, quantiles, by_lag) in enumerate(axes):
@@ -69,12 +69,10 @@ def plot_diagnostics(sample: Sample, report: Report, catalog: Catalog) -> Any:
             (lags, products), squares = _binned(lag, a * b), _binned(lag, (a**2 + b**2) / 2)[1]
             by_lag.plot(lags, products / np.maximum(squares, 1e-300), "o", markersize=4, label="residuals")
             grid = np.linspace(0, lags.max(), 100)
-            by_lag.plot(
-                grid, working.subject + working.serial * np.exp(-grid / working.reach), color="C3", label="working"
-            )
+            by_lag.plot(grid, working.correlation(np.zeros_like(grid), grid), color="C3", label="working")
             if k == 0:
                 by_lag.legend(fontsize=8, frameon=False)
-        by_lag.set_xlabel("time lag" + " (days)" * (catalog.time.kind != "number"))
+        by_lag.set_xlabel("time lag" if catalog.time.kind == "number" else "time lag (days)")
     titles = ("Residuals over time", "Residuals against fit", "Whitened residuals", "Correlation within subjects")
     for panel, title in zip(axes[0], titles, strict=True):
         panel.set_title(title, fontsize=10)

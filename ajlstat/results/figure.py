@@ -33,7 +33,7 @@ def positions(scale: TimeScale, axis: Array) -> Any:
 
 
 def label_time(panel: Any, scale: TimeScale) -> None:
-    panel.set_xlabel(scale.name + " (days)" * (scale.kind == "duration"), **PLAIN)
+    panel.set_xlabel(f"{scale.name} (days)" if scale.kind == "duration" else scale.name, **PLAIN)
     if scale.kind == "date":
         locator = dates.AutoDateLocator(minticks=3, maxticks=6)
         panel.xaxis.set_major_locator(locator)

@@ -51,7 +51,7 @@ def _draw_term(report: Report, catalog: Catalog, label: str, row: dict[int, Any]
     for k, panel in row.items():
         if label != catalog.curves.terms[0].label:
             panel.axhline(0, color="0.4", linewidth=0.6)
-        for ends in {(p.time, p.lower, p.upper) for p in report.changepoints if (p.label, p.outcome) == (label, k)}:
+        for ends in {(p.at.time, p.lower, p.upper) for p in report.changepoints if (p.label, p.outcome) == (label, k)}:
             time, lower, upper = positions(catalog.time, np.array(ends))
             panel.axvline(time, color="C3", linestyle="--", linewidth=0.8)
             if ends[2] > ends[1]:

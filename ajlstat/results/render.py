@@ -65,12 +65,15 @@ def _text_table(section: Section) -> list[str]:
         parts = zip(cells, widths, section.align, strict=True)
         return gutter.join(f"{shorten(cell, w):{'<' if side == 'l' else '>'}{w}}" for cell, w, side in parts).rstrip()
 
-    head = [section.title] * bool(section.title) + ([line(section.header), "-" * WIDTH] if section.header else [])
+    head = [section.title] if section.title else []
+    if section.header:
+        head += [line(section.header), "-" * WIDTH]
     return [*head, *map(line, section.rows), *textwrap.wrap(section.footer, WIDTH)]
 
 
 def _html_table(section: Section) -> str:
-    parts = ['<table class="simpletable">' + f"<caption>{html.escape(section.title)}</caption>" * bool(section.title)]
+    caption = f"<caption>{html.escape(section.title)}</caption>" if section.title else ""
+    parts = [f'<table class="simpletable">{caption}']
     sides = ["left" if side == "l" else "right" for side in section.align]
     for cells in section.lines:
         tag = "th" if cells is section.header else "td"
@@ -81,9 +84,9 @@ def _html_table(section: Section) -> str:
 
 
 def _latex_table(section: Section) -> str:
-    rows = [
-        " & ".join(map(_latex, cells)) + r" \\" + r" \midrule" * (cells is section.header) for cells in section.lines
-    ]
+    rows = [" & ".join(map(_latex, cells)) + r" \\" for cells in section.lines]
+    if section.header:
+        rows[0] += r" \midrule"
     return "\n".join([rf"\begin{{tabular}}{{{section.align}}}", r"\toprule", *rows, r"\bottomrule", r"\end{tabular}"])
 
 
@@ -137,7 +140,8 @@ class AJLSummary(Summary):
         """An HTML fragment."""
         parts = [f"<h3>{self._title}</h3>", f"<p><code>{html.escape(self._formula)}</code></p>"]
         for section in self._sections:
-            parts.append(_html_table(section) + f"<p>{html.escape(section.footer)}</p>" * bool(section.footer))
+            footer = f"<p>{html.escape(section.footer)}</p>" if section.footer else ""
+            parts.append(_html_table(section) + footer)
         parts.append("<ol>" + "".join(f"<li>{html.escape(note)}</li>" for note in self._notes) + "</ol>")
         return _without_mathjax("\n".join(parts))
 
@@ -145,7 +149,11 @@ class AJLSummary(Summary):
         """A LaTeX fragment. Like statsmodels', it needs the booktabs package."""
         parts = [r"\begin{center}", rf"\textbf{{{self._title}}}\par", rf"\texttt{{{_latex(self._formula)}}}\par"]
         for section in self._sections:
-            parts += [r"\medskip", rf"\textbf{{{_latex(section.title)}}}\par" * bool(section.title)]
-            parts += [_latex_table(section) + r"\par", _latex(section.footer) + r"\par" * bool(section.footer)]
+            parts.append(r"\medskip")
+            if section.title:
+                parts.append(rf"\textbf{{{_latex(section.title)}}}\par")
+            parts.append(_latex_table(section) + r"\par")
+            if section.footer:
+                parts.append(_latex(section.footer) + r"\par")
         notes = [rf"\noindent {{[{number}]}} {_latex(note)}\par" for number, note in enumerate(self._notes, 1)]
-        return "\n".join(filter(None, [*parts, r"\end{center}", *notes]))
+        return "\n".join([*parts, r"\end{center}", *notes])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -26,7 +26,8 @@ from ajlstat.results.catalog import Catalog
 from ajlstat.results.outcome import OutcomeResults
 from ajlstat.results.prediction import Prediction, predict
 from ajlstat.results.sample import Sample
-from ajlstat.storage import archive as storage
+from ajlstat.storage.document import Stored
+from ajlstat.storage.files import open_file, save_file
 
 _DROPPED = TermReport("zero", 0, np.nan, np.nan, np.nan)
 
@@ -132,7 +133,8 @@ class AJLResults:
                 "term": pd.Series([point.label for point in found], dtype=str),
                 "column": pd.Series([point.column for point in found], dtype=str),
                 "outcome": self._outcomes[[point.outcome for point in found]],
-                **{n: scale.from_axis(np.array([getattr(p, n) for p in found])) for n in ("time", "lower", "upper")},
+                "time": scale.from_axis(np.array([point.at.time for point in found])),
+                **{n: scale.from_axis(np.array([getattr(p, n) for p in found])) for n in ("lower", "upper")},
                 **{n: np.array([getattr(p, n) for p in found], dtype=float) for n in ("jump", "se", "pvalue")},
             }
         )
@@ -147,10 +149,9 @@ class AJLResults:
         """Two visits d apart correlate by ``subject + serial * exp(-d / range)``; with ``noise`` the three
         shares sum to 1. ``range`` is in the time's units (days, for dates and durations). ``outcomes`` is the
         covariance between outcomes at one visit of weight 1, where weights have mean 1."""
-        shares = asdict(self._report.correlation)
-        reach = shares.pop("reach")
+        covariance = self._report.covariance
         outcomes = pd.DataFrame(self._report.outcome_covariance, self._outcomes, self._outcomes, copy=True)
-        return shares | {"range": reach if shares["serial"] else np.nan, "outcomes": outcomes}
+        return {"structure": covariance.name, **covariance.shares(), "outcomes": outcomes}
 
     @property
     def tuning(self) -> dict[str, Any]:
@@ -305,7 +306,9 @@ class AJLResults:
 
         The refits go through joblib. The result depends on ``seed``, and not on ``n_jobs`` or the backend.
         """
-        return bootstrap(self._rows("bootstrap()"), self._catalog, n_boot, seed, n_jobs, progress)
+        return bootstrap(
+            self._rows("bootstrap()"), self._catalog, n_boot=n_boot, seed=seed, n_jobs=n_jobs, progress=progress
+        )
 
     # Presentation and storage
 
@@ -337,7 +340,10 @@ class AJLResults:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one versioned file, atomically, with no pickle and no rows of the study. See `load`."""
         catalog = self._catalog
-        storage.save(path, storage.Stored(self._report, catalog.description, self._recipe, catalog.columns))
+        save_file(
+            path,
+            Stored(report=self._report, description=catalog.description, recipe=self._recipe, columns=catalog.columns),
+        )
 
 
 def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None) -> AJLResults:
@@ -359,6 +365,6 @@ def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None)
     ...     ajlstat.load(path).selected_terms
     ['x1', 'x2']
     """
-    stored = storage.load(path)
+    stored = open_file(path)
     recipe = replace(stored.recipe, context=Context(context or {})).only(stored.recipe.terms)
     return AJLResults(stored.report, stored.description, recipe, stored.columns)

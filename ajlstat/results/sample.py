@@ -10,8 +10,7 @@ from ajlstat.arrays import Array
 from ajlstat.basis.splines import Splines
 from ajlstat.encoding.prepare import Prepared
 from ajlstat.encoding.recipe import NewData
-from ajlstat.estimators.default.estimator import DefaultEstimator
-from ajlstat.estimators.paper.estimator import PaperEstimator
+from ajlstat.estimators.fit import Estimator
 
 
 @dataclass(frozen=True)
@@ -20,7 +19,7 @@ class Sample:
 
     prepared: Prepared
     splines: Splines
-    estimator: DefaultEstimator | PaperEstimator
+    estimator: Estimator
     fitted: Array
 
     @property

@@ -43,13 +43,13 @@ def _left_out(count: int, noun: str, where: str) -> str:
 
 
 def _overview(report: Report, catalog: Catalog) -> Section:
-    data, correlation = catalog.description, report.correlation
+    data, covariance = catalog.description, report.covariance
     basis = report.estimates.curves.terms[0].basis
     hbic = criteria.hbic(report.llf, report.df_model, data.n_rows, report.n_candidates)
     left = [
         ("Method:", "AJL, selected and refitted" if report.method == "default" else "AJL, penalised"),
         ("Loss:", report.loss),
-        ("Working covariance:", correlation.structure),
+        ("Working covariance:", covariance.name),
         ("Standard errors:", "model-based" if report.cov_type == "model" else f"{report.cov_type}, by subject"),
         (
             "Time:",
@@ -68,13 +68,16 @@ def _overview(report: Report, catalog: Catalog) -> Section:
     footer = ""
     if report.method != "default":
         footer = ", ".join(f"{name} = {report.tuning[name]:.4g}" for name in report.tuning if name.startswith("lambda"))
-    elif correlation.noise < 1:
-        unit = "" if catalog.time.kind == "number" else " days"
-        serial = f"serial {correlation.serial:.0%} (range {_number(correlation.reach, 3)}{unit}), " * (
-            correlation.serial > 0
-        )
-        footer = f"Error variance: subject {correlation.subject:.0%}, {serial}noise {correlation.noise:.0%}."
+    elif not covariance.is_independent:
+        footer = _error_variance(covariance.shares(), "" if catalog.time.kind == "number" else " days")
     return Section("", [], [[*a, *b] for a, b in zip(left, right, strict=True)], "lllr", footer)
+
+
+def _error_variance(shares: dict[str, float], unit: str) -> str:
+    parts = [f"subject {shares['subject']:.0%}"]
+    if shares["serial"] > 0:
+        parts.append(f"serial {shares['serial']:.0%} (range {_number(shares['range'], 3)}{unit})")
+    return f"Error variance: {', '.join(parts)}, noise {shares['noise']:.0%}."
 
 
 def _outcomes(report: Report, catalog: Catalog) -> Section:
@@ -139,7 +142,7 @@ def _constant_effects(report: Report, catalog: Catalog, coefficients: Combinatio
         t = _number(coefficients.tvalue[row, k], 3)
         rows.append(
             [
-                name * (k == 0),
+                name if k == 0 else "",
                 catalog.description.outcomes[k],
                 coefficient,
                 se,
@@ -156,7 +159,7 @@ def _constant_effects(report: Report, catalog: Catalog, coefficients: Combinatio
 def _changepoints(report: Report, catalog: Catalog) -> Section:
     breaks: dict[tuple[str, float], dict[int, Changepoint]] = defaultdict(dict)
     for point in report.changepoints:
-        breaks[point.column, point.time][point.outcome] = point
+        breaks[point.column, point.at.time][point.outcome] = point
     largest = sorted(breaks, key=lambda key: -max(point.size for point in breaks[key].values()))[:_MAX_BREAKS]
     outcomes = catalog.description.outcomes
     shown = range(min(len(outcomes), 5 if catalog.time.kind == "number" else 3))
@@ -171,10 +174,11 @@ def _changepoints(report: Report, catalog: Catalog) -> Section:
         interval = "" if not lower else "given" if lower == upper else f"{lower} to {upper}"
         rows.append([column, catalog.time.format(time, 4), interval, *jumps])
     footer = "The size of each jump, by outcome."
-    footer += " * P < 0.05, adjusted for the search." * (report.method == "default")
-    hidden = [counted(len(breaks) - len(rows), "smaller break")] * (len(breaks) > len(rows))
-    hidden += [counted(len(outcomes) - len(shown), "outcome")] * (len(outcomes) > len(shown))
-    footer += f" Not shown: {' and '.join(hidden)}; see changepoints." * bool(hidden)
+    if report.method == "default":
+        footer += " * P < 0.05, adjusted for the search."
+    left_out = {"smaller break": len(breaks) - len(rows), "outcome": len(outcomes) - len(shown)}
+    if hidden := [counted(count, noun) for noun, count in left_out.items() if count]:
+        footer += f" Not shown: {' and '.join(hidden)}; see changepoints."
     return Section(
         "Changepoints, largest first",
         ["column", "time", "95% interval", *names],
@@ -195,5 +199,8 @@ def _notes(report: Report, catalog: Catalog) -> list[str]:
             "Estimates are shrunk, and tests and bands are conditional on the selected and fused structure. "
             "A spline spreads one abrupt change over several changepoints; fit() does not."
         )
-    warning = ["The fit did not converge, so its numbers may be off. Simplify the model, or centre its covariates."]
-    return [*warning * (not report.converged), *report.notes, *catalog.description.notes, caveat]
+    notes = [*report.notes, *catalog.description.notes, caveat]
+    if not report.converged:
+        warning = "The fit did not converge, so its numbers may be off. Simplify the model, or centre its covariates."
+        return [warning, *notes]
+    return notes

@@ -93,7 +93,9 @@ class Simulation:
         self.formula = f"{' + '.join(self._outcomes)} ~ tv(.)"
         self.true_terms = self._covariates[: settings.s] if settings.signal else []
         self.true_changepoints = {INTERCEPT: [1 / 3, 2 / 3] if settings.jumps else []}
-        self.true_changepoints |= {name: [0.5] * (j >= settings.s // 2) for j, name in enumerate(self.true_terms)}
+        self.true_changepoints |= {
+            name: [0.5] if j >= settings.s // 2 else [] for j, name in enumerate(self.true_terms)
+        }
         self.data = self._spoil(self._sample(settings.n, study), study)
 
     def _curves(self, times: Array) -> Array:

@@ -84,7 +84,8 @@ def coverage_metrics(results: AJLResults, study: Simulation) -> dict[str, float]
     for term, true_times in study.true_changepoints.items():
         own = breaks[breaks["term"] == term]
         located += [((own["lower"] <= time) & (time <= own["upper"])).any() for time in true_times]
-        right_count += [len(own) == len(true_times)] * (term != INTERCEPT)
+        if term != INTERCEPT:
+            right_count.append(len(own) == len(true_times))
     return {
         "pointwise": float(covered(False).mean()),
         "simultaneous": float(covered(True).groupby(["term", "outcome"]).all().mean()),

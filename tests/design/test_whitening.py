@@ -1,38 +1,48 @@
 """The Kalman recursions against dense linear algebra."""
 
-from dataclasses import asdict
-
 import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
 import ajlstat
-from ajlstat.design.covariance import Correlation, Whitener
+from ajlstat.covariance.structures import Ar1, Independence, Mixed
+from ajlstat.design.working import WorkingModel
 from tests.support import model_of, whitening_matrix
 
-CORRELATIONS = [Correlation(), Correlation("mixed", 0.3, 0.5, 0.2, 0.25), Correlation("ar1", 0.0, 1.0, 0.0, 0.1)]
+COVARIANCES = [
+    Independence(),
+    Mixed(subject=0.3, serial=0.5, noise=0.2, range=0.25),
+    Ar1(subject=0.0, serial=1.0, noise=0.0, range=0.1),
+]
 
 
-@pytest.mark.parametrize("correlation", CORRELATIONS)
-def test_recursions_equal_dense_algebra_with_weights_and_missing_cells(correlation):
+@pytest.mark.parametrize("covariance", COVARIANCES)
+def test_recursions_equal_dense_algebra_with_weights_and_missing_cells(covariance):
     rng = np.random.default_rng(0)
-    simulated = ajlstat.simulate("H7", n=6, p=1, T=7, K=2)
-    data = simulated.data.assign(w=rng.uniform(0.5, 2, 42))
-    study = model_of(simulated, data=data, weights="w")._prepared.study
-    whitener, values = Whitener(study, correlation), rng.standard_normal((study.n_rows, 3))
-    shares, log_determinant = asdict(correlation) | {"range": correlation.reach}, 0.0
-    for pattern, seen in enumerate(study.pattern_rows):
+    study = model_of(ajlstat.simulate("H7", n=6, p=1, T=7, K=2))._prepared.study
+    weights = rng.uniform(0.5, 2, study.outcomes.shape) * study.observed
+    working, values = WorkingModel(study, covariance, weights), rng.standard_normal((study.n_rows, 3))
+    log_determinant = 0.0
+    for seen, own, group in zip(study.observed.T, weights.T, working.groups, strict=True):
         subjects = [seen & (study.subject == i) for i in range(study.n_subjects)]
-        blocks = block_diag(*(whitening_matrix(study.time[rows], shares, study.weights[rows]) for rows in subjects))
+        blocks = block_diag(*(whitening_matrix(study.time[rows], covariance.shares(), own[rows]) for rows in subjects))
         dense = np.zeros((study.n_rows,) * 2)
         dense[np.ix_(seen, seen)] = blocks
         log_determinant -= 2 * np.log(blocks.diagonal()).sum()
-        diagonal, later = whitener.precision_parts(values, pattern)
-        np.testing.assert_allclose(whitener.forward(values.copy(), pattern), dense @ values, atol=1e-9)
-        np.testing.assert_allclose(whitener.backward(values.copy(), pattern), dense.T @ values, atol=1e-9)
+        diagonal, later = group.whitener.precision_parts(values)
+        np.testing.assert_allclose(group.whitener.forward(values.copy()), dense @ values, atol=1e-9)
+        np.testing.assert_allclose(group.whitener.backward(values.copy()), dense.T @ values, atol=1e-9)
         np.testing.assert_allclose(diagonal, (dense.T @ dense).diagonal(), atol=1e-8)
         np.testing.assert_allclose(later, np.triu(dense.T @ dense, 1) @ values, atol=1e-8)
-    assert whitener.log_determinant == pytest.approx(log_determinant)
+    assert working.log_determinant == pytest.approx(log_determinant)
+
+
+def test_outcomes_share_a_group_only_if_their_weights_agree():
+    study = model_of(ajlstat.simulate("S1", n=6, p=1, T=4, K=4))._prepared.study
+    weights = np.ones(study.outcomes.shape)
+    weights[5, [1, 3]] = 2.0
+    assert WorkingModel(study).group_of.tolist() == [0, 0, 0, 0]
+    assert WorkingModel(study, weights=weights).group_of.tolist() == [0, 1, 0, 1]
 
 
 def test_the_estimated_correlation_is_the_simulated_one():

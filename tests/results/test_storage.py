@@ -7,9 +7,7 @@ import os
 import pickle
 import re
 import zipfile
-from dataclasses import is_dataclass
 from pathlib import Path
-from typing import get_args
 
 import numpy as np
 import pandas as pd
@@ -17,8 +15,7 @@ import pytest
 
 import ajlstat
 from ajlstat import DataError, DataWarning, FormulaError, limits
-from ajlstat.storage import archive as storage
-from ajlstat.storage import codec
+from ajlstat.storage.migrations import VERSION
 from tests.formula.helpers import build, clean_table
 
 FORMULA = "y + z ~ center(age) + tv(flag) + tv(np.log(dose)) + tv(C(site, Sum))"
@@ -61,7 +58,7 @@ def edit(path, change):
 
 
 def stored_coding(document, label):
-    return dict(document["model"]["recipe"]["codings"]["pairs"])[label]
+    return next(coding for coding in document["model"]["recipe"]["codings"] if coding["factor"]["label"] == label)
 
 
 def assert_same_answers(found, expected, table):
@@ -205,7 +202,9 @@ def test_a_changed_byte_is_refused_or_changes_nothing(results, path):
         lambda path: write(path, {"model.json": "[" * 100_000}),
         lambda path: edit(path, lambda document: document.update(format="other")),
         lambda path: edit(path, lambda document: document.update(version="1")),
+        lambda path: edit(path, lambda document: document.update(version=1)),
         lambda path: edit(path, lambda document: document["model"].pop("report")),
+        lambda path: edit(path, lambda document: document["model"]["report"]["covariance"].update(kind="other")),
         lambda path: edit(path, lambda document: document["model"]["description"].update(outcomes=["y"])),
         lambda path: edit(path, lambda document: document["model"]["description"].update(n_rows="many")),
         lambda path: edit(path, lambda document: document["model"]["recipe"]["time"].update(kind="date", zone="None")),
@@ -224,8 +223,11 @@ def test_a_transform_never_learns_afresh_from_new_data(path):
         ajlstat.load(path).predict(study())
 
 
-def test_a_newer_file_asks_for_an_upgrade(path):
-    edit(path, lambda document: document.update(version=storage.VERSION + 1, model=None))
+def test_a_newer_file_asks_for_an_upgrade_whatever_else_has_changed(path, monkeypatch):
+    write(path, {"model.json": json.dumps({"format": "ajlstat", "version": VERSION + 1, "fits": []})})
+    with zipfile.ZipFile(path, "a", zipfile.ZIP_BZIP2) as archive:
+        archive.writestr("tables/0.bin", bytes(2_000_000))
+    monkeypatch.setattr(limits, "MAX_FILE_BYTES", 1_000_000)
     with pytest.raises(DataError, match=r"from a newer ajlstat.*Upgrade"):
         ajlstat.load(path)
 
@@ -320,12 +322,13 @@ def test_a_fit_that_could_not_be_loaded_is_not_saved(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def stored_names(hint):
-    if is_dataclass(hint):
-        return {name for field, own in codec._stored_fields(hint).items() for name in {field, *stored_names(own)}}
-    return {name for argument in get_args(hint) for name in stored_names(argument)}
+def keys_in(value):
+    if isinstance(value, dict):
+        return set(value).union(*map(keys_in, value.values()))
+    return set().union(*map(keys_in, value)) if isinstance(value, list) else set()
 
 
-def test_the_manual_names_every_stored_field():
+def test_the_manual_names_every_key(path):
     page = (Path(__file__).parents[2] / "docs" / "file-format.md").read_text(encoding="utf-8")
-    assert {"covariance", "knots", "code"} <= stored_names(storage.Stored) <= set(re.findall(r"`(\w+)`", page))
+    keys = keys_in(json.loads(members(path)["model.json"]))
+    assert {"covariance", "knots", "code", "jump", "levels"} <= keys <= set(re.findall(r'[`"](\w+)[`"]', page))

@@ -15,20 +15,20 @@ _MIN_SHARE = 1e-8
 
 @dataclass(frozen=True)
 class Scorer:
-    """Combines the outcomes: ``pattern`` picks each one's Gram matrix, and ``decorrelator`` joins their scores."""
+    """Combines the outcomes: ``group_of`` picks each one's Gram matrix, and ``decorrelator`` joins their scores."""
 
-    pattern: Array
+    group_of: Array
     decorrelator: Array
 
     def roots(self, information: Array, lengths: Array) -> Array:
-        """Inverse square roots of patterns × … × c × c blocks, whose squared lengths were once ``lengths``."""
+        """Inverse square roots of groups × … × c × c blocks, whose squared lengths were once ``lengths``."""
         return symmetric_power(information, -0.5, _MIN_SHARE * lengths[..., None] + 1e-280)
 
     def gains(self, standardized: Array) -> Array:
-        """From standardised scores, patterns × … × c × K, of which each outcome uses its own pattern's."""
+        """From standardised scores, groups × … × c × K, of which each outcome uses its own group's."""
         own = standardized[0]
         if len(standardized) > 1:
-            own = np.moveaxis(standardized[self.pattern, ..., np.arange(len(self.pattern))], 0, -1)
+            own = np.moveaxis(standardized[self.group_of, ..., np.arange(len(self.group_of))], 0, -1)
         joined = (own.reshape(-1, own.shape[-1]) @ self.decorrelator).reshape(own.shape)
         return np.einsum("...ck,...ck->...", joined, joined)
 
@@ -37,7 +37,11 @@ class Scorer:
 class Pool:
     """D functions for a term of c columns, net of all that has been taken so far, which has brought ``gain``.
 
-    ``information`` is patterns × D × c × D × c, ``scores`` patterns × D × c × K and ``lengths`` patterns × D.
+    With F the functions' features net of the rest, ``information`` is F'V⁻¹F and ``scores`` is F'V⁻¹Y. A function
+    with information I and scores S (c × K) gains ‖I^(−½) S T‖², where T is the scorer's decorrelator. Taking it
+    sweeps it out of both, as in stepwise regression.
+
+    ``information`` is groups × D × c × D × c, ``scores`` groups × D × c × K and ``lengths`` groups × D.
     """
 
     scorer: Scorer
@@ -53,11 +57,11 @@ class Pool:
 
     def take(self, first: int, count: int = 1) -> Pool:
         """Profile out ``count`` functions together."""
-        n_patterns, _, width, n_outcomes = self.scores.shape
+        n_groups, _, width, n_outcomes = self.scores.shape
         taken, size = slice(first, first + count), count * width
-        rows = self.information[:, taken].reshape(n_patterns, size, -1)
+        rows = self.information[:, taken].reshape(n_groups, size, -1)
         root = self.scorer.roots(rows[:, :, first * width : first * width + size], self.lengths[:, taken].max(axis=1))
-        shared, standardized = root @ rows, root @ self.scores[:, taken].reshape(n_patterns, size, n_outcomes)
+        shared, standardized = root @ rows, root @ self.scores[:, taken].reshape(n_groups, size, n_outcomes)
         across = shared.swapaxes(1, 2)
         return Pool(
             self.scorer,
@@ -71,3 +75,8 @@ class Pool:
         """The functions from ``first`` on."""
         information = self.information[:, first:, :, first:]
         return Pool(self.scorer, information, self.scores[:, first:], self.lengths[:, first:], self.gain)
+
+
+def first_best(gains: Array) -> int:
+    """Where the largest gain is. Of gains that tie up to rounding, the first."""
+    return int(np.argmax(gains >= gains.max() * (1 - 1e-9)))

@@ -1,4 +1,4 @@
-"""The default fit's final structure, restated on the user's columns with its changepoints."""
+"""The default search's final structure, restated on the user's columns with its changepoints."""
 
 from __future__ import annotations
 
@@ -10,38 +10,41 @@ from ajlstat.arrays import Array
 from ajlstat.design.curves import Regression
 from ajlstat.design.products import Design
 from ajlstat.design.recoding import Recoding
+from ajlstat.design.working import WorkingModel
 from ajlstat.estimators.default.jumps import JumpScan
-from ajlstat.estimators.default.robust import Guard
+from ajlstat.estimators.default.robust import RobustTests
+from ajlstat.estimators.default.search import Search
 from ajlstat.estimators.default.structure import Refit, refit
-from ajlstat.families import Loss
-from ajlstat.inference.report import Answer, Break
+from ajlstat.estimators.fit import Change, Fit
 
 
-def answer(guard: Guard, scan: JumpScan, recoding: Recoding, mean: Array, loss: Loss, in_full: bool) -> Answer:
-    """``mean`` is what was taken off the outcomes. Without ``in_full`` there is no richer fit."""
-    fit, spaces, study = guard.fit, guard.spaces, guard.study
+def restate(search: Search, recoding: Recoding, mean: Array, *, with_richer: bool) -> Fit:
+    """The `Fit` that a finished search stands for.
+
+    The search saw the columns of ``recoding``, and outcomes less their ``mean``. Both are undone here.
+    """
+    fit, spaces, study = search.fit, search.spaces, search.study
     design = fit.regression.design
-    stated = Design(replace(study, outcomes=study.outcomes + mean), design.whitener.correlation)
+    stated = Design(WorkingModel(replace(study, outcomes=study.outcomes + mean), design.working.covariance))
     regression = _restated(fit, stated, recoding, mean)
-    guard.restate(regression.curves, regression.to_reported)
-    searched = tuple(study.terms[j].label for j in fit.bases if study.terms[j].options.searches_smoothness)
     richer, converged = None, fit.converged
-    if in_full and (structure := spaces.richer(fit.structure)) != fit.structure:
-        rich = refit(design, spaces, structure, loss, fit.regression.fitted)
+    if with_richer and (structure := spaces.richer(fit.structure)) != fit.structure:
+        rich = refit(design, spaces, structure, search.loss, fit.regression.fitted)
         richer, converged = _restated(rich, stated, recoding, mean), converged and rich.converged
     terms = regression.curves.terms
-    return Answer(
+    return Fit(
         method="default",
-        loss=loss,
+        loss=search.loss,
         regression=regression,
         shapes={term.label: term.basis.shape for term in terms},
         n_params={term.label: len(term.names) * term.basis.size * study.n_outcomes for term in terms},
-        breaks=_breaks(guard, scan),
-        n_searched_breaks=len(scan.profiles),
+        changes=_changes(search.tests().restated(regression), search.scan()),
+        n_searched_breaks=len(search.scan().profiles),
         converged=converged,
-        tuning={},
+        tuning=search.tuning,
         richer=richer,
-        searched=searched,
+        searched=tuple(study.terms[j].label for j in fit.bases if study.terms[j].options.searches_smoothness),
+        notes=search.notes(),
     )
 
 
@@ -53,29 +56,37 @@ def _restated(fit: Refit, design: Design, recoding: Recoding, mean: Array) -> Re
     return replace(regression, design=design, to_reported=to_reported, curves=curves, fitted=regression.fitted + mean)
 
 
-def _breaks(guard: Guard, scan: JumpScan) -> list[Break]:
-    """A term's own breaks, and those that it inherits where its own jump there would have been found."""
-    fit, study = guard.fit, guard.study
+def _changes(tests: RobustTests, scan: JumpScan) -> list[Change]:
+    """Each term's own breaks, and those that it inherits where its own jump there would have been found."""
+    fit, spaces = tests.fit, tests.spaces
     intervals = {
-        (profile.term, profile.time): scan.interval(profile, guard.jump_test(profile.term, profile.time).design_effect)
+        (profile.term, profile.jump): scan.interval(profile, tests.jump_test(profile.term, profile.jump).design_effect)
         for profile in scan.profiles
     }
-    breaks = []
-    for (number, basis), term in zip(fit.bases.items(), guard.curves.terms, strict=True):
-        for time in basis.breaks:
-            if time not in fit.structure[number].breaks and not guard.would_be_found(
-                number, guard.jump_test(number, time)
-            ):
+    changes = []
+    for (term, basis), curves in zip(fit.bases.items(), tests.curves.terms, strict=True):
+        for jump in basis.breaks:
+            is_inherited = jump not in fit.structure[term].breaks
+            if is_inherited and not tests.would_be_found(term, jump):
                 continue
-            lower, upper, locations = time, time, 1
-            if time not in guard.spaces.known_breaks(number):
-                sources = [bounds for (_, when), bounds in intervals.items() if when == time]
-                if sources:
-                    narrowest = min(sources, key=lambda bounds: bounds[1] - bounds[0])
-                    (lower, upper), locations = intervals.get((number, time), narrowest), guard.locations
-            breaks += [
-                Break(term.label, column, outcome, time, lower, upper, locations, (int(row),), (1.0,))
-                for column, row in enumerate(term.jump_rows(time))
-                for outcome in range(study.n_outcomes)
+            lower, upper, locations = jump.time, jump.time, 1
+            searched = [bounds for (_, other), bounds in intervals.items() if other == jump]
+            if searched and jump not in spaces.known_breaks(term):
+                narrowest = min(searched, key=lambda bounds: bounds[1] - bounds[0])
+                (lower, upper), locations = intervals.get((term, jump), narrowest), spaces.n_locations
+            changes += [
+                Change(
+                    label=curves.label,
+                    column=column,
+                    outcome=outcome,
+                    at=jump,
+                    lower=lower,
+                    upper=upper,
+                    n_locations=locations,
+                    rows=(int(row),),
+                    weights=(1.0,),
+                )
+                for column, row in enumerate(curves.break_rows(jump))
+                for outcome in range(spaces.study.n_outcomes)
             ]
-    return breaks
+    return changes

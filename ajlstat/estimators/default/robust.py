@@ -2,89 +2,110 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ajlstat.arrays import Array
+from ajlstat.basis.breaks import Break
 from ajlstat.basis.functions import Basis, embedding
-from ajlstat.design.curves import Curves
+from ajlstat.design.curves import Curves, Regression, TermCurves
 from ajlstat.estimators.default import thresholds
 from ajlstat.estimators.default.structure import Refit, Spaces
 from ajlstat.inference.joint import JointTest, joint_test
-from ajlstat.inference.sandwich import MIN_SUBJECTS, sandwich
+from ajlstat.inference.sandwich import MIN_CLUSTERS, Sandwich, sandwich
 from ajlstat.linalg import inverse_root
 
 
-class Guard:
-    """Tests on one fit, from CR3 residuals. With too few subjects they are the model's own."""
+@dataclass(frozen=True)
+class RobustTests:
+    """Tests on one fit, from CR3 residuals. With too few clusters they are the model's own.
 
-    def __init__(self, fit: Refit, spaces: Spaces) -> None:
-        self.fit, self.spaces, self.study = fit, spaces, spaces.study
-        self.curves = fit.regression.curves
-        cov_type = "CR3" if self.study.n_subjects >= MIN_SUBJECTS else "model"
-        self.sandwich = sandwich(fit.regression, cov_type, exact_dof=False)
-        if self.sandwich.is_robust and self.study.repetition > 1:
-            # Copies of a subject are one cluster. Counted apart, they would make noise look significant.
-            copies, stand_ins = np.split(self.sandwich.influence, [self.study.n_subjects])
-            merged = np.add.reduceat(copies, np.flatnonzero(np.diff(self.study.source, prepend=-1)))
-            dof = np.maximum(self.sandwich.dof / self.study.repetition, 1)
-            self.sandwich = replace(self.sandwich, influence=np.concatenate([merged, stand_ins]), dof=dof)
-        self.locations = thresholds.n_locations(len(self.study.distinct_times))
+    They test the coefficients of ``curves``, which are ``to_tested`` times the fit's own.
+    """
 
-    def restate(self, curves: Curves, to_reported: Array) -> None:
-        """Test the coefficients of the stated columns from now on."""
-        self.curves = curves
-        for part in np.array_split(self.sandwich.influence, 10):  # in place, since it can be large
-            part[:] = part @ to_reported.T
-        self.sandwich = replace(self.sandwich, loadings=[to_reported @ part for part in self.sandwich.loadings])
+    fit: Refit
+    spaces: Spaces
+    sandwich: Sandwich
+    curves: Curves
+    to_tested: Array
 
-    def jump_test(self, number: int, time: float) -> JointTest:
-        rows = self.curves.by_label[self.study.terms[number].label].jump_rows(time)
-        return joint_test(self.sandwich, self.curves.coefficients, rows)
+    @staticmethod
+    def of(fit: Refit, spaces: Spaces) -> RobustTests:
+        study, regression = spaces.study, fit.regression
+        found = sandwich(regression, "CR3" if study.n_clusters >= MIN_CLUSTERS else "model", exact_dof=False)
+        if found.is_robust and study.repetition > 1:
+            # Copies of a cluster are one. Counted apart, they would make noise look significant.
+            copies, stand_ins = np.split(found.influence, [study.n_clusters])
+            merged = np.add.reduceat(copies, np.flatnonzero(np.diff(study.source, prepend=-1)))
+            dof = np.maximum(found.dof / study.repetition, 1)
+            found = replace(found, influence=np.concatenate([merged, stand_ins]), dof=dof)
+        return RobustTests(fit, spaces, found, regression.curves, regression.to_reported)
+
+    def restated(self, regression: Regression) -> RobustTests:
+        """The tests of the same fit, on the coefficients that ``regression`` reports."""
+        return replace(self, curves=regression.curves, to_tested=regression.to_reported)
+
+    def _curves_of(self, term: int) -> TermCurves:
+        return self.curves.by_label[self.spaces.study.terms[term].label]
+
+    def _test(self, rows: slice | Array, contrast: Array | None = None) -> JointTest:
+        own = self.sandwich.combined(self.to_tested[rows], self.sandwich.dof[rows])
+        return joint_test(own, self.curves.coefficients[rows], slice(None), contrast)
+
+    def jump_test(self, term: int, jump: Break) -> JointTest:
+        return self._test(self._curves_of(term).break_rows(jump))
 
     def confirms(self, test: JointTest) -> bool:
-        return not test.pvalue > thresholds.jump_guard_level(self.locations)
+        """Whether a jump passes. One that cannot be tested does."""
+        return not test.pvalue > thresholds.jump_test_level(self.spaces.n_locations)
 
-    def would_be_found(self, number: int, test: JointTest) -> bool:
+    def would_be_found(self, term: int, jump: Break) -> bool:
         """Whether a jump that was not searched for passes what a searched one must."""
-        width = len(self.study.terms[number].names) * self.study.n_outcomes
+        study, test = self.spaces.study, self.jump_test(term, jump)
+        width = len(study.terms[term].names) * study.n_outcomes
         gain = test.statistic * test.design_effect * width
-        return self.confirms(test) and gain > thresholds.jump_charge(width, self.locations)
+        return self.confirms(test) and gain > thresholds.jump_penalty(width, self.spaces.n_locations)
 
     def failing_terms(self) -> dict[int, Basis | None]:
-        """The worse half of the terms that fail (the others may pass once those are gone), each with a simpler
-        basis on which it would pass, if it has one."""
-        level, pvalues = self.spaces.level_per_term(thresholds.TERM_GUARD_LEVEL, self.fit.structure), {}
-        for number in self.spaces.droppable(self.fit.structure):
-            rows = self.curves.by_label[self.study.terms[number].label].rows
-            if (pvalue := joint_test(self.sandwich, self.curves.coefficients, rows).pvalue) > level:
-                pvalues[number] = pvalue
-        worst = sorted(pvalues, key=lambda number: -pvalues[number])[: (len(pvalues) + 1) // 2]
-        return {number: self._simpler(number, level) for number in worst}
+        """The worse half of the terms that fail, each with a simpler basis on which it would pass, if it has one.
 
-    def _simpler(self, number: int, level: float) -> Basis | None:
-        """Wiggles that rest on a few subjects can drown a plain effect that rests on all of them."""
-        term = self.curves.by_label[self.study.terms[number].label]
-        rungs = [rung.with_breaks(self.spaces.known_breaks(number)) for rung in self.spaces.rungs(number)]
-        rungs = [rung for rung in rungs if rung.smooth_size <= term.basis.smooth_size and rung != term.basis]
-        root = inverse_root(np.mean([part[term.rows] @ part[term.rows].T for part in self.sandwich.loadings], axis=0))[
-            0
-        ]
+        The other half may pass once those are gone.
+        """
+        level = self.spaces.level_per_term(thresholds.TERM_TEST_LEVEL, self.fit.structure)
+        droppable = self.spaces.droppable(self.fit.structure)
+        pvalues = {term: self._test(self._curves_of(term).rows).pvalue for term in droppable}
+        failing = _worse_half({term: pvalue for term, pvalue in pvalues.items() if pvalue > level})
+        return {term: self._simpler(term, level) for term in failing}
+
+    def _simpler(self, term: int, level: float) -> Basis | None:
+        """The smaller basis on which a term passes best.
+
+        Wiggles that rest on a few clusters can drown a plain effect that rests on all of them.
+        """
+        curves = self._curves_of(term)
+        bases = [basis.with_breaks(self.spaces.known_breaks(term)) for basis in self.spaces.nested_bases(term)]
+        bases = [basis for basis in bases if basis.smooth_size <= curves.basis.smooth_size and basis != curves.basis]
+        loadings = [self.to_tested[curves.rows] @ part for part in self.sandwich.loadings]
+        root = inverse_root(np.mean([part @ part.T for part in loadings], axis=0))[0]
         pvalues = {}
-        for rung in rungs:
-            projection = np.kron(np.eye(len(term.names)), embedding(rung, term.basis)).T @ root @ root.T
-            pvalues[rung] = joint_test(self.sandwich, self.curves.coefficients, term.rows, projection).pvalue
-        passing = [rung for rung in rungs if pvalues[rung] < level / len(rungs)]
+        for basis in bases:
+            projection = np.kron(np.eye(len(curves.names)), embedding(basis, curves.basis)).T @ root @ root.T
+            pvalues[basis] = self._test(curves.rows, projection).pvalue
+        passing = [basis for basis in bases if pvalues[basis] < level / len(bases)]
         return min(passing, key=pvalues.__getitem__, default=None)
 
-    def failing_jumps(self) -> dict[int, list[float]]:
+    def failing_jumps(self) -> dict[int, list[Break]]:
         """For each term that has any, the worse half of its jumps that fail."""
         failing = {}
-        for number, basis in self.fit.structure.items():
-            times = self.spaces.searched_breaks(number, basis) if self.fit.bases[number].breaks else ()
-            tests = {time: self.jump_test(number, time) for time in times}
-            weak = sorted((time for time in times if not self.confirms(tests[time])), key=lambda t: -tests[t].pvalue)
-            if weak:
-                failing[number] = weak[: (len(weak) + 1) // 2]
+        for term, basis in self.fit.structure.items():
+            jumps = self.spaces.searched_breaks(term, basis) if self.fit.bases[term].breaks else ()
+            tests = {jump: self.jump_test(term, jump) for jump in jumps}
+            if weak := {jump: test.pvalue for jump, test in tests.items() if not self.confirms(test)}:
+                failing[term] = _worse_half(weak)
         return failing
+
+
+def _worse_half(pvalues: dict[Any, float]) -> list[Any]:
+    return sorted(pvalues, key=lambda key: -pvalues[key])[: (len(pvalues) + 1) // 2]

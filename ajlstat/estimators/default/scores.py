@@ -6,13 +6,18 @@ import numpy as np
 from scipy import special
 
 from ajlstat.arrays import Array
+from ajlstat.basis.breaks import Break
 from ajlstat.basis.functions import Basis
-from ajlstat.design.products import Block, Design
-from ajlstat.design.study import Study
+from ajlstat.design.passes import sum_over_clusters
+from ajlstat.design.products import Block, Design, cross_all_columns
+from ajlstat.design.study import Chunk, Study
 from ajlstat.estimators.default import thresholds
-from ajlstat.estimators.default.shapes import nested_functions
+from ajlstat.estimators.default.choice import nested_functions
 from ajlstat.estimators.default.structure import Refit, Spaces
 from ajlstat.linalg import inverse_root
+
+# The scores' variances are approximate, and a column that the fit all but holds would magnify their error.
+_MIN_SHARE_LEFT = 0.02
 
 
 class ScoreVariances:
@@ -30,45 +35,50 @@ class ScoreVariances:
         varying = np.flatnonzero(held.is_varying)
         if not len(varying):
             return
-        lengths = np.zeros((len(self.steady), len(varying)))
-        for chunk in study.chunks(len(varying) + basis.size):
+
+        def part(chunk: Chunk) -> tuple[Array, Array]:
             functions, values = design.functions(basis, chunk.rows), study.values(varying, chunk)
-            for pattern, white in enumerate(self.white):
-                diagonal = design.whitener.precision_parts(functions[:, :1], pattern, chunk.rows)[0]
-                white += (functions.T * diagonal) @ functions
-                whitened = design.whitener.forward(np.array(values, order="C"), pattern, chunk.rows)
-                lengths[pattern] += np.einsum("nc,nc->c", whitened, whitened)
-        steady, white = (basis.constant @ part @ basis.constant for part in (self.steady, self.white))
+            white, lengths = [], []
+            for group in design.working.groups:
+                diagonal = group.whitener.precision_parts(functions[:, :1], chunk.rows)[0]
+                white.append((functions.T * diagonal) @ functions)
+                whitened = group.whitener.forward(np.array(values, order="C"), chunk.rows)
+                lengths.append(np.einsum("nc,nc->c", whitened, whitened))
+            return np.array(white), np.array(lengths)
+
+        self.white, lengths = sum_over_clusters(study, part, width=len(varying) + basis.size)
+        steady, white = (basis.constant @ gram @ basis.constant for gram in (self.steady, self.white))
         spread = np.where(np.abs(white - steady) > 1e-6 * white, white - steady, np.inf)[:, None]
         self.share[:, varying] = np.clip((white[:, None] - lengths) / spread, 0, 1)
 
-    def of(self, functions: Array, pattern: int) -> Array:
+    def of(self, functions: Array, group: int) -> Array:
         """Columns × functions, for functions given by their coefficients on the basis."""
-        steady, white = (((part[pattern] @ functions) * functions).sum(axis=0) for part in (self.steady, self.white))
-        return white + self.share[pattern][:, None] * (steady - white)
+        steady, white = (((part[group] @ functions) * functions).sum(axis=0) for part in (self.steady, self.white))
+        return white + self.share[group][:, None] * (steady - white)
 
 
-def score_screen(design: Design, spaces: Spaces, fit: Refit, grid: Array) -> list[int]:
+def score_screen(design: Design, spaces: Spaces, fit: Refit, grid: list[Break]) -> list[int]:
     """Terms outside the fit with a sign of a constant, smooth or one-step effect, the strongest first.
 
     A whole block of the lasso dilutes such simple effects.
     """
-    study, rungs = design.study, spaces.coarse_rungs
-    basis, n_smooth = rungs[-1].with_breaks(grid), rungs[-1].size
+    study, bases = design.study, spaces.coarse_bases
+    basis, n_smooth = bases[-1].with_breaks(grid), bases[-1].size
     variances = ScoreVariances(design, basis)
-    weighted = design.whitener.precision(fit.regression.residuals)
+    weighted = design.working.precision(fit.regression.residuals)
     scores = design.scores(basis, weighted)
     nested = np.eye(basis.size)
-    nested[:n_smooth, :n_smooth] = nested_functions(tuple(rungs))
+    nested[:n_smooth, :n_smooth] = nested_functions(tuple(bases))
     left = _share_left(study, study.columns_of(list(fit.bases)))
-    for pattern, outcomes in enumerate(study.pattern_outcomes):
-        functions = _orthogonalized(nested, variances.steady[pattern], n_smooth)
-        deviation = np.sqrt(np.maximum(variances.of(functions, pattern) * left[:, None], 1e-280))
-        scores[:, :, outcomes] = functions.T @ scores[:, :, outcomes] / deviation[:, :, None]
+    for position, group in enumerate(design.working.groups):
+        functions = _orthogonalized(nested, variances.steady[position], n_smooth)
+        deviation = np.sqrt(np.maximum(variances.of(functions, position) * left[:, None], 1e-280))
+        scores[:, :, group.outcomes] = functions.T @ scores[:, :, group.outcomes] / deviation[:, :, None]
     gains = np.add.reduceat(((scores @ fit.decorrelator) ** 2).sum(axis=2), study.term_starts[:-1])
 
     width = np.diff(study.term_starts) * study.n_outcomes
-    shapes = [(gains[:, : rung.size].sum(axis=1), rung.size, 1.0) for rung in rungs]
+    # For each shape: every term's gain, the functions that it uses, and the effective number of tries.
+    shapes = [(gains[:, : smooth.size].sum(axis=1), smooth.size, 1.0) for smooth in bases]
     if len(grid):
         shapes.append((gains[:, 0] + gains[:, n_smooth:].max(axis=1), 2, np.sqrt(len(grid))))
     level = thresholds.FALSE_NOMINATIONS / (2 * spaces.n_candidates)
@@ -84,10 +94,10 @@ def _orthogonalized(functions: Array, gram: Array, n_smooth: int) -> Array:
     """Each smooth function net of the earlier ones, and each step net of the first, the constant."""
     functions = functions.copy()
     before = ((gram @ functions) * functions).sum(axis=0)
-    for number in range(n_smooth):
-        later = slice(number + 1, n_smooth if number else None)
-        own = functions[:, number]
-        if (length := own @ gram @ own) > 1e-9 * before[number]:
+    for m in range(n_smooth):
+        later = slice(m + 1, n_smooth if m else None)
+        own = functions[:, m]
+        if (length := own @ gram @ own) > 1e-9 * before[m]:
             functions[:, later] -= np.outer(own, own @ gram @ functions[:, later] / length)
     return functions * (((gram @ functions) * functions).sum(axis=0) > 1e-9 * before)
 
@@ -95,7 +105,7 @@ def _orthogonalized(functions: Array, gram: Array, n_smooth: int) -> Array:
 def _share_left(study: Study, columns: Array) -> Array:
     """1 − R² of each column on these: how much of its effect the fit cannot have taken up."""
     products = _mean_products(study, columns)
-    return np.maximum(1 - ((products @ inverse_root(products[columns])[0]) ** 2).sum(axis=1), 0.02)
+    return np.maximum(1 - ((products @ inverse_root(products[columns])[0]) ** 2).sum(axis=1), _MIN_SHARE_LEFT)
 
 
 def first_twins(study: Study, terms: list[int]) -> list[int]:
@@ -104,9 +114,9 @@ def first_twins(study: Study, terms: list[int]) -> list[int]:
     The data cannot choose between such twins, and the order of the formula must not.
     """
     chosen = []
-    for number, products in zip(terms, _mean_products(study, study.term_starts[terms]).T, strict=True):
+    for term, products in zip(terms, _mean_products(study, study.term_starts[terms]).T, strict=True):
         alike = np.flatnonzero(np.abs(np.abs(products[study.term_starts[:-1]]) - 1) < 1e-12).tolist()
-        own, twins = study.terms[number], [number]
+        own, twins = study.terms[term], [term]
         if len(own.names) == 1:
             twins += [
                 j
@@ -120,10 +130,10 @@ def first_twins(study: Study, terms: list[int]) -> list[int]:
 
 def _mean_products(study: Study, columns: Array) -> Array:
     """The weighted mean product of every column with each of these."""
-    held, products = study.covariates, np.zeros((study.n_columns, len(columns)))
-    for chunk in study.chunks(len(columns)) if len(columns) else ():
-        values = study.values(columns, chunk) * study.weights[chunk.rows, None] / study.n_rows
-        by_subject = np.add.reduceat(values, study.starts[chunk.subjects] - chunk.rows.start)
-        products[~held.is_varying] += held.baseline[:, chunk.subjects] @ by_subject
-        products[held.is_varying] += held.varying[:, chunk.rows] @ values
-    return products
+    if not len(columns):
+        return np.empty((study.n_columns, 0))
+
+    def weighted(chunk: Chunk) -> Array:
+        return study.values(columns, chunk) * study.weights[chunk.rows, None] / study.n_rows
+
+    return cross_all_columns(study, weighted, width=len(columns))

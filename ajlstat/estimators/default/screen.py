@@ -20,6 +20,8 @@ from ajlstat.solver.bcd import BlockDescent
 from ajlstat.solver.problem import Penalty, Problem, dense_gram
 
 MAX_COLUMNS = 150
+# Candidates may use this part of the units that the forced terms leave. The rest are needed to test them.
+_USABLE_SHARE = 0.6
 _PATIENCE, _MAX_LAMBDAS, _LAMBDA_RATIO = 2, 40, 0.8
 
 
@@ -27,7 +29,7 @@ def room(spaces: Spaces) -> int:
     """How many candidate columns the model may hold. Baseline columns compete for the subjects."""
     study = spaces.study
     units = study.n_rows / COARSE_SIZE if study.covariates.is_varying.any() else study.n_subjects
-    return int(min(MAX_COLUMNS, max(0.6 * (units - len(study.columns_of(spaces.forced))), 1)))
+    return int(min(MAX_COLUMNS, max(_USABLE_SHARE * (units - len(study.columns_of(spaces.forced))), 1)))
 
 
 @dataclass(frozen=True)
@@ -40,24 +42,21 @@ class Screened:
 
 def lasso_screen(design: Design, spaces: Spaces, base: Refit, bar: Any) -> Screened:
     """Walk down the group-lasso path on a coarse basis, and keep the support whose refit scores best."""
-    study, basis = design.study, spaces.coarse_rungs[-1]
+    study, basis = design.study, spaces.coarse_bases[-1]
     variances = ScoreVariances(design, basis)
     gram = variances.steady.mean(axis=0) / study.n_rows
     orthonormal = inverse_root(gram + np.diag(1e-8 * gram.diagonal() + (gram.diagonal() == 0)))[0]
-    sizes = np.mean([variances.of(orthonormal, p).mean(axis=1) for p in range(len(variances.steady))], axis=0)
+    sizes = np.mean([variances.of(orthonormal, g).mean(axis=1) for g in range(len(variances.steady))], axis=0)
     is_candidate = np.array([term.options.select for term in study.terms])
     is_constant = np.array([term.options.shape == "constant" for term in study.terms])
     widths = np.diff(study.term_starts) * np.where(is_constant, 1, basis.size) * study.n_outcomes
     weights = np.sqrt(
         np.add.reduceat(sizes, study.term_starts[:-1]) / study.n_rows / np.where(is_constant, basis.size, 1)
     )
-    charges = (
-        special.chdtri(widths, min(0.5, thresholds.FALSE_NOMINATIONS / spaces.n_candidates))
-        * is_candidate
-        * study.repetition
-    )
+    nomination_level = min(0.5, thresholds.FALSE_NOMINATIONS / spaces.n_candidates)
+    penalties = np.where(is_candidate, special.chdtri(widths, nomination_level) * study.repetition, 0.0)
 
-    whitened = design.whitener.whiten(base.regression.residuals)
+    whitened = design.working.whiten(base.regression.residuals)
     counts = study.observed.sum(axis=0)
     deviation = deviations(study, whitened, 0)
     operator = make_operator(design, basis, base.regression.residuals / deviation, orthonormal)
@@ -80,12 +79,12 @@ def lasso_screen(design: Design, spaces: Spaces, base: Refit, bar: Any) -> Scree
         if len(study.columns_of(support)) > room(spaces):
             break
         explained = _explained(solver, solution.terms) * study.n_rows
-        value = float(counts @ np.log(np.maximum(1 - explained / counts, 1e-13)) + charges[support].sum())
+        value = float(counts @ np.log(np.maximum(1 - explained / counts, 1e-13)) + penalties[support].sum())
         misses = 0 if value < min(record["criterion"]) else misses + 1
         if not misses:
             squares = (np.linalg.solve(operator.to_basis, solution.coefficients) ** 2).sum(axis=(1, 2))
             norms = np.bincount(np.searchsorted(study.term_starts, solution.columns, side="right") - 1, squares)
-            best = sorted(support.tolist(), key=lambda number: -norms[number])
+            best = sorted(support.tolist(), key=lambda term: -norms[term])
         for name, entry in zip(record, (level, len(support), value), strict=True):
             record[name].append(entry)
         if misses >= _PATIENCE or len(support) == spaces.n_candidates:
@@ -102,5 +101,5 @@ def _explained(solver: BlockDescent, terms: Array) -> Array:
     used = np.flatnonzero(np.isin(working.columns, problem.columns_of(terms)))
     grams = dense_gram(working.gram[used][..., used], problem.operator)
     linear = problem.operator.linear[working.columns[used]].reshape(grams.shape[1], -1)
-    by_pattern = np.array([((inverse_root(gram)[0].T @ linear) ** 2).sum(axis=0) for gram in grams])
-    return by_pattern[problem.operator.pattern, np.arange(linear.shape[1])]
+    by_group = np.array([((inverse_root(gram)[0].T @ linear) ** 2).sum(axis=0) for gram in grams])
+    return by_group[problem.operator.pattern, np.arange(linear.shape[1])]

@@ -11,6 +11,7 @@ from scipy.linalg import block_diag
 
 from ajlstat import limits
 from ajlstat.arrays import Array
+from ajlstat.basis.breaks import Break
 from ajlstat.basis.functions import Basis, union
 from ajlstat.basis.splines import Splines
 from ajlstat.design.curves import Curves, Regression, blocks_of
@@ -39,47 +40,52 @@ class Spaces:
     study: Study
     splines: Splines
 
-    def rungs(self, number: int) -> list[Basis]:
-        """The nested smooth parts open to a term."""
-        term, splines = self.study.terms[number], self.splines
-        options = term.options
+    def nested_bases(self, term: int) -> list[Basis]:
+        """The smooth parts open to a term, each of which holds those before it."""
+        splines, label, options = self.splines, self.study.terms[term].label, self.study.terms[term].options
         if options.searches_smoothness:
-            most = min(_MAX_SEARCHED_FEATURES, self.study.n_rows / 2) / len(term.names)
-            return [rung for rung in splines.ladder if rung.size <= max(most, 1)]
+            most = min(_MAX_SEARCHED_FEATURES, self.study.n_rows / 2) / len(self.study.terms[term].names)
+            return [basis for basis in splines.nested if basis.size <= max(most, 1)]
         if options.shape == "visits":
             if len(splines.times) > limits.MAX_BASIS_SIZE:
                 raise DataError(
-                    f"shape='visits' of {term.label!r} needs scheduled times, but there are {len(splines.times):,} "
+                    f"shape='visits' of {label!r} needs scheduled times, but there are {len(splines.times):,} "
                     f"distinct ones, past the limit of {limits.MAX_BASIS_SIZE}. Round them, or use shape='smooth'."
                 )
             return [splines.visits]
         if options.df is not None and options.df > 1:
-            splines.check_size(options.df, f"The term {term.label!r}")
+            splines.check_size(options.df, f"The term {label!r}")
             return [splines.of_size(options.df)]
         return [splines.line if options.shape == "linear" else splines.constant]
 
     @property
-    def coarse_rungs(self) -> list[Basis]:
-        return [rung for rung in self.splines.ladder if rung.size <= COARSE_SIZE]
+    def coarse_bases(self) -> list[Basis]:
+        return [basis for basis in self.splines.nested if basis.size <= COARSE_SIZE]
 
-    def known_breaks(self, number: int) -> tuple[float, ...]:
-        return self.study.terms[number].options.breaks or ()
+    @property
+    def n_locations(self) -> int:
+        """The places that a search for a jump tries."""
+        return max(len(self.study.distinct_times) - 1, 1)
 
-    def searches_jumps(self, number: int) -> bool:
-        term = self.study.terms[number]
-        return term.options.searches_jumps and len(term.names) <= _MAX_JUMPING_COLUMNS
+    def known_breaks(self, term: int) -> tuple[Break, ...]:
+        return tuple(Break(time) for time in self.study.terms[term].options.breaks or ())
 
-    def searched_breaks(self, number: int, basis: Basis) -> tuple[float, ...]:
-        return basis.breaks if self.searches_jumps(number) else ()
+    def searches_jumps(self, term: int) -> bool:
+        options, names = self.study.terms[term].options, self.study.terms[term].names
+        return options.searches_jumps and len(names) <= _MAX_JUMPING_COLUMNS
 
-    def start(self, number: int, size: int) -> Basis:
-        """The term's richest rung of at most ``size`` functions (or its only one), with its known breaks."""
-        rungs = self.rungs(number)
-        return [rungs[0], *(rung for rung in rungs if rung.size <= size)][-1].with_breaks(self.known_breaks(number))
+    def searched_breaks(self, term: int, basis: Basis) -> tuple[Break, ...]:
+        return basis.breaks if self.searches_jumps(term) else ()
+
+    def start(self, term: int, size: int) -> Basis:
+        """The term's richest basis of at most ``size`` functions (or its only one), with its known breaks."""
+        bases = self.nested_bases(term)
+        small_enough = [basis for basis in bases if basis.size <= size] or bases[:1]
+        return small_enough[-1].with_breaks(self.known_breaks(term))
 
     @cached_property
     def forced(self) -> list[int]:
-        return [number for number, term in enumerate(self.study.terms) if not term.options.select]
+        return [term for term in range(len(self.study.terms)) if not self.study.terms[term].options.select]
 
     @cached_property
     def n_candidates(self) -> int:
@@ -90,24 +96,24 @@ class Spaces:
         return thresholds.level_per_term(level, self.n_candidates, max(len(terms) - len(self.forced) - 1, 0))
 
     def with_parents(self, structure: Structure) -> Structure:
-        """An interaction keeps its main effects."""
-        parents = (parent for number in structure for parent in self.study.terms[number].parents)
+        """The structure with the main effects of its interactions."""
+        parents = (parent for term in structure for parent in self.study.terms[term].parents)
         return structure | {parent: self.start(parent, 1) for parent in parents if parent not in structure}
 
     def droppable(self, structure: Structure) -> list[int]:
-        needed = {parent for number in structure for parent in self.study.terms[number].parents}
-        return [number for number in structure if self.study.terms[number].options.select and number not in needed]
+        needed = {parent for term in structure for parent in self.study.terms[term].parents}
+        return [term for term in structure if self.study.terms[term].options.select and term not in needed]
 
     def closed(self, structure: Structure) -> Structure:
         """The bases that are fitted, in formula order: each holds those of the terms that it absorbs."""
-        inherited: dict[int, list[Basis]] = {number: [basis] for number, basis in structure.items()}
+        inherited: dict[int, list[Basis]] = {term: [basis] for term, basis in structure.items()}
         closed = {}
-        for number in sorted(structure, key=lambda number: -len(self.study.terms[number].parents)):
-            closed[number] = union(inherited[number])
-            if closed[number] != structure[number] and self.oversaturates(closed[number]):
-                closed[number] = self.splines.visits
-            for parent in absorbing_parents(self.study, self.study.terms[number]):
-                inherited[parent].append(closed[number])
+        for term in sorted(structure, key=lambda term: -len(self.study.terms[term].parents)):
+            closed[term] = union(inherited[term])
+            if closed[term] != structure[term] and self.oversaturates(closed[term]):
+                closed[term] = self.splines.visits
+            for parent in absorbing_parents(self.study, term):
+                inherited[parent].append(closed[term])
         return dict(sorted(closed.items()))
 
     def oversaturates(self, basis: Basis) -> bool:
@@ -118,13 +124,13 @@ class Spaces:
         return bool(inverse_root(values.T @ values)[1].size)
 
     def richer(self, structure: Structure) -> Structure:
-        """One rung up for each term whose smoothness the data chose, where the times support it."""
+        """A richer basis for each term whose smoothness the data chose, where the times support it."""
         richer = dict(structure)
-        for number, basis in structure.items():
+        for term, basis in structure.items():
             candidate = self.splines.richer(basis)
-            fits = candidate.size * len(self.study.terms[number].names) <= self.study.n_rows / 2
-            if self.study.terms[number].options.searches_smoothness and fits and not self.oversaturates(candidate):
-                richer[number] = candidate
+            fits = candidate.size * len(self.study.terms[term].names) <= self.study.n_rows / 2
+            if self.study.terms[term].options.searches_smoothness and fits and not self.oversaturates(candidate):
+                richer[term] = candidate
         kinds = [[basis.kind == "visits" for basis in self.closed(each).values()] for each in (structure, richer)]
         return richer if kinds[0] == kinds[1] else structure
 
@@ -142,8 +148,8 @@ class Refit:
     @cached_property
     def decorrelator(self) -> Array:
         design = self.regression.design
-        ranks = np.array([root.shape[1] for root in self.roots])[design.study.pattern]
-        return decorrelator(design.study, design.whitener.whiten(self.regression.residuals), ranks)
+        ranks = np.array([root.shape[1] for root in self.roots])[design.working.group_of]
+        return decorrelator(design.study, design.working.whiten(self.regression.residuals), ranks)
 
     @property
     def outcomes(self) -> Array:
@@ -180,5 +186,13 @@ def refit(design: Design, spaces: Spaces, structure: Structure, loss: Loss, star
             converged = True
             break
     curves = Curves.lay_out(study, bases, coefficients)
-    regression = Regression(design, blocks, gram, np.eye(len(coefficients)), curves, fitted, outcomes - fitted)
+    regression = Regression(
+        design=design,
+        blocks=blocks,
+        gram=gram,
+        to_reported=np.eye(len(coefficients)),
+        curves=curves,
+        fitted=fitted,
+        residuals=outcomes - fitted,
+    )
     return Refit(structure, bases, regression, roots, converged)

@@ -9,25 +9,28 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ajlstat.arrays import Array
+from ajlstat.basis.breaks import Break
 from ajlstat.basis.splines import Splines
-from ajlstat.design.covariance import Correlation
 from ajlstat.design.curves import Curves, Regression, blocks_of
 from ajlstat.design.identification import check_forced_terms
 from ajlstat.design.products import Design
 from ajlstat.design.recoding import Recoding
 from ajlstat.design.study import Study
+from ajlstat.design.working import WorkingModel
 from ajlstat.errors import FormulaError, check_choice, check_integer, check_nonnegative
+from ajlstat.estimators.fit import Change, Fit
 from ajlstat.estimators.paper.scaled import ScaledStudy, Solver
 from ajlstat.estimators.paper.tuning import Lambdas, Objective, Weights
-from ajlstat.inference.report import Answer, Break
 from ajlstat.solver.newton import runs
 from ajlstat.solver.problem import Solution
 
 Tuning = Literal["cv", "hbic"]
+# How many levels of lambda_g and of lambda_alpha are tried: for the pilot, and for the fit.
 _COARSE, _FINE = (6, 4), (12, 12)
+_N_FUSION_LEVELS = 11
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class PaperEstimator:
     """The arguments of `AJL.fit_regularized`."""
 
@@ -55,11 +58,11 @@ class PaperEstimator:
         check_choice("solver", self.solver, Solver)
         check_integer("seed", self.seed, 0)
 
-    def refit(self, study: Study, splines: Splines, bar: Any) -> Answer:
+    def refit(self, study: Study, splines: Splines, bar: Any) -> Fit:
         """The fit of one bootstrap resample, which already runs as one of many jobs."""
         return replace(self, n_jobs=1).fit(study, splines, bar)
 
-    def fit(self, study: Study, splines: Splines, bar: Any) -> Answer:
+    def fit(self, study: Study, splines: Splines, bar: Any) -> Fit:
         scaled = ScaledStudy.of(study, splines.fixed, self.standardize)
         check_forced_terms(study, splines.constant if scaled.is_constant[0] else splines.fixed, splines.constant)
         objective = Objective(scaled, Weights.ones(scaled), self.solver)
@@ -80,7 +83,10 @@ class PaperEstimator:
         if self.lambda_beta is None or self.lambda_beta != joint:
             refining = replace(objective, kept=solution.terms) if self.two_stage else objective
             if self.lambda_beta is None:
-                grid = [lambdas._replace(lambda_beta=v) for v in _fusion_levels(refining, solution.columns[1:], 11)]
+                grid = [
+                    lambdas._replace(lambda_beta=v)
+                    for v in _fusion_levels(refining, solution.columns[1:], _N_FUSION_LEVELS)
+                ]
                 values = np.append(refining.hbic(grid, bar), objective.hbic([lambdas], bar))
                 grids["refinement"] = [*grid, lambdas], values
                 lambdas = [*grid, lambdas][int(np.argmin(values))]
@@ -89,7 +95,7 @@ class PaperEstimator:
             if lambdas.lambda_beta > 0:
                 solution = refining.solve(lambdas)
         solution = replace(solution, converged=converged and solution.converged)
-        return _answer(study, splines, objective, lambdas, solution, self._record(objective, lambdas, grids))
+        return _as_fit(study, splines, objective, lambdas, solution, self._record(objective, lambdas, grids))
 
     def _best(self, objective: Objective, grid: list[Lambdas], by: str, stage: str, grids: dict, bar: Any) -> Lambdas:
         if len(grid) == 1:
@@ -124,9 +130,11 @@ def _grid(
         largest = objective.scaled.largest_lambda(objective.weights.group)
         groups = (largest * np.geomspace(1, depth, sizes[0])).tolist() if largest > 0 else [0.0]
     alphas = [alpha] if alpha is not None else _fusion_levels(objective, np.array([0]), sizes[1]) or [0.0]
-    return [
-        Lambdas(float(g or 0), float(a), float(beta)) for row, g in enumerate(groups) for a in alphas[:: (-1) ** row]
-    ]
+    grid = []
+    for level in groups:
+        grid += [Lambdas(float(level or 0), float(each), float(beta)) for each in alphas]
+        alphas.reverse()
+    return grid
 
 
 def _fusion_levels(objective: Objective, columns: Array, count: int) -> list[float]:
@@ -137,9 +145,9 @@ def _fusion_levels(objective: Objective, columns: Array, count: int) -> list[flo
     return (largest * np.geomspace(1, 1e-4, count)).tolist() if largest > 0 else []
 
 
-def _answer(
+def _as_fit(
     study: Study, splines: Splines, objective: Objective, lambdas: Lambdas, solution: Solution, tuning: dict
-) -> Answer:
+) -> Fit:
     scaled, basis = objective.scaled, objective.scaled.basis
     bases = {int(j): splines.constant if scaled.is_constant[j] or basis.size == 1 else basis for j in solution.terms}
     owner = np.repeat(solution.terms, np.diff(study.term_starts)[solution.terms])
@@ -152,7 +160,7 @@ def _answer(
     if scaled.is_constant[0]:
         scales = {j: np.diag(1 / scaled.study.covariates.scale[study.terms[j].columns]) for j in bases}
         recoding = Recoding(replace(scaled.study, outcomes=study.outcomes), {j: {j: scales[j]} for j in bases})
-    design, to_reported = Design(recoding.study, Correlation()), recoding.to_reported(bases)
+    design, to_reported = Design(WorkingModel(recoding.study)), recoding.to_reported(bases)
     blocks, free = blocks_of(study, bases), None
     if is_fused.any():
         pairs = list(zip(by_column, is_fused, strict=True))
@@ -160,11 +168,18 @@ def _answer(
         free = [np.linalg.solve(to_reported, indicators) for indicators in tied]
     fitted = scaled.operator.fitted(solution.columns, solution.coefficients) * scaled.deviation + scaled.mean
     regression = Regression(
-        design, blocks, design.gram(blocks), to_reported, curves, fitted, study.outcomes - fitted, free
+        design=design,
+        blocks=blocks,
+        gram=design.gram(blocks),
+        to_reported=to_reported,
+        curves=curves,
+        fitted=fitted,
+        residuals=study.outcomes - fitted,
+        free=free,
     )
 
     shapes: dict[str, str] = {}
-    n_params, breaks = {}, []
+    n_params, changes = {}, []
     times = (basis.centers[1:] + basis.centers[:-1]) / 2
     for j, term in zip(bases, curves.terms, strict=True):
         n_params[term.label], shapes[term.label] = int(n_free[owner == j].sum()), term.basis.kind
@@ -173,5 +188,27 @@ def _answer(
             shapes[term.label] = "step" if differences.any() else "constant"
             for m, column, k in np.argwhere(differences.swapaxes(0, 1)).tolist():
                 rows = tuple(term.column_rows(column)[m : m + 2].tolist())
-                breaks.append(Break(term.label, column, k, times[m], np.nan, np.nan, np.nan, rows, (-1.0, 1.0)))
-    return Answer("regularized", "squared", regression, shapes, n_params, breaks, 0, solution.converged, tuning)
+                changes.append(
+                    Change(
+                        label=term.label,
+                        column=column,
+                        outcome=k,
+                        at=Break(float(times[m])),
+                        lower=np.nan,
+                        upper=np.nan,
+                        n_locations=np.nan,
+                        rows=rows,
+                        weights=(-1.0, 1.0),
+                    )
+                )
+    return Fit(
+        method="regularized",
+        loss="squared",
+        regression=regression,
+        shapes=shapes,
+        n_params=n_params,
+        changes=changes,
+        n_searched_breaks=0,
+        converged=solution.converged,
+        tuning=tuning,
+    )

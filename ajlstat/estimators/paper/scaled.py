@@ -10,11 +10,11 @@ import numpy as np
 
 from ajlstat.arrays import Array
 from ajlstat.basis.functions import Basis
-from ajlstat.design.covariance import Correlation
 from ajlstat.design.operators import DenseOperator, make_operator
 from ajlstat.design.products import Design
 from ajlstat.design.recoding import uncentred
 from ajlstat.design.study import Study
+from ajlstat.design.working import WorkingModel
 from ajlstat.errors import FormulaError
 from ajlstat.solver.admm import Admm
 from ajlstat.solver.bcd import BlockDescent
@@ -47,12 +47,12 @@ class ScaledStudy:
         scaled = replace(uncentred(study, standardize), outcomes=(study.outcomes - mean) / deviation)
         return ScaledStudy(scaled, basis, mean, deviation, stiffness)
 
-    def take(self, subjects: Array) -> ScaledStudy:
-        return replace(self, study=self.study.take(subjects))
+    def take(self, clusters: Array) -> ScaledStudy:
+        return replace(self, study=self.study.take(clusters))
 
     @cached_property
     def operator(self) -> DenseOperator:
-        return make_operator(Design(self.study, Correlation()), self.basis, self.study.outcomes)
+        return make_operator(Design(WorkingModel(self.study)), self.basis, self.study.outcomes)
 
     @cached_property
     def is_candidate(self) -> Array:
@@ -102,9 +102,12 @@ class ScaledStudy:
 def _refuse_inexpressible(study: Study) -> None:
     for term in study.terms:
         options = term.options
-        given = [f"shape={options.shape!r}"] * (options.shape in ("linear", "step", "visits"))
-        given += ["df="] * (options.df is not None) + ["breaks="] * (options.breaks is not None)
-        if given:
+        is_given = {
+            f"shape={options.shape!r}": options.shape in ("linear", "step", "visits"),
+            "df=": options.df is not None,
+            "breaks=": options.breaks is not None,
+        }
+        if given := [option for option in is_given if is_given[option]]:
             raise FormulaError(
                 f"The term {term.label!r} has {' and '.join(given)}, which the paper's objective cannot express: "
                 "all its curves share one spline basis. Use fit(), or remove the option."

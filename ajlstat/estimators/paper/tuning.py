@@ -1,4 +1,4 @@
-"""Scoring penalties of the paper's objective, by folds of whole subjects or by HBIC."""
+"""Scoring penalties of the paper's objective, by folds of whole clusters or by HBIC."""
 
 from __future__ import annotations
 
@@ -93,7 +93,7 @@ class Objective:
         return np.array(values)
 
     def cross_validation(self, grid: list[Lambdas], seed: int, n_jobs: int | None, bar: Any) -> Array:
-        """The mean squared error on held-out subjects. Copies of a subject in a resample share a fold."""
+        """The mean squared error on held-out clusters. Copies of a cluster in a resample share a fold."""
         study = self.scaled.study
         sources, source = np.unique(study.source, return_inverse=True)
         if len(sources) < 2:
@@ -108,7 +108,7 @@ def _held_out_errors(shared: tuple[Objective, list[Lambdas]], held_out: Array) -
     objective, grid = shared
     whole = objective.scaled
     train, test = whole.take(np.flatnonzero(~held_out)), whole.take(np.flatnonzero(held_out))
-    weights = whole.study.weights[held_out[whole.study.subject]]
+    weights = whole.study.weights[np.repeat(held_out, np.diff(whole.study.cluster_rows))]
     solver, tolerance = train.solver(objective.solver), whole.tolerance(_TOLERANCE)
     residuals = (test.residuals(solver.solve(objective.penalty(lambdas), tolerance, _EFFORT)) for lambdas in grid)
     return np.array([(weights @ np.where(test.study.observed, part, 0.0) ** 2).sum() for part in residuals])

@@ -1,0 +1,57 @@
+"""What both estimators return, and what they have in common."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from ajlstat.basis.breaks import Break
+from ajlstat.basis.splines import Splines
+from ajlstat.design.curves import Regression
+from ajlstat.design.study import Study
+
+
+@dataclass(frozen=True, kw_only=True)
+class Change:
+    """A break in the curve of one column and outcome, of size ``weights @ coefficients[rows, outcome]``.
+
+    Its time lies between ``lower`` and ``upper``. ``n_locations`` is how many places were tried for it, or NaN where
+    no p-value can be given.
+    """
+
+    label: str
+    column: int
+    outcome: int
+    at: Break
+    lower: float
+    upper: float
+    n_locations: float
+    rows: tuple[int, ...]
+    weights: tuple[float, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fit:
+    """What an estimator found. Bands of the ``searched`` terms come from ``richer``."""
+
+    method: str
+    loss: str
+    regression: Regression
+    shapes: dict[str, str]
+    n_params: dict[str, int]
+    changes: list[Change]
+    n_searched_breaks: int
+    converged: bool
+    tuning: dict[str, Any]
+    richer: Regression | None = None
+    searched: tuple[str, ...] = ()
+    notes: list[str] = field(default_factory=list)
+
+
+class Estimator(Protocol):
+    """A method with its options. ``bar`` is a progress bar."""
+
+    def fit(self, study: Study, splines: Splines, bar: Any) -> Fit: ...
+
+    def refit(self, study: Study, splines: Splines, bar: Any) -> Fit:
+        """The fit of one resample, of which only the curves and changes are used."""

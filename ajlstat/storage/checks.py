@@ -1,0 +1,51 @@
+"""The check that the parts of a file agree, so that a damaged one is refused as it is opened."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ajlstat import limits
+from ajlstat.encoding.coding import Coding
+from ajlstat.inference.estimates import Estimates
+from ajlstat.storage.document import Stored
+
+
+def check_consistent(stored: Stored) -> None:
+    report, recipe, n_outcomes = stored.report, stored.recipe, len(stored.description.outcomes)
+    labels = [term.label for term in report.estimates.curves.terms]
+    agree = [
+        list(report.terms) == labels and list(recipe.terms) == labels[1:],
+        set(labels) <= set(stored.columns) <= set(stored.description.labels),
+        all(term.width(recipe.codings) <= limits.MAX_TERM_COLUMNS for term in recipe.terms.values()),
+        all(len(recipe.terms[term.label].kept) == len(term.names) for term in report.estimates.curves.terms[1:]),
+        all(0 <= j < term.width(recipe.codings) for term in recipe.terms.values() for j in term.kept),
+        all(map(_is_whole, recipe.codings.values())),
+        bool(recipe.time.format(report.estimates.curves.terms[0].basis.upper)),
+        all(0 <= point.outcome < n_outcomes and point.label in report.terms for point in report.changepoints),
+        report.outcome_covariance.shape == (n_outcomes, n_outcomes) and report.rsquared.shape == (n_outcomes,),
+        *(_fits(estimates, labels, n_outcomes) for estimates in (report.estimates, report.richer) if estimates),
+    ]
+    if not all(agree):
+        raise ValueError("its parts do not agree")
+
+
+def _is_whole(coding: Coding) -> bool:
+    if not len(coding.kinds) == len(coding.factor.variables) > 0:
+        return False
+    if coding.levels is None or coding.contrasts is None:
+        return True
+    return len(coding.levels) <= limits.MAX_LEVELS and coding.contrasts.shape == (len(coding.levels), len(coding.names))
+
+
+def _fits(estimates: Estimates, labels: list[str], n_outcomes: int) -> bool:
+    terms = estimates.curves.terms
+    size = terms[-1].rows.stop
+    return (
+        [term.label for term in terms] == labels
+        and [term.start for term in terms] == [0] + [term.rows.stop for term in terms[:-1]]
+        and all(0 <= term.basis.degree <= limits.MAX_DEGREE for term in terms)
+        and all((np.diff(term.basis.knot_vector) >= 0).all() for term in terms)
+        and estimates.curves.coefficients.shape == estimates.dof.shape == (size, n_outcomes)
+        and estimates.covariance.shape == (size * n_outcomes,) * 2
+        and [len(null) for null in estimates.null] == [size] * n_outcomes
+    )

@@ -1,0 +1,66 @@
+"""A fitted model to and from the document of the current format version, which docs/file-format.md describes.
+
+Every key is spelled out, here and in the two modules for the report and the recipe. So the classes are free to change,
+and a change to a key is a change of format, which needs a step in `ajlstat.storage.migrations`.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from ajlstat.encoding.prepare import Description
+from ajlstat.encoding.recipe import Recipe
+from ajlstat.inference.report import Report
+from ajlstat.storage.fields import Fields
+from ajlstat.storage.recipe_document import read_recipe, write_recipe
+from ajlstat.storage.report_document import read_report, write_report
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stored:
+    """What a file keeps of a fit. ``columns`` has the column names of every term that was not set aside."""
+
+    report: Report
+    description: Description
+    recipe: Recipe
+    columns: dict[str, tuple[str, ...]]
+
+
+def to_document(stored: Stored) -> dict[str, Any]:
+    description = stored.description
+    return {
+        "description": {
+            "formula": description.formula,
+            "outcomes": description.outcomes,
+            "labels": description.labels,
+            "n_rows": description.n_rows,
+            "n_subjects": description.n_subjects,
+            "n_dropped_rows": description.n_dropped_rows,
+            "n_missing_cells": description.n_missing_cells,
+            "notes": description.notes,
+        },
+        "columns": [{"label": label, "names": names} for label, names in stored.columns.items()],
+        "recipe": write_recipe(stored.recipe),
+        "report": write_report(stored.report),
+    }
+
+
+def from_document(document: dict[str, Any]) -> Stored:
+    model = Fields(document)
+    description = model.part("description")
+    return Stored(
+        description=Description(
+            formula=description.one("formula", str),
+            outcomes=description.many("outcomes", str),
+            labels=description.many("labels", str),
+            n_rows=description.one("n_rows", int),
+            n_subjects=description.one("n_subjects", int),
+            n_dropped_rows=description.one("n_dropped_rows", int),
+            n_missing_cells=description.many("n_missing_cells", int),
+            notes=description.many("notes", str),
+        ),
+        columns={term.one("label", str): term.many("names", str) for term in model.parts("columns")},
+        recipe=read_recipe(model.part("recipe")),
+        report=read_report(model.part("report")),
+    )

@@ -1,0 +1,89 @@
+"""The part of the document that says how to encode new data."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ajlstat.encoding.coding import Coding
+from ajlstat.encoding.recipe import Recipe, TermRecipe
+from ajlstat.formula.expression import Factor
+from ajlstat.storage.fields import Fields, from_pairs, to_pairs, typed
+from ajlstat.tables.timescale import TimeScale
+
+
+def write_recipe(recipe: Recipe) -> dict[str, Any]:
+    time = recipe.time
+    return {
+        "time": {"kind": time.kind, "name": time.name, "origin": time.origin, "zone": time.zone},
+        "groups": recipe.groups,
+        "codings": [_write_coding(coding) for coding in recipe.codings.values()],
+        "terms": [_write_term(label, term) for label, term in recipe.terms.items()],
+    }
+
+
+def read_recipe(recipe: Fields) -> Recipe:
+    time, codings = recipe.part("time"), map(_read_coding, recipe.parts("codings"))
+    return Recipe(
+        time=TimeScale(
+            kind=time.kind(("number", "date", "duration")),
+            name=time.one("name", str),
+            origin=time.one("origin", int),
+            zone=time.optional("zone", str),
+        ),
+        groups=recipe.optional("groups", str),
+        codings={coding.factor.label: coding for coding in codings},
+        terms={term.one("label", str): _read_term(term) for term in recipe.parts("terms")},
+    )
+
+
+def _write_term(label: str, term: TermRecipe) -> dict[str, Any]:
+    return {"label": label, "products": term.products, "kept": term.kept}
+
+
+def _read_term(term: Fields) -> TermRecipe:
+    products = tuple(
+        tuple((typed(label, str), typed(full, bool)) for label, full in product)
+        for product in term.many("products", list)
+    )
+    return TermRecipe(products, term.many("kept", int))
+
+
+def _write_coding(coding: Coding) -> dict[str, Any]:
+    factor = coding.factor
+    common = {
+        "factor": {
+            "label": factor.label,
+            "variables": factor.variables,
+            "as_labels": factor.as_labels,
+            "code": factor.code,
+            "functions": factor.functions,
+        },
+        "names": coding.names,
+        "kinds": coding.kinds,
+        "states": to_pairs(coding.states),
+        "replays": coding.replays,
+    }
+    if coding.levels is None:
+        return {"kind": "numeric", **common}
+    return {"kind": "categorical", **common, "levels": coding.levels, "contrasts": coding.contrasts}
+
+
+def _read_coding(coding: Fields) -> Coding:
+    factor, is_categorical = coding.part("factor"), coding.kind(("numeric", "categorical")) == "categorical"
+    return Coding(
+        factor=Factor(
+            label=factor.one("label", str),
+            variables=factor.many("variables", str),
+            as_labels=factor.many("as_labels", bool),
+            code=factor.optional("code", str),
+            functions=factor.many("functions", str),
+        ),
+        names=coding.many("names", str),
+        kinds=coding.many("kinds", str),
+        levels=coding.many("levels", object) if is_categorical else None,
+        contrasts=coding.one("contrasts", np.ndarray) if is_categorical else None,
+        states=[from_pairs(state) for state in coding.many("states", dict)],
+        replays=coding.one("replays", bool),
+    )

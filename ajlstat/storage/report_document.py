@@ -1,0 +1,201 @@
+"""The part of the document that holds what the fit found."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ajlstat.basis.breaks import BEND, JUMP, Break
+from ajlstat.basis.functions import Basis
+from ajlstat.covariance.protocol import Covariance
+from ajlstat.covariance.structures import STRUCTURES, Independence, Mixed
+from ajlstat.design.curves import Curves, TermCurves
+from ajlstat.inference.estimates import Estimates
+from ajlstat.inference.report import Changepoint, Report, TermReport
+from ajlstat.storage.fields import Fields, from_pairs, to_pairs
+
+_BREAK_KINDS = {JUMP: "jump", BEND: "bend"}
+_BREAK_ORDERS = {kind: order for order, kind in _BREAK_KINDS.items()}
+
+
+def write_report(report: Report) -> dict[str, Any]:
+    return {
+        "kind": report.method,
+        "loss": report.loss,
+        "cov_type": report.cov_type,
+        "estimates": _write_estimates(report.estimates),
+        "richer": None if report.richer is None else _write_estimates(report.richer),
+        "searched": report.searched,
+        "terms": [_write_test(label, test) for label, test in report.terms.items()],
+        "changepoints": [_write_changepoint(point) for point in report.changepoints],
+        "covariance": _write_covariance(report.covariance),
+        "outcome_covariance": report.outcome_covariance,
+        "llf": report.llf,
+        "df_model": report.df_model,
+        "n_candidates": report.n_candidates,
+        "rsquared": report.rsquared,
+        "residual_sd": report.residual_sd,
+        "converged": report.converged,
+        "tuning": to_pairs(report.tuning),
+        "notes": report.notes,
+    }
+
+
+def read_report(report: Fields) -> Report:
+    richer = report.optional("richer", dict)
+    return Report(
+        method=report.kind(("default", "regularized")),
+        loss=report.one("loss", str),
+        cov_type=report.one("cov_type", str),
+        estimates=_read_estimates(report.part("estimates")),
+        richer=None if richer is None else _read_estimates(Fields(richer)),
+        searched=report.many("searched", str),
+        terms={test.one("label", str): _read_test(test) for test in report.parts("terms")},
+        changepoints=tuple(map(_read_changepoint, report.parts("changepoints"))),
+        covariance=_read_covariance(report.part("covariance")),
+        outcome_covariance=report.one("outcome_covariance", np.ndarray),
+        llf=report.one("llf", float),
+        df_model=report.one("df_model", int),
+        n_candidates=report.one("n_candidates", int),
+        rsquared=report.one("rsquared", np.ndarray),
+        residual_sd=report.one("residual_sd", np.ndarray),
+        converged=report.one("converged", bool),
+        tuning=from_pairs(report.one("tuning", dict)),
+        notes=report.many("notes", str),
+    )
+
+
+def _write_estimates(estimates: Estimates) -> dict[str, Any]:
+    return {
+        "terms": [
+            {"label": term.label, "names": term.names, "basis": _write_basis(term.basis), "start": term.start}
+            for term in estimates.curves.terms
+        ],
+        "coefficients": estimates.curves.coefficients,
+        "covariance": estimates.covariance,
+        "dof": estimates.dof,
+        "null": estimates.null,
+    }
+
+
+def _read_estimates(estimates: Fields) -> Estimates:
+    terms = tuple(
+        TermCurves(
+            label=term.one("label", str),
+            names=term.many("names", str),
+            basis=_read_basis(term.part("basis")),
+            start=term.one("start", int),
+        )
+        for term in estimates.parts("terms")
+    )
+    return Estimates(
+        curves=Curves(terms, estimates.one("coefficients", np.ndarray)),
+        covariance=estimates.one("covariance", np.ndarray),
+        dof=estimates.one("dof", np.ndarray),
+        null=estimates.many("null", np.ndarray),
+    )
+
+
+def _write_basis(basis: Basis) -> dict[str, Any]:
+    return {
+        "kind": basis.kind,
+        "lower": basis.lower,
+        "upper": basis.upper,
+        "degree": basis.degree,
+        "knots": basis.knots,
+        "breaks": [_write_break(each) for each in basis.breaks],
+    }
+
+
+def _read_basis(basis: Fields) -> Basis:
+    return Basis(
+        kind=basis.kind(("constant", "linear", "smooth", "visits")),
+        lower=basis.one("lower", float),
+        upper=basis.one("upper", float),
+        degree=basis.one("degree", int),
+        knots=basis.many("knots", float),
+        breaks=tuple(map(_read_break, basis.parts("breaks"))),
+    )
+
+
+def _write_break(at: Break) -> dict[str, Any]:
+    return {"kind": _BREAK_KINDS[at.order], "time": at.time}
+
+
+def _read_break(at: Fields) -> Break:
+    return Break(at.one("time", float), _BREAK_ORDERS[at.kind(_BREAK_ORDERS)])
+
+
+def _write_test(label: str, test: TermReport) -> dict[str, Any]:
+    return {
+        "label": label,
+        "shape": test.shape,
+        "n_params": test.n_params,
+        "statistic": test.statistic,
+        "pvalue": test.pvalue,
+        "pvalue_varying": test.pvalue_varying,
+    }
+
+
+def _read_test(test: Fields) -> TermReport:
+    return TermReport(
+        shape=test.one("shape", str),
+        n_params=test.one("n_params", int),
+        statistic=test.one("statistic", float),
+        pvalue=test.one("pvalue", float),
+        pvalue_varying=test.one("pvalue_varying", float),
+    )
+
+
+def _write_changepoint(point: Changepoint) -> dict[str, Any]:
+    return _write_break(point.at) | {
+        "label": point.label,
+        "column": point.column,
+        "outcome": point.outcome,
+        "lower": point.lower,
+        "upper": point.upper,
+        "jump": point.jump,
+        "se": point.se,
+        "pvalue": point.pvalue,
+        "size": point.size,
+    }
+
+
+def _read_changepoint(point: Fields) -> Changepoint:
+    return Changepoint(
+        at=_read_break(point),
+        label=point.one("label", str),
+        column=point.one("column", str),
+        outcome=point.one("outcome", int),
+        lower=point.one("lower", float),
+        upper=point.one("upper", float),
+        jump=point.one("jump", float),
+        se=point.one("se", float),
+        pvalue=point.one("pvalue", float),
+        size=point.one("size", float),
+    )
+
+
+def _write_covariance(covariance: Covariance) -> dict[str, Any]:
+    if not isinstance(covariance, Mixed):
+        return {"kind": covariance.name}
+    return {
+        "kind": covariance.name,
+        "subject": covariance.subject,
+        "serial": covariance.serial,
+        "noise": covariance.noise,
+        "range": covariance.range,
+    }
+
+
+def _read_covariance(covariance: Fields) -> Covariance:
+    structure = STRUCTURES[covariance.kind(STRUCTURES)]
+    if not issubclass(structure, Mixed):
+        return Independence()
+    return structure(
+        subject=covariance.one("subject", float),
+        serial=covariance.one("serial", float),
+        noise=covariance.one("noise", float),
+        range=covariance.one("range", float),
+    )
