@@ -1,6 +1,6 @@
 """Time-varying effects, variable selection and changepoints for longitudinal studies with several outcomes."""
 
-from ajlstat.errors import ConvergenceWarning, DataError, DataWarning, FormulaError
+from ajlstat.errors import AJLError, ConvergenceWarning, DataError, DataWarning, FormulaError
 from ajlstat.model import AJL, ajl
 from ajlstat.results.results import AJLResults, load
 from ajlstat.simulation.designs import simulate
@@ -8,6 +8,7 @@ from ajlstat.version import __version__
 
 __all__ = [
     "AJL",
+    "AJLError",
     "AJLResults",
     "ConvergenceWarning",
     "DataError",

@@ -16,20 +16,79 @@ from typing import Any, get_args
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
-class FormulaError(ValueError):
-    """The formula, or an option of the model, cannot be used as written."""
+class AJLError(ValueError):
+    """The base of `FormulaError` and `DataError`: catch it for any input that the package refuses.
+
+    Examples
+    --------
+    >>> import ajlstat
+    >>> data = ajlstat.simulate("S1", p=3).data
+    >>> try:
+    ...     ajlstat.ajl("y1 ~ tv(x1", data, time="t", groups="id")
+    ... except ajlstat.AJLError as error:
+    ...     print(type(error).__name__)
+    FormulaError
+    """
 
 
-class DataError(ValueError):
-    """A table, a column or a file cannot be used as it is."""
+class FormulaError(AJLError):
+    """The formula, or an option of the model, cannot be used as written.
+
+    Examples
+    --------
+    >>> import ajlstat
+    >>> data = ajlstat.simulate("S1", p=3).data
+    >>> try:
+    ...     ajlstat.ajl("y1 ~ X1", data, time="t", groups="id")
+    ... except ajlstat.FormulaError as error:
+    ...     print(error)
+    There is no column 'X1'. Did you mean 'x1'?
+    """
+
+
+class DataError(AJLError):
+    """A table, a column or a file cannot be used as it is.
+
+    Examples
+    --------
+    >>> import ajlstat
+    >>> data = ajlstat.simulate("S1", p=3).data
+    >>> try:
+    ...     ajlstat.ajl("y1 ~ x1", data[:0], time="t", groups="id")
+    ... except ajlstat.DataError as error:
+    ...     print(error)
+    data has no rows. Check how it was read or filtered.
+    """
 
 
 class DataWarning(UserWarning):
-    """Something in the data was set aside, read in a particular way, or looks like a mistake."""
+    """Something in the data was set aside, read in a particular way, or looks like a mistake.
+
+    Examples
+    --------
+    >>> import ajlstat
+    >>> data = ajlstat.simulate("S1", p=3).data
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     model = ajlstat.ajl("y1 ~ tv(x1 + x2)", data.assign(x2=1.0), time="t", groups="id")
+    >>> caught[0].category is ajlstat.DataWarning
+    True
+    """
 
 
 class ConvergenceWarning(UserWarning):
-    """An iteration stopped before it met its stopping rule."""
+    """An iteration stopped before it met its stopping rule.
+
+    Examples
+    --------
+    >>> import ajlstat
+    >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+    >>> model = ajlstat.ajl(study.formula, study.data, time="t", groups="id")
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=ajlstat.ConvergenceWarning):
+    ...     model.fit().converged
+    True
+    """
 
 
 def callers_frame() -> tuple[FrameType, int]:

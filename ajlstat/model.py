@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 from ajlstat.basis.splines import Splines
 from ajlstat.covariance.structures import CovStruct
 from ajlstat.encoding import inputs
-from ajlstat.encoding.prepare import Missing, prepare
+from ajlstat.encoding.inputs import PatsyColumns
+from ajlstat.encoding.prepare import Missing, Prepared, prepare
 from ajlstat.errors import ConvergenceWarning, callers_frame, check_choice, warn
 from ajlstat.estimators.default.estimator import DefaultEstimator
 from ajlstat.estimators.fit import Estimator
@@ -19,9 +19,11 @@ from ajlstat.estimators.reporting import report
 from ajlstat.families import Loss
 from ajlstat.inference.sandwich import CovType
 from ajlstat.parallel import Progress, blas_threads, progress_bar
+from ajlstat.results.fitted import Fitted
 from ajlstat.results.path import AJLPath
 from ajlstat.results.results import AJLResults
 from ajlstat.results.sample import Sample
+from ajlstat.storage.document import Stored
 
 
 class AJL:
@@ -62,8 +64,9 @@ class AJL:
         knots: Any = "quantile",
         missing: Missing = "drop",
     ) -> None:
-        self._set_up(inputs.from_matrices(endog, exog, time, groups, baseline, weights), {}, df, degree, knots, missing)
-        self._patsy = getattr(exog, "design_info", None)
+        given = inputs.from_matrices(endog, exog, time=time, groups=groups, baseline=baseline, weights=weights)
+        patsy = PatsyColumns(getattr(exog, "design_info", None))
+        self._set_up(prepare(given, missing, {}), patsy, df=df, degree=degree, knots=knots)
 
     @classmethod
     def from_formula(
@@ -107,6 +110,15 @@ class AJL:
         missing : "drop" or "raise"
             A missing outcome costs its cell. A missing covariate, time, weight or subject costs the row.
 
+        Returns
+        -------
+        AJL
+
+        Raises
+        ------
+        FormulaError, DataError
+            If the formula, an option or a table cannot be used. The message names the cause.
+
         Examples
         --------
         >>> import ajlstat
@@ -116,37 +128,71 @@ class AJL:
         """
         frame = callers_frame()[0]
         context = {**frame.f_globals, **frame.f_locals}
-        given = inputs.from_formula(formula, data, time, groups, baseline, weights, context)
-        return cls._from_inputs(given, context, df, degree, knots, missing)
+        given = inputs.from_formula(
+            formula, data, context, time=time, groups=groups, baseline=baseline, weights=weights
+        )
+        return model_from_prepared(prepare(given, missing, context), df=df, degree=degree, knots=knots, kind=cls)
 
-    @classmethod
-    def _from_inputs(cls, *arguments: Any) -> AJL:
-        model = cls.__new__(cls)
-        model._set_up(*arguments)
-        return model
-
-    def _set_up(
-        self, given: inputs.Inputs, context: Mapping[str, Any], df: Any, degree: Any, knots: Any, missing: Missing
-    ) -> None:
-        self._prepared = prepare(given.formula, given.tables, given.time, given.weights, missing, context)
+    def _set_up(self, prepared: Prepared, patsy: PatsyColumns, *, df: Any, degree: Any, knots: Any) -> None:
         if not isinstance(knots, str):
-            knots = self._prepared.recipe.time.to_axis(knots, "knots")
-        self._splines = Splines.checked(self._prepared.study.distinct_times, df, degree, knots)
-        self._patsy = None
+            knots = prepared.recipe.time.to_axis(knots, "knots")
+        self._prepared, self._patsy = prepared, patsy
+        self._splines = Splines.checked(prepared.study.distinct_times, df, degree, knots)
 
     @property
     def formula(self) -> str:
-        """The formula, as given."""
+        """The formula of the model.
+
+        Returns
+        -------
+        str
+            As given, or made up from the names of the matrices.
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+        >>> model = ajlstat.ajl(study.formula, study.data, time="t", groups="id")
+        >>> model.formula
+        'y1 + y2 ~ tv(.)'
+        """
         return self._prepared.description.formula
 
     @property
     def endog_names(self) -> list[str]:
-        """The outcomes' labels."""
+        """The outcomes' labels.
+
+        Returns
+        -------
+        list of str
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+        >>> model = ajlstat.ajl(study.formula, study.data, time="t", groups="id")
+        >>> model.endog_names
+        ['y1', 'y2']
+        """
         return list(self._prepared.description.outcomes)
 
     @property
     def exog_names(self) -> list[str]:
-        """The names of all columns, the intercept first."""
+        """The names of all columns, whether or not a fit keeps them.
+
+        Returns
+        -------
+        list of str
+            The intercept first.
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+        >>> model = ajlstat.ajl(study.formula, study.data, time="t", groups="id")
+        >>> model.exog_names
+        ['Intercept', 'x1', 'x2', 'x3']
+        """
         return [name for term in self._prepared.study.terms for name in term.names]
 
     def fit(
@@ -159,6 +205,19 @@ class AJL:
         progress: Progress = "auto",
     ) -> AJLResults:
         """Select the terms, choose each one's shape and changepoints, and refit without shrinkage.
+
+        The model for outcome k of subject i at time t is
+
+        ``y_ik(t) = alpha_k(t) + Σ_j x_ij(t) beta_jk(t) + e_ik(t)``
+
+        Each curve is a smooth part (a constant, a line or a spline) plus jumps. A term is kept or dropped for all
+        outcomes together, and they share its shape and the times of its jumps. Subjects are independent, and a
+        subject's errors have the working covariance ``cov_struct``.
+
+        A group lasso and score tests nominate terms. Each term's shape is then chosen by penalised likelihood, and a
+        term or jump stays only if a cluster-robust test agrees. The estimates are those of generalised least squares
+        on what is left. Their sandwich errors hold even if the working covariance is wrong, but are conditional on the
+        choices made.
 
         Parameters
         ----------
@@ -173,6 +232,25 @@ class AJL:
             The most breaks to search for in one term.
         progress : bool or "auto"
             "auto" shows a bar after two seconds, in a terminal or a notebook.
+
+        Returns
+        -------
+        AJLResults
+
+        References
+        ----------
+        Chen, B. and Ran, M. (2026). A generalized adaptive joint learning framework for high-dimensional time-varying
+        models. arXiv 2601.04499.
+
+        Liang, K.-Y. and Zeger, S. L. (1986). Longitudinal data analysis using generalized linear models.
+        Biometrika 73, 13–22.
+
+        Bell, R. M. and McCaffrey, D. F. (2002). Bias reduction in standard errors for linear regression with
+        multi-stage samples. Survey Methodology 28, 169–181.
+
+        Siegmund, D. (1988). Confidence sets in change-point problems. International Statistical Review 56, 31–48.
+
+        Huber, P. J. (1964). Robust estimation of a location parameter. Annals of Mathematical Statistics 35, 73–101.
 
         Examples
         --------
@@ -202,7 +280,9 @@ class AJL:
         n_jobs: int | None = None,
         progress: Progress = "auto",
     ) -> AJLResults:
-        """Chen and Ran's estimator, which minimises
+        """Fit by Chen and Ran's penalised estimator.
+
+        The model is that of `fit`, with every curve on one B-spline basis and visits taken as independent. It minimises
 
         ``‖Y − fit‖² / 2N + lambda_g Σ w ‖B_j‖ + lambda_alpha Σ w |Δa| + lambda_beta Σ w |Δb|``
 
@@ -233,6 +313,22 @@ class AJL:
             For the folds.
         n_jobs : int, optional
             Folds to run at once, through joblib.
+
+        Returns
+        -------
+        AJLResults
+            Its estimates are shrunk.
+
+        References
+        ----------
+        Chen, B. and Ran, M. (2026). A generalized adaptive joint learning framework for high-dimensional time-varying
+        models. arXiv 2601.04499.
+
+        Tibshirani, R., Saunders, M., Rosset, S., Zhu, J. and Knight, K. (2005). Sparsity and smoothness via the fused
+        lasso. Journal of the Royal Statistical Society B 67, 91–108.
+
+        Zou, H. (2006). The adaptive lasso and its oracle properties. Journal of the American Statistical
+        Association 101, 1418–1429.
 
         Examples
         --------
@@ -269,12 +365,13 @@ class AJL:
         sample = Sample(prepared, self._splines, estimator, fit.regression.fitted)
         recipe = prepared.recipe.only(term.label for term in found.estimates.curves.terms[1:])
         columns = {term.label: term.names for term in prepared.study.terms}
-        results = AJLResults(found, prepared.description, recipe, columns, sample)
-        results._patsy = self._patsy
-        return results
+        stored = Stored(report=found, description=prepared.description, recipe=recipe, columns=columns)
+        return AJLResults(Fitted(stored=stored, sample=sample, patsy=self._patsy))
 
     def path(self, lambdas: Any = None, *, standardize: bool = True) -> AJLPath:
         """The plain group-lasso path: no adaptive weights and no fusion.
+
+        At each lambda it minimises ``‖Y − fit‖² / 2N + lambda Σ ‖B_j‖``, in the terms of `fit_regularized`.
 
         Parameters
         ----------
@@ -282,6 +379,15 @@ class AJL:
             By default 50, evenly spaced in the log from the largest that matters down to 1% of it.
         standardize : bool
             As in `fit_regularized`.
+
+        Returns
+        -------
+        AJLPath
+
+        References
+        ----------
+        Yuan, M. and Lin, Y. (2006). Model selection and estimation in regression with grouped variables. Journal of
+        the Royal Statistical Society B 68, 49–67.
 
         Examples
         --------
@@ -295,9 +401,12 @@ class AJL:
             lambdas, points = group_lasso_path(ScaledStudy.of(study, self._splines.fixed, standardize), lambdas)
         return AJLPath(lambdas, points, self.exog_names, self.endog_names)
 
-    def __getstate__(self) -> dict[str, Any]:
-        """patsy's transforms cannot be pickled."""
-        return {**self.__dict__, "_patsy": None}
+
+def model_from_prepared(prepared: Prepared, *, df: Any, degree: Any, knots: Any, kind: type[AJL] = AJL) -> AJL:
+    """The model of a study that is already encoded. It is not part of the public interface."""
+    model = kind.__new__(kind)
+    model._set_up(prepared, PatsyColumns(), df=df, degree=degree, knots=knots)
+    return model
 
 
 ajl = AJL.from_formula

@@ -115,7 +115,13 @@ def check_usable(results, table, path):
     assert max(map(len, results.summary().as_text().splitlines())) <= 100
     band = results.conf_band(times=table["t"][results.fittedvalues["y"].notna()].unique()[:4])
     assert np.isfinite(band["estimate"]).all()
-    assert not ((band["lower"] > band["estimate"]) | (band["upper"] < band["estimate"])).any()
+    # A contrast reaches one point of a band by another route.
+    last = band.iloc[-1]
+    point = results.contrast(last["column"], at=last["time"]).loc[last["outcome"]]
+    columns = ["estimate", "se", "lower", "upper"]
+    np.testing.assert_allclose(
+        point[columns], last[columns].astype(float), rtol=1e-6, atol=1e-9 * band["estimate"].abs().max()
+    )
 
     used = table[results.fittedvalues["y"].notna()]
     assert len(used) == results.nobs

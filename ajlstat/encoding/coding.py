@@ -14,7 +14,7 @@ from formulaic.transforms.contrasts import Contrasts
 
 from ajlstat import limits
 from ajlstat.arrays import Array
-from ajlstat.errors import DataError, FormulaError, listing, suggestion
+from ajlstat.errors import AJLError, DataError, FormulaError, listing, suggestion
 from ajlstat.formula.evaluation import evaluate, freeze_summaries
 from ajlstat.formula.expression import Factor
 from ajlstat.formula.transforms import Categories
@@ -116,7 +116,7 @@ def _replays(coding: Coding, values: Array, variables: Variables, rows: Array, c
     def agrees(some: Any) -> bool:
         try:
             again = coding.replay(variables, rows[some], context)
-        except (DataError, FormulaError):
+        except AJLError:
             return False
         return bool(np.allclose(again, values[some], rtol=1e-9, atol=1e-9 * np.abs(values).max()))
 

@@ -29,7 +29,7 @@ class Inputs:
 
 
 def from_formula(
-    text: str, data: Any, time: Any, groups: Any, baseline: Any, weights: Any, context: Mapping[str, Any]
+    text: str, data: Any, context: Mapping[str, Any], *, time: Any, groups: Any, baseline: Any, weights: Any
 ) -> Inputs:
     frame, (time, groups, weights) = _with_roles(as_frame(data), time, groups, weights)
     tables = Tables(frame, baseline, groups)
@@ -40,7 +40,7 @@ def from_formula(
     return Inputs(formula, tables, time, weights)
 
 
-def from_matrices(endog: Any, exog: Any, time: Any, groups: Any, baseline: Any, weights: Any) -> Inputs:
+def from_matrices(endog: Any, exog: Any, *, time: Any, groups: Any, baseline: Any, weights: Any) -> Inputs:
     """Each column of ``exog`` is a term, or each term of a patsy matrix. So is each column of ``baseline``."""
     index = same_index({"endog": endog, "exog": exog, "time": time, "groups": groups, "weights": weights})
     outcomes = matrix_frame(endog, "y")
@@ -75,27 +75,37 @@ def _patsy_terms(design_info: Any) -> list[TermSpec]:
     ]
 
 
-def with_matrix_columns(data: Any, design_info: Any, recipe: Recipe) -> Any:
-    """New data with the columns of a model's patsy matrix, if it has one, computed unless they are there."""
-    if design_info is None:
-        return data
-    import patsy
+@dataclass(frozen=True)
+class PatsyColumns:
+    """How to compute the columns of a model's patsy matrix, if it was given one."""
 
-    frame, needed = as_frame(data), recipe.codings
-    terms = [
-        name
-        for name, span in design_info.term_name_slices.items()
-        if any(column in needed and column not in frame for column in design_info.column_names[span])
-    ]
-    if not terms:
-        return frame
-    plain = frame.reset_index(drop=True)
-    try:
-        (built,) = patsy.build_design_matrices([design_info.subset(terms)], plain, return_type="dataframe")
-    except patsy.PatsyError as error:
-        raise DataError(f"patsy cannot encode the new data: {error.message}") from None
-    built = built.reindex(plain.index).set_axis(frame.index)
-    return pd.concat([frame.drop(columns=built.columns, errors="ignore"), built], axis=1)
+    design_info: Any = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """patsy's transforms cannot be pickled."""
+        return PatsyColumns, ()
+
+    def added_to(self, data: Any, recipe: Recipe) -> Any:
+        """New data with those of the matrix's columns that the recipe needs and that are not there."""
+        if self.design_info is None:
+            return data
+        import patsy
+
+        frame, needed, design_info = as_frame(data), recipe.codings, self.design_info
+        terms = [
+            name
+            for name, span in design_info.term_name_slices.items()
+            if any(column in needed and column not in frame for column in design_info.column_names[span])
+        ]
+        if not terms:
+            return frame
+        plain = frame.reset_index(drop=True)
+        try:
+            (built,) = patsy.build_design_matrices([design_info.subset(terms)], plain, return_type="dataframe")
+        except patsy.PatsyError as error:
+            raise DataError(f"patsy cannot encode the new data: {error.message}") from None
+        built = built.reindex(plain.index).set_axis(frame.index)
+        return pd.concat([frame.drop(columns=built.columns, errors="ignore"), built], axis=1)
 
 
 def matrix_frame(matrix: Any, letter: str) -> pd.DataFrame:

@@ -13,12 +13,13 @@ import pandas as pd
 
 from ajlstat.arrays import Array
 from ajlstat.design.study import Study
+from ajlstat.encoding.inputs import Inputs
 from ajlstat.encoding.outcomes import check_outcomes, read_outcome
 from ajlstat.encoding.recipe import Context, Recipe
 from ajlstat.encoding.terms import TermEncoder
 from ajlstat.errors import DataError, FormulaError, check_choice, counted, listing, warn
 from ajlstat.formula.syntax import without_quotes
-from ajlstat.formula.terms import Formula, TermSpec
+from ajlstat.formula.terms import TermSpec
 from ajlstat.tables.columns import is_single_precision, lookalikes, read_labels, read_numbers
 from ajlstat.tables.rows import canonical_order, check_finite, check_weights, generic_numbers, usable_rows
 from ajlstat.tables.table import Tables
@@ -53,9 +54,9 @@ class Prepared:
     index: pd.Index
 
 
-def prepare(
-    formula: Formula, tables: Tables, time: str, weights: str | None, missing: Missing, context: Mapping[str, Any]
-) -> Prepared:
+def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any]) -> Prepared:
+    """Read, check, sort and encode the rows. ``context`` has the user's functions that the formula may call."""
+    formula, tables, time, weights = inputs.formula, inputs.tables, inputs.time, inputs.weights
     check_choice("missing", missing, Missing)
     if not len(tables.visits):
         raise DataError("data has no rows. Check how it was read or filtered.")

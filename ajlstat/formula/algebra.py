@@ -1,13 +1,17 @@
-"""The products in one summand, by R's and patsy's rules: ``a:b``, ``a*b``, ``a/b`` and ``(a + b + c)**2``.
+"""The products in one summand: ``a:b``, ``a*b``, ``a/b`` and ``(a + b + c)**2``.
 
-Each expansion is counted before it is made, and costs time in proportion to the terms that it gives.
+formulaic's parser orders the operators and multiplies the terms out. It sees each operand (a factor, a bracket or the
+dot) as one name, and is stopped before any product that would be too large. docs/contributing.md says why.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
-from itertools import chain, combinations, product
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser import types as symbolic
 
 from ajlstat import limits
 from ajlstat.errors import FormulaError
@@ -16,67 +20,105 @@ from ajlstat.formula.syntax import excerpt, split
 
 OPERATORS = ("*", "/", ":", "**", "^", "|", "%")
 Factors = tuple[Factor, ...]
+_Terms: TypeAlias = symbolic.OrderedSet[symbolic.Term]
+
+_POWERS = ("**", "^")
+_PARSER = DefaultFormulaParser(include_intercept=False)
+(_CROSS,) = _PARSER.operator_resolver.operator_table["*"]
 
 
 def expand(text: str, operand: Callable[[str], list[Factors]]) -> list[Factors]:
     """The terms of ``text``, lowest order first. ``operand`` gives those of a factor, a bracket or '.'."""
-    if len(split(text, "|%")) > 1:
-        raise _not_algebra(text)
-    terms: list[Factors] = []
-    for operator, piece in split(text, "*/"):
-        right = _interaction(piece, operand, text)
-        if operator == "*":
-            right = right + _cross(terms, right, text)
-        elif operator == "/":
-            right = _cross([tuple(chain(*terms))], right, text)
-        terms = _distinct(([term] for term in chain(terms, right)), len(terms) + len(right), text)
-    return sorted(terms, key=len)
+    summand = _Summand(text, operand)
+    terms = summand.terms_of(_PARSER.get_ast(summand.outline))
+    return sorted((tuple(summand.factors[factor.expr] for factor in term.factors) for term in terms), key=len)
 
 
-def _interaction(piece: str, operand: Callable[[str], list[Factors]], text: str) -> list[Factors]:
-    terms: list[Factors] = [()]
-    for _, part in split(piece, ":"):
-        base, *exponents = (item for _, item in split(part, ("**", "^")))
-        if not base or base[0].isdigit():
-            raise _not_algebra(text)
-        found = operand(base)
-        terms = _cross(terms, _power(found, exponents, text) if exponents else found, text)
-    return terms
+def _n_factors(terms: _Terms) -> int:
+    return len({factor for term in terms for factor in term.factors})
 
 
-def _power(terms: list[Factors], exponents: list[str], text: str) -> list[Factors]:
-    # R reads x^2 as x, which nobody means.
-    if len(terms) == 1 or len(exponents) > 1 or not exponents[0].isdecimal() or not 0 < float(exponents[0]) < 1e9:
-        raise _not_algebra(text)
-    sizes = range(1, min(int(float(exponents[0])), len(terms), limits.MAX_CROSSED_FACTORS + 1) + 1)
-    count = sum(math.comb(len(terms), size) for size in sizes)
-    return _distinct((chosen for size in sizes for chosen in combinations(terms, size)), count, text)
+class _Summand:
+    """``outline`` is the text with a plain name for each operand, as in ``v0 * v1 ** 2``."""
 
+    def __init__(self, text: str, operand: Callable[[str], list[Factors]]) -> None:
+        self.text = text
+        self.factors: dict[str, Factor] = {}
+        self.operands: dict[str, _Terms] = {}
+        words, before = [], ""
+        for position, (operator, piece) in enumerate(split(text, OPERATORS)):
+            if operator in _POWERS:
+                is_count = piece.isdecimal() and 0 < float(piece) < 1e9
+                if before in _POWERS or not is_count:
+                    raise self._not_algebra()
+                words += [operator, str(int(float(piece)))]
+            elif operator in ("|", "%") or not piece or piece[0].isdigit():
+                raise self._not_algebra()
+            else:
+                words += [operator, f"v{position}"]
+                self.operands[words[-1]] = symbolic.OrderedSet(map(self._term, operand(piece)))
+            before = operator
+        self.outline = " ".join(words)
 
-def _cross(left: list[Factors], right: list[Factors], text: str) -> list[Factors]:
-    return _distinct(product(left, right), len(left) * len(right), text)
+    def _term(self, factors: Factors) -> symbolic.Term:
+        self.factors |= {factor.label: factor for factor in factors}
+        return symbolic.Term(symbolic.Factor(factor.label) for factor in factors)
 
+    def terms_of(self, node: Any) -> _Terms:
+        """The terms of a node of formulaic's tree. A long chain leans left, so that side is a loop."""
+        pending = []
+        while isinstance(node, symbolic.ASTNode):
+            pending.append(node)
+            node = node.args[0]
+        terms = self.operands[node.token]
+        for node in reversed(pending):
+            if node.operator.symbol in _POWERS:
+                terms = self._power(terms, int(node.args[1].token))
+            else:
+                terms = self._product(node.operator, terms, self.terms_of(node.args[1]))
+        return terms
 
-def _distinct(products: Iterable[Iterable[Factors]], count: int, text: str) -> list[Factors]:
-    """Multiply out ``count`` products of terms, and keep each result once."""
-    if count > limits.MAX_TERMS:
-        raise FormulaError(
-            f"{excerpt(text)} expands past the limit of {limits.MAX_TERMS:,} terms. Write fewer interactions."
-        )
-    found: dict[frozenset[str], Factors] = {}
-    for terms in products:
-        factors = {factor.label: factor for factor in chain(*terms)}
-        if len(factors) > limits.MAX_CROSSED_FACTORS:
+    def _product(self, operator: symbolic.Operator, left: _Terms, right: _Terms) -> _Terms:
+        if operator.symbol != "/":
+            self._check_count(len(left) * len(right))
+        elif not left:
+            return right
+        else:
+            self._check_order(_n_factors(left))
+        return self._checked(operator.to_terms(left, right))
+
+    def _power(self, base: _Terms, exponent: int) -> _Terms:
+        """``base * base * ...``. formulaic's own power lists every ordered tuple: 16 million for 8 terms to the 8th."""
+        if len(base) == 1:
+            raise self._not_algebra()  # formulaic, like R, reads x^2 as x, which nobody means.
+        exponent = min(exponent, len(base), limits.MAX_CROSSED_FACTORS + 1)
+        self._check_count(sum(math.comb(len(base), size) for size in range(1, exponent + 1)))
+        self._check_order(min(exponent, _n_factors(base)))
+        terms = base
+        for _ in range(exponent - 1):
+            terms = self._checked(_CROSS.to_terms(terms, base))
+        return terms
+
+    def _checked(self, terms: _Terms) -> _Terms:
+        self._check_count(len(terms))
+        self._check_order(max((len(term.factors) for term in terms), default=0))
+        return terms
+
+    def _check_count(self, n_terms: int) -> None:
+        if n_terms > limits.MAX_TERMS:
             raise FormulaError(
-                f"{excerpt(text)} crosses more than the limit of {limits.MAX_CROSSED_FACTORS} factors in one term. "
-                "Write interactions of lower order."
+                f"{excerpt(self.text)} expands past the limit of {limits.MAX_TERMS:,} terms. Write fewer interactions."
             )
-        found.setdefault(frozenset(factors), tuple(factors.values()))
-    return list(found.values())
 
+    def _check_order(self, n_factors: int) -> None:
+        if n_factors > limits.MAX_CROSSED_FACTORS:
+            raise FormulaError(
+                f"{excerpt(self.text)} crosses more than the limit of {limits.MAX_CROSSED_FACTORS} factors in one "
+                "term. Write interactions of lower order."
+            )
 
-def _not_algebra(text: str) -> FormulaError:
-    return FormulaError(
-        f"{excerpt(text)} is not formula algebra. For arithmetic write I(...), as in I(x**2); "
-        "subjects are named by groups=."
-    )
+    def _not_algebra(self) -> FormulaError:
+        return FormulaError(
+            f"{excerpt(self.text)} is not formula algebra. For arithmetic write I(...), as in I(x**2); "
+            "subjects are named by groups=."
+        )

@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from ajlstat.design.study import Study
-from ajlstat.errors import DataError, FormulaError, check_integer, counted, warn
+from ajlstat.errors import AJLError, DataError, check_integer, counted, warn
 from ajlstat.inference.sandwich import MIN_CLUSTERS
 from ajlstat.parallel import Progress, progress_bar, run_tasks
 
@@ -44,5 +44,5 @@ def _on_resample(shared: tuple[Callable[[Study], T], Study], seed: np.random.See
         return "An outcome was missing throughout."
     try:
         return statistic(resample)
-    except (DataError, FormulaError) as error:
+    except AJLError as error:
         return str(error)

@@ -10,11 +10,12 @@ import pandas as pd
 
 from ajlstat.arrays import Array
 from ajlstat.encoding.inputs import Inputs
+from ajlstat.encoding.prepare import prepare
 from ajlstat.errors import DataError, FormulaError, suggestion
 from ajlstat.formula.expression import Factor
 from ajlstat.formula.options import ADJUSTER, term_options
 from ajlstat.formula.terms import INTERCEPT, Formula, TermSpec, assemble
-from ajlstat.model import AJL
+from ajlstat.model import AJL, model_from_prepared
 from ajlstat.rbridge.tables import RTables, spread
 from ajlstat.rbridge.wire import plain
 from ajlstat.tables.rows import check_finite
@@ -98,9 +99,9 @@ class Draft:
         terms = tuple(replace(term, factors=tuple(map(final, term.factors))) for term in self.formula.terms)
         tables = Tables(*self.tables.extended(computed), self.tables.joined.groups)
         inputs = Inputs(replace(self.formula, outcomes=outcomes, terms=terms), tables, self.time, self.weights)
-        model = AJL._from_inputs(inputs, {}, df, degree, knots, missing)
-        self._check_rows(model._prepared.rows, tables)
-        return model
+        prepared = prepare(inputs, missing, {})
+        self._check_rows(prepared.rows, tables)
+        return model_from_prepared(prepared, df=df, degree=degree, knots=knots)
 
     def _check_names(self, computed: dict[str, Any]) -> None:
         read = {factor.label for term in self.formula.terms for factor in term.factors}

@@ -58,6 +58,18 @@ def attach() -> None:
 
     Afterwards ``ajl()`` and the rest work in ``%%R`` cells and in ``rpy2.robjects.r``. Neither reticulate nor an
     installed R package is needed: the package goes into R's temporary folder. Calling this again is harmless.
+
+    Returns
+    -------
+    None
+
+    Examples
+    --------
+    >>> from ajlstat import rbridge
+    >>> rbridge.attach()
+    >>> from rpy2 import robjects
+    >>> robjects.r('exists("ajl")')[0]
+    True
     """
     rinterface = _rinterface()
     rinterface.initr()
@@ -75,6 +87,24 @@ def to_r(results: AJLResults) -> Any:
     """A fit made in Python, as the object that R's ``ajl()`` returns. Hand it over with ``%%R -i name``.
 
     Its labels stay as the Python formula wrote them, and Python computes its terms when R predicts.
+
+    Parameters
+    ----------
+    results : AJLResults
+
+    Returns
+    -------
+    R list
+        Of class ``ajl``, as an rpy2 object.
+
+    Examples
+    --------
+    >>> import ajlstat
+    >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+    >>> results = ajlstat.ajl(study.formula, study.data, time="t", groups="id").fit()
+    >>> from ajlstat import rbridge
+    >>> list(rbridge.to_r(results).rclass)
+    ['ajl']
     """
     if not isinstance(results, AJLResults):
         raise TypeError(f"to_r takes the results of fit() or fit_regularized(), not a {type(results).__name__}.")

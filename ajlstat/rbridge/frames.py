@@ -9,16 +9,17 @@ from typing import Any
 import pandas as pd
 
 from ajlstat.errors import FormulaError, warn
-from ajlstat.inference.estimates import dense_times
+from ajlstat.results.panels import choose_panels, plotted_basis, plotted_times
 from ajlstat.results.prediction import Prediction
-from ajlstat.results.results import AJLResults, load
+from ajlstat.results.results import AJLResults, fitted_of, load
 
-_MAX_TERMS, _MAX_OUTCOMES, _PLOT_TIMES = 6, 4, 150
+_MAX_TERMS, _MAX_OUTCOMES = 6, 4
 
 
 def describe(results: AJLResults) -> dict[str, Any]:
     """The fields of R's object: what is small enough to copy, and the saved file, from which all else can be asked."""
-    description, recipe, tuning = results._catalog.description, results._recipe, results.tuning
+    fitted, tuning = fitted_of(results), results.tuning
+    description, recipe = fitted.catalog.description, fitted.recipe
     working = results.working_covariance
     scalars = ("nobs", "n_groups", "llf", "df_model", "aic", "bic", "hbic", "converged", "cov_type")
     return {
@@ -78,20 +79,13 @@ def intervals(prediction: Prediction, alpha: float) -> pd.DataFrame:
 
 
 def curves(results: AJLResults, terms: Any, outcomes: Any, alpha: float, simultaneous: bool) -> dict[str, Any]:
-    """The bands to draw, at times that keep a jump sharp. By default, as many as one page holds."""
-    catalog, report = results._catalog, results._report
-    labels = report.strongest(_MAX_TERMS) if terms is None else list(dict.fromkeys(catalog.terms(terms)))
-    shown = catalog.outcomes(outcomes)[: _MAX_OUTCOMES if outcomes is None else None]
-    if not labels or not shown:
-        raise FormulaError("There is nothing to plot: name at least one term and one outcome.")
+    """The bands to draw. By default, as many as one page holds."""
+    report, catalog = fitted_of(results).report, fitted_of(results).catalog
+    shown = choose_panels(report, catalog, terms, outcomes, max_terms=_MAX_TERMS, max_outcomes=_MAX_OUTCOMES)
     bands = []
-    for label in labels:
-        basis = catalog.curves.by_label.get(label, catalog.curves.terms[0]).basis
-        axis = basis.centers if basis.kind == "visits" else dense_times(basis, _PLOT_TIMES)
-        bands.append(results.conf_band(label, catalog.time.from_axis(axis), alpha, simultaneous))
-    names = list(dict.fromkeys(catalog.description.outcomes[k] for k in shown))
+    for label in dict.fromkeys(shown.labels):
+        times = catalog.time.from_axis(plotted_times(plotted_basis(catalog, label)))
+        bands.append(results.conf_band(label, times, alpha, simultaneous))
+    names = list(dict.fromkeys(catalog.description.outcomes[k] for k in shown.outcomes))
     band = pd.concat(bands)
-    is_partial = (terms is None and len(labels) < len(report.terms)) or (
-        outcomes is None and len(names) < len(catalog.description.outcomes)
-    )
-    return {"band": band[band["outcome"].isin(names)], "outcomes": names, "is_partial": is_partial}
+    return {"band": band[band["outcome"].isin(names)], "outcomes": names, "is_partial": shown.is_partial}

@@ -8,13 +8,13 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
 
-from ajlstat.errors import DataError, FormulaError
+from ajlstat.errors import AJLError, DataError
 from ajlstat.rbridge import frames, wire
 from ajlstat.rbridge.draft import Draft
 from ajlstat.rbridge.tables import RTables, spread
 from ajlstat.rbridge.wire import plain
 from ajlstat.rbridge.workers import workers_under_r
-from ajlstat.results.results import AJLResults
+from ajlstat.results.results import AJLResults, fitted_of
 
 # What R refers to by token: fits, bootstraps, and requests that are between their two steps.
 _held: dict[str, Any] = {}
@@ -31,7 +31,7 @@ def reply(work: Callable[[], Any]) -> bytearray:
         warnings.simplefilter("always", UserWarning)
         try:
             value = work()
-        except (DataError, FormulaError) as problem:
+        except AJLError as problem:
             error = str(problem)
         except KeyboardInterrupt:
             error = "Interrupted."
@@ -77,7 +77,7 @@ def _fit(
 
 
 def _new_data(results: AJLResults, data: Any, baseline: Any, sources: dict[str, Any]) -> dict[str, Any]:
-    tables = RTables(data, baseline, results._recipe.groups)
+    tables = RTables(data, baseline, fitted_of(results).recipe.groups)
     rows = {label: tables.present(names) for label, names in sources.items()}
     return tables.positions(rows) | {"token": _hold((results, tables, rows))}
 
@@ -86,7 +86,7 @@ def _predict_new(pending: Any, values: dict[str, Any], alpha: Any, extrapolate: 
     results, tables, rows = pending
     computed: dict[str, Any] = {}
     for label, present in rows.items():
-        names = results._recipe.codings[label].factor.variables
+        names = fitted_of(results).recipe.codings[label].factor.variables
         columns = values.get(label, dict.fromkeys(names))
         if tuple(columns) != names:
             raise DataError(f"{label!r} gives other columns than it did in the fit. Check its inputs.")

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ajlstat.arrays import Array
 from ajlstat.errors import FormulaError, check_alpha
-from ajlstat.inference.estimates import Combination, mean_over
+from ajlstat.inference.estimates import Combination, Estimates, mean_over
 from ajlstat.inference.report import Report
 from ajlstat.results.catalog import Catalog
 
@@ -60,24 +60,18 @@ def band_frame(catalog: Catalog, terms: Any, times: Any, band: Callable[[str, in
 
 def contrast_frame(report: Report, catalog: Catalog, columns: Any, at: Any, minus: Any, alpha: float) -> pd.DataFrame:
     check_alpha(alpha)
-    weights = (
-        dict(columns)
-        if isinstance(columns, Mapping | pd.Series)
-        else {columns: 1.0}
-        if isinstance(columns, str)
-        else {}
-    )
+    if isinstance(columns, str):
+        columns = {columns: 1.0}
+    weights = dict(columns) if isinstance(columns, Mapping | pd.Series) else {}
     if not weights or not all(isinstance(w, Real) and np.isfinite(float(w)) for w in weights.values()):
         raise FormulaError("columns must be one column's name, or a dict of names and finite weights.")
-    periods = [
-        (sign, _period(catalog, given, what))
-        for sign, given, what in ((1, at, "at"), (-1, minus, "minus"))
-        if given is not None or sign > 0
-    ]
+    periods = [(1, _period(catalog, at, "at"))]
+    if minus is not None:
+        periods.append((-1, _period(catalog, minus, "minus")))
     parts = [(*catalog.column(name), float(weight)) for name, weight in weights.items()]
     parts = [part for part in parts if part[0] in report.terms]
 
-    def combined(estimates: Any) -> Combination:
+    def combined(estimates: Estimates) -> Combination:
         vector = np.zeros(len(estimates.dof))
         for label, column, weight in parts:
             term = estimates.curves.by_label[label]
@@ -100,8 +94,7 @@ def contrast_frame(report: Report, catalog: Catalog, columns: Any, at: Any, minu
         "upper": band.upper,
         "pvalue": center.pvalue,
     }
-    index = pd.Index(catalog.description.outcomes, name="outcome")
-    return pd.DataFrame({name: column[0] for name, column in values.items()}, index=index)
+    return pd.DataFrame({name: column[0] for name, column in values.items()}, index=catalog.outcome_index)
 
 
 def _period(catalog: Catalog, given: Any, what: str) -> tuple[float, float]:

@@ -50,6 +50,14 @@ class Bootstrap:
         effect is kept less often: compare terms with each other, and do not read this as a probability.
     changepoints : pandas.DataFrame
         ``replicate``, ``term``, ``column``, ``outcome``, ``time`` and ``jump``.
+
+    Examples
+    --------
+    >>> import ajlstat
+    >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+    >>> results = ajlstat.ajl(study.formula, study.data, time="t", groups="id").fit()
+    >>> results.bootstrap(5).n_boot
+    5
     """
 
     def __init__(self, catalog: Catalog, replicates: dict[int, Replicate]) -> None:
@@ -83,6 +91,23 @@ class Bootstrap:
 
         ``center`` and ``se`` are the resamples' mean and standard deviation. A simultaneous band is widened
         until it holds 1 − alpha of the resampled curves whole.
+
+        Parameters
+        ----------
+        term, times, alpha, simultaneous
+            As in `AJLResults.conf_band`.
+
+        Returns
+        -------
+        pandas.DataFrame
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+        >>> results = ajlstat.ajl(study.formula, study.data, time="t", groups="id").fit()
+        >>> results.bootstrap(5).conf_band("x1", times=[0.25])["outcome"].tolist()
+        ['y1', 'y2']
         """
         check_alpha(alpha)
 

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ajlstat.arrays import Array
 from ajlstat.design.curves import Curves, TermCurves
@@ -52,6 +53,10 @@ class Catalog:
     @cached_property
     def _labels(self) -> dict[str, None]:
         return dict.fromkeys(self.description.labels)
+
+    @property
+    def outcome_index(self) -> pd.Index:
+        return pd.Index(self.description.outcomes, name="outcome")
 
     def term(self, asked: Any) -> str:
         if isinstance(asked, str) and asked not in self._labels:

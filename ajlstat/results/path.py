@@ -17,6 +17,15 @@ class AJLPath:
     Attributes
     ----------
     lambdas : numpy.ndarray
+        The penalties. ``len(path)`` is their number.
+
+    Examples
+    --------
+    >>> import ajlstat
+    >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+    >>> model = ajlstat.ajl(study.formula, study.data, time="t", groups="id")
+    >>> len(model.path())
+    50
     """
 
     def __init__(
@@ -28,9 +37,25 @@ class AJLPath:
         return len(self.lambdas)
 
     def coef(self, i: int) -> pd.DataFrame:
-        """Every column's spline coefficients at ``lambdas[i]``, in the original units.
+        """Every column's spline coefficients at one penalty, in the original units.
 
-        Rows are (column, function), the intercept's first and zeros included. Columns are outcomes.
+        Parameters
+        ----------
+        i : int
+            The position in ``lambdas``. A negative one counts from the end.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Rows are (column, function), the intercept's first and zeros included. Columns are outcomes.
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+        >>> model = ajlstat.ajl(study.formula, study.data, time="t", groups="id")
+        >>> model.path().coef(-1).loc["x1"].shape
+        (15, 2)
         """
         columns, coefficients = self._points[check_integer("i", i, -len(self), len(self) - 1)]
         dense = np.zeros((len(self._columns), *coefficients.shape[1:]))
@@ -39,7 +64,20 @@ class AJLPath:
         return pd.DataFrame(dense.reshape(len(index), -1), index, pd.Index(self._outcomes, name="outcome"))
 
     def plot(self) -> Any:
-        """A Matplotlib figure of each column's coefficient norm against lambda."""
+        """Draw each column's coefficient norm against lambda.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+        >>> model = ajlstat.ajl(study.formula, study.data, time="t", groups="id")
+        >>> model.path().plot().axes[0].get_xlabel()
+        'lambda_g'
+        """
         from ajlstat.results.plots import plot_path
 
         norms: dict[str, Array] = {}

@@ -7,22 +7,21 @@ from typing import Any
 import numpy as np
 
 from ajlstat.arrays import Array
-from ajlstat.errors import DataError, FormulaError
-from ajlstat.inference.estimates import dense_times
+from ajlstat.errors import DataError
 from ajlstat.inference.report import Report
 from ajlstat.results.bands import curve_band
 from ajlstat.results.catalog import Catalog
 from ajlstat.results.figure import MAX_OUTCOMES, PLAIN, clip, label_time, legend, panels, positions
+from ajlstat.results.panels import choose_panels, plotted_basis, plotted_times
 
 _MAX_TERMS, _MAX_LEGEND = 15, 10
 _CRITERIA = {"cv": "cross-validated error", "hbic": "HBIC", "refit": "criterion of the refit"}
 
 
 def plot_curves(report: Report, catalog: Catalog, terms: Any, outcomes: Any) -> Any:
-    labels = report.strongest(_MAX_TERMS) if terms is None else catalog.terms(terms)
-    shown = catalog.outcomes(outcomes)[: MAX_OUTCOMES if outcomes is None else None]
-    if not labels or not shown:
-        raise FormulaError("There is nothing to plot: name at least one term and one outcome.")
+    labels, shown, is_partial = choose_panels(
+        report, catalog, terms, outcomes, max_terms=_MAX_TERMS, max_outcomes=MAX_OUTCOMES
+    )
     figure, axes = panels(len(labels), len(shown), (3.0, 1.8), sharex=True)
     for label, row in zip(labels, axes, strict=True):
         _draw_term(report, catalog, label, dict(zip(shown, row, strict=True)))
@@ -32,14 +31,14 @@ def plot_curves(report: Report, catalog: Catalog, terms: Any, outcomes: Any) -> 
     for outcome, top, bottom in zip(shown, axes[0], axes[-1], strict=True):
         top.set_title(clip(catalog.description.outcomes[outcome]), fontsize=10, **PLAIN)
         label_time(bottom, catalog.time)
-    if (terms is None and len(labels) < len(report.terms)) or (outcomes is None and len(shown) < len(report.rsquared)):
+    if is_partial:
         figure.suptitle("The strongest terms and the first outcomes; name others with terms= and outcomes=", fontsize=9)
     return figure
 
 
 def _draw_term(report: Report, catalog: Catalog, label: str, row: dict[int, Any]) -> None:
-    basis = catalog.curves.by_label.get(label, catalog.curves.terms[0]).basis
-    axis = basis.centers if basis.kind == "visits" else dense_times(basis, 150)
+    basis = plotted_basis(catalog, label)
+    axis = plotted_times(basis)
     times, names, lines = positions(catalog.time, axis), catalog.names(label), []
     marker = "o" if basis.kind == "visits" or len(axis) == 1 else ""
     for column in range(len(names)):

@@ -50,6 +50,14 @@ class Prediction:
     ----------
     predicted_mean, se_mean : pandas.DataFrame
         One column an outcome. The standard errors stand on the same fit as the bands.
+
+    Examples
+    --------
+    >>> import ajlstat
+    >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+    >>> results = ajlstat.ajl(study.formula, study.data, time="t", groups="id").fit()
+    >>> results.get_prediction(study.draw(1)).predicted_mean.shape
+    (30, 2)
     """
 
     def __init__(self, report: Report, new: NewData, outcomes: pd.Index) -> None:
@@ -62,7 +70,26 @@ class Prediction:
         self.se_mean = pd.DataFrame(self._center.se, new.index, outcomes)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Columns (statistic, outcome): ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``."""
+        """The means, with standard errors and confidence intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns (statistic, outcome): ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``.
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+        >>> results = ajlstat.ajl(study.formula, study.data, time="t", groups="id").fit()
+        >>> results.get_prediction(study.draw(1)).summary_frame()["mean_ci_lower"].columns.tolist()
+        ['y1', 'y2']
+        """
         check_alpha(alpha)
         mean = self.predicted_mean
         band = Band.around(mean.to_numpy(), self._center, alpha)

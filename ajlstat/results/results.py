@@ -5,28 +5,22 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ajlstat.arrays import Array
-from ajlstat.encoding.inputs import with_matrix_columns
-from ajlstat.encoding.prepare import Description
-from ajlstat.encoding.recipe import Context, NewData, Recipe
-from ajlstat.errors import DataError, check_alpha
+from ajlstat.encoding.recipe import Context
+from ajlstat.errors import check_alpha
 from ajlstat.inference import criteria
-from ajlstat.inference.estimates import Combination
-from ajlstat.inference.report import Report, TermReport
+from ajlstat.inference.report import TermReport
 from ajlstat.parallel import Progress
 from ajlstat.results.bands import band_frame, contrast_frame, curve_band
 from ajlstat.results.bootstrap import Bootstrap, bootstrap
-from ajlstat.results.catalog import Catalog
+from ajlstat.results.fitted import Fitted
 from ajlstat.results.outcome import OutcomeResults
 from ajlstat.results.prediction import Prediction, predict
-from ajlstat.results.sample import Sample
-from ajlstat.storage.document import Stored
 from ajlstat.storage.files import open_file, save_file
 
 _DROPPED = TermReport("zero", 0, np.nan, np.nan, np.nan)
@@ -63,17 +57,10 @@ class AJLResults:
     (60, 5)
     """
 
-    def __init__(
-        self,
-        report: Report,
-        description: Description,
-        recipe: Recipe,
-        columns: dict[str, tuple[str, ...]],
-        sample: Sample | None = None,
-    ) -> None:
-        self._report, self._recipe, self._sample = report, recipe, sample
-        self._catalog = Catalog(description, columns, recipe.time, report.estimates.curves)
-        self._patsy: Any = None
+    def __init__(self, fitted: Fitted) -> None:
+        report, description = fitted.report, fitted.catalog.description
+        self._fitted, self._report, self._catalog = fitted, report, fitted.catalog
+        self._coefficients = fitted.coefficients
         self.nobs, self.n_groups = description.n_rows, description.n_subjects
         self.llf, self.df_model = report.llf, report.df_model
         self.converged, self.cov_type = report.converged, report.cov_type
@@ -87,37 +74,68 @@ class AJLResults:
             f"<AJLResults: {len(self.selected_terms)} of {n_terms} terms, {self.nobs} rows, {self.n_groups} subjects>"
         )
 
-    def __getstate__(self) -> dict[str, Any]:
-        """patsy's transforms cannot be pickled."""
-        return {**self.__dict__, "_patsy": None}
-
     def __getitem__(self, outcome: str) -> OutcomeResults:
-        """One outcome's view, with 1-D ``params``, ``t_test`` and ``wald_test``."""
-        return OutcomeResults(self, self._catalog.outcomes([outcome])[0])
+        """One outcome's view, with 1-D ``params``, ``t_test`` and ``wald_test``.
 
-    @property
-    def _outcomes(self) -> pd.Index:
-        return pd.Index(self._catalog.description.outcomes, name="outcome")
+        Parameters
+        ----------
+        outcome : str
+            Its label in the formula.
 
-    def _rows(self, what: str) -> Sample:
-        if self._sample is None:
-            raise DataError(
-                f"{what} needs the rows of the study, which a saved file does not hold. Pass the data to "
-                "predict(), or fit the model again."
-            )
-        return self._sample
+        Returns
+        -------
+        OutcomeResults
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+        >>> results = ajlstat.ajl("y1 + y2 ~ x3 + tv(x1 + x2)", study.data, time="t", groups="id").fit()
+        >>> bool(results["y2"].params["x3"] == results.params.loc["x3", "y2"])
+        True
+        """
+        return OutcomeResults(self._fitted, self._catalog.outcomes([outcome])[0])
 
     # What was found
 
     @property
     def selected_terms(self) -> list[str]:
-        """The labels of the terms in the model, in formula order, without the intercept."""
+        """The terms in the model.
+
+        Returns
+        -------
+        list of str
+            Their labels in formula order, without the intercept.
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+        >>> results = ajlstat.ajl(study.formula, study.data, time="t", groups="id").fit()
+        >>> results.selected_terms
+        ['x1', 'x2']
+        """
         return list(self._report.terms)[1:]
 
     @property
     def terms(self) -> pd.DataFrame:
-        """Every term: ``selected``, ``shape``, ``n_params``, the F ``statistic`` and ``pvalue`` for no effect on
-        any outcome at any time, and ``pvalue_varying`` for an effect that is constant in time."""
+        """What was found of every term of the formula.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each term: whether it is ``selected``, its ``shape`` and ``n_params``; the F ``statistic`` and
+            ``pvalue`` for no effect on any outcome at any time; and ``pvalue_varying``, for an effect that is constant
+            in time. A dropped term has the shape "zero", and no tests.
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+        >>> results = ajlstat.ajl(study.formula, study.data, time="t", groups="id").fit()
+        >>> results.terms["shape"].to_dict()
+        {'Intercept': 'smooth+step', 'x1': 'smooth', 'x2': 'step', 'x3': 'zero'}
+        """
         labels, found = self._catalog.description.labels, self._report.terms
         frame = pd.DataFrame([vars(found.get(label, _DROPPED)) for label in labels], pd.Index(labels, name="term"))
         frame.insert(0, "selected", frame["shape"] != _DROPPED.shape)
@@ -125,14 +143,29 @@ class AJLResults:
 
     @property
     def changepoints(self) -> pd.DataFrame:
-        """A row for each break, column and outcome: its ``time`` with a 95% interval (``lower``, ``upper``),
-        and the ``jump`` with its ``se`` and a ``pvalue`` adjusted for the search."""
+        """The abrupt changes in the curves.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each break of a ``term``, by ``column`` and ``outcome``: its ``time`` with a 95% interval
+            (``lower``, ``upper``), and the ``jump`` with its ``se`` and a ``pvalue`` adjusted for the search. After
+            `AJL.fit_regularized` the interval and the p-value are NaN.
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+        >>> results = ajlstat.ajl(study.formula, study.data, time="t", groups="id").fit()
+        >>> results.changepoints.query("term == 'x2'")["time"].round(3).tolist()
+        [0.5, 0.5]
+        """
         found, scale = self._report.changepoints, self._catalog.time
         return pd.DataFrame(
             {
                 "term": pd.Series([point.label for point in found], dtype=str),
                 "column": pd.Series([point.column for point in found], dtype=str),
-                "outcome": self._outcomes[[point.outcome for point in found]],
+                "outcome": self._catalog.outcome_index[[point.outcome for point in found]],
                 "time": scale.from_axis(np.array([point.at.time for point in found])),
                 **{n: scale.from_axis(np.array([getattr(p, n) for p in found])) for n in ("lower", "upper")},
                 **{n: np.array([getattr(p, n) for p in found], dtype=float) for n in ("jump", "se", "pvalue")},
@@ -141,76 +174,208 @@ class AJLResults:
 
     @property
     def rsquared(self) -> pd.Series:
-        """For each outcome, the share of its (weighted) variance that the fitted means explain."""
-        return pd.Series(self._report.rsquared, self._outcomes, name="rsquared", copy=True)
+        """The share of each outcome's (weighted) variance that the fitted means explain.
+
+        Returns
+        -------
+        pandas.Series
+            By outcome.
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+        >>> results = ajlstat.ajl(study.formula, study.data, time="t", groups="id").fit()
+        >>> results.rsquared.between(0.5, 0.9).to_dict()
+        {'y1': True, 'y2': True}
+        """
+        return pd.Series(self._report.rsquared, self._catalog.outcome_index, name="rsquared", copy=True)
 
     @property
     def working_covariance(self) -> dict[str, Any]:
-        """Two visits d apart correlate by ``subject + serial * exp(-d / range)``; with ``noise`` the three
-        shares sum to 1. ``range`` is in the time's units (days, for dates and durations). ``outcomes`` is the
-        covariance between outcomes at one visit of weight 1, where weights have mean 1."""
+        """The covariance of the errors under which the model was fitted.
+
+        Returns
+        -------
+        dict
+            Two visits d apart correlate by ``subject + serial * exp(-d / range)``. With ``noise`` the three shares sum
+            to 1. ``range`` is in the time's units (days, for dates and durations), and ``structure`` is the name.
+            ``outcomes`` is the covariance between outcomes at one visit of weight 1, where weights have mean 1.
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+        >>> results = ajlstat.ajl(study.formula, study.data, time="t", groups="id").fit()
+        >>> results.working_covariance["outcomes"].shape
+        (2, 2)
+        """
         covariance = self._report.covariance
-        outcomes = pd.DataFrame(self._report.outcome_covariance, self._outcomes, self._outcomes, copy=True)
+        names = self._catalog.outcome_index
+        outcomes = pd.DataFrame(self._report.outcome_covariance, names, names, copy=True)
         return {"structure": covariance.name, **covariance.shares(), "outcomes": outcomes}
 
     @property
     def tuning(self) -> dict[str, Any]:
-        """The chosen lambdas under their argument names, the name of the ``criterion``, the group ``weights``,
-        and ``grid``, a frame of the criterion. For `AJL.fit` these describe its first screen."""
+        """The penalties, and how they were chosen. For `AJL.fit` they describe its first screen.
+
+        Returns
+        -------
+        dict
+            The chosen lambdas under their argument names, the name of the ``criterion``, the group ``weights`` by term,
+            and ``grid``, a frame of the criterion at each point that was tried.
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+        >>> results = ajlstat.ajl(study.formula, study.data, time="t", groups="id").fit()
+        >>> results.tuning["weights"].index.tolist()
+        ['x1', 'x2', 'x3']
+        """
         tuning = self._report.tuning
         weights = pd.Series(tuning["weights"], dtype=float, name="weight").rename_axis("term")
         return tuning | {"weights": weights, "grid": pd.DataFrame(tuning["grid"])}
 
     # Coefficients
 
-    @cached_property
-    def _coefficients(self) -> Combination:
-        return self._report.estimates.coefficients()
-
-    def _by_coefficient(self, values: Array) -> pd.DataFrame:
-        index = pd.Index(self._catalog.coefficient_names(), name="coefficient")
-        return pd.DataFrame(values, index, self._outcomes, copy=True)
-
-    @property
-    def _stacked_index(self) -> pd.MultiIndex:
-        return pd.MultiIndex.from_product([self._outcomes, self.params.index])
-
     @property
     def params(self) -> pd.DataFrame:
-        """Coefficients × outcomes. A constant effect's row has its column's name."""
-        return self._by_coefficient(self._report.estimates.curves.coefficients)
+        """The estimated coefficients.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Coefficients × outcomes. A constant effect's row has its column's name. A curve has a row for each function
+            of time, such as ``x[slope]``, ``x[s1]`` or ``x[jump at 0.5]``.
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+        >>> results = ajlstat.ajl("y1 + y2 ~ x3 + tv(x1 + x2)", study.data, time="t", groups="id").fit()
+        >>> results.params.index[-2:].tolist()
+        ['x2[start]', 'x2[jump at 0.5]']
+        """
+        return self._coefficients.frame(self._report.estimates.curves.coefficients)
 
     @property
     def bse(self) -> pd.DataFrame:
-        """Standard errors of `params`."""
-        return self._by_coefficient(self._coefficients.se)
+        """The coefficients' standard errors, of the kind that ``cov_type`` names.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Laid out as `params`. NaN where the data do not determine a coefficient.
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+        >>> results = ajlstat.ajl("y1 + y2 ~ x3 + tv(x1 + x2)", study.data, time="t", groups="id").fit()
+        >>> results.bse.loc["x3"].round(2).tolist()
+        [0.03, 0.02]
+        """
+        return self._coefficients.frame(self._coefficients.each.se)
 
     @property
     def dof(self) -> pd.DataFrame:
-        """Degrees of freedom of each t value: Satterthwaite's under CR2 and CR3."""
-        return self._by_coefficient(self._report.estimates.dof)
+        """The degrees of freedom of each t value: Satterthwaite's under CR2 and CR3.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Laid out as `params`.
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+        >>> results = ajlstat.ajl("y1 + y2 ~ x3 + tv(x1 + x2)", study.data, time="t", groups="id").fit()
+        >>> bool(results.dof.loc["x3", "y1"] < results.n_groups)
+        True
+        """
+        return self._coefficients.frame(self._report.estimates.dof)
 
     @property
     def tvalues(self) -> pd.DataFrame:
-        """`params` over `bse`."""
-        return self._by_coefficient(self._coefficients.tvalue)
+        """Each coefficient over its standard error.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Laid out as `params`.
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+        >>> results = ajlstat.ajl("y1 + y2 ~ x3 + tv(x1 + x2)", study.data, time="t", groups="id").fit()
+        >>> (results.tvalues.loc["x2[jump at 0.5]"].abs() > 10).tolist()
+        [True, True]
+        """
+        return self._coefficients.frame(self._coefficients.each.tvalue)
 
     @property
     def pvalues(self) -> pd.DataFrame:
-        """Two-sided, and conditional on the chosen structure."""
-        return self._by_coefficient(self._coefficients.pvalue)
+        """Two-sided p-values of the t values, conditional on the chosen terms and shapes.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Laid out as `params`.
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+        >>> results = ajlstat.ajl("y1 + y2 ~ x3 + tv(x1 + x2)", study.data, time="t", groups="id").fit()
+        >>> (results.pvalues.loc["x2[jump at 0.5]"] < 0.001).tolist()
+        [True, True]
+        """
+        return self._coefficients.frame(self._coefficients.each.pvalue)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """``lower`` and ``upper`` limits, indexed by (outcome, coefficient)."""
-        check_alpha(alpha)
-        value, margin = self._coefficients.value.T.ravel(), self._coefficients.margin(alpha).T.ravel()
-        return pd.DataFrame({"lower": value - margin, "upper": value + margin}, self._stacked_index)
+        """Confidence intervals for the coefficients, from the t distribution.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``lower`` and ``upper``, indexed by (outcome, coefficient).
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+        >>> results = ajlstat.ajl("y1 + y2 ~ x3 + tv(x1 + x2)", study.data, time="t", groups="id").fit()
+        >>> lower, upper = results.conf_int(0.01).loc[("y1", "x3")]
+        >>> lower < 0 < upper
+        True
+        """
+        return self._coefficients.limits(alpha)
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance of all coefficients, indexed both ways by (outcome, coefficient)."""
-        is_open = np.isnan(self._coefficients.se).T.ravel()
-        covariance = np.where(is_open | is_open[:, None], np.nan, self._report.estimates.covariance)
-        return pd.DataFrame(covariance, self._stacked_index, self._stacked_index)
+        """The covariance of all coefficients, within and between outcomes.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed both ways by (outcome, coefficient).
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+        >>> results = ajlstat.ajl("y1 + y2 ~ x3 + tv(x1 + x2)", study.data, time="t", groups="id").fit()
+        >>> bool(results.cov_params().loc[("y1", "x3"), ("y2", "x3")] > 0)
+        True
+        """
+        return self._coefficients.covariance()
 
     # Curves
 
@@ -232,6 +397,20 @@ class AJLResults:
             One minus the level.
         simultaneous : bool
             Cover each whole curve, rather than each point.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each ``term``, ``column``, ``outcome`` and ``time``, with ``estimate``, ``center``, ``se``,
+            ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+        >>> results = ajlstat.ajl(study.formula, study.data, time="t", groups="id").fit()
+        >>> results.conf_band("x1", times=[0.25, 0.75])[["outcome", "time"]].values.tolist()
+        [['y1', 0.25], ['y1', 0.75], ['y2', 0.25], ['y2', 0.75]]
         """
         check_alpha(alpha)
         return band_frame(
@@ -249,6 +428,20 @@ class AJLResults:
             A pair is averaged over. The result is the value at ``at`` less that at ``minus``.
         alpha : float
             One minus the level of ``lower`` and ``upper``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By outcome: ``estimate``, ``se``, ``lower``, ``upper`` and ``pvalue``.
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+        >>> results = ajlstat.ajl(study.formula, study.data, time="t", groups="id").fit()
+        >>> change = results.contrast("x2", at=(0.6, 1.0), minus=(0.0, 0.4))
+        >>> (change["pvalue"] < 0.001).to_dict()
+        {'y1': True, 'y2': True}
         """
         return contrast_frame(self._report, self._catalog, columns, at, minus, alpha)
 
@@ -256,26 +449,53 @@ class AJLResults:
 
     @property
     def fittedvalues(self) -> pd.DataFrame:
-        """Fitted means with the input's index and order. A dropped row is NaN."""
-        sample = self._rows("fittedvalues")
-        return pd.DataFrame(sample.in_input_order(sample.fitted), sample.prepared.index, self._outcomes)
+        """The fitted means of the study's own rows.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each outcome, with the input's index and order. A dropped row is NaN.
+
+        Raises
+        ------
+        DataError
+            If the result was loaded from a file, which holds no rows.
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+        >>> results = ajlstat.ajl(study.formula, study.data, time="t", groups="id").fit()
+        >>> results.fittedvalues.shape
+        (3000, 2)
+        """
+        sample = self._fitted.rows("fittedvalues")
+        return pd.DataFrame(sample.in_input_order(sample.fitted), sample.prepared.index, self._catalog.outcome_index)
 
     @property
     def resid(self) -> pd.DataFrame:
-        """Outcomes less `fittedvalues`. A missing cell is NaN."""
-        sample = self._rows("resid")
-        return pd.DataFrame(sample.in_input_order(sample.residuals), sample.prepared.index, self._outcomes)
+        """The outcomes less their fitted means.
 
-    def _encode(self, data: Any, baseline: Any, extrapolate: bool) -> NewData:
-        if data is None:
-            if baseline is not None:
-                raise DataError("baseline was given without data. Pass the visits to predict too.")
-            return self._rows("Prediction with no data").as_new_data(self.selected_terms)
-        new = self._recipe.encode(with_matrix_columns(data, self._patsy, self._recipe), baseline)
-        if not extrapolate:
-            remedy = "Pass extrapolate=True to hold the curves at their ends."
-            self._catalog.check_range(new.time, f"The column {self._recipe.time.name!r}", remedy)
-        return new
+        Returns
+        -------
+        pandas.DataFrame
+            Laid out as `fittedvalues`. A missing cell is NaN.
+
+        Raises
+        ------
+        DataError
+            If the result was loaded from a file, which holds no rows.
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+        >>> results = ajlstat.ajl(study.formula, study.data, time="t", groups="id").fit()
+        >>> results.resid.std().round().tolist()
+        [1.0, 1.0]
+        """
+        sample = self._fitted.rows("resid")
+        return pd.DataFrame(sample.in_input_order(sample.residuals), sample.prepared.index, self._catalog.outcome_index)
 
     def predict(self, data: Any = None, baseline: Any = None, extrapolate: bool = False) -> pd.DataFrame:
         """Predicted means, one column an outcome, with the rows and index of ``data``.
@@ -289,61 +509,208 @@ class AJLResults:
             One row a subject, as in the model.
         extrapolate : bool
             Allow times outside the fitted range, holding the curves at their ends.
+
+        Returns
+        -------
+        pandas.DataFrame
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+        >>> results = ajlstat.ajl(study.formula, study.data, time="t", groups="id").fit()
+        >>> results.predict({"t": [0.2, 0.8], "x1": [0, 0], "x2": [1, 1]}).shape
+        (2, 2)
         """
-        if data is None and baseline is None and self._sample is not None:
+        if data is None and baseline is None and self._fitted.sample is not None:
             return self.fittedvalues
-        new = self._encode(data, baseline, extrapolate)
-        return pd.DataFrame(predict(self._catalog.curves, new), new.index, self._outcomes)
+        new = self._fitted.encode(data, baseline, extrapolate)
+        return pd.DataFrame(predict(self._catalog.curves, new), new.index, self._catalog.outcome_index)
 
     def get_prediction(self, data: Any = None, baseline: Any = None, extrapolate: bool = False) -> Prediction:
-        """As `predict`, with standard errors and intervals for the means in its ``summary_frame()``."""
-        return Prediction(self._report, self._encode(data, baseline, extrapolate), self._outcomes)
+        """Predicted means with their standard errors and intervals.
+
+        Parameters
+        ----------
+        data, baseline, extrapolate
+            As in `predict`.
+
+        Returns
+        -------
+        Prediction
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+        >>> results = ajlstat.ajl(study.formula, study.data, time="t", groups="id").fit()
+        >>> results.get_prediction(study.draw(1)).se_mean.shape
+        (30, 2)
+        """
+        return Prediction(self._report, self._fitted.encode(data, baseline, extrapolate), self._catalog.outcome_index)
 
     def bootstrap(
         self, n_boot: int = 200, *, seed: int = 0, n_jobs: int | None = None, progress: Progress = "auto"
     ) -> Bootstrap:
         """Refit everything, selection included, on resampled subjects.
 
-        The refits go through joblib. The result depends on ``seed``, and not on ``n_jobs`` or the backend.
+        Parameters
+        ----------
+        n_boot : int
+            The number of resamples.
+        seed : int
+            For the resamples. The result depends on it, and not on ``n_jobs`` or joblib's backend.
+        n_jobs : int, optional
+            Refits to run at once, through joblib.
+        progress : bool or "auto"
+            As in `AJL.fit`.
+
+        Returns
+        -------
+        Bootstrap
+
+        Raises
+        ------
+        DataError
+            If the result was loaded from a file, or the subjects are too few.
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+        >>> results = ajlstat.ajl(study.formula, study.data, time="t", groups="id").fit()
+        >>> float(results.bootstrap(5).selection_frequency["x1"])
+        1.0
         """
         return bootstrap(
-            self._rows("bootstrap()"), self._catalog, n_boot=n_boot, seed=seed, n_jobs=n_jobs, progress=progress
+            self._fitted.rows("bootstrap()"), self._catalog, n_boot=n_boot, seed=seed, n_jobs=n_jobs, progress=progress
         )
 
     # Presentation and storage
 
     def summary(self) -> Any:
-        """A statsmodels ``Summary``, with ``as_text()``, ``as_html()`` and ``as_latex()``."""
+        """The fit in a screen or two: the data, the terms, constant effects, changepoints and notes.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            With ``as_text()``, ``as_html()`` and ``as_latex()``.
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+        >>> results = ajlstat.ajl(study.formula, study.data, time="t", groups="id").fit()
+        >>> "Changepoints" in results.summary().as_text()
+        True
+        """
         from ajlstat.results.summary import summarize
 
-        return summarize(self._report, self._catalog, self._coefficients)
+        return summarize(self._report, self._catalog, self._coefficients.each)
 
     def plot(self, terms: Any = None, outcomes: Any = None) -> Any:
-        """A Matplotlib figure of terms × outcomes, with pointwise 95% bands and changepoints."""
+        """Draw the curves, with pointwise 95% bands and changepoints.
+
+        Parameters
+        ----------
+        terms, outcomes : str or list of str, optional
+            By default the strongest terms and the first outcomes, as many as one figure holds.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A panel for each term and outcome.
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+        >>> results = ajlstat.ajl(study.formula, study.data, time="t", groups="id").fit()
+        >>> len(results.plot(["x1", "x2"], "y1").axes)
+        2
+        """
         from ajlstat.results.plots import plot_curves
 
         return plot_curves(self._report, self._catalog, terms, outcomes)
 
     def plot_tuning(self) -> Any:
-        """A Matplotlib figure of the criterion at each stage that was tuned."""
+        """Draw the criterion against the penalties that were tried.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A panel for each stage that was tuned.
+
+        Raises
+        ------
+        DataError
+            If nothing was tuned.
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+        >>> results = ajlstat.ajl(study.formula, study.data, time="t", groups="id").fit()
+        >>> results.plot_tuning().axes[0].get_title()
+        'screening'
+        """
         from ajlstat.results.plots import plot_tuning
 
         return plot_tuning(self.tuning)
 
     def plot_diagnostics(self) -> Any:
-        """A Matplotlib figure of each outcome's residuals: against time and fitted values, a normal quantile
-        plot after whitening, and their correlation by time lag beside the working one."""
+        """Draw each outcome's residuals.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            For each outcome: residuals against time and against fitted values, a normal quantile plot after whitening,
+            and their correlation by time lag beside the working one.
+
+        Raises
+        ------
+        DataError
+            If the result was loaded from a file, which holds no rows.
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+        >>> results = ajlstat.ajl(study.formula, study.data, time="t", groups="id").fit()
+        >>> len(results.plot_diagnostics().axes)
+        8
+        """
         from ajlstat.results.diagnostics import plot_diagnostics
 
-        return plot_diagnostics(self._rows("plot_diagnostics()"), self._report, self._catalog)
+        return plot_diagnostics(self._fitted.rows("plot_diagnostics()"), self._report, self._catalog)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one versioned file, atomically, with no pickle and no rows of the study. See `load`."""
-        catalog = self._catalog
-        save_file(
-            path,
-            Stored(report=self._report, description=catalog.description, recipe=self._recipe, columns=catalog.columns),
-        )
+        """Write the fit to one versioned file, with no pickle and no rows of the study. `load` opens it.
+
+        Parameters
+        ----------
+        path : path
+            By custom it ends in ``.ajl``. A file that is there is replaced only once the new one is whole.
+
+        Returns
+        -------
+        None
+
+        Raises
+        ------
+        FormulaError
+            If the formula has code that a file may not hold.
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+        >>> results = ajlstat.ajl(study.formula, study.data, time="t", groups="id").fit()
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     results.save(pathlib.Path(folder, "fit.ajl"))
+        """
+        save_file(path, self._fitted.stored)
 
 
 def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None) -> AJLResults:
@@ -354,6 +721,16 @@ def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None)
     path : path
     context : dict, optional
         Your own functions that the formula calls, by name. Only prediction needs them.
+
+    Returns
+    -------
+    AJLResults
+        It answers as the fit did, except where that needs the study's rows.
+
+    Raises
+    ------
+    DataError
+        If the file is damaged, of another kind, or from a newer version.
 
     Examples
     --------
@@ -367,4 +744,9 @@ def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None)
     """
     stored = open_file(path)
     recipe = replace(stored.recipe, context=Context(context or {})).only(stored.recipe.terms)
-    return AJLResults(stored.report, stored.description, recipe, stored.columns)
+    return AJLResults(Fitted(stored=replace(stored, recipe=recipe)))
+
+
+def fitted_of(results: AJLResults) -> Fitted:
+    """What stands behind a result, for the rest of the package. It is not part of the public interface."""
+    return results._fitted

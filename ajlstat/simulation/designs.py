@@ -78,6 +78,13 @@ class Simulation:
         The covariates with an effect.
     true_changepoints : dict
         The break times of the intercept and of each true term.
+
+    Examples
+    --------
+    >>> import ajlstat
+    >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+    >>> study.true_terms
+    ['x1', 'x2']
     """
 
     def __init__(self, settings: Settings, seed: int) -> None:
@@ -108,9 +115,23 @@ class Simulation:
         return np.concatenate([intercept[:, None], settings.signal * shapes[:, :, None] * self._amplitudes], axis=1)
 
     def true_curves(self, times: Any) -> pd.DataFrame:
-        """The true curves as a long frame like `conf_band`'s: ``term``, ``outcome``, ``time`` and ``value``.
+        """The true curves of the intercept and every covariate, with 0 for those that have no effect.
 
-        It has the intercept and every covariate, with 0 for those that have no effect.
+        Parameters
+        ----------
+        times : float or sequence of float
+
+        Returns
+        -------
+        pandas.DataFrame
+            Long, like `AJLResults.conf_band`'s: ``term``, ``outcome``, ``time`` and ``value``.
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+        >>> study.true_curves(0.25).query("term == 'x2'")["value"].abs().tolist()
+        [0.0, 0.0]
         """
         times = np.atleast_1d(np.asarray(times, dtype=float))
         values = np.zeros((1 + self._settings.p, self._settings.K, len(times)))
@@ -120,7 +141,25 @@ class Simulation:
         return frame.assign(value=values.ravel())
 
     def draw(self, n: int) -> pd.DataFrame:
-        """``n`` fresh subjects under the same truth, with no outliers, missing cells or dropout."""
+        """Fresh subjects under the same truth, with no outliers, missing cells or dropout.
+
+        Parameters
+        ----------
+        n : int
+            How many. Each call gives others.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Laid out as ``data``.
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+        >>> study.draw(2)["id"].nunique()
+        2
+        """
         return self._sample(check_integer("n", n, 1), self._fresh)
 
     def _sample(self, n: int, rng: np.random.Generator) -> pd.DataFrame:
@@ -201,6 +240,15 @@ def simulate(scenario: str = "S1", *, seed: int = 0, **overrides: Any) -> Simula
         Shares: ``outliers`` and ``missing`` of the cells, ``dropout`` of the subjects.
         Switches: ``heavy_tails``, ``random_slopes``, ``heteroscedastic``, ``irregular`` visits,
         ``time_varying`` covariates, and a ``trend`` or ``jumps`` in the intercept.
+
+    Returns
+    -------
+    Simulation
+
+    References
+    ----------
+    Chen, B. and Ran, M. (2026). A generalized adaptive joint learning framework for high-dimensional time-varying
+    models. arXiv 2601.04499.
 
     Examples
     --------

@@ -30,14 +30,14 @@ def test_the_papers_scenarios(scenario):
     assert 0.9 <= found["pointwise"] <= 0.99
 
 
-@pytest.mark.parametrize("scenario", ["H1", "H2", "H3", "H4", "H5", "H7", "H8"])
-def test_the_harder_designs(scenario):
-    found = scored(scenario, range(1, 5))
-    assert found["TP"] >= 9.5
-    # At the target of 0.3 false terms a run, four runs have at most four in all, 99 times in 100.
-    assert found["FP"] <= 1
-    assert found["CP_error"] <= 0.5
-    assert found["pointwise"] >= 0.88
+def test_the_harder_designs():
+    found = pd.DataFrame({name: scored(name, range(1, 5)) for name in ("H1", "H2", "H3", "H4", "H5", "H7", "H8")})
+    assert found.loc["TP"].min() >= 9.5, found
+    assert found.loc["CP_error"].max() <= 0.5, found
+    assert found.loc["pointwise"].min() >= 0.88, found
+    # False terms are rare counts. At the target of 0.3 a run, these 28 runs stay within the bound 97 times in 100.
+    assert found.loc["FP"].mean() <= 0.5, found
+    assert found.loc["FP"].max() <= 1, found
 
 
 def test_pure_noise_is_rarely_kept():

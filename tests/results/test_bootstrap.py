@@ -18,7 +18,8 @@ def test_the_bootstrap_agrees_with_the_truth_and_the_sandwich(results):
     assert breaks["replicate"].nunique() == 40 and breaks["time"].median() == pytest.approx(0.5)
     band, whole = found.conf_band("x4", [0.5]), found.conf_band("x1", simultaneous=True)
     np.testing.assert_allclose(band["se"], results.bse.loc["x4"], rtol=0.35)
-    assert (whole["upper"] >= found.conf_band("x1")["upper"]).all()
+    pointwise = found.conf_band("x1")
+    assert 1.2 < (whole["upper"] - whole["lower"]).mean() / (pointwise["upper"] - pointwise["lower"]).mean() < 2
     assert list(band.columns) == list(results.conf_band().columns)
 
 

@@ -3,11 +3,13 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
+from scipy import stats
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.summary2 import summary_col
 
 import ajlstat
-from tests.support import model_of
+from tests.support import model_of, spline_design, uniform_splines
 
 
 @pytest.fixture(scope="module")
@@ -27,19 +29,22 @@ def test_curves_and_predictions_describe_one_fit(results, study):
     np.testing.assert_allclose(results.fittedvalues + results.resid, study.data[["y1", "y2"]])
 
 
-def test_bands_nest_and_hold_the_estimate(results):
-    narrow, usual, whole = results.conf_band(alpha=0.5), results.conf_band(), results.conf_band(simultaneous=True)
-    ordered = [
-        whole["lower"],
-        usual["lower"],
-        narrow["lower"],
-        usual["estimate"],
-        narrow["upper"],
-        usual["upper"],
-        whole["upper"],
-    ]
-    assert (np.diff(ordered, axis=0) >= 0).all()
-    assert (whole["upper"] > usual["upper"])[usual["term"] == "x1"].all()
+@pytest.mark.parametrize("alpha", [0.5, 0.05])
+def test_a_prespecified_band_is_that_of_a_clustered_regression(study, alpha):
+    data, times = study.data, np.linspace(0, 1, 7)
+    model = model_of(study, "y1 ~ tv(1, shape='smooth', df=6) + tv(x1, shape='smooth', df=6, select=False)")
+    band = model.fit(cov_struct="independence", cov_type="CR1S").conf_band("x1", times, alpha)
+    regression = sm.OLS(data["y1"], spline_design(data, ["x1"], 6))
+    fit = regression.fit(cov_type="cluster", cov_kwds={"groups": data["id"]}, use_t=True)
+    expected = fit.t_test(np.hstack([np.zeros((7, 6)), uniform_splines(times, 6)])).conf_int(alpha)
+    np.testing.assert_allclose(band[["lower", "upper"]], expected, atol=1e-8)
+
+
+def test_a_simultaneous_band_lies_between_the_pointwise_one_and_scheffes(results):
+    band = results.conf_band("x1", simultaneous=True)
+    n_functions = results.terms.loc["x1", "n_params"] // 2
+    multiple = (band["upper"] - band["center"]) / band["se"]
+    assert multiple.min() > 2.3 and multiple.median() < np.sqrt(stats.chi2.ppf(0.95, n_functions))
 
 
 def test_a_simultaneous_band_over_independent_visits_is_sidaks():
