@@ -10,6 +10,8 @@ from ajlstat.arrays import Array
 from ajlstat.errors import DataError
 
 RANK_TOLERANCE = 1e-10
+# Cholesky's root is trusted only while it is ten times clear of what that tolerance would allow.
+_MAX_ROOT_ENTRY = 0.1 / RANK_TOLERANCE**0.5
 
 
 def check_gram_size(n_cells: int) -> None:
@@ -34,7 +36,7 @@ def inverse_root(gram: Array, reference: Array | None = None) -> tuple[Array, Ar
     factor, failed = lapack.dpotrf(scaled)
     if not failed:
         root, failed = lapack.dtrtri(factor)
-        if not failed and np.abs(root).max() < 0.1 / np.sqrt(RANK_TOLERANCE):
+        if not failed and np.abs(root).max() < _MAX_ROOT_ENTRY:
             return scale[:, None] * root, np.empty((len(gram), 0))
     values, vectors = np.linalg.eigh(scaled)
     kept = values > RANK_TOLERANCE

@@ -33,7 +33,10 @@ class Splines:
 
     @staticmethod
     def checked(times: Array, df: Any, degree: Any, knots: Any) -> Splines:
-        """``knots`` is a rule's name or an array on the time axis."""
+        """The splines that the user's options ask for, or an error.
+
+        ``knots`` is a rule's name or an array on the time axis.
+        """
         degree = check_integer("degree", degree, 1, limits.MAX_DEGREE)
         df = None if df is None else check_integer("df", df, 1, limits.MAX_BASIS_SIZE)
         if isinstance(knots, str):

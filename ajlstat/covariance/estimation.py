@@ -18,7 +18,7 @@ _MAX_LOGIT, _MAX_LOG_RANGE = 9.0, 15.0
 _START_LOG_RANGES, _START_SHARE_RATIO = (0.0, 1.5, 3.0, 5.0), 50
 # A slight pull to 0 settles the directions that the data leave flat.
 _PULL = 1e-3
-# The mean is what is wanted, so the search is coarse: its first steps, and the moves at which it stops.
+# The curves hardly depend on the last digits of the covariance, so the search is coarse.
 _FIRST_STEP, _LAST_STEP, _MAX_EVALUATIONS = 0.7, 0.5, 300
 _DEVIANCE_TOLERANCE, _DEVIANCE_TOLERANCE_A_CELL = 0.1, 2e-6
 

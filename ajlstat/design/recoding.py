@@ -15,7 +15,9 @@ from ajlstat.linalg import symmetric_power
 
 @dataclass(frozen=True)
 class Recoding:
-    """``study`` holds the recoded columns. Those of term j are Σ (term i's columns as stated) @ loadings[j][i].
+    """A study on recoded columns, and how they were made.
+
+    ``study`` holds the recoded columns. Those of term j are Σ (term i's columns as stated) @ loadings[j][i].
 
     A term that is not in ``loadings`` is only centred and scaled.
     """

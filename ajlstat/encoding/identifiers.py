@@ -15,7 +15,7 @@ from ajlstat.formula.syntax import as_written
 from ajlstat.tables.table import Tables
 
 _FEW_LEVELS, _MANY_LEVELS = 10, 100
-_LONG_RUN = 20
+_FEW_UNITS, _LONG_RUN = 5, 20
 # What pandas, polars and R call a file's column of row numbers.
 _ROW_NUMBERS = re.compile(r"(Unnamed: \d+|\.\.\.\d+|rownames|index|)")
 
@@ -34,13 +34,19 @@ def check_not_identifier(
     if levels is None:
         if _counts(units, name):
             raise _swept_error(name, f"numbers the {'rows' if first is None else 'subjects'}", as_written(name))
-    elif swept and (len(levels) > max(_FEW_LEVELS, min(len(units) / 2, _MANY_LEVELS)) or 5 < len(units) == len(levels)):
+    elif swept and _labels_units(len(levels), len(units)):
         raise _swept_error(name, f"has {len(levels):,} levels", f"C({as_written(name)})")
     elif len(levels) > _MANY_LEVELS and not isinstance(tables.column(name)[0].dtype, pd.CategoricalDtype):
         raise DataError(
             f"The column {name!r} is text with {len(levels):,} different values ({listing(levels, 3)}). If they "
             f"stand for numbers, convert them. If it is a factor, write C({as_written(name)})."
         )
+
+
+def _labels_units(n_levels: int, n_units: int) -> bool:
+    """Whether a factor has too many levels to be a covariate, or one for each row or subject."""
+    is_one_each = n_levels == n_units and n_units > _FEW_UNITS
+    return is_one_each or n_levels > max(_FEW_LEVELS, min(n_units / 2, _MANY_LEVELS))
 
 
 def _counts(values: Array, name: str) -> bool:

@@ -29,7 +29,7 @@ from ajlstat.tables.variables import Variables
 _BATCH_CELLS = 100_000
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _Encoded:
     """A term's centred and scaled columns: columns × rows if ``is_varying``, else columns × subjects."""
 
@@ -71,7 +71,15 @@ class TermEncoder:
                 self.found[spec.key] = term
         ones = np.ones((1, len(self.visits)))
         self._values.cache_clear()
-        intercept = _Encoded(specs[0], TermRecipe(()), (specs[0].label,), ones, False, np.zeros(1), np.ones(1))
+        intercept = _Encoded(
+            spec=specs[0],
+            recipe=TermRecipe(()),
+            names=(specs[0].label,),
+            values=ones,
+            is_varying=False,
+            center=np.zeros(1),
+            scale=np.ones(1),
+        )
         encoded = [self.found.pop(spec.key) for spec in specs[1:] if spec.key in self.found]
         encoded = [intercept, *self._without_duplicates(encoded)]
         recipes = {term.spec.label: term.recipe for term in encoded[1:]}
@@ -96,7 +104,13 @@ class TermEncoder:
                 self.codings[factor.label] = Coding(factor, (factor.label,), ("number",))
                 recipe = TermRecipe((((factor.label, False),),), (0,))
                 self.found[spec.key] = _Encoded(
-                    spec, recipe, (factor.label,), columns[own], varying, center[own], scale[own]
+                    spec=spec,
+                    recipe=recipe,
+                    names=(factor.label,),
+                    values=columns[own],
+                    is_varying=varying,
+                    center=center[own],
+                    scale=scale[own],
                 )
 
     def _centred(self, columns: Array, varying: bool) -> tuple[Array, Array, Array, Array]:
@@ -168,7 +182,15 @@ class TermEncoder:
         if not len(kept):
             return None
         recipe = replace(recipe, kept=tuple(kept.tolist()))
-        return _Encoded(spec, recipe, tuple(names[j] for j in kept), columns, varying, center[kept], scale[kept])
+        return _Encoded(
+            spec=spec,
+            recipe=recipe,
+            names=tuple(names[j] for j in kept),
+            values=columns,
+            is_varying=varying,
+            center=center[kept],
+            scale=scale[kept],
+        )
 
     def _independent(self, columns: Array, varying: bool, margins: list[_Encoded]) -> Array:
         """The columns that are no combination of the margins' and of earlier ones."""

@@ -23,6 +23,7 @@ Factors = tuple[Factor, ...]
 _Terms: TypeAlias = symbolic.OrderedSet[symbolic.Term]
 
 _POWERS = ("**", "^")
+_MAX_EXPONENT = 1e9  # past it, the number is surely not meant as an order of interaction
 _PARSER = DefaultFormulaParser(include_intercept=False)
 (_CROSS,) = _PARSER.operator_resolver.operator_table["*"]
 
@@ -39,20 +40,26 @@ def _n_factors(terms: _Terms) -> int:
 
 
 class _Summand:
-    """``outline`` is the text with a plain name for each operand, as in ``v0 * v1 ** 2``."""
+    """One summand, as formulaic is given it.
+
+    ``outline`` is the text with a plain name for each operand, as in ``v0 * v1 ** 2``.
+    """
 
     def __init__(self, text: str, operand: Callable[[str], list[Factors]]) -> None:
         self.text = text
         self.factors: dict[str, Factor] = {}
         self.operands: dict[str, _Terms] = {}
+        pieces = split(text, OPERATORS)
+        if any(operator in ("|", "%") for operator, _ in pieces):
+            raise self._not_algebra()
         words, before = [], ""
-        for position, (operator, piece) in enumerate(split(text, OPERATORS)):
+        for position, (operator, piece) in enumerate(pieces):
             if operator in _POWERS:
-                is_count = piece.isdecimal() and 0 < float(piece) < 1e9
+                is_count = piece.isdecimal() and 0 < float(piece) < _MAX_EXPONENT
                 if before in _POWERS or not is_count:
                     raise self._not_algebra()
                 words += [operator, str(int(float(piece)))]
-            elif operator in ("|", "%") or not piece or piece[0].isdigit():
+            elif not piece or piece[0].isdigit():
                 raise self._not_algebra()
             else:
                 words += [operator, f"v{position}"]
@@ -81,8 +88,8 @@ class _Summand:
     def _product(self, operator: symbolic.Operator, left: _Terms, right: _Terms) -> _Terms:
         if operator.symbol != "/":
             self._check_count(len(left) * len(right))
-        elif not left:
-            return right
+        elif not left or not right:
+            return left or right
         else:
             self._check_order(_n_factors(left))
         return self._checked(operator.to_terms(left, right))

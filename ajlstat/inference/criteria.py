@@ -11,6 +11,8 @@ from ajlstat.linalg import symmetric_power
 
 # An exact fit leaves rounding noise, which must not be taken for signal.
 _MIN_RELATIVE_VARIANCE = 1e-10
+# Pairwise correlations that contradict each other are pulled well clear of singular, and not just up to it.
+_MIN_PAIRWISE_EIGENVALUE = 0.01
 
 
 def outcome_covariance(study: Study, whitened: Array) -> Array:
@@ -21,7 +23,7 @@ def outcome_covariance(study: Study, whitened: Array) -> Array:
     np.fill_diagonal(correlation, 1.0)
     # Pairwise estimates need not fit together; pull them towards independence until they do.
     lowest = np.linalg.eigvalsh(correlation)[0]
-    floor = 1e-9 if study.is_complete or lowest > 0 else 0.01
+    floor = 1e-9 if study.is_complete or lowest > 0 else _MIN_PAIRWISE_EIGENVALUE
     if lowest < floor:
         pull = (floor - lowest) / (1 - lowest)
         correlation = (1 - pull) * correlation + pull * np.eye(len(correlation))

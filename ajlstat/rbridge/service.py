@@ -42,7 +42,10 @@ def reply(work: Callable[[], Any]) -> bytearray:
 
 
 def _answer(request: dict[str, Any]) -> Any:
-    """``options`` are short values, made plain; ``payload`` has tables and the like, as they came."""
+    """Run the operation that a request names.
+
+    ``options`` are short values, made plain; ``payload`` has tables and the like, as they came.
+    """
     arguments = {name: plain(value) for name, value in request["options"].items()} | request["payload"]
     subject = [] if request["token"] is None else [_held[plain(request["token"])]]
     with nullcontext() if arguments.get("n_jobs") is None else workers_under_r():

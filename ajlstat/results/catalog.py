@@ -43,7 +43,10 @@ def _as_list(asked: Any) -> list[Any]:
 
 @dataclass(frozen=True)
 class Catalog:
-    """``columns`` has the column names of every term that was not set aside."""
+    """The labels of a fit, and the look-up of those that a user names.
+
+    ``columns`` has the column names of every term that was not set aside.
+    """
 
     description: Description
     columns: dict[str, tuple[str, ...]]

@@ -14,7 +14,10 @@ from ajlstat.results.catalog import Catalog
 
 
 class Coefficients:
-    """``each`` has every coefficient's value, standard error and degrees of freedom."""
+    """A fit's coefficients, to be laid out as frames.
+
+    ``each`` has every coefficient's value, standard error and degrees of freedom.
+    """
 
     def __init__(self, estimates: Estimates, catalog: Catalog) -> None:
         self.estimates, self.catalog = estimates, catalog

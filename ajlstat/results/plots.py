@@ -99,7 +99,10 @@ def _lambda_axis(panel: Any, lambdas: Array) -> None:
 
 
 def plot_path(lambdas: Array, norms: dict[str, Array]) -> Any:
-    """``norms`` has each column's norm at every lambda, in the order in which they enter."""
+    """Draw the group-lasso path.
+
+    ``norms`` has each column's norm at every lambda, in the order in which they enter.
+    """
     figure, axes = panels(1, 1, (7.0, 3.6))
     panel, order, lines = axes[0, 0], np.argsort(lambdas), []
     for number, values in enumerate(norms.values()):

@@ -111,7 +111,10 @@ class _Table(SimpleTable):
 
 
 class AJLSummary(Summary):
-    """``tables`` holds the same cells as statsmodels ``SimpleTable`` objects."""
+    """A statsmodels summary that escapes its labels and keeps to a page's width.
+
+    ``tables`` holds the same cells as statsmodels ``SimpleTable`` objects.
+    """
 
     def __init__(self, title: str, formula: str, sections: list[Section], notes: list[str]) -> None:
         super().__init__()

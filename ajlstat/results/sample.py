@@ -15,7 +15,10 @@ from ajlstat.estimators.fit import Estimator
 
 @dataclass(frozen=True)
 class Sample:
-    """``fitted`` is in the study's row order."""
+    """The encoded study, with the estimator that was run on it and the fitted means.
+
+    ``fitted`` is in the study's row order.
+    """
 
     prepared: Prepared
     splines: Splines

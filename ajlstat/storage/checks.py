@@ -22,6 +22,8 @@ def check_consistent(stored: Stored) -> None:
         all(map(_is_whole, recipe.codings.values())),
         bool(recipe.time.format(report.estimates.curves.terms[0].basis.upper)),
         all(0 <= point.outcome < n_outcomes and point.label in report.terms for point in report.changepoints),
+        len(stored.description.n_missing_cells) == n_outcomes,
+        {"criterion", "weights", "grid"} <= set(report.tuning),
         report.outcome_covariance.shape == (n_outcomes, n_outcomes) and report.rsquared.shape == (n_outcomes,),
         *(_fits(estimates, labels, n_outcomes) for estimates in (report.estimates, report.richer) if estimates),
     ]
@@ -30,7 +32,7 @@ def check_consistent(stored: Stored) -> None:
 
 
 def _is_whole(coding: Coding) -> bool:
-    if not len(coding.kinds) == len(coding.factor.variables) > 0:
+    if not coding.kinds or len(coding.kinds) != len(coding.factor.variables):
         return False
     if coding.levels is None or coding.contrasts is None:
         return True

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Collection
 from typing import Any, TypeVar
 
+from ajlstat.errors import DataError
+
 T = TypeVar("T")
 
 
@@ -32,7 +34,7 @@ class Fields:
     def kind(self, known: Collection[str]) -> Any:
         """Which of the ``known`` variants the record is."""
         if (kind := self.one("kind", str)) not in known:
-            raise TypeError(f"a part is of the unknown kind {kind!r}")
+            raise DataError(f"The file has a part of the kind {kind!r}, from a newer ajlstat. Upgrade ajlstat.")
         return kind
 
 

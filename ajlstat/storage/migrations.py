@@ -36,7 +36,7 @@ def _from_1(model: Document) -> Document:
 
 
 def _coding_from_1(coding: Document) -> Document:
-    if coding["levels"] is None:
+    if coding["levels"] is None and coding["contrasts"] is None:
         return {"kind": "numeric"} | {key: coding[key] for key in ("factor", "names", "kinds", "states", "replays")}
     return {"kind": "categorical", **coding}
 

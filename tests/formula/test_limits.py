@@ -65,6 +65,11 @@ def test_a_formula_past_a_limit_is_refused(right):
         n_terms(right)
 
 
+def test_a_random_effect_is_named_before_any_column_is_looked_up():
+    with pytest.raises(FormulaError, match="subjects are named by groups="):
+        n_terms("trt + (time|id)")
+
+
 def test_too_many_terms_or_outcomes_are_refused(monkeypatch):
     with pytest.raises(FormulaError, match="201 outcomes are past the limit"):
         parse(" + ".join(GENES[:201]) + " ~ 1", dict.fromkeys(GENES), [], {})

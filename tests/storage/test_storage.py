@@ -204,7 +204,8 @@ def test_a_changed_byte_is_refused_or_changes_nothing(results, path):
         lambda path: edit(path, lambda document: document.update(version="1")),
         lambda path: edit(path, lambda document: document.update(version=1)),
         lambda path: edit(path, lambda document: document["model"].pop("report")),
-        lambda path: edit(path, lambda document: document["model"]["report"]["covariance"].update(kind="other")),
+        lambda path: edit(path, lambda document: document["model"]["description"].update(n_missing_cells=[0])),
+        lambda path: edit(path, lambda document: document["model"]["report"].update(tuning={"pairs": []})),
         lambda path: edit(path, lambda document: document["model"]["description"].update(outcomes=["y"])),
         lambda path: edit(path, lambda document: document["model"]["description"].update(n_rows="many")),
         lambda path: edit(path, lambda document: document["model"]["recipe"]["time"].update(kind="date", zone="None")),
@@ -229,6 +230,12 @@ def test_a_newer_file_asks_for_an_upgrade_whatever_else_has_changed(path, monkey
         archive.writestr("tables/0.bin", bytes(2_000_000))
     monkeypatch.setattr(limits, "MAX_FILE_BYTES", 1_000_000)
     with pytest.raises(DataError, match=r"from a newer ajlstat.*Upgrade"):
+        ajlstat.load(path)
+
+
+def test_a_part_of_an_unknown_kind_asks_for_an_upgrade(path):
+    edit(path, lambda document: document["model"]["report"].update(kind="bayesian"))
+    with pytest.raises(DataError, match="'bayesian', from a newer ajlstat"):
         ajlstat.load(path)
 
 

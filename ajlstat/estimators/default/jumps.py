@@ -94,7 +94,10 @@ class _StepSums:
 
 
 class JumpScan:
-    """``profiles`` of the structure's searched jumps, and ``proposals``: places where a new one would pay."""
+    """One pass that weighs every place for a jump, against one fit.
+
+    ``profiles`` of the structure's searched jumps, and ``proposals``: places where a new one would pay.
+    """
 
     def __init__(self, fit: Refit, spaces: Spaces, gaps: Gaps) -> None:
         self.fit, self.spaces, self.gaps = fit, spaces, gaps
@@ -136,10 +139,10 @@ class JumpScan:
             for group, whitened in enumerate(design.whitened(regression.blocks, chunk)):
                 whitener = groups[group].whitener
                 weighted = np.hstack([whitener.backward(whitened, chunk.rows), residuals[chunk.rows]])
-                for own, found in zip(values, by_term, strict=True):
-                    diagonal, later = whitener.precision_parts(own, chunk.rows)
-                    half = later + diagonal[:, None] * own / 2
-                    found.append(_Rows(group, study.time_index[chunk.rows], own, weighted, half))
+                for columns, found in zip(values, by_term, strict=True):
+                    diagonal, later = whitener.precision_parts(columns, chunk.rows)
+                    half = later + diagonal[:, None] * columns / 2
+                    found.append(_Rows(group, study.time_index[chunk.rows], columns, weighted, half))
             return by_term
 
         return sum_over_clusters(study, part, width=size, start=zeros)
@@ -152,13 +155,13 @@ class JumpScan:
         """
         regression, roots = self.fit.regression, self.fit.roots
         study, size = regression.design.study, len(regression.to_reported)
-        cross, own = sums.products()
-        lengths = np.einsum("pgaa->pg", own) / len(sums.columns)
+        cross, squares = sums.products()
+        lengths = np.einsum("pgaa->pg", squares) / len(sums.columns)
         shared = [
             (part[..., :size].reshape(-1, size) @ root).reshape(*part.shape[:2], -1)
             for part, root in zip(cross, roots, strict=True)
         ]
-        information = own - np.array([np.einsum("gar,gbr->gab", part, part) for part in shared])
+        information = squares - np.array([np.einsum("gar,gbr->gab", part, part) for part in shared])
         scores = cross[..., size:]
 
         def gains(information: Array, scores: Array) -> Array:
@@ -178,7 +181,8 @@ class JumpScan:
             freed = information + pull @ precision @ pull.swapaxes(2, 3)
             profile = gains(freed, scores + pull @ (precision @ regression.curves.coefficients[rows]))
             # A jump that passed one of its neighbours would be another jump.
-            after, here, before = edges[breaks.index(jump) :][:3]
+            position = breaks.index(jump)
+            after, here, before = edges[position : position + 3]
             between = ((sums.gaps > after) & (sums.gaps < before)) | (sums.gaps == here)
             self.profiles.append(Profile(term, jump, sums.gaps[between], profile[between], after, before))
 

@@ -28,6 +28,8 @@ Tuning = Literal["cv", "hbic"]
 # How many levels of lambda_g and of lambda_alpha are tried: for the pilot, and for the fit.
 _COARSE, _FINE = (6, 4), (12, 12)
 _N_FUSION_LEVELS = 11
+# A grid runs down to this part of its largest level. Adaptive weights spread the levels that matter further.
+_PLAIN_DEPTH, _ADAPTIVE_DEPTH = 1e-2, 1e-4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,13 +71,14 @@ class PaperEstimator:
         grids: dict[str, tuple[list[Lambdas], Array]] = {}
         converged = True
         if self.adaptive and (self.lambda_g, self.lambda_alpha, self.lambda_beta) != (0, 0, 0):
-            grid = _grid(objective, None, None, 0.0, _COARSE, depth=1e-2)
+            grid = _grid(objective, None, None, 0.0, _COARSE, _PLAIN_DEPTH)
             pilot = objective.solve(self._best(objective, grid, self.tuning, "pilot", grids, bar))
             objective = replace(objective, weights=Weights.adaptive(scaled, pilot, self.gamma))
             converged = pilot.converged
 
         joint = 0.0 if self.two_stage else self.lambda_beta or 0.0
-        grid = _grid(objective, self.lambda_g, self.lambda_alpha, joint, _FINE, 1e-4 if self.adaptive else 1e-2)
+        depth = _ADAPTIVE_DEPTH if self.adaptive else _PLAIN_DEPTH
+        grid = _grid(objective, self.lambda_g, self.lambda_alpha, joint, _FINE, depth)
         lambdas = self._best(objective, grid, self.tuning, "screening", grids, bar)
         solution = objective.solve(lambdas)
         converged &= solution.converged
@@ -142,7 +145,7 @@ def _fusion_levels(objective: Objective, columns: Array, count: int) -> list[flo
     operator, columns = objective.scaled.operator, columns[objective.scaled.is_fusable[columns]]
     pulls = np.cumsum(operator.to_basis @ operator.linear[columns], axis=1)[:, :-1]
     largest = np.max(np.abs(pulls) / objective.weights.fusion[columns], initial=0.0)
-    return (largest * np.geomspace(1, 1e-4, count)).tolist() if largest > 0 else []
+    return (largest * np.geomspace(1, _ADAPTIVE_DEPTH, count)).tolist() if largest > 0 else []
 
 
 def _as_fit(

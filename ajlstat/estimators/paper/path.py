@@ -13,6 +13,9 @@ from ajlstat.solver.bcd import BlockDescent
 from ajlstat.solver.problem import Penalty
 
 _TOLERANCE = 2e-8
+_N_LAMBDAS, _SMALLEST_RATIO = 50, 0.01
+# The next solution can be extrapolated where the steps in log lambda are this small, and this near to even.
+_MAX_STEP, _MAX_UNEVENNESS = 0.5, 0.01
 
 
 def group_lasso_path(scaled: ScaledStudy, lambdas: Any) -> tuple[Array, list[tuple[Array, Array]]]:
@@ -20,11 +23,13 @@ def group_lasso_path(scaled: ScaledStudy, lambdas: Any) -> tuple[Array, list[tup
     if lambdas is None:
         if not scaled.is_candidate.any():
             raise FormulaError("The model has no candidate terms, so there is no path. Add some with tv().")
-        lambdas = scaled.largest_lambda(np.ones(len(scaled.is_candidate))) * np.geomspace(1, 0.01, 50)
+        lambdas = scaled.largest_lambda(np.ones(len(scaled.is_candidate))) * np.geomspace(
+            1, _SMALLEST_RATIO, _N_LAMBDAS
+        )
     lambdas = np.array([check_nonnegative("Each of lambdas", value) for value in np.ravel(lambdas).tolist()])
     solver, tolerance = BlockDescent(scaled.problem), scaled.tolerance(_TOLERANCE)
     ratios = np.diff(np.log(np.sort(lambdas))) if lambdas.all() else np.array([np.inf])
-    is_even = bool((ratios < 0.5).all() and (np.abs(np.diff(ratios)) < 0.01).all())
+    is_even = bool((ratios < _MAX_STEP).all() and (np.abs(np.diff(ratios)) < _MAX_UNEVENNESS).all())
     points, converged = {}, True
     for position in np.argsort(-lambdas, kind="stable"):
         solution = solver.solve(Penalty(lambdas[position] * scaled.is_candidate), tolerance)

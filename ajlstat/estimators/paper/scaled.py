@@ -25,7 +25,9 @@ Solver = Literal["bcd", "admm"]
 
 @dataclass(frozen=True)
 class ScaledStudy:
-    """``study`` has uncentred columns, and outcomes less ``mean`` and over ``deviation``.
+    """A study on the scale of the paper's penalties.
+
+    ``study`` has uncentred columns, and outcomes less ``mean`` and over ``deviation``.
 
     Removing an outcome's mean shifts all the intercept's coefficients alike, which no penalty sees.
     """

@@ -27,7 +27,10 @@ class Lambdas(NamedTuple):
 
 @dataclass(frozen=True)
 class Weights:
-    """``group`` has a weight for each term, ``fusion`` one for each difference: p × (M − 1) × K."""
+    """The weights of the paper's penalties.
+
+    ``group`` has a weight for each term, ``fusion`` one for each difference: p × (M − 1) × K.
+    """
 
     group: Array
     fusion: Array
