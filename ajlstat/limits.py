@@ -7,6 +7,7 @@ MAX_TERM_COLUMNS = 1_000
 MAX_OUTCOMES = 200
 MAX_BASIS_SIZE = 200
 MAX_DEGREE = 5
+MAX_UNSTRUCTURED_VISITS = 20  # distinct times: their covariance has 210 parameters
 MAX_NESTING = 40  # of brackets
 MAX_EXPRESSION_DEPTH = 150  # of operations inside one factor, such as a long sum in I()
 MAX_COEFFICIENTS = 20_000  # in the fitted model, over all outcomes: its covariance takes 3.2 GB

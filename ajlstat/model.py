@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 from ajlstat.basis.splines import Splines
@@ -9,6 +10,7 @@ from ajlstat.covariance.structures import CovStruct
 from ajlstat.encoding import inputs
 from ajlstat.encoding.inputs import PatsyColumns
 from ajlstat.encoding.prepare import Missing, Prepared, prepare
+from ajlstat.encoding.roles import Roles
 from ajlstat.errors import ConvergenceWarning, callers_frame, check_choice, warn
 from ajlstat.estimators.default.estimator import DefaultEstimator
 from ajlstat.estimators.fit import Estimator
@@ -36,9 +38,9 @@ class AJL:
     exog : array, frame, patsy matrix or None
         The covariates. Each column, or each term of a patsy matrix, is a ``tv()`` term. The intercept curve
         is added for you.
-    time, groups, weights : array
-        One value a row.
-    baseline, df, degree, knots, missing
+    time, groups, weights, clusters : array
+        One value a row. ``groups`` may be a frame of several columns.
+    baseline, df, degree, knots, missing, fixed_effects
         As in `ajl`. Every column of ``baseline`` is a term too.
 
     Examples
@@ -63,8 +65,11 @@ class AJL:
         degree: int = 3,
         knots: Any = "quantile",
         missing: Missing = "drop",
+        clusters: Any = None,
+        fixed_effects: bool = False,
     ) -> None:
-        given = inputs.from_matrices(endog, exog, time=time, groups=groups, baseline=baseline, weights=weights)
+        roles = Roles(time=time, groups=groups, weights=weights, clusters=clusters, fixed_effects=fixed_effects)
+        given = inputs.from_matrices(endog, exog, baseline, roles)
         patsy = PatsyColumns(getattr(exog, "design_info", None))
         self._set_up(prepare(given, missing, {}), patsy, df=df, degree=degree, knots=knots)
 
@@ -82,6 +87,8 @@ class AJL:
         degree: int = 3,
         knots: Any = "quantile",
         missing: Missing = "drop",
+        clusters: Any = None,
+        fixed_effects: bool = False,
     ) -> AJL:
         """Make a model from a formula and a table. ``ajlstat.ajl`` is this method.
 
@@ -94,8 +101,8 @@ class AJL:
             One row a visit, in any order. It is never changed.
         time : str
             The column of visit times: numbers, dates or durations.
-        groups : str or None
-            The column of subjects. None is a single series.
+        groups : str, list of str or None
+            The column of subjects, or the columns that name one together. None is a single series.
         baseline : table, optional
             One row a subject, joined on ``groups`` without being repeated for each visit.
         weights : str, optional
@@ -109,6 +116,13 @@ class AJL:
             Interior knots at quantiles of the distinct times, evenly spaced, or as given.
         missing : "drop" or "raise"
             A missing outcome costs its cell. A missing covariate, time, weight or subject costs the row.
+        clusters : str, optional
+            The column of independent units above subjects, such as centres or schools. Standard errors, robust
+            tests, folds and the bootstrap go by them. Subjects are nested in them, so labels may repeat.
+        fixed_effects : bool
+            Give each subject a free level for each outcome, so that effects come from changes within subjects.
+            A baseline covariate's curve is then relative to the first time, and predictions are for the average
+            subject. Only `fit` takes it.
 
         Returns
         -------
@@ -128,9 +142,8 @@ class AJL:
         """
         frame = callers_frame()[0]
         context = {**frame.f_globals, **frame.f_locals}
-        given = inputs.from_formula(
-            formula, data, context, time=time, groups=groups, baseline=baseline, weights=weights
-        )
+        roles = Roles(time=time, groups=groups, weights=weights, clusters=clusters, fixed_effects=fixed_effects)
+        given = inputs.from_formula(formula, data, baseline, roles, context)
         return model_from_prepared(prepare(given, missing, context), df=df, degree=degree, knots=knots, kind=cls)
 
     def _set_up(self, prepared: Prepared, patsy: PatsyColumns, *, df: Any, degree: Any, knots: Any) -> None:
@@ -198,7 +211,7 @@ class AJL:
     def fit(
         self,
         *,
-        cov_struct: CovStruct = "auto",
+        cov_struct: CovStruct | Mapping[str, CovStruct] = "auto",
         cov_type: CovType = "CR2",
         loss: Loss = "squared",
         max_changepoints: int | None = None,
@@ -211,8 +224,8 @@ class AJL:
         ``y_ik(t) = alpha_k(t) + Σ_j x_ij(t) beta_jk(t) + e_ik(t)``
 
         Each curve is a smooth part (a constant, a line or a spline) plus jumps. A term is kept or dropped for all
-        outcomes together, and they share its shape and the times of its jumps. Subjects are independent, and a
-        subject's errors have the working covariance ``cov_struct``.
+        outcomes together, and they share its shape and the times of its jumps. Subjects (or clusters) are independent,
+        and a subject's errors have the working covariance ``cov_struct``.
 
         A group lasso and score tests nominate terms. Each term's shape is then chosen by penalised likelihood, and a
         term or jump stays only if a cluster-robust test agrees. The estimates are those of generalised least squares
@@ -221,11 +234,13 @@ class AJL:
 
         Parameters
         ----------
-        cov_struct : "auto", "independence", "exchangeable", "ar1" or "mixed"
-            The working correlation within a subject. "mixed" is a subject effect, decay in continuous time
-            and noise; "auto" is that wherever the visits identify it.
+        cov_struct : str, or dict by outcome
+            The working covariance within a subject, estimated by REML: "independence"; "exchangeable", a subject
+            effect and noise; "ar1", decay in continuous time; "mixed", all three; "slopes", a subject's own level
+            and slope in time, and noise; "mixed+slopes"; or "unstructured", for scheduled visits. "auto" chooses
+            for each outcome by BIC, and may let its variance change with time.
         cov_type : "CR0", "CR1", "CR1S", "CR2", "CR3" or "model"
-            The sandwich by subject, as clubSandwich names it, or model-based errors.
+            The sandwich by subject or cluster, as clubSandwich names it, or model-based errors.
         loss : "squared" or "huber"
             Huber's loss resists outliers in the outcomes. It has no likelihood, so the criteria are NaN.
         max_changepoints : int, optional

@@ -23,9 +23,42 @@ def spline_design(data, columns, size):
     return np.hstack([basis, *(data[[column]].to_numpy() * basis for column in columns)])
 
 
-def whitening_matrix(times, covariance, weights=None):
-    """W with W'W the inverse of one subject's working correlation, by dense algebra."""
-    lags = np.abs(np.subtract.outer(times, times))
-    serial = covariance["serial"] * np.exp(-lags / covariance["range"]) if covariance["serial"] else 0 * lags
-    root = np.linalg.inv(np.linalg.cholesky(covariance["subject"] + serial + covariance["noise"] * np.eye(len(times))))
-    return root if weights is None else root * np.sqrt(weights)
+def covariance_matrix(times, results, outcome):
+    """One subject's working covariance, from the figures that ``working_covariance`` documents."""
+    working = results.working_covariance
+    if outcome in working["by_visit"]:
+        return working["by_visit"][outcome].loc[times, times].to_numpy()
+    own = working["by_outcome"].loc[outcome]
+    own = own.drop("structure").astype(float).fillna({"range": 1.0, "scale_first": 1.0, "scale_last": 1.0}).fillna(0.0)
+    first, last = results.conf_band("Intercept")["time"].iloc[[0, -1]]
+    middle = times - (first + last) / 2
+    both = own["slope_correlation"] * own["slope_sd"] * own["sd"] * own["subject"] ** 0.5
+    trend = own["slope_sd"] ** 2 * np.outer(middle, middle) + both * np.add.outer(middle, middle)
+    serial = own["serial"] * np.exp(-np.abs(np.subtract.outer(times, times)) / own["range"])
+    shares = own["subject"] + serial + own["noise"] * np.eye(len(times))
+    log_scale = np.polyfit([first, (first + last) / 2, last], np.log([own["scale_first"], 1, own["scale_last"]]), 2)
+    scale = np.exp(np.polyval(log_scale, times))
+    return (trend + own["sd"] ** 2 * shares) * np.outer(scale, scale)
+
+
+def whitening_matrix(covariance, weights=1.0):
+    """W with W'W the inverse of one subject's covariance, by dense algebra."""
+    return np.linalg.inv(np.linalg.cholesky(covariance)) * np.sqrt(weights)
+
+
+def in_r(code, **values):
+    """The numbers that R code gives, with these frames and arrays as its variables."""
+    from rpy2 import robjects
+    from rpy2.robjects import numpy2ri, pandas2ri
+
+    environment = robjects.r("new.env()")
+    with (robjects.default_converter + numpy2ri.converter + pandas2ri.converter).context():
+        for name, value in values.items():
+            environment[name] = value
+    run = robjects.r("function(code, where) as.numeric(unlist(suppressMessages(eval(parse(text = code), where))))")
+    return np.array(list(run(code, environment)))
+
+
+def notes_of(results):
+    """The summary as one line, so that a phrase is found wherever it was wrapped."""
+    return " ".join(str(results.summary()).split())

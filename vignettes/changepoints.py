@@ -83,5 +83,5 @@ print(known.changepoints[["time", "jump", "se", "pvalue"]])
 #
 # - "Abrupt" means faster than the visits and the splines can follow. A steep rise between two visits is a jump here.
 # - The size of a jump that was searched for is biased away from 0 when it only just passes.
-# - With one series there is nothing to form a sandwich from. The errors hold only if the working correlation is right.
+# - With one series there is nothing to form a sandwich from. The errors hold only if the working covariance is right.
 # - A date is not a cause.

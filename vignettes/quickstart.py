@@ -78,9 +78,8 @@ print(results.contrast("trt", at=2, minus=0).round(3))
 #
 # The red means in the first two columns would stay near 0 if patients left at random. Here they drift, because those
 # still seen late are doing better than the cohort's curve. The third column shows tails that are heavier than normal,
-# for which `fit(loss="huber")` is a useful check. In the last column, one working correlation serves all four outcomes,
-# and suits some better than others. The errors by subject do not rely on it, but the correction for dropout does: if
-# one outcome's late course is your main question, fit that outcome alone too.
+# for which `fit(loss="huber")` is a useful check. In the last column, each outcome's working covariance should follow
+# the residuals' own. The errors by subject do not rely on it, but the correction for dropout does.
 
 # %%
 diagnostics = results.plot_diagnostics()

@@ -1,116 +1,136 @@
-"""Estimating the working covariance, by maximum likelihood on residuals."""
+"""Estimating the parameters of one structure, by Fisher scoring.
+
+Whitening turns an outcome's residuals into innovations e, with standard deviations s given the earlier visits. The
+deviance is Σ log s² + (e / s)². With l = log s² and r = e / s, its derivatives by the parameters are
+
+    gradient     Σ l′ (1 − r²) + 2 r e′ / s
+    information  Σ l′ l′ + 2 (e′ / s) (e′ / s)
+
+Both come from whitening once more for each parameter, so a structure needs no derivatives of its own.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from ajlstat.arrays import Array
-from ajlstat.covariance.protocol import Covariance, Visits
-from ajlstat.covariance.structures import Independence, Mixed, StructureClass
+from ajlstat.covariance.protocol import Covariance, Parameters, Visits
 
-# No share is under about e⁻⁹ of the last, and the range is at most e¹⁵ typical gaps between visits.
-_MAX_LOGIT, _MAX_LOG_RANGE = 9.0, 15.0
-# The likelihood is flat in the range where the serial share is near 0, and flat in a share that is near 0. So the
-# search starts from the best of several ranges, and with no share under this part of the largest.
-_START_LOG_RANGES, _START_SHARE_RATIO = (0.0, 1.5, 3.0, 5.0), 50
-# A slight pull to 0 settles the directions that the data leave flat.
-_PULL = 1e-3
-# The curves hardly depend on the last digits of the covariance, so the search is coarse.
-_FIRST_STEP, _LAST_STEP, _MAX_EVALUATIONS = 0.7, 0.5, 300
-_DEVIANCE_TOLERANCE, _DEVIANCE_TOLERANCE_A_CELL = 0.1, 2e-6
+C = TypeVar("C", bound=Covariance)
+
+# Each is in units of a parameter's size: the step of a finite difference, the longest step of the search, and a
+# ridge that holds still whatever the data leave flat.
+_DIFFERENCE, _LONGEST_STEP, _RIDGE = 1e-5, 1.5, 1e-4
+_MAX_ITERATIONS, _MAX_HALVINGS, _N_SECANTS = 100, 10, 3
 
 
-class _Coordinates:
-    """A structure's parameters without bounds: logits of its shares against the last, then the log of its range."""
+class Score(NamedTuple):
+    """The deviance's ``gradient`` for each outcome (outcomes × parameters), and the ``information`` of them all."""
 
-    def __init__(self, structure: type[Mixed], visits: Visits) -> None:
-        self.structure, self.parts = structure, structure.parts(visits)
-        self.n_logits = sum(self.parts) - 1
-        gaps = visits.gaps[visits.gaps > 0]
-        self.typical_gap = float(np.median(gaps)) if len(gaps) else 1.0
-
-    def covariance(self, point: Array) -> Mixed:
-        logits = np.clip(point[: self.n_logits], -_MAX_LOGIT, _MAX_LOGIT)
-        shares = np.zeros(3)
-        shares[list(self.parts)] = np.exp(np.append(logits, 0.0))
-        subject, serial, noise = (shares / shares.sum()).tolist()
-        span = 1.0
-        if self.parts.serial:
-            span = self.typical_gap * float(np.exp(np.clip(point[-1], -_MAX_LOGIT, _MAX_LOG_RANGE)))
-        return self.structure(subject=subject, serial=serial, noise=noise, range=span)
-
-    def point(self, covariance: Mixed, share_ratio: float = np.inf) -> Array:
-        """Where a covariance lies, once no share is under the largest over ``share_ratio``."""
-        shares = np.array([covariance.subject, covariance.serial, covariance.noise])[list(self.parts)]
-        logs = np.log(np.maximum(shares, shares.max() / share_ratio))
-        logits = logs[:-1] - logs[-1]
-        return np.append(logits, np.log(covariance.range / self.typical_gap)) if self.parts.serial else logits
-
-    def starts(self) -> list[Array]:
-        equal_shares = np.zeros(self.n_logits)
-        if not self.parts.serial:
-            return [equal_shares]
-        return [np.append(equal_shares, log_range) for log_range in _START_LOG_RANGES]
+    gradient: Array
+    information: Array
 
 
-class _Deviance:
-    """−2 log-likelihood up to a constant, with the outcomes' covariance profiled out.
+class Likelihood(Protocol):
+    """The deviance of some outcomes under one covariance, with the variance of each profiled out."""
 
-    For N complete rows of whitened residuals E it is N log det E'E + K log det V. With missing cells, or few rows,
-    the outcomes count as independent.
+    @property
+    def deviance(self) -> float: ...
+
+    def score(self) -> Score: ...
+
+
+class Estimate(NamedTuple, Generic[C]):
+    covariance: C
+    deviance: float
+    converged: bool
+
+
+def displaced(covariance: Covariance) -> tuple[Array, Array]:
+    """The points for finite differences, one for each parameter, and their steps."""
+    steps = _DIFFERENCE * covariance.parameters.size
+    return covariance.parameters.point + np.diag(steps), steps
+
+
+def innovation_score(covariance: Covariance, visits: Visits, residuals: Array) -> Score:
+    """The score of residuals (rows × outcomes) that are scaled to whiten to unit variance."""
+    whitener, (points, steps) = covariance.whitener(visits), displaced(covariance)
+    whitened, diagonal = whitener.forward(residuals.copy()), whitener.diagonal
+    log_variances, innovations = np.empty((len(steps), len(residuals))), np.empty((len(steps), *residuals.shape))
+    for j, point in enumerate(points):
+        moved = covariance.at(point).whitener(visits)
+        ratio = np.divide(diagonal, moved.diagonal, out=np.ones(len(diagonal)), where=visits.informative)
+        log_variances[j] = 2 * (ratio - 1)
+        innovations[j] = moved.forward(residuals.copy()) * ratio[:, None] - whitened
+    gradient = log_variances @ (1 - whitened**2) + 2 * np.einsum("jnk,nk->jk", innovations, whitened)
+    flat = innovations.reshape(len(steps), -1)
+    information = residuals.shape[1] * log_variances @ log_variances.T + 2 * flat @ flat.T
+    return Score(gradient.T / steps, information / np.outer(steps, steps))
+
+
+def estimate_covariance(start: C, likelihood: Callable[[C], Likelihood], tolerance: float) -> Estimate[C]:
+    """The parameters of least deviance, searched from ``start`` until a step promises under ``tolerance``.
+
+    The information leaves out that the mean moves with the covariance. The last few steps correct it, as in BFGS.
     """
+    covariance, current = start, likelihood(start)
+    trail: list[tuple[Array, Array]] = []
+    for _ in range(_MAX_ITERATIONS):
+        parameters, score = covariance.parameters, current.score()
+        gradient = score.gradient.sum(axis=0)
+        trail = [*trail[-_N_SECANTS:], (parameters.point, gradient)]
+        step, promise = bounded_step(parameters, gradient, _corrected(score.information, trail))
+        if promise < tolerance and len(trail) > 1:
+            step, promise = bounded_step(parameters, gradient, score.information)
+        if promise < tolerance:
+            return Estimate(covariance, current.deviance, True)
+        for halving in range(_MAX_HALVINGS):
+            point = np.clip(parameters.point + step / 2**halving, parameters.lower, parameters.upper)
+            trial = covariance.at(point).normalized()
+            if (found := likelihood(trial)).deviance < current.deviance:
+                covariance, current = trial, found
+                break
+        else:
+            if len(trail) == 1:  # Even a plain scoring step gains nothing, so only rounding is left.
+                return Estimate(covariance, current.deviance, True)
+            trail = []
+    return Estimate(covariance, current.deviance, False)
 
-    def __init__(self, groups: Sequence[tuple[Visits, Array]]) -> None:
-        self.groups = []
-        for visits, residuals in groups:
-            residuals = np.where(visits.observed[:, None], residuals, 0.0)
-            self.groups.append((visits, residuals / np.maximum(np.sqrt((residuals**2).mean(axis=0)), 1e-300)))
-        self.n_cells = sum(int(visits.observed.sum()) * residuals.shape[1] for visits, residuals in groups)
 
-    def __call__(self, covariance: Covariance) -> float:
-        deviance = 0.0
-        for visits, residuals in self.groups:
-            whitener, n_rows, n_outcomes = covariance.whitener(visits), visits.observed.sum(), residuals.shape[1]
-            whitened = whitener.forward(residuals.copy())
-            products = whitened.T @ whitened + 1e-9 * n_rows * np.eye(n_outcomes)
-            is_joint = len(self.groups) == 1 and n_rows > 2 * n_outcomes
-            spread = np.linalg.slogdet(products)[1] if is_joint else np.log(products.diagonal()).sum()
-            deviance += n_rows * spread + n_outcomes * whitener.log_determinant
-        return float(deviance)
+def _corrected(information: Array, trail: list[tuple[Array, Array]]) -> Array:
+    for (before, old), (after, new) in pairwise(trail):
+        step, change = after - before, new - old
+        expected = information @ step
+        # A step whose curvature is far from the expected one has left the region where the deviance is quadratic.
+        if 0.05 * (step @ expected) < step @ change < 5 * (step @ expected):
+            information = information + np.outer(change, change) / (step @ change)
+            information -= np.outer(expected, expected) / (step @ expected)
+    return information
 
 
-def estimate_covariance(
-    structure: StructureClass, groups: Sequence[tuple[Visits, Array]], previous: Covariance
-) -> Covariance:
-    """The parameters of a structure that best fit residuals, given for each group of outcomes with its visits.
-
-    ``previous`` is kept unless it is clearly beaten, so that an alternation with the mean can settle.
-    """
-    from scipy.optimize import minimize
-
-    if not issubclass(structure, Mixed):
-        return Independence()
-    coordinates, deviance = _Coordinates(structure, groups[0][0]), _Deviance(groups)
-
-    def objective(point: Array) -> float:
-        return deviance(coordinates.covariance(point)) + float(_PULL * point @ point)
-
-    starts, to_beat = coordinates.starts(), np.inf
-    if isinstance(previous, structure):
-        starts.append(np.round(coordinates.point(previous, _START_SHARE_RATIO), 6))
-        to_beat = objective(coordinates.point(previous))
-    first = min(starts, key=objective)
-    tolerance = _DEVIANCE_TOLERANCE + _DEVIANCE_TOLERANCE_A_CELL * deviance.n_cells
-    simplex = first + np.vstack([np.zeros(len(first)), _FIRST_STEP * np.eye(len(first))])
-    options: dict[str, Any] = {
-        "initial_simplex": simplex,
-        "xatol": _LAST_STEP,
-        "fatol": tolerance,
-        "maxfev": _MAX_EVALUATIONS,
-    }
-    # Nelder-Mead only compares values, so rounding noise in the data leaves its answer exactly as it is.
-    found = minimize(objective, first, method="Nelder-Mead", options=options)
-    return coordinates.covariance(found.x) if found.fun < to_beat - tolerance else previous
+def bounded_step(parameters: Parameters, gradient: Array, information: Array) -> tuple[Array, float]:
+    """Newton's step within the bounds, and the fall in deviance that it promises."""
+    size = parameters.size
+    gradient, information = gradient * size, information * np.outer(size, size) + _RIDGE * np.eye(len(size))
+    # A variance may grow without limit, since the deviance is nearly quadratic in it.
+    lower = np.maximum((parameters.lower - parameters.point) / size, -_LONGEST_STEP)
+    upper = np.minimum(
+        (parameters.upper - parameters.point) / size, np.where(parameters.is_between, np.inf, _LONGEST_STEP)
+    )
+    step, is_free = np.zeros(len(size)), ~(((lower >= 0) & (gradient > 0)) | ((upper <= 0) & (gradient < 0)))
+    while is_free.any():
+        free = np.flatnonzero(is_free)
+        direction = -np.linalg.solve(information[free][:, free], (gradient + information @ step)[free])
+        ends = np.where(direction > 0, upper[free], lower[free])
+        room = np.divide(ends - step[free], direction, out=np.full(len(free), np.inf), where=direction != 0)
+        nearest = int(np.argmin(room))
+        step[free] += min(max(room[nearest], 0.0), 1.0) * direction
+        if room[nearest] >= 1:
+            break
+        # A hair past the bound, so that clipping lands on it exactly.
+        step[free[nearest]], is_free[free[nearest]] = ends[nearest] * (1 + 1e-12), False
+    return step * size, -float(gradient @ step + step @ information @ step / 2)

@@ -1,7 +1,8 @@
-"""Kalman recursions for errors that are a subject effect + exponential decay in time + noise.
+"""Kalman recursions for errors that are a subject's level and slope + exponential decay in time + noise.
 
-The state is (subject effect, decaying part), and a visit sees their sum. With V the covariance of one
-subject's errors and V⁻¹ = W'W, W lower triangular, these kernels apply W and W' in O(visits).
+The state is (level, slope, decaying part). A visit's error, times its weight, is h'state + noise, with the loadings
+h = (LEVEL_LOADING, SLOPE_LOADING, 1). With V the covariance of one subject's errors and V⁻¹ = W'W, W lower
+triangular, these kernels apply W and W' in O(visits).
 
 ``gains`` has a row for each visit, with the columns below. A missing cell has zero gains and precision.
 """
@@ -13,72 +14,92 @@ import math
 from ajlstat.arrays import Array
 from ajlstat.compiled import kernel
 
-N_GAINS = 6
-CARRY, DECAY, SUBJECT_GAIN, SERIAL_GAIN, PRECISION, WEIGHT = range(N_GAINS)
+N_GAINS = 9
+CARRY, DECAY, LEVEL_LOADING, SLOPE_LOADING, LEVEL_GAIN, SLOPE_GAIN, SERIAL_GAIN, PRECISION, WEIGHT = range(N_GAINS)
 
 
 @kernel
 def fill_gains(
-    gaps: Array, observed: Array, subject: float, serial: float, noise: float, serial_range: float, gains: Array
+    gaps: Array, position: Array, weights: Array, variances: Array, serial_range: float, is_fixed: bool, gains: Array
 ) -> float:
-    """Fill all but the weights, and return log det V. ``gaps`` is negative at a subject's first visit."""
+    """Fill in the gains, and return log det V.
+
+    ``gaps`` is negative at a subject's first visit, ``position`` is the slope's loading, and ``weights`` are the
+    inverse scales of the errors. ``variances`` are of the level, level with slope, slope, decaying part and noise.
+
+    A level that ``is_fixed`` has infinite variance, and is not scaled by the weights. The first observed visit then
+    sets it exactly, and carries no information.
+    """
+    serial, noise = variances[3], variances[4]
     log_determinant, running = 0.0, 1.0
-    p_subject = p_cross = p_serial = 0.0
-    last_gap, decay = -1.0, 0.0
+    p11 = p12 = p13 = p22 = p23 = p33 = 0.0
+    last_gap, decay, is_unknown = -1.0, 0.0, False
     for row in range(len(gaps)):
         if gaps[row] < 0:
-            p_subject, p_cross, p_serial = subject, 0.0, serial
-            gains[row, CARRY] = gains[row, DECAY] = 0.0
+            p11, p12, p22, p33 = variances[0], variances[1], variances[2], serial
+            p13 = p23 = gains[row, CARRY] = gains[row, DECAY] = 0.0
+            is_unknown = is_fixed
         else:
-            if abs(gaps[row] - last_gap) > 1e-13 * last_gap:
+            if serial > 0 and abs(gaps[row] - last_gap) > 1e-13 * last_gap:
                 last_gap, decay = gaps[row], math.exp(-gaps[row] / serial_range)
-            p_cross *= decay
-            p_serial = serial + decay * decay * (p_serial - serial)
+            p13, p23, p33 = decay * p13, decay * p23, serial + decay * decay * (p33 - serial)
             gains[row, CARRY], gains[row, DECAY] = 1.0, decay
-        if observed[row]:
-            variance = p_subject + 2 * p_cross + p_serial + noise + 1e-14
-            with_subject, with_serial = p_subject + p_cross, p_cross + p_serial
-            gains[row, SUBJECT_GAIN] = with_subject / variance
-            gains[row, SERIAL_GAIN] = with_serial / variance
-            gains[row, PRECISION] = 1 / math.sqrt(variance)
-            p_subject -= with_subject * with_subject / variance
-            p_cross -= with_subject * with_serial / variance
-            p_serial -= with_serial * with_serial / variance
-            running *= variance
-            if running < 1e-200:
-                log_determinant, running = log_determinant + math.log(running), 1.0
-        else:
-            gains[row, SUBJECT_GAIN] = gains[row, SERIAL_GAIN] = gains[row, PRECISION] = 0.0
+        weight = weights[row]
+        h1, h2 = weight if is_fixed else 1.0, position[row]
+        k1 = k2 = k3 = precision = 0.0
+        if weight > 0:
+            c1, c2, c3 = p11 * h1 + p12 * h2 + p13, p12 * h1 + p22 * h2 + p23, p13 * h1 + p23 * h2 + p33
+            variance = c1 * h1 + c2 * h2 + c3 + noise + 1e-14
+            if is_unknown:
+                k1, is_unknown = 1 / h1, False
+                p11, p12, p13 = p11 - 2 * k1 * c1 + k1 * k1 * variance, p12 - k1 * c2, p13 - k1 * c3
+            else:
+                inverse = 1 / variance
+                k1, k2, k3, precision = c1 * inverse, c2 * inverse, c3 * inverse, math.sqrt(inverse)
+                p11, p12, p13 = p11 - k1 * c1, p12 - k1 * c2, p13 - k1 * c3
+                p22, p23, p33 = p22 - k2 * c2, p23 - k2 * c3, p33 - k3 * c3
+                running *= variance / (weight * weight)
+                if not 1e-100 < running < 1e100:
+                    log_determinant, running = log_determinant + math.log(running), 1.0
+        gains[row, LEVEL_LOADING], gains[row, SLOPE_LOADING] = h1, h2
+        gains[row, LEVEL_GAIN], gains[row, SLOPE_GAIN], gains[row, SERIAL_GAIN] = k1, k2, k3
+        gains[row, PRECISION], gains[row, WEIGHT] = precision, weight
     return log_determinant + math.log(running)
 
 
 @kernel
 def forward(gains: Array, values: Array, state: Array) -> None:
-    """values ← W values, in place. ``state`` is 2 × columns of zeros."""
-    level, serial = state[0], state[1]
+    """values ← W values, in place. ``state`` is 3 × columns of zeros."""
+    level, slope, serial = state[0], state[1], state[2]
     for row in range(len(values)):
-        carry, decay, weight = gains[row, CARRY], gains[row, DECAY], gains[row, WEIGHT]
-        to_level, to_serial, precision = (gains[row, SUBJECT_GAIN], gains[row, SERIAL_GAIN], gains[row, PRECISION])
+        carry, decay = gains[row, CARRY], gains[row, DECAY]
+        h1, h2 = gains[row, LEVEL_LOADING], gains[row, SLOPE_LOADING]
+        k1, k2, k3 = gains[row, LEVEL_GAIN], gains[row, SLOPE_GAIN], gains[row, SERIAL_GAIN]
+        precision, weight = gains[row, PRECISION], gains[row, WEIGHT]
         line = values[row]
         for column in range(len(line)):
-            expected_level, expected_serial = carry * level[column], decay * serial[column]
-            innovation = weight * line[column] - expected_level - expected_serial
-            level[column] = expected_level + to_level * innovation
-            serial[column] = expected_serial + to_serial * innovation
+            z1, z2, z3 = carry * level[column], carry * slope[column], decay * serial[column]
+            innovation = weight * line[column] - h1 * z1 - h2 * z2 - z3
+            level[column] = z1 + k1 * innovation
+            slope[column] = z2 + k2 * innovation
+            serial[column] = z3 + k3 * innovation
             line[column] = precision * innovation
 
 
 @kernel
 def backward(gains: Array, values: Array, state: Array) -> None:
     """values ← W' values, in place: `forward` differentiated in reverse."""
-    level, serial = state[0], state[1]
+    level, slope, serial = state[0], state[1], state[2]
     for row in range(len(values) - 1, -1, -1):
-        carry, decay, weight = gains[row, CARRY], gains[row, DECAY], gains[row, WEIGHT]
-        to_level, to_serial, precision = (gains[row, SUBJECT_GAIN], gains[row, SERIAL_GAIN], gains[row, PRECISION])
+        carry, decay = gains[row, CARRY], gains[row, DECAY]
+        h1, h2 = gains[row, LEVEL_LOADING], gains[row, SLOPE_LOADING]
+        k1, k2, k3 = gains[row, LEVEL_GAIN], gains[row, SLOPE_GAIN], gains[row, SERIAL_GAIN]
+        precision, weight = gains[row, PRECISION], gains[row, WEIGHT]
         line = values[row]
         for column in range(len(line)):
-            pull = precision * line[column] + to_level * level[column] + to_serial * serial[column]
-            level[column] = carry * (level[column] - pull)
+            pull = precision * line[column] + k1 * level[column] + k2 * slope[column] + k3 * serial[column]
+            level[column] = carry * (level[column] - h1 * pull)
+            slope[column] = carry * (slope[column] - h2 * pull)
             serial[column] = decay * (serial[column] - pull)
             line[column] = weight * pull
 
@@ -88,25 +109,28 @@ def precision_parts(gains: Array, values: Array, diagonal: Array, state: Array) 
     """diagonal ← the diagonal of V⁻¹, and values ← (the part of V⁻¹ above it) @ values, in place.
 
     The sum of squared innovations from a visit on is quadratic in the state z there: z'Nz − 2g'z + const.
-    N is (n11, n12, n22) and g is ``state``.
+    N is (n11, …, n33) and g is ``state``.
     """
-    level, serial = state[0], state[1]
-    n11 = n12 = n22 = 0.0
+    level, slope, serial = state[0], state[1], state[2]
+    n11 = n12 = n13 = n22 = n23 = n33 = 0.0
     for row in range(len(values) - 1, -1, -1):
         carry, decay, weight = gains[row, CARRY], gains[row, DECAY], gains[row, WEIGHT]
-        to_level, to_serial = gains[row, SUBJECT_GAIN], gains[row, SERIAL_GAIN]
-        m1, m2 = n11 * to_level + n12 * to_serial, n12 * to_level + n22 * to_serial
-        own = gains[row, PRECISION] ** 2 + to_level * m1 + to_serial * m2
+        h1, h2 = gains[row, LEVEL_LOADING], gains[row, SLOPE_LOADING]
+        k1, k2, k3 = gains[row, LEVEL_GAIN], gains[row, SLOPE_GAIN], gains[row, SERIAL_GAIN]
+        m1, m2, m3 = n11 * k1 + n12 * k2 + n13 * k3, n12 * k1 + n22 * k2 + n23 * k3, n13 * k1 + n23 * k2 + n33 * k3
+        own = gains[row, PRECISION] ** 2 + k1 * m1 + k2 * m2 + k3 * m3
         diagonal[row] = weight * weight * own
         line = values[row]
         for column in range(len(line)):
             value = weight * line[column]
-            later = to_level * level[column] + to_serial * serial[column]
-            level[column] = carry * (level[column] - later + (own - m1) * value)
-            serial[column] = decay * (serial[column] - later + (own - m2) * value)
+            later = k1 * level[column] + k2 * slope[column] + k3 * serial[column]
+            level[column] = carry * (level[column] - h1 * later + (own * h1 - m1) * value)
+            slope[column] = carry * (slope[column] - h2 * later + (own * h2 - m2) * value)
+            serial[column] = decay * (serial[column] - later + (own - m3) * value)
             line[column] = -weight * later
-        n11, n12, n22 = (
-            carry * (n11 - 2 * m1 + own),
-            carry * decay * (n12 - m1 - m2 + own),
-            decay * decay * (n22 - 2 * m2 + own),
-        )
+        n11 = carry * (n11 - 2 * h1 * m1 + own * h1 * h1)
+        n12 = carry * (n12 - h1 * m2 - h2 * m1 + own * h1 * h2)
+        n22 = carry * (n22 - 2 * h2 * m2 + own * h2 * h2)
+        n13 = carry * decay * (n13 - h1 * m3 - m1 + own * h1)
+        n23 = carry * decay * (n23 - h2 * m3 - m2 + own * h2)
+        n33 = decay * decay * (n33 - 2 * m3 + own)

@@ -6,25 +6,28 @@ subject, and V⁻¹ = W'W with W lower triangular.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, Protocol
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from ajlstat.arrays import Array
+from ajlstat.arrays import Array, ranges
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Visits:
     """The rows as one outcome sees them: sorted by subject and then time, with weight 0 where it is missing.
 
-    Subject i has rows ``starts[i]:starts[i + 1]``. A row's variance is inversely proportional to its weight.
+    Subject i has rows ``starts[i]:starts[i + 1]``. A row's variance is inversely proportional to its weight. With
+    ``fixed_effects`` each subject has a free level, so that only changes from its first visit carry information.
     """
 
     time: Array
     starts: Array
     weights: Array
+    fixed_effects: bool = False
 
     @property
     def n_subjects(self) -> int:
@@ -39,8 +42,8 @@ class Visits:
         return np.sqrt(self.weights)
 
     @cached_property
-    def total_log_weight(self) -> float:
-        return float(np.log(self.weights[self.observed]).sum())
+    def subject(self) -> Array:
+        return np.repeat(np.arange(self.n_subjects), np.diff(self.starts))
 
     @cached_property
     def gaps(self) -> Array:
@@ -49,14 +52,48 @@ class Visits:
         gaps[self.starts[:-1]] = -1.0
         return gaps
 
+    @cached_property
+    def first_rows(self) -> Array:
+        """The first observed row of each subject who has one."""
+        rows = np.flatnonzero(self.observed)
+        return rows[np.diff(self.subject[rows], prepend=-1) > 0]
+
+    @cached_property
+    def informative(self) -> Array:
+        """The rows that whitening does not take to 0."""
+        informative = self.observed.copy()
+        if self.fixed_effects:
+            informative[self.first_rows] = False
+        return informative
+
+    @cached_property
+    def n_informative(self) -> int:
+        return int(self.informative.sum())
+
+    @cached_property
+    def share_leaving(self) -> float:
+        """The share of subjects who are not seen in the last tenth of the times."""
+        time = self.time[self.observed]
+        is_late = time >= time.max() - np.ptp(time) / 10
+        return 1 - len(np.unique(self.subject[self.observed][is_late])) / len(self.first_rows)
+
+    def take(self, subjects: Array) -> Visits:
+        rows = ranges(self.starts[subjects], self.starts[subjects + 1])
+        starts = np.append(0, np.cumsum(np.diff(self.starts)[subjects]))
+        return Visits(self.time[rows], starts, self.weights[rows], self.fixed_effects)
+
 
 class Whitener(Protocol):
     """Applies W on given visits. ``values`` has a line for each of ``rows``, which are whole subjects'.
 
-    Rows where the outcome is missing come out as 0, so that all outcomes share one layout.
+    Rows that are not informative come out as 0, so that all outcomes share one layout.
     """
 
-    log_determinant: float  # of V, over the observed rows
+    log_determinant: float  # of V, over the informative rows
+
+    @property
+    def diagonal(self) -> Array:
+        """Of W: one over each row's standard deviation given its subject's earlier rows."""
 
     def forward(self, values: Array, rows: slice = slice(None)) -> Array:
         """W @ values. May overwrite ``values``."""
@@ -68,20 +105,52 @@ class Whitener(Protocol):
         """The diagonal of V⁻¹, and the part of V⁻¹ above it times ``values``."""
 
 
+class Parameters(NamedTuple):
+    """A covariance as estimation sees it: a ``point`` between bounds. One direction in it only scales V.
+
+    A change of each parameter by its ``size`` is a large one. ``is_between`` marks variances between subjects.
+    """
+
+    point: Array
+    lower: Array
+    upper: Array
+    size: Array
+    is_between: Array
+
+
 class Covariance(Protocol):
     """A structure with values for its parameters. It is frozen, and holds nothing for a row or a subject."""
 
-    name: ClassVar[str]
-    is_independent: ClassVar[bool]
+    @property
+    def name(self) -> str: ...
 
     @property
-    def n_parameters(self) -> int:
-        """How many were estimated."""
+    def is_independent(self) -> bool: ...
+
+    @property
+    def parameters(self) -> Parameters: ...
+
+    def at(self, point: Array) -> Self:
+        """The same structure, with other values."""
+
+    def normalized(self) -> Self:
+        """The multiple of this whose typical variance is 1."""
 
     def whitener(self, visits: Visits) -> Whitener: ...
 
-    def correlation(self, first: Array, second: Array) -> Array:
-        """Between two visits of one subject, at each pair of these times."""
+    def spreads(self, points: Array, visits: Visits, blocks: Sequence[Array]) -> Array:
+        """At each of many points: log det V, and then the sum of squares of each block of columns, once whitened."""
 
-    def shares(self) -> dict[str, float]:
-        """The ``subject``, ``serial`` and ``noise`` shares of the variance, and the serial part's ``range``."""
+    def between(self, first: Array, second: Array) -> Array:
+        """The covariance of two different visits of one subject, at each pair of these times."""
+
+    def variance(self, times: Array) -> Array:
+        """Of a visit of weight 1."""
+
+    def describe(self) -> dict[str, float]:
+        """Those of the shares and the other figures in `AJLResults.working_covariance` that it has."""
+
+
+def n_parameters(covariance: Covariance) -> int:
+    """How many were estimated, beside the outcome's variance."""
+    return len(covariance.parameters.point) - 1

@@ -1,114 +1,70 @@
-"""The structures of the working covariance, one class each, and which of them given visits can identify."""
+"""The named structures of the working covariance, and which of them given visits can identify."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import ClassVar, Literal, NamedTuple
+from dataclasses import replace
+from typing import Any, Literal
 
 import numpy as np
 
-from ajlstat.arrays import Array
-from ajlstat.covariance.protocol import Visits, Whitener
-from ajlstat.covariance.whiteners import KalmanWhitener
+from ajlstat.covariance.components import PARAMETERS, Components
+from ajlstat.covariance.protocol import Visits
 
-CovStruct = Literal["auto", "independence", "exchangeable", "ar1", "mixed"]
-_MIN_SERIES_LENGTH = 10
-
-
-class Parts(NamedTuple):
-    """Which shares of the variance a structure estimates."""
-
-    subject: bool
-    serial: bool
-    noise: bool
-
-
-@dataclass(frozen=True)
-class Independence:
-    """A subject's visits do not correlate."""
-
-    name: ClassVar[str] = "independence"
-    is_independent: ClassVar[bool] = True
-
-    @property
-    def n_parameters(self) -> int:
-        return 0
-
-    def whitener(self, visits: Visits) -> Whitener:
-        return KalmanWhitener(visits, subject=0.0, serial=0.0, noise=1.0, range=1.0)
-
-    def correlation(self, first: Array, second: Array) -> Array:
-        return np.zeros(len(first))
-
-    def shares(self) -> dict[str, float]:
-        return {"subject": 0.0, "serial": 0.0, "noise": 1.0, "range": np.nan}
+CovStruct = Literal["auto", "independence", "exchangeable", "ar1", "mixed", "slopes", "mixed+slopes", "unstructured"]
+# The parameters of `Components` that each name frees.
+_FREE = {
+    "independence": {"noise"},
+    "exchangeable": {"level", "noise"},
+    "ar1": {"serial", "range"},
+    "mixed": {"level", "serial", "range", "noise"},
+    "slopes": {"level", "tilt", "slope", "noise"},
+    "mixed+slopes": {"level", "tilt", "slope", "serial", "range", "noise"},
+}
+_WITHOUT_SLOPES = {"slopes": "exchangeable", "mixed+slopes": "mixed"}
+_MIN_SERIES_LENGTH, _MIN_SUBJECTS_FOR_SLOPES = 10, 4
 
 
-@dataclass(frozen=True, kw_only=True)
-class Mixed:
-    """Two visits d apart correlate by ``subject + serial * exp(-d / range)``; ``noise`` makes it up to 1."""
-
-    name: ClassVar[str] = "mixed"
-    is_independent: ClassVar[bool] = False
-
-    subject: float
-    serial: float
-    noise: float
-    range: float
-
-    @staticmethod
-    def parts(visits: Visits) -> Parts:
-        return Parts(subject=visits.n_subjects > 1, serial=True, noise=True)
-
-    @property
-    def n_parameters(self) -> int:
-        return (self.subject > 0) + 2 * (self.serial > 0) + (self.noise > 0) - 1
-
-    def whitener(self, visits: Visits) -> Whitener:
-        return KalmanWhitener(visits, subject=self.subject, serial=self.serial, noise=self.noise, range=self.range)
-
-    def correlation(self, first: Array, second: Array) -> Array:
-        return self.subject + self.serial * np.exp(-np.abs(second - first) / self.range)
-
-    def shares(self) -> dict[str, float]:
-        shares = {"subject": self.subject, "serial": self.serial, "noise": self.noise}
-        return shares | {"range": self.range if self.serial else np.nan}
+def independence(visits: Visits) -> Components:
+    return named("independence", visits)
 
 
-class Exchangeable(Mixed):
-    """Any two visits of a subject correlate alike."""
-
-    name = "exchangeable"
-
-    @staticmethod
-    def parts(visits: Visits) -> Parts:
-        return Parts(subject=True, serial=False, noise=True)
-
-
-class Ar1(Mixed):
-    """The correlation decays exponentially, in continuous time."""
-
-    name = "ar1"
-
-    @staticmethod
-    def parts(visits: Visits) -> Parts:
-        # Without noise, two visits at one time would be perfectly correlated.
-        return Parts(subject=False, serial=True, noise=bool((visits.gaps == 0).any()))
+def named(name: str, visits: Visits) -> Components:
+    """A structure with the parameters that these visits leave it, and equal variances."""
+    free = set(_FREE[name])
+    if visits.n_subjects == 1 or visits.fixed_effects:
+        free -= {"level", "tilt"}
+    # Without noise, two visits at one time would be perfectly correlated.
+    if (visits.gaps == 0).any():
+        free.add("noise")
+    equal: dict[str, Any] = dict.fromkeys(free & {"level", "slope", "serial", "noise"}, 1.0)
+    lower, upper = float(visits.time.min()), float(visits.time.max())
+    return Components(name=name, free=_in_order(free), lower=lower, upper=upper, **equal).normalized()
 
 
-StructureClass = type[Independence] | type[Mixed]
-_ALL: tuple[StructureClass, ...] = (Independence, Exchangeable, Ar1, Mixed)
-STRUCTURES = {structure.name: structure for structure in _ALL}
+def with_changing_scale(covariance: Components, visits: Visits) -> Components:
+    """The same structure, with a scale that is free to change over time."""
+    has_middle = ((visits.time > covariance.lower) & (visits.time < covariance.upper)).any()
+    return replace(covariance, free=_in_order({*covariance.free, "growth", "curvature" if has_middle else "growth"}))
 
 
-def identified_structure(visits: Visits, asked: CovStruct) -> StructureClass:
-    """The structure asked for, or the richest one below it that the visits can identify."""
-    most_visits = np.diff(visits.starts).max()
-    structure = STRUCTURES.get(asked, Mixed if most_visits > 2 else Exchangeable)
-    if structure.is_independent or most_visits == 1:
-        return Independence
+def _in_order(free: set[str]) -> tuple[str, ...]:
+    return tuple(name for name in PARAMETERS if name in free)
+
+
+def identified(name: str, visits: Visits) -> str:
+    """The name, or that of the richest structure below it that the visits can identify."""
+    if name == "independence" or np.diff(visits.starts).max() == 1:
+        return "independence"
     if np.ptp(visits.time) == 0:
-        structure = Exchangeable
-    if visits.n_subjects == 1 and (structure is Exchangeable or len(visits.time) < _MIN_SERIES_LENGTH):
-        return Independence
-    return structure
+        name = "exchangeable"
+    if visits.n_subjects < _MIN_SUBJECTS_FOR_SLOPES:
+        name = _WITHOUT_SLOPES.get(name, name)
+    if visits.n_subjects == 1 and len(visits.time) < _MIN_SERIES_LENGTH:
+        return "independence"
+    has_no_level = visits.n_subjects == 1 or visits.fixed_effects
+    return "independence" if name == "exchangeable" and has_no_level else name
+
+
+def identified_names(visits: Visits) -> list[str]:
+    """Those that "auto" may choose, the simplest first."""
+    return [name for name in _FREE if identified(name, visits) == name]

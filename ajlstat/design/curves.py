@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -58,6 +59,12 @@ class Curves:
     def by_label(self) -> dict[str, TermCurves]:
         return {term.label: term for term in self.terms}
 
+    @property
+    def curve_of(self) -> Array:
+        """For each coefficient, a number that it shares with the others of its column."""
+        sizes = [term.basis.size for term in self.terms for _ in term.names]
+        return np.repeat(np.arange(len(sizes)), sizes)
+
     def values(self, label: str, column: int, times: Array) -> Array:
         """One column's curves, times × K. Those of a term that is not in the model are 0."""
         term = self.by_label.get(label)
@@ -66,13 +73,21 @@ class Curves:
         return term.basis(times) @ self.coefficients[term.column_rows(column)]
 
 
+class Levels(NamedTuple):
+    """Fixed effects: each subject's level about their mean (n × K), and the design's mean over subjects (K × q)."""
+
+    effects: Array
+    mean_rows: Array
+
+
 @dataclass(frozen=True, kw_only=True)
 class Regression:
     """A fitted structure with what inference needs to know about its rows.
 
     The design is ``blocks``, on columns recoded for numerical safety; ``to_reported`` takes its coefficients
     to those of ``curves``. If ``free`` is given, outcome k's coefficients are confined to the columns of
-    ``free[k]``. ``residuals`` are those of the working outcomes, and ``gram`` is Z'V⁻¹Z for each group.
+    ``free[k]``. The reported coefficients that ``pinned`` marks (q × K) are set by definition, and not estimated.
+    ``residuals`` are those of the working outcomes, and ``gram`` is Z'V⁻¹Z for each group.
     """
 
     design: Design
@@ -83,6 +98,20 @@ class Regression:
     fitted: Array
     residuals: Array
     free: list[Array] | None = None
+    pinned: Array | None = None
+    levels: Levels | None = None
+
+    @property
+    def n_params(self) -> dict[str, int]:
+        """Each term's coefficients over all outcomes, less those that are pinned."""
+        is_free = np.ones(self.curves.coefficients.shape, dtype=bool) if self.pinned is None else ~self.pinned
+        return {term.label: int(is_free[term.rows].sum()) for term in self.curves.terms}
+
+    def free_directions(self, outcome: int) -> Array | None:
+        """Columns that span the design's coefficients as an outcome may have them, or None if it may have any."""
+        if self.pinned is not None and self.pinned[:, outcome].any():
+            return np.linalg.inv(self.to_reported)[:, ~self.pinned[:, outcome]]
+        return None if self.free is None else self.free[outcome]
 
 
 def blocks_of(study: Study, bases: Mapping[int, Basis]) -> list[Block]:

@@ -19,14 +19,15 @@ def check_forced_terms(study: Study, intercept: Basis, constant: Basis) -> None:
     if not forced:
         return
     blocks = blocks_of(study, {0: intercept} | dict.fromkeys(forced, constant))
-    gram = Design(WorkingModel(study)).gram(blocks).sum(axis=0)
+    gram = Design(WorkingModel.independent(study)).gram(blocks).sum(axis=0)
     own = slice(intercept.size, None)
     explained = gram[own, : intercept.size] @ inverse_root(gram[: intercept.size, : intercept.size])[0]
+    levels = " and the subjects' fixed effects" if study.fixed_effects else ""
     for rest, remedy in (
         (gram[own, own], "are collinear, so their effects cannot be told apart. Remove one"),
         (
             gram[own, own] - explained @ explained.T,
-            "repeat the intercept curve, which already follows any function of time. Remove them",
+            f"repeat the intercept curve{levels}, which can already follow any function of time. Remove them",
         ),
     ):
         null = inverse_root(rest, gram.diagonal()[own])[1]

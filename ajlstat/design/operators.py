@@ -61,7 +61,7 @@ class KroneckerOperator(DenseOperator):
     """Baseline covariates on a common grid. In the eigenvectors of the basis, Gram blocks are diagonal."""
 
     def __init__(self, design: Design, basis: Basis, outcomes: Array, to_basis: Array) -> None:
-        grid = design.whitened_grid(basis) @ to_basis
+        grid = design.whitened_grid(basis)[0] @ to_basis
         values, vectors = np.linalg.eigh(grid.T @ grid / design.study.n_rows)
         super().__init__(design, basis, outcomes, to_basis @ vectors)
         self.width, self.offsets, self.row_scales = 1, np.arange(basis.size), np.maximum(values, 0.0)
@@ -99,7 +99,9 @@ class BandedOperator(DenseOperator):
         # (subject, function) × rows: the design of a curve for each subject, transposed.
         layout = (self.subject[:, None] * basis.size + touched).ravel(), np.arange(0, touched.size + 1, self.order)
         self.by_subject = sparse.csc_array((self.local.ravel(), *layout), (study.n_subjects * basis.size, study.n_rows))
-        self.weights = np.array([group.visits.weights[self.by_time] for group in design.working.groups]) / study.n_rows
+        self.weights = (
+            np.array([group.whitener.diagonal[self.by_time] ** 2 for group in design.working.groups]) / study.n_rows
+        )
         self._known_rows: tuple[Array, Array] = np.empty(0), np.empty(0)
         self.cell_weights = self.weights[design.working.group_of]
         super().__init__(design, basis, outcomes, np.eye(basis.size))
@@ -196,8 +198,8 @@ class BandedOperator(DenseOperator):
 def make_operator(design: Design, basis: Basis, outcomes: Array, to_basis: Array | None = None) -> DenseOperator:
     """The cheapest layout that fits. Penalties act on c, where ``to_basis @ c`` are the basis's coefficients."""
     given = np.eye(basis.size) if to_basis is None else to_basis
-    if design.is_kronecker(np.arange(design.study.n_columns)):
+    if len(design.working.groups) == 1 and design.is_kronecker(np.arange(design.study.n_columns)):
         return KroneckerOperator(design, basis, outcomes, given)
-    if to_basis is None and design.working.covariance.is_independent:
+    if to_basis is None and design.working.is_independent:
         return BandedOperator(design, basis, outcomes)
     return DenseOperator(design, basis, outcomes, given)

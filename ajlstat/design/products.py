@@ -12,12 +12,15 @@ import numpy as np
 
 from ajlstat.arrays import Array
 from ajlstat.basis.functions import Basis
+from ajlstat.covariance.protocol import Covariance
 from ajlstat.design.passes import stack_over_clusters, sum_over_clusters
 from ajlstat.design.study import Chunk, Study
 from ajlstat.design.working import WorkingModel
 from ajlstat.linalg import check_gram_size
 
 _MAX_TABULATED_TIMES = 5000
+# An anchor only settles what the rows leave open, so any weight gives one fit. A light one leaves the screens alone.
+_ANCHOR_WEIGHT = 1e-4
 
 
 class Block(NamedTuple):
@@ -43,6 +46,18 @@ class Design:
     def __init__(self, working: WorkingModel) -> None:
         self.working, self.study = working, working.study
         self._tables: dict[Basis, Array] = {}
+
+    def under(self, covariances: Sequence[Covariance]) -> Design:
+        """The same design under other covariances."""
+        return self._of(self.working.under(covariances))
+
+    def only(self, outcomes: list[int]) -> Design:
+        return self._of(self.working.only(outcomes))
+
+    def _of(self, working: WorkingModel) -> Design:
+        design = Design(working)
+        design._tables = self._tables
+        return design
 
     def functions(self, basis: Basis, rows: slice = slice(None)) -> Array:
         """The basis at each row."""
@@ -73,17 +88,15 @@ class Design:
         return self.working.is_balanced and not self.study.covariates.is_varying[columns].any()
 
     def whitened_grid(self, basis: Basis) -> Array:
-        """The whitened basis at the visits that all subjects of a balanced study share."""
+        """For each group, the whitened basis at the visits that all subjects of a balanced study share."""
         rows = slice(0, self.study.starts[1])
-        return self.working.groups[0].whitener.forward(self.functions(basis, rows), rows)
+        return np.array([group.whitener.forward(self.functions(basis, rows), rows) for group in self.working.groups])
 
     def gram(self, blocks: Sequence[Block], first: int = 0) -> Array:
-        """Z'V⁻¹Z for each group, from row ``first`` on."""
+        """Z'V⁻¹Z for each group with its `anchor`, from row ``first`` on."""
         size = sum(block.size for block in blocks)
         check_gram_size(len(self.working.groups) * size**2)
         columns = np.concatenate([block.columns for block in blocks])
-        if self.is_kronecker(columns):
-            return self._kronecker_gram(blocks, columns)[None, first:]
 
         def part(chunk: Chunk) -> Array:
             gram = np.empty((len(self.working.groups), size - first, size))
@@ -91,21 +104,47 @@ class Design:
                 np.matmul(whitened[:, first:].T, whitened, out=own)
             return gram
 
-        return sum_over_clusters(self.study, part, width=size)
+        if self.is_kronecker(columns):
+            gram = self._kronecker_gram(blocks, self.whitened_grid)[:, first:]
+        else:
+            gram = sum_over_clusters(self.study, part, width=size)
+        return gram + self.anchor(blocks)[first:] if self.study.fixed_effects else gram
 
-    def _kronecker_gram(self, blocks: Sequence[Block], columns: Array) -> Array:
+    def anchor(self, blocks: Sequence[Block]) -> Array:
+        """A penalty that starts each baseline column's curve at 0, since fixed effects take up its level."""
+        size, is_varying = sum(block.size for block in blocks), self.study.covariates.is_varying
+        anchor = np.zeros((size, size))
+        if self.study.fixed_effects:
+            baseline = [Block(columns[~is_varying[columns]], basis) for columns, basis in blocks]
+            held = np.concatenate([np.repeat(~is_varying[columns], basis.size) for columns, basis in blocks])
+            if held.any():
+                at_first = self._kronecker_gram(baseline, lambda basis: basis(self.study.distinct_times[:1])[None])[0]
+                anchor[np.ix_(held, held)] = _ANCHOR_WEIGHT * at_first
+        return anchor
+
+    def n_anchors(self, blocks: Sequence[Block]) -> int:
+        """How much of the Gram matrix's rank is the anchor's."""
+        is_varying = self.study.covariates.is_varying
+        return sum(int((~is_varying[block.columns]).sum()) for block in blocks) if self.study.fixed_effects else 0
+
+    def _kronecker_gram(self, blocks: Sequence[Block], grid_of: Callable[[Basis], Array]) -> Array:
+        """The Gram matrices of baseline columns, if each subject has the functions ``grid_of(basis)`` (· × T × M)."""
+        columns = np.concatenate([block.columns for block in blocks])
         bases = list(dict.fromkeys(block.basis for block in blocks))
         starts = dict(zip(bases, np.cumsum([0] + [basis.size for basis in bases]), strict=False))
         function = np.concatenate([np.tile(starts[basis] + np.arange(basis.size), len(c)) for c, basis in blocks])
-        repeats = np.concatenate([[basis.size] * len(c) for c, basis in blocks])
-        grid = np.hstack([self.whitened_grid(basis) for basis in bases])
+        repeats = np.concatenate([np.full(len(c), basis.size) for c, basis in blocks])
+        grid = np.concatenate([grid_of(basis) for basis in bases], axis=2)
         values = self.study.covariates.baseline[self.study.covariates.slot[columns]]
         between = (values @ values.T).repeat(repeats, axis=0).repeat(repeats, axis=1)
-        return between * (grid.T @ grid).take(function, axis=0).take(function, axis=1)
+        return between * (grid.swapaxes(1, 2) @ grid).take(function, axis=1).take(function, axis=2)
 
     def cross(self, blocks: Sequence[Block], outcomes: Array) -> Array:
         """Z'V⁻¹Y: features × K."""
-        weighted = self.working.precision(outcomes)
+        return self.transposed(blocks, self.working.precision(outcomes))
+
+    def transposed(self, blocks: Sequence[Block], weighted: Array) -> Array:
+        """Z'U: features × K."""
 
         def part(chunk: Chunk) -> Array:
             functions = {basis: self.functions(basis, chunk.rows) for basis in {block.basis for block in blocks}}

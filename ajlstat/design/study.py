@@ -67,7 +67,7 @@ class Study:
     Subject i has rows ``starts[i]:starts[i + 1]``, and is the block of the working covariance. Cluster c has
     subjects ``cluster_starts[c]:cluster_starts[c + 1]``, and is the independent unit: of the sandwich, of folds and
     of resamples. ``source`` numbers the clusters of the original study, so that copies of one, which are neighbours
-    in a resample, can be told. ``weights`` have mean 1.
+    in a resample, can be told. ``weights`` have mean 1. With ``fixed_effects``, each subject has a free level.
     """
 
     time: Array
@@ -79,6 +79,7 @@ class Study:
     covariates: Covariates
     terms: tuple[Term, ...]
     outcome_names: tuple[str, ...]
+    fixed_effects: bool = False
 
     @property
     def n_rows(self) -> int:
@@ -134,14 +135,6 @@ class Study:
     @cached_property
     def is_complete(self) -> bool:
         return bool(self.observed.all())
-
-    @cached_property
-    def rows_by_observed(self) -> list[Array]:
-        """The rows, in sets that have the same outcomes observed."""
-        observed = np.packbits(self.observed, axis=1).T
-        order = np.lexsort(observed)
-        changes = (observed[:, order[1:]] != observed[:, order[:-1]]).any(axis=0)
-        return np.split(order, np.flatnonzero(changes) + 1)
 
     @cached_property
     def term_starts(self) -> Array:

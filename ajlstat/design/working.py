@@ -1,46 +1,91 @@
-"""The working model of the errors: a weight for each cell and a covariance within subjects."""
+"""The working model of the errors: a weight for each cell, and for each outcome a covariance within subjects."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ajlstat.arrays import Array
+from ajlstat.arrays import Array, positions_by_value
 from ajlstat.covariance.protocol import Covariance, Visits, Whitener
-from ajlstat.covariance.structures import Independence
+from ajlstat.covariance.structures import independence
 from ajlstat.design.study import Study
 
 
 @dataclass(frozen=True)
 class Group:
-    """Outcomes with the same weights in every row. They are whitened alike, and so share a Gram matrix."""
+    """Outcomes with the same weights and covariance. They are whitened alike, and so share a Gram matrix."""
 
     outcomes: Array
     visits: Visits
     whitener: Whitener
 
 
+@dataclass(frozen=True, eq=False)
 class WorkingModel:
-    """A study's outcomes in `groups`, under a covariance.
+    """A study with each outcome's visits and covariance. Outcomes with equal weights share their `Visits`."""
 
-    ``weights`` (N × K) are 0 in a missing cell. By default they are the study's own, and visits are independent.
-    """
+    study: Study
+    visits: tuple[Visits, ...]
+    covariances: tuple[Covariance, ...]
 
-    def __init__(self, study: Study, covariance: Covariance | None = None, weights: Array | None = None) -> None:
-        self.study, self.covariance = study, covariance or Independence()
+    @staticmethod
+    def independent(study: Study, weights: Array | None = None) -> WorkingModel:
+        """Independent visits. ``weights`` (N × K) are 0 in a missing cell, and by default the study's own."""
         by_outcome = study.observed.T * study.weights if weights is None else weights.T
-        members: dict[bytes, list[int]] = {}
-        for outcome, own in enumerate(by_outcome):
-            members.setdefault(own.tobytes(), []).append(outcome)
-        self.groups: list[Group] = []
-        self.group_of = np.empty(study.n_outcomes, dtype=int)
-        for position, outcomes in enumerate(members.values()):
-            visits = Visits(study.time, study.starts, by_outcome[outcomes[0]].copy())
-            self.groups.append(Group(np.array(outcomes), visits, self.covariance.whitener(visits)))
-            self.group_of[outcomes] = position
+        shared: dict[bytes, Visits] = {}
+        visits = tuple(
+            shared.setdefault(own.tobytes(), Visits(study.time, study.starts, own.copy(), study.fixed_effects))
+            for own in by_outcome
+        )
+        return WorkingModel(study, visits, (independence(visits[0]),) * len(visits))
+
+    def under(self, covariances: Sequence[Covariance]) -> WorkingModel:
+        return replace(self, covariances=tuple(covariances))
+
+    def only(self, outcomes: list[int]) -> WorkingModel:
+        """The working model of some of the outcomes."""
+        if len(outcomes) == self.study.n_outcomes:
+            return self
+        names = tuple(self.study.outcome_names[k] for k in outcomes)
+        study = replace(self.study, outcomes=self.study.outcomes[:, outcomes], outcome_names=names)
+        return WorkingModel(
+            study, tuple(self.visits[k] for k in outcomes), tuple(self.covariances[k] for k in outcomes)
+        )
+
+    @cached_property
+    def groups(self) -> list[Group]:
+        members = positions_by_value(zip(self.visits, self.covariances, strict=True))
+        return [
+            Group(np.array(ks), visits, covariance.whitener(visits)) for (visits, covariance), ks in members.items()
+        ]
+
+    @cached_property
+    def group_of(self) -> Array:
+        """Each outcome's position in `groups`."""
+        positions = np.empty(len(self.visits), dtype=int)
+        for position, group in enumerate(self.groups):
+            positions[group.outcomes] = position
+        return positions
+
+    @property
+    def is_independent(self) -> bool:
+        """Whether W is diagonal."""
+        return not self.study.fixed_effects and all(covariance.is_independent for covariance in self.covariances)
+
+    @property
+    def informative(self) -> Array:
+        """N × K: the cells that whitening does not take to 0."""
+        if not self.study.fixed_effects:
+            return self.study.observed
+        return np.column_stack([visits.informative for visits in self.visits])
+
+    @cached_property
+    def counts(self) -> Array:
+        """Each outcome's informative cells."""
+        return np.array([visits.n_informative for visits in self.visits])
 
     @property
     def log_determinant(self) -> float:
@@ -49,12 +94,12 @@ class WorkingModel:
 
     @cached_property
     def is_balanced(self) -> bool:
-        """Whether all subjects and outcomes have the same times and weights, and so one block of V."""
+        """Whether all subjects have the same times and weights, so that each group has one block of V."""
         study = self.study
-        if len(self.groups) > 1 or (study.visits != study.visits[0]).any():
+        if (study.visits != study.visits[0]).any():
             return False
-        grids = (values.reshape(study.n_subjects, -1) for values in (study.time, self.groups[0].visits.weights))
-        return all((grid == grid[0]).all() for grid in grids)
+        values = [study.time, *(visits.weights for visits in set(self.visits))]
+        return all((grid == grid[0]).all() for grid in (each.reshape(study.n_subjects, -1) for each in values))
 
     def whiten(self, outcomes: Array) -> Array:
         """Each column of an N × K matrix times its own outcome's W."""
@@ -71,3 +116,11 @@ class WorkingModel:
         for group in self.groups:
             values[:, group.outcomes] = apply(group.whitener, values[:, group.outcomes])
         return values
+
+    def subject_means(self, values: Array) -> Array:
+        """Each subject's weighted mean of each column of an N × K matrix: n × K, and NaN if it has no such cell."""
+        weights, starts = np.column_stack([visits.weights for visits in self.visits]), self.study.starts[:-1]
+        sums, totals = (
+            np.add.reduceat(np.where(weights > 0, each, 0.0), starts) for each in (weights * values, weights)
+        )
+        return np.divide(sums, totals, out=np.full(sums.shape, np.nan), where=totals > 0)

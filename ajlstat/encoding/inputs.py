@@ -10,56 +10,61 @@ import numpy as np
 import pandas as pd
 
 from ajlstat.encoding.recipe import Recipe
+from ajlstat.encoding.roles import Roles
 from ajlstat.errors import DataError
 from ajlstat.formula.expression import column_factor
 from ajlstat.formula.options import TermOptions
 from ajlstat.formula.parse import parse
 from ajlstat.formula.terms import INTERCEPT, Formula, TermSpec, assemble
-from ajlstat.tables.table import Tables, as_frame, same_index
+from ajlstat.tables.table import Table, Tables, as_frame, same_index
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """A formula, its tables, and the names of the time and weights columns in them."""
+    """A formula, its tables, the columns that have a role in them, and whether subjects have fixed effects."""
 
     formula: Formula
     tables: Tables
     time: str
     weights: str | None
+    clusters: str | None = None
+    fixed_effects: bool = False
 
 
-def from_formula(
-    text: str, data: Any, context: Mapping[str, Any], *, time: Any, groups: Any, baseline: Any, weights: Any
-) -> Inputs:
-    frame, (time, groups, weights) = _with_roles(as_frame(data), time, groups, weights)
-    tables = Tables(frame, baseline, groups)
-    for name in filter(None, (time, groups)):
-        tables.visits.column(name)
+def from_formula(text: str, data: Any, baseline: Any, roles: Roles, context: Mapping[str, Any]) -> Inputs:
+    frame, named = roles.named_in(as_frame(data))
+    tables = _tables(frame, baseline, named)
     levels = tables.visits.levels
-    formula = parse(text, tables.names | dict.fromkeys(levels), [time, groups, weights, *levels], context)
-    return Inputs(formula, tables, time, weights)
+    formula = parse(text, tables.names | dict.fromkeys(levels), [*named.columns, *levels], context)
+    return Inputs(formula, tables, named.time, named.weights, named.clusters, named.fixed_effects)
 
 
-def from_matrices(endog: Any, exog: Any, *, time: Any, groups: Any, baseline: Any, weights: Any) -> Inputs:
+def _tables(frame: pd.DataFrame, baseline: Any, roles: Roles) -> Tables:
+    holders = [Table(frame)] if baseline is None else [Table(frame), Table(baseline, "baseline")]
+    for name in (roles.time, *roles.groups):
+        holders[0].column(name)
+    return Tables(frame, baseline, roles.keys(holders))
+
+
+def from_matrices(endog: Any, exog: Any, baseline: Any, roles: Roles) -> Inputs:
     """Each column of ``exog`` is a term, or each term of a patsy matrix. So is each column of ``baseline``."""
-    index = same_index({"endog": endog, "exog": exog, "time": time, "groups": groups, "weights": weights})
+    index = same_index({"endog": endog, "exog": exog, **vars(roles)})
     outcomes = matrix_frame(endog, "y")
     covariates = outcomes.iloc[:, :0] if exog is None else matrix_frame(exog, "x")
     if len(covariates) != len(outcomes):
         raise DataError(f"endog has {len(outcomes):,} rows and exog {len(covariates):,}. They must match.")
     frame = pd.concat([outcomes.reset_index(drop=True), covariates.reset_index(drop=True)], axis=1)
-    frame, roles = _with_roles(frame if index is None else frame.set_axis(index), time, groups, weights)
-    time, groups, weights = roles
-    tables = Tables(frame, baseline, groups)
+    frame, named = roles.named_in(frame if index is None else frame.set_axis(index))
+    tables = _tables(frame, baseline, named)
     specs = _patsy_terms(exog.design_info) if hasattr(exog, "design_info") else []
-    spent = {*outcomes.columns, *roles, *(covariates.columns if specs else ())}
+    spent = {*outcomes.columns, *named.columns, *(covariates.columns if specs else ())}
     # The column of ones that patsy or statsmodels' add_constant puts there is the intercept curve's.
     spent.update(n for n in (INTERCEPT, "const") if n in covariates and np.all(covariates[n].isin([1])))
     specs += [TermSpec(n, (column_factor(n),), TermOptions()) for n in tables.names if n not in spent]
     right = " + ".join(spec.label for spec in specs)
     text = f"{' + '.join(outcomes.columns)} ~ {f'tv({right})' if specs else '1'}"
     formula = assemble(text, tuple(map(column_factor, outcomes.columns)), [(True, spec) for spec in specs])
-    return Inputs(formula, tables, time, weights)
+    return Inputs(formula, tables, named.time, named.weights, named.clusters, named.fixed_effects)
 
 
 def _patsy_terms(design_info: Any) -> list[TermSpec]:
@@ -125,25 +130,3 @@ def matrix_frame(matrix: Any, letter: str) -> pd.DataFrame:
         numbered = [f"{letter}{number + 1}" for number in frame.columns]
         return frame.set_axis(["y"] if numbered == ["y1"] else numbered, axis=1)
     return frame.set_axis([str(name) for name in frame.columns], axis=1)
-
-
-def _with_roles(frame: pd.DataFrame, time: Any, groups: Any, weights: Any) -> tuple[pd.DataFrame, list[Any]]:
-    """Names for the time, groups and weights. One given as values joins a shallow copy of the frame."""
-    if time is None:
-        raise DataError("time must name the column of visit times.")
-    names: list[Any] = []
-    for role, given in (("time", time), ("groups", groups), ("weights", weights)):
-        if given is None or np.ndim(given) == 0:
-            names.append(None if given is None else str(given))
-            continue
-        if np.ndim(given) != 1 or len(given) != len(frame):
-            raise DataError(f"{role} must be one column name, or one value for each of the {len(frame):,} rows.")
-        same_index({"data": frame, role: given})
-        name = getattr(given, "name", None) or role
-        values = pd.Series(given.array if isinstance(given, pd.Series) else given).set_axis(frame.index)
-        if name in frame.columns and not values.equals(frame[name]):
-            name = f"({role})"
-        frame = frame.copy(deep=False)
-        frame[name] = values.array
-        names.append(str(name))
-    return frame, names

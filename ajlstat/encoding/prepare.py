@@ -20,8 +20,9 @@ from ajlstat.encoding.terms import TermEncoder
 from ajlstat.errors import DataError, FormulaError, check_choice, counted, listing, warn
 from ajlstat.formula.syntax import without_quotes
 from ajlstat.formula.terms import TermSpec
-from ajlstat.tables.columns import is_single_precision, lookalikes, read_labels, read_numbers
+from ajlstat.tables.columns import read_numbers
 from ajlstat.tables.rows import canonical_order, check_finite, check_weights, generic_numbers, usable_rows
+from ajlstat.tables.subjects import by_cluster, nested, note_shared_labels, read_clusters, read_subjects
 from ajlstat.tables.table import Tables
 from ajlstat.tables.timescale import TimeScale
 from ajlstat.tables.variables import Variables
@@ -38,6 +39,9 @@ class Description:
     labels: tuple[str, ...]
     n_rows: int
     n_subjects: int
+    clusters: str | None
+    n_clusters: int
+    fixed_effects: bool
     n_dropped_rows: int
     n_missing_cells: tuple[int, ...]
     notes: tuple[str, ...]
@@ -63,12 +67,12 @@ def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any]) -> Pre
     notes: list[str] = []
     variables = Variables(tables, notes)
     scale, axis = TimeScale.learn(tables.visits.column(time), time, notes)
-    subject = _subjects(tables, notes)
+    subject, subject_gaps = read_subjects(tables, notes)
     row_weights = np.ones(len(axis)) if weights is None else _weights(weights, tables, notes)
     variables.read_complete_floats(dict.fromkeys(spec.factors[0].variables[0] for spec in formula.terms[1:]))
     specs, empty, covariate_gaps = _split_off_empty(formula.terms, variables, missing == "raise")
 
-    gaps = [(time, np.isnan(axis)), (str(tables.groups), subject < 0), (str(weights), np.isnan(row_weights))]
+    gaps = [(time, np.isnan(axis)), *subject_gaps, (str(weights), np.isnan(row_weights))]
     rows = usable_rows([*gaps, *covariate_gaps.items()], tables, missing == "raise", notes)
     names = [outcome.label for outcome in formula.outcomes]
     outcomes = np.column_stack(
@@ -81,32 +85,48 @@ def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any]) -> Pre
     check_finite(row_weights[rows], str(weights), rows, tables)
     check_weights(row_weights[rows], str(weights), rows, tables)
 
+    subject, n_shared_labels = subject[rows], 0
+    cluster = subject if inputs.clusters is None else read_clusters(tables, inputs.clusters, rows, notes)
+    if inputs.clusters is not None:
+        subject, n_shared_labels = nested(subject, cluster)
     order = canonical_order(
-        subject[rows], axis[rows], outcomes, lambda: _fingerprint(specs, variables, rows) + row_weights[rows]
+        subject, axis[rows], outcomes, lambda: _fingerprint(specs, variables, rows) + row_weights[rows]
     )
+    if inputs.clusters is not None:
+        order = order[by_cluster(cluster[order])]
     rows, outcomes = rows[order], outcomes[order]
-    starts = np.append(np.flatnonzero(np.diff(subject[rows], prepend=-1)), len(rows))
+    starts = _starts(subject[order])
+    cluster_starts = _starts(cluster[order][starts[:-1]])
+    note_shared_labels(tables, rows, axis[rows], starts, notes)
+    if inputs.fixed_effects:
+        _check_fixed_effects(outcomes, starts, names)
     row_weights = row_weights[rows] / row_weights[rows].mean()
     specs = [_with_breaks_on_axis(spec, scale, axis[rows]) if spec.options.breaks else spec for spec in specs]
-    encoder = TermEncoder(variables, rows, starts, row_weights, context)
-    terms, covariates, recipes = encoder.encode(specs)
+    encoder = TermEncoder(variables, rows, row_weights, context, starts=starts, cluster_starts=cluster_starts)
+    terms, covariates, recipes = encoder.encode(specs, fixed_effects=inputs.fixed_effects)
     for reason, labels in {"missing in every row": empty, **encoder.set_aside}.items():
         if labels:
             notes.append(f"Set aside as {reason}: {listing(labels)}.")
     notes = _condensed(notes)
     for note in notes:
         warn(note.replace("\n", " "))
+    if n_shared_labels:
+        notes.append(
+            f"{counted(n_shared_labels, 'label')} of {listing(tables.groups)} stand in more than one cluster of "
+            f"{inputs.clusters!r}, and count as another subject in each."
+        )
 
     study = Study(
         time=axis[rows],
         starts=starts,
-        cluster_starts=np.arange(len(starts)),
-        source=np.arange(len(starts) - 1),
+        cluster_starts=cluster_starts,
+        source=np.arange(len(cluster_starts) - 1),
         outcomes=outcomes,
         weights=row_weights,
         covariates=covariates,
         terms=terms,
         outcome_names=tuple(names),
+        fixed_effects=inputs.fixed_effects,
     )
     functions = {name for coding in encoder.codings.values() for name in coding.factor.functions}
     recipe = Recipe(scale, tables.groups, encoder.codings, recipes, Context({f: context[f] for f in functions}))
@@ -116,12 +136,31 @@ def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any]) -> Pre
         labels=tuple(spec.label for spec in formula.terms),
         n_rows=len(rows),
         n_subjects=study.n_subjects,
+        clusters=inputs.clusters,
+        n_clusters=study.n_clusters,
+        fixed_effects=inputs.fixed_effects,
         n_dropped_rows=len(axis) - len(rows),
         n_missing_cells=tuple(np.isnan(outcomes).sum(axis=0).tolist()),
         # A note's second line names subjects. That is for the warning alone: summaries and files get passed on.
         notes=tuple(note.partition("\n")[0] for note in notes),
     )
     return Prepared(study, recipe, description, rows, tables.visits.frame.index)
+
+
+def _starts(codes: Array) -> Array:
+    """Where each run of equal codes starts, and then their length."""
+    return np.append(np.flatnonzero(np.diff(codes, prepend=-1)), len(codes))
+
+
+def _check_fixed_effects(outcomes: Array, starts: Array, names: list[str]) -> None:
+    if len(starts) == 2:
+        raise DataError("fixed_effects=True needs several subjects: the intercept is already one subject's level.")
+    changes = np.fmax.reduceat(outcomes, starts[:-1]) > np.fmin.reduceat(outcomes, starts[:-1])
+    if steady := [name for name, own in zip(names, changes.T, strict=True) if not own.any()]:
+        raise DataError(
+            f"The outcome {listing(steady)} never changes within a subject, so fixed_effects=True leaves nothing to "
+            "explain. Leave that option out."
+        )
 
 
 def _condensed(notes: list[str], most: int = 3) -> list[str]:
@@ -133,29 +172,6 @@ def _condensed(notes: list[str], most: int = 3) -> list[str]:
         if len(alike) > most + 1:
             alike[most - 1 :] = [f"{alike[most - 1]} ({len(alike) - most:,} more notes like this are not shown.)"]
     return [note for alike in kinds.values() for note in alike]
-
-
-def _subjects(tables: Tables, notes: list[str]) -> Array:
-    if tables.groups is None:
-        return np.zeros(len(tables.visits), dtype=int)
-    name, column = tables.groups, tables.visits.column(tables.groups)
-    if column.dtype.kind == "f" and (column.abs() >= 2.0 ** (24 if is_single_precision(column) else 53)).any():
-        raise DataError(
-            f"The subjects {name!r} are floats too large to keep their last digits, so that some may have merged. "
-            "Read that column as text."
-        )
-    subject = read_labels(column, name)
-    if twins := lookalikes(subject.categories):
-        notes.append(
-            f"Some subjects of {name!r} differ only by case or outer spaces. They are kept apart; merge them if "
-            f"they are the same.\nThey are {listing(twins, 6)}."
-        )
-    if tables.has_unlinked and len(absent := subject[tables.link < 0].dropna().unique()):
-        notes.append(
-            f"baseline lacks {counted(len(absent), 'subject')} of {name!r}, so their baseline covariates count as "
-            f"missing.\nThey are {listing(sorted(absent))}."
-        )
-    return np.asarray(subject.codes, dtype=int)
 
 
 def _weights(name: str, tables: Tables, notes: list[str]) -> Array:

@@ -110,7 +110,7 @@ class Recipe:
     """How to get from tables to the time axis and each term's columns."""
 
     time: TimeScale
-    groups: str | None
+    groups: tuple[str, ...]
     codings: dict[str, Coding]
     terms: dict[str, TermRecipe]
     context: Context = field(default_factory=Context)

@@ -46,10 +46,18 @@ class TermEncoder:
     """Encodes terms on the study's sorted ``rows``, where subject i starts at ``starts[i]``."""
 
     def __init__(
-        self, variables: Variables, rows: Array, starts: Array, weights: Array, context: Mapping[str, Any]
+        self,
+        variables: Variables,
+        rows: Array,
+        weights: Array,
+        context: Mapping[str, Any],
+        *,
+        starts: Array,
+        cluster_starts: Array,
     ) -> None:
         self.variables, self.rows, self.starts, self.context = variables, rows, starts, context
         self.visits, self.first_rows = np.diff(starts), rows[starts[:-1]]
+        self.cluster_starts = cluster_starts
         # In tv(.:trt), every term has the factor that the last one had.
         self._values = lru_cache(limits.MAX_CROSSED_FACTORS)(self._learn)
         self.row_share = weights / weights.sum()
@@ -58,7 +66,9 @@ class TermEncoder:
         self.found: dict[frozenset[str], _Encoded] = {}
         self.set_aside: dict[str, list[str]] = defaultdict(list)
 
-    def encode(self, specs: list[TermSpec]) -> tuple[tuple[Term, ...], Covariates, dict[str, TermRecipe]]:
+    def encode(
+        self, specs: list[TermSpec], *, fixed_effects: bool
+    ) -> tuple[tuple[Term, ...], Covariates, dict[str, TermRecipe]]:
         """The terms that stay (the first of ``specs`` is the intercept), their columns, and their recipes."""
         spanned: set[frozenset[str]] = {frozenset()}
         ordinary = [spec for spec in specs if not spec.made_of and self.variables.is_ordinary(spec.factors)]
@@ -81,7 +91,11 @@ class TermEncoder:
             scale=np.ones(1),
         )
         encoded = [self.found.pop(spec.key) for spec in specs[1:] if spec.key in self.found]
+        if fixed_effects:
+            encoded = self._without_absorbed(encoded)
         encoded = [intercept, *self._without_duplicates(encoded)]
+        for term in encoded[1:]:
+            self._note_lone_columns(term)
         recipes = {term.spec.label: term.recipe for term in encoded[1:]}
         return _terms(encoded), _covariates(encoded, len(self.rows)), recipes
 
@@ -215,6 +229,33 @@ class TermEncoder:
                 f"In one subject only, {label!r} has the level {listing(lone)}, so its effect cannot be told "
                 "from that subject's own. Merge it with another level."
             )
+
+    def _note_lone_columns(self, term: _Encoded) -> None:
+        """Note a numeric column that has one value in all but one cluster. A factor's levels have their own note."""
+        if len(self.cluster_starts) <= 3 or any(
+            self.codings[label].levels is not None for label in term.recipe.factors
+        ):
+            return
+        firsts = (self.starts[self.cluster_starts] if term.is_varying else self.cluster_starts)[:-1]
+        for name, values in zip(term.names, term.values, strict=True):
+            # Two of any three clusters have the common value, if there is one. Most columns end here.
+            lowest, common, highest = sorted(values[firsts[:3]].tolist())
+            if common in (lowest, highest) and np.logical_or.reduceat(values != common, firsts).sum() == 1:
+                self.variables.notes.append(
+                    f"In one {self._unit} only, {name!r} differs from its usual value, so its effect cannot be told "
+                    f"from that {self._unit}'s own. Its error assumes that the others vary as that one would."
+                )
+
+    @property
+    def _unit(self) -> str:
+        return "subject" if len(self.cluster_starts) == len(self.starts) else "cluster"
+
+    def _without_absorbed(self, encoded: list[_Encoded]) -> list[_Encoded]:
+        absorbed = [
+            term.spec.label for term in encoded if not term.is_varying and term.spec.options.shape == "constant"
+        ]
+        self.set_aside["constant within subjects, and so part of their fixed effects"] += absorbed
+        return [term for term in encoded if term.is_varying or term.spec.options.shape != "constant"]
 
     def _without_duplicates(self, encoded: list[_Encoded]) -> list[_Encoded]:
         """Of terms with the same columns and shape, keep a forced one, else the first by name."""

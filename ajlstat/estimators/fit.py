@@ -45,6 +45,7 @@ class Fit:
     tuning: dict[str, Any]
     richer: Regression | None = None
     searched: tuple[str, ...] = ()
+    prespecified: tuple[str, ...] = ()
     notes: list[str] = field(default_factory=list)
 
 

@@ -16,25 +16,32 @@ from ajlstat.inference import criteria
 from ajlstat.inference.estimates import Estimates
 from ajlstat.inference.joint import joint_test
 from ajlstat.inference.report import Changepoint, Report, TermReport
-from ajlstat.inference.sandwich import MIN_CLUSTERS, Sandwich, sandwich
+from ajlstat.inference.sandwich import MIN_CLUSTERS, Sandwich, needs_the_model, sandwich
 
 
 def report(fit: Fit, cov_type: str, basis_size: int) -> Report:
     """Everything that is said of a fit. ``basis_size`` is the M by which HBIC counts the candidates."""
     regression, notes = fit.regression, list(fit.notes)
     design, study = regression.design, regression.design.study
-    if cov_type != "model" and study.n_clusters < MIN_CLUSTERS:
+    if cov_type != "model" and needs_the_model(study):
         cov_type = "model"
         notes.append(
             f"With {counted(study.n_clusters, 'subject')} there are too few for a sandwich, so standard errors "
             "are model-based: they hold only if the working covariance is right."
         )
+    elif study.n_clusters < study.n_subjects and cov_type == "model":
+        notes.append("Model-based errors take subjects as independent, and so ignore the clusters. CR2 does not.")
+    elif cov_type != "model" and study.n_clusters < MIN_CLUSTERS:
+        notes.append(
+            f"With {study.n_clusters} clusters, standard errors are rough and few effects can be shown. If the "
+            "clusters are only sites to adjust for, make them a factor of the formula instead."
+        )
     estimates, terms = _main_inference(fit, cov_type)
     richer = None
     if fit.richer is not None:
         # After the main sandwich is gone: each holds a row for every cluster.
-        rich, curves = sandwich(fit.richer, cov_type), fit.richer.curves
-        richer = Estimates.of(curves, rich)
+        rich, curves = sandwich(fit.richer, cov_type, ()), fit.richer.curves
+        richer = Estimates.of(curves, rich, study.outcome_moments[1])
         for term in regression.curves.terms:
             if term.basis.size == 1 and term.label in fit.searched:
                 varying = _pvalue_varying(rich, curves, curves.by_label[term.label])
@@ -42,7 +49,7 @@ def report(fit: Fit, cov_type: str, basis_size: int) -> Report:
     notes += _undetermined(estimates, study.outcome_names)
 
     scales = {term.label: study.covariates.scale[term.columns] for term in study.terms if term.label in terms}
-    mean, _ = study.outcome_moments
+    mean, whitened = study.outcome_moments[0], design.working.whiten(regression.residuals)
     spread, unexplained = (
         study.weights @ np.nan_to_num(study.outcomes - center) ** 2 for center in (mean, regression.fitted)
     )
@@ -55,8 +62,11 @@ def report(fit: Fit, cov_type: str, basis_size: int) -> Report:
         searched=fit.searched,
         terms=terms,
         changepoints=tuple(_changepoint(found, estimates, study, scales) for found in fit.changes),
-        covariance=design.working.covariance,
-        outcome_covariance=criteria.outcome_covariance(study, design.working.whiten(regression.residuals)),
+        covariances=design.working.covariances,
+        outcome_covariance=criteria.outcome_covariance(design.working, whitened),
+        error_sd=criteria.deviations(
+            design.working, whitened, sum(fit.n_params.values()) / study.n_outcomes - study.fixed_effects
+        ),
         llf=criteria.log_likelihood(design, regression.residuals) if fit.loss == "squared" else np.nan,
         df_model=sum(fit.n_params.values()) + fit.n_searched_breaks + criteria.n_covariance_parameters(design),
         n_candidates=criteria.n_candidates(study, basis_size),
@@ -69,12 +79,14 @@ def report(fit: Fit, cov_type: str, basis_size: int) -> Report:
 
 
 def _main_inference(fit: Fit, cov_type: str) -> tuple[Estimates, dict[str, TermReport]]:
-    main, curves, terms = sandwich(fit.regression, cov_type), fit.regression.curves, {}
+    main, curves, terms = sandwich(fit.regression, cov_type, fit.prespecified), fit.regression.curves, {}
     for term in curves.terms:
         effect, varying = joint_test(main, curves.coefficients, term.rows), _pvalue_varying(main, curves, term)
         shape, n_params = fit.shapes[term.label], fit.n_params[term.label]
-        terms[term.label] = TermReport(shape, n_params, effect.statistic, effect.pvalue, varying)
-    return Estimates.of(curves, main), terms
+        terms[term.label] = TermReport(
+            shape, n_params, effect.statistic, effect.pvalue, varying, effect.numerator, effect.denominator
+        )
+    return Estimates.of(curves, main, fit.regression.design.study.outcome_moments[1]), terms
 
 
 def _pvalue_varying(covariance: Sandwich, curves: Curves, term: TermCurves) -> float:

@@ -1,4 +1,4 @@
-"""Whether whitening and independence estimate the same curves: a Hausman test by cluster."""
+"""Notes on what the fit assumes and the data dispute. Each names only causes that the study's layout allows."""
 
 from __future__ import annotations
 
@@ -6,51 +6,147 @@ from dataclasses import replace
 
 import numpy as np
 
-from ajlstat.design.curves import Regression
-from ajlstat.design.products import Design
+from ajlstat.arrays import Array
+from ajlstat.basis.functions import Basis
+from ajlstat.covariance.structures import independence
+from ajlstat.design.curves import Curves, Regression, TermCurves
+from ajlstat.design.products import Block, Design
+from ajlstat.design.study import Study
 from ajlstat.design.working import WorkingModel
 from ajlstat.errors import listing
+from ajlstat.inference.criteria import fits_exactly
 from ajlstat.inference.joint import joint_test
 from ajlstat.inference.sandwich import MIN_CLUSTERS, sandwich
 from ajlstat.linalg import inverse_root
 
-_LEVEL = 0.01
+# Each is over all the terms that are tested.
+_WITHIN_LEVEL, _WHITENING_LEVEL = 0.05, 0.01
 # Differences within this many standard errors are not worth a note, however consistent.
 _NEGLIGIBLE = 0.5
+# A column whose subject means vary less than this part of it compares no subjects with each other.
+_MIN_BETWEEN_SHARE = 1e-6
 
 
-def disagreement_note(regression: Regression) -> list[str]:
-    """A note that names the terms on which the two disagree by more than chance, if any do."""
-    study, blocks = regression.design.study, regression.blocks
-    if regression.design.working.covariance.is_independent or study.n_clusters < MIN_CLUSTERS:
+def assumption_notes(regression: Regression) -> list[str]:
+    study = regression.design.study
+    if study.n_clusters < MIN_CLUSTERS or fits_exactly(study, regression.residuals).all():
         return []
-    if (np.nanmax(np.abs(regression.residuals), axis=0) < 1e-6 * study.outcome_moments[1]).all():
-        return []
-    design = Design(WorkingModel(study))
+    notes, confounded = [], _differing_within(regression)
+    if confounded:
+        notes.append(
+            f"The effect of {listing(confounded)} is not the same within subjects as between them, so the estimate "
+            "is a mixture of the two. With fixed_effects=True it comes from changes within subjects alone, which "
+            "lasting differences between them cannot confound."
+        )
+    if labels := _moved_by_whitening(regression, confounded):
+        notes.append(
+            f"The working covariance changes the estimate of {listing(labels)} by more than chance. "
+            f"{_causes(regression)}"
+        )
+    return notes
+
+
+def _varying_terms(regression: Regression) -> list[tuple[TermCurves, Block]]:
+    is_varying = regression.design.study.covariates.is_varying
+    pairs = zip(regression.curves.terms, regression.blocks, strict=True)
+    return [(term, block) for term, block in pairs if is_varying[block.columns].any()]
+
+
+def _refitted(design: Design, blocks: list[Block], residuals: Array) -> tuple[Array, Array, Array]:
+    """The Gram matrices of another design, the coefficients of these residuals on it, and what is left of them."""
     gram = design.gram(blocks)
-    shift = design.solve([inverse_root(part)[0] for part in gram], design.cross(blocks, regression.residuals))
-    residuals = regression.residuals - design.fitted(blocks, shift)
+    shift = design.solve([inverse_root(part)[0] for part in gram], design.cross(blocks, residuals))
+    return gram, shift, residuals - design.fitted(blocks, shift)
+
+
+def _differing_within(regression: Regression) -> list[str]:
+    """The changing terms whose subject means have an effect of their own, under independence (Mundlak 1978)."""
+    study, held = regression.design.study, regression.design.study.covariates
+    means = {}
+    for term, block in [] if study.fixed_effects else _varying_terms(regression):
+        own = np.add.reduceat(study.values(block.columns), study.starts[:-1]) / study.visits[:, None]
+        # A mean that only a few subjects differ in, as for a policy in one state, cannot be tested.
+        differ = (np.abs(own - np.median(own, axis=0)) ** 2 > _MIN_BETWEEN_SHARE).sum(axis=0)
+        if (differ >= MIN_CLUSTERS / 2).any():
+            means[term.label] = own[:, differ >= MIN_CLUSTERS / 2].T
+    if not means:
+        return []
+    added = np.vstack(list(means.values()))
+    covariates = replace(
+        held,
+        baseline=np.vstack([held.baseline, added]),
+        is_varying=np.append(held.is_varying, np.zeros(len(added), dtype=bool)),
+        slot=np.append(held.slot, len(held.baseline) + np.arange(len(added))),
+    )
+    intercept = regression.blocks[0].basis
+    constant = Basis("constant", intercept.lower, intercept.upper)
+    blocks = [*regression.blocks, Block(study.n_columns + np.arange(len(added)), constant)]
+    design = Design(WorkingModel.independent(replace(study, covariates=covariates)))
+    gram, shift, residuals = _refitted(design, blocks, regression.residuals)
+    curves = Curves(
+        (*regression.curves.terms, TermCurves("", ("",) * len(added), constant, len(shift) - len(added))), shift
+    )
+    wider = replace(
+        regression,
+        design=design,
+        blocks=blocks,
+        gram=gram,
+        to_reported=np.eye(len(shift)),
+        curves=curves,
+        residuals=residuals,
+        pinned=None,
+    )
+    errors, stops = sandwich(wider, "CR2"), len(shift) - len(added) + np.cumsum([len(own) for own in means.values()])
+    return [
+        label
+        for (label, own), stop in zip(means.items(), stops, strict=True)
+        if joint_test(errors, shift, slice(stop - len(own), stop)).pvalue < _WITHIN_LEVEL / len(means)
+    ]
+
+
+def _moved_by_whitening(regression: Regression, explained: list[str]) -> list[str]:
+    """The terms on which the fit and that under independence disagree: a Hausman test by cluster."""
+    working, blocks = regression.design.working, regression.blocks
+    # An effect that differs within and between subjects moves all others with it, and has its own note.
+    if explained or all(covariance.is_independent for covariance in working.covariances):
+        return []
+    design = regression.design.under([independence(working.visits[0])] * len(working.visits))
+    gram, shift, residuals = _refitted(design, blocks, regression.residuals)
     plain = sandwich(replace(regression, design=design, gram=gram, residuals=residuals), "CR1S")
     influence = sandwich(regression, "CR1S").influence
     difference = replace(plain, influence=np.subtract(plain.influence, influence, out=influence))
     shift, terms = regression.to_reported @ shift, regression.curves.terms
-    labels = [
-        term.label
-        for term in terms
-        if joint_test(plain, shift, term.rows).statistic > _NEGLIGIBLE**2
-        and joint_test(difference, shift, term.rows).pvalue < _LEVEL / len(terms)
+    tested = [
+        (term, block) for term, block in zip(terms, blocks, strict=True) if not _rests_on_few(working.study, block)
     ]
-    if not labels:
-        return []
-    varies = np.any([study.covariates.is_varying[block.columns].any() for block in blocks])
-    causes = "that dropout or the timing of visits depends on the outcomes (whitening corrects for that, if its "
-    causes += "covariance is right)"
-    if varies:
-        causes += (
-            ", or that a time-varying covariate responds to earlier outcomes or acts differently within and "
-            "between subjects (then prefer independence)"
-        )
     return [
-        f"Whitening and independence disagree by more than chance on {listing(labels)}. This suggests {causes}. "
-        "Compare with fit(cov_struct='independence')."
+        term.label
+        for term, _ in tested
+        if joint_test(plain, shift, term.rows).statistic > _NEGLIGIBLE**2
+        and joint_test(difference, shift, term.rows).pvalue < _WHITENING_LEVEL / len(terms)
     ]
+
+
+def _rests_on_few(study: Study, block: Block) -> bool:
+    """Whether a column marks so few clusters that a sandwich cannot show how its estimates vary."""
+    values = study.values(block.columns)
+    differs = np.logical_or.reduceat(np.abs(values - np.median(values, axis=0)) > 1e-9, study.cluster_rows[:-1])
+    return bool(((differs.sum(axis=0) > 0) & (differs.sum(axis=0) < MIN_CLUSTERS / 2)).any())
+
+
+def _causes(regression: Regression) -> str:
+    """What could make the working covariance matter in this study, each with its remedy."""
+    study, causes = regression.design.study, []
+    is_complete_panel = study.is_complete and (study.visits == len(study.distinct_times)).all()
+    if not is_complete_panel:
+        leave = any(group.visits.share_leaving > 0 for group in regression.design.working.groups)
+        causes.append(
+            f"{'Dropout' if leave else 'Which visits are seen'} may depend on earlier outcomes. This fit "
+            "allows for that as far as its covariance is right: see plot_diagnostics()."
+        )
+    if _varying_terms(regression):
+        causes.append(
+            "A changing covariate may act with a delay, or respond to earlier outcomes: add its lagged value."
+        )
+    causes.append("A curve may be too rigid for the data: free its shape.")
+    return " ".join(causes)

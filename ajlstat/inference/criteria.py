@@ -5,8 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from ajlstat.arrays import Array
+from ajlstat.covariance.protocol import n_parameters
 from ajlstat.design.products import Design
 from ajlstat.design.study import Study
+from ajlstat.design.working import WorkingModel
 from ajlstat.linalg import symmetric_power
 
 # An exact fit leaves rounding noise, which must not be taken for signal.
@@ -15,58 +17,72 @@ _MIN_RELATIVE_VARIANCE = 1e-10
 _MIN_PAIRWISE_EIGENVALUE = 0.01
 
 
-def outcome_covariance(study: Study, whitened: Array) -> Array:
+def outcome_covariance(working: WorkingModel, whitened: Array) -> Array:
     """The K × K covariance of whitened residuals; with missing cells, each pair's over the rows that have both."""
-    seen = study.observed.astype(float)
+    seen = working.informative.astype(float)
     products, squares = whitened.T @ whitened, (whitened**2).T @ seen
     correlation = products / np.maximum(np.sqrt(squares * squares.T), 1e-300)
     np.fill_diagonal(correlation, 1.0)
     # Pairwise estimates need not fit together; pull them towards independence until they do.
     lowest = np.linalg.eigvalsh(correlation)[0]
-    floor = 1e-9 if study.is_complete or lowest > 0 else _MIN_PAIRWISE_EIGENVALUE
+    floor = 1e-9 if working.study.is_complete or lowest > 0 else _MIN_PAIRWISE_EIGENVALUE
     if lowest < floor:
         pull = (floor - lowest) / (1 - lowest)
         correlation = (1 - pull) * correlation + pull * np.eye(len(correlation))
-    deviation = deviations(study, whitened, 0)
+    deviation = deviations(working, whitened, 0)
     return correlation * deviation * deviation[:, None]
 
 
-def deviations(study: Study, whitened: Array, n_fitted: int | Array) -> Array:
+def deviations(working: WorkingModel, whitened: Array, n_fitted: float | Array) -> Array:
     """Each outcome's residual standard deviation."""
-    variance = (whitened**2).sum(axis=0) / np.maximum(study.observed.sum(axis=0) - n_fitted, 1)
-    return np.sqrt(np.maximum(variance, _MIN_RELATIVE_VARIANCE * study.outcome_moments[1] ** 2))
+    variance = (whitened**2).sum(axis=0) / np.maximum(working.counts - n_fitted, 1)
+    return np.sqrt(np.maximum(variance, _MIN_RELATIVE_VARIANCE * working.study.outcome_moments[1] ** 2))
 
 
-def decorrelator(study: Study, whitened: Array, n_fitted: int | Array) -> Array:
+def decorrelator(working: WorkingModel, whitened: Array, n_fitted: int | Array) -> Array:
     """The K × K matrix that takes outcomes' standardised scores to independent ones of unit variance.
 
     Scores correlate less than residuals do where outcomes are seen in different rows. Whitened residuals
     are 0 in missing cells, so their plain products carry that attenuation.
     """
+    study = working.study
     unit = whitened / np.maximum(np.linalg.norm(whitened, axis=0), 1e-300)
     correlation = unit.T @ unit
     np.fill_diagonal(correlation, 1.0)
     # With few rows an outcome, a sample correlation matrix is too near singular to invert as it is.
     pull = min(1.0, study.n_outcomes / max(study.n_rows - np.max(n_fitted), 1)) ** 2 + 1e-9
     correlation = (1 - pull) * correlation + pull * np.eye(len(correlation))
-    return symmetric_power(correlation * study.repetition, -0.5) / deviations(study, whitened, n_fitted)[:, None]
+    return symmetric_power(correlation * study.repetition, -0.5) / deviations(working, whitened, n_fitted)[:, None]
 
 
 def log_likelihood(design: Design, residuals: Array) -> float:
     """Gaussian, under the design's working covariance and the residuals' own outcome covariance."""
-    study, whitened = design.study, design.working.whiten(residuals)
-    covariance = outcome_covariance(study, whitened)
-    deviance = design.working.log_determinant + np.log(2 * np.pi) * study.observed.sum()
-    for rows in study.rows_by_observed:
-        seen = study.observed[rows[0]]
+    working = design.working
+    whitened, informative = working.whiten(residuals), working.informative
+    covariance = outcome_covariance(working, whitened)
+    deviance = working.log_determinant + np.log(2 * np.pi) * working.counts.sum()
+    for rows in _equal_rows(informative):
+        seen = informative[rows[0]]
         factor, values = np.linalg.cholesky(covariance[seen][:, seen]), whitened[rows][:, seen]
         deviance += 2 * len(rows) * np.log(factor.diagonal()).sum() + ((values @ np.linalg.inv(factor).T) ** 2).sum()
     return float(-deviance / 2)
 
 
+def _equal_rows(marks: Array) -> list[Array]:
+    """The rows of a boolean matrix, in sets that are equal."""
+    keys = np.packbits(marks, axis=1).T
+    order = np.lexsort(keys)
+    return np.split(order, np.flatnonzero((keys[:, order[1:]] != keys[:, order[:-1]]).any(axis=0)) + 1)
+
+
+def fits_exactly(study: Study, residuals: Array) -> Array:
+    """For each outcome, whether its residuals are only rounding noise."""
+    return np.nanmax(residuals**2, axis=0) < _MIN_RELATIVE_VARIANCE * study.outcome_moments[1] ** 2
+
+
 def n_covariance_parameters(design: Design) -> int:
     n_outcomes = design.study.n_outcomes
-    return n_outcomes * (n_outcomes + 1) // 2 + design.working.covariance.n_parameters
+    return n_outcomes * (n_outcomes + 1) // 2 + sum(map(n_parameters, set(design.working.covariances)))
 
 
 def n_candidates(study: Study, basis_size: int) -> int:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +11,13 @@ from scipy import special
 from ajlstat.arrays import Array
 from ajlstat.basis.functions import Basis
 from ajlstat.design.curves import Curves
+from ajlstat.inference.freedom import Freedom
 from ajlstat.inference.sandwich import Sandwich
 from ajlstat.linalg import symmetric_power
 
 _DRAWS = 10_000
+# Of the error that a coefficient would have if the model explained nothing.
+_ROUNDING = 1e-9
 
 
 class Combination(NamedTuple):
@@ -40,42 +43,59 @@ class Combination(NamedTuple):
 class Estimates:
     """Curves with the covariance of their coefficients, ordered by outcome and then coefficient.
 
-    ``dof`` is q × K. ``null[k]`` is q × (directions that outcome k's rows leave open).
+    For each outcome k, ``freedom[k]`` gives degrees of freedom, and ``null[k]`` is q × (directions that its rows
+    leave open).
     """
 
     curves: Curves
     covariance: Array
-    dof: Array
+    freedom: tuple[Freedom, ...]
     null: tuple[Array, ...]
 
     @staticmethod
-    def of(curves: Curves, sandwich: Sandwich) -> Estimates:
-        return Estimates(curves, sandwich.covariance, sandwich.dof, tuple(sandwich.null))
+    def of(curves: Curves, sandwich: Sandwich, spread: Array) -> Estimates:
+        """A coefficient that is 0 with no error, up to rounding, becomes exactly so: their ratio would be noise.
+
+        ``spread`` is each outcome's standard deviation.
+        """
+        covariance = sandwich.covariance
+        rounding = _ROUNDING * spread * np.array([np.linalg.norm(part, axis=1) for part in sandwich.loadings]).T
+        errors = np.sqrt(covariance.diagonal()).reshape(len(spread), -1).T
+        is_zero = (np.abs(curves.coefficients) < rounding) & (errors < rounding)
+        covariance[is_zero.T.ravel()] = covariance[:, is_zero.T.ravel()] = 0.0
+        curves = replace(curves, coefficients=np.where(is_zero, 0.0, curves.coefficients))
+        return Estimates(curves, covariance, tuple(sandwich.freedom), tuple(sandwich.null))
+
+    @property
+    def size(self) -> int:
+        return len(self.curves.coefficients)
+
+    @property
+    def dof(self) -> Array:
+        """Of each coefficient: q × K."""
+        return np.column_stack([freedom.dof for freedom in self.freedom])
 
     def block(self, outcome: int, rows: Array) -> Array:
-        positions = outcome * len(self.dof) + rows
+        positions = outcome * self.size + rows
         return self.covariance[np.ix_(positions, positions)]
 
-    def combine(self, rows: Array, weights: Array) -> Combination:
-        """``weights @ coefficients[rows]``.
-
-        Its degrees of freedom are the harmonic mean of the coefficients' own, weighted by their share of
-        the variance.
-        """
-        value = weights @ self.curves.coefficients[rows]
-        se, dof = np.empty((2, *value.shape))
+    def _errors(self, rows: Array, weights: Array) -> Array:
+        se = np.empty((len(weights), len(self.null)))
         for k, null in enumerate(self.null):
-            covariance = self.block(k, rows)
-            se[:, k] = np.sqrt(np.maximum(((weights @ covariance) * weights).sum(axis=1), 0))
-            shares = weights**2 * covariance.diagonal() + 1e-300
-            dof[:, k] = shares.sum(axis=1) / (shares @ (1 / self.dof[rows, k]))
+            se[:, k] = np.sqrt(np.maximum(((weights @ self.block(k, rows)) * weights).sum(axis=1), 0))
             if null.size:
                 size = np.abs(weights).sum(axis=1)[:, None] * np.abs(null).max(axis=0)
                 se[(np.abs(weights @ null[rows]) > 1e-4 * size).any(axis=1), k] = np.nan
-        return Combination(value, se, dof)
+        return se
+
+    def combine(self, rows: Array, weights: Array) -> Combination:
+        """``weights @ coefficients[rows]``, each with its own degrees of freedom."""
+        variances = self.covariance.diagonal().reshape(-1, self.size)[:, rows]
+        dof = np.column_stack([own.of(rows, weights, part) for own, part in zip(self.freedom, variances, strict=True)])
+        return Combination(weights @ self.curves.coefficients[rows], self._errors(rows, weights), dof)
 
     def coefficients(self) -> Combination:
-        return self.combine(np.arange(len(self.dof)), np.eye(len(self.dof)))
+        return Combination(self.curves.coefficients, self._errors(np.arange(self.size), np.eye(self.size)), self.dof)
 
     def curve(self, label: str, column: int, times: Array) -> Combination:
         term = self.curves.by_label[label]

@@ -19,11 +19,13 @@ from ajlstat.linalg import inverse_root, symmetric_power
 
 
 class JointTest(NamedTuple):
-    """An F statistic, its p-value, and the ratio of the robust variance to the model's."""
+    """An F statistic, its p-value, the ratio of the robust variance to the model's, and the F's degrees of freedom."""
 
-    statistic: float
-    pvalue: float
-    design_effect: float
+    statistic: float = np.nan
+    pvalue: float = np.nan
+    design_effect: float = np.nan
+    numerator: float = np.nan
+    denominator: float = np.nan
 
 
 def joint_test(
@@ -37,7 +39,7 @@ def joint_test(
     # Standardising in two steps makes the result the same for any coding of the same hypothesis.
     common = inverse_root(contrast @ unit.mean(axis=0) @ contrast.T, reference)[0].T @ contrast
     if not len(common):
-        return JointTest(np.nan, np.nan, np.nan)
+        return JointTest()
     standardize = symmetric_power(common @ unit @ common.T, -0.5) @ common
     estimate = sandwich.decorrelator.T @ np.einsum("kab,bk->ka", standardize, coefficients[rows])
     influence = sandwich.influence[:, :, rows].swapaxes(0, 1) @ standardize.swapaxes(1, 2)
@@ -45,14 +47,18 @@ def joint_test(
 
     sizes = (influence**2).sum(axis=1)
     if not sizes.sum() > 0:
-        return JointTest(np.nan, np.nan, np.nan)
+        return JointTest()
     influence, shares = influence / np.sqrt(sizes.sum()), sizes / sizes.sum()
     products = influence @ influence.T if len(influence) < influence.shape[1] else influence.T @ influence
     # Leaving out each cluster's product with itself removes the bias of both squared estimates.
     own = (shares**2).sum() if sandwich.is_robust else 0.0
     numerator = np.clip((1 - own) / max((products**2).sum() - own, 1e-300), 1, influence.shape[1])
-    denominator = numerator / np.mean(1 / sandwich.dof[rows])
+    positions, tested = np.arange(len(coefficients))[rows], contrast[reference > 0]
+    variances = dict(zip(sandwich.freedom, unit.diagonal(0, 1, 2), strict=True))
+    each = {freedom: freedom.jointly(positions, tested, own) for freedom, own in variances.items()}
+    dof = 1 / np.mean([1 / each[freedom] for freedom in sandwich.freedom])
+    # The sandwich estimates the variance of each coefficient afresh, where the model scales them all by one estimate.
+    denominator = float(numerator * dof if sandwich.is_robust else dof)
     statistic = float((estimate**2).sum() / sizes.sum())
-    return JointTest(
-        statistic, float(special.fdtrc(numerator, denominator, statistic)), sizes.sum() / influence.shape[1]
-    )
+    pvalue = float(special.fdtrc(numerator, denominator, statistic))
+    return JointTest(statistic, pvalue, sizes.sum() / influence.shape[1], float(numerator), denominator)

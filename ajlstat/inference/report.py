@@ -15,11 +15,15 @@ from ajlstat.inference.estimates import Estimates
 
 @dataclass(frozen=True)
 class TermReport:
+    """A term's shape and tests. ``df_num`` and ``df_denom`` are the degrees of freedom of its F ``statistic``."""
+
     shape: str
     n_params: int
     statistic: float
     pvalue: float
     pvalue_varying: float
+    df_num: float = np.nan
+    df_denom: float = np.nan
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,7 +47,11 @@ class Changepoint:
 
 @dataclass(frozen=True, kw_only=True)
 class Report:
-    """A finished fit, with nothing in it per row or per subject."""
+    """A finished fit, with nothing in it per row or per subject.
+
+    ``outcome_covariance`` is by maximum likelihood. ``error_sd`` is the root of its diagonal, allowing for the
+    coefficients that were fitted, as REML does.
+    """
 
     method: str
     loss: str
@@ -53,8 +61,9 @@ class Report:
     searched: tuple[str, ...]
     terms: dict[str, TermReport]
     changepoints: tuple[Changepoint, ...]
-    covariance: Covariance
+    covariances: tuple[Covariance, ...]
     outcome_covariance: Array
+    error_sd: Array
     llf: float
     df_model: int
     n_candidates: int

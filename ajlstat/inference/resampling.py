@@ -20,9 +20,10 @@ def on_resamples(
 ) -> dict[int, T]:
     """A statistic on each bootstrap resample that allows it, by the resample's position. Failures are reported."""
     if study.n_clusters < MIN_CLUSTERS:
+        unit = "subjects" if study.n_clusters == study.n_subjects else "clusters"
         raise DataError(
-            f"The bootstrap resamples subjects, and needs at least {MIN_CLUSTERS}; there are {study.n_clusters}. "
-            "Use conf_band, whose errors are then model-based."
+            f"The bootstrap resamples {unit}, and needs at least {MIN_CLUSTERS}; there are {study.n_clusters}. "
+            "Use conf_band."
         )
     seeds = np.random.SeedSequence(check_integer("seed", seed, 0)).spawn(check_integer("n_boot", n_boot, 2))
     with progress_bar(progress, "Bootstrap", len(seeds)) as bar:

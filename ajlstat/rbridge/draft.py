@@ -11,6 +11,7 @@ import pandas as pd
 from ajlstat.arrays import Array
 from ajlstat.encoding.inputs import Inputs
 from ajlstat.encoding.prepare import prepare
+from ajlstat.encoding.roles import Roles
 from ajlstat.errors import DataError, FormulaError, suggestion
 from ajlstat.formula.expression import Factor
 from ajlstat.formula.options import ADJUSTER, term_options
@@ -26,8 +27,8 @@ from ajlstat.tables.timescale import TimeScale
 class Draft:
     """Until `model`, a factor's ``variables`` are the columns that it is computed from. None ever has code."""
 
-    def __init__(self, tables: RTables, formula: dict[str, Any], time: str, weights: str | None) -> None:
-        self.tables, self.time, self.weights = tables, time, weights
+    def __init__(self, tables: RTables, formula: dict[str, Any], roles: Roles) -> None:
+        self.tables, self.time, self.weights, self.clusters = tables, roles.time, roles.weights, roles.clusters
         self.sources: dict[str, Any] = formula["sources"]
         self.formula = self._assembled(formula)
         self.rows = self._rows_to_evaluate()
@@ -61,7 +62,7 @@ class Draft:
             return {}
         present, joined = self.tables.present, self.tables.joined
         used = ~np.isnan(TimeScale.learn(joined.visits.column(self.time), self.time, [])[1])
-        used &= present(name for name in (joined.groups, self.weights) if name is not None)
+        used &= present(name for name in (*joined.groups, self.weights) if name is not None)
         for term in self.formula.terms[1:]:
             parts = [present(factor.variables) for factor in term.factors]
             # A term with an empty factor is set aside, and costs no row.
@@ -70,7 +71,9 @@ class Draft:
         used &= np.logical_or.reduce([present(outcome.variables) for outcome in self.formula.outcomes])
         return {factor.label: used & present(factor.variables) for factor in computed}
 
-    def model(self, values: dict[str, dict[str, Any]], df: Any, degree: Any, knots: Any, missing: Any) -> AJL:
+    def model(
+        self, values: dict[str, dict[str, Any]], df: Any, degree: Any, knots: Any, missing: Any, fixed_effects: bool
+    ) -> AJL:
         """The model, given each expression's columns by name, on its `rows`."""
         computed, factors = {}, {}
         for label, rows in self.rows.items():
@@ -98,7 +101,8 @@ class Draft:
                 raise FormulaError(f"The outcome {outcome.label!r} must be one column of numbers. Recode it.")
         terms = tuple(replace(term, factors=tuple(map(final, term.factors))) for term in self.formula.terms)
         tables = Tables(*self.tables.extended(computed), self.tables.joined.groups)
-        inputs = Inputs(replace(self.formula, outcomes=outcomes, terms=terms), tables, self.time, self.weights)
+        formula = replace(self.formula, outcomes=outcomes, terms=terms)
+        inputs = Inputs(formula, tables, self.time, self.weights, self.clusters, fixed_effects)
         prepared = prepare(inputs, missing, {})
         self._check_rows(prepared.rows, tables)
         return model_from_prepared(prepared, df=df, degree=degree, knots=knots)
@@ -106,7 +110,7 @@ class Draft:
     def _check_names(self, computed: dict[str, Any]) -> None:
         read = {factor.label for term in self.formula.terms for factor in term.factors}
         read |= {outcome.label for outcome in self.formula.outcomes}
-        for name in (read - set(self.sources)) | {self.time, self.weights, self.tables.joined.groups}:
+        for name in (read - set(self.sources)) | {self.time, self.weights, self.clusters, *self.tables.joined.groups}:
             if name in computed:
                 raise FormulaError(f"{name!r} names both a column and an expression of the formula. Rename the column.")
 

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
 
+from ajlstat.encoding.roles import CLUSTERS_NEED_GROUPS, Roles
 from ajlstat.errors import AJLError, DataError
 from ajlstat.rbridge import frames, wire
 from ajlstat.rbridge.draft import Draft
@@ -67,15 +68,17 @@ def hand_over(results: AJLResults) -> dict[str, Any]:
     return {"fields": frames.describe(results), "token": _hold(results)}
 
 
-def _draft(formula: Any, data: Any, baseline: Any, time: str, groups: Any, weights: Any) -> dict[str, Any]:
-    draft = Draft(RTables(data, baseline, groups), formula, time, weights)
+def _draft(formula: Any, data: Any, baseline: Any, groups: Any, **others: Any) -> dict[str, Any]:
+    if groups is None and others["clusters"] is not None:
+        raise DataError(CLUSTERS_NEED_GROUPS)
+    roles = Roles(groups=(groups,) if isinstance(groups, str) else tuple(groups or ()), fixed_effects=False, **others)
+    keys = roles.keys([list(table["names"]) for table in (data, baseline) if table])
+    draft = Draft(RTables(data, baseline, keys), formula, roles)
     return draft.tables.positions(draft.rows) | {"token": _hold(draft)}
 
 
-def _fit(
-    draft: Draft, values: Any, regularized: bool, df: Any, degree: Any, knots: Any, missing: Any, **options: Any
-) -> dict[str, Any]:
-    model = draft.model(values, df, degree, knots, missing)
+def _fit(draft: Draft, values: Any, regularized: bool, **options: Any) -> dict[str, Any]:
+    model = draft.model(values, *(options.pop(name) for name in ("df", "degree", "knots", "missing", "fixed_effects")))
     return hand_over((model.fit_regularized if regularized else model.fit)(**options))
 
 

@@ -22,7 +22,7 @@ from ajlstat.tables.variables import Variables
 class RTables:
     """The visits and the baseline table, as R sent them."""
 
-    def __init__(self, data: dict[str, Any], baseline: dict[str, Any] | None, groups: str | None) -> None:
+    def __init__(self, data: dict[str, Any], baseline: dict[str, Any] | None, groups: tuple[str, ...]) -> None:
         self.data = wire.table(data["columns"], data["names"], _index(data))
         self.baseline = baseline and wire.table(baseline["columns"], baseline["names"], _index(baseline))
         self.joined = Tables(self.data, self.baseline, groups)

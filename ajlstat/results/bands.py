@@ -72,7 +72,7 @@ def contrast_frame(report: Report, catalog: Catalog, columns: Any, at: Any, minu
     parts = [part for part in parts if part[0] in report.terms]
 
     def combined(estimates: Estimates) -> Combination:
-        vector = np.zeros(len(estimates.dof))
+        vector = np.zeros(estimates.size)
         for label, column, weight in parts:
             term = estimates.curves.by_label[label]
             vector[term.column_rows(column)] += weight * sum(

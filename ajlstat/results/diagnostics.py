@@ -8,10 +8,12 @@ import numpy as np
 from scipy import special
 
 from ajlstat.arrays import Array
+from ajlstat.covariance.protocol import Covariance
 from ajlstat.design.study import Study
 from ajlstat.design.working import WorkingModel
 from ajlstat.inference.report import Report
 from ajlstat.results.catalog import Catalog
+from ajlstat.results.covariance import structure_label
 from ajlstat.results.figure import MAX_OUTCOMES, PLAIN, clip, label_time, panels, positions
 from ajlstat.results.sample import Sample
 
@@ -38,9 +40,26 @@ def _pairs(study: Study) -> tuple[Array, Array]:
     return np.concatenate(firsts), np.concatenate([first + step for first, step in zip(firsts, steps, strict=True)])
 
 
+def _draw_correlation(
+    panel: Any, study: Study, residuals: Array, covariance: Covariance, first: Array, second: Array
+) -> None:
+    """The correlation of these pairs of rows by their lag: in the residuals, and by the working covariance."""
+    spread = np.sqrt(covariance.variance(study.time))
+    scaled, lag = residuals * np.sqrt(study.weights) / spread, study.time[second] - study.time[first]
+    a, b = scaled[first], scaled[second]
+    (lags, products), squares = _binned(lag, a * b), _binned(lag, (a**2 + b**2) / 2)[1]
+    panel.plot(lags, products / np.maximum(squares, 1e-300), "o", markersize=4, label="residuals")
+    expected = covariance.between(study.time[first], study.time[second]) / (spread[first] * spread[second])
+    panel.plot(*_binned(lag, expected), ".-", color="C3", markersize=3, label=structure_label(covariance))
+    panel.legend(fontsize=8, frameon=False)
+
+
 def plot_diagnostics(sample: Sample, report: Report, catalog: Catalog) -> Any:
-    study, residuals, working = sample.prepared.study, sample.residuals, report.covariance
-    whitened = WorkingModel(study, working).whiten(residuals)
+    study, residuals = sample.prepared.study, sample.residuals
+    working = WorkingModel.independent(study).under(report.covariances)
+    whitened = working.whiten(residuals)
+    if study.fixed_effects:
+        residuals = residuals - working.subject_means(residuals)[study.subject]
     first, second = _pairs(study)
     figure, axes = panels(min(study.n_outcomes, MAX_OUTCOMES), 4, (3.0, 2.1))
     for k, (by_time, by_fit, quantiles, by_lag) in enumerate(axes):
@@ -52,28 +71,31 @@ def plot_diagnostics(sample: Sample, report: Report, catalog: Catalog) -> Any:
             panel.scatter(shown[0], own[dots], **_DOTS)
             panel.plot(shown[1], means, color="C3")
             panel.axhline(0, color="0.4", linewidth=0.6)
+        covariance, deviation = report.covariances[k], report.error_sd[k]
+        grid = np.unique(np.quantile(study.time[seen], np.linspace(0, 1, 100), method="nearest"))
+        for side in (-2, 2):
+            spread = side * deviation * np.sqrt(covariance.variance(grid))
+            by_time.plot(positions(catalog.time, grid), spread, color="C3", linestyle=":", linewidth=1)
         by_time.set_ylabel(clip(study.outcome_names[k], 26), **PLAIN)
         label_time(by_time, catalog.time)
         by_fit.set_xlabel("fitted value")
 
-        ranks = np.unique(np.linspace(0, len(seen) - 1, _MAX_POINTS).astype(int))
-        ordered = np.sort(whitened[seen, k])[ranks] / np.sqrt(report.outcome_covariance[k, k])
-        quantiles.scatter(special.ndtri((ranks + 0.5) / len(seen)), ordered, **_DOTS | {"alpha": 0.8})
+        innovations = np.sort(whitened[working.visits[k].informative, k]) / deviation
+        ranks = np.unique(np.linspace(0, len(innovations) - 1, _MAX_POINTS).astype(int))
+        quantiles.scatter(special.ndtri((ranks + 0.5) / len(innovations)), innovations[ranks], **_DOTS | {"alpha": 0.8})
         quantiles.axline((0, 0), slope=1, color="C3", linewidth=1)
         quantiles.set_xlabel("normal quantile")
 
         both = study.observed[first, k] & study.observed[second, k]
         if both.any():
-            scaled = own * np.sqrt(study.weights)
-            a, b, lag = (scaled[first[both]], scaled[second[both]], (study.time[second] - study.time[first])[both])
-            (lags, products), squares = _binned(lag, a * b), _binned(lag, (a**2 + b**2) / 2)[1]
-            by_lag.plot(lags, products / np.maximum(squares, 1e-300), "o", markersize=4, label="residuals")
-            grid = np.linspace(0, lags.max(), 100)
-            by_lag.plot(grid, working.correlation(np.zeros_like(grid), grid), color="C3", label="working")
-            if k == 0:
-                by_lag.legend(fontsize=8, frameon=False)
+            _draw_correlation(by_lag, study, own, covariance, first[both], second[both])
         by_lag.set_xlabel("time lag" if catalog.time.kind == "number" else "time lag (days)")
-    titles = ("Residuals over time", "Residuals against fit", "Whitened residuals", "Correlation within subjects")
+    titles = (
+        "Residuals over time, ± 2 working SD",
+        "Residuals against fit",
+        "Whitened residuals",
+        "Correlation within subjects",
+    )
     for panel, title in zip(axes[0], titles, strict=True):
         panel.set_title(title, fontsize=10)
     return figure

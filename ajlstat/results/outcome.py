@@ -136,7 +136,7 @@ class OutcomeResults:
         return ContrastResults(t=difference / se, sd=se, effect=matrix @ self.params.to_numpy(), df_denom=degrees)
 
     def wald_test(self, r_matrix: Any, scalar: bool = True) -> Any:
-        """Test all rows of a linear hypothesis at once, by F. Under CR2 and CR3 it has Hotelling's correction.
+        """Test all rows of a linear hypothesis at once, by F. Under CR2 and CR3 it is clubSandwich's HTZ.
 
         Parameters
         ----------
@@ -164,10 +164,12 @@ class OutcomeResults:
         """
         from statsmodels.stats.contrast import ContrastResults
 
-        matrix, difference, se, dof = self._constraints(r_matrix)
-        covariance = self._report.estimates.block(self._outcome, np.arange(len(self.params)))
+        matrix, difference, se, _ = self._constraints(r_matrix)
+        estimates, rows = self._report.estimates, np.arange(len(self.params))
+        covariance = estimates.block(self._outcome, rows)
         root = inverse_root(matrix @ covariance @ matrix.T)[0]
-        rank, denominator = np.linalg.matrix_rank(matrix), 1 / np.mean(1 / dof)
+        rank = np.linalg.matrix_rank(matrix)
+        denominator = estimates.freedom[self._outcome].jointly(rows, matrix, covariance.diagonal())
         statistic = ((root.T @ difference) ** 2).sum() / max(rank, 1)
         if self._report.cov_type in ("CR2", "CR3"):
             statistic, denominator = (statistic * (denominator - rank + 1) / denominator, denominator - rank + 1)

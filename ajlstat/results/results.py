@@ -18,6 +18,7 @@ from ajlstat.inference.report import TermReport
 from ajlstat.parallel import Progress
 from ajlstat.results.bands import band_frame, contrast_frame, curve_band
 from ajlstat.results.bootstrap import Bootstrap, bootstrap
+from ajlstat.results.covariance import working_covariance
 from ajlstat.results.fitted import Fitted
 from ajlstat.results.outcome import OutcomeResults
 from ajlstat.results.prediction import Prediction, predict
@@ -125,8 +126,8 @@ class AJLResults:
         -------
         pandas.DataFrame
             A row for each term: whether it is ``selected``, its ``shape`` and ``n_params``; the F ``statistic`` and
-            ``pvalue`` for no effect on any outcome at any time; and ``pvalue_varying``, for an effect that is constant
-            in time. A dropped term has the shape "zero", and no tests.
+            ``pvalue`` for no effect on any outcome at any time; ``pvalue_varying``, for an effect that is constant
+            in time; and the F's ``df_num`` and ``df_denom``. A dropped term has the shape "zero", and no tests.
 
         Examples
         --------
@@ -198,9 +199,19 @@ class AJLResults:
         Returns
         -------
         dict
-            Two visits d apart correlate by ``subject + serial * exp(-d / range)``. With ``noise`` the three shares sum
-            to 1. ``range`` is in the time's units (days, for dates and durations), and ``structure`` is the name.
-            ``outcomes`` is the covariance between outcomes at one visit of weight 1, where weights have mean 1.
+            ``by_outcome`` is a frame of each outcome's ``structure`` and parameters, NaN where it has none:
+
+            - ``sd``: of a visit of weight 1 in the middle of the times, where weights have mean 1.
+            - ``subject``, ``serial`` and ``noise``: shares of that variance. The serial parts of two visits d apart
+              correlate by ``exp(-d / range)``, in the time's units (days, for dates and durations).
+            - ``slope_sd``: of the subjects' slopes, for each unit of time. ``slope_correlation`` is with their
+              levels in the middle.
+            - ``scale_first`` and ``scale_last``: what all errors are multiplied by at the first and last time. The
+              scale is 1 in the middle, and its log is quadratic.
+
+            ``structure``, ``subject``, ``serial``, ``noise`` and ``range`` repeat the first outcome's. ``outcomes``
+            is the covariance between outcomes, by maximum likelihood where ``sd`` is by REML. ``by_visit`` has the
+            matrix of each outcome that is "unstructured", for which ``sd`` is the root of the mean variance.
 
         Examples
         --------
@@ -210,10 +221,7 @@ class AJLResults:
         >>> results.working_covariance["outcomes"].shape
         (2, 2)
         """
-        covariance = self._report.covariance
-        names = self._catalog.outcome_index
-        outcomes = pd.DataFrame(self._report.outcome_covariance, names, names, copy=True)
-        return {"structure": covariance.name, **covariance.shares(), "outcomes": outcomes}
+        return working_covariance(self._report, self._catalog)
 
     @property
     def tuning(self) -> dict[str, Any]:
@@ -280,7 +288,7 @@ class AJLResults:
 
     @property
     def dof(self) -> pd.DataFrame:
-        """The degrees of freedom of each t value: Satterthwaite's under CR2 and CR3.
+        """The degrees of freedom of each t value: Satterthwaite's under CR2, CR3 and model-based errors.
 
         Returns
         -------
@@ -552,7 +560,7 @@ class AJLResults:
     def bootstrap(
         self, n_boot: int = 200, *, seed: int = 0, n_jobs: int | None = None, progress: Progress = "auto"
     ) -> Bootstrap:
-        """Refit everything, selection included, on resampled subjects.
+        """Refit everything, selection included, on resampled subjects, or clusters if there are any.
 
         Parameters
         ----------
@@ -665,7 +673,7 @@ class AJLResults:
         -------
         matplotlib.figure.Figure
             For each outcome: residuals against time and against fitted values, a normal quantile plot after whitening,
-            and their correlation by time lag beside the working one.
+            and their correlation by time lag beside the working one. The first has the working spread too.
 
         Raises
         ------

@@ -6,20 +6,24 @@ from collections import defaultdict
 
 import numpy as np
 
+from ajlstat.arrays import positions_by_value
 from ajlstat.errors import counted
 from ajlstat.inference import criteria
 from ajlstat.inference.estimates import Combination
 from ajlstat.inference.report import Changepoint, Report
 from ajlstat.results.catalog import Catalog
+from ajlstat.results.covariance import by_outcome
 from ajlstat.results.render import WIDTH, AJLSummary, Section, shorten
 
 _MAX_OUTCOMES, _MAX_TERMS, _MAX_EFFECTS, _MAX_BREAKS = 8, 20, 20, 10
+_COVARIANCE_FIGURES = ("subject", "serial", "noise", "range", "slope SD / SD", "scale")
 
 
 def summarize(report: Report, catalog: Catalog, coefficients: Combination) -> AJLSummary:
     sections = [
         _overview(report, catalog),
         _outcomes(report, catalog),
+        _covariances(report, catalog),
         _terms(report, catalog),
         _constant_effects(report, catalog, coefficients),
         _changepoints(report, catalog),
@@ -34,6 +38,10 @@ def _number(value: float, digits: int = 4) -> str:
     return f"{value:.0f}" if 10**digits <= abs(value) < 1e7 else f"{value:#.{digits}g}".rstrip(".")
 
 
+def _dof(value: float) -> str:
+    return f"{value:.1f}" if value < 100 else f"{value:.0f}"
+
+
 def _pvalue(value: float) -> str:
     return "" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
 
@@ -43,14 +51,15 @@ def _left_out(count: int, noun: str, where: str) -> str:
 
 
 def _overview(report: Report, catalog: Catalog) -> Section:
-    data, covariance = catalog.description, report.covariance
+    data, structures = catalog.description, {covariance.name for covariance in report.covariances}
+    unit = "subject" if data.clusters is None else f"{shorten(data.clusters, 16)} ({data.n_clusters:,} clusters)"
     basis = report.estimates.curves.terms[0].basis
     hbic = criteria.hbic(report.llf, report.df_model, data.n_rows, report.n_candidates)
     left = [
         ("Method:", "AJL, selected and refitted" if report.method == "default" else "AJL, penalised"),
         ("Loss:", report.loss),
-        ("Working covariance:", covariance.name),
-        ("Standard errors:", "model-based" if report.cov_type == "model" else f"{report.cov_type}, by subject"),
+        ("Working covariance:", structures.pop() if len(structures) == 1 else "by outcome"),
+        ("Standard errors:", "model-based" if report.cov_type == "model" else f"{report.cov_type}, by {unit}"),
         (
             "Time:",
             f"{catalog.time.name}, {catalog.time.format(basis.lower, 4)} to {catalog.time.format(basis.upper, 4)}",
@@ -68,16 +77,44 @@ def _overview(report: Report, catalog: Catalog) -> Section:
     footer = ""
     if report.method != "default":
         footer = ", ".join(f"{name} = {report.tuning[name]:.4g}" for name in report.tuning if name.startswith("lambda"))
-    elif not covariance.is_independent:
-        footer = _error_variance(covariance.shares(), "" if catalog.time.kind == "number" else " days")
+    elif data.fixed_effects:
+        footer = "Subjects have fixed effects. The intercept is the average subject's, and baseline curves start at 0."
     return Section("", [], [[*a, *b] for a, b in zip(left, right, strict=True)], "lllr", footer)
 
 
-def _error_variance(shares: dict[str, float], unit: str) -> str:
-    parts = [f"subject {shares['subject']:.0%}"]
-    if shares["serial"] > 0:
-        parts.append(f"serial {shares['serial']:.0%} (range {_number(shares['range'], 3)}{unit})")
-    return f"Error variance: {', '.join(parts)}, noise {shares['noise']:.0%}."
+def _covariances(report: Report, catalog: Catalog) -> Section:
+    """Each outcome's working covariance, unless the overview says all. Outcomes that share one have one row."""
+    each, rows = by_outcome(report, catalog), []
+    for covariance, outcomes in positions_by_value(report.covariances).items():
+        own = each.iloc[outcomes[0]]
+        is_whole = len(outcomes) == len(each)
+        row = {
+            "outcomes": "all" if is_whole else shorten(" ".join(f"({k + 1})" for k in outcomes), 20),
+            "structure": covariance.name,
+        }
+        if not covariance.is_independent:
+            row |= {part: f"{own[part]:.0%}" for part in ("subject", "serial", "noise") if own[part] > 0}
+        row |= {"range": _number(own["range"], 3), "slope SD / SD": _number(own["slope_sd"] / own["sd"], 3)}
+        if not np.isnan(own["scale_last"]):
+            row["scale"] = f"{own['scale_first']:.2f} to {own['scale_last']:.2f}"
+        rows.append(row)
+    figures = [name for name in _COVARIANCE_FIGURES if any(row.get(name) for row in rows)]
+    header, footer = (
+        ["outcomes", "structure", *figures],
+        [_left_out(len(rows) - _MAX_OUTCOMES, "covariance", "working_covariance")],
+    )
+    if {"slope SD / SD", "scale"} & set(figures):
+        footer.append("Shares, SD and a scale of 1 are for the middle of the times.")
+    if catalog.time.kind != "number" and {"range", "slope SD / SD"} & set(figures):
+        footer.append("Time is in days.")
+    cells = [[row.get(name, "") for name in header] for row in rows[:_MAX_OUTCOMES]] if figures or len(rows) > 1 else []
+    return Section(
+        "Working covariance: shares of the error variance",
+        header,
+        cells,
+        "ll" + "r" * len(figures),
+        " ".join(footer).strip(),
+    )
 
 
 def _outcomes(report: Report, catalog: Catalog) -> Section:
@@ -106,6 +143,7 @@ def _terms(report: Report, catalog: Catalog) -> Section:
             term.shape,
             str(term.n_params),
             _number(term.statistic),
+            "" if np.isnan(term.df_num) else f"{term.df_num:.1f}, {_dof(term.df_denom)}",
             _pvalue(term.pvalue),
             _pvalue(term.pvalue_varying),
         ]
@@ -117,8 +155,10 @@ def _terms(report: Report, catalog: Catalog) -> Section:
     if dropped:
         named = ", ".join(shorten(label, 20) for label in dropped[:8])
         footer += f" Dropped: {named}" + (f" and {len(dropped) - 8:,} more." if len(dropped) > 8 else ".")
-    header = ["term", "shape", "params", "F", "P(no effect)", "P(constant)"]
-    return Section("Terms in the model", header, rows, "llrrrr", footer.strip())
+    kind = "a Wald test" if report.cov_type == "model" else "model-standardised squares over their robust variance"
+    footer = f"F tests for no effect on any outcome at any time: {kind}, with Satterthwaite's df. {footer.strip()}"
+    header = ["term", "shape", "params", "F", "df", "P(no effect)", "P(constant)"]
+    return Section("Terms in the model", header, rows, "llrrrrr", footer.strip())
 
 
 def _constant_effects(report: Report, catalog: Catalog, coefficients: Combination) -> Section:
@@ -147,13 +187,14 @@ def _constant_effects(report: Report, catalog: Catalog, coefficients: Combinatio
                 coefficient,
                 se,
                 t,
+                _dof(coefficients.dof[row, k]),
                 _pvalue(pvalue[row, k]),
                 lower,
                 upper,
             ]
         )
-    header = ["column", "outcome", "coef", "std err", "t", "P>|t|", "[0.025", "0.975]"]
-    return Section("Constant effects", header, rows, "llrrrrrr", _left_out(len(cells) - len(rows), "effect", "params"))
+    header = ["column", "outcome", "coef", "std err", "t", "df", "P>|t|", "[0.025", "0.975]"]
+    return Section("Constant effects", header, rows, "llrrrrrrr", _left_out(len(cells) - len(rows), "effect", "params"))
 
 
 def _changepoints(report: Report, catalog: Catalog) -> Section:

@@ -7,6 +7,7 @@ import numpy as np
 from ajlstat import limits
 from ajlstat.encoding.coding import Coding
 from ajlstat.inference.estimates import Estimates
+from ajlstat.inference.freedom import Freedom, ModelFreedom
 from ajlstat.storage.document import Stored
 
 
@@ -22,9 +23,10 @@ def check_consistent(stored: Stored) -> None:
         all(map(_is_whole, recipe.codings.values())),
         bool(recipe.time.format(report.estimates.curves.terms[0].basis.upper)),
         all(0 <= point.outcome < n_outcomes and point.label in report.terms for point in report.changepoints),
-        len(stored.description.n_missing_cells) == n_outcomes,
+        len(stored.description.n_missing_cells) == len(report.covariances) == n_outcomes,
         {"criterion", "weights", "grid"} <= set(report.tuning),
-        report.outcome_covariance.shape == (n_outcomes, n_outcomes) and report.rsquared.shape == (n_outcomes,),
+        report.outcome_covariance.shape == (n_outcomes, n_outcomes),
+        report.rsquared.shape == report.error_sd.shape == (n_outcomes,),
         *(_fits(estimates, labels, n_outcomes) for estimates in (report.estimates, report.richer) if estimates),
     ]
     if not all(agree):
@@ -49,5 +51,14 @@ def _fits(estimates: Estimates, labels: list[str], n_outcomes: int) -> bool:
         and all((np.diff(term.basis.knot_vector) >= 0).all() for term in terms)
         and estimates.curves.coefficients.shape == estimates.dof.shape == (size, n_outcomes)
         and estimates.covariance.shape == (size * n_outcomes,) * 2
+        and all(_covers(freedom, size) for freedom in estimates.freedom)
         and [len(null) for null in estimates.null] == [size] * n_outcomes
     )
+
+
+def _covers(freedom: Freedom, size: int) -> bool:
+    if isinstance(freedom, ModelFreedom):
+        return freedom.unit.shape == freedom.changes.shape[1:] == (size, size)
+    if freedom.directions is None or freedom.direction_dof is None:
+        return freedom.curve_of.shape == (size,)
+    return freedom.curve_of.shape == (size,) and freedom.directions.shape == (size, len(freedom.direction_dof))

@@ -8,29 +8,35 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 Document = dict[str, Any]
 
 
 def _from_1(model: Document) -> Document:
-    """Version 2 gives each variant a ``kind``, and lists labelled things as records."""
+    """Version 2 gives each variant a ``kind``, lists labelled things as records, and describes errors by outcome."""
     recipe, report = model["recipe"], dict(model["report"])
     method, correlation = report.pop("method"), report.pop("correlation")
+    intercept, no_dof = report["estimates"]["curves"]["terms"][0], {"df_num": np.nan, "df_denom": np.nan}
     return {
-        "description": model["description"],
+        "description": model["description"]
+        | {"clusters": None, "n_clusters": model["description"]["n_subjects"], "fixed_effects": False},
         "columns": [{"label": label, "names": names} for label, names in model["columns"]["pairs"]],
         "recipe": recipe
         | {
+            "groups": [] if recipe["groups"] is None else [recipe["groups"]],
             "codings": [_coding_from_1(coding) for _, coding in recipe["codings"]["pairs"]],
             "terms": [{"label": label, **term} for label, term in recipe["terms"]["pairs"]],
         },
         "report": report
         | {
             "kind": method,
+            "error_sd": np.sqrt(report["outcome_covariance"].diagonal()),
             "estimates": _estimates_from_1(report["estimates"]),
             "richer": None if report["richer"] is None else _estimates_from_1(report["richer"]),
-            "terms": [{"label": label, **test} for label, test in report["terms"]["pairs"]],
+            "terms": [{"label": label, **test, **no_dof} for label, test in report["terms"]["pairs"]],
             "changepoints": [{"kind": "jump", **point} for point in report["changepoints"]],
-            "covariance": _covariance_from_1(correlation),
+            "covariances": [_covariance_from_1(correlation, intercept["basis"], len(model["description"]["outcomes"]))],
         },
     }
 
@@ -46,15 +52,36 @@ def _estimates_from_1(estimates: Document) -> Document:
     for term in curves["terms"]:
         breaks = [{"kind": "jump", "time": time} for time in term["basis"]["breaks"]]
         terms.append(term | {"basis": term["basis"] | {"breaks": breaks}})
-    kept = {key: estimates[key] for key in ("covariance", "dof", "null")}
-    return {"terms": terms, "coefficients": curves["coefficients"], **kept}
+    # With all coefficients as one curve, a combination gets the harmonic mean of theirs, as it did in version 1.
+    unknown = {
+        "curve_of": np.zeros(len(estimates["dof"]), dtype=int),
+        "exact": [],
+        "directions": None,
+        "direction_dof": None,
+    }
+    freedom = [
+        {"kind": "coefficients", "dof": dof, "most": float(dof.max()), **unknown, "outcomes": [k]}
+        for k, dof in enumerate(estimates["dof"].T)
+    ]
+    kept = {key: estimates[key] for key in ("covariance", "null")}
+    return {"terms": terms, "coefficients": curves["coefficients"], "freedom": freedom, **kept}
 
 
-def _covariance_from_1(correlation: Document) -> Document:
-    if correlation["structure"] == "independence":
-        return {"kind": "independence"}
-    shares = {key: correlation[key] for key in ("subject", "serial", "noise")}
-    return {"kind": correlation["structure"], **shares, "range": correlation["reach"]}
+def _covariance_from_1(correlation: Document, basis: Document, n_outcomes: int) -> Document:
+    """One correlation served all outcomes."""
+    shares = {"level": correlation["subject"], "serial": correlation["serial"], "noise": correlation["noise"]}
+    free = [name for name, share in shares.items() if share > 0]
+    return {
+        "kind": "components",
+        "name": correlation["structure"],
+        "free": [*free, "range"] if "serial" in free else free,
+        "lower": basis["lower"],
+        "upper": basis["upper"],
+        "range": correlation["reach"],
+        **shares,
+        **dict.fromkeys(("tilt", "slope", "growth", "curvature"), 0.0),
+        "outcomes": list(range(n_outcomes)),
+    }
 
 
 _STEPS = [_from_1]

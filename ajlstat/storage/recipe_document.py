@@ -32,7 +32,7 @@ def read_recipe(recipe: Fields) -> Recipe:
             origin=time.one("origin", int),
             zone=time.optional("zone", str),
         ),
-        groups=recipe.optional("groups", str),
+        groups=recipe.many("groups", str),
         codings={coding.factor.label: coding for coding in codings},
         terms={term.one("label", str): _read_term(term) for term in recipe.parts("terms")},
     )

@@ -8,11 +8,17 @@ import numpy as np
 
 from ajlstat.basis.breaks import BEND, JUMP, Break
 from ajlstat.basis.functions import Basis
-from ajlstat.covariance.protocol import Covariance
-from ajlstat.covariance.structures import STRUCTURES, Independence, Mixed
 from ajlstat.design.curves import Curves, TermCurves
 from ajlstat.inference.estimates import Estimates
 from ajlstat.inference.report import Changepoint, Report, TermReport
+from ajlstat.storage.errors_document import (
+    read_covariance,
+    read_freedom,
+    read_shared,
+    write_covariance,
+    write_freedom,
+    write_shared,
+)
 from ajlstat.storage.fields import Fields, from_pairs, to_pairs
 
 _BREAK_KINDS = {JUMP: "jump", BEND: "bend"}
@@ -29,8 +35,9 @@ def write_report(report: Report) -> dict[str, Any]:
         "searched": report.searched,
         "terms": [_write_test(label, test) for label, test in report.terms.items()],
         "changepoints": [_write_changepoint(point) for point in report.changepoints],
-        "covariance": _write_covariance(report.covariance),
+        "covariances": write_shared(report.covariances, write_covariance),
         "outcome_covariance": report.outcome_covariance,
+        "error_sd": report.error_sd,
         "llf": report.llf,
         "df_model": report.df_model,
         "n_candidates": report.n_candidates,
@@ -53,8 +60,9 @@ def read_report(report: Fields) -> Report:
         searched=report.many("searched", str),
         terms={test.one("label", str): _read_test(test) for test in report.parts("terms")},
         changepoints=tuple(map(_read_changepoint, report.parts("changepoints"))),
-        covariance=_read_covariance(report.part("covariance")),
+        covariances=read_shared(report.parts("covariances"), read_covariance),
         outcome_covariance=report.one("outcome_covariance", np.ndarray),
+        error_sd=report.one("error_sd", np.ndarray),
         llf=report.one("llf", float),
         df_model=report.one("df_model", int),
         n_candidates=report.one("n_candidates", int),
@@ -74,7 +82,7 @@ def _write_estimates(estimates: Estimates) -> dict[str, Any]:
         ],
         "coefficients": estimates.curves.coefficients,
         "covariance": estimates.covariance,
-        "dof": estimates.dof,
+        "freedom": write_shared(estimates.freedom, write_freedom),
         "null": estimates.null,
     }
 
@@ -92,7 +100,7 @@ def _read_estimates(estimates: Fields) -> Estimates:
     return Estimates(
         curves=Curves(terms, estimates.one("coefficients", np.ndarray)),
         covariance=estimates.one("covariance", np.ndarray),
-        dof=estimates.one("dof", np.ndarray),
+        freedom=read_shared(estimates.parts("freedom"), read_freedom),
         null=estimates.many("null", np.ndarray),
     )
 
@@ -135,6 +143,8 @@ def _write_test(label: str, test: TermReport) -> dict[str, Any]:
         "statistic": test.statistic,
         "pvalue": test.pvalue,
         "pvalue_varying": test.pvalue_varying,
+        "df_num": test.df_num,
+        "df_denom": test.df_denom,
     }
 
 
@@ -145,6 +155,8 @@ def _read_test(test: Fields) -> TermReport:
         statistic=test.one("statistic", float),
         pvalue=test.one("pvalue", float),
         pvalue_varying=test.one("pvalue_varying", float),
+        df_num=test.one("df_num", float),
+        df_denom=test.one("df_denom", float),
     )
 
 
@@ -174,28 +186,4 @@ def _read_changepoint(point: Fields) -> Changepoint:
         se=point.one("se", float),
         pvalue=point.one("pvalue", float),
         size=point.one("size", float),
-    )
-
-
-def _write_covariance(covariance: Covariance) -> dict[str, Any]:
-    if not isinstance(covariance, Mixed):
-        return {"kind": covariance.name}
-    return {
-        "kind": covariance.name,
-        "subject": covariance.subject,
-        "serial": covariance.serial,
-        "noise": covariance.noise,
-        "range": covariance.range,
-    }
-
-
-def _read_covariance(covariance: Fields) -> Covariance:
-    structure = STRUCTURES[covariance.kind(STRUCTURES)]
-    if not issubclass(structure, Mixed):
-        return Independence()
-    return structure(
-        subject=covariance.one("subject", float),
-        serial=covariance.one("serial", float),
-        noise=covariance.one("noise", float),
-        range=covariance.one("range", float),
     )

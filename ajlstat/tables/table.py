@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -74,7 +74,7 @@ class Table:
     def __len__(self) -> int:
         return len(self.frame)
 
-    def __contains__(self, name: str) -> bool:
+    def __contains__(self, name: object) -> bool:
         return name in self.positions or name in self.levels
 
     def column(self, name: str) -> pd.Series:
@@ -115,15 +115,15 @@ class Table:
 
 
 class Tables:
-    """The visits, and the baseline table if there is one, joined on ``groups`` without being expanded."""
+    """The visits, and the baseline table if there is one, joined on the ``groups`` columns without being expanded."""
 
-    def __init__(self, data: Any, baseline: Any, groups: str | None) -> None:
+    def __init__(self, data: Any, baseline: Any, groups: tuple[str, ...]) -> None:
         self.visits = Table(data)
         self.baseline = None if baseline is None else Table(baseline, "baseline")
         self.groups = groups
         self.link = np.empty(0, dtype=int)
         if self.baseline is not None:
-            if groups is None:
+            if not groups:
                 raise DataError("baseline is joined on the subjects: name their column with groups=.")
             self.link = _link(self.visits, self.baseline, groups)
         self.has_unlinked = bool((self.link < 0).any())
@@ -137,7 +137,7 @@ class Tables:
         return (name in self.visits) + (self.baseline is not None and name in self.baseline)
 
     def is_baseline(self, name: str) -> bool:
-        return self.baseline is not None and name in self.baseline and name != self.groups
+        return self.baseline is not None and name in self.baseline and name not in self.groups
 
     def column(self, name: str) -> tuple[pd.Series, Array | None]:
         """The column and, if it is the baseline table's, each visit's position in it (-1 for none)."""
@@ -152,22 +152,44 @@ class Tables:
         return f"{counted(len(rows), 'row')} (index {listing(self.visits.frame.index[np.sort(rows)])})"
 
 
-def _link(visits: Table, baseline: Table, groups: str) -> Array:
-    wanted = read_labels(visits.column(groups), groups)
-    offered = read_labels(baseline.column(groups), groups)
-    row_of: dict[str, int] = {}
-    keys = [level_key(level) for level in offered.categories]
-    for row, code in enumerate(offered.codes):
+def combined_codes(columns: list[pd.Categorical]) -> Array:
+    """A number for each distinct combination of these columns' labels, and −1 where any is missing."""
+    codes = np.asarray(columns[0].codes, dtype=int)
+    for column in columns[1:]:
+        pairs = np.where((codes < 0) | (column.codes < 0), -1, codes * len(column.categories) + column.codes)
+        codes = np.where(pairs < 0, -1, np.unique(pairs, return_inverse=True)[1])
+    return codes
+
+
+def _subject_keys(table: Table, groups: tuple[str, ...]) -> tuple[Array, dict[int, tuple[Any, ...]]]:
+    """Each row's subject as a number, and the labels that each number stands for."""
+    columns = [read_labels(table.column(name), name) for name in groups]
+    codes = combined_codes(columns)
+    distinct, first = np.unique(codes, return_index=True)
+    labels = zip(*(np.asarray(column[first[distinct >= 0]], dtype=object) for column in columns), strict=True)
+    return codes, dict(zip(distinct[distinct >= 0].tolist(), labels, strict=True))
+
+
+def _link(visits: Table, baseline: Table, groups: tuple[str, ...]) -> Array:
+    def shown(labels: Iterable[tuple[Any, ...]]) -> str:
+        return listing([each[0] if len(each) == 1 else each for each in labels], 3)
+
+    (wanted, wanted_labels), (offered, offered_labels) = _subject_keys(visits, groups), _subject_keys(baseline, groups)
+    keys = {code: tuple(map(level_key, labels)) for code, labels in offered_labels.items()}
+    row_of: dict[tuple[str, ...], int] = {}
+    for row, code in enumerate(offered.tolist()):
         first = row_of.setdefault(keys[code], row) if code >= 0 else row
         if first != row and not baseline.frame.iloc[first].equals(baseline.frame.iloc[row]):
             raise DataError(
-                f"baseline has different rows for the subject {listing([offered[row]])} of {groups!r}. "
+                f"baseline has different rows for the subject {shown([offered_labels[code]])} of {listing(groups)}. "
                 "Keep one row a subject; a covariate that changes over time belongs in data."
             )
-    found = np.array([*(row_of.get(level_key(level), -1) for level in wanted.categories), -1])
-    if len(wanted.categories) and (found < 0).all():
+    found = np.full(wanted.max(initial=-1) + 2, -1)
+    for code, labels in wanted_labels.items():
+        found[code] = row_of.get(tuple(map(level_key, labels)), -1)
+    if wanted_labels and (found < 0).all():
         raise DataError(
-            f"No subject of {groups!r} in data ({listing(wanted.categories, 3)}) is in baseline "
-            f"({listing(offered.categories, 3)}). Give them the same labels."
+            f"No subject of {listing(groups)} in data ({shown(wanted_labels.values())}) is in baseline "
+            f"({shown(offered_labels.values())}). Give them the same labels."
         )
-    return found[wanted.codes]
+    return found[wanted]

@@ -63,7 +63,7 @@ class Variables:
                 values = column.array
             else:
                 # The subjects' column has notes of its own, which keep their labels out of saved files.
-                notes = [] if name == self.tables.groups else self.notes
+                notes = [] if name in self.tables.groups else self.notes
                 values = (read_levels if kind == "label" else read_numbers)(column, name, notes)
             self._read[name, kind] = values, link
         return self._read[name, kind]

@@ -24,7 +24,8 @@
 #' @param formula Outcomes, `~`, then terms.
 #' @param data A data frame with one row a visit, in any order.
 #' @param time The name of the column of visit times: numbers, `Date`, `POSIXct` or `difftime`.
-#' @param groups The name of the column of subjects, or `NULL` for a single series.
+#' @param groups The name of the column of subjects, several names that identify them together, or `NULL` for a single
+#'   series.
 #' @param baseline A data frame with one row a subject, joined on `groups` without being repeated for each visit.
 #' @param weights The name of a column of positive precision weights.
 #' @param df The ceiling on smoothness in `ajl()`, and the basis size in `ajl_regularized()`.
@@ -32,8 +33,8 @@
 #' @param knots `"quantile"`, `"uniform"`, or the interior knots.
 #' @param missing `"drop"` or `"raise"`. A missing outcome costs its cell. A missing covariate, time, weight or
 #'   subject costs the row.
-#' @param cov_struct The working correlation within a subject: `"auto"`, `"independence"`, `"exchangeable"`, `"ar1"`
-#'   or `"mixed"`.
+#' @param cov_struct The working covariance within a subject: `"auto"`, `"independence"`, `"exchangeable"`, `"ar1"`,
+#'   `"mixed"`, `"slopes"`, `"mixed+slopes"` or `"unstructured"`.
 #' @param cov_type `"CR0"`, `"CR1"`, `"CR1S"`, `"CR2"` or `"CR3"` for a sandwich by subject, or `"model"`.
 #' @param loss `"squared"`, or `"huber"` to resist outliers in the outcomes.
 #' @param max_changepoints The most breaks to search for in one term.
@@ -48,6 +49,9 @@
 #' @param solver `"bcd"` or `"admm"`.
 #' @param seed For the folds. R's `set.seed()` has no effect on them.
 #' @param n_jobs How many folds to run at once.
+#' @param clusters The name of a column of independent units above the subjects, such as schools.
+#' @param fixed_effects Whether each subject has a free level, so that effects come from changes within subjects.
+#'   `ajl_regularized()` refuses it.
 #' @return An object of class `ajl`. Read it with [summary.ajl()], [selected_terms()], [conf_band()], [contrast()],
 #'   [coef.ajl()], [predict.ajl()] and [plot.ajl()]. `saveRDS()` stores the model and none of the rows of the study.
 #' @examplesIf requireNamespace("survival", quietly = TRUE)
@@ -60,8 +64,10 @@
 #' @export
 ajl <- function(formula, data, time, groups, baseline = NULL, weights = NULL,
                 df = NULL, degree = 3, knots = "quantile", missing = "drop",
-                cov_struct = "auto", cov_type = "CR2", loss = "squared", max_changepoints = NULL, progress = "auto") {
-  fit_model(formula, data, baseline, read_roles(time, groups, weights), parent.frame(), list(
+                cov_struct = "auto", cov_type = "CR2", loss = "squared", max_changepoints = NULL, progress = "auto",
+                clusters = NULL, fixed_effects = FALSE) {
+  fit_model(formula, data, baseline, read_roles(time, groups, weights, clusters), parent.frame(), list(
+    fixed_effects = check_flag(fixed_effects, "fixed_effects"),
     regularized = FALSE, df = df, degree = degree, knots = knots, missing = missing, cov_struct = cov_struct,
     cov_type = cov_type, loss = loss, max_changepoints = max_changepoints, progress = progress
   ))
@@ -73,8 +79,9 @@ ajl_regularized <- function(formula, data, time, groups, baseline = NULL, weight
                             df = NULL, degree = 3, knots = "quantile", missing = "drop",
                             lambda_g = NULL, lambda_alpha = NULL, lambda_beta = 0, adaptive = TRUE, gamma = 1.5,
                             two_stage = TRUE, tuning = "cv", standardize = TRUE, solver = "bcd", cov_type = "CR2",
-                            seed = 0, n_jobs = NULL, progress = "auto") {
-  fit_model(formula, data, baseline, read_roles(time, groups, weights), parent.frame(), list(
+                            seed = 0, n_jobs = NULL, progress = "auto", clusters = NULL, fixed_effects = FALSE) {
+  fit_model(formula, data, baseline, read_roles(time, groups, weights, clusters), parent.frame(), list(
+    fixed_effects = check_flag(fixed_effects, "fixed_effects"),
     regularized = TRUE, df = df, degree = degree, knots = knots, missing = missing, lambda_g = lambda_g,
     lambda_alpha = lambda_alpha, lambda_beta = lambda_beta, adaptive = check_flag(adaptive, "adaptive"),
     gamma = gamma, two_stage = check_flag(two_stage, "two_stage"), tuning = tuning,
@@ -83,15 +90,19 @@ ajl_regularized <- function(formula, data, time, groups, baseline = NULL, weight
   ))
 }
 
-read_roles <- function(time, groups, weights) {
+read_roles <- function(time, groups, weights, clusters) {
   read <- function(value, role) {
     value <- tryCatch(value, error = function(error) NA)
-    if (!(is.character(value) && length(value) == 1 && !is.na(value)) && !(is.null(value) && role != "time")) {
+    is_counted <- length(value) == 1 || (role == "groups" && length(value) > 1)
+    if (!(is.character(value) && is_counted && !anyNA(value)) && !(is.null(value) && role != "time")) {
       refuse(role, " must be the name of one column, in quotes", if (role != "time") ", or NULL", ".")
     }
     value
   }
-  list(time = read(time, "time"), groups = read(groups, "groups"), weights = read(weights, "weights"))
+  list(
+    time = read(time, "time"), groups = read(groups, "groups"), weights = read(weights, "weights"),
+    clusters = read(clusters, "clusters")
+  )
 }
 
 as_formula <- function(formula, caller) {
@@ -108,7 +119,7 @@ fit_model <- function(formula, data, baseline, roles, caller, options) {
   if (!is.null(baseline)) baseline <- as_table(baseline, "baseline")
   columns <- all_columns(data, baseline)
   for (name in intersect(unlist(roles), names(Filter(is_wide, columns)))) {
-    refuse("The column ", quoted(name), " is a matrix, but the time, groups and weights are one column each.")
+    refuse("The column ", quoted(name), " is a matrix, but the time, groups, clusters and weights are one column each.")
   }
   parts <- read_formula(formula, names(columns), unlist(roles))
   factors <- distinct_factors(parts)

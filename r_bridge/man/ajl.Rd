@@ -20,7 +20,9 @@ ajl(
   cov_type = "CR2",
   loss = "squared",
   max_changepoints = NULL,
-  progress = "auto"
+  progress = "auto",
+  clusters = NULL,
+  fixed_effects = FALSE
 )
 
 ajl_regularized(
@@ -46,7 +48,9 @@ ajl_regularized(
   cov_type = "CR2",
   seed = 0,
   n_jobs = NULL,
-  progress = "auto"
+  progress = "auto",
+  clusters = NULL,
+  fixed_effects = FALSE
 )
 }
 \arguments{
@@ -56,7 +60,8 @@ ajl_regularized(
 
 \item{time}{The name of the column of visit times: numbers, \code{Date}, \code{POSIXct} or \code{difftime}.}
 
-\item{groups}{The name of the column of subjects, or \code{NULL} for a single series.}
+\item{groups}{The name of the column of subjects, several names that identify them together, or \code{NULL} for a single
+series.}
 
 \item{baseline}{A data frame with one row a subject, joined on \code{groups} without being repeated for each visit.}
 
@@ -71,8 +76,8 @@ ajl_regularized(
 \item{missing}{\code{"drop"} or \code{"raise"}. A missing outcome costs its cell. A missing covariate, time, weight or
 subject costs the row.}
 
-\item{cov_struct}{The working correlation within a subject: \code{"auto"}, \code{"independence"}, \code{"exchangeable"}, \code{"ar1"}
-or \code{"mixed"}.}
+\item{cov_struct}{The working covariance within a subject: \code{"auto"}, \code{"independence"}, \code{"exchangeable"}, \code{"ar1"},
+\code{"mixed"}, \code{"slopes"}, \code{"mixed+slopes"} or \code{"unstructured"}.}
 
 \item{cov_type}{\code{"CR0"}, \code{"CR1"}, \code{"CR1S"}, \code{"CR2"} or \code{"CR3"} for a sandwich by subject, or \code{"model"}.}
 
@@ -81,6 +86,11 @@ or \code{"mixed"}.}
 \item{max_changepoints}{The most breaks to search for in one term.}
 
 \item{progress}{\code{TRUE}, \code{FALSE}, or \code{"auto"} for a bar after two seconds in a terminal.}
+
+\item{clusters}{The name of a column of independent units above the subjects, such as schools.}
+
+\item{fixed_effects}{Whether each subject has a free level, so that effects come from changes within subjects.
+\code{ajl_regularized()} refuses it.}
 
 \item{lambda_g, lambda_alpha, lambda_beta}{The penalties on terms, on the intercept's differences and on the
 slopes' differences. \code{NULL} is tuned.}

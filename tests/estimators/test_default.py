@@ -6,7 +6,7 @@ import pytest
 
 import ajlstat
 from ajlstat.simulation.metrics import coverage_metrics, paper_metrics
-from tests.support import model_of
+from tests.support import model_of, notes_of
 
 
 def scored(scenario, seeds, **options):
@@ -136,10 +136,10 @@ def test_huber_resists_outliers_and_has_no_likelihood():
 
 def test_informative_dropout_is_noted_and_random_dropout_is_not():
     study = ajlstat.simulate("H8", n=400, p=1, s=0, K=2, T=12)
-    assert "disagree" in str(model_of(study).fit().summary())
+    assert "Dropout" in notes_of(model_of(study).fit())
     complete = ajlstat.simulate("H1", n=400, p=1, s=0, K=2, T=12).data
     last = np.random.default_rng(0).uniform(0.2, 2, 401)[complete["id"]]
-    assert "disagree" not in str(model_of(study, data=complete[complete["t"] < last]).fit().summary())
+    assert "Dropout" not in notes_of(model_of(study, data=complete[complete["t"] < last]).fit())
 
 
 def test_no_covariate():

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import ajlstat
+from tests.support import notes_of
 
 COVID = "np.log(initclaims_rate_regular) + np.log(contclaims_rate_regular) + emp ~ tv(np.log(pop2019))"
 NOISE = [f"noise{j}" for j in range(40)]
@@ -32,7 +33,7 @@ def test_liver_dropout_makes_whitening_and_independence_disagree(liver):
     whitened, plain = model.fit(), model.fit(cov_struct="independence")
     late = [fit.contrast("Intercept", at=3652)["estimate"].item() for fit in (whitened, plain)]
     assert late[0] > late[1] + 0.5
-    assert "disagree" in str(whitened.summary())
+    assert "Dropout may depend on earlier outcomes" in notes_of(whitened)
 
 
 def test_sleep_keeps_age(real_data):

@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.linalg import block_diag
 
 import ajlstat
-from tests.support import model_of, spline_design, whitening_matrix
+from tests.support import covariance_matrix, model_of, spline_design, whitening_matrix
 
 PRESPECIFIED = (
     "y1 + y2 ~ tv(1, shape='smooth', df=5) + x1 + tv(x2, shape='linear', select=False)"
@@ -39,7 +39,7 @@ def whitened_rows(results, data, outcome):
     seen = data[outcome].notna().to_numpy()
     rows = data.assign(w=data["w"] / data["w"].mean())[seen]
     parts = [
-        whitening_matrix(own["t"].to_numpy(), results.working_covariance, own["w"].to_numpy())
+        whitening_matrix(covariance_matrix(own["t"].to_numpy(), results, outcome), own["w"].to_numpy())
         for _, own in rows.groupby("id")
     ]
     whiten = block_diag(*parts)
@@ -97,11 +97,11 @@ def test_errors_and_degrees_of_freedom_equal_clubsandwich(cov_type, visits):
 
 def test_the_likelihood_is_the_matrix_normal_one():
     study = ajlstat.simulate("H2", n=20, p=3, T=6, K=2)
-    results = model_of(study, PRESPECIFIED).fit()
+    results = model_of(study, PRESPECIFIED).fit(cov_struct="mixed")
     working, total = results.working_covariance, 0.0
     for _, rows in study.data.groupby("id"):
-        root = np.linalg.inv(whitening_matrix(rows["t"].to_numpy(), working))
-        total += stats.matrix_normal(rowcov=root @ root.T, colcov=working["outcomes"]).logpdf(
+        over_time = covariance_matrix(rows["t"].to_numpy(), results, "y1") / working["by_outcome"].loc["y1", "sd"] ** 2
+        total += stats.matrix_normal(rowcov=over_time, colcov=working["outcomes"]).logpdf(
             results.resid.loc[rows.index].to_numpy()
         )
     assert results.llf == pytest.approx(total)
@@ -126,7 +126,8 @@ def test_the_term_test_holds_its_level_under_a_wrong_covariance():
 
 def test_an_effect_that_one_subject_determines_is_not_given_a_tiny_error():
     data = ajlstat.simulate("H1", n=30, p=1, s=0, K=1, T=8).data
-    results = ajlstat.ajl("y1 ~ alone", data.assign(alone=1.0 * (data["id"] == 1)), time="t", groups="id").fit()
+    with pytest.warns(ajlstat.DataWarning, match="one subject only"):
+        results = ajlstat.ajl("y1 ~ alone", data.assign(alone=1.0 * (data["id"] == 1)), time="t", groups="id").fit()
     assert results.bse.loc["alone", "y1"] == pytest.approx(data.groupby("id")["y1"].mean().std(), rel=0.25)
 
 

@@ -56,7 +56,7 @@ def test_options_have_their_python_names_and_defaults(run, r_library):
 
     for line, method in zip(lines, (ajlstat.AJL.fit, ajlstat.AJL.fit_regularized), strict=True):
         parameters = {**inspect.signature(ajlstat.ajl).parameters, **inspect.signature(method).parameters}
-        assert line.split() == [f"{name}={spelt(p.default)}" for name, p in parameters.items() if name != "self"]
+        assert set(line.split()) == {f"{name}={spelt(p.default)}" for name, p in parameters.items() if name != "self"}
 
 
 @pytest.mark.r

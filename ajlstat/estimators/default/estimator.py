@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from ajlstat.basis.splines import Splines
 from ajlstat.covariance.structures import CovStruct
@@ -11,24 +14,24 @@ from ajlstat.design.identification import check_forced_terms
 from ajlstat.design.recoding import orthogonalized
 from ajlstat.design.study import Study
 from ajlstat.errors import check_choice, check_integer
+from ajlstat.estimators.default.pinning import constant_visits, with_constant_visits
 from ajlstat.estimators.default.restating import restate
 from ajlstat.estimators.default.search import Search
 from ajlstat.estimators.default.structure import Spaces
 from ajlstat.estimators.fit import Fit
 from ajlstat.families import Loss
-from ajlstat.inference.agreement import disagreement_note
+from ajlstat.inference.agreement import assumption_notes
 
 
 @dataclass(frozen=True, kw_only=True)
 class DefaultEstimator:
     """The arguments of `AJL.fit`."""
 
-    cov_struct: CovStruct
+    cov_struct: CovStruct | Mapping[str, CovStruct]
     loss: Loss
     max_changepoints: int | None
 
     def __post_init__(self) -> None:
-        check_choice("cov_struct", self.cov_struct, CovStruct)
         check_choice("loss", self.loss, Loss)
         if self.max_changepoints is not None:
             check_integer("max_changepoints", self.max_changepoints, 0)
@@ -38,6 +41,17 @@ class DefaultEstimator:
         return self.fit(study, splines, bar, in_full=False)
 
     def fit(self, study: Study, splines: Splines, bar: Any, in_full: bool = True) -> Fit:
+        """Fit without any visit at which an outcome is constant, if the model has a value for each visit."""
+        constant = constant_visits(study)
+        if constant.any():
+            found = self._fit(
+                replace(study, outcomes=np.where(constant, np.nan, study.outcomes)), splines, bar, in_full
+            )
+            if found.regression.curves.terms[0].basis.kind == "visits":
+                return with_constant_visits(found, study, constant)
+        return self._fit(study, splines, bar, in_full)
+
+    def _fit(self, study: Study, splines: Splines, bar: Any, in_full: bool) -> Fit:
         """Search on centred outcomes and recoded columns, and then restate what was found on the user's."""
         mean = study.outcome_moments[0]
         check_forced_terms(study, Spaces(study, splines).start(0, splines.ceiling), splines.constant)
@@ -53,5 +67,5 @@ class DefaultEstimator:
         found = restate(search, recoding, mean, with_richer=in_full)
         found = replace(found, converged=settled and found.converged)
         regression = search.fit.regression
-        del search  # Its robust tests hold a row for each cluster, and so will the comparison.
-        return replace(found, notes=found.notes + disagreement_note(regression)) if in_full else found
+        del search  # Its robust tests hold a row for each cluster, and so will the comparisons.
+        return replace(found, notes=found.notes + assumption_notes(regression)) if in_full else found

@@ -10,8 +10,8 @@ from ajlstat.arrays import Array
 from ajlstat.design.curves import Regression
 from ajlstat.design.products import Design
 from ajlstat.design.recoding import Recoding
-from ajlstat.design.working import WorkingModel
 from ajlstat.estimators.default.jumps import JumpScan
+from ajlstat.estimators.default.pinning import for_the_average_subject
 from ajlstat.estimators.default.robust import RobustTests
 from ajlstat.estimators.default.search import Search
 from ajlstat.estimators.default.structure import Refit, refit
@@ -25,7 +25,7 @@ def restate(search: Search, recoding: Recoding, mean: Array, *, with_richer: boo
     """
     fit, spaces, study = search.fit, search.spaces, search.study
     design = fit.regression.design
-    stated = Design(WorkingModel(replace(study, outcomes=study.outcomes + mean), design.working.covariance))
+    stated = Design(replace(design.working, study=replace(study, outcomes=study.outcomes + mean)))
     regression = _restated(fit, stated, recoding, mean)
     richer, converged = None, fit.converged
     if with_richer and (structure := spaces.richer(fit.structure)) != fit.structure:
@@ -37,13 +37,14 @@ def restate(search: Search, recoding: Recoding, mean: Array, *, with_richer: boo
         loss=search.loss,
         regression=regression,
         shapes={term.label: term.basis.shape for term in terms},
-        n_params={term.label: len(term.names) * term.basis.size * study.n_outcomes for term in terms},
+        n_params=regression.n_params,
         changes=_changes(search.tests().restated(regression), search.scan()),
         n_searched_breaks=len(search.scan().profiles),
         converged=converged,
         tuning=search.tuning,
         richer=richer,
         searched=tuple(study.terms[j].label for j in fit.bases if study.terms[j].options.searches_smoothness),
+        prespecified=tuple(study.terms[j].label for j in spaces.prespecified),
         notes=search.notes(),
     )
 
@@ -53,7 +54,8 @@ def _restated(fit: Refit, design: Design, recoding: Recoding, mean: Array) -> Re
     coefficients = to_reported @ regression.curves.coefficients
     coefficients[: fit.bases[0].size] += np.outer(fit.bases[0].constant, mean)
     curves = replace(regression.curves, coefficients=coefficients)
-    return replace(regression, design=design, to_reported=to_reported, curves=curves, fitted=regression.fitted + mean)
+    stated = replace(regression, design=design, to_reported=to_reported, curves=curves, fitted=regression.fitted + mean)
+    return for_the_average_subject(stated) if design.study.fixed_effects else stated
 
 
 def _changes(tests: RobustTests, scan: JumpScan) -> list[Change]:

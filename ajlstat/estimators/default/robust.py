@@ -13,14 +13,15 @@ from ajlstat.basis.functions import Basis, embedding
 from ajlstat.design.curves import Curves, Regression, TermCurves
 from ajlstat.estimators.default import thresholds
 from ajlstat.estimators.default.structure import Refit, Spaces
+from ajlstat.inference.freedom import CoefficientFreedom, Freedom
 from ajlstat.inference.joint import JointTest, joint_test
-from ajlstat.inference.sandwich import MIN_CLUSTERS, Sandwich, sandwich
+from ajlstat.inference.sandwich import Sandwich, needs_the_model, sandwich
 from ajlstat.linalg import inverse_root
 
 
 @dataclass(frozen=True)
 class RobustTests:
-    """Tests on one fit, from CR3 residuals. With too few clusters they are the model's own.
+    """Tests on one fit, from CR3 residuals. With too few subjects they are the model's own.
 
     They test the coefficients of ``curves``, which are ``to_tested`` times the fit's own.
     """
@@ -34,13 +35,15 @@ class RobustTests:
     @staticmethod
     def of(fit: Refit, spaces: Spaces) -> RobustTests:
         study, regression = spaces.study, fit.regression
-        found = sandwich(regression, "CR3" if study.n_clusters >= MIN_CLUSTERS else "model", exact_dof=False)
+        found = sandwich(regression, "model" if needs_the_model(study) else "CR3")
         if found.is_robust and study.repetition > 1:
             # Copies of a cluster are one. Counted apart, they would make noise look significant.
             copies, stand_ins = np.split(found.influence, [study.n_clusters])
             merged = np.add.reduceat(copies, np.flatnonzero(np.diff(study.source, prepend=-1)))
-            dof = np.maximum(found.dof / study.repetition, 1)
-            found = replace(found, influence=np.concatenate([merged, stand_ins]), dof=dof)
+            freedom: list[Freedom] = [
+                CoefficientFreedom.each(np.maximum(own.dof / study.repetition, 1)) for own in found.freedom
+            ]
+            found = replace(found, influence=np.concatenate([merged, stand_ins]), freedom=freedom)
         return RobustTests(fit, spaces, found, regression.curves, regression.to_reported)
 
     def restated(self, regression: Regression) -> RobustTests:
@@ -51,8 +54,9 @@ class RobustTests:
         return self.curves.by_label[self.spaces.study.terms[term].label]
 
     def _test(self, rows: slice | Array, contrast: Array | None = None) -> JointTest:
-        own = self.sandwich.combined(self.to_tested[rows], self.sandwich.dof[rows])
-        return joint_test(own, self.curves.coefficients[rows], slice(None), contrast)
+        weights = self.to_tested[rows] if contrast is None else contrast @ self.to_tested[rows]
+        used = np.flatnonzero(weights.any(axis=0))
+        return joint_test(self.sandwich, self.fit.regression.curves.coefficients, used, weights[:, used])
 
     def jump_test(self, term: int, jump: Break) -> JointTest:
         return self._test(self._curves_of(term).break_rows(jump))

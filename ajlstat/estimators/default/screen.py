@@ -57,8 +57,8 @@ def lasso_screen(design: Design, spaces: Spaces, base: Refit, bar: Any) -> Scree
     penalties = np.where(is_candidate, special.chdtri(widths, nomination_level) * study.repetition, 0.0)
 
     whitened = design.working.whiten(base.regression.residuals)
-    counts = study.observed.sum(axis=0)
-    deviation = deviations(study, whitened, 0)
+    counts = np.maximum(design.working.counts, 1)
+    deviation = deviations(design.working, whitened, 0)
     operator = make_operator(design, basis, base.regression.residuals / deviation, orthonormal)
     solver = BlockDescent(Problem(operator, study.term_starts, is_constant, basis.constant))
 

@@ -6,12 +6,14 @@ import math
 from collections import Counter, defaultdict
 from typing import Any
 
+import numpy as np
+
 from ajlstat.basis.breaks import Break
-from ajlstat.covariance.estimation import estimate_covariance
-from ajlstat.covariance.structures import CovStruct, identified_structure
+from ajlstat.covariance.protocol import Covariance
 from ajlstat.design.products import Design
 from ajlstat.design.working import WorkingModel
 from ajlstat.estimators.default import screen
+from ajlstat.estimators.default.covariance import CovarianceSearch, asked_structures, layout
 from ajlstat.estimators.default.gains import Scorer
 from ajlstat.estimators.default.gaps import Gaps
 from ajlstat.estimators.default.jumps import JumpScan
@@ -20,10 +22,15 @@ from ajlstat.estimators.default.scores import first_twins, score_screen
 from ajlstat.estimators.default.shapes import ShapeSearch
 from ajlstat.estimators.default.structure import COARSE_SIZE, Refit, Spaces, Structure, refit
 from ajlstat.families import Loss
+from ajlstat.inference.criteria import deviations
+from ajlstat.inference.sandwich import needs_the_model
 
 DEFAULT_MAX_JUMPS = 20
 _MAX_ROUNDS, _ROUNDS_WITH_NOMINEES, _ROUNDS_BEFORE_JUMP_TESTS = 24, 10, 10
 _MAX_RELOCATIONS = 4
+# A search that has settled starts again, this many times at most, if the final covariance then moves an outcome's
+# curves by more than this many standard errors in all.
+_MAX_RESTARTS, _MATERIAL_SHIFT = 2, 1.0
 _ROWS_A_START_FUNCTION = 20
 # A round takes on this many new terms, and half as many again as the model has.
 _MIN_NOMINEES = 10
@@ -34,14 +41,15 @@ _STRIKES = 2
 class Search:
     """The state of the alternation. ``fit`` is always the refit of the current structure."""
 
-    def __init__(
-        self, spaces: Spaces, bar: Any, *, cov_struct: CovStruct, loss: Loss, max_changepoints: int | None
-    ) -> None:
+    def __init__(self, spaces: Spaces, bar: Any, *, cov_struct: Any, loss: Loss, max_changepoints: int | None) -> None:
         self.spaces, self.study, self.bar = spaces, spaces.study, bar
-        self.asked_structure, self.loss, self.max_changepoints = cov_struct, loss, max_changepoints
+        self.loss, self.max_changepoints = loss, max_changepoints
         self.gaps = Gaps(self.study)
-        self.design = Design(WorkingModel(self.study))
-        self.cov_struct = identified_structure(self.design.working.groups[0].visits, cov_struct)
+        self.design = Design(WorkingModel.independent(self.study))
+        asked = asked_structures(cov_struct, self.study.outcome_names)
+        self.covariance = CovarianceSearch(self.design.working, asked, is_prespecified=not spaces.n_candidates)
+        # The mean on whose residuals the covariance's structure was last chosen.
+        self.chosen_for: Structure | None = None
         limit = DEFAULT_MAX_JUMPS if max_changepoints is None else int(max_changepoints)
         self.max_jumps: dict[int, int] = defaultdict(lambda: limit)
         self.tuning: dict[str, Any] = {"criterion": "refit", "weights": {}, "grid": {}}
@@ -67,13 +75,35 @@ class Search:
         self.bar.update()
         return self.fit
 
-    def _update_covariance(self) -> None:
-        working, residuals = self.design.working, self.fit.regression.residuals
-        groups = [(group.visits, residuals[:, group.outcomes]) for group in working.groups]
-        covariance = estimate_covariance(self.cov_struct, groups, working.covariance)
-        if covariance != working.covariance:
-            self.design = Design(WorkingModel(self.study, covariance))
+    def _use(self, covariances: list[Covariance]) -> None:
+        if tuple(covariances) != self.design.working.covariances:
+            self.design = self.design.under(covariances)
             self._refit(self.fit.structure)
+
+    def _update_covariance(self) -> None:
+        """Between rounds. The structure is chosen once the mean has had a search for its shapes."""
+        if self.chosen_for is None:
+            self._choose_covariance()
+        else:
+            self._use(self.covariance.updated(self.fit))
+        if needs_the_model(self.study):  # The tests of terms and jumps then rest on it.
+            self._use(self.covariance.restricted(self.fit))
+
+    def _choose_covariance(self) -> None:
+        chosen, self.chosen_for = self.covariance.chosen(self.fit), self.fit.structure
+        if layout(chosen) != layout(self.design.working.covariances):
+            self._use(chosen)
+
+    def _finish_covariance(self) -> bool:
+        """Choose it for the final mean, and estimate it by REML. Returns whether the mean deserves another search."""
+        before = self.fit
+        if self.chosen_for != self.fit.structure:
+            self._choose_covariance()
+        self._use(self.covariance.restricted(self.fit))
+        working = self.design.working
+        shift = working.whiten(self.fit.regression.fitted - before.regression.fitted)
+        errors = deviations(working, working.whiten(self.fit.regression.residuals), 0)
+        return bool((np.linalg.norm(shift, axis=0) > _MATERIAL_SHIFT * errors).any())
 
     def scan(self) -> JumpScan:
         if self._scan is None:
@@ -87,16 +117,30 @@ class Search:
 
     def run(self) -> bool:
         """Search, and return whether that settled."""
-        self._update_covariance()
+        self._use(self.covariance.provisional(self.fit))
         if self.spaces.n_candidates:
             screened = screen.lasso_screen(self.design, self.spaces, self.fit, self.bar)
             self.tuning = screened.tuning
             if screened.terms:
                 self._refit(self._with(first_twins(self.study, screened.terms)))
-                self._update_covariance()
-        seen: list[Structure] = []
+                self._use(self.covariance.provisional(self.fit))
+        settled = self._alternate([])
+        for restart in range(_MAX_RESTARTS + 1):
+            if not self._finish_covariance() or restart == _MAX_RESTARTS:
+                break
+            self.tried.clear()
+            finished = self.fit
+            settled = self._alternate([finished.structure])
+            if self.fit is finished:
+                break
+        return settled and self.covariance.converged
+
+    def _alternate(self, seen: list[Structure]) -> bool:
+        """Search shapes, test them and update the covariance, until a structure comes back. Returns whether one did."""
         for iteration in range(_MAX_ROUNDS):
             self._search_shapes(self._nominees() if iteration < _ROUNDS_WITH_NOMINEES else [])
+            if self.chosen_for is None:
+                self._update_covariance()
             # The others' shapes were chosen beside any term that fails its robust test, so they are chosen again.
             is_repeat = not self._drop_failing_terms() and self.fit.structure in seen
             seen.append(self.fit.structure)
@@ -105,7 +149,8 @@ class Search:
                 seen, is_repeat = [self.fit.structure], False
             if is_repeat:
                 return True
-            self._update_covariance()
+            if self.fit.structure != self.chosen_for:
+                self._update_covariance()
         while self._drop_failing_terms() or self._drop_failing_jumps():
             pass
         return any(structure.keys() == self.fit.structure.keys() for structure in seen[:-1])
@@ -176,9 +221,7 @@ class Search:
         return True
 
     def notes(self) -> list[str]:
-        notes, asked = [], self.asked_structure
-        if asked not in ("auto", self.cov_struct.name):
-            notes.append(f"The visits cannot identify cov_struct={asked!r}, so {self.cov_struct.name!r} was used.")
+        notes = self.covariance.notes()
         if self.out_of_room:
             notes.append(
                 f"The search stopped at about {screen.room(self.spaces)} candidate columns, the most that it "

@@ -91,6 +91,11 @@ class Spaces:
     def n_candidates(self) -> int:
         return len(self.study.terms) - len(self.forced)
 
+    @property
+    def prespecified(self) -> list[int]:
+        """The terms that stay in the model, with a smooth part that is not searched for."""
+        return [term for term in self.forced if not self.study.terms[term].options.searches_smoothness]
+
     def level_per_term(self, level: float, terms: Collection[int]) -> float:
         """The level at which one candidate is tested, when these terms (it among them) are in the model."""
         return thresholds.level_per_term(level, self.n_candidates, max(len(terms) - len(self.forced) - 1, 0))
@@ -137,7 +142,10 @@ class Spaces:
 
 @dataclass(frozen=True)
 class Refit:
-    """The unpenalised fit of a structure. Its ``regression`` speaks of the recoded columns."""
+    """The unpenalised fit of a structure.
+
+    Its ``regression`` speaks of the recoded columns, and its fitted values include any fixed effects.
+    """
 
     structure: Structure
     bases: Structure
@@ -149,7 +157,7 @@ class Refit:
     def decorrelator(self) -> Array:
         design = self.regression.design
         ranks = np.array([root.shape[1] for root in self.roots])[design.working.group_of]
-        return decorrelator(design.study, design.working.whiten(self.regression.residuals), ranks)
+        return decorrelator(design.working, design.working.whiten(self.regression.residuals), ranks)
 
     @property
     def outcomes(self) -> Array:
@@ -178,6 +186,8 @@ def refit(design: Design, spaces: Spaces, structure: Structure, loss: Loss, star
     for iteration in range(_MAX_LOSS_ITERATIONS):
         coefficients = design.solve(roots, design.cross(blocks, outcomes))
         fitted = design.fitted(blocks, coefficients)
+        if study.fixed_effects:
+            fitted += np.nan_to_num(design.working.subject_means(outcomes - fitted))[study.subject]
         # With few rows to a coefficient, a scale that kept following the fit would shrink for ever.
         if iteration < _SCALE_ITERATIONS:
             anchor = fitted

@@ -163,7 +163,7 @@ def _as_fit(
     if scaled.is_constant[0]:
         scales = {j: np.diag(1 / scaled.study.covariates.scale[study.terms[j].columns]) for j in bases}
         recoding = Recoding(replace(scaled.study, outcomes=study.outcomes), {j: {j: scales[j]} for j in bases})
-    design, to_reported = Design(WorkingModel(recoding.study)), recoding.to_reported(bases)
+    design, to_reported = Design(WorkingModel.independent(recoding.study)), recoding.to_reported(bases)
     blocks, free = blocks_of(study, bases), None
     if is_fused.any():
         pairs = list(zip(by_column, is_fused, strict=True))
@@ -212,6 +212,7 @@ def _as_fit(
         n_params=n_params,
         changes=changes,
         n_searched_breaks=0,
+        prespecified=tuple(study.terms[j].label for j in bases if scaled.is_constant[j] and not scaled.is_candidate[j]),
         converged=solution.converged,
         tuning=tuning,
     )

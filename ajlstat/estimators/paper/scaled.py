@@ -54,7 +54,7 @@ class ScaledStudy:
 
     @cached_property
     def operator(self) -> DenseOperator:
-        return make_operator(Design(WorkingModel(self.study)), self.basis, self.study.outcomes)
+        return make_operator(Design(WorkingModel.independent(self.study)), self.basis, self.study.outcomes)
 
     @cached_property
     def is_candidate(self) -> Array:
@@ -102,6 +102,8 @@ class ScaledStudy:
 
 
 def _refuse_inexpressible(study: Study) -> None:
+    if study.fixed_effects:
+        raise FormulaError("The paper's objective has no place for fixed_effects=True. Use fit().")
     for term in study.terms:
         options = term.options
         is_given = {

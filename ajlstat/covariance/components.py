@@ -1,0 +1,169 @@
+"""Errors made of a subject's level and slope, a serial part and noise, on a scale that may change with time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from ajlstat.arrays import Array
+from ajlstat.covariance import kalman
+from ajlstat.covariance.protocol import Parameters, Visits, Whitener
+
+_VARIANCES = ("level", "slope", "serial", "noise")
+# With less noise, what differs between subjects would be lost to rounding beside what differs within them.
+_MIN_NOISE = 1e-6
+# The range is bounded in halves of the span of time. The scale can vary about 400-fold, which keeps it from
+# collapsing at an end where the curves fit a few rows exactly.
+_BOUNDS = {
+    "level": (0.0, np.inf),
+    "tilt": (-1e3, 1e3),
+    "slope": (0.0, np.inf),
+    "serial": (0.0, np.inf),
+    "range": (-16.0, 7.0),
+    "noise": (_MIN_NOISE, np.inf),
+    "growth": (-3.0, 3.0),
+    "curvature": (-3.0, 3.0),
+}
+PARAMETERS = tuple(_BOUNDS)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Components:
+    """With time as u, from −1 at ``lower`` to 1 at ``upper``, a subject's error is
+
+        exp(growth · u + curvature · u²) · (a · (1 + tilt · u) + b · u + s(t) + e)
+
+    where a, b, s and e are independent, with the variances ``level``, ``slope``, ``serial`` and ``noise``. Values of s
+    a time d apart correlate by exp(−d / range). The parameters that are not ``free`` stay as they are.
+    """
+
+    name: str
+    free: tuple[str, ...]
+    lower: float
+    upper: float
+    level: float = 0.0
+    tilt: float = 0.0
+    slope: float = 0.0
+    serial: float = 0.0
+    range: float = 1.0
+    noise: float = 0.0
+    growth: float = 0.0
+    curvature: float = 0.0
+
+    @property
+    def is_independent(self) -> bool:
+        return not (self.level or self.slope or self.serial)
+
+    @property
+    def half_span(self) -> float:
+        return (self.upper - self.lower) / 2 or 1.0
+
+    def position(self, times: Array) -> Array:
+        return (times - self.lower) / self.half_span - 1
+
+    def scale(self, position: Array) -> Array:
+        return np.exp(position * (self.growth + self.curvature * position))
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        values = {name: getattr(self, name) for name in self.free}
+        if "range" in values:
+            values["range"] = np.log(self.range / self.half_span)
+        within = self.noise + self.serial / 100
+        size = [values[name] + within if name in _VARIANCES else 1.0 for name in self.free]
+        lower, upper = np.array([_BOUNDS[name] for name in self.free]).T
+        if "tilt" in self.free:
+            # At a level of 0 the tilt has no effect, and could never turn to where a level would pay.
+            lower[self.free.index("level")] = self.level / 10
+        if "noise" not in self.free:
+            lower[self.free.index("serial")] = self.serial / 10
+        is_between = np.array([name in ("level", "slope") for name in self.free])
+        return Parameters(np.array(list(values.values())), lower, upper, np.array(size), is_between)
+
+    def at(self, point: Array) -> Self:
+        values: dict[str, Any] = dict(zip(self.free, point.tolist(), strict=True))
+        if "range" in values:
+            values["range"] = self.half_span * float(np.exp(values["range"]))
+        return replace(self, **values)
+
+    def normalized(self) -> Self:
+        """The multiple of this with variance 1 in the middle of the times."""
+        total = self.level + self.serial + self.noise
+        noise = max(self.noise / total, _MIN_NOISE) if "noise" in self.free else 0.0
+        return replace(
+            self, level=self.level / total, slope=self.slope / total, serial=self.serial / total, noise=noise
+        )
+
+    @property
+    def trend_covariance(self) -> tuple[float, float, float]:
+        """Of a subject's line in u: the variance of its level, their covariance, and the variance of its slope."""
+        return self.level, self.level * self.tilt, self.level * self.tilt**2 + self.slope
+
+    def whitener(self, visits: Visits) -> Whitener:
+        return KalmanWhitener(self, visits)
+
+    def spreads(self, points: Array, visits: Visits, blocks: Sequence[Array]) -> Array:
+        found = np.empty((len(points), 1 + len(blocks)))
+        for line, point in zip(found, points, strict=True):
+            whitener = self.at(point).whitener(visits)
+            whitened = (whitener.forward(block.copy()).ravel() for block in blocks)
+            line[0], line[1:] = whitener.log_determinant, [values @ values for values in whitened]
+        return found
+
+    def between(self, first: Array, second: Array) -> Array:
+        u, v = self.position(first), self.position(second)
+        trend = self.level * (1 + self.tilt * u) * (1 + self.tilt * v) + self.slope * u * v
+        return self.scale(u) * self.scale(v) * (trend + self.serial * np.exp(-np.abs(second - first) / self.range))
+
+    def variance(self, times: Array) -> Array:
+        return self.between(times, times) + self.noise * self.scale(self.position(times)) ** 2
+
+    def describe(self) -> dict[str, float]:
+        figures = {"subject": self.level, "serial": self.serial, "noise": self.noise}
+        if self.serial:
+            figures["range"] = self.range
+        if "slope" in self.free:
+            level, both, slope = self.trend_covariance
+            figures["slope_sd"] = slope**0.5 / self.half_span
+            if level and slope:
+                figures["slope_correlation"] = both / (level * slope) ** 0.5
+        if "growth" in self.free:
+            figures["scale_first"], figures["scale_last"] = self.scale(np.array([-1.0, 1.0])).tolist()
+        return figures
+
+
+class KalmanWhitener:
+    """Whitens in time linear in the visits. `Whitener` has the contract."""
+
+    def __init__(self, covariance: Components, visits: Visits) -> None:
+        position, weights = covariance.position(visits.time), visits.root_weights
+        if covariance.growth or covariance.curvature:
+            weights = weights / covariance.scale(position)
+        variances = np.array([*covariance.trend_covariance, covariance.serial, covariance.noise])
+        self.gains = np.empty((len(position), kalman.N_GAINS))
+        self.log_determinant = kalman.fill_gains(
+            visits.gaps, position, weights, variances, covariance.range, visits.fixed_effects, self.gains
+        )
+
+    @property
+    def diagonal(self) -> Array:
+        return self.gains[:, kalman.PRECISION] * self.gains[:, kalman.WEIGHT]
+
+    def forward(self, values: Array, rows: slice = slice(None)) -> Array:
+        values = np.require(values, float, ["C", "W"])
+        kalman.forward(self.gains[rows], values, np.zeros((3, values.shape[1])))
+        return values
+
+    def backward(self, values: Array, rows: slice = slice(None)) -> Array:
+        values = np.require(values, float, ["C", "W"])
+        kalman.backward(self.gains[rows], values, np.zeros((3, values.shape[1])))
+        return values
+
+    def precision_parts(self, values: Array, rows: slice = slice(None)) -> tuple[Array, Array]:
+        later, diagonal = np.array(values, order="C"), np.empty(len(values))
+        kalman.precision_parts(self.gains[rows], later, diagonal, np.zeros((3, later.shape[1])))
+        return diagonal, later

@@ -1,0 +1,157 @@
+"""The default fit's working covariance: what the user asked for each outcome, and its estimate at each stage."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ajlstat.arrays import positions_by_value
+from ajlstat.covariance.choice import Request, choose_covariances, fit_structure, tolerance
+from ajlstat.covariance.estimation import estimate_covariance
+from ajlstat.covariance.protocol import Covariance, Visits, n_parameters
+from ajlstat.covariance.residuals import Residuals
+from ajlstat.covariance.structures import CovStruct, identified, independence
+from ajlstat.covariance.unstructured import Unstructured, check_schedule, unsupported
+from ajlstat.design.reml import restricted_estimate
+from ajlstat.design.working import WorkingModel
+from ajlstat.errors import FormulaError, check_choice, suggestion
+from ajlstat.estimators.default.structure import Refit
+from ajlstat.inference.criteria import fits_exactly
+from ajlstat.inference.sandwich import needs_the_model
+
+# The deviance that REML leaves unclaimed: for each cell where all is prespecified, and in all where a search has
+# already made the last digits arbitrary.
+_EXACT_TOLERANCE_A_CELL, _SEARCH_TOLERANCE = 1e-10, 0.05
+# A plan that names one of these means a mixed model for each outcome.
+_NEVER_SHARED = ("slopes", "mixed+slopes", "unstructured")
+
+
+def asked_structures(cov_struct: Any, outcomes: Sequence[str]) -> tuple[str, ...]:
+    """A name for each outcome, from one name or a dict by outcome, whose other outcomes get "auto"."""
+    if not isinstance(cov_struct, Mapping):
+        check_choice("cov_struct", cov_struct, CovStruct)
+        return (cov_struct,) * len(outcomes)
+    for outcome, name in cov_struct.items():
+        if outcome not in outcomes:
+            raise FormulaError(f"cov_struct names {outcome!r}, which is no outcome. {suggestion(outcome, outcomes)}")
+        check_choice(f"cov_struct[{outcome!r}]", name, CovStruct)
+    return tuple(cov_struct.get(outcome, "auto") for outcome in outcomes)
+
+
+class CovarianceSearch:
+    """Each method takes the present fit, and gives a covariance for each outcome."""
+
+    def __init__(self, working: WorkingModel, asked: Sequence[str], *, is_prespecified: bool) -> None:
+        self.study, self.asked, self.is_prespecified = working.study, asked, is_prespecified
+        self.names = [self._usable(name, visits) for name, visits in zip(asked, working.visits, strict=True)]
+        for name, visits, outcome in zip(self.names, working.visits, self.study.outcome_names, strict=True):
+            if name == "unstructured":
+                check_schedule(visits, outcome)
+        self.converged = True
+
+    def _usable(self, name: str, visits: Visits) -> str:
+        if self.study.fixed_effects and name == "unstructured":
+            raise FormulaError(
+                "cov_struct='unstructured' cannot be estimated with fixed_effects=True, which takes up part of it. "
+                "Drop one, or use cov_struct='mixed'."
+            )
+        if name == "auto":
+            # Fixed effects mean the within estimator, unless the errors must rest on the covariance.
+            return "independence" if self.study.fixed_effects and not needs_the_model(self.study) else name
+        return name if name == "unstructured" else identified(name, visits)
+
+    def notes(self) -> list[str]:
+        pairs = dict.fromkeys(zip(self.asked, self.names, strict=True))
+        cause = "With fixed effects, the" if self.study.fixed_effects else "The"
+        return [
+            f"{cause} visits cannot identify cov_struct={asked!r}, so {used!r} was used."
+            for asked, used in pairs
+            if asked not in ("auto", used)
+        ]
+
+    def provisional(self, fit: Refit) -> list[Covariance]:
+        """While terms are missing from the mean, its residuals say little of the structure. All take "mixed"."""
+        visits = fit.regression.design.working.visits[0]
+        names = [identified("mixed", visits) if name in ("auto", "unstructured") else name for name in self.names]
+        return self._by_name(
+            fit, names, lambda name, residuals, _: [fit_structure(name, residuals).covariance] * len(residuals)
+        )
+
+    def chosen(self, fit: Refit) -> list[Covariance]:
+        """Each outcome's structure, and who shares with whom."""
+
+        working = fit.regression.design.working
+
+        def choose(name: str, residuals: Residuals, outcomes: list[int]) -> Sequence[Covariance]:
+            if name == "unstructured":
+                return [_unstructured(residuals.only([j]), working.visits[k]) for j, k in enumerate(outcomes)]
+            # With few subjects the errors rest on the covariance, and the data are too few to object to sharing.
+            may_share = name not in _NEVER_SHARED and not needs_the_model(self.study)
+            return choose_covariances(
+                residuals, Request(name=name, may_share=may_share, repetition=self.study.repetition)
+            )
+
+        return self._by_name(fit, self.names, choose)
+
+    def _by_name(
+        self, fit: Refit, names: list[str], estimate: Callable[[str, Residuals, list[int]], Sequence[Covariance]]
+    ) -> list[Covariance]:
+        working, is_exact = fit.regression.design.working, fits_exactly(self.study, fit.regression.residuals)
+        residuals, found = Residuals.of(working.visits, fit.regression.residuals), list(working.covariances)
+        for (name, exact), outcomes in positions_by_value(zip(names, is_exact.tolist(), strict=True)).items():
+            if exact or name == "independence":
+                covariances: Sequence[Covariance] = [independence(working.visits[0])] * len(outcomes)
+            else:
+                covariances = estimate(name, residuals.only(outcomes), outcomes)
+            for k, covariance in zip(outcomes, covariances, strict=True):
+                found[k] = covariance
+        return found
+
+    def updated(self, fit: Refit) -> list[Covariance]:
+        """The same structures on the new residuals. Each stays unless clearly beaten, so that the search settles."""
+        residuals = Residuals.of(fit.regression.design.working.visits, fit.regression.residuals)
+
+        def update(covariance: Covariance, outcomes: list[int]) -> Covariance:
+            own = residuals.only(outcomes)
+            return estimate_covariance(covariance, own.likelihood, 2 * tolerance(own)).covariance
+
+        return self._each_shared(fit, update)
+
+    def restricted(self, fit: Refit) -> list[Covariance]:
+        """The same structures, by REML on all rows."""
+        design, self.converged = fit.regression.design, True
+
+        def estimate(covariance: Covariance, outcomes: list[int]) -> Covariance:
+            n_cells = float(design.working.counts[outcomes].sum())
+            limit = _EXACT_TOLERANCE_A_CELL * n_cells + (1e-8 if self.is_prespecified else _SEARCH_TOLERANCE)
+            found = restricted_estimate(design.only(outcomes), fit.regression.blocks, fit.outcomes[:, outcomes], limit)
+            if isinstance(found.covariance, Unstructured) and (found.covariance.is_singular or not found.converged):
+                reason = "one visit is all but determined by the others, or too few subjects were seen at it"
+                raise unsupported(self.study.outcome_names[outcomes[0]], reason)
+            self.converged &= found.converged
+            return found.covariance
+
+        return self._each_shared(fit, estimate)
+
+    def _each_shared(self, fit: Refit, estimate: Callable[[Covariance, list[int]], Covariance]) -> list[Covariance]:
+        found = list(fit.regression.design.working.covariances)
+        is_exact = fits_exactly(self.study, fit.regression.residuals)
+        for covariance, outcomes in positions_by_value(list(found)).items():
+            inexact = [k for k in outcomes if not is_exact[k]]
+            if inexact and n_parameters(covariance):
+                new = estimate(covariance, inexact)
+                for k in outcomes:
+                    found[k] = new
+        return found
+
+
+def layout(covariances: Sequence[Covariance]) -> list[tuple[str, int, list[int]]]:
+    """The structures and who shares them, apart from their values."""
+    return [(own.name, n_parameters(own), outcomes) for own, outcomes in positions_by_value(covariances).items()]
+
+
+def _unstructured(residuals: Residuals, visits: Visits) -> Covariance:
+    start = Unstructured.identity(np.unique(visits.time[visits.observed]))
+    return estimate_covariance(start, residuals.likelihood, tolerance(residuals)).covariance

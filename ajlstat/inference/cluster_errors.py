@@ -1,0 +1,149 @@
+"""The sandwich by cluster.
+
+For one outcome, Q is an orthonormal basis of the whitened design, Q_i cluster i's rows of it, and H_i = Q_i Q_i'.
+Cluster i's influence on the coefficients is L Q_i' (I − H_i)^(−a) e_i, where L takes Q's coordinates to the reported
+coefficients and a is 0 for CR0 and CR1, ½ for CR2 (Bell and McCaffrey) and 1 for CR3.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+import numpy as np
+
+from ajlstat.arrays import Array
+from ajlstat.design.curves import Curves, Regression
+from ajlstat.design.passes import sum_over_clusters
+from ajlstat.design.study import Chunk
+from ajlstat.inference.freedom import CoefficientFreedom, Freedom
+from ajlstat.inference.lone import Lone, stand_ins
+from ajlstat.inference.projection import Projection
+from ajlstat.inference.satterthwaite import Satterthwaite, Sums
+
+_POWER = {"CR2": 0.5, "CR3": 1.0}
+# Exact degrees of freedom for all combinations of m coefficients take m⁴ numbers. This bounds them over all outcomes,
+# and bounds m: for prespecified terms, and for a whole model that was searched.
+_MAX_EXACT_CELLS, _MAX_EXACT, _MAX_EXACT_SEARCHED = 6_000_000, 40, 16
+
+
+def cluster_influence(
+    regression: Regression,
+    designs: list[Projection],
+    whitened: Array,
+    cov_type: str,
+    covariance: Array,
+    prespecified: Collection[str] | None,
+) -> tuple[Array, list[Freedom]]:
+    """Each cluster's influence with any stand-ins after them, and each design's degrees of freedom."""
+    study, size = regression.design.study, len(regression.to_reported)
+    influence, power = np.empty((study.n_clusters, study.n_outcomes, size)), _POWER.get(cov_type, 0.0)
+    totals = _satterthwaite(regression, designs, prespecified) if power else []
+
+    def part(chunk: Chunk) -> tuple[tuple[Sums, list[Lone]], ...]:
+        """Also fills in the chunk's own lines of ``influence``."""
+        matrices = regression.design.whitened(regression.blocks, chunk)
+        edges = study.cluster_rows[chunk.clusters.start : chunk.clusters.stop + 1] - chunk.rows.start
+        sizes = np.diff(edges)
+        found: tuple[tuple[Sums, list[Lone]], ...] = tuple((total.zeros(), []) for total in totals)
+        for position, design in enumerate(designs):
+            basis, residuals = design.basis(matrices, chunk), design.residuals(whitened, chunk)
+            loadings = np.sqrt(_correction(design, cov_type)) * design.loadings.T
+            for count in np.unique(sizes):
+                members = np.flatnonzero(sizes == count)
+                rows, clusters = edges[members, None] + np.arange(count), chunk.clusters.start + members
+                factor, own = basis[rows], residuals[rows]
+                if power:
+                    factor, leverage, own = _diagonalized(factor, own)
+                    # Where one cluster alone fixes a direction, its residual there is 0 and says nothing.
+                    alone = leverage > 1 - 1e-8
+                    inflation = np.where(alone, 1.0, 1 - leverage) ** -power * ~alone
+                    own = inflation[:, :, None] * own
+                    sums, lone = found[position]
+                    totals[position].add(sums, clusters, factor, leverage, inflation)
+                    lone += [Lone(int(clusters[i]), factor[i, alone[i]]) for i in np.flatnonzero(alone.any(axis=1))]
+                scores = (own.swapaxes(1, 2) @ factor).reshape(len(clusters) * len(design.outcomes), design.rank)
+                influence[clusters[:, None], design.outcomes] = (scores @ loadings).reshape(len(clusters), -1, size)
+        return found
+
+    summed = sum_over_clusters(study, part, width=2 * size)
+    if not power:
+        return influence, [CoefficientFreedom.constant(size, max(own.n_clusters - 1, 1)) for own in designs]
+    parts, freedom = [influence], list[Freedom]()
+    for design, total, (sums, lone) in zip(designs, totals, summed, strict=True):
+        directions = np.vstack([np.empty((0, design.rank)), *(each.directions for each in lone)])
+        most = float(design.residual_dof)
+        freedom.append(
+            total.freedom(
+                Sums(*sums), directions, n_clusters=design.n_clusters, most=most, curve_of=regression.curves.curve_of
+            )
+        )
+        if lone:
+            parts.append(stand_ins(regression, design, lone, whitened, covariance))
+    return np.concatenate(parts) if len(parts) > 1 else influence, freedom
+
+
+def _correction(design: Projection, cov_type: str) -> float:
+    factor = design.n_clusters / max(design.n_clusters - 1, 1) if cov_type in ("CR1", "CR1S") else 1.0
+    return factor * (design.n_rows - 1) / design.residual_dof if cov_type == "CR1S" else factor
+
+
+def _diagonalized(basis: Array, residuals: Array) -> tuple[Array, Array, Array]:
+    """For equally large clusters: F with orthogonal rows and F'F = Q_i'Q_i, its leverages, and residuals on it."""
+    if basis.shape[1] <= basis.shape[2]:
+        leverage, vectors = np.linalg.eigh(basis @ basis.swapaxes(1, 2))
+        return vectors.swapaxes(1, 2) @ basis, leverage, vectors.swapaxes(1, 2) @ residuals
+    leverage, vectors = np.linalg.eigh(basis.swapaxes(1, 2) @ basis)
+    singular, vectors = np.sqrt(np.maximum(leverage, 1e-16))[:, :, None], vectors.swapaxes(1, 2)
+    return singular * vectors, leverage, vectors @ (basis.swapaxes(1, 2) @ residuals) / singular
+
+
+def _satterthwaite(
+    regression: Regression, designs: list[Projection], prespecified: Collection[str] | None
+) -> list[Satterthwaite]:
+    exact_sets = [] if prespecified is None else _exact_sets(regression.curves, prespecified, len(designs))
+    is_all_exact = sum(map(len, exact_sets)) == len(regression.to_reported) and len(exact_sets) == 1
+    if prespecified is None or is_all_exact:
+        directions = [np.empty((own.rank, 0)) for own in designs]
+    else:
+        directions = _leverage_axes(regression, designs)
+    n_clusters = regression.design.study.n_clusters
+    return [
+        Satterthwaite(
+            own.loadings, n_clusters, with_pairs=prespecified is not None, directions=axes, exact_sets=exact_sets
+        )
+        for own, axes in zip(designs, directions, strict=True)
+    ]
+
+
+def _exact_sets(curves: Curves, prespecified: Collection[str], n_designs: int) -> list[Array]:
+    """All coefficients if they are few; else the prespecified terms' together; else each such term's that fit."""
+    cells = _MAX_EXACT_CELLS / n_designs
+    most, size = min(_MAX_EXACT, cells**0.25), len(curves.coefficients)
+    if size <= min(most, _MAX_EXACT_SEARCHED):
+        return [np.arange(size)]
+    by_term = [np.arange(size)[term.rows] for term in curves.terms if term.label in prespecified]
+    if by_term and sum(map(len, by_term)) <= most:
+        return [np.concatenate(by_term)]
+    chosen = []
+    for rows in sorted(by_term, key=len):
+        if 1 < len(rows) <= most and len(rows) ** 4 <= cells:
+            chosen.append(rows)
+            cells -= len(rows) ** 4
+    return chosen
+
+
+def _leverage_axes(regression: Regression, designs: list[Projection]) -> list[Array]:
+    """The eigenvectors of Σ_i tr(M_i) M_i. They part what rests on few clusters from what rests on many."""
+    study = regression.design.study
+
+    def part(chunk: Chunk) -> tuple[Array, ...]:
+        matrices, found = regression.design.whitened(regression.blocks, chunk), []
+        edges = study.cluster_rows[chunk.clusters.start : chunk.clusters.stop + 1] - chunk.rows.start
+        for design in designs:
+            basis = design.basis(matrices, chunk)
+            leverage = np.add.reduceat(np.einsum("nr,nr->n", basis, basis), edges[:-1])
+            basis *= np.repeat(np.sqrt(leverage), np.diff(edges))[:, None]
+            found.append(basis.T @ basis)
+        return tuple(found)
+
+    return [np.linalg.eigh(total)[1] for total in sum_over_clusters(study, part, width=len(regression.to_reported))]

@@ -1,0 +1,66 @@
+"""The variance of what one cluster alone determines, such as a policy that one state adopted.
+
+That cluster's residuals are 0 there, so the sandwich has nothing to go on. The model's variance stands in. Since the
+working covariance may be too simple, it is raised to what the same effect shows as a placebo in each other cluster
+(after Conley and Taber 2011).
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ajlstat.arrays import Array
+from ajlstat.design.curves import Regression
+from ajlstat.inference.projection import Projection
+from ajlstat.linalg import symmetric_power
+
+# With more, the effects are the clusters' own levels, which leave no residual to serve as a placebo.
+_MAX_PLACEBO_CLUSTERS = 10
+
+
+class Lone(NamedTuple):
+    """Orthonormal directions, in the coordinates of a `Projection`, that this cluster alone determines."""
+
+    cluster: int
+    directions: Array
+
+
+def stand_ins(
+    regression: Regression, design: Projection, lone: list[Lone], whitened: Array, covariance: Array
+) -> Array:
+    """Lines of influence (· × K × q) for these directions. ``covariance`` is that of the whitened outcomes."""
+    mixing = np.linalg.cholesky(covariance[np.ix_(design.outcomes, design.outcomes)]).T
+    standardized = whitened[:, design.outcomes] / np.sqrt(covariance.diagonal()[design.outcomes])
+    lines = []
+    for each in lone:
+        loadings = each.directions @ design.loadings.T
+        by_outcome = np.broadcast_to(loadings, (len(design.outcomes), *loadings.shape))
+        if len(lone) <= _MAX_PLACEBO_CLUSTERS:
+            by_outcome = _placebo_roots(regression, design, each, standardized) @ loadings
+        found = np.zeros((len(mixing) * len(loadings), len(covariance), loadings.shape[1]))
+        found[:, design.outcomes] = np.einsum("jk,kdq->jdkq", mixing, by_outcome).reshape(len(found), len(mixing), -1)
+        lines.append(found)
+    return np.concatenate(lines)
+
+
+def _placebo_roots(regression: Regression, design: Projection, lone: Lone, residuals: Array) -> Array:
+    """For each outcome, the root of the placebo effects' covariance over the model's, and never under 1."""
+    study, own = regression.design.study, regression.design.study.chunk(lone.cluster, lone.cluster + 1)
+    seen = design.visits.observed[own.rows]
+    effects = (regression.design.matrix(regression.blocks, own) @ design.root @ lone.directions.T)[seen]
+    times, which = np.unique(study.time[own.rows][seen], return_inverse=True)
+    by_time = (np.bincount(which, effect) / np.bincount(which) for effect in effects.T)
+    placebos = np.column_stack([np.interp(study.time, times, values) for values in by_time])
+    placebos[own.rows] = 0.0
+    placebos = regression.design.working.groups[design.group].whitener.forward(placebos)
+    # The other clusters' residuals have lost about one of their degrees of freedom to the shared curves.
+    others = max(design.n_clusters - 1, 2)
+    root = symmetric_power(placebos.T @ placebos * (others - 1) / others, -0.5, 1e-8)
+    roots = []
+    for column in residuals.T:
+        scores = np.add.reduceat(placebos * column[:, None], study.cluster_rows[:-1]) @ root
+        values, vectors = np.linalg.eigh(scores.T @ scores)
+        roots.append((vectors * np.sqrt(np.maximum(values, 1.0))) @ vectors.T)
+    return np.array(roots)

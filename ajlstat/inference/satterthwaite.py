@@ -1,0 +1,148 @@
+"""The sums over clusters behind the degrees of freedom of CR2 and CR3.
+
+For one outcome, Q is an orthonormal basis of the whitened design, M_i = Q_i'Q_i for cluster i, and a is the power in
+the sandwich. Under the working model, the estimated variance of a combination u of Q's coordinates has
+
+    mean      Σ_i u'G_ii u,          G_ii = M_i (I − M_i)^(1 − 2a)
+    variance  2 Σ_ij (u'G_ij u)²,    G_ij = −P_i P_j,  P_i = M_i (I − M_i)^(−a)
+
+(Bell and McCaffrey 2002; Pustejovsky and Tipton 2018). The sums are taken along some ``probes``: each coefficient,
+each of some directions, and a basis of each set of coefficients whose combinations are to be exact.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ajlstat.arrays import Array
+from ajlstat.inference.freedom import CoefficientFreedom, Moments, packed
+from ajlstat.linalg import inverse_root
+
+# The sum over pairs of clusters is kept up to this many numbers; past it, it is negligible.
+_MAX_PAIR_CELLS = 20_000_000
+
+
+class Sums(NamedTuple):
+    """What clusters add: along each probe, and for each exact set its mean and its packed squares."""
+
+    mean: Array
+    squares: Array
+    set_means: tuple[Array, ...]
+    set_squares: tuple[Array, ...]
+
+
+class Satterthwaite:
+    """The sums for one design, whose ``loadings`` take Q's coordinates to the coefficients.
+
+    ``directions`` is an orthonormal basis of Q's coordinates, or has no columns.
+    """
+
+    def __init__(
+        self, loadings: Array, n_clusters: int, *, with_pairs: bool, directions: Array, exact_sets: Sequence[Array]
+    ) -> None:
+        self.loadings, self.directions, self.exact_sets = loadings, directions, exact_sets
+        size, rank = loadings.shape
+        self.bases = [loadings[rows].T @ inverse_root(loadings[rows] @ loadings[rows].T)[0] for rows in exact_sets]
+        self.probes = np.hstack([loadings.T, directions, *self.bases])
+        stops = size + np.cumsum([directions.shape[1], *(basis.shape[1] for basis in self.bases)])
+        self.spans = [slice(start, stop) for start, stop in pairwise(stops)]
+        fits = with_pairs and n_clusters * size * rank <= _MAX_PAIR_CELLS
+        self.pairs = np.zeros((self.probes.shape[1], n_clusters, rank)) if fits else None
+
+    def zeros(self) -> Sums:
+        sizes = [basis.shape[1] for basis in self.bases]
+        return Sums(
+            np.zeros(self.probes.shape[1]),
+            np.zeros(self.probes.shape[1]),
+            tuple(np.zeros((size, size)) for size in sizes),
+            tuple(np.zeros((size * (size + 1) // 2,) * 2) for size in sizes),
+        )
+
+    def add(self, sums: Sums, clusters: Array, factor: Array, leverage: Array, inflation: Array) -> None:
+        """Take in clusters whose M_i = factor'factor, where the factor's orthogonal rows have these squared lengths."""
+        weights = inflation[:, :, None] * (factor.reshape(-1, factor.shape[2]) @ self.probes).reshape(
+            *leverage.shape, -1
+        )
+        squared = weights**2
+        own = ((1 - leverage)[:, None] @ squared)[:, 0]
+        sums.mean[:] += own.sum(axis=0)
+        sums.squares[:] += (own**2).sum(axis=0)
+        if self.pairs is not None:
+            self.pairs[:, clusters] = (weights.swapaxes(1, 2) @ factor).swapaxes(0, 1)
+            sums.squares[:] -= ((leverage[:, None] @ squared)[:, 0] ** 2).sum(axis=0)
+        for span, mean, squares in zip(self.spans, sums.set_means, sums.set_squares, strict=True):
+            part = weights[:, :, span]
+            own = part.swapaxes(1, 2) @ ((1 - leverage)[:, :, None] * part)
+            mean += own.sum(axis=0)
+            squares += _packed_squares(own)
+            if self.pairs is not None:
+                squares -= _packed_squares(part.swapaxes(1, 2) @ (leverage[:, :, None] * part))
+
+    def freedom(self, sums: Sums, lone: Array, *, n_clusters: int, most: float, curve_of: Array) -> CoefficientFreedom:
+        """``lone`` has the directions that one cluster alone determines. Their variance comes from the others."""
+        size, others = len(self.loadings), max(n_clusters - 2, 1)
+        stand_in = ((lone @ self.probes) ** 2).sum(axis=0)
+        mean, squares = sums.mean + stand_in, sums.squares + stand_in**2 / others
+        if self.pairs is not None:
+            pairs = self.pairs if self.pairs.shape[1] <= self.pairs.shape[2] else self.pairs.swapaxes(1, 2)
+            squares = squares + np.array([((part @ part.T) ** 2).sum() for part in pairs])
+        dof = np.clip(np.divide(mean**2, squares, out=np.full(len(mean), most), where=squares > 0), 1, most)
+        exact = []
+        for position, (rows, basis) in enumerate(zip(self.exact_sets, self.bases, strict=True)):
+            if basis.size:
+                own = (lone @ basis).T @ (lone @ basis)
+                products = _unpacked(sums.set_squares[position] + _packed_squares(own[None]) / others)
+                if self.pairs is not None:
+                    products += _over_pairs(self.pairs[self.spans[position]])
+                variance = _total_variance(products)
+                exact.append(Moments(rows, self.loadings[rows] @ basis, sums.set_means[position] + own, variance))
+        has_directions = self.directions.size > 0
+        return CoefficientFreedom(
+            dof=dof[:size],
+            most=most,
+            curve_of=curve_of,
+            exact=tuple(exact),
+            directions=self.loadings @ self.directions if has_directions else None,
+            direction_dof=dof[size : size + self.directions.shape[1]] if has_directions else None,
+        )
+
+
+def _packed_squares(matrices: Array) -> Array:
+    flat = packed(matrices)
+    return flat.T @ flat
+
+
+def _places(size: int) -> Array:
+    """Where `packed` puts each entry of a symmetric matrix."""
+    places, (first, second) = np.empty((size, size), dtype=int), np.triu_indices(size)
+    places[first, second] = places[second, first] = np.arange(len(first))
+    return places
+
+
+def _unpacked(squares: Array) -> Array:
+    places = _places(math.isqrt(2 * len(squares)))
+    return squares[places][:, :, places]
+
+
+def _over_pairs(pairs: Array) -> Array:
+    """Σ_ij G_ij[a, b] G_ij[c, d], with G_ij[a, b] = pairs[a, i] · pairs[b, j]. It sums over the shorter axis first."""
+    size, n_clusters, rank = pairs.shape
+    by_clusters = n_clusters <= rank
+    flat = (pairs if by_clusters else pairs.swapaxes(1, 2)).reshape(size * min(n_clusters, rank), -1)
+    products = (flat @ flat.T).reshape(size, -1, size, min(n_clusters, rank)).swapaxes(1, 2).reshape(size**2, -1)
+    total = (products @ products.T).reshape((size,) * 4)
+    return total if by_clusters else total.swapaxes(1, 2)
+
+
+def _total_variance(products: Array) -> Array:
+    """From Σ G[a, b] G[c, d], the quadratic form Σ tr(PG)² + tr(PGPG) in a packed symmetric P."""
+    form, (first, second) = products + products.transpose(3, 0, 1, 2), np.triu_indices(len(products))
+    halves = np.where(first == second, 0.5, 1.0)
+    form = (form[first, second] + form[second, first]) * halves[:, None, None]
+    form = (form[:, first, second] + form[:, second, first]) * halves
+    return (form + form.T) / 2

@@ -1,0 +1,121 @@
+"""The parts of the document that describe the errors: working covariances, and degrees of freedom."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ajlstat.arrays import positions_by_value
+from ajlstat.covariance.components import Components
+from ajlstat.covariance.protocol import Covariance
+from ajlstat.covariance.unstructured import Unstructured
+from ajlstat.inference.freedom import CoefficientFreedom, Freedom, ModelFreedom, Moments
+from ajlstat.storage.fields import Fields
+
+T = TypeVar("T")
+
+
+def write_shared(by_outcome: Sequence[T], write: Callable[[T], dict[str, Any]]) -> list[dict[str, Any]]:
+    """Each distinct value once, with the ``outcomes`` that share it."""
+    return [write(value) | {"outcomes": outcomes} for value, outcomes in positions_by_value(by_outcome).items()]
+
+
+def read_shared(records: list[Fields], read: Callable[[Fields], T]) -> tuple[T, ...]:
+    found: dict[int, T] = {}
+    for record in records:
+        found |= dict.fromkeys(record.many("outcomes", int), read(record))
+    return tuple(found[k] for k in range(len(found)))
+
+
+def write_covariance(covariance: Covariance) -> dict[str, Any]:
+    if isinstance(covariance, Unstructured):
+        return {"kind": "unstructured", "times": covariance.times, "values": covariance.values}
+    assert isinstance(covariance, Components)
+    return {
+        "kind": "components",
+        "name": covariance.name,
+        "free": covariance.free,
+        "lower": covariance.lower,
+        "upper": covariance.upper,
+        "level": covariance.level,
+        "tilt": covariance.tilt,
+        "slope": covariance.slope,
+        "serial": covariance.serial,
+        "range": covariance.range,
+        "noise": covariance.noise,
+        "growth": covariance.growth,
+        "curvature": covariance.curvature,
+    }
+
+
+def read_covariance(covariance: Fields) -> Covariance:
+    if covariance.kind(("components", "unstructured")) == "unstructured":
+        times, values = covariance.many("times", float), covariance.many("values", float)
+        if len(values) != len(times) * (len(times) + 1) // 2:
+            raise ValueError("a covariance is cut short")
+        return Unstructured(times, values)
+    return Components(
+        name=covariance.one("name", str),
+        free=covariance.many("free", str),
+        lower=covariance.one("lower", float),
+        upper=covariance.one("upper", float),
+        level=covariance.one("level", float),
+        tilt=covariance.one("tilt", float),
+        slope=covariance.one("slope", float),
+        serial=covariance.one("serial", float),
+        range=covariance.one("range", float),
+        noise=covariance.one("noise", float),
+        growth=covariance.one("growth", float),
+        curvature=covariance.one("curvature", float),
+    )
+
+
+def write_freedom(freedom: Freedom) -> dict[str, Any]:
+    if isinstance(freedom, ModelFreedom):
+        return {"kind": "model", "most": freedom.most, "unit": freedom.unit, "changes": freedom.changes}
+    return {
+        "kind": "coefficients",
+        "most": freedom.most,
+        "dof": freedom.dof,
+        "curve_of": freedom.curve_of,
+        "exact": [_write_moments(moments) for moments in freedom.exact],
+        "directions": freedom.directions,
+        "direction_dof": freedom.direction_dof,
+    }
+
+
+def read_freedom(freedom: Fields) -> Freedom:
+    if freedom.kind(("coefficients", "model")) == "model":
+        return ModelFreedom(
+            most=freedom.one("most", float),
+            unit=freedom.one("unit", np.ndarray),
+            changes=freedom.one("changes", np.ndarray),
+        )
+    return CoefficientFreedom(
+        most=freedom.one("most", float),
+        dof=freedom.one("dof", np.ndarray),
+        curve_of=freedom.one("curve_of", np.ndarray),
+        exact=tuple(map(_read_moments, freedom.parts("exact"))),
+        directions=freedom.optional("directions", np.ndarray),
+        direction_dof=freedom.optional("direction_dof", np.ndarray),
+    )
+
+
+def _write_moments(moments: Moments) -> dict[str, Any]:
+    """The variance has an axis for each of its four coordinates. What symmetry repeats is 0, and compresses away."""
+    first, second = np.triu_indices(len(moments.mean))
+    variance = np.zeros((len(moments.mean),) * 4)
+    variance[first[:, None], second[:, None], first, second] = np.triu(moments.variance)
+    return {"rows": moments.rows, "to_coordinates": moments.to_coordinates, "mean": moments.mean, "variance": variance}
+
+
+def _read_moments(moments: Fields) -> Moments:
+    rows, to_coordinates = moments.one("rows", np.ndarray), moments.one("to_coordinates", np.ndarray)
+    mean, variance = moments.one("mean", np.ndarray), moments.one("variance", np.ndarray)
+    if to_coordinates.shape != (len(rows), len(mean)) or variance.shape != mean.shape * 2:
+        raise ValueError("its degrees of freedom do not agree")
+    first, second = np.triu_indices(len(mean))
+    upper = variance[first[:, None], second[:, None], first, second]
+    return Moments(rows, to_coordinates, mean, upper + np.triu(upper, 1).T)
