@@ -374,7 +374,7 @@ class AJL:
         with progress_bar(progress, "Fitting") as bar, blas_threads(prepared.study.n_rows):
             fit = estimator.fit(prepared.study, self._splines, bar)
             bar.update()
-            found = report(fit, cov_type, self._splines.fixed.size)
+            found = report(fit, prepared.study, cov_type, self._splines.fixed.size)
         if not found.converged:
             warn("The fit did not converge, so its numbers may be off. See its summary.", ConvergenceWarning)
         sample = Sample(prepared, self._splines, estimator, fit.regression.fitted)

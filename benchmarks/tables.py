@@ -6,7 +6,24 @@ import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
+
 DOCS = Path(__file__).resolve().parents[1] / "docs"
+
+
+class Cells:
+    """Means with their Monte Carlo errors. One that misses its target by more than two of those is bold."""
+
+    def __init__(self) -> None:
+        self.misses = 0
+
+    def __call__(self, values: pd.Series, low: float = -np.inf, high: float = np.inf) -> str:
+        text = f"{values.mean():.3f} ({values.sem():.3f})"
+        if low - 2 * values.sem() <= values.mean() <= high + 2 * values.sem():
+            return text
+        self.misses += 1
+        return f"**{text}**"
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

@@ -29,16 +29,25 @@ def covariance_matrix(times, results, outcome):
     if outcome in working["by_visit"]:
         return working["by_visit"][outcome].loc[times, times].to_numpy()
     own = working["by_outcome"].loc[outcome]
-    own = own.drop("structure").astype(float).fillna({"range": 1.0, "scale_first": 1.0, "scale_last": 1.0}).fillna(0.0)
+    scales_trend = own["scale_of"] == "all"
+    own = (
+        own.drop(["structure", "scale_of", "weights_of"])
+        .astype(float)
+        .fillna({"range": 1.0, "scale_first": 1.0, "scale_last": 1.0})
+        .fillna(0.0)
+    )
     first, last = results.conf_band("Intercept")["time"].iloc[[0, -1]]
     middle = times - (first + last) / 2
     both = own["slope_correlation"] * own["slope_sd"] * own["sd"] * own["subject"] ** 0.5
     trend = own["slope_sd"] ** 2 * np.outer(middle, middle) + both * np.add.outer(middle, middle)
     serial = own["serial"] * np.exp(-np.abs(np.subtract.outer(times, times)) / own["range"])
-    shares = own["subject"] + serial + own["noise"] * np.eye(len(times))
+    trend, within = (
+        trend + own["sd"] ** 2 * own["subject"],
+        own["sd"] ** 2 * (serial + own["noise"] * np.eye(len(times))),
+    )
     log_scale = np.polyfit([first, (first + last) / 2, last], np.log([own["scale_first"], 1, own["scale_last"]]), 2)
     scale = np.exp(np.polyval(log_scale, times))
-    return (trend + own["sd"] ** 2 * shares) * np.outer(scale, scale)
+    return (within + scales_trend * trend) * np.outer(scale, scale) + (1 - scales_trend) * trend
 
 
 def whitening_matrix(covariance, weights=1.0):

@@ -10,6 +10,7 @@ import numpy as np
 from ajlstat.arrays import Array
 
 JUMP, BEND = 0, 1
+KINDS = {JUMP: "jump", BEND: "bend"}
 
 
 class Break(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from ajlstat.arrays import Array
-from ajlstat.basis.breaks import Break, break_functions
+from ajlstat.basis.breaks import BEND, JUMP, Break, break_functions
 
 Kind = Literal["constant", "linear", "smooth", "visits"]
 _RICHNESS = ("constant", "linear", "smooth", "visits")
@@ -23,7 +23,8 @@ class Basis:
 
     The smooth part is 1 ("constant"); 1 and t − lower ("linear"); or the B-splines of ``degree`` on the
     interior ``knots``. "visits" has degree 1 and a knot at every distinct time, so that each coefficient is
-    the value at one time. Then comes one function for each of ``breaks``.
+    the value at one time. Then comes one function for each of ``breaks``. Last, each time in ``shocks`` has a
+    function that is 1 there, and falls in a straight line to 0 at its neighbours.
     """
 
     kind: Kind
@@ -32,6 +33,7 @@ class Basis:
     degree: int = 0
     knots: tuple[float, ...] = ()
     breaks: tuple[Break, ...] = ()
+    shocks: tuple[float, ...] = ()
 
     @property
     def smooth_size(self) -> int:
@@ -39,13 +41,21 @@ class Basis:
 
     @property
     def size(self) -> int:
-        return self.smooth_size + len(self.breaks)
+        return self.smooth_size + len(self.breaks) + len(self.shocks)
 
     @property
     def shape(self) -> str:
-        if not self.breaks:
-            return self.kind
-        return "step" if self.kind == "constant" else "smooth+step"
+        orders = {each.order for each in self.breaks}
+        name: str = self.kind
+        if BEND in orders:
+            name = "segmented" if name == "linear" else f"{name}+bend"
+        if JUMP in orders:
+            name = "step" if name == "constant" else f"{name}+step"
+        return name
+
+    @property
+    def smooth_part(self) -> Basis:
+        return replace(self, breaks=(), shocks=())
 
     @property
     def knot_vector(self) -> Array:
@@ -90,7 +100,24 @@ class Basis:
         elif self.smooth_size > 1:
             splines = BSpline.construct_fast(self.knot_vector, np.eye(self.smooth_size), self.degree)
             values[:, : self.smooth_size] = splines(inside)
-        values[:, self.smooth_size :] = break_functions(self.breaks, inside)
+        first_shock = self.size - len(self.shocks)
+        values[:, self.smooth_size : first_shock] = break_functions(self.breaks, inside)
+        if self.shocks:
+            values[:, first_shock:] = Basis("visits", self.lower, self.upper, 1, self.shocks[1:-1])(inside)
+        return values
+
+    def derivative(self, times: Array, order: int) -> Array:
+        """Times × functions: the derivative from the right, apart from jumps and shocks. Order 0 is the functions."""
+        if order == 0:
+            return self(times)
+        values = np.zeros((len(times), self.size))
+        if self.kind == "linear":
+            values[:, 1] = order == 1
+        elif self.degree >= order:
+            splines = BSpline.construct_fast(self.knot_vector, np.eye(self.smooth_size), self.degree)
+            values[:, : self.smooth_size] = splines(np.clip(times, self.lower, self.upper), order)
+        for position, each in enumerate(self.breaks):
+            values[:, self.smooth_size + position] = (times >= each.time) & (each.order == order)
         return values
 
 
@@ -101,7 +128,8 @@ def union(bases: Iterable[Basis]) -> Basis:
     if richest.kind == "visits":
         return richest
     knots = tuple(sorted({knot for basis in bases for knot in basis.knots}))
-    return replace(richest, knots=knots).with_breaks(each for basis in bases for each in basis.breaks)
+    shocks = max((basis.shocks for basis in bases), key=len)
+    return replace(richest, knots=knots, shocks=shocks).with_breaks(each for basis in bases for each in basis.breaks)
 
 
 @lru_cache(maxsize=256)
@@ -114,8 +142,10 @@ def embedding(inner: Basis, outer: Basis) -> Array:
     matrix = np.zeros((outer.size, inner.size))
     points = outer.centers
     matrix[: outer.smooth_size, : inner.smooth_size] = np.linalg.solve(
-        outer.with_breaks(())(points), inner.with_breaks(())(points)
+        outer.smooth_part(points), inner.smooth_part(points)
     )
+    if inner.shocks:
+        matrix[-len(inner.shocks) :, -len(inner.shocks) :] = np.eye(len(inner.shocks))
     for position, each in enumerate(inner.breaks):
         matrix[outer.smooth_size + outer.breaks.index(each), inner.smooth_size + position] = 1.0
     return matrix

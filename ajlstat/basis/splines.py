@@ -11,15 +11,15 @@ import numpy as np
 from ajlstat import limits
 from ajlstat.arrays import Array
 from ajlstat.basis.functions import Basis
+from ajlstat.basis.wiggles import Stiffness, stiffnesses
 from ajlstat.errors import DataError, FormulaError, check_choice, check_integer, counted
 
 KnotRule = Literal["quantile", "uniform"]
 DEFAULT_SIZE = 15
-_DEFAULT_INTERVALS = 16
+# The most intervals of a penalised spline, and the shortest as a part of all the time.
+_MAX_INTERVALS, _MIN_INTERVAL = 128, 1e-9
 # A basis is supported if, on the distinct times, no combination of its normalised functions is smaller.
 _SUPPORT = 0.03
-# A richer basis has about half as many functions again: one more is no real step.
-_RICHER_RATIO = 1.4
 
 
 @dataclass(frozen=True)
@@ -105,40 +105,45 @@ class Splines:
         return next(filter(self.supports, map(self.of_size, range(min(DEFAULT_SIZE, len(self.times)), 0, -1))))
 
     @cached_property
-    def _all_nested(self) -> list[Basis]:
-        """Nested bases that the times support, up to one past the ceiling on smoothness."""
-        bases = [self.constant, self.line] if len(self.times) > 1 else [self.constant]
-        polynomials = map(self.of_size, range(min(self.degree + 1, self.ceiling, len(self.times)), 2, -1))
-        bases += list(filter(self.supports, polynomials))[:1]
-        intervals = 2
-        while bases[-1].degree == self.degree and bases[-1].size <= self.ceiling:
-            halved = self._halved(intervals)
-            if halved.size == bases[-1].size or not self.supports(halved):
+    def nested(self) -> list[Basis]:
+        """The splines that can hold a penalised curve: a polynomial, and then ever halved intervals.
+
+        The last has an interval for each gap between visits, or as many as the search takes on.
+        """
+        if len(self.times) < 3:
+            return []
+        bases, intervals = [], 1
+        while intervals <= _MAX_INTERVALS and intervals < 2 * (len(self.times) - 1):
+            basis = self._halved(intervals)
+            if np.diff([basis.lower, *basis.knots, basis.upper]).min() < _MIN_INTERVAL * np.ptp(self.times):
                 break
-            bases.append(halved)
+            if basis.size > 2 and basis not in bases:
+                bases.append(basis)
             intervals *= 2
         return bases
 
     def _halved(self, intervals: int) -> Basis:
+        """The user's own knots come first. Any more only serve to judge jumps."""
         if isinstance(self.knots, str):
             return self.of_size(intervals + self.degree)
-        picks = np.unique(np.arange(1, intervals) * (len(self.knots) + 1) // intervals) - 1
-        return self._basis("smooth", self.degree, np.array(self.knots)[picks[picks >= 0]])
-
-    @property
-    def ceiling(self) -> int:
-        return self.df or _DEFAULT_INTERVALS + self.degree
+        edges = np.array([self.times[0], *self.knots, self.times[-1]])
+        if intervals < 2 * (len(edges) - 1):
+            places = np.unique(np.arange(intervals + 1) * (len(edges) - 1) // intervals)
+        else:
+            parts = 2 ** int(np.log2(intervals / (len(edges) - 1)))
+            places = np.arange(parts * (len(edges) - 1) + 1) / parts
+        return self._basis("smooth", self.degree, np.interp(places[1:-1], np.arange(len(edges)), edges))
 
     @cached_property
-    def nested(self) -> list[Basis]:
-        """The nested bases that the default fit chooses from.
+    def stiffnesses(self) -> list[Stiffness]:
+        return stiffnesses(self.times)
 
-        They are a constant, a line, a polynomial, and then splines with ever halved intervals.
-        """
-        return [basis for basis in self._all_nested if basis.size <= self.ceiling]
-
-    def richer(self, basis: Basis) -> Basis:
-        """The next nested basis that is clearly larger than a smooth part, with its breaks."""
-        above = [each for each in self._all_nested if each.size > basis.smooth_size]
-        enough = [each for each in above if each.size >= _RICHER_RATIO * basis.smooth_size]
-        return (enough or above or [basis])[0].with_breaks(basis.breaks)
+    def plain(self, most: int) -> Basis:
+        """The richest basis of at most so many functions that the times support without a penalty."""
+        most = min(most, self.df or most, len(self.times))
+        options = [
+            *(basis for basis in reversed(self.nested) if basis.size <= most),
+            self.of_size(min(3, max(most, 1))),
+        ]
+        supported = (basis for basis in options if basis.size > 2 and self.supports(basis))
+        return next(supported, self.line if most > 1 else self.constant)

@@ -87,14 +87,19 @@ def _best_for(residuals: Residuals, request: Request) -> tuple[Components, Compo
     if visits.n_subjects < _FEW_SUBJECTS:
         names = [name for name in names if "level" in named(name, visits).free] or names
     fits = {name: fit_structure(name, residuals) for name in names}
-    found = sorted(fits.values(), key=criterion)
+    found = list(fits.values())
+    if any(np.ptp(own.weights[own.observed]) > 0 for own in residuals.visits):
+        with_trend = (estimate.covariance for estimate in fits.values() if estimate.covariance.has_trend)
+        found += [_from_best([replace(own, weighs_trend=not own.weighs_trend)], residuals) for own in with_trend]
+    found.sort(key=criterion)
     if np.ptp(visits.time) > 0:
         # A changing scale can stand in for a slope, so the runner-up may win once it has one.
         for estimate in found[:3]:
-            start = with_changing_scale(estimate.covariance, visits)
-            if estimate.deviance - _PROMISE_SLACK * _promise(start, residuals) + penalty * n_parameters(
-                start
-            ) < criterion(found[0]):
+            scaled = with_changing_scale(estimate.covariance, visits)
+            needed = estimate.deviance + penalty * n_parameters(scaled) - criterion(found[0])
+            for start in (scaled, replace(scaled, scales_trend=False))[: 1 + scaled.has_trend]:
+                if _PROMISE_SLACK * _promise(start, residuals) < needed:
+                    break
                 found.append(_from_best([start], residuals))
     best = min(found, key=criterion).covariance
     richest = replace(best, free=named(names[-1], visits).free)

@@ -39,6 +39,9 @@ class Components:
 
     where a, b, s and e are independent, with the variances ``level``, ``slope``, ``serial`` and ``noise``. Values of s
     a time d apart correlate by exp(−d / range). The parameters that are not ``free`` stay as they are.
+
+    The subject's trend is the part in a and b. The scale multiplies it only if ``scales_trend``, and a row's weight
+    divides its variance only if ``weighs_trend``.
     """
 
     name: str
@@ -53,10 +56,16 @@ class Components:
     noise: float = 0.0
     growth: float = 0.0
     curvature: float = 0.0
+    scales_trend: bool = True
+    weighs_trend: bool = True
 
     @property
     def is_independent(self) -> bool:
         return not (self.level or self.slope or self.serial)
+
+    @property
+    def has_trend(self) -> bool:
+        return "level" in self.free or "slope" in self.free
 
     @property
     def half_span(self) -> float:
@@ -117,13 +126,14 @@ class Components:
     def between(self, first: Array, second: Array) -> Array:
         u, v = self.position(first), self.position(second)
         trend = self.level * (1 + self.tilt * u) * (1 + self.tilt * v) + self.slope * u * v
-        return self.scale(u) * self.scale(v) * (trend + self.serial * np.exp(-np.abs(second - first) / self.range))
+        scale, serial = self.scale(u) * self.scale(v), self.serial * np.exp(-np.abs(second - first) / self.range)
+        return scale * serial + (scale if self.scales_trend else 1.0) * trend
 
     def variance(self, times: Array) -> Array:
         return self.between(times, times) + self.noise * self.scale(self.position(times)) ** 2
 
-    def describe(self) -> dict[str, float]:
-        figures = {"subject": self.level, "serial": self.serial, "noise": self.noise}
+    def describe(self) -> dict[str, float | str]:
+        figures: dict[str, float | str] = {"subject": self.level, "serial": self.serial, "noise": self.noise}
         if self.serial:
             figures["range"] = self.range
         if "slope" in self.free:
@@ -133,7 +143,8 @@ class Components:
                 figures["slope_correlation"] = both / (level * slope) ** 0.5
         if "growth" in self.free:
             figures["scale_first"], figures["scale_last"] = self.scale(np.array([-1.0, 1.0])).tolist()
-        return figures
+            figures["scale_of"] = "all" if self.scales_trend else "within"
+        return figures | {"weights_of": "all" if self.weighs_trend else "within"}
 
 
 class KalmanWhitener:
@@ -141,12 +152,15 @@ class KalmanWhitener:
 
     def __init__(self, covariance: Components, visits: Visits) -> None:
         position, weights = covariance.position(visits.time), visits.root_weights
+        loadings = np.ones((2, len(position))) if covariance.weighs_trend else np.tile(weights, (2, 1))
+        loadings[1] *= position
         if covariance.growth or covariance.curvature:
-            weights = weights / covariance.scale(position)
+            scale = covariance.scale(position)
+            weights, loadings = weights / scale, loadings if covariance.scales_trend else loadings / scale
         variances = np.array([*covariance.trend_covariance, covariance.serial, covariance.noise])
         self.gains = np.empty((len(position), kalman.N_GAINS))
         self.log_determinant = kalman.fill_gains(
-            visits.gaps, position, weights, variances, covariance.range, visits.fixed_effects, self.gains
+            visits.gaps, loadings, weights, variances, covariance.range, visits.fixed_effects, self.gains
         )
 
     @property

@@ -20,12 +20,13 @@ CARRY, DECAY, LEVEL_LOADING, SLOPE_LOADING, LEVEL_GAIN, SLOPE_GAIN, SERIAL_GAIN,
 
 @kernel
 def fill_gains(
-    gaps: Array, position: Array, weights: Array, variances: Array, serial_range: float, is_fixed: bool, gains: Array
+    gaps: Array, loadings: Array, weights: Array, variances: Array, serial_range: float, is_fixed: bool, gains: Array
 ) -> float:
     """Fill in the gains, and return log det V.
 
-    ``gaps`` is negative at a subject's first visit, ``position`` is the slope's loading, and ``weights`` are the
-    inverse scales of the errors. ``variances`` are of the level, level with slope, slope, decaying part and noise.
+    ``gaps`` is negative at a subject's first visit, ``loadings`` (2 × visits) are the level's and slope's, and
+    ``weights`` are the inverse scales of the errors. ``variances`` are of the level, level with slope, slope,
+    decaying part and noise.
 
     A level that ``is_fixed`` has infinite variance, and is not scaled by the weights. The first observed visit then
     sets it exactly, and carries no information.
@@ -45,7 +46,7 @@ def fill_gains(
             p13, p23, p33 = decay * p13, decay * p23, serial + decay * decay * (p33 - serial)
             gains[row, CARRY], gains[row, DECAY] = 1.0, decay
         weight = weights[row]
-        h1, h2 = weight if is_fixed else 1.0, position[row]
+        h1, h2 = weight if is_fixed else loadings[0, row], loadings[1, row]
         k1 = k2 = k3 = precision = 0.0
         if weight > 0:
             c1, c2, c3 = p11 * h1 + p12 * h2 + p13, p12 * h1 + p22 * h2 + p23, p13 * h1 + p23 * h2 + p33

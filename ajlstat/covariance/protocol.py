@@ -147,7 +147,7 @@ class Covariance(Protocol):
     def variance(self, times: Array) -> Array:
         """Of a visit of weight 1."""
 
-    def describe(self) -> dict[str, float]:
+    def describe(self) -> dict[str, float | str]:
         """Those of the shares and the other figures in `AJLResults.working_covariance` that it has."""
 
 

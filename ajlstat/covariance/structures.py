@@ -38,6 +38,8 @@ def named(name: str, visits: Visits) -> Components:
         free.add("noise")
     equal: dict[str, Any] = dict.fromkeys(free & {"level", "slope", "serial", "noise"}, 1.0)
     lower, upper = float(visits.time.min()), float(visits.time.max())
+    # Weights divide a mixed model's noise alone, as in lmer, and all of a correlated error, as in gls.
+    equal["weighs_trend"] = name not in _WITHOUT_SLOPES
     return Components(name=name, free=_in_order(free), lower=lower, upper=upper, **equal).normalized()
 
 
@@ -57,6 +59,9 @@ def identified(name: str, visits: Visits) -> str:
         return "independence"
     if np.ptp(visits.time) == 0:
         name = "exchangeable"
+    if len(np.unique(visits.time)) == 2 and not (visits.gaps == 0).any():
+        # Two visits have one covariance, and their difference has only its variance.
+        name = "independence" if visits.fixed_effects else name if name == "ar1" else "exchangeable"
     if visits.n_subjects < _MIN_SUBJECTS_FOR_SLOPES:
         name = _WITHOUT_SLOPES.get(name, name)
     if visits.n_subjects == 1 and len(visits.time) < _MIN_SERIES_LENGTH:

@@ -17,6 +17,7 @@ from ajlstat.errors import DataError
 
 # A visit with less than this part of the mean variance left, given the earlier ones, is determined by them.
 _MIN_LOG_VARIANCE = -18.0
+_MIN_EIGENVALUE = 1e-6  # of the correlation matrix
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,9 @@ class Unstructured:
 
     @property
     def is_singular(self) -> bool:
-        return min(self.values[: len(self.times)]) < _MIN_LOG_VARIANCE + 2
+        deviation = np.sqrt(self.matrix.diagonal())
+        is_collinear = np.linalg.eigvalsh(self.matrix / deviation / deviation[:, None])[0] < _MIN_EIGENVALUE
+        return bool(is_collinear) or min(self.values[: len(self.times)]) < _MIN_LOG_VARIANCE + 2
 
     def at(self, point: Array) -> Self:
         return replace(self, values=tuple(point.tolist()))
@@ -94,8 +97,8 @@ class Unstructured:
     def variance(self, times: Array) -> Array:
         return self.between(times, times)
 
-    def describe(self) -> dict[str, float]:
-        return {}
+    def describe(self) -> dict[str, float | str]:
+        return {"weights_of": "all"}
 
 
 class _Schedules:

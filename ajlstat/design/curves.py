@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,7 +12,8 @@ import numpy as np
 from ajlstat import limits
 from ajlstat.arrays import Array
 from ajlstat.basis.breaks import Break
-from ajlstat.basis.functions import Basis
+from ajlstat.basis.functions import Basis, embedding
+from ajlstat.design.prior import Prior, Root, alike, solved
 from ajlstat.design.products import Block, Design
 from ajlstat.design.study import Study
 from ajlstat.errors import DataError
@@ -65,12 +66,22 @@ class Curves:
         sizes = [term.basis.size for term in self.terms for _ in term.names]
         return np.repeat(np.arange(len(sizes)), sizes)
 
-    def values(self, label: str, column: int, times: Array) -> Array:
+    def on_bases_of(self, wider: Curves) -> Curves:
+        """The same curves, on bases that hold theirs."""
+        pairs = zip(self.terms, wider.terms, strict=True)
+        parts = (
+            embedding(own.basis, other.basis) @ self.coefficients[own.column_rows(column)]
+            for own, other in pairs
+            for column in range(len(own.names))
+        )
+        return Curves(wider.terms, np.vstack(list(parts)))
+
+    def values(self, label: str, column: int, times: Array, derivative: int = 0) -> Array:
         """One column's curves, times × K. Those of a term that is not in the model are 0."""
         term = self.by_label.get(label)
         if term is None:
             return np.zeros((len(times), self.coefficients.shape[1]))
-        return term.basis(times) @ self.coefficients[term.column_rows(column)]
+        return term.basis.derivative(times, derivative) @ self.coefficients[term.column_rows(column)]
 
 
 class Levels(NamedTuple):
@@ -84,10 +95,11 @@ class Levels(NamedTuple):
 class Regression:
     """A fitted structure with what inference needs to know about its rows.
 
-    The design is ``blocks``, on columns recoded for numerical safety; ``to_reported`` takes its coefficients
-    to those of ``curves``. If ``free`` is given, outcome k's coefficients are confined to the columns of
-    ``free[k]``. The reported coefficients that ``pinned`` marks (q × K) are set by definition, and not estimated.
-    ``residuals`` are those of the working outcomes, and ``gram`` is Z'V⁻¹Z for each group.
+    The design is ``blocks``, on columns recoded for numerical safety; ``to_reported`` takes its coefficients to those
+    of ``curves``, and may leave some out. The design's coefficients may have a ``prior``, or those of outcome k be
+    confined to the columns of ``free[k]``. The reported coefficients that ``pinned`` marks (q × K) are set by
+    definition, and not estimated. ``residuals`` are those of the working outcomes, and ``gram`` is Z'V⁻¹Z for each
+    group.
     """
 
     design: Design
@@ -97,21 +109,56 @@ class Regression:
     curves: Curves
     fitted: Array
     residuals: Array
+    prior: Prior | None = None
     free: list[Array] | None = None
     pinned: Array | None = None
     levels: Levels | None = None
 
+    def narrowed_to(self, fit: Regression) -> Regression:
+        """Another fit's estimates, with the errors of this one, whose bases have further breaks."""
+        rows = []
+        for own, narrow in zip(self.curves.terms, fit.curves.terms, strict=True):
+            positions = embedding(narrow.basis, own.basis).argmax(axis=0)
+            rows += [own.column_rows(column)[positions] for column in range(len(own.names))]
+        to_reported = self.to_reported[np.concatenate(rows)]
+        return replace(
+            self,
+            to_reported=to_reported,
+            curves=fit.curves,
+            fitted=fit.fitted,
+            residuals=fit.residuals,
+            pinned=fit.pinned,
+        )
+
+    @cached_property
+    def sets(self) -> list[Array]:
+        """The outcomes, in sets that share their normal equations."""
+        return alike(self.design.working.group_of, None if self.prior is None else self.prior.variances)
+
+    @cached_property
+    def roots(self) -> list[Root]:
+        """For each of the `sets`."""
+        return [solved(self.gram[self.design.working.group_of[own[0]]], self.prior, own[0]) for own in self.sets]
+
+    def coefficients_of(self, outcomes: Array) -> Array:
+        """The design's penalised least-squares coefficients for any N × K matrix."""
+        coefficients = self.design.cross(self.blocks, outcomes)
+        for own, (root, *_) in zip(self.sets, self.roots, strict=True):
+            coefficients[:, own] = root @ (root.T @ coefficients[:, own])
+        return coefficients
+
     @property
     def n_params(self) -> dict[str, int]:
-        """Each term's coefficients over all outcomes, less those that are pinned."""
-        is_free = np.ones(self.curves.coefficients.shape, dtype=bool) if self.pinned is None else ~self.pinned
-        return {term.label: int(is_free[term.rows].sum()) for term in self.curves.terms}
-
-    def free_directions(self, outcome: int) -> Array | None:
-        """Columns that span the design's coefficients as an outcome may have them, or None if it may have any."""
-        if self.pinned is not None and self.pinned[:, outcome].any():
-            return np.linalg.inv(self.to_reported)[:, ~self.pinned[:, outcome]]
-        return None if self.free is None else self.free[outcome]
+        """Each term's coefficients over all outcomes. Penalised ones count as far as the data decide them."""
+        shape = self.curves.coefficients.shape
+        is_free = np.ones(shape) if self.pinned is None else 1.0 * ~self.pinned
+        sizes = np.add.reduceat(is_free, [term.start for term in self.curves.terms])
+        if self.prior is not None:
+            widths = np.array([block.size for block in self.blocks])
+            for own, root in zip(self.sets, self.roots, strict=True):
+                absent = widths - np.bincount(self.prior.block, self.prior.variances[own[0]] > 0, len(widths))
+                sizes[:, own] -= (absent + np.bincount(root.block, (root.lines**2).sum(axis=1), len(widths)))[:, None]
+        return {term.label: round(own.sum()) for term, own in zip(self.curves.terms, sizes, strict=True)}
 
 
 def blocks_of(study: Study, bases: Mapping[int, Basis]) -> list[Block]:

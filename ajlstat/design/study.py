@@ -6,6 +6,7 @@ M functions of time.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -165,6 +166,12 @@ class Study:
         """The columns of the terms at these positions, in that order."""
         terms = np.asarray(terms, dtype=int)
         return ranges(self.term_starts[terms], self.term_starts[terms + 1])
+
+    def means_of(self, labels: Iterable[str]) -> list[Array]:
+        """The mean of each column of these terms, in the user's units."""
+        by_label = {term.label: term for term in self.terms}
+        means = np.append(1.0, self.covariates.center[1:])
+        return [means[by_label[label].columns] for label in labels]
 
     def take(self, clusters: Array) -> Study:
         """The study of these clusters, repeats allowed. Columns keep their centre and scale."""

@@ -102,6 +102,7 @@ def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any]) -> Pre
         _check_fixed_effects(outcomes, starts, names)
     row_weights = row_weights[rows] / row_weights[rows].mean()
     specs = [_with_breaks_on_axis(spec, scale, axis[rows]) if spec.options.breaks else spec for spec in specs]
+    specs = [_with_bends_on_axis(spec, scale, axis[rows]) if spec.options.bends else spec for spec in specs]
     encoder = TermEncoder(variables, rows, row_weights, context, starts=starts, cluster_starts=cluster_starts)
     terms, covariates, recipes = encoder.encode(specs, fixed_effects=inputs.fixed_effects)
     for reason, labels in {"missing in every row": empty, **encoder.set_aside}.items():
@@ -223,3 +224,13 @@ def _with_breaks_on_axis(spec: TermSpec, scale: TimeScale, axis: Array) -> TermS
             f"from {scale.format(axis.min())} to {scale.format(axis.max())}). Move or remove it."
         )
     return replace(spec, options=replace(spec.options, breaks=tuple(breaks.tolist())))
+
+
+def _with_bends_on_axis(spec: TermSpec, scale: TimeScale, axis: Array) -> TermSpec:
+    bends = np.unique(scale.to_axis(spec.options.bends, f"bends= of {spec.label!r}"))
+    for outside in bends[(bends <= axis.min()) | (bends >= axis.max())]:
+        raise FormulaError(
+            f"The bend of {spec.label!r} at {scale.format(outside)} has no visit on one side (times run from "
+            f"{scale.format(axis.min())} to {scale.format(axis.max())}). Move or remove it."
+        )
+    return replace(spec, options=replace(spec.options, bends=tuple(bends.tolist())))

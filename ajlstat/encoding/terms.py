@@ -251,11 +251,21 @@ class TermEncoder:
         return "subject" if len(self.cluster_starts) == len(self.starts) else "cluster"
 
     def _without_absorbed(self, encoded: list[_Encoded]) -> list[_Encoded]:
-        absorbed = [
-            term.spec.label for term in encoded if not term.is_varying and term.spec.options.shape == "constant"
-        ]
-        self.set_aside["constant within subjects, and so part of their fixed effects"] += absorbed
-        return [term for term in encoded if term.is_varying or term.spec.options.shape != "constant"]
+        """Less what fixed effects take up: constant effects of baseline terms, and levels that no subject leaves."""
+        left, absorbed = [], self.set_aside["constant within subjects, and so part of their fixed effects"]
+        for term in encoded:
+            if not term.is_varying and term.spec.options.shape == "constant":
+                absorbed.append(term.spec.label)
+            elif term.is_varying and len(term.names) > 1:
+                changes = term.values - np.repeat(term.values[:, self.starts[:-1]], self.visits, axis=1)
+                kept = self._independent(changes, True, [])
+                absorbed += np.delete(term.names, kept).tolist()
+                recipe = replace(term.recipe, kept=tuple(term.recipe.kept[j] for j in kept))
+                own = {name: getattr(term, name)[kept] for name in ("values", "center", "scale")}
+                left.append(replace(term, recipe=recipe, names=tuple(term.names[j] for j in kept), **own))
+            else:
+                left.append(term)
+        return left
 
     def _without_duplicates(self, encoded: list[_Encoded]) -> list[_Encoded]:
         """Of terms with the same columns and shape, keep a forced one, else the first by name."""

@@ -9,6 +9,7 @@ from ajlstat.basis.breaks import Break
 from ajlstat.basis.splines import Splines
 from ajlstat.design.curves import Regression
 from ajlstat.design.study import Study
+from ajlstat.inference.terms import FixedTests
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,7 +33,11 @@ class Change:
 
 @dataclass(frozen=True, kw_only=True)
 class Fit:
-    """What an estimator found. Bands of the ``searched`` terms come from ``richer``."""
+    """What an estimator found.
+
+    Where the data chose the shapes of the ``searched`` terms, their bands take their errors from the ``widened`` fit,
+    and their tests may be ``fixed_tests``.
+    """
 
     method: str
     loss: str
@@ -43,7 +48,8 @@ class Fit:
     n_searched_breaks: int
     converged: bool
     tuning: dict[str, Any]
-    richer: Regression | None = None
+    widened: Regression | None = None
+    fixed_tests: FixedTests | None = None
     searched: tuple[str, ...] = ()
     prespecified: tuple[str, ...] = ()
     notes: list[str] = field(default_factory=list)

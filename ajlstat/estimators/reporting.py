@@ -2,25 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
-from scipy.linalg import null_space
 
 from ajlstat.arrays import Array
-from ajlstat.design.curves import Curves, TermCurves
+from ajlstat.design.curves import Curves
 from ajlstat.design.study import Study
 from ajlstat.errors import counted, listing
 from ajlstat.estimators.fit import Change, Fit
 from ajlstat.inference import criteria
 from ajlstat.inference.estimates import Estimates
-from ajlstat.inference.joint import joint_test
 from ajlstat.inference.report import Changepoint, Report, TermReport
-from ajlstat.inference.sandwich import MIN_CLUSTERS, Sandwich, needs_the_model, sandwich
+from ajlstat.inference.sandwich import MIN_CLUSTERS, needs_the_model, sandwich
+from ajlstat.inference.terms import TermTests, as_fitted, on_fixed_basis
 
 
-def report(fit: Fit, cov_type: str, basis_size: int) -> Report:
-    """Everything that is said of a fit. ``basis_size`` is the M by which HBIC counts the candidates."""
+def report(fit: Fit, stated: Study, cov_type: str, basis_size: int) -> Report:
+    """Everything that is said of a fit of the ``stated`` study. HBIC counts candidates by ``basis_size``."""
     regression, notes = fit.regression, list(fit.notes)
     design, study = regression.design, regression.design.study
     if cov_type != "model" and needs_the_model(study):
@@ -36,32 +33,31 @@ def report(fit: Fit, cov_type: str, basis_size: int) -> Report:
             f"With {study.n_clusters} clusters, standard errors are rough and few effects can be shown. If the "
             "clusters are only sites to adjust for, make them a factor of the formula instead."
         )
-    estimates, terms = _main_inference(fit, cov_type)
-    richer = None
-    if fit.richer is not None:
-        # After the main sandwich is gone: each holds a row for every cluster.
-        rich, curves = sandwich(fit.richer, cov_type, ()), fit.richer.curves
-        richer = Estimates.of(curves, rich, study.outcome_moments[1])
-        for term in regression.curves.terms:
-            if term.basis.size == 1 and term.label in fit.searched:
-                varying = _pvalue_varying(rich, curves, curves.by_label[term.label])
-                terms[term.label] = replace(terms[term.label], pvalue_varying=varying)
+    # One sandwich at a time: each holds a row for every cluster.
+    tests = _fixed_tests(fit, cov_type)
+    estimates, terms = _main_inference(fit, cov_type, tests)
+    widened = None
+    if fit.widened is not None:
+        widened = Estimates.of(fit.widened.curves, sandwich(fit.widened, cov_type, ()), study.outcome_moments[1])
+        widened = widened.about(estimates.curves)
     notes += _undetermined(estimates, study.outcome_names)
 
     scales = {term.label: study.covariates.scale[term.columns] for term in study.terms if term.label in terms}
-    mean, whitened = study.outcome_moments[0], design.working.whiten(regression.residuals)
-    spread, unexplained = (
-        study.weights @ np.nan_to_num(study.outcomes - center) ** 2 for center in (mean, regression.fitted)
-    )
+    means = stated.means_of(estimates.curves.by_label) if fit.changes else []
+    whitened = design.working.whiten(regression.residuals)
+    errors = [study.outcomes - center for center in (study.outcome_moments[0], regression.fitted)]
+    if study.fixed_effects:
+        errors = [each - design.working.subject_means(each)[study.subject] for each in errors]
+    spread, unexplained = (study.weights @ np.nan_to_num(each) ** 2 for each in errors)
     return Report(
         method=fit.method,
         loss=fit.loss,
         cov_type=cov_type,
         estimates=estimates,
-        richer=richer,
+        widened=widened,
         searched=fit.searched,
         terms=terms,
-        changepoints=tuple(_changepoint(found, estimates, study, scales) for found in fit.changes),
+        changepoints=tuple(_changepoint(found, estimates, study, scales, means) for found in fit.changes),
         covariances=design.working.covariances,
         outcome_covariance=criteria.outcome_covariance(design.working, whitened),
         error_sd=criteria.deviations(
@@ -78,32 +74,39 @@ def report(fit: Fit, cov_type: str, basis_size: int) -> Report:
     )
 
 
-def _main_inference(fit: Fit, cov_type: str) -> tuple[Estimates, dict[str, TermReport]]:
+def _fixed_tests(fit: Fit, cov_type: str) -> dict[str, TermTests]:
+    if fit.fixed_tests is None:
+        return {}
+    regression, bases = fit.fixed_tests
+    errors, curves = sandwich(regression, cov_type), regression.curves
+    return {
+        term.label: on_fixed_basis(errors, curves, position, bases[term.label])
+        for position, term in enumerate(curves.terms)
+        if term.label in bases
+    }
+
+
+def _main_inference(fit: Fit, cov_type: str, tests: dict[str, TermTests]) -> tuple[Estimates, dict[str, TermReport]]:
     main, curves, terms = sandwich(fit.regression, cov_type, fit.prespecified), fit.regression.curves, {}
-    for term in curves.terms:
-        effect, varying = joint_test(main, curves.coefficients, term.rows), _pvalue_varying(main, curves, term)
+    for position, term in enumerate(curves.terms):
+        effect, varying = tests.get(term.label) or as_fitted(main, curves, position)
         shape, n_params = fit.shapes[term.label], fit.n_params[term.label]
         terms[term.label] = TermReport(
-            shape, n_params, effect.statistic, effect.pvalue, varying, effect.numerator, effect.denominator
+            shape, n_params, effect.statistic, effect.pvalue, varying.pvalue, effect.numerator, effect.denominator
         )
     return Estimates.of(curves, main, fit.regression.design.study.outcome_moments[1]), terms
 
 
-def _pvalue_varying(covariance: Sandwich, curves: Curves, term: TermCurves) -> float:
-    if term.basis.size == 1:
-        return np.nan
-    # Coefficients can differ in size by the span of time itself, so contrast them on one scale.
-    scale = np.abs(term.basis(np.append(term.basis.centers, term.basis.upper))).max(axis=0)
-    contrast = np.kron(np.eye(len(term.names)), null_space((term.basis.constant * scale)[None]).T * scale)
-    return joint_test(covariance, curves.coefficients, term.rows, contrast).pvalue
-
-
-def _changepoint(found: Change, estimates: Estimates, study: Study, scales: dict[str, Array]) -> Changepoint:
+def _changepoint(
+    found: Change, estimates: Estimates, study: Study, scales: dict[str, Array], means: list[Array]
+) -> Changepoint:
     jump = estimates.combine(np.array(found.rows), np.array([found.weights]))
     value, se, pvalue = (float(part[0, found.outcome]) for part in (jump.value, jump.se, jump.pvalue))
     name = estimates.curves.by_label[found.label].names[found.column]
     pvalue = float(np.minimum(pvalue * found.n_locations, 1.0))
-    size = float(abs(value) * scales[found.label][found.column] / study.outcome_moments[1][found.outcome])
+    # A bend is as large as what it adds up to by the nearer end.
+    reach = np.abs(study.distinct_times[[0, -1]] - found.at.time).min() ** found.at.order
+    size = float(abs(value) * reach * scales[found.label][found.column] / study.outcome_moments[1][found.outcome])
     return Changepoint(
         label=found.label,
         column=name,
@@ -115,6 +118,19 @@ def _changepoint(found: Change, estimates: Estimates, study: Study, scales: dict
         se=se,
         pvalue=pvalue,
         size=size,
+        change=_across_gap(found, estimates.curves, study.distinct_times, means),
+    )
+
+
+def _across_gap(found: Change, curves: Curves, times: Array, means: list[Array]) -> float:
+    """What a curve does between the visits on either side of a break. The intercept's is at the covariates' means."""
+    gap = int(np.clip(np.searchsorted(times, found.at.time), 1, len(times) - 1))
+    parts = [(found.label, found.column, 1.0)]
+    if found.label == curves.terms[0].label:
+        parts = [(term.label, *pair) for term, own in zip(curves.terms, means, strict=True) for pair in enumerate(own)]
+    sides = times[gap - 1 : gap + 1]
+    return float(
+        sum(weight * np.diff(curves.values(label, j, sides)[:, found.outcome])[0] for label, j, weight in parts)
     )
 
 

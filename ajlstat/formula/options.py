@@ -11,21 +11,31 @@ import numpy as np
 from ajlstat import limits
 from ajlstat.errors import FormulaError, check_choice, check_integer, suggestion
 
-Shape = Literal["auto", "constant", "linear", "smooth", "step", "visits"]
+Shape = Literal["auto", "constant", "linear", "smooth", "step", "visits", "segmented"]
 
 
 @dataclass(frozen=True)
 class TermOptions:
-    """What the user wrote inside ``tv()``. In a `Study`, ``breaks`` are on the numeric time axis."""
+    """What the user wrote inside ``tv()``. In a `Study`, ``breaks`` and ``bends`` are on the numeric time axis."""
 
     select: bool = True
     shape: Shape = "auto"
     df: int | None = None
     breaks: tuple[Any, ...] | None = None
+    bends: tuple[Any, ...] | None = None
 
     @property
     def searches_jumps(self) -> bool:
         return self.shape in ("auto", "step") and self.breaks is None
+
+    @property
+    def searches_bends(self) -> bool:
+        return self.shape == "segmented" and self.bends is None
+
+    @property
+    def is_searched(self) -> bool:
+        """Whether the data choose anything of the term's shape."""
+        return self.searches_jumps or self.searches_bends or self.searches_smoothness
 
     @property
     def searches_smoothness(self) -> bool:
@@ -48,7 +58,7 @@ def term_options(given: Mapping[str, Any], where: str) -> TermOptions:
         if name not in _OPTIONS:
             raise FormulaError(f"{where} has no option {name!r}. {suggestion(name, _OPTIONS)}")
     select, shape = given.get("select", True), given.get("shape", "auto")
-    df, breaks = given.get("df"), given.get("breaks")
+    df = given.get("df")
     if not isinstance(select, bool):
         raise FormulaError(f"In {where}, select must be True or False, not {select!r}.")
     check_choice(f"In {where}, shape", shape, Shape)
@@ -56,11 +66,18 @@ def term_options(given: Mapping[str, Any], where: str) -> TermOptions:
         df = check_integer(f"In {where}, df", df, 1, limits.MAX_BASIS_SIZE)
         if shape not in ("auto", "smooth"):
             raise FormulaError(f"In {where}, df counts spline functions, but shape={shape!r} has none. Drop one.")
-    if breaks is not None:
-        breaks = (breaks,) if isinstance(breaks, str) or not np.iterable(breaks) else tuple(breaks)
-        if shape in ("constant", "smooth", "visits"):
-            raise FormulaError(
-                f"In {where}, shape={shape!r} takes no breaks. Use shape='step', or leave the shape out."
-            )
-        check_integer(f"In {where}, the number of breaks", len(breaks), 0, limits.MAX_BASIS_SIZE)
-    return TermOptions(select, shape, df, breaks)
+    breaks = _times(given.get("breaks"), "breaks", where)
+    if breaks is not None and shape in ("constant", "smooth", "visits"):
+        raise FormulaError(f"In {where}, shape={shape!r} takes no breaks. Use shape='step', or leave the shape out.")
+    bends = _times(given.get("bends"), "bends", where)
+    if bends is not None and (shape in ("constant", "smooth", "step", "visits") or df == 1):
+        raise FormulaError(f"In {where}, bends need a line to bend. Use shape='linear', or leave the shape out.")
+    return TermOptions(select, shape, df, breaks, bends)
+
+
+def _times(given: Any, name: str, where: str) -> tuple[Any, ...] | None:
+    if given is None:
+        return None
+    times = (given,) if isinstance(given, str) or not np.iterable(given) else tuple(given)
+    check_integer(f"In {where}, the number of {name}", len(times), 0, limits.MAX_BASIS_SIZE)
+    return times

@@ -10,6 +10,7 @@ from ajlstat.arrays import Array
 from ajlstat.basis.functions import Basis
 from ajlstat.covariance.structures import independence
 from ajlstat.design.curves import Curves, Regression, TermCurves
+from ajlstat.design.prior import Prior
 from ajlstat.design.products import Block, Design
 from ajlstat.design.study import Study
 from ajlstat.design.working import WorkingModel
@@ -17,7 +18,6 @@ from ajlstat.errors import listing
 from ajlstat.inference.criteria import fits_exactly
 from ajlstat.inference.joint import joint_test
 from ajlstat.inference.sandwich import MIN_CLUSTERS, sandwich
-from ajlstat.linalg import inverse_root
 
 # Each is over all the terms that are tested.
 _WITHIN_LEVEL, _WHITENING_LEVEL = 0.05, 0.01
@@ -52,11 +52,13 @@ def _varying_terms(regression: Regression) -> list[tuple[TermCurves, Block]]:
     return [(term, block) for term, block in pairs if is_varying[block.columns].any()]
 
 
-def _refitted(design: Design, blocks: list[Block], residuals: Array) -> tuple[Array, Array, Array]:
-    """The Gram matrices of another design, the coefficients of these residuals on it, and what is left of them."""
-    gram = design.gram(blocks)
-    shift = design.solve([inverse_root(part)[0] for part in gram], design.cross(blocks, residuals))
-    return gram, shift, residuals - design.fitted(blocks, shift)
+def _refitted(
+    regression: Regression, design: Design, blocks: list[Block], prior: Prior | None
+) -> tuple[Regression, Array]:
+    """The fit of the regression's residuals on another design, and its coefficients."""
+    other = replace(regression, design=design, blocks=blocks, gram=design.gram(blocks), prior=prior)
+    shift = other.coefficients_of(regression.residuals)
+    return replace(other, residuals=regression.residuals - design.fitted(blocks, shift)), shift
 
 
 def _differing_within(regression: Regression) -> list[str]:
@@ -82,20 +84,10 @@ def _differing_within(regression: Regression) -> list[str]:
     constant = Basis("constant", intercept.lower, intercept.upper)
     blocks = [*regression.blocks, Block(study.n_columns + np.arange(len(added)), constant)]
     design = Design(WorkingModel.independent(replace(study, covariates=covariates)))
-    gram, shift, residuals = _refitted(design, blocks, regression.residuals)
-    curves = Curves(
-        (*regression.curves.terms, TermCurves("", ("",) * len(added), constant, len(shift) - len(added))), shift
-    )
-    wider = replace(
-        regression,
-        design=design,
-        blocks=blocks,
-        gram=gram,
-        to_reported=np.eye(len(shift)),
-        curves=curves,
-        residuals=residuals,
-        pinned=None,
-    )
+    prior = regression.prior and Prior.joined([regression.prior, Prior.flat(len(added), study.n_outcomes)])
+    wider, shift = _refitted(regression, design, blocks, prior)
+    curves = Curves((TermCurves("", ("",) * len(shift), constant, 0),), shift)
+    wider = replace(wider, to_reported=np.eye(len(shift)), curves=curves, pinned=None)
     errors, stops = sandwich(wider, "CR2"), len(shift) - len(added) + np.cumsum([len(own) for own in means.values()])
     return [
         label
@@ -111,11 +103,14 @@ def _moved_by_whitening(regression: Regression, explained: list[str]) -> list[st
     if explained or all(covariance.is_independent for covariance in working.covariances):
         return []
     design = regression.design.under([independence(working.visits[0])] * len(working.visits))
-    gram, shift, residuals = _refitted(design, blocks, regression.residuals)
-    plain = sandwich(replace(regression, design=design, gram=gram, residuals=residuals), "CR1S")
-    influence = sandwich(regression, "CR1S").influence
+    # A penalty weighs differently under each covariance, so both fits are without one.
+    unpenalised = regression.prior and regression.prior.unpenalised()
+    (own, own_shift), (other, shift) = (
+        _refitted(regression, each, blocks, unpenalised) for each in (regression.design, design)
+    )
+    plain, influence = sandwich(other, "CR1S"), sandwich(own, "CR1S").influence
     difference = replace(plain, influence=np.subtract(plain.influence, influence, out=influence))
-    shift, terms = regression.to_reported @ shift, regression.curves.terms
+    shift, terms = regression.to_reported @ (shift - own_shift), regression.curves.terms
     tested = [
         (term, block) for term, block in zip(terms, blocks, strict=True) if not _rests_on_few(working.study, block)
     ]

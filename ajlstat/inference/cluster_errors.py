@@ -8,6 +8,7 @@ coefficients and a is 0 for CR0 and CR1, ½ for CR2 (Bell and McCaffrey) and 1 f
 from __future__ import annotations
 
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 
@@ -18,8 +19,9 @@ from ajlstat.design.study import Chunk
 from ajlstat.inference.freedom import CoefficientFreedom, Freedom
 from ajlstat.inference.lone import Lone, stand_ins
 from ajlstat.inference.projection import Projection
-from ajlstat.inference.satterthwaite import Satterthwaite, Sums
+from ajlstat.inference.satterthwaite import Satterthwaite, Source, Sums
 
+_MIN_PRIOR_DOF = 4.0
 _POWER = {"CR2": 0.5, "CR3": 1.0}
 # Exact degrees of freedom for all combinations of m coefficients take m⁴ numbers. This bounds them over all outcomes,
 # and bounds m: for prespecified terms, and for a whole model that was searched.
@@ -38,48 +40,58 @@ def cluster_influence(
     study, size = regression.design.study, len(regression.to_reported)
     influence, power = np.empty((study.n_clusters, study.n_outcomes, size)), _POWER.get(cov_type, 0.0)
     totals = _satterthwaite(regression, designs, prespecified) if power else []
+    # A rough CR0 or CR1 only compares two fits, and need not find what one cluster alone determines.
+    needs_leverage = power > 0 or prespecified is not None
 
-    def part(chunk: Chunk) -> tuple[tuple[Sums, list[Lone]], ...]:
+    def part(chunk: Chunk) -> tuple[tuple[Any, list[Lone]], ...]:
         """Also fills in the chunk's own lines of ``influence``."""
         matrices = regression.design.whitened(regression.blocks, chunk)
         edges = study.cluster_rows[chunk.clusters.start : chunk.clusters.stop + 1] - chunk.rows.start
         sizes = np.diff(edges)
-        found: tuple[tuple[Sums, list[Lone]], ...] = tuple((total.zeros(), []) for total in totals)
+        found: tuple[tuple[Any, list[Lone]], ...] = tuple((total.zeros(), []) for total in totals) or tuple(
+            ((), []) for _ in designs
+        )
         for position, design in enumerate(designs):
             basis, residuals = design.basis(matrices, chunk), design.residuals(whitened, chunk)
-            loadings = np.sqrt(_correction(design, cov_type)) * design.loadings.T
+            correction = np.sqrt(_correction(design, cov_type))
             for count in np.unique(sizes):
                 members = np.flatnonzero(sizes == count)
                 rows, clusters = edges[members, None] + np.arange(count), chunk.clusters.start + members
                 factor, own = basis[rows], residuals[rows]
-                if power:
+                if needs_leverage:
                     factor, leverage, own = _diagonalized(factor, own)
                     # Where one cluster alone fixes a direction, its residual there is 0 and says nothing.
                     alone = leverage > 1 - 1e-8
                     inflation = np.where(alone, 1.0, 1 - leverage) ** -power * ~alone
                     own = inflation[:, :, None] * own
                     sums, lone = found[position]
-                    totals[position].add(sums, clusters, factor, leverage, inflation)
+                    if power:
+                        totals[position].add(sums, clusters, factor, leverage, inflation)
                     lone += [Lone(int(clusters[i]), factor[i, alone[i]]) for i in np.flatnonzero(alone.any(axis=1))]
-                scores = (own.swapaxes(1, 2) @ factor).reshape(len(clusters) * len(design.outcomes), design.rank)
-                influence[clusters[:, None], design.outcomes] = (scores @ loadings).reshape(len(clusters), -1, size)
+                scores = np.ascontiguousarray((correction * own.swapaxes(1, 2) @ factor).swapaxes(0, 1))
+                for (outcome, maps), own_scores in zip(design.maps.items(), scores, strict=True):
+                    influence[clusters, outcome] = own_scores @ maps.of_scores.T
         return found
 
     summed = sum_over_clusters(study, part, width=2 * size)
-    if not power:
-        return influence, [CoefficientFreedom.constant(size, max(own.n_clusters - 1, 1)) for own in designs]
     parts, freedom = [influence], list[Freedom]()
-    for design, total, (sums, lone) in zip(designs, totals, summed, strict=True):
-        directions = np.vstack([np.empty((0, design.rank)), *(each.directions for each in lone)])
-        most = float(design.residual_dof)
-        freedom.append(
-            total.freedom(
-                Sums(*sums), directions, n_clusters=design.n_clusters, most=most, curve_of=regression.curves.curve_of
-            )
-        )
+    for position, (design, (sums, lone)) in enumerate(zip(designs, summed, strict=True)):
         if lone:
             parts.append(stand_ins(regression, design, lone, whitened, covariance))
+        if not power:
+            freedom.append(CoefficientFreedom.constant(size, max(design.n_clusters - 1, 1)))
+            continue
+        directions = np.vstack([np.empty((0, design.rank)), *(each.directions for each in lone)])
+        others = [Source(directions, max(design.n_clusters - 2, 1)), *_prior_sources(design)]
+        most, curve_of = float(design.residual_dof), regression.curves.curve_of
+        freedom.append(totals[position].freedom(Sums(*sums), others, most=most, curve_of=curve_of))
     return np.concatenate(parts) if len(parts) > 1 else influence, freedom
+
+
+def _prior_sources(design: Projection) -> list[Source]:
+    """A term's prior variance is known from as many values as the data decide, and at least a few."""
+    by_term = (design.prior_lines[design.prior_block == term] for term in np.unique(design.prior_block))
+    return [Source(lines, max(len(lines) - float((lines**2).sum()), _MIN_PRIOR_DOF)) for lines in by_term]
 
 
 def _correction(design: Projection, cov_type: str) -> float:

@@ -66,6 +66,12 @@ class Estimates:
         curves = replace(curves, coefficients=np.where(is_zero, 0.0, curves.coefficients))
         return Estimates(curves, covariance, tuple(sandwich.freedom), tuple(sandwich.null))
 
+    def about(self, curves: Curves) -> Estimates:
+        """Simpler curves with these errors, and their distance from these as one more (Buckland et al. 1997)."""
+        simpler = curves.on_bases_of(self.curves)
+        difference = (self.curves.coefficients - simpler.coefficients).T.ravel()
+        return replace(self, curves=simpler, covariance=self.covariance + np.outer(difference, difference))
+
     @property
     def size(self) -> int:
         return len(self.curves.coefficients)
@@ -97,11 +103,11 @@ class Estimates:
     def coefficients(self) -> Combination:
         return Combination(self.curves.coefficients, self._errors(np.arange(self.size), np.eye(self.size)), self.dof)
 
-    def curve(self, label: str, column: int, times: Array) -> Combination:
+    def curve(self, label: str, column: int, times: Array, derivative: int = 0) -> Combination:
         term = self.curves.by_label[label]
-        return self.combine(term.column_rows(column), term.basis(times))
+        return self.combine(term.column_rows(column), term.basis.derivative(times, derivative))
 
-    def simultaneous_alpha(self, label: str, column: int, alpha: float) -> Array:
+    def simultaneous_alpha(self, label: str, column: int, alpha: float, derivative: int = 0) -> Array:
         """For each outcome, the pointwise level at which a band holds the whole curve with 1 − alpha.
 
         The largest standardised deviation is simulated under normality. Passing its quantile on as a level
@@ -111,7 +117,7 @@ class Estimates:
         levels = np.full(len(self.null), alpha)
         if term.basis.size == 1:
             return levels
-        functions = term.basis(dense_times(term.basis, 100))
+        functions = term.basis.derivative(dense_times(term.basis, 100), derivative)
         draws = np.random.default_rng(0).standard_normal((term.basis.size, _DRAWS)).astype(np.float32)
         for k in range(len(levels)):
             covariance = self.block(k, term.column_rows(column))
@@ -127,7 +133,7 @@ def dense_times(basis: Basis, count: int) -> Array:
     """An even grid over the basis's range, with its knots and both sides of each break."""
     breaks = basis.break_times
     before = breaks - 1e-6 * (basis.upper - basis.lower)
-    times = np.concatenate([np.linspace(basis.lower, basis.upper, count), basis.centers, before, breaks])
+    times = np.concatenate([np.linspace(basis.lower, basis.upper, count), basis.centers, basis.shocks, before, breaks])
     return np.unique(np.clip(times, basis.lower, basis.upper))
 
 
@@ -135,7 +141,7 @@ def mean_over(basis: Basis, start: float, stop: float) -> Array:
     """Each function's mean over an interval, exactly: Gauss's rule between knots and breaks."""
     if start == stop:
         return basis(np.array([start]))[0]
-    edges = np.unique(np.clip([start, *basis.knots, *basis.break_times, stop], start, stop))
+    edges = np.unique(np.clip([start, *basis.knots, *basis.shocks, *basis.break_times, stop], start, stop))
     nodes, weights = np.polynomial.legendre.leggauss(3)
     widths = np.diff(edges)[:, None]
     return (

@@ -30,7 +30,8 @@ def model_influence(regression: Regression, designs: list[Projection], covarianc
     root = (vectors * np.sqrt(np.maximum(values, 0)))[:, values > 1e-12]
     parts = np.empty((root.shape[1], len(covariance), len(regression.to_reported)))
     for own, stop in zip(designs, stops, strict=True):
-        parts[:, own.outcomes] = (own.loadings @ root[stop - own.rank : stop]).T[:, None]
+        for outcome, maps in own.maps.items():
+            parts[:, outcome] = (maps.of_scores @ root[stop - own.rank : stop]).T
     return (np.linalg.cholesky(covariance).T[:, None, :, None] * parts).reshape(-1, *parts.shape[1:])
 
 

@@ -2,18 +2,38 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ajlstat.arrays import Array
 from ajlstat.design.curves import Regression
+from ajlstat.design.prior import Prior, Root, solved
 from ajlstat.design.study import Chunk
 from ajlstat.linalg import inverse_root
+
+
+class OutcomeMaps(NamedTuple):
+    """From a `Projection`'s coordinates to one outcome's reported coefficients, under that outcome's own prior.
+
+    ``of_scores`` takes Q'y to the estimates. At unit variance, ``loadings`` is the root of their model-based
+    covariance, and the rows of ``shrinkage`` are the root of the part of it that is the prior's.
+    """
+
+    of_scores: Array
+    loadings: Array
+    shrinkage: Array
+    residual_dof: float
 
 
 class Projection:
     """Q = (whitened design) @ ``root``, on the coefficients that are free for these ``outcomes``.
 
     ``loadings`` take Q's coordinates to the reported coefficients, and ``null`` spans what the rows leave open.
+
+    A prior's pseudo-observations, ``prior_lines``, are further rows of Q, and ``prior_block`` has the term of each.
+    That prior is the roughest of the outcomes', so that they share leverages and degrees of freedom. The ``maps`` of
+    each outcome allow for its own.
 
     With fixed effects, whitening empties each subject's first row. Here that row holds the subject's level instead,
     against the mean of the design over subjects. So the average level has an error, and nothing else is touched.
@@ -31,17 +51,27 @@ class Projection:
             gram = gram - regression.design.anchor(regression.blocks)
             gram += len(self.visits.first_rows) * np.outer(self.level_row, self.level_row)
             self.n_rows += 1
-        free = regression.free_directions(first)
-        if free is None:
-            self.root, null = inverse_root(gram)
-        else:
-            self.root, null = (free @ part for part in inverse_root(free.T @ gram @ free))
-        self.loadings, self.null = regression.to_reported @ self.root, regression.to_reported @ null
+        prior, tightness = (
+            (None, np.ones((len(outcomes), 0))) if regression.prior is None else regression.prior.roughest(outcomes)
+        )
+        solution = _confined_root(regression, gram, prior, first)
+        self.root, self.prior_lines, self.prior_block = solution.root, solution.lines, solution.block
+        self.loadings, self.null = regression.to_reported @ self.root, regression.to_reported @ solution.null
         if regression.pinned is not None:
             self.loadings[regression.pinned[:, first]] = self.null[regression.pinned[:, first]] = 0.0
-        self.rank = self.root.shape[1]
-        self.residual_dof = max(self.n_rows - self.rank, 1)
+        self.rank, self.residual_dof = self.root.shape[1], max(self.n_rows - solution.dof, 1.0)
         self.n_clusters = int(np.logical_or.reduceat(self.visits.observed, study.cluster_rows[:-1]).sum())
+        distinct = {own.tobytes(): own for own in tightness}
+        maps = {key: self._maps(own) for key, own in distinct.items()}
+        self.maps = {outcome: maps[own.tobytes()] for outcome, own in zip(outcomes.tolist(), tightness, strict=True)}
+
+    def _maps(self, tightness: Array) -> OutcomeMaps:
+        if (tightness == 1).all():
+            return OutcomeMaps(self.loadings, self.loadings, self.prior_lines @ self.loadings.T, self.residual_dof)
+        change = inverse_root(np.eye(self.rank) + (self.prior_lines.T * (tightness - 1)) @ self.prior_lines)[0]
+        loadings, lines = self.loadings @ change, np.sqrt(tightness)[:, None] * self.prior_lines @ change
+        residual_dof = max(self.n_rows - self.rank + float((lines**2).sum()), 1.0)
+        return OutcomeMaps(loadings @ change.T, loadings, lines @ loadings.T, residual_dof)
 
     def _first_rows(self, chunk: Chunk) -> Array:
         rows = self.visits.first_rows
@@ -61,6 +91,22 @@ class Projection:
             rows = self._first_rows(chunk)
             residuals[rows - chunk.rows.start, 0] = self.levels[self.visits.subject[rows]]
         return residuals
+
+
+def _confined_root(regression: Regression, gram: Array, prior: Prior | None, outcome: int) -> Root:
+    """The root of the normal equations, on the coefficients that an outcome is free in."""
+    if regression.free is not None:
+        free = regression.free[outcome]
+        found = solved(free.T @ gram @ free, None, 0)
+        return found._replace(root=free @ found.root, null=free @ found.null)
+    if regression.pinned is None or not regression.pinned[:, outcome].any():
+        return solved(gram, prior, 0)
+    # A penalty on what is pinned makes it determined. Holding it at 0 then takes that penalty's effect away again.
+    held = regression.to_reported[regression.pinned[:, outcome]]
+    held = held / np.linalg.norm(held, axis=1, keepdims=True)
+    found = solved(gram + regression.design.study.n_rows * held.T @ held, prior, 0)
+    rest = np.linalg.svd(held @ found.root)[2][len(held) :].T
+    return found._replace(root=found.root @ rest, lines=found.lines @ rest)
 
 
 def projections(regression: Regression, deviation: Array) -> list[Projection]:

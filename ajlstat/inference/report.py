@@ -31,6 +31,7 @@ class Changepoint:
     """A break in the curve of one column and outcome.
 
     ``size`` is its jump in standard deviations of the outcome, for one standard deviation of the column.
+    ``change`` is what the curve does between the visits on either side.
     """
 
     label: str
@@ -43,6 +44,7 @@ class Changepoint:
     se: float
     pvalue: float
     size: float
+    change: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,7 +59,7 @@ class Report:
     loss: str
     cov_type: str
     estimates: Estimates
-    richer: Estimates | None
+    widened: Estimates | None
     searched: tuple[str, ...]
     terms: dict[str, TermReport]
     changepoints: tuple[Changepoint, ...]
@@ -84,4 +86,4 @@ class Report:
 
     def for_bands(self, labels: list[str]) -> Estimates:
         """The fit on which bands for these terms stand."""
-        return self.richer if self.richer and set(labels) & set(self.searched) else self.estimates
+        return self.widened if self.widened and set(labels) & set(self.searched) else self.estimates

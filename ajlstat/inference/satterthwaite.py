@@ -36,6 +36,13 @@ class Sums(NamedTuple):
     set_squares: tuple[Array, ...]
 
 
+class Source(NamedTuple):
+    """Rows of Q whose variance is one estimate, on ``dof`` degrees of freedom."""
+
+    lines: Array
+    dof: float
+
+
 class Satterthwaite:
     """The sums for one design, whose ``loadings`` take Q's coordinates to the coefficients.
 
@@ -83,11 +90,12 @@ class Satterthwaite:
             if self.pairs is not None:
                 squares -= _packed_squares(part.swapaxes(1, 2) @ (leverage[:, :, None] * part))
 
-    def freedom(self, sums: Sums, lone: Array, *, n_clusters: int, most: float, curve_of: Array) -> CoefficientFreedom:
-        """``lone`` has the directions that one cluster alone determines. Their variance comes from the others."""
-        size, others = len(self.loadings), max(n_clusters - 2, 1)
-        stand_in = ((lone @ self.probes) ** 2).sum(axis=0)
-        mean, squares = sums.mean + stand_in, sums.squares + stand_in**2 / others
+    def freedom(self, sums: Sums, others: Sequence[Source], *, most: float, curve_of: Array) -> CoefficientFreedom:
+        """``others`` are the parts of the variance that do not come from each cluster's own residuals."""
+        size, mean, squares = len(self.loadings), sums.mean, sums.squares
+        for lines, source_dof in others:
+            variance = ((lines @ self.probes) ** 2).sum(axis=0)
+            mean, squares = mean + variance, squares + variance**2 / source_dof
         if self.pairs is not None:
             pairs = self.pairs if self.pairs.shape[1] <= self.pairs.shape[2] else self.pairs.swapaxes(1, 2)
             squares = squares + np.array([((part @ part.T) ** 2).sum() for part in pairs])
@@ -95,8 +103,9 @@ class Satterthwaite:
         exact = []
         for position, (rows, basis) in enumerate(zip(self.exact_sets, self.bases, strict=True)):
             if basis.size:
-                own = (lone @ basis).T @ (lone @ basis)
-                products = _unpacked(sums.set_squares[position] + _packed_squares(own[None]) / others)
+                parts = np.array([(lines @ basis).T @ (lines @ basis) for lines, _ in others])
+                scaled = parts / np.sqrt([source.dof for source in others])[:, None, None]
+                own, products = parts.sum(axis=0), _unpacked(sums.set_squares[position] + _packed_squares(scaled))
                 if self.pairs is not None:
                     products += _over_pairs(self.pairs[self.spans[position]])
                 variance = _total_variance(products)

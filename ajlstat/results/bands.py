@@ -15,6 +15,8 @@ from ajlstat.inference.estimates import Combination, Estimates, mean_over
 from ajlstat.inference.report import Report
 from ajlstat.results.catalog import Catalog
 
+_ROUNDING = 1e-8
+
 
 class Band(NamedTuple):
     """Each is times × K."""
@@ -27,19 +29,28 @@ class Band(NamedTuple):
 
     @staticmethod
     def around(estimate: Array, center: Combination, alpha: float | Array) -> Band:
-        """The interval about ``center``, widened if need be to hold the estimate."""
+        """The interval about ``center``, which is the estimate up to rounding.
+
+        In a file of version 1 it is another fit's, and the interval is widened if need be to hold the estimate.
+        """
+        size = np.abs(estimate) + np.nan_to_num(center.se)
+        center = center._replace(
+            value=np.where(np.abs(center.value - estimate) <= _ROUNDING * size, estimate, center.value)
+        )
         margin = center.margin(alpha)
         lower, upper = (np.minimum(center.value - margin, estimate), np.maximum(center.value + margin, estimate))
         return Band(estimate, center.value, center.se, lower, upper)
 
 
-def curve_band(report: Report, label: str, column: int, times: Array, alpha: float, simultaneous: bool) -> Band:
-    estimate = report.estimates.curves.values(label, column, times)
+def curve_band(
+    report: Report, label: str, column: int, times: Array, alpha: float, simultaneous: bool, derivative: int = 0
+) -> Band:
+    estimate = report.estimates.curves.values(label, column, times, derivative)
     if label not in report.terms:
         return Band(estimate, estimate, *np.full((3, *estimate.shape), np.nan))
     estimates = report.for_bands([label])
-    level = estimates.simultaneous_alpha(label, column, alpha) if simultaneous else alpha
-    return Band.around(estimate, estimates.curve(label, column, times), level)
+    level = estimates.simultaneous_alpha(label, column, alpha, derivative) if simultaneous else alpha
+    return Band.around(estimate, estimates.curve(label, column, times, derivative), level)
 
 
 def band_frame(catalog: Catalog, terms: Any, times: Any, band: Callable[[str, int, Array], Band]) -> pd.DataFrame:

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from ajlstat.arrays import Array
+from ajlstat.basis.breaks import KINDS
 from ajlstat.basis.splines import Splines
 from ajlstat.design.curves import Curves
 from ajlstat.design.study import Study
-from ajlstat.errors import check_alpha
+from ajlstat.errors import check_alpha, check_integer
 from ajlstat.estimators.fit import Change, Estimator
 from ajlstat.inference.resampling import on_resamples
 from ajlstat.parallel import Progress, progress_bar
@@ -49,7 +50,7 @@ class Bootstrap:
         The share of them that kept each term. A resample holds less information than the study, so a weak
         effect is kept less often: compare terms with each other, and do not read this as a probability.
     changepoints : pandas.DataFrame
-        ``replicate``, ``term``, ``column``, ``outcome``, ``time`` and ``jump``.
+        ``replicate``, ``term``, ``column``, ``outcome``, ``time``, ``jump`` and ``kind``.
 
     Examples
     --------
@@ -76,16 +77,23 @@ class Bootstrap:
                 catalog.description.outcomes[found.outcome],
                 found.at.time,
                 float(np.dot(found.weights, curves.coefficients[list(found.rows), found.outcome])),
+                KINDS[found.at.order],
             )
             for number, (curves, changes) in replicates.items()
             for found in changes
         ]
-        frame = pd.DataFrame(rows, columns=["replicate", "term", "column", "outcome", "time", "jump"])
-        frame = frame.astype({"replicate": int, "term": str, "column": str, "outcome": str, "jump": float})
+        frame = pd.DataFrame(rows, columns=["replicate", "term", "column", "outcome", "time", "jump", "kind"])
+        frame = frame.astype({"replicate": int, "term": str, "column": str, "outcome": str, "jump": float, "kind": str})
         self.changepoints = frame.assign(time=catalog.time.from_axis(frame["time"].to_numpy(dtype=float)))
 
     def conf_band(
-        self, term: Any = None, times: Any = None, alpha: float = 0.05, simultaneous: bool = False
+        self,
+        term: Any = None,
+        times: Any = None,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        *,
+        derivative: int = 0,
     ) -> pd.DataFrame:
         """Percentile bands, laid out as `AJLResults.conf_band`. A resample that drops a term counts as 0.
 
@@ -94,7 +102,7 @@ class Bootstrap:
 
         Parameters
         ----------
-        term, times, alpha, simultaneous
+        term, times, alpha, simultaneous, derivative
             As in `AJLResults.conf_band`.
 
         Returns
@@ -110,10 +118,11 @@ class Bootstrap:
         ['y1', 'y2']
         """
         check_alpha(alpha)
+        check_integer("derivative", derivative, 0, 1)
 
         def band(label: str, column: int, axis: Array) -> Band:
-            estimate = self._catalog.curves.values(label, column, axis)
-            draws = np.array([curves.values(label, column, axis) for curves in self._curves])
+            estimate = self._catalog.curves.values(label, column, axis, derivative)
+            draws = np.array([curves.values(label, column, axis, derivative) for curves in self._curves])
             center, se = draws.mean(axis=0), draws.std(axis=0, ddof=1)
             lower, upper = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)
             if simultaneous:

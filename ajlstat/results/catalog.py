@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ajlstat.arrays import Array
+from ajlstat.basis.breaks import KINDS
 from ajlstat.design.curves import Curves, TermCurves
 from ajlstat.encoding.prepare import Description
 from ajlstat.errors import DataError, FormulaError, listing, suggestion
@@ -99,11 +100,14 @@ class Catalog:
     def _suffixes(self, term: TermCurves) -> list[str]:
         basis = term.basis
         smooth = {
-            "constant": ["[start]" if basis.breaks else ""],
+            "constant": ["[start]" if basis.size > 1 else ""],
             "linear": ["[start]", "[slope]"],
             "smooth": [f"[s{m + 1}]" for m in range(basis.smooth_size)],
         }.get(basis.kind) or [f"[at {text}]" for text in self.distinct_texts(basis.centers)]
-        return smooth + [f"[jump at {text}]" for text in self.distinct_texts(basis.break_times)]
+        times = np.unique(basis.break_times)
+        texts = dict(zip(times.tolist(), self.distinct_texts(times), strict=True))
+        breaks = [f"[{KINDS[each.order]} at {texts[each.time]}]" for each in basis.breaks]
+        return smooth + breaks + [f"[shock at {text}]" for text in self.distinct_texts(np.array(basis.shocks))]
 
     def distinct_texts(self, times: Array) -> list[str]:
         """The times as short text, with as many digits as it takes to tell them apart."""

@@ -17,7 +17,9 @@ _FIGURES = ("subject", "serial", "noise", "range", "slope_sd", "slope_correlatio
 
 def by_outcome(report: Report, catalog: Catalog) -> pd.DataFrame:
     rows = [covariance.describe() for covariance in report.covariances]
-    frame = pd.DataFrame(rows, catalog.outcome_index, list(_FIGURES), dtype=float)
+    frame = pd.DataFrame(rows, catalog.outcome_index, list(_FIGURES)).astype(float)
+    for name in ("scale_of", "weights_of"):
+        frame[name] = [row.get(name, "") for row in rows]
     frame["slope_sd"] *= report.error_sd
     frame.insert(0, "structure", [covariance.name for covariance in report.covariances])
     frame.insert(1, "sd", report.error_sd)

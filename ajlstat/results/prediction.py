@@ -49,7 +49,7 @@ class Prediction:
     Attributes
     ----------
     predicted_mean, se_mean : pandas.DataFrame
-        One column an outcome. The standard errors stand on the same fit as the bands.
+        One column an outcome. The standard errors allow for all that those of bands do.
 
     Examples
     --------

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ajlstat.basis.breaks import KINDS
 from ajlstat.encoding.recipe import Context
-from ajlstat.errors import check_alpha
+from ajlstat.errors import check_alpha, check_integer
 from ajlstat.inference import criteria
 from ajlstat.inference.report import TermReport
 from ajlstat.parallel import Progress
@@ -38,7 +39,7 @@ class AJLResults:
         The Gaussian log-likelihood under the working covariance, and the criteria; NaN under Huber's loss.
         ``hbic`` is ``−2 llf + df_model · log(log nobs) · log(candidate columns × basis size × outcomes)``.
     df_model : int
-        Free coefficients, searched break locations and covariance parameters.
+        Effective coefficients, searched break locations and covariance parameters.
     converged : bool
     cov_type : str
         The standard errors that were used.
@@ -150,8 +151,11 @@ class AJLResults:
         -------
         pandas.DataFrame
             A row for each break of a ``term``, by ``column`` and ``outcome``: its ``time`` with a 95% interval
-            (``lower``, ``upper``), and the ``jump`` with its ``se`` and a ``pvalue`` adjusted for the search. After
-            `AJL.fit_regularized` the interval and the p-value are NaN.
+            (``lower``, ``upper``), and the ``jump`` with its ``se`` and a ``pvalue`` adjusted for the search. The
+            ``kind`` is "jump" or "bend", and a bend's ``jump`` is the change of slope. ``change`` is what the fitted
+            curve does between the visits on either side. The intercept's are at average covariates.
+
+            After `AJL.fit_regularized` the interval and the p-value are NaN, and the intercept's jump is at 0.
 
         Examples
         --------
@@ -170,12 +174,16 @@ class AJLResults:
                 "time": scale.from_axis(np.array([point.at.time for point in found])),
                 **{n: scale.from_axis(np.array([getattr(p, n) for p in found])) for n in ("lower", "upper")},
                 **{n: np.array([getattr(p, n) for p in found], dtype=float) for n in ("jump", "se", "pvalue")},
+                "kind": pd.Series([KINDS[point.at.order] for point in found], dtype=str),
+                "change": np.array([point.change for point in found], dtype=float),
             }
         )
 
     @property
     def rsquared(self) -> pd.Series:
         """The share of each outcome's (weighted) variance that the fitted means explain.
+
+        With fixed effects it is of the variance within subjects.
 
         Returns
         -------
@@ -206,8 +214,10 @@ class AJLResults:
               correlate by ``exp(-d / range)``, in the time's units (days, for dates and durations).
             - ``slope_sd``: of the subjects' slopes, for each unit of time. ``slope_correlation`` is with their
               levels in the middle.
-            - ``scale_first`` and ``scale_last``: what all errors are multiplied by at the first and last time. The
+            - ``scale_first`` and ``scale_last``: what errors are multiplied by at the first and last time. The
               scale is 1 in the middle, and its log is quadratic.
+            - ``scale_of`` and ``weights_of``: whether the scale, and the rows' weights, act on "all" of an error or
+              only on the serial part and noise "within" a subject.
 
             ``structure``, ``subject``, ``serial``, ``noise`` and ``range`` repeat the first outcome's. ``outcomes``
             is the covariance between outcomes, by maximum likelihood where ``sd`` is by REML. ``by_visit`` has the
@@ -388,12 +398,18 @@ class AJLResults:
     # Curves
 
     def conf_band(
-        self, term: Any = None, times: Any = None, alpha: float = 0.05, simultaneous: bool = False
+        self,
+        term: Any = None,
+        times: Any = None,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        *,
+        derivative: int = 0,
     ) -> pd.DataFrame:
         """Coefficient curves with bands, as a long frame.
 
-        ``estimate`` is the curve that `predict` uses. Where the data chose a term's smoothness, ``center`` and
-        ``se`` come from a fit one step richer, so that the band covers; it always contains ``estimate``.
+        ``estimate`` is the curve that `predict` uses, and the band is about it, so ``center`` is the same. ``se``
+        allows for the bias of smoothing, and for a drift in a curve that the data left constant or as steps.
 
         Parameters
         ----------
@@ -405,6 +421,9 @@ class AJLResults:
             One minus the level.
         simultaneous : bool
             Cover each whole curve, rather than each point.
+        derivative : 0 or 1
+            1 gives the curve's rate of change for each unit of time (day, for dates), apart from its jumps and shocks.
+            At a bend it is the rate that follows.
 
         Returns
         -------
@@ -421,12 +440,15 @@ class AJLResults:
         [['y1', 0.25], ['y1', 0.75], ['y2', 0.25], ['y2', 0.75]]
         """
         check_alpha(alpha)
-        return band_frame(
-            self._catalog, term, times, partial(curve_band, self._report, alpha=alpha, simultaneous=simultaneous)
-        )
+        options: dict[str, Any] = {
+            "alpha": alpha,
+            "simultaneous": simultaneous,
+            "derivative": check_integer("derivative", derivative, 0, 1),
+        }
+        return band_frame(self._catalog, term, times, partial(curve_band, self._report, **options))
 
     def contrast(self, columns: Any, at: Any, minus: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
-        """An effect at a time, or its change between two, for each outcome. It stands on the bands' fit.
+        """An effect at a time, or its change between two, for each outcome.
 
         Parameters
         ----------

@@ -7,7 +7,9 @@ from collections import defaultdict
 import numpy as np
 
 from ajlstat.arrays import positions_by_value
+from ajlstat.basis.breaks import JUMP, Break
 from ajlstat.errors import counted
+from ajlstat.formula.terms import INTERCEPT
 from ajlstat.inference import criteria
 from ajlstat.inference.estimates import Combination
 from ajlstat.inference.report import Changepoint, Report
@@ -16,7 +18,8 @@ from ajlstat.results.covariance import by_outcome
 from ajlstat.results.render import WIDTH, AJLSummary, Section, shorten
 
 _MAX_OUTCOMES, _MAX_TERMS, _MAX_EFFECTS, _MAX_BREAKS = 8, 20, 20, 10
-_COVARIANCE_FIGURES = ("subject", "serial", "noise", "range", "slope SD / SD", "scale")
+_NEGLIGIBLE_RSQUARED = 0.01
+_COVARIANCE_FIGURES = ("subject", "serial", "noise", "range", "slope SD / SD", "SD at ends / SD")
 
 
 def summarize(report: Report, catalog: Catalog, coefficients: Combination) -> AJLSummary:
@@ -84,7 +87,7 @@ def _overview(report: Report, catalog: Catalog) -> Section:
 
 def _covariances(report: Report, catalog: Catalog) -> Section:
     """Each outcome's working covariance, unless the overview says all. Outcomes that share one have one row."""
-    each, rows = by_outcome(report, catalog), []
+    each, basis, rows = by_outcome(report, catalog), report.estimates.curves.terms[0].basis, []
     for covariance, outcomes in positions_by_value(report.covariances).items():
         own = each.iloc[outcomes[0]]
         is_whole = len(outcomes) == len(each)
@@ -95,16 +98,19 @@ def _covariances(report: Report, catalog: Catalog) -> Section:
         if not covariance.is_independent:
             row |= {part: f"{own[part]:.0%}" for part in ("subject", "serial", "noise") if own[part] > 0}
         row |= {"range": _number(own["range"], 3), "slope SD / SD": _number(own["slope_sd"] / own["sd"], 3)}
-        if not np.isnan(own["scale_last"]):
-            row["scale"] = f"{own['scale_first']:.2f} to {own['scale_last']:.2f}"
+        first, last = np.sqrt(covariance.variance(np.array([basis.lower, basis.upper])))
+        if not np.allclose([first, last], 1):
+            row["SD at ends / SD"] = f"{first:.2f}, {last:.2f}"
         rows.append(row)
     figures = [name for name in _COVARIANCE_FIGURES if any(row.get(name) for row in rows)]
     header, footer = (
         ["outcomes", "structure", *figures],
         [_left_out(len(rows) - _MAX_OUTCOMES, "covariance", "working_covariance")],
     )
-    if {"slope SD / SD", "scale"} & set(figures):
-        footer.append("Shares, SD and a scale of 1 are for the middle of the times.")
+    if any(row["structure"] == "unstructured" for row in rows):
+        footer.append("An unstructured one's matrix is in working_covariance['by_visit'].")
+    if any(row.get("SD at ends / SD") and row["structure"] != "unstructured" for row in rows):
+        footer.append("Shares and SD are for the middle of the times.")
     if catalog.time.kind != "number" and {"range", "slope SD / SD"} & set(figures):
         footer.append("Time is in days.")
     cells = [[row.get(name, "") for name in header] for row in rows[:_MAX_OUTCOMES]] if figures or len(rows) > 1 else []
@@ -130,6 +136,11 @@ def _outcomes(report: Report, catalog: Catalog) -> Section:
         for k, (name, missing) in enumerate(zip(data.outcomes, data.n_missing_cells, strict=True))
     ]
     footer = _left_out(len(rows) - _MAX_OUTCOMES, "outcome", "rsquared")
+    if data.fixed_effects:
+        footer = f"R-squared and SD are within subjects. {footer}".strip()
+    elif (report.rsquared < -_NEGLIGIBLE_RSQUARED).any():
+        reason = "the fit weighs rows by their covariance, and allows for dropout"
+        footer = f"R-squared can be negative: {reason}. {footer}".strip()
     return Section(
         "", ["Outcome", "observed", "missing cells", "R-squared", "residual SD"], rows[:_MAX_OUTCOMES], "lrrrr", footer
     )
@@ -198,23 +209,29 @@ def _constant_effects(report: Report, catalog: Catalog, coefficients: Combinatio
 
 
 def _changepoints(report: Report, catalog: Catalog) -> Section:
-    breaks: dict[tuple[str, float], dict[int, Changepoint]] = defaultdict(dict)
+    breaks: dict[tuple[str, Break], dict[int, Changepoint]] = defaultdict(dict)
     for point in report.changepoints:
-        breaks[point.column, point.at.time][point.outcome] = point
+        breaks[point.column, point.at][point.outcome] = point
     largest = sorted(breaks, key=lambda key: -max(point.size for point in breaks[key].values()))[:_MAX_BREAKS]
     outcomes = catalog.description.outcomes
     shown = range(min(len(outcomes), 5 if catalog.time.kind == "number" else 3))
     names = [outcomes[k] if max(map(len, outcomes)) <= 45 // len(shown) - 2 else f"({k + 1})" for k in shown]
     rows = []
-    for column, time in largest:
-        points = breaks[column, time]
+    for column, at in largest:
+        points = breaks[column, at]
         lower, upper = (catalog.time.format(getattr(next(iter(points.values())), end), 4) for end in ("lower", "upper"))
         jumps = [
             _number(points[k].jump, 3) + ("*" if points[k].pvalue < 0.05 else " ") if k in points else "" for k in shown
         ]
         interval = "" if not lower else "given" if lower == upper else f"{lower} to {upper}"
-        rows.append([column, catalog.time.format(time, 4), interval, *jumps])
+        rows.append(
+            [column + ("" if at.order == JUMP else " (bend)"), catalog.time.format(at.time, 4), interval, *jumps]
+        )
     footer = "The size of each jump, by outcome."
+    if any(at.order != JUMP for _, at in largest):
+        footer += f" A bend's is the change of slope{'' if catalog.time.kind == 'number' else ' per day'}."
+    if report.method == "default" and len(report.terms) > 1 and any(column == INTERCEPT for column, _ in largest):
+        footer += "" if np.isnan(report.changepoints[0].change) else " The intercept's are at average covariates."
     if report.method == "default":
         footer += " * P < 0.05, adjusted for the search."
     left_out = {"smaller break": len(breaks) - len(rows), "outcome": len(outcomes) - len(shown)}

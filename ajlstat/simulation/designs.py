@@ -10,10 +10,10 @@ import pandas as pd
 
 from ajlstat.errors import FormulaError, check_integer, suggestion
 from ajlstat.formula.terms import INTERCEPT
-from ajlstat.simulation import dependence, paper
+from ajlstat.simulation import curves, dependence, paper
 from ajlstat.simulation.scenario import Scenario
 
-SCENARIOS: dict[str, Scenario] = {**paper.SCENARIOS, **dependence.SCENARIOS}
+SCENARIOS: dict[str, Scenario] = {**paper.SCENARIOS, **dependence.SCENARIOS, **curves.SCENARIOS}
 
 
 class Simulation:
@@ -67,9 +67,9 @@ class Simulation:
         [0.0, 0.0]
         """
         times = np.atleast_1d(np.asarray(times, dtype=float))
-        curves = self._truth.curves(times).transpose(1, 2, 0)
-        values = np.zeros((1 + len(self._covariates), *curves.shape[1:]))
-        values[: len(curves)] = curves
+        true = self._truth.curves(times).transpose(1, 2, 0)
+        values = np.zeros((1 + len(self._covariates), *true.shape[1:]))
+        values[: len(true)] = true
         levels = [[INTERCEPT, *self._covariates], self._outcomes, times]
         frame = pd.MultiIndex.from_product(levels, names=["term", "outcome", "time"]).to_frame(index=False)
         return frame.assign(value=values.ravel())
@@ -105,14 +105,19 @@ def simulate(scenario: str = "S1", *, seed: int = 0, **overrides: Any) -> Simula
     outcomes of nearly pure noise, and an arm ``x1`` that changes the slope. D3 has subjects in centres, and
     covariates of the centres with no effect: fit it with ``clusters="centre"``.
 
+    In the G designs the intercept is a curve, and ``x1`` has half of it as its effect: a dose curve (G1), a sigmoid
+    (G2), a bend (G3), early growth (G4), six and twelve cycles (G5, G6), or two steps on a trend (G8). In G7 the
+    intercept is a shock at each time, and ``x1`` is noise that depends on time alone.
+
     Parameters
     ----------
     scenario : str
-        "S1" to "S9" from the paper (S9 has S1's data), the harder "H1" to "H8", or "D1" to "D3".
+        "S1" to "S9" from the paper (S9 has S1's data), the harder "H1" to "H8", "D1" to "D3", or "G1" to "G8".
     seed : int
         For the truth and the data.
     **overrides
-        The D designs take ``n`` and ``p``. The S and H designs take all of these.
+        The D designs take ``n`` and ``p``, and the G designs also ``T``, ``K``, ``irregular`` and ``signal``.
+        The S and H designs take all of these.
         Sizes: ``n`` subjects, ``p`` covariates, ``s`` of them true, ``T`` visits, ``K`` outcomes.
         Correlations: ``rho_x`` between covariates, ``rho_t`` between visits, ``rho_eps`` between outcomes.
         Scales: ``sigma`` of the errors, ``signal`` of the slopes, ``random_intercept`` of the subject effect.
@@ -138,7 +143,7 @@ def simulate(scenario: str = "S1", *, seed: int = 0, **overrides: Any) -> Simula
     """
     if scenario not in SCENARIOS:
         raise FormulaError(f"There is no scenario {scenario!r}. {suggestion(scenario, SCENARIOS)}")
-    known = [field.name for field in fields(SCENARIOS[scenario])]
+    known = [field.name for field in fields(SCENARIOS[scenario]) if field.repr]
     for name in overrides:
         if name not in known:
             raise FormulaError(f"simulate has no setting {name!r} for {scenario}. {suggestion(name, known)}")

@@ -27,7 +27,7 @@ def check_consistent(stored: Stored) -> None:
         {"criterion", "weights", "grid"} <= set(report.tuning),
         report.outcome_covariance.shape == (n_outcomes, n_outcomes),
         report.rsquared.shape == report.error_sd.shape == (n_outcomes,),
-        *(_fits(estimates, labels, n_outcomes) for estimates in (report.estimates, report.richer) if estimates),
+        *(_fits(estimates, labels, n_outcomes) for estimates in (report.estimates, report.widened) if estimates),
     ]
     if not all(agree):
         raise ValueError("its parts do not agree")
@@ -49,6 +49,7 @@ def _fits(estimates: Estimates, labels: list[str], n_outcomes: int) -> bool:
         and [term.start for term in terms] == [0] + [term.rows.stop for term in terms[:-1]]
         and all(0 <= term.basis.degree <= limits.MAX_DEGREE for term in terms)
         and all((np.diff(term.basis.knot_vector) >= 0).all() for term in terms)
+        and all(len(term.basis.shocks) != 1 and (np.diff(term.basis.shocks) > 0).all() for term in terms)
         and estimates.curves.coefficients.shape == estimates.dof.shape == (size, n_outcomes)
         and estimates.covariance.shape == (size * n_outcomes,) * 2
         and all(_covers(freedom, size) for freedom in estimates.freedom)

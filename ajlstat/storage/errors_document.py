@@ -47,6 +47,8 @@ def write_covariance(covariance: Covariance) -> dict[str, Any]:
         "noise": covariance.noise,
         "growth": covariance.growth,
         "curvature": covariance.curvature,
+        "scales_trend": covariance.scales_trend,
+        "weighs_trend": covariance.weighs_trend,
     }
 
 
@@ -69,6 +71,8 @@ def read_covariance(covariance: Fields) -> Covariance:
         noise=covariance.one("noise", float),
         growth=covariance.one("growth", float),
         curvature=covariance.one("curvature", float),
+        scales_trend=covariance.one("scales_trend", bool),
+        weighs_trend=covariance.one("weighs_trend", bool),
     )
 
 

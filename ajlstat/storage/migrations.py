@@ -16,7 +16,7 @@ Document = dict[str, Any]
 def _from_1(model: Document) -> Document:
     """Version 2 gives each variant a ``kind``, lists labelled things as records, and describes errors by outcome."""
     recipe, report = model["recipe"], dict(model["report"])
-    method, correlation = report.pop("method"), report.pop("correlation")
+    method, correlation, richer = report.pop("method"), report.pop("correlation"), report.pop("richer")
     intercept, no_dof = report["estimates"]["curves"]["terms"][0], {"df_num": np.nan, "df_denom": np.nan}
     return {
         "description": model["description"]
@@ -33,9 +33,9 @@ def _from_1(model: Document) -> Document:
             "kind": method,
             "error_sd": np.sqrt(report["outcome_covariance"].diagonal()),
             "estimates": _estimates_from_1(report["estimates"]),
-            "richer": None if report["richer"] is None else _estimates_from_1(report["richer"]),
+            "widened": None if richer is None else _estimates_from_1(richer),
             "terms": [{"label": label, **test, **no_dof} for label, test in report["terms"]["pairs"]],
-            "changepoints": [{"kind": "jump", **point} for point in report["changepoints"]],
+            "changepoints": [{"kind": "jump", "change": np.nan, **point} for point in report["changepoints"]],
             "covariances": [_covariance_from_1(correlation, intercept["basis"], len(model["description"]["outcomes"]))],
         },
     }
@@ -51,7 +51,7 @@ def _estimates_from_1(estimates: Document) -> Document:
     curves, terms = estimates["curves"], []
     for term in curves["terms"]:
         breaks = [{"kind": "jump", "time": time} for time in term["basis"]["breaks"]]
-        terms.append(term | {"basis": term["basis"] | {"breaks": breaks}})
+        terms.append(term | {"basis": term["basis"] | {"breaks": breaks, "shocks": []}})
     # With all coefficients as one curve, a combination gets the harmonic mean of theirs, as it did in version 1.
     unknown = {
         "curve_of": np.zeros(len(estimates["dof"]), dtype=int),
@@ -80,6 +80,7 @@ def _covariance_from_1(correlation: Document, basis: Document, n_outcomes: int) 
         "range": correlation["reach"],
         **shares,
         **dict.fromkeys(("tilt", "slope", "growth", "curvature"), 0.0),
+        **dict.fromkeys(("scales_trend", "weighs_trend"), True),
         "outcomes": list(range(n_outcomes)),
     }
 

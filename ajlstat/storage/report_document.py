@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ajlstat.basis.breaks import BEND, JUMP, Break
+from ajlstat.basis.breaks import KINDS, Break
 from ajlstat.basis.functions import Basis
 from ajlstat.design.curves import Curves, TermCurves
 from ajlstat.inference.estimates import Estimates
@@ -21,8 +21,7 @@ from ajlstat.storage.errors_document import (
 )
 from ajlstat.storage.fields import Fields, from_pairs, to_pairs
 
-_BREAK_KINDS = {JUMP: "jump", BEND: "bend"}
-_BREAK_ORDERS = {kind: order for order, kind in _BREAK_KINDS.items()}
+_BREAK_ORDERS = {kind: order for order, kind in KINDS.items()}
 
 
 def write_report(report: Report) -> dict[str, Any]:
@@ -31,7 +30,7 @@ def write_report(report: Report) -> dict[str, Any]:
         "loss": report.loss,
         "cov_type": report.cov_type,
         "estimates": _write_estimates(report.estimates),
-        "richer": None if report.richer is None else _write_estimates(report.richer),
+        "widened": None if report.widened is None else _write_estimates(report.widened),
         "searched": report.searched,
         "terms": [_write_test(label, test) for label, test in report.terms.items()],
         "changepoints": [_write_changepoint(point) for point in report.changepoints],
@@ -50,13 +49,13 @@ def write_report(report: Report) -> dict[str, Any]:
 
 
 def read_report(report: Fields) -> Report:
-    richer = report.optional("richer", dict)
+    widened = report.optional("widened", dict)
     return Report(
         method=report.kind(("default", "regularized")),
         loss=report.one("loss", str),
         cov_type=report.one("cov_type", str),
         estimates=_read_estimates(report.part("estimates")),
-        richer=None if richer is None else _read_estimates(Fields(richer)),
+        widened=None if widened is None else _read_estimates(Fields(widened)),
         searched=report.many("searched", str),
         terms={test.one("label", str): _read_test(test) for test in report.parts("terms")},
         changepoints=tuple(map(_read_changepoint, report.parts("changepoints"))),
@@ -113,6 +112,7 @@ def _write_basis(basis: Basis) -> dict[str, Any]:
         "degree": basis.degree,
         "knots": basis.knots,
         "breaks": [_write_break(each) for each in basis.breaks],
+        "shocks": basis.shocks,
     }
 
 
@@ -124,11 +124,12 @@ def _read_basis(basis: Fields) -> Basis:
         degree=basis.one("degree", int),
         knots=basis.many("knots", float),
         breaks=tuple(map(_read_break, basis.parts("breaks"))),
+        shocks=basis.many("shocks", float),
     )
 
 
 def _write_break(at: Break) -> dict[str, Any]:
-    return {"kind": _BREAK_KINDS[at.order], "time": at.time}
+    return {"kind": KINDS[at.order], "time": at.time}
 
 
 def _read_break(at: Fields) -> Break:
@@ -171,6 +172,7 @@ def _write_changepoint(point: Changepoint) -> dict[str, Any]:
         "se": point.se,
         "pvalue": point.pvalue,
         "size": point.size,
+        "change": point.change,
     }
 
 
@@ -186,4 +188,5 @@ def _read_changepoint(point: Fields) -> Changepoint:
         se=point.one("se", float),
         pvalue=point.one("pvalue", float),
         size=point.one("size", float),
+        change=point.one("change", float),
     )

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import ajlstat
-from benchmarks.tables import markdown, publish
+from benchmarks.tables import Cells, markdown, publish
 
 LAST = 10.0
 PRESPECIFIED = {"D1": "tv(1, shape='linear')", "D2": "tv(1, shape='linear') + tv(x1, shape='linear', select=False)"}
@@ -57,20 +57,6 @@ def in_centres(seed: int) -> dict[str, int]:
         name: ajlstat.ajl(study.formula, study.data, time="t", groups="id", clusters=name) for name in ("centre", None)
     }
     return {str(name): len(model.fit(progress=False).selected_terms) for name, model in models.items()}
-
-
-class Cells:
-    """Means with their Monte Carlo errors. One that misses its target by more than two of those is bold."""
-
-    def __init__(self) -> None:
-        self.misses = 0
-
-    def __call__(self, values: pd.Series, low: float = -np.inf, high: float = np.inf) -> str:
-        text = f"{values.mean():.3f} ({values.sem():.3f})"
-        if low - 2 * values.sem() <= values.mean() <= high + 2 * values.sem():
-            return text
-        self.misses += 1
-        return f"**{text}**"
 
 
 def main() -> int:

@@ -5,7 +5,8 @@
 #'
 #'   `changepoints()` gives a data frame with a row for each break, column and outcome: its `time`, midway between
 #'   the visit times on either side, with a 95% interval (`lower`, `upper`), and the `jump` with its `se` and a
-#'   `pvalue` adjusted for the search. `ajl_regularized()` leaves the interval and the p-value `NA`. For a bootstrap
+#'   `pvalue` adjusted for the search. The `kind` is `"jump"` or `"bend"`, and `change` is what the curve does
+#'   between the visits on either side. `ajl_regularized()` leaves the interval and the p-value `NA`. For a bootstrap
 #'   it gives the `time` and `jump` of each break in each `replicate`.
 #'
 #'   `hbic()` gives the high-dimensional BIC. Lower is better, among fits to the same rows and outcomes.
@@ -47,21 +48,22 @@ hbic <- function(fit) {
 #' @param times Times within the fitted range, of the time column's type. By default 101, evenly spaced.
 #' @param alpha One minus the level.
 #' @param simultaneous Whether to cover each whole curve, rather than each point.
+#' @param derivative 1 for each curve's rate of change, apart from its jumps.
 #' @return A data frame with `term`, `column`, `outcome`, `time`, `estimate`, `center`, `se`, `lower` and `upper`.
-#'   `estimate` is the curve that `predict()` uses. Where the data chose a term's shape, `center` and `se` come from
-#'   a richer fit, so that the band covers.
+#'   `estimate` is the curve that `predict()` uses, and the band is about it.
 #' @examplesIf requireNamespace("survival", quietly = TRUE)
 #' fit <- ajl(log(bili) + albumin ~ tv(edema), survival::pbcseq, time = "day", groups = "id")
 #' conf_band(fit, "edema", times = c(0, 365, 730), simultaneous = TRUE)
 #' @export
-conf_band <- function(fit, term = NULL, times = NULL, alpha = 0.05, simultaneous = FALSE) {
+conf_band <- function(fit, term = NULL, times = NULL, alpha = 0.05, simultaneous = FALSE, derivative = 0) {
   if (!inherits(fit, "ajl_bootstrap")) {
     check_fit(fit)
   } else if (!is_living(fit)) {
     refuse("A saved bootstrap does not hold its curves. Run bootstrap() again, and save what conf_band() returns.")
   }
   check_flag(simultaneous, "simultaneous")
-  ask(fit, "conf_band", list(term = term, times = times, alpha = alpha, simultaneous = simultaneous))
+  options <- list(term = term, times = times, alpha = alpha, simultaneous = simultaneous, derivative = derivative)
+  ask(fit, "conf_band", options)
 }
 
 #' An effect at a time, or its change between two

@@ -1,6 +1,6 @@
 #' Fit time-varying effects to several outcomes
 #'
-#' `ajl()` selects the terms, chooses each one's shape and changepoints, and refits without shrinkage.
+#' `ajl()` selects the terms, chooses each one's shape and changepoints, and smooths as far as the data ask.
 #' `ajl_regularized()` is Chen and Ran's penalised estimator, an adaptive group lasso with fused spline coefficients.
 #' Both are computed by the Python package ajlstat, and their options have its names.
 #'
@@ -10,9 +10,9 @@
 #' algebra, as in `tv(a * b)` and `tv(. - a)`, and these options:
 #'
 #' * `select = FALSE`: never drop the term.
-#' * `shape`: `"auto"`, `"constant"`, `"linear"`, `"smooth"`, `"step"` or `"visits"`.
+#' * `shape`: `"auto"`, `"constant"`, `"linear"`, `"smooth"`, `"step"`, `"segmented"` or `"visits"`.
 #' * `df`: the number of spline functions.
-#' * `breaks`: jumps at known times, and no search for others.
+#' * `breaks`, `bends`: jumps, or changes of slope, at known times, and no search for others.
 #'
 #' `tv(1, ...)` sets them for the intercept curve. Variables may be any R expression of the columns, such as
 #' `log(x)`, `poly(x, 2)` or a function of your own. Factors, ordered or not, are coded against their first level.

@@ -116,7 +116,7 @@ An object of class \code{ajl}. Read it with \code{\link[=summary.ajl]{summary.aj
 \code{\link[=coef.ajl]{coef.ajl()}}, \code{\link[=predict.ajl]{predict.ajl()}} and \code{\link[=plot.ajl]{plot.ajl()}}. \code{saveRDS()} stores the model and none of the rows of the study.
 }
 \description{
-\code{ajl()} selects the terms, chooses each one's shape and changepoints, and refits without shrinkage.
+\code{ajl()} selects the terms, chooses each one's shape and changepoints, and smooths as far as the data ask.
 \code{ajl_regularized()} is Chen and Ran's penalised estimator, an adaptive group lasso with fused spline coefficients.
 Both are computed by the Python package ajlstat, and their options have its names.
 }
@@ -127,9 +127,9 @@ dropped for all outcomes together, and a bare \code{x} is a constant effect that
 algebra, as in \code{tv(a * b)} and \code{tv(. - a)}, and these options:
 \itemize{
 \item \code{select = FALSE}: never drop the term.
-\item \code{shape}: \code{"auto"}, \code{"constant"}, \code{"linear"}, \code{"smooth"}, \code{"step"} or \code{"visits"}.
+\item \code{shape}: \code{"auto"}, \code{"constant"}, \code{"linear"}, \code{"smooth"}, \code{"step"}, \code{"segmented"} or \code{"visits"}.
 \item \code{df}: the number of spline functions.
-\item \code{breaks}: jumps at known times, and no search for others.
+\item \code{breaks}, \code{bends}: jumps, or changes of slope, at known times, and no search for others.
 }
 
 \code{tv(1, ...)} sets them for the intercept curve. Variables may be any R expression of the columns, such as

@@ -4,7 +4,14 @@
 \alias{conf_band}
 \title{Coefficient curves with confidence bands}
 \usage{
-conf_band(fit, term = NULL, times = NULL, alpha = 0.05, simultaneous = FALSE)
+conf_band(
+  fit,
+  term = NULL,
+  times = NULL,
+  alpha = 0.05,
+  simultaneous = FALSE,
+  derivative = 0
+)
 }
 \arguments{
 \item{fit}{A fit from \code{\link[=ajl]{ajl()}} or \code{\link[=ajl_regularized]{ajl_regularized()}}, or its \code{\link[=bootstrap]{bootstrap()}}.}
@@ -16,11 +23,12 @@ conf_band(fit, term = NULL, times = NULL, alpha = 0.05, simultaneous = FALSE)
 \item{alpha}{One minus the level.}
 
 \item{simultaneous}{Whether to cover each whole curve, rather than each point.}
+
+\item{derivative}{1 for each curve's rate of change, apart from its jumps.}
 }
 \value{
 A data frame with \code{term}, \code{column}, \code{outcome}, \code{time}, \code{estimate}, \code{center}, \code{se}, \code{lower} and \code{upper}.
-\code{estimate} is the curve that \code{predict()} uses. Where the data chose a term's shape, \code{center} and \code{se} come from
-a richer fit, so that the band covers.
+\code{estimate} is the curve that \code{predict()} uses, and the band is about it.
 }
 \description{
 Bands from a fit are conditional on the terms that it selected. Those from a \code{\link[=bootstrap]{bootstrap()}} are percentile bands

@@ -20,7 +20,8 @@ hbic(fit)
 
 \code{changepoints()} gives a data frame with a row for each break, column and outcome: its \code{time}, midway between
 the visit times on either side, with a 95\% interval (\code{lower}, \code{upper}), and the \code{jump} with its \code{se} and a
-\code{pvalue} adjusted for the search. \code{ajl_regularized()} leaves the interval and the p-value \code{NA}. For a bootstrap
+\code{pvalue} adjusted for the search. The \code{kind} is \code{"jump"} or \code{"bend"}, and \code{change} is what the curve does
+between the visits on either side. \code{ajl_regularized()} leaves the interval and the p-value \code{NA}. For a bootstrap
 it gives the \code{time} and \code{jump} of each break in each \code{replicate}.
 
 \code{hbic()} gives the high-dimensional BIC. Lower is better, among fits to the same rows and outcomes.

@@ -135,3 +135,13 @@ def test_the_papers_estimator_refuses_fixed_effects_by_name(fatalities):
     model = ajlstat.ajl("rate ~ tv(beertax)", fatalities, time="year", groups="state", fixed_effects=True)
     with pytest.raises(ajlstat.FormulaError, match="fixed_effects"):
         model.fit_regularized()
+
+
+def test_under_fixed_effects_a_level_that_nobody_leaves_is_set_aside():
+    study = ajlstat.simulate("H1", n=30, p=1, K=1, T=6)
+    data = study.data.assign(f=np.where(study.data["id"] < 5, "c", np.random.default_rng(0).choice(["a", "b"], 180)))
+    with pytest.warns(ajlstat.DataWarning, match=r"fixed effects: 'f\[T.c\]'"):
+        results = model_of(study, "y1 ~ tv(1, shape='constant') + f", data, fixed_effects=True).fit()
+    peer = smf.ols("y1 ~ C(id) + I(1 * (f == 'b'))", data).fit()
+    assert results.params.loc["f[T.b]", "y1"] == pytest.approx(peer.params.iloc[-1])
+    assert results.rsquared["y1"] == pytest.approx(1 - peer.ssr / smf.ols("y1 ~ C(id)", data).fit().ssr)

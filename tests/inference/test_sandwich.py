@@ -84,7 +84,9 @@ def test_errors_and_degrees_of_freedom_equal_clubsandwich(cov_type, visits):
         }"""
     )
     study, data = uneven_study(T=visits)
-    results = model_of(study, PRESPECIFIED, data, knots="uniform", weights="w").fit(cov_type=cov_type)
+    results = model_of(study, PRESPECIFIED, data, knots="uniform", weights="w").fit(
+        cov_struct="mixed", cov_type=cov_type
+    )
     assert results.working_covariance["noise"] < 0.9
     for outcome in ("y1", "y2"):
         vectors = (robjects.FloatVector(part.ravel(order="F")) for part in whitened_rows(results, data, outcome))

@@ -1,146 +1,209 @@
-"""One term's choice of a smooth part and jumps. This is where a jump is accepted, pending its robust test."""
+"""One term's choice of breaks and a smooth part, and whether it stays."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import lru_cache
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ajlstat.arrays import Array
+from ajlstat.basis.breaks import Break
 from ajlstat.basis.functions import Basis, embedding, union
+from ajlstat.basis.wiggles import cosines, wiggle_functions
 from ajlstat.estimators.default import thresholds
-from ajlstat.estimators.default.gains import Pool, first_best
+from ajlstat.estimators.default.breaks import BreakSearch, ramps_near
+from ajlstat.estimators.default.marginal import CONSTANT, Marginal, Menu, Pool
+from ajlstat.estimators.default.structure import Shape, Spaces
+from ajlstat.linalg import inverse_root, symmetric_power
 
-# A poorer smooth part may have this many more jumps than the best shape so far.
-_EXTRA_JUMPS = 5
+# A smaller basis serves if it loses at most this part of the wiggles' degrees of freedom, in number and in deviance.
+_CUT_BACK_LOSS = 0.1
+# Wiggles that use this part of their basis need a richer one.
+_CROWDED = 0.6
+_FEW_WIGGLES = 2
 
 
-class Choice(NamedTuple):
-    """A smooth part and steps, by their positions in the dictionary's nested bases and breaks."""
-
-    smooth: int
-    steps: tuple[int, ...]
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Dictionary:
-    """All that a term may use: ``basis`` has its richest smooth part and every break open to it.
+    """All that a term may use. ``span`` holds it all at the visit times, and is the basis of the term's pools.
 
-    ``features`` (functions × columns) locates these in the Gram matrix, where the smooth functions are
-    ordered so that each nested basis is the first so many.
+    Its wiggles are judged on ``rich``, and it may have up to ``max_breaks`` of the ``candidates``.
     """
 
-    nested: list[Basis]
-    basis: Basis
-    known: tuple[int, ...]
-    features: Array
-
-    def used(self, choice: Choice) -> Array:
-        steps = (self.basis.smooth_size + step for step in choice.steps)
-        return self.features[[*range(self.nested[choice.smooth].size), *steps]].ravel()
-
-    def choice_for(self, basis: Basis) -> Choice:
-        """The least choice that holds the basis, or as much of it as the dictionary can."""
-        smooth = basis.with_breaks(())
-        holds = (position for position, each in enumerate(self.nested) if union([each, smooth]) == each)
-        steps = {position for position, each in enumerate(self.basis.breaks) if each in basis.breaks}
-        return Choice(next(holds, len(self.nested) - 1), tuple(sorted(steps.union(self.known))))
-
-    def basis_for(self, choice: Choice) -> Basis:
-        return self.nested[choice.smooth].with_breaks(self.basis.breaks[step] for step in choice.steps)
+    term: int
+    span: Basis
+    rich: Basis | None
+    candidates: tuple[Break, ...]
+    max_breaks: int
+    may_curve: bool
 
 
-@lru_cache(maxsize=64)
-def nested_functions(bases: tuple[Basis, ...]) -> Array:
-    """Coefficients on the last of nested bases, of functions whose first ``basis.size`` span each basis."""
-    functions = np.empty((bases[-1].size, 0))
-    for basis in bases:
-        new = embedding(basis, bases[-1])
-        new = new / np.linalg.norm(new, axis=0)
-        new = np.linalg.svd(new - functions @ (functions.T @ new), full_matrices=False)[0]
-        functions = np.hstack([functions, new[:, : basis.size - functions.shape[1]]])
-    return functions
+class TermChoice:
+    """The shape that suits one term best, given the others. It has at least the free functions ``least``.
 
-
-def best_shape(
-    pool: Pool, dictionary: Dictionary, *, least: Choice, locations: int, max_jumps: int, level: float | None
-) -> Choice | None:
-    """The shape of one term that scores best, given the other terms.
-
-    A shape is a smooth part of m functions and a set J of jumps, and holds at least ``least``. Its score is
-
-        gain(m, J) − function_penalty · m − jump_penalty · |J|
-
-    where the gain is the fall in the standardised sum of squares (see `Pool`), and a known break counts as a
-    function. Each smooth part takes its jumps greedily, and then each jump is placed again given the others.
-
-    Given a ``level``, only shapes whose gain is significant at it compete, and there may be none.
+    ``correlation`` is that of the outcomes' scores.
     """
-    width = pool.scores.shape[2] * pool.scores.shape[3]
-    function_penalty, jump_penalty = thresholds.function_penalty(width), thresholds.jump_penalty(width, locations)
-    pools = _steps_net_of_smooth_parts(pool, dictionary, least)
-    best, best_score, most = None, -np.inf, max_jumps
-    # Rich smooth parts first: they need few jumps, and a poorer one cannot afford many more than the best so far.
-    for smooth in reversed(range(least.smooth, len(pools))):
-        steps, gain = _add_jumps(pools[smooth], jump_penalty, most)
-        needs_a_staircase = len(steps) == most and most < max_jumps
-        if needs_a_staircase:
-            continue
-        if len(steps) > 1:
-            steps, gain = _place_again(pools[smooth], steps, jump_penalty)
-        size = dictionary.nested[smooth].size + len(least.steps)
-        score = gain - function_penalty * size - jump_penalty * len(steps)
-        if score <= best_score:
-            continue
-        if level is None or gain > thresholds.term_threshold(size, len(steps), width, locations, level):
-            best, best_score = Choice(smooth, tuple(sorted((*least.steps, *steps)))), score
-            most = min(max_jumps, len(steps) + _EXTRA_JUMPS)
-    return best
 
+    def __init__(
+        self, spaces: Spaces, dictionary: Dictionary, pools: list[Pool], least: Basis, correlation: Array
+    ) -> None:
+        self.spaces, self.dictionary, self.pools = spaces, dictionary, pools
+        self.least, self.correlation = least, correlation
+        self.width = pools[0].features.shape[1] * len(correlation)
+        self.candidates = [each for each in dictionary.candidates if each not in least.breaks]
+        splines, rich = spaces.splines, dictionary.rich
+        menu = Menu(
+            free=self._functions(least),
+            line=self._functions(splines.line)[:, 1 : 1 + (rich is not None or self._may_tilt)],
+            wiggles=[self._functions(rich) @ wiggle_functions(rich, w) for w in splines.stiffnesses] if rich else [],
+            breaks=self._functions(splines.constant.with_breaks(self.candidates))[:, 1:],
+        )
+        line_charge = thresholds.line_charge(self.width, correlation) if least.smooth_size == 1 else 0.0
+        self.marginal = Marginal.of(pools, menu, line_charge)
+        self.breaks = least.breaks
+        if most := min(dictionary.max_breaks, len(self.candidates)):
+            search = BreakSearch(correlation, self._penalty, n_breaks=len(self.candidates))
+            found = search.path(self.marginal, most)
+            if found and rich:
+                ramps, is_gradual = ramps_near([self.candidates[j] for j in found], dictionary.span)
+                search = replace(search, is_gradual=is_gradual)
+                with_ramps = self.marginal.offering(np.hstack([menu.breaks, ramps]))
+                found = search.placed_again(with_ramps, search.path(with_ramps, len(found)))
+            else:
+                found = search.placed_again(self.marginal, found)
+            for candidate in (j for j in found if j < len(self.candidates)):
+                self.marginal, self.breaks = self.marginal.take(candidate), (*self.breaks, self.candidates[candidate])
 
-def _steps_net_of_smooth_parts(pool: Pool, dictionary: Dictionary, least: Choice) -> list[Pool]:
-    """For each nested basis, the pool of steps once that basis and the steps of ``least`` are taken."""
-    n_smooth = dictionary.basis.smooth_size
-    for step in least.steps:
-        pool = pool.take(n_smooth + step)
-    pools, taken = [], 0
-    for basis in dictionary.nested:
-        added = basis.size - taken
-        pool, taken = pool.take(0, added).tail(added), basis.size
-        pools.append(pool.tail(n_smooth - taken))
-    return pools
+    @property
+    def _penalty(self) -> float:
+        return thresholds.break_penalty(self.width, self.spaces.n_locations, self.candidates[0].order)
 
+    @property
+    def _may_tilt(self) -> bool:
+        options = self.spaces.study.terms[self.dictionary.term].options
+        return options.searches_smoothness and self.dictionary.may_curve and self.spaces.splines.df != 1
 
-def _best_step(pool: Pool) -> tuple[int, float]:
-    """The step that gains most, and its gain."""
-    gains = pool.gains()
-    step = first_best(gains)
-    return step, float(gains[step])
+    def _functions(self, basis: Basis) -> Array:
+        return embedding(basis, self.dictionary.span)
 
+    # The smooth part
 
-def _add_jumps(pool: Pool, penalty: float, most: int) -> tuple[list[int], float]:
-    """Add jumps greedily while they pay."""
-    steps: list[int] = []
-    while len(steps) < most and pool.scores.shape[1]:
-        step, gain = _best_step(pool)
-        if gain <= penalty:
-            break
-        steps.append(step)
-        pool = pool.take(step)
-    return steps, pool.gain
+    @cached_property
+    def _scatter(self) -> Array:
+        """Each outcome's φ in the fit: above 1 only where the intercept can have shocks, and shows them."""
+        marginal, n_times = self.marginal, len(self.spaces.splines.times)
+        if self.dictionary.term > 0 or not self.spaces.allows_shocks:
+            return np.ones(len(self.correlation))
+        scatter = marginal.best.scatter.copy()
+        if (scatter == 1).all():
+            return scatter
+        # Fast cycles scatter about a calm curve too, but leave nothing in the faster half of the frequencies.
+        slow = cosines(n_times)[:, : n_times // 2 - 1]
+        functions = np.hstack([slow, self._functions(self.least.with_breaks(self.breaks))])
+        for pool in self.pools:
+            span = pool.span(functions)
+            squares = (pool.without(span).scores ** 2).sum(axis=0)
+            scatter[pool.outcomes[squares < thresholds.shock_threshold(len(span) - span.shape[1])]] = 1.0
+        return scatter
 
+    @cached_property
+    def _smoothers(self) -> Array:
+        return replace(self.marginal, has_scatter=self._scatter > 1).best.smoothers
 
-def _place_again(pool: Pool, steps: list[int], penalty: float) -> tuple[list[int], float]:
-    """Re-place each jump given the others, and drop those that no longer pay."""
-    placed: list[int] = []
-    for position in range(len(steps)):
-        others = pool
-        for step in steps[position + 1 :]:
-            others = others.take(step)
-        step, gain = _best_step(others)
-        if gain > penalty:
-            placed.append(step)
-            pool = pool.take(step)
-    return placed, pool.gain
+    @property
+    def is_crowded(self) -> bool:
+        rich = self.dictionary.rich
+        return rich is not None and self._wiggle_dof > _CROWDED * rich.size
+
+    @cached_property
+    def shape(self) -> Shape:
+        splines, marginal, smoothers = self.spaces.splines, self.marginal, self._smoothers
+        shape = Shape.plain(self.least.with_breaks(self.breaks))
+        if self._may_tilt and (smoothers != CONSTANT).any():
+            shape = shape.holding([splines.line])
+            bases = [basis for basis in self._bases if basis.size <= (splines.df or basis.size)]
+            if bases and (family := marginal.family[smoothers].max()) >= 0:
+                wiggles = tuple(marginal.rho[smoothers].tolist())
+                shape = self._cut_back(replace(shape, stiffness=splines.stiffnesses[family], wiggles=wiggles), bases)
+        if (self._scatter == 1).all():
+            return shape
+        # Scatter is a multiple of the errors' own variance at every frequency, so shocks last as long as errors do.
+        information = np.empty((len(smoothers), len(splines.times) - 1))
+        for pool in self.pools:
+            information[pool.outcomes] = pool.lengths(cosines(len(splines.times)))
+        return replace(
+            shape,
+            basis=replace(shape.basis, shocks=tuple(splines.times.tolist())),
+            wiggles=tuple((self._scatter * shape.wiggles).tolist()) if shape.wiggles else (),
+            shocks=tuple(map(tuple, ((self._scatter[:, None] - 1) / information).tolist())),
+        )
+
+    @property
+    def _bases(self) -> list[Basis]:
+        rich = self.dictionary.rich
+        return [basis for basis in self.spaces.wiggle_bases(self.dictionary.term) if rich and basis.size <= rich.size]
+
+    def _cut_back(self, shape: Shape, bases: list[Basis]) -> Shape:
+        """The shape on the smallest of these nested bases that gives about the same fit as the largest."""
+        dof, n_columns = self._wiggle_dof, self.pools[0].features.shape[1]
+        shapes = [replace(shape, basis=union([shape.free, basis])) for basis in bases]
+        *smaller, largest = [each for each in shapes if each.basis.smooth_size > dof] or shapes[-1:]
+        whole = self._fit(largest)
+        allowed = _CUT_BACK_LOSS * (dof + 1) * n_columns
+        return next((each for each in smaller if (whole - self._fit(each) < allowed).all()), largest)
+
+    def _fit(self, shape: Shape) -> Array:
+        """For the roughest outcome, a shape's degrees of freedom; and the squares that it explains, on average."""
+        k = int(np.argmax(shape.wiggles))
+        pool, prior = next(pool for pool in self.pools if k in pool.outcomes), shape.prior(len(shape.wiggles))
+        vectors = pool.vectors(self._functions(shape.basis) @ prior.directions).reshape(len(pool.scores), -1)
+        precision = np.repeat(1 / prior.variances[k], pool.features.shape[1])
+        vectors = vectors @ inverse_root(vectors.T @ vectors + np.diag(precision))[0]
+        explained = ((vectors.T @ pool.scores) ** 2).sum(axis=0) / self._scatter[pool.outcomes]
+        return np.array([(vectors**2).sum(), explained.mean()])
+
+    # Whether the term stays
+
+    def significant_shape(self, level: float) -> Shape | None:
+        """The best shape if its gain is significant at this level, or else a simpler one that is, or None."""
+        simpler = map(Shape.plain, [self.shape.free.with_breaks(self.least.breaks), self.least])
+        for shape in dict.fromkeys([self.shape, *simpler]):
+            tries = thresholds.shape_tries(
+                has_line=shape.free.smooth_size > self.least.smooth_size,
+                has_wiggles=bool(shape.wiggles),
+                locations=self.spaces.n_locations if len(shape.breaks) > len(self.least.breaks) else 1,
+            )
+            for gain, size in map(self._gain, self._tested(shape)):
+                if size and gain > thresholds.term_threshold(size * len(self.correlation), level / tries):
+                    return shape
+        return None
+
+    def _tested(self, shape: Shape) -> list[Array]:
+        """The functions on which a shape is tested. Wiggles count as a few of their slowest, or as many as they use."""
+        free, rich = self._functions(shape.free), self.dictionary.rich
+        if not (shape.wiggles and rich):
+            return [free]
+        wiggles = self._functions(rich) @ wiggle_functions(rich, shape.stiffness)
+        counts = {_FEW_WIGGLES, max(int(np.ceil(self._wiggle_dof)), _FEW_WIGGLES)}
+        return [np.hstack([free, wiggles[:, :count]]) for count in sorted(counts)]
+
+    @cached_property
+    def _wiggle_dof(self) -> float:
+        return self.marginal.wiggle_dof(self._smoothers)
+
+    def _gain(self, functions: Array) -> tuple[float, int]:
+        """The squares that these functions explain of the decorrelated outcomes, and their number over the columns."""
+        vectors = [
+            pool.vectors(functions).reshape(len(pool.scores), functions.shape[1] * pool.features.shape[1])
+            for pool in self.pools
+        ]
+        grams = np.array([own.T @ own for own in vectors])
+        lengths = np.mean([pool.lengths(functions) for pool in self.pools], axis=0)
+        common = inverse_root(grams.mean(axis=0), lengths.repeat(self.pools[0].features.shape[1]))[0]
+        if not common.size:
+            return 0.0, 0
+        scores = np.empty((common.shape[1], len(self.correlation)))
+        for pool, own, root in zip(self.pools, vectors, symmetric_power(common.T @ grams @ common, -0.5), strict=True):
+            scores[:, pool.outcomes] = root @ common.T @ own.T @ pool.scores
+        return float(np.vdot(scores.T, np.linalg.solve(self.correlation, scores.T))), len(scores)

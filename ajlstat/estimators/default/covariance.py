@@ -17,13 +17,15 @@ from ajlstat.covariance.unstructured import Unstructured, check_schedule, unsupp
 from ajlstat.design.reml import restricted_estimate
 from ajlstat.design.working import WorkingModel
 from ajlstat.errors import FormulaError, check_choice, suggestion
-from ajlstat.estimators.default.structure import Refit
+from ajlstat.estimators.default.refit import Refit
 from ajlstat.inference.criteria import fits_exactly
 from ajlstat.inference.sandwich import needs_the_model
 
 # The deviance that REML leaves unclaimed: for each cell where all is prespecified, and in all where a search has
 # already made the last digits arbitrary.
 _EXACT_TOLERANCE_A_CELL, _SEARCH_TOLERANCE = 1e-10, 0.05
+# With fewer subjects than this for each visit, an unstructured covariance makes tests reject too often.
+_SUBJECTS_A_VISIT = 10
 # A plan that names one of these means a mixed model for each outcome.
 _NEVER_SHARED = ("slopes", "mixed+slopes", "unstructured")
 
@@ -65,11 +67,20 @@ class CovarianceSearch:
     def notes(self) -> list[str]:
         pairs = dict.fromkeys(zip(self.asked, self.names, strict=True))
         cause = "With fixed effects, the" if self.study.fixed_effects else "The"
-        return [
+        notes = [
             f"{cause} visits cannot identify cov_struct={asked!r}, so {used!r} was used."
             for asked, used in pairs
             if asked not in ("auto", used)
         ]
+        n_times = len(self.study.distinct_times)
+        is_by_visit = all(term.options.shape == "visits" for term in self.study.terms)
+        if "unstructured" in self.names and self.study.n_subjects < _SUBJECTS_A_VISIT * n_times and not is_by_visit:
+            notes.append(
+                f"An unstructured covariance of {n_times} visits is rough with {self.study.n_subjects} subjects, and "
+                "errors do not allow for that. Those of terms without shape='visits' can be much too small. "
+                "cov_struct='auto' is safer."
+            )
+        return notes
 
     def provisional(self, fit: Refit) -> list[Covariance]:
         """While terms are missing from the mean, its residuals say little of the structure. All take "mixed"."""

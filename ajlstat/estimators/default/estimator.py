@@ -16,7 +16,7 @@ from ajlstat.design.study import Study
 from ajlstat.errors import check_choice, check_integer
 from ajlstat.estimators.default.pinning import constant_visits, with_constant_visits
 from ajlstat.estimators.default.restating import restate
-from ajlstat.estimators.default.search import Search
+from ajlstat.estimators.default.search import START_INTERCEPT_SIZE, Search
 from ajlstat.estimators.default.structure import Spaces
 from ajlstat.estimators.fit import Fit
 from ajlstat.families import Loss
@@ -54,7 +54,7 @@ class DefaultEstimator:
     def _fit(self, study: Study, splines: Splines, bar: Any, in_full: bool) -> Fit:
         """Search on centred outcomes and recoded columns, and then restate what was found on the user's."""
         mean = study.outcome_moments[0]
-        check_forced_terms(study, Spaces(study, splines).start(0, splines.ceiling), splines.constant)
+        check_forced_terms(study, Spaces(study, splines).start(0, START_INTERCEPT_SIZE).basis, splines.constant)
         recoding = orthogonalized(replace(study, outcomes=study.outcomes - mean))
         search = Search(
             Spaces(recoding.study, splines),
@@ -64,7 +64,7 @@ class DefaultEstimator:
             max_changepoints=self.max_changepoints,
         )
         settled = search.run()
-        found = restate(search, recoding, mean, with_richer=in_full)
+        found = restate(search, recoding, mean, in_full=in_full)
         found = replace(found, converged=settled and found.converged)
         regression = search.fit.regression
         del search  # Its robust tests hold a row for each cluster, and so will the comparisons.

@@ -1,24 +1,26 @@
-"""The places where a jump may stand."""
+"""The places where a break may stand."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from ajlstat.arrays import Array
-from ajlstat.basis.breaks import Break
+from ajlstat.basis.breaks import BEND, Break
 from ajlstat.design.study import Study
 
 _MIN_ROWS_BESIDE = 3
 FULL_GRID, _COARSE_GRID = 60, 32
 # The search's Gram matrix is quadratic in its grid. With many rows, the scan finds the places instead.
 _MANY_ROWS, _SPARSE_GRID = 30_000, 8
+# Places for a bend that cost nothing more, because the term's dictionary has a value for each visit.
+_BEND_GRID = 200
 
 
 class Gaps:
     """Gap g lies between the distinct times g − 1 and g. A break in it stands midway, or where the user put one."""
 
     def __init__(self, study: Study) -> None:
-        self.times = study.distinct_times
+        self.study, self.times = study, study.distinct_times
         self.rows_before = np.append(0, np.cumsum(np.bincount(study.time_index)))
         self.open = np.flatnonzero(np.minimum(self.rows_before, study.n_rows - self.rows_before) >= _MIN_ROWS_BESIDE)
         # Times one rounding error apart have no midpoint between them.
@@ -46,20 +48,50 @@ class Gaps:
         marks = np.linspace(0, self.rows_before[-1], count + 2)[1:-1]
         return np.unique(self.open[np.minimum(np.searchsorted(self.rows_before[self.open], marks), len(self.open) - 1)])
 
-    def grid(self) -> list[Break]:
-        """The breaks that the shape search always tries."""
+    def grid(self) -> Array:
+        """The gaps that are always tried."""
         count = _COARSE_GRID if self.rows_before[-1] < _MANY_ROWS else _SPARSE_GRID
-        gaps = self.open if self.grid_is_full else self.spread(count)
-        return [self.jump_in(gap) for gap in gaps.tolist()]
+        return self.open if self.grid_is_full else self.spread(count)
 
-    def apart(self, wanted: list[Break]) -> list[Break]:
-        """The wanted breaks and then the grid's, less any within a few rows of an earlier one.
+    def allows(self, term: int, gaps: Array) -> Array:
+        """Whether each has two times on either side. With one, a break would only be the start or end of a curve.
 
-        Two steps so close would fit the rows between them exactly, and hide where a jump belongs.
+        A term that is all steps has no curve to take it for.
+        """
+        margin = 1 if self.study.terms[term].options.shape == "step" else 2
+        return (gaps >= margin) & (gaps <= len(self.times) - margin)
+
+    def bends_in(self, gaps: Array, count: int) -> tuple[Array, Array]:
+        """Places within these gaps and at their far ends, about ``count`` to the whole range; and each one's gap."""
+        widths = self.times[gaps] - self.times[gaps - 1]
+        parts = np.ceil(count * widths / np.ptp(self.times) - 1e-6).clip(1).astype(int)
+        which = np.repeat(np.arange(len(gaps)), parts)
+        left = (np.cumsum(parts)[which] - 1 - np.arange(len(which))) / parts[which]
+        return self.times[gaps[which]] - left * widths[which], which
+
+    def candidates(self, term: int, order: int, wanted: list[Break], everywhere: bool) -> list[Break]:
+        """The wanted breaks and then the grid's, or those of all gaps."""
+        gaps, wanted = self.open if everywhere else self.grid(), [each for each in wanted if each.order == order]
+        if order == BEND:
+            places = self.bends_in(gaps, _BEND_GRID if everywhere else 0)[0]
+            # Two bends that have shared out one between them can only be replaced from a place between.
+            standing = np.unique([each.time for each in wanted])
+            found = [Break(time, BEND) for time in (*standing, *(standing[1:] + standing[:-1]) / 2, *places)]
+        else:
+            found = self._apart(
+                [*(self.jump_in(self.gap_of(each)) for each in wanted), *map(self.jump_in, gaps.tolist())], everywhere
+            )
+        is_allowed = self.allows(term, np.searchsorted(self.times, [each.time for each in found]))
+        return [Break(float(each.time), order) for each, allowed in zip(found, is_allowed, strict=True) if allowed]
+
+    def _apart(self, jumps: list[Break], keep_all: bool) -> list[Break]:
+        """The jumps, less any within a few rows of an earlier one.
+
+        On a grid, two steps so close would fit the rows between them exactly, and hide where a jump belongs.
         """
         kept: dict[Break, int] = {}
-        for jump in [*wanted, *self.grid()]:
+        for jump in jumps:
             rows = self.rows_before[self.gap_of(jump)]
-            if self.grid_is_full or all(abs(rows - other) >= _MIN_ROWS_BESIDE for other in kept.values()):
+            if keep_all or self.grid_is_full or all(abs(rows - other) >= _MIN_ROWS_BESIDE for other in kept.values()):
                 kept[jump] = rows
         return list(kept)

@@ -83,8 +83,10 @@ def with_constant_visits(fit: Fit, study: Study, constant: Array) -> Fit:
         for name, own in zip(study.outcome_names, times, strict=True)
         if len(own)
     ]
-    richer = None if fit.richer is None else _pinned(fit.richer, study, constant)
-    return replace(fit, regression=regression, richer=richer, n_params=regression.n_params, notes=[*notes, *fit.notes])
+    widened = None if fit.widened is None else _pinned(fit.widened, study, constant)
+    return replace(
+        fit, regression=regression, widened=widened, n_params=regression.n_params, notes=[*notes, *fit.notes]
+    )
 
 
 def _pinned(regression: Regression, study: Study, constant: Array) -> Regression:

@@ -1,4 +1,4 @@
-"""The default search's final structure, restated on the user's columns with its changepoints."""
+"""The default search's final structure, restated on the user's columns, with the further fits that its errors need."""
 
 from __future__ import annotations
 
@@ -7,19 +7,26 @@ from dataclasses import replace
 import numpy as np
 
 from ajlstat.arrays import Array
+from ajlstat.basis.breaks import BEND, Break
+from ajlstat.basis.functions import Basis
 from ajlstat.design.curves import Regression
 from ajlstat.design.products import Design
 from ajlstat.design.recoding import Recoding
-from ajlstat.estimators.default.jumps import JumpScan
+from ajlstat.estimators.default.changes import changes
 from ajlstat.estimators.default.pinning import for_the_average_subject
-from ajlstat.estimators.default.robust import RobustTests
+from ajlstat.estimators.default.refit import Refit, refit
 from ajlstat.estimators.default.search import Search
-from ajlstat.estimators.default.structure import Refit, refit
-from ajlstat.estimators.fit import Change, Fit
+from ajlstat.estimators.default.structure import Shape, Spaces, Structure
+from ajlstat.estimators.fit import Fit
+from ajlstat.inference.terms import FixedTests
+
+# A searched term is tested on this many functions, unless its wiggles take more than so many. Noise all but never
+# gives such wiggles, so to test them as they are costs the test nothing of its level.
+_TEST_SIZE, _PLAINLY_WIGGLY = 5, 9.0
 
 
-def restate(search: Search, recoding: Recoding, mean: Array, *, with_richer: bool) -> Fit:
-    """The `Fit` that a finished search stands for.
+def restate(search: Search, recoding: Recoding, mean: Array, *, in_full: bool) -> Fit:
+    """The `Fit` that a finished search stands for. Only if it is ``in_full`` can it give errors and tests.
 
     The search saw the columns of ``recoding``, and outcomes less their ``mean``. Both are undone here.
     """
@@ -27,26 +34,47 @@ def restate(search: Search, recoding: Recoding, mean: Array, *, with_richer: boo
     design = fit.regression.design
     stated = Design(replace(design.working, study=replace(study, outcomes=study.outcomes + mean)))
     regression = _restated(fit, stated, recoding, mean)
-    richer, converged = None, fit.converged
-    if with_richer and (structure := spaces.richer(fit.structure)) != fit.structure:
-        rich = refit(design, spaces, structure, search.loss, fit.regression.fitted)
-        richer, converged = _restated(rich, stated, recoding, mean), converged and rich.converged
-    terms = regression.curves.terms
-    return Fit(
+    found = Fit(
         method="default",
         loss=search.loss,
         regression=regression,
-        shapes={term.label: term.basis.shape for term in terms},
+        shapes={study.terms[term].label: shape.basis.shape for term, shape in fit.closed.items()},
         n_params=regression.n_params,
-        changes=_changes(search.tests().restated(regression), search.scan()),
-        n_searched_breaks=len(search.scan().profiles),
-        converged=converged,
+        changes=changes(search.tests().restated(regression), search.scan()) if _has_breaks(fit) else [],
+        n_searched_breaks=sum(len(spaces.searched_breaks(*pair)) for pair in fit.structure.items()),
+        converged=fit.converged,
         tuning=search.tuning,
-        richer=richer,
-        searched=tuple(study.terms[j].label for j in fit.bases if study.terms[j].options.searches_smoothness),
+        searched=tuple(study.terms[j].label for j in fit.closed if study.terms[j].options.is_searched),
         prespecified=tuple(study.terms[j].label for j in spaces.prespecified),
         notes=search.notes(),
     )
+    if not in_full:
+        return found
+
+    def other(structure: Structure) -> Regression | None:
+        """The fit of a wider structure, unless it is no wider or too wide for the visits."""
+        closed = spaces.closed(structure)
+        if closed == fit.closed or any(_is_by_visit(closed[j]) != _is_by_visit(fit.closed[j]) for j in closed):
+            return None
+        return _restated(refit(design, spaces, structure, search.loss, fit.regression.fitted), stated, recoding, mean)
+
+    unplaced = _with_unplaced_bends(fit.structure, spaces)
+    if wider := other(unplaced):
+        found = replace(found, regression=wider.narrowed_to(regression))
+    found = replace(found, widened=other(_with_drift(unplaced, spaces)))
+    structure, bases = _for_tests(fit, spaces, found.n_params)
+    if not bases:
+        return found
+    tested = _restated(refit(design, spaces, structure, search.loss, fit.regression.fitted), stated, recoding, mean)
+    return replace(found, fixed_tests=FixedTests(tested, bases))
+
+
+def _has_breaks(fit: Refit) -> bool:
+    return any(shape.breaks for shape in fit.closed.values())
+
+
+def _is_by_visit(shape: Shape) -> bool:
+    return shape.basis.kind == "visits"
 
 
 def _restated(fit: Refit, design: Design, recoding: Recoding, mean: Array) -> Regression:
@@ -58,37 +86,40 @@ def _restated(fit: Refit, design: Design, recoding: Recoding, mean: Array) -> Re
     return for_the_average_subject(stated) if design.study.fixed_effects else stated
 
 
-def _changes(tests: RobustTests, scan: JumpScan) -> list[Change]:
-    """Each term's own breaks, and those that it inherits where its own jump there would have been found."""
-    fit, spaces = tests.fit, tests.spaces
-    intervals = {
-        (profile.term, profile.jump): scan.interval(profile, tests.jump_test(profile.term, profile.jump).design_effect)
-        for profile in scan.profiles
-    }
-    changes = []
-    for (term, basis), curves in zip(fit.bases.items(), tests.curves.terms, strict=True):
-        for jump in basis.breaks:
-            is_inherited = jump not in fit.structure[term].breaks
-            if is_inherited and not tests.would_be_found(term, jump):
-                continue
-            lower, upper, locations = jump.time, jump.time, 1
-            searched = [bounds for (_, other), bounds in intervals.items() if other == jump]
-            if searched and jump not in spaces.known_breaks(term):
-                narrowest = min(searched, key=lambda bounds: bounds[1] - bounds[0])
-                (lower, upper), locations = intervals.get((term, jump), narrowest), spaces.n_locations
-            changes += [
-                Change(
-                    label=curves.label,
-                    column=column,
-                    outcome=outcome,
-                    at=jump,
-                    lower=lower,
-                    upper=upper,
-                    n_locations=locations,
-                    rows=(int(row),),
-                    weights=(1.0,),
-                )
-                for column, row in enumerate(curves.break_rows(jump))
-                for outcome in range(spaces.study.n_outcomes)
-            ]
-    return changes
+def _with_unplaced_bends(structure: Structure, spaces: Spaces) -> Structure:
+    """A jump beside each searched bend. To first order it is a move of the bend, so errors then allow for its place."""
+    wider = dict(structure)
+    for term, shape in structure.items():
+        if spaces.searched_order(term) == BEND:
+            own = shape.with_breaks([*shape.breaks, *(Break(at.time) for at in spaces.searched_breaks(term, shape))])
+            wider[term] = shape if spaces.oversaturates(own.free) else own
+    return wider
+
+
+def _with_drift(structure: Structure, spaces: Spaces) -> Structure:
+    """A slope in time for each term that the data left as a constant or steps."""
+    wider = dict(structure)
+    for term, shape in structure.items():
+        if spaces.study.terms[term].options.searches_smoothness and shape.free.smooth_size == 1:
+            own = shape.holding([spaces.splines.line])
+            wider[term] = shape if spaces.oversaturates(own.free) else own
+    return wider
+
+
+def _for_tests(fit: Refit, spaces: Spaces, n_params: dict[str, int]) -> tuple[Structure, dict[str, Basis]]:
+    """A structure in which each searched term is free on a basis that the search did not choose, and those bases."""
+    structure, bases, study = dict(fit.structure), {}, spaces.study
+    for term, shape in fit.structure.items():
+        own, least = study.terms[term], spaces.least(term)
+        size = n_params[own.label] / len(own.names) / study.n_outcomes - len(fit.closed[term].breaks)
+        is_plainly_wiggly = bool(shape.wiggles) and not shape.shocks and size > _PLAINLY_WIGGLY
+        if not own.options.is_searched or _is_by_visit(fit.closed[term]) or is_plainly_wiggly:
+            continue
+        most = min(_TEST_SIZE, study.n_rows // (4 * len(own.names)))
+        fixed = Shape.plain(least)
+        fixed = fixed if own.options.df or most < 2 else fixed.holding([spaces.splines.plain(most)])
+        # A slope's own wiggles are left out, which keeps this fit small. The intercept's are what the others need.
+        wider = (shape if term == 0 else Shape.plain(shape.free)).holding([fixed.basis])
+        structure[term] = Shape.plain(spaces.splines.visits) if spaces.oversaturates(wider.free) else wider
+        bases[own.label] = fixed.basis
+    return structure, bases

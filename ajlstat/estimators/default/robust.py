@@ -1,4 +1,7 @@
-"""The working covariance will be wrong, so a term or a jump stays only if a cluster-robust test agrees."""
+"""The working model will be wrong, so a term or a break stays only if a cluster-robust test agrees.
+
+A jump must also look like one.
+"""
 
 from __future__ import annotations
 
@@ -8,15 +11,21 @@ from typing import Any
 import numpy as np
 
 from ajlstat.arrays import Array
-from ajlstat.basis.breaks import Break
-from ajlstat.basis.functions import Basis, embedding
+from ajlstat.basis.breaks import JUMP, Break
+from ajlstat.basis.functions import embedding
 from ajlstat.design.curves import Curves, Regression, TermCurves
+from ajlstat.design.passes import stack_over_clusters
+from ajlstat.design.study import Chunk
 from ajlstat.estimators.default import thresholds
-from ajlstat.estimators.default.structure import Refit, Spaces
+from ajlstat.estimators.default.refit import Refit
+from ajlstat.estimators.default.structure import Shape, Spaces
 from ajlstat.inference.freedom import CoefficientFreedom, Freedom
 from ajlstat.inference.joint import JointTest, joint_test
 from ajlstat.inference.sandwich import Sandwich, needs_the_model, sandwich
 from ajlstat.linalg import inverse_root
+
+# An outcome's jump within two standard errors of 0 says nothing of how the break looks.
+_UNCLEAR_JUMP = 4.0
 
 
 @dataclass(frozen=True)
@@ -53,62 +62,112 @@ class RobustTests:
     def _curves_of(self, term: int) -> TermCurves:
         return self.curves.by_label[self.spaces.study.terms[term].label]
 
-    def _test(self, rows: slice | Array, contrast: Array | None = None) -> JointTest:
+    def _test(self, rows: slice | Array, contrast: Array | None = None, null_term: int | None = None) -> JointTest:
         weights = self.to_tested[rows] if contrast is None else contrast @ self.to_tested[rows]
         used = np.flatnonzero(weights.any(axis=0))
-        return joint_test(self.sandwich, self.fit.regression.curves.coefficients, used, weights[:, used])
+        position = None if null_term is None else list(self.fit.closed).index(null_term)
+        coefficients = self.fit.regression.curves.coefficients
+        return joint_test(self.sandwich, coefficients, used, weights[:, used], null_term=position)
 
-    def jump_test(self, term: int, jump: Break) -> JointTest:
-        return self._test(self._curves_of(term).break_rows(jump))
+    # Terms
 
-    def confirms(self, test: JointTest) -> bool:
-        """Whether a jump passes. One that cannot be tested does."""
-        return not test.pvalue > thresholds.jump_test_level(self.spaces.n_locations)
-
-    def would_be_found(self, term: int, jump: Break) -> bool:
-        """Whether a jump that was not searched for passes what a searched one must."""
-        study, test = self.spaces.study, self.jump_test(term, jump)
-        width = len(study.terms[term].names) * study.n_outcomes
-        gain = test.statistic * test.design_effect * width
-        return self.confirms(test) and gain > thresholds.jump_penalty(width, self.spaces.n_locations)
-
-    def failing_terms(self) -> dict[int, Basis | None]:
-        """The worse half of the terms that fail, each with a simpler basis on which it would pass, if it has one.
+    def failing_terms(self) -> dict[int, Shape | None]:
+        """The worse half of the terms that fail, each with a simpler shape in which it would pass, if it has one.
 
         The other half may pass once those are gone.
         """
         level = self.spaces.level_per_term(thresholds.TERM_TEST_LEVEL, self.fit.structure)
         droppable = self.spaces.droppable(self.fit.structure)
-        pvalues = {term: self._test(self._curves_of(term).rows).pvalue for term in droppable}
+        pvalues = {term: self._test(self._curves_of(term).rows, null_term=term).pvalue for term in droppable}
         failing = _worse_half({term: pvalue for term, pvalue in pvalues.items() if pvalue > level})
         return {term: self._simpler(term, level) for term in failing}
 
-    def _simpler(self, term: int, level: float) -> Basis | None:
-        """The smaller basis on which a term passes best.
+    def _simpler(self, term: int, level: float) -> Shape | None:
+        """The simpler shape in which a term passes best.
 
         Wiggles that rest on a few clusters can drown a plain effect that rests on all of them.
         """
-        curves = self._curves_of(term)
-        bases = [basis.with_breaks(self.spaces.known_breaks(term)) for basis in self.spaces.nested_bases(term)]
-        bases = [basis for basis in bases if basis.smooth_size <= curves.basis.smooth_size and basis != curves.basis]
+        curves, least = self._curves_of(term), self.spaces.least(term)
+        bases = {least, self.fit.structure[term].free.with_breaks(least.breaks)} - {curves.basis}
         loadings = [self.to_tested[curves.rows] @ part for part in self.sandwich.loadings]
         root = inverse_root(np.mean([part @ part.T for part in loadings], axis=0))[0]
         pvalues = {}
-        for basis in bases:
+        for basis in sorted(bases, key=lambda basis: basis.size):
             projection = np.kron(np.eye(len(curves.names)), embedding(basis, curves.basis)).T @ root @ root.T
-            pvalues[basis] = self._test(curves.rows, projection).pvalue
-        passing = [basis for basis in bases if pvalues[basis] < level / len(bases)]
-        return min(passing, key=pvalues.__getitem__, default=None)
+            pvalues[basis] = self._test(curves.rows, projection, term).pvalue
+        passing = [basis for basis in pvalues if pvalues[basis] < level / len(bases)]
+        return Shape.plain(min(passing, key=pvalues.__getitem__)) if passing else None
 
-    def failing_jumps(self) -> dict[int, list[Break]]:
-        """For each term that has any, the worse half of its jumps that fail."""
+    # Breaks
+
+    def break_test(self, term: int, at: Break) -> JointTest:
+        return self._test(self._curves_of(term).break_rows(at))
+
+    def _confirms(self, test: JointTest, at: Break) -> bool:
+        """Whether a break passes. One that cannot be tested does."""
+        return not test.pvalue > thresholds.break_test_level(self.spaces.n_locations, at.order)
+
+    def looks_abrupt(self, term: int, at: Break) -> bool:
+        """Whether the curve crosses a jump's gap in the jump's direction, and more steeply than the gaps beside it.
+
+        Otherwise the jump only undoes what the smooth part does between the same visits. Outcomes vote by how clear
+        their jumps are.
+        """
+        times, curves = self.spaces.splines.times, self.fit.regression.curves
+        own, gap = curves.by_label[self.spaces.study.terms[term].label], int(np.searchsorted(times, at.time))
+        if at.order != JUMP or (own.basis.kind == "constant" and not own.basis.shocks):
+            return True
+        jumping = np.searchsorted(times, own.basis.break_times)
+        gaps = np.array([gap, *(side for side in (gap - 1, gap + 1) if 0 < side < len(times) and side not in jumping)])
+        steps = (own.basis(times[gaps]) - own.basis(times[gaps - 1])) / (times[gaps] - times[gaps - 1])[:, None]
+        jumps, by_column = curves.coefficients[own.break_rows(at)], curves.coefficients[own.rows]
+        slopes = ((steps @ by_column.reshape(len(jumps), own.basis.size, -1)) * jumps[:, None]).sum(axis=0)
+        is_abrupt = slopes[0] > np.max(slopes[1:], axis=0, initial=0.0)
+        variances = np.array([(found.root[own.break_rows(at)] ** 2).sum() for found in self.fit.roots])[self.fit.set_of]
+        clarity = (jumps**2).sum(axis=0) * (self.fit.decorrelator @ self.fit.decorrelator.T).diagonal() / variances
+        votes = np.maximum(clarity - _UNCLEAR_JUMP, 1e-6 * clarity)
+        return bool(votes[is_abrupt].sum() > votes[~is_abrupt].sum())
+
+    def failing_breaks(self) -> dict[int, list[Break]]:
+        """For each term that has any, the worse half of its breaks that fail."""
         failing = {}
-        for term, basis in self.fit.structure.items():
-            jumps = self.spaces.searched_breaks(term, basis) if self.fit.bases[term].breaks else ()
-            tests = {jump: self.jump_test(term, jump) for jump in jumps}
-            if weak := {jump: test.pvalue for jump, test in tests.items() if not self.confirms(test)}:
+        for term, shape in self.fit.structure.items():
+            weak = {}
+            for at in self.spaces.searched_breaks(term, shape) if self.fit.bases[term].breaks else ():
+                test, is_abrupt = self.break_test(term, at), self.looks_abrupt(term, at)
+                if not (is_abrupt and self._confirms(test, at)):
+                    weak[at] = np.nan_to_num(test.pvalue) + (not is_abrupt)
+            if weak:
                 failing[term] = _worse_half(weak)
         return failing
+
+    def would_be_found(self, term: int, at: Break) -> bool:
+        """Whether a break that a term inherits passes what a searched one must."""
+        study, test = self.spaces.study, self._average_break(at) if term == 0 else self.break_test(term, at)
+        width = len(study.terms[term].names) * study.n_outcomes
+        gain = test.statistic * test.design_effect * width
+        pays = gain > thresholds.break_penalty(width, self.spaces.n_locations, at.order)
+        return pays and self._confirms(test, at) and self.looks_abrupt(term, at)
+
+    def _average_break(self, at: Break) -> JointTest:
+        """The test of the intercept's break for the average subject.
+
+        The study's mean covariates are only a sample's. Where a slope breaks, their error breaks the average too.
+        """
+        study, curves = self.spaces.study, self.fit.regression.curves
+        breaking = [j for j, basis in self.fit.bases.items() if j > 0 and at in basis.breaks]
+        rows = np.concatenate([curves.by_label[study.terms[j].label].break_rows(at) for j in breaking])
+
+        def part(chunk: Chunk) -> Array:
+            values = study.values(study.columns_of(breaking), chunk) * study.weights[chunk.rows, None]
+            return values @ curves.coefficients[rows] / study.n_rows
+
+        errors = stack_over_clusters(study, part, width=len(rows))
+        errors = np.add.reduceat(errors, study.cluster_rows[:-1]) if study.n_clusters > 1 else errors
+        own = curves.terms[0].break_rows(at)
+        narrow = self.sandwich.only(own)
+        wider = replace(narrow, influence=np.concatenate([narrow.influence, errors[:, :, None]]))
+        return joint_test(wider, curves.coefficients[own], slice(None))
 
 
 def _worse_half(pvalues: dict[Any, float]) -> list[Any]:

@@ -8,16 +8,19 @@ from scipy import special
 from ajlstat.arrays import Array
 from ajlstat.basis.breaks import Break
 from ajlstat.basis.functions import Basis
+from ajlstat.basis.wiggles import by_smoothness
 from ajlstat.design.passes import sum_over_clusters
 from ajlstat.design.products import Block, Design, cross_all_columns
 from ajlstat.design.study import Chunk, Study
 from ajlstat.estimators.default import thresholds
-from ajlstat.estimators.default.choice import nested_functions
-from ajlstat.estimators.default.structure import Refit, Spaces
+from ajlstat.estimators.default.refit import Refit
+from ajlstat.estimators.default.structure import Spaces
 from ajlstat.linalg import inverse_root
 
 # The scores' variances are approximate, and a column that the fit all but holds would magnify their error.
 _MIN_SHARE_LEFT = 0.02
+# A term is tried on this many of the smoothest functions. The last catch cycles.
+_SIZES = (1, 2, 4, 7, 16, 40)
 
 
 class ScoreVariances:
@@ -62,13 +65,14 @@ def score_screen(design: Design, spaces: Spaces, fit: Refit, grid: list[Break]) 
 
     A whole block of the lasso dilutes such simple effects.
     """
-    study, bases = design.study, spaces.coarse_bases
-    basis, n_smooth = bases[-1].with_breaks(grid), bases[-1].size
+    study, splines = design.study, spaces.splines
+    smooth = [splines.line, *(basis for basis in splines.nested if basis.size <= spaces.first_wiggle_size)][-1]
+    basis, n_smooth = smooth.with_breaks(grid), smooth.size
     variances = ScoreVariances(design, basis)
     weighted = design.working.precision(fit.regression.residuals)
     scores = design.scores(basis, weighted)
     nested = np.eye(basis.size)
-    nested[:n_smooth, :n_smooth] = nested_functions(tuple(bases))
+    nested[:n_smooth, :n_smooth] = by_smoothness(smooth)
     left = _share_left(study, study.columns_of(list(fit.bases)))
     for position, group in enumerate(design.working.groups):
         functions = _orthogonalized(nested, variances.steady[position], n_smooth)
@@ -77,8 +81,9 @@ def score_screen(design: Design, spaces: Spaces, fit: Refit, grid: list[Break]) 
     gains = np.add.reduceat(((scores @ fit.decorrelator) ** 2).sum(axis=2), study.term_starts[:-1])
 
     width = np.diff(study.term_starts) * study.n_outcomes
+    most = min(n_smooth, len(splines.times))
     # For each shape: every term's gain, the functions that it uses, and the effective number of tries.
-    shapes = [(gains[:, : smooth.size].sum(axis=1), smooth.size, 1.0) for smooth in bases]
+    shapes = [(gains[:, :size].sum(axis=1), size, 1.0) for size in np.unique(np.minimum(_SIZES, most)).tolist()]
     if len(grid):
         shapes.append((gains[:, 0] + gains[:, n_smooth:].max(axis=1), 2, np.sqrt(len(grid))))
     level = thresholds.FALSE_NOMINATIONS / (2 * spaces.n_candidates)

@@ -12,8 +12,9 @@ from ajlstat.arrays import Array
 from ajlstat.design.operators import make_operator
 from ajlstat.design.products import Design
 from ajlstat.estimators.default import thresholds
+from ajlstat.estimators.default.refit import Refit
 from ajlstat.estimators.default.scores import ScoreVariances
-from ajlstat.estimators.default.structure import COARSE_SIZE, Refit, Spaces
+from ajlstat.estimators.default.structure import COARSE_SIZE, Spaces
 from ajlstat.inference.criteria import deviations
 from ajlstat.linalg import inverse_root
 from ajlstat.solver.bcd import BlockDescent
@@ -42,7 +43,7 @@ class Screened:
 
 def lasso_screen(design: Design, spaces: Spaces, base: Refit, bar: Any) -> Screened:
     """Walk down the group-lasso path on a coarse basis, and keep the support whose refit scores best."""
-    study, basis = design.study, spaces.coarse_bases[-1]
+    study, basis = design.study, spaces.splines.plain(COARSE_SIZE)
     variances = ScoreVariances(design, basis)
     gram = variances.steady.mean(axis=0) / study.n_rows
     orthonormal = inverse_root(gram + np.diag(1e-8 * gram.diagonal() + (gram.diagonal() == 0)))[0]

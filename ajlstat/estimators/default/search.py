@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import math
 from collections import Counter, defaultdict
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -12,26 +12,27 @@ from ajlstat.basis.breaks import Break
 from ajlstat.covariance.protocol import Covariance
 from ajlstat.design.products import Design
 from ajlstat.design.working import WorkingModel
+from ajlstat.errors import listing
 from ajlstat.estimators.default import screen
 from ajlstat.estimators.default.covariance import CovarianceSearch, asked_structures, layout
-from ajlstat.estimators.default.gains import Scorer
 from ajlstat.estimators.default.gaps import Gaps
-from ajlstat.estimators.default.jumps import JumpScan
+from ajlstat.estimators.default.refit import Refit, refit
 from ajlstat.estimators.default.robust import RobustTests
+from ajlstat.estimators.default.scan import BreakScan
 from ajlstat.estimators.default.scores import first_twins, score_screen
-from ajlstat.estimators.default.shapes import ShapeSearch
-from ajlstat.estimators.default.structure import COARSE_SIZE, Refit, Spaces, Structure, refit
+from ajlstat.estimators.default.shapes import Allowance, ShapeSearch
+from ajlstat.estimators.default.structure import COARSE_SIZE, MAX_BREAKING_COLUMNS, Shape, Spaces, Structure, outline
 from ajlstat.families import Loss
 from ajlstat.inference.criteria import deviations
 from ajlstat.inference.sandwich import needs_the_model
 
-DEFAULT_MAX_JUMPS = 20
-_MAX_ROUNDS, _ROUNDS_WITH_NOMINEES, _ROUNDS_BEFORE_JUMP_TESTS = 24, 10, 10
-_MAX_RELOCATIONS = 4
+DEFAULT_MAX_BREAKS = 20
+_MAX_ROUNDS, _ROUNDS_WITH_NOMINEES, _ROUNDS_BEFORE_BREAK_TESTS = 24, 10, 10
+_MAX_RELOCATIONS = 8
 # A search that has settled starts again, this many times at most, if the final covariance then moves an outcome's
 # curves by more than this many standard errors in all.
 _MAX_RESTARTS, _MATERIAL_SHIFT = 2, 1.0
-_ROWS_A_START_FUNCTION = 20
+START_INTERCEPT_SIZE, _ROWS_A_START_FUNCTION = 19, 20
 # A round takes on this many new terms, and half as many again as the model has.
 _MIN_NOMINEES = 10
 # A term may fail its robust test only because the model is still young, so the first failure is not final.
@@ -49,25 +50,27 @@ class Search:
         asked = asked_structures(cov_struct, self.study.outcome_names)
         self.covariance = CovarianceSearch(self.design.working, asked, is_prespecified=not spaces.n_candidates)
         # The mean on whose residuals the covariance's structure was last chosen.
-        self.chosen_for: Structure | None = None
-        limit = DEFAULT_MAX_JUMPS if max_changepoints is None else int(max_changepoints)
-        self.max_jumps: dict[int, int] = defaultdict(lambda: limit)
+        self.chosen_for: Hashable = None
+        limit = DEFAULT_MAX_BREAKS if max_changepoints is None else int(max_changepoints)
+        self.allowances = defaultdict[int, Allowance](lambda: Allowance(limit, spaces.first_wiggle_size))
         self.tuning: dict[str, Any] = {"criterion": "refit", "weights": {}, "grid": {}}
-        self.max_size: dict[int, float] = defaultdict(lambda: math.inf)
         self.strikes: Counter[int] = Counter()
         # Each term that was thrown out, with the model that stood then.
         self.tried: dict[int, set[int]] = {}
         self.proposals: list[Break] = []
         self.out_of_room = False
-        self._scan: JumpScan | None = None
+        self._scan: BreakScan | None = None
         self._tests: RobustTests | None = None
-        start = {term: spaces.start(term, self._start_size(term)) for term in spaces.forced}
+        start = {term: self._start(term) for term in spaces.forced}
         self.fit = refit(self.design, spaces, spaces.with_parents(start), loss)
 
-    def _start_size(self, term: int) -> int:
-        return min(
-            COARSE_SIZE if term > 0 else self.spaces.splines.ceiling, self.study.n_rows // _ROWS_A_START_FUNCTION
-        )
+    def _start(self, term: int) -> Shape:
+        size = COARSE_SIZE if term > 0 else START_INTERCEPT_SIZE
+        return self.spaces.start(term, min(size, self.study.n_rows // _ROWS_A_START_FUNCTION))
+
+    @property
+    def outline(self) -> Hashable:
+        return outline(self.fit.structure)
 
     def _refit(self, structure: Structure) -> Refit:
         self._scan = self._tests = None
@@ -90,14 +93,14 @@ class Search:
             self._use(self.covariance.restricted(self.fit))
 
     def _choose_covariance(self) -> None:
-        chosen, self.chosen_for = self.covariance.chosen(self.fit), self.fit.structure
+        chosen, self.chosen_for = self.covariance.chosen(self.fit), self.outline
         if layout(chosen) != layout(self.design.working.covariances):
             self._use(chosen)
 
     def _finish_covariance(self) -> bool:
         """Choose it for the final mean, and estimate it by REML. Returns whether the mean deserves another search."""
         before = self.fit
-        if self.chosen_for != self.fit.structure:
+        if self.chosen_for != self.outline:
             self._choose_covariance()
         self._use(self.covariance.restricted(self.fit))
         working = self.design.working
@@ -105,9 +108,9 @@ class Search:
         errors = deviations(working, working.whiten(self.fit.regression.residuals), 0)
         return bool((np.linalg.norm(shift, axis=0) > _MATERIAL_SHIFT * errors).any())
 
-    def scan(self) -> JumpScan:
+    def scan(self) -> BreakScan:
         if self._scan is None:
-            self._scan = JumpScan(self.fit, self.spaces, self.gaps)
+            self._scan = BreakScan(self.fit, self.spaces, self.gaps)
         return self._scan
 
     def tests(self) -> RobustTests:
@@ -130,33 +133,35 @@ class Search:
                 break
             self.tried.clear()
             finished = self.fit
-            settled = self._alternate([finished.structure])
-            if self.fit is finished:
+            settled = self._alternate([outline(finished.structure)])
+            if self.outline == outline(finished.structure):
                 break
         return settled and self.covariance.converged
 
-    def _alternate(self, seen: list[Structure]) -> bool:
-        """Search shapes, test them and update the covariance, until a structure comes back. Returns whether one did."""
+    def _alternate(self, seen: list[Hashable]) -> bool:
+        """Search shapes, test them and update the covariance, until an outline comes back. Returns whether one did."""
+        terms = []
         for iteration in range(_MAX_ROUNDS):
-            self._search_shapes(self._nominees() if iteration < _ROUNDS_WITH_NOMINEES else [])
+            has_grown = self._search_shapes(self._nominees() if iteration < _ROUNDS_WITH_NOMINEES else [])
             if self.chosen_for is None:
                 self._update_covariance()
             # The others' shapes were chosen beside any term that fails its robust test, so they are chosen again.
-            is_repeat = not self._drop_failing_terms() and self.fit.structure in seen
-            seen.append(self.fit.structure)
-            # Jumps are judged only once the rest has settled, since failing one caps the term's count.
-            if (is_repeat or iteration >= _ROUNDS_BEFORE_JUMP_TESTS) and self._drop_failing_jumps():
-                seen, is_repeat = [self.fit.structure], False
+            is_repeat = not self._drop_failing_terms() and self.outline in seen and not has_grown
+            seen.append(self.outline)
+            terms.append(set(self.fit.structure))
+            # Breaks are judged only once the rest has settled, since failing one caps the term's count.
+            if (is_repeat or iteration >= _ROUNDS_BEFORE_BREAK_TESTS) and self._drop_failing_breaks():
+                seen, is_repeat = [self.outline], False
             if is_repeat:
                 return True
-            if self.fit.structure != self.chosen_for:
+            if self.outline != self.chosen_for:
                 self._update_covariance()
-        while self._drop_failing_terms() or self._drop_failing_jumps():
+        while self._drop_failing_terms() or self._drop_failing_breaks():
             pass
-        return any(structure.keys() == self.fit.structure.keys() for structure in seen[:-1])
+        return set(self.fit.structure) in terms[:-1]
 
     def _with(self, terms: list[int]) -> Structure:
-        new = {term: self.spaces.start(term, self._start_size(term)) for term in terms}
+        new = {term: self._start(term) for term in terms}
         return self.spaces.with_parents(self.fit.structure | new)
 
     def _nominees(self) -> list[int]:
@@ -164,7 +169,7 @@ class Search:
         structure = self.fit.structure
         if len(structure) == len(self.study.terms):
             return []
-        found = score_screen(self.design, self.spaces, self.fit, self.gaps.grid())
+        found = score_screen(self.design, self.spaces, self.fit, [self.gaps.jump_in(gap) for gap in self.gaps.grid()])
         found = [j for j in first_twins(self.study, found[: screen.MAX_COLUMNS]) if j not in structure]
         found = [j for j in found if self.strikes[j] < _STRIKES and self.tried.get(j) != structure.keys()]
         found = found[: _MIN_NOMINEES + len(structure) // 2]
@@ -177,20 +182,24 @@ class Search:
         self.out_of_room = len(admitted) < len(found)
         return admitted
 
-    def _search_shapes(self, nominees: list[int]) -> None:
-        before, start = self.fit.structure, self._with(nominees)
-        grid = self.gaps.apart([*(each for basis in before.values() for each in basis.breaks), *self.proposals])
-        scorer = Scorer(self.design.working.group_of, self.fit.decorrelator)
-        search = ShapeSearch(self.design, self.spaces, start, self.fit.outcomes, scorer, grid)
-        structure = search.run(self.max_size, self.max_jumps)
+    def _search_shapes(self, nominees: list[int]) -> bool:
+        """One round. Returns whether a term's wiggles were given a richer basis for the next."""
+        start = self._with(nominees)
+        search = ShapeSearch(self.fit, self.spaces, self.gaps, start, self.allowances, self.proposals)
+        structure = search.run()
         self.tried |= {term: set(structure) for term in start.keys() - structure.keys()}
-        if structure != before:
+        if structure != self.fit.structure:
             self._refit(structure)
         for _ in range(_MAX_RELOCATIONS):
             if (moved := self.scan().relocated()) == self.fit.structure:
                 break
             self._refit(moved)
-        self.proposals = self.scan().proposals
+        self.proposals, has_grown = self.scan().proposals, False
+        for term in search.crowded:
+            allowance = self.allowances[term]
+            if richer := [basis.size for basis in self.spaces.wiggle_bases(term) if basis.size > allowance.wiggle_size]:
+                allowance.wiggle_size, has_grown = richer[0], True
+        return has_grown
 
     def _drop_failing_terms(self) -> bool:
         """Simplify or drop the terms that fail the robust test. Returns whether any did."""
@@ -204,30 +213,46 @@ class Search:
                 else:
                     structure[term] = simpler
                     if self.strikes[term] >= _STRIKES:
-                        self.max_size[term], self.max_jumps[term] = simpler.smooth_size, 0
+                        allowance = self.allowances[term]
+                        allowance.max_breaks, allowance.wiggle_size = 0, 0
+                        allowance.may_curve = simpler.basis.smooth_size > 1
             self._refit(structure)
         self.tried |= {term: set(self.fit.structure) for term in before.structure.keys() - self.fit.structure.keys()}
         return self.fit is not before
 
-    def _drop_failing_jumps(self) -> bool:
-        """Drop the jumps that fail the robust test. Returns whether any did."""
+    def _drop_failing_breaks(self) -> bool:
+        """Drop the breaks that fail their checks. Returns whether any did."""
         structure = dict(self.fit.structure)
-        for term, jumps in self.tests().failing_jumps().items():
-            structure[term] = structure[term].with_breaks(set(structure[term].breaks) - set(jumps))
-            self.max_jumps[term] = len(structure[term].breaks)
+        if not any(self.spaces.searched_breaks(*pair) for pair in structure.items()):
+            return False
+        for term, failing in self.tests().failing_breaks().items():
+            structure[term] = structure[term].with_breaks(set(structure[term].breaks) - set(failing))
+            self.allowances[term].max_breaks = len(self.spaces.searched_breaks(term, structure[term]))
+            self.allowances[term].refused.update(failing)
         if structure == self.fit.structure:
             return False
         self._refit(structure)
         return True
 
     def notes(self) -> list[str]:
-        notes = self.covariance.notes()
+        notes, structure, terms = self.covariance.notes(), self.fit.structure, self.study.terms
         if self.out_of_room:
             notes.append(
                 f"The search stopped at about {screen.room(self.spaces)} candidate columns, the most that it "
                 "takes on for these data. More terms may matter."
             )
-        most = max(len(self.spaces.searched_breaks(*pair)) for pair in self.fit.structure.items())
-        if self.max_changepoints is None and most >= DEFAULT_MAX_JUMPS:
+        most = max(len(self.spaces.searched_breaks(*pair)) for pair in structure.items())
+        if self.max_changepoints is None and most >= DEFAULT_MAX_BREAKS:
             notes.append(f"The search stopped at {most} breaks in one term. Raise max_changepoints to look further.")
+        asking = [j for j in structure if terms[j].options.searches_jumps or terms[j].options.searches_bends]
+        if wide := [terms[j].label for j in asking if self.spaces.searched_order(j) is None]:
+            notes.append(
+                f"With over {MAX_BREAKING_COLUMNS} columns, {listing(wide)} had no search for breaks. Give their "
+                "times with breaks= or bends=, or merge levels."
+            )
+        if self.fit.closed[0].shocks:
+            notes.append(
+                "Subjects share a shock at each time, as with a panel's year effects. The intercept follows these, "
+                "and jumps and covariates of time are judged against them."
+            )
         return notes

@@ -2,135 +2,217 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections import defaultdict
+from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.linalg import block_diag, lapack
+from scipy.linalg import lapack, solve_triangular
 
 from ajlstat.arrays import Array
 from ajlstat.basis.breaks import Break
-from ajlstat.basis.functions import Basis, union
-from ajlstat.design.products import Block, Design, spans
+from ajlstat.basis.functions import Basis, embedding, union
+from ajlstat.design.products import Block, spans
 from ajlstat.estimators.default import thresholds
-from ajlstat.estimators.default.choice import Choice, Dictionary, best_shape, nested_functions
-from ajlstat.estimators.default.gains import Pool, Scorer
-from ajlstat.estimators.default.structure import Spaces, Structure
+from ajlstat.estimators.default.choice import Dictionary, TermChoice
+from ajlstat.estimators.default.gaps import FULL_GRID, Gaps
+from ajlstat.estimators.default.marginal import Pool
+from ajlstat.estimators.default.refit import Refit
+from ajlstat.estimators.default.structure import MAX_SHOCKS, Shape, Spaces, Structure
 from ajlstat.linalg import inverse_root
 
 _MAX_PASSES = 6
-# The rows needed for each function of a free intercept: in a study, and in one or two series.
-_ROWS_A_FREE_FUNCTION, _SERIES_ROWS_A_FREE_FUNCTION = 3, 8
+# A free intercept needs this many rows for each function. Its prior has this many times the variance of an estimate.
+_ROWS_A_FREE_FUNCTION, _WIDE_PRIOR = 3, 1e7
+# A direction with less than this share of its length left after profiling is not the term's own.
+_MIN_SHARE = 1e-9
+
+
+@dataclass
+class Allowance:
+    """What the rounds so far have settled for one term: limits where a check failed, and the size of its wiggles."""
+
+    max_breaks: int
+    wiggle_size: int
+    may_curve: bool = True
+    refused: set[Break] = field(default_factory=set)
 
 
 class ShapeSearch:
-    """One round of the search, under one working covariance and with jumps on a fixed ``grid``."""
+    """One round of the search, under the working covariance of ``fit``.
+
+    Breaks may stand on a grid, where they stand now, and at the ``proposals``.
+    """
 
     def __init__(
-        self, design: Design, spaces: Spaces, structure: Structure, outcomes: Array, scorer: Scorer, grid: list[Break]
+        self,
+        fit: Refit,
+        spaces: Spaces,
+        gaps: Gaps,
+        start: Structure,
+        allowances: defaultdict[int, Allowance],
+        proposals: list[Break],
     ) -> None:
-        self.study, self.spaces, self.scorer = design.study, spaces, scorer
-        bases = {term: self._nested_bases(term, structure) for term in structure}
-        known = {each for term in structure for each in spaces.known_breaks(term)}
-        blocks = []
-        for term, own in bases.items():
-            searches = spaces.searches_jumps(term) and own[-1].kind != "visits"
-            breaks = [*grid, *known] if searches else spaces.known_breaks(term)
-            blocks.append(Block(self.study.terms[term].columns, own[-1].with_breaks(breaks)))
-        self.gram, self.cross = design.gram(blocks), design.cross(blocks, outcomes)
-        self.dictionaries: dict[int, Dictionary] = {}
-        for (term, own), (columns, basis), span in zip(bases.items(), blocks, spans(blocks), strict=True):
-            features = np.arange(span.start, span.stop).reshape(len(columns), -1).T
-            steps = tuple(basis.breaks.index(each) for each in spaces.known_breaks(term))
-            self.dictionaries[term] = Dictionary(own, basis, steps, features)
-            change = block_diag(*[nested_functions(tuple(own))] * len(columns))
-            self._reorder(features[: basis.smooth_size].T.ravel(), change)
-        self.choices = {term: self.dictionaries[term].choice_for(basis) for term, basis in structure.items()}
-
-    def _nested_bases(self, term: int, structure: Structure) -> list[Basis]:
-        """A term's smooth parts. The intercept's also hold the bases that options fix for other terms."""
-        bases = self.spaces.nested_bases(term)
-        if term > 0 or not self.study.terms[0].options.is_flexible:
-            return bases
-        fixed = [
-            self.spaces.nested_bases(j)[0] for j in structure if not self.study.terms[j].options.searches_smoothness
+        self.study, self.spaces, self.gaps, self.allowances = spaces.study, spaces, gaps, allowances
+        self.shapes, self.crowded = dict(start), set[int]()
+        self.wanted = [*(each for shape in start.values() for each in shape.breaks), *proposals]
+        slopes = {term: self._dictionary(term, []) for term in start if term > 0}
+        inherited = [
+            union([start[j].free, spaces.splines.constant.with_breaks(own.candidates)]) for j, own in slopes.items()
         ]
-        return list({basis.size: basis for basis in (union([own, *fixed]) for own in bases)}.values())
+        self.dictionaries = {0: self._dictionary(0, inherited if self._absorbs else [])} | slopes
+        design = fit.regression.design
+        blocks = [Block(self.study.terms[term].columns, own.span) for term, own in self.dictionaries.items()]
+        self.features = dict(zip(self.dictionaries, spans(blocks), strict=True))
+        covariance = np.linalg.inv(fit.decorrelator @ fit.decorrelator.T)
+        deviation = np.sqrt(covariance.diagonal())
+        self.correlation = covariance / deviation / deviation[:, None]
+        self.groups = [group.outcomes for group in design.working.groups]
+        self.gram, self.cross = design.gram(blocks), design.cross(blocks, fit.outcomes) / deviation
+        # The directions of the present shapes: each one's term, prior variances, and products with all and each other.
+        self.owner, self.variances = np.empty(0, dtype=int), np.empty((self.study.n_outcomes, 0))
+        self.shared, self.scores = self.gram[:, :0], self.cross[:0]
+        self.inner = self.shared[:, :, :0]
+        for term, shape in start.items():
+            self._put(term, shape)
 
-    def _reorder(self, features: Array, change: Array) -> None:
-        self.gram[:, features] = change.T @ self.gram[:, features]
-        self.gram[:, :, features] = self.gram[:, :, features] @ change
-        self.cross[features] = change.T @ self.cross[features]
+    @property
+    def _absorbs(self) -> bool:
+        return self.study.terms[0].options.is_flexible
 
-    def run(self, max_size: Mapping[int, float], max_jumps: Mapping[int, int]) -> Structure:
-        """The structure at which no one term can do better. Each is held to a smooth size and a count of jumps."""
-        slopes = [term for term in self.choices if term > 0]
-        free_intercept = self._free_intercept()
-        settled = 0
+    def _dictionary(self, term: int, inherited: list[Basis]) -> Dictionary:
+        spaces, allowance, options = self.spaces, self.allowances[term], self.study.terms[term].options
+        bases = [basis for basis in spaces.wiggle_bases(term) if basis.size <= allowance.wiggle_size]
+        rich = bases[-1] if bases and allowance.may_curve else None
+        # With few times, a value at each holds every curve and break, in fewer functions than they would take.
+        is_by_visit = options.is_searched and len(spaces.splines.times) <= (FULL_GRID if term else MAX_SHOCKS)
+        candidates: list[Break] = []
+        if (order := spaces.searched_order(term)) is not None and allowance.max_breaks:
+            candidates = self.gaps.candidates(term, order, self.wanted, is_by_visit)
+            candidates = sorted(set(candidates) - allowance.refused)
+        span = spaces.splines.visits
+        if not is_by_visit:
+            line = [spaces.splines.line] if options.searches_smoothness else []
+            span = union([self.shapes[term].basis, *line, *bases[-1:], *inherited])
+            span = span.with_breaks([*span.breaks, *candidates]) if span.kind != "visits" else span
+        return Dictionary(
+            term=term,
+            span=span,
+            rich=rich,
+            candidates=tuple(candidates),
+            max_breaks=allowance.max_breaks,
+            may_curve=allowance.may_curve,
+        )
+
+    def _remove(self, term: int) -> None:
+        kept = np.flatnonzero(self.owner != term)
+        self.owner, self.variances, self.scores = self.owner[kept], self.variances[:, kept], self.scores[kept]
+        self.shared, self.inner = self.shared[:, kept], self.inner[:, kept][:, :, kept]
+
+    def _put(self, term: int, shape: Shape) -> None:
+        prior, n_columns = shape.prior(self.study.n_outcomes), len(self.study.terms[term].names)
+        directions = embedding(shape.basis, self.dictionaries[term].span) @ prior.directions
+        directions = directions if n_columns == 1 else np.kron(np.eye(n_columns), directions)
+        self._add(term, directions, np.tile(prior.variances, n_columns))
+        self.shapes[term] = shape
+
+    def _add(self, term: int, directions: Array, variances: Array) -> None:
+        own, n = self.features[term], len(self.owner)
+        self.shared = np.concatenate([self.shared, directions.T @ self.gram[:, own]], axis=1)
+        new = self.shared[:, :, own] @ directions
+        self.inner = np.concatenate([np.concatenate([self.inner, new[:, :n]], axis=2), new.swapaxes(1, 2)], axis=1)
+        self.scores = np.vstack([self.scores, directions.T @ self.cross[own]])
+        self.owner = np.append(self.owner, np.full(directions.shape[1], term))
+        self.variances = np.hstack([self.variances, variances])
+
+    def run(self) -> Structure:
+        """The structure that no one term can better.
+
+        Slopes are chosen beside a free intercept, so that none can profit from a wiggle or a jump that is the
+        intercept's. Those that would then be left nothing are chosen beside the intercept's own best shape.
+        """
+        slopes = [term for term in self.shapes if term > 0]
+        span = self.dictionaries[0].span
+        can_free = self._absorbs and span.size * _ROWS_A_FREE_FUNCTION <= self.study.n_rows
+        beside_free = {term for term in slopes if can_free and not self.spaces.follows_time(term)}
+        settled, is_free = 0, None
         for visit in range(_MAX_PASSES * len(slopes)):
-            term = slopes[visit % len(slopes)]
-            before = self.choices.get(term)
-            # With the intercept left free, a slope cannot profit from a jump that belongs to the intercept.
-            intercept = self.dictionaries[0].used(self.choices[0]) if free_intercept is None else free_intercept
-            self._choose(term, intercept, Choice(0, self.dictionaries[term].known), max_size[term], max_jumps[term])
-            settled = settled + 1 if self.choices.get(term) == before else 1
+            term, before = slopes[visit % len(slopes)], self.shapes.get(slopes[visit % len(slopes)])
+            if is_free != (is_free := term in beside_free):
+                self._free_intercept() if is_free else self._choose(0)
+            self._choose(term)
+            after = self.shapes.get(term)
+            settled = settled + 1 if (before and before.outline) == (after and after.outline) else 1
             if settled >= len(slopes):
                 break
-        structure = self.spaces.with_parents(self._structure())
-        least = Choice(0, self.dictionaries[0].known)
-        if self.study.terms[0].options.is_flexible:
-            least = self.dictionaries[0].choice_for(self.spaces.closed(structure | {0: self.spaces.start(0, 1)})[0])
-        self._choose(0, np.empty(0, dtype=int), least, max_size[0], max_jumps[0])
-        smooth, steps = self.choices[0]
-        own = tuple(step for step in steps if step not in least.steps or step in self.dictionaries[0].known)
-        return structure | {0: self.dictionaries[0].basis_for(Choice(smooth, own))}
+        self._choose(0)
+        structure = self.spaces.with_parents({j: self.shapes[j] for j in self.dictionaries if j in self.shapes})
+        inherited = set(self._least(0).breaks) - set(self.spaces.known_breaks(0))
+        return structure | {0: structure[0].with_breaks(set(structure[0].breaks) - inherited)}
 
-    def _structure(self) -> Structure:
-        ordered = (term for term in self.dictionaries if term in self.choices)
-        return {term: self.dictionaries[term].basis_for(self.choices[term]) for term in ordered}
-
-    def _free_intercept(self) -> Array | None:
-        """Features that span the intercept's whole dictionary, if the rows can spare so many."""
-        features = self.dictionaries[0].features.ravel()
-        gram = self.gram[:, features][:, :, features].sum(axis=0)
-        scale = 1 / np.sqrt(np.maximum(gram.diagonal(), 1e-280))
-        _, order, rank, _ = lapack.dpstrf(gram * scale * scale[:, None], tol=1e-9)
-        rows_each = _ROWS_A_FREE_FUNCTION if self.study.n_subjects > 2 else _SERIES_ROWS_A_FREE_FUNCTION
-        return features[order[:rank] - 1] if rank * rows_each <= self.study.n_rows else None
-
-    def _pool(self, term: int, intercept: Array) -> Pool:
-        """A term's whole dictionary, net of these features of the intercept and of the other terms' choices."""
-        own = self.dictionaries[term].features
-        slopes = (self.dictionaries[j].used(choice) for j, choice in self.choices.items() if j not in (0, term))
-        others = np.concatenate([intercept, *slopes])
-        both, n = np.append(others, own), len(others)
-        information, scores, lengths = [], [], []
-        for whole in self.gram:
-            gram = whole.take(both, axis=0).take(both, axis=1)
-            root = inverse_root(gram[:n, :n])[0]
-            shared = gram[n:, :n] @ root
-            information.append((gram[n:, n:] - shared @ shared.T).reshape(own.shape * 2))
-            scores.append(self.cross[own] - (shared @ (root.T @ self.cross[others])).reshape(*own.shape, -1))
-            lengths.append(gram.diagonal()[n:].reshape(own.shape).mean(axis=1))
-        return Pool(self.scorer, np.array(information), np.array(scores), np.array(lengths))
-
-    def _choose(self, term: int, intercept: Array, least: Choice, max_size: float, max_jumps: int) -> None:
-        dictionary = self.dictionaries[term]
-        dictionary = replace(dictionary, nested=[basis for basis in dictionary.nested if basis.size <= max_size])
-        may_drop = self.study.terms[term].options.select and not any(
-            term in self.study.terms[other].parents for other in self.choices
+    def _free_intercept(self) -> None:
+        self._remove(0)
+        size = self.dictionaries[0].span.size
+        # A wide prior in place of none keeps the equations regular, where the dictionary's functions repeat each other.
+        variances = _WIDE_PRIOR / np.maximum(
+            self.gram[:, self.features[0], self.features[0]].diagonal(0, 1, 2).max(axis=0), 1e-100
         )
-        if not self.spaces.searches_jumps(term):
-            max_jumps = 0
-        if len(dictionary.nested) == least.smooth + 1 and not (may_drop or max_jumps):
-            self.choices[term] = least
+        self._add(0, np.eye(size), np.tile(variances, (self.study.n_outcomes, 1)))
+
+    def _least(self, term: int) -> Basis:
+        """The intercept is free in all that any slope is free in, once that slope has had its search."""
+        if term > 0 or not self._absorbs:
+            return self.spaces.least(term)
+        slopes = {j: shape for j, shape in self.shapes.items() if j > 0}
+        for j, shape in slopes.items():
+            if self.study.terms[j].options.searches_smoothness and shape.free.smooth_size > 2:
+                slopes[j] = Shape.plain(self.spaces.splines.line)
+        return self.spaces.closed(self.spaces.with_parents(slopes | {0: self.spaces.start(0, 1)}))[0].free
+
+    def _pools(self, term: int) -> list[Pool]:
+        """A term's whole dictionary, net of the other terms' shapes at the roughest that any outcome of a group has."""
+        own, n_columns, pools = self.features[term], len(self.study.terms[term].names), []
+        for group, outcomes in enumerate(self.groups):
+            # A direction that these outcomes lack gets a prior so tight that it takes nothing.
+            precision = 1 / self.variances[outcomes].max(axis=0, initial=1e-100)
+            products = np.hstack([self.shared[group, :, own], self.scores[:, outcomes]])
+            products = inverse_root(self.inner[group] + np.diag(precision))[0].T @ products
+            raw, explained = self.gram[group, own, own], products[:, : own.stop - own.start].T @ products
+            net = np.hstack([raw, self.cross[own, outcomes]]) - explained
+            features, scores = _factored(net[:, : len(raw)], net[:, len(raw) :], raw.diagonal())
+            size = len(raw) // n_columns
+            raw = np.einsum("cacb->ab", raw.reshape(n_columns, size, n_columns, size)) / n_columns
+            pools.append(Pool(outcomes, features.reshape(len(scores), n_columns, size), scores, raw))
+        return pools
+
+    def _choose(self, term: int) -> None:
+        terms, least = self.study.terms, self._least(term)
+        may_drop = terms[term].options.select and not any(term in terms[other].parents for other in self.shapes)
+        if not (may_drop or terms[term].options.is_searched) and term in self.shapes:
             return
-        level = self.spaces.level_per_term(thresholds.TERM_LEVEL, {term, *self.choices}) if may_drop else None
-        pool = self._pool(term, intercept)
-        choice = best_shape(
-            pool, dictionary, least=least, locations=self.spaces.n_locations, max_jumps=max_jumps, level=level
-        )
-        if choice is None:
-            self.choices.pop(term, None)
+        self._remove(term)
+        self.crowded.discard(term)
+        shape: Shape | None = Shape.plain(least)
+        if may_drop or least.kind != "visits":
+            choice = TermChoice(self.spaces, self.dictionaries[term], self._pools(term), least, self.correlation)
+            level = self.spaces.level_per_term(thresholds.TERM_LEVEL, {term, *self.shapes})
+            shape = choice.significant_shape(level) if may_drop else choice.shape
+            if shape is not None and choice.is_crowded:
+                self.crowded.add(term)
+        if shape is None:
+            self.shapes.pop(term, None)
         else:
-            self.choices[term] = choice
+            self._put(term, shape)
+
+
+def _factored(information: Array, scores: Array, lengths: Array) -> tuple[Array, Array]:
+    """F with F'F the information, and y with F'y the scores. F has a row for each dimension that is left."""
+    scale = np.sqrt(np.where(lengths > 1e-280, lengths, np.inf))
+    scaled = information / scale / scale[:, None]
+    if scaled.diagonal().max() <= _MIN_SHARE:
+        return np.zeros((1, len(scale))), np.zeros((1, scores.shape[1]))
+    upper, order, rank, _ = lapack.dpstrf(scaled, tol=_MIN_SHARE)
+    upper, order = np.triu(upper[:rank]), order - 1
+    standardized = solve_triangular(
+        upper[:, :rank], (scores / scale[:, None])[order[:rank]], trans="T", check_finite=False
+    )
+    return upper[:, np.argsort(order)] * np.sqrt(np.maximum(lengths, 0)), standardized

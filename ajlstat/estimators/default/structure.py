@@ -1,36 +1,99 @@
-"""A structure gives each term in the model its basis. Here: what a term may choose, marginality, and the refit."""
+"""A structure gives each term in the model its shape. Here: shapes, what a term may choose, and marginality."""
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Hashable, Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ajlstat import limits
 from ajlstat.arrays import Array
-from ajlstat.basis.breaks import Break
-from ajlstat.basis.functions import Basis, union
+from ajlstat.basis.breaks import BEND, JUMP, Break
+from ajlstat.basis.functions import Basis, embedding, union
 from ajlstat.basis.splines import Splines
-from ajlstat.design.curves import Curves, Regression, blocks_of
-from ajlstat.design.products import Block, Design
+from ajlstat.basis.wiggles import EVEN, Stiffness, cosines, wiggle_functions
+from ajlstat.design.prior import Prior
 from ajlstat.design.recoding import absorbing_parents
 from ajlstat.design.study import Study
 from ajlstat.errors import DataError
 from ajlstat.estimators.default import thresholds
-from ajlstat.families import Loss, working_outcomes
-from ajlstat.inference.criteria import decorrelator
 from ajlstat.linalg import inverse_root
 
-# By the term's position, strongest first, with the intercept (0) always there.
-Structure = dict[int, Basis]
+COARSE_SIZE = 7  # functions of time in the lasso, and of a term that has not yet had a search
+MAX_BREAKING_COLUMNS = 40
+# Wiggles start on this many intervals, and a term has at most so many functions over its columns.
+_START_INTERVALS, _MAX_FEATURES = 32, 400
+# A term follows time if its means at each time hold this part of its variance.
+_OF_TIME = 0.98
+# Shocks need this many times, each with so many rows on average. Each time brings a coefficient.
+_MIN_SHOCKS, MAX_SHOCKS, _ROWS_A_SHOCK = 6, 400, 3
 
-COARSE_SIZE = 7  # functions of time in the screens
-_MAX_SEARCHED_FEATURES = 1000
-_MAX_JUMPING_COLUMNS = 30
-_MAX_LOSS_ITERATIONS, _SCALE_ITERATIONS = 1000, 15
+
+@dataclass(frozen=True)
+class Shape:
+    """A term's curves: the functions of ``basis``, of which those of ``free`` have no penalty.
+
+    The other smooth functions are wiggles, and the intercept may have shocks. ``wiggles`` and ``shocks`` give their
+    prior variances by outcome, in units of its error variance: the latter for each of the `cosines`. If one is empty,
+    that part of the basis is not fitted.
+    """
+
+    basis: Basis
+    free: Basis
+    stiffness: Stiffness = EVEN
+    wiggles: tuple[float, ...] = ()
+    shocks: tuple[tuple[float, ...], ...] = ()
+
+    @staticmethod
+    def plain(basis: Basis) -> Shape:
+        return Shape(basis, basis)
+
+    @property
+    def breaks(self) -> tuple[Break, ...]:
+        return self.basis.breaks
+
+    @property
+    def outline(self) -> Hashable:
+        """What was decided of it, apart from how rough it is."""
+        return self.free, bool(self.wiggles), bool(self.shocks)
+
+    def with_breaks(self, breaks: Iterable[Break]) -> Shape:
+        basis = self.basis.with_breaks(breaks)
+        return replace(self, basis=basis, free=self.free.with_breaks(basis.breaks))
+
+    def holding(self, bases: Iterable[Basis]) -> Shape:
+        """The shape with these functions too, unpenalised."""
+        free = union([self.free, *bases])
+        return Shape.plain(free) if free.kind == "visits" else replace(self, basis=union([self.basis, free]), free=free)
+
+    def prior(self, n_outcomes: int) -> Prior:
+        """Of one column's coefficients."""
+        basis, n_free = self.basis, self.free.smooth_size
+        parts = [(embedding(self.free, basis), np.full((n_outcomes, self.free.size), np.inf))]
+        if self.wiggles and basis.smooth_size > n_free:
+            functions = wiggle_functions(basis.smooth_part, self.stiffness)
+            if n_free > 2:
+                taken = np.linalg.qr(parts[0][0][: basis.smooth_size, :n_free])[0]
+                left, sizes, _ = np.linalg.svd(functions - taken @ (taken.T @ functions), full_matrices=False)
+                functions = (left * sizes)[:, : basis.smooth_size - n_free]
+            sizes, directions = np.linalg.norm(functions, axis=0), np.zeros((basis.size, functions.shape[1]))
+            directions[: basis.smooth_size] = functions / sizes
+            parts.append((directions, np.outer(self.wiggles, sizes**2)))
+        if self.shocks:
+            count = len(basis.shocks)
+            parts.append((np.pad(cosines(count), ((basis.size - count, 0), (0, 0))), np.array(self.shocks)))
+        directions, variances = (np.hstack(each) for each in zip(*parts, strict=True))
+        return Prior(directions, variances, np.zeros(directions.shape[1], dtype=int))
+
+
+# By the term's position, strongest first, with the intercept (0) always there.
+Structure = dict[int, Shape]
+
+
+def outline(structure: Structure) -> Hashable:
+    return frozenset((term, shape.outline) for term, shape in structure.items())
 
 
 @dataclass(frozen=True)
@@ -40,48 +103,79 @@ class Spaces:
     study: Study
     splines: Splines
 
-    def nested_bases(self, term: int) -> list[Basis]:
-        """The smooth parts open to a term, each of which holds those before it."""
+    def least(self, term: int) -> Basis:
+        """The functions that a term has for certain, its known breaks among them."""
         splines, label, options = self.splines, self.study.terms[term].label, self.study.terms[term].options
-        if options.searches_smoothness:
-            most = min(_MAX_SEARCHED_FEATURES, self.study.n_rows / 2) / len(self.study.terms[term].names)
-            return [basis for basis in splines.nested if basis.size <= max(most, 1)]
         if options.shape == "visits":
             if len(splines.times) > limits.MAX_BASIS_SIZE:
                 raise DataError(
                     f"shape='visits' of {label!r} needs scheduled times, but there are {len(splines.times):,} "
                     f"distinct ones, past the limit of {limits.MAX_BASIS_SIZE}. Round them, or use shape='smooth'."
                 )
-            return [splines.visits]
+            return splines.visits
+        smooth = splines.line if options.shape in ("linear", "segmented") or options.bends else splines.constant
         if options.df is not None and options.df > 1:
             splines.check_size(options.df, f"The term {label!r}")
-            return [splines.of_size(options.df)]
-        return [splines.line if options.shape == "linear" else splines.constant]
+            smooth = splines.of_size(options.df)
+        return smooth.with_breaks(self.known_breaks(term))
+
+    def known_breaks(self, term: int) -> tuple[Break, ...]:
+        options = self.study.terms[term].options
+        return *(Break(time) for time in options.breaks or ()), *(Break(time, BEND) for time in options.bends or ())
+
+    def wiggle_bases(self, term: int) -> list[Basis]:
+        """The nested splines that may hold a term's wiggles, or judge its jumps."""
+        own = self.study.terms[term]
+        may_wiggle = own.options.searches_smoothness or (own.options.shape == "auto" and own.options.searches_jumps)
+        nested = self.splines.nested if may_wiggle else []
+        return [*nested[:1], *(basis for basis in nested[1:] if basis.size * len(own.names) <= _MAX_FEATURES)]
 
     @property
-    def coarse_bases(self) -> list[Basis]:
-        return [basis for basis in self.splines.nested if basis.size <= COARSE_SIZE]
+    def first_wiggle_size(self) -> int:
+        return _START_INTERVALS + self.splines.degree
+
+    @property
+    def allows_shocks(self) -> bool:
+        """Whether subjects share their visit times, and the intercept may follow each."""
+        study, n_times = self.study, len(self.splines.times)
+        is_shared = study.n_subjects >= _ROWS_A_SHOCK and study.n_rows >= _ROWS_A_SHOCK * n_times
+        is_free = study.terms[0].options.shape == "auto" and study.terms[0].options.df is None
+        return is_shared and is_free and self.splines.df is None and _MIN_SHOCKS <= n_times <= MAX_SHOCKS
+
+    def follows_time(self, term: int) -> bool:
+        """Whether a term hardly differs between subjects at one time: a free intercept would leave it nothing."""
+        study, columns = self.study, self.study.terms[term].columns
+        if not study.covariates.is_varying[columns].any():
+            return False
+        n_times = len(study.distinct_times)
+        period = study.time_index if 2 * n_times <= study.n_rows else study.time_index * COARSE_SIZE**2 // n_times
+        sums = np.array([np.bincount(period, values) for values in study.values(columns).T])
+        return bool(
+            study.n_subjects < _ROWS_A_SHOCK
+            or (sums**2 / np.maximum(np.bincount(period), 1)).sum() > _OF_TIME * study.n_rows * len(columns)
+        )
 
     @property
     def n_locations(self) -> int:
-        """The places that a search for a jump tries."""
+        """The places that a search for a break tries."""
         return max(len(self.study.distinct_times) - 1, 1)
 
-    def known_breaks(self, term: int) -> tuple[Break, ...]:
-        return tuple(Break(time) for time in self.study.terms[term].options.breaks or ())
+    def searched_order(self, term: int) -> int | None:
+        """The kind of break that is searched for in a term, if any."""
+        own = self.study.terms[term]
+        if len(own.names) > MAX_BREAKING_COLUMNS:
+            return None
+        return JUMP if own.options.searches_jumps else BEND if own.options.searches_bends else None
 
-    def searches_jumps(self, term: int) -> bool:
-        options, names = self.study.terms[term].options, self.study.terms[term].names
-        return options.searches_jumps and len(names) <= _MAX_JUMPING_COLUMNS
+    def searched_breaks(self, term: int, shape: Shape) -> tuple[Break, ...]:
+        return tuple(each for each in shape.breaks if each.order == self.searched_order(term))
 
-    def searched_breaks(self, term: int, basis: Basis) -> tuple[Break, ...]:
-        return basis.breaks if self.searches_jumps(term) else ()
-
-    def start(self, term: int, size: int) -> Basis:
-        """The term's richest basis of at most ``size`` functions (or its only one), with its known breaks."""
-        bases = self.nested_bases(term)
-        small_enough = [basis for basis in bases if basis.size <= size] or bases[:1]
-        return small_enough[-1].with_breaks(self.known_breaks(term))
+    def start(self, term: int, size: int) -> Shape:
+        """The term before any search: unpenalised, and on at most ``size`` functions if it may choose."""
+        least = Shape.plain(self.least(term))
+        if not self.study.terms[term].options.searches_smoothness:
+            return least
+        return least.holding([self.splines.plain(min(size, _MAX_FEATURES // len(self.study.terms[term].names)))])
 
     @cached_property
     def forced(self) -> list[int]:
@@ -110,99 +204,38 @@ class Spaces:
         return [term for term in structure if self.study.terms[term].options.select and term not in needed]
 
     def closed(self, structure: Structure) -> Structure:
-        """The bases that are fitted, in formula order: each holds those of the terms that it absorbs."""
-        inherited: dict[int, list[Basis]] = {term: [basis] for term, basis in structure.items()}
+        """The shapes that are fitted, in formula order.
+
+        A term's basis holds those of the terms that it absorbs, so that it can be restated at any origin of theirs.
+        What is free in them is free in it too, but its wiggles are its own.
+        """
+        children: dict[int, list[Shape]] = {term: [] for term in structure}
         closed = {}
         for term in sorted(structure, key=lambda term: -len(self.study.terms[term].parents)):
-            closed[term] = union(inherited[term])
-            if closed[term] != structure[term] and self.oversaturates(closed[term]):
-                closed[term] = self.splines.visits
+            own = shape = structure[term]
+            if children[term]:
+                shape = own.holding(child.free for child in children[term])
+                free = shape.free.with_breaks(self._one_in_a_gap([*own.breaks, *shape.breaks]))
+                shape = replace(
+                    shape, basis=union([shape.basis, *(child.basis for child in children[term])]), free=free
+                )
+                if shape.basis.kind == "visits" or (free != own.free and self.oversaturates(free)):
+                    shape = Shape.plain(self.splines.visits)
+            closed[term] = shape
             for parent in absorbing_parents(self.study, term):
-                inherited[parent].append(closed[term])
+                children[parent].append(shape)
         return dict(sorted(closed.items()))
+
+    def _one_in_a_gap(self, breaks: list[Break]) -> list[Break]:
+        """Jumps between the same two visits are one step at the visits. The first of them stands for all."""
+        kept: dict[Hashable, Break] = {}
+        for each in breaks:
+            kept.setdefault(int(np.searchsorted(self.splines.times, each.time)) if each.order == JUMP else each, each)
+        return list(kept.values())
 
     def oversaturates(self, basis: Basis) -> bool:
         """Whether the visit times are too few to tell the basis's functions apart."""
         if len(self.splines.times) > limits.MAX_BASIS_SIZE:
             return False
-        values = basis(self.splines.times)
+        values: Array = basis(self.splines.times)
         return bool(inverse_root(values.T @ values)[1].size)
-
-    def richer(self, structure: Structure) -> Structure:
-        """A richer basis for each term whose smoothness the data chose, where the times support it."""
-        richer = dict(structure)
-        for term, basis in structure.items():
-            candidate = self.splines.richer(basis)
-            fits = candidate.size * len(self.study.terms[term].names) <= self.study.n_rows / 2
-            if self.study.terms[term].options.searches_smoothness and fits and not self.oversaturates(candidate):
-                richer[term] = candidate
-        kinds = [[basis.kind == "visits" for basis in self.closed(each).values()] for each in (structure, richer)]
-        return richer if kinds[0] == kinds[1] else structure
-
-
-@dataclass(frozen=True)
-class Refit:
-    """The unpenalised fit of a structure.
-
-    Its ``regression`` speaks of the recoded columns, and its fitted values include any fixed effects.
-    """
-
-    structure: Structure
-    bases: Structure
-    regression: Regression
-    roots: list[Array]
-    converged: bool
-
-    @cached_property
-    def decorrelator(self) -> Array:
-        design = self.regression.design
-        ranks = np.array([root.shape[1] for root in self.roots])[design.working.group_of]
-        return decorrelator(design.working, design.working.whiten(self.regression.residuals), ranks)
-
-    @property
-    def outcomes(self) -> Array:
-        """The working outcomes."""
-        return self.regression.fitted + self.regression.residuals
-
-
-def _calmest_root(gram: Array, blocks: list[Block]) -> Array:
-    """An inverse root that, where the rows leave the curves open, picks those that change least."""
-    root, null = inverse_root(gram)
-    if not null.size:
-        return root
-    roughness = block_diag(*(block.basis.roughness for block in blocks for _ in block.columns))
-    pull = null.T @ (roughness + 1e-8 * np.eye(len(gram)))
-    return root - null @ np.linalg.lstsq(pull @ null, pull @ root, rcond=1e-14)[0]
-
-
-def refit(design: Design, spaces: Spaces, structure: Structure, loss: Loss, start: Array | None = None) -> Refit:
-    """Generalised least squares, iterated on the loss's working outcomes from the fitted values ``start``."""
-    study, bases = design.study, spaces.closed(structure)
-    blocks = blocks_of(study, bases)
-    gram = design.gram(blocks)
-    roots = [_calmest_root(part, blocks) for part in gram]
-    outcomes = study.outcomes if start is None else working_outcomes(loss, study, start, start)
-    converged = False
-    for iteration in range(_MAX_LOSS_ITERATIONS):
-        coefficients = design.solve(roots, design.cross(blocks, outcomes))
-        fitted = design.fitted(blocks, coefficients)
-        if study.fixed_effects:
-            fitted += np.nan_to_num(design.working.subject_means(outcomes - fitted))[study.subject]
-        # With few rows to a coefficient, a scale that kept following the fit would shrink for ever.
-        if iteration < _SCALE_ITERATIONS:
-            anchor = fitted
-        before, outcomes = outcomes, working_outcomes(loss, study, fitted, anchor)
-        if outcomes is before or np.nanmax(np.abs(outcomes - before) / study.outcome_moments[1]) < 1e-7:
-            converged = True
-            break
-    curves = Curves.lay_out(study, bases, coefficients)
-    regression = Regression(
-        design=design,
-        blocks=blocks,
-        gram=gram,
-        to_reported=np.eye(len(coefficients)),
-        curves=curves,
-        fitted=fitted,
-        residuals=outcomes - fitted,
-    )
-    return Refit(structure, bases, regression, roots, converged)

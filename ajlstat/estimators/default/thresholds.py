@@ -1,49 +1,77 @@
-"""What the default fit asks of a function, a jump and a term before it keeps one.
+"""What the default fit asks of a line, wiggles, a break and a term before it keeps one.
 
-A gain is the fall in the standardised sum of squares, so chi-squared where there is nothing to find.
-``width`` is the coefficients that one function of time brings: the term's columns × outcomes.
+Gains and charges are in deviance, so chi-squared where there is nothing to find. ``width`` is the coefficients that
+one function of time brings: the term's columns × outcomes.
 """
 
 from __future__ import annotations
 
-import math
+from functools import lru_cache
 
 from scipy import special
 
-# Chances that noise alone gives a term some jump, and gives the model some term.
-JUMP_LEVEL = 0.005
+from ajlstat.arrays import Array
+from ajlstat.basis.breaks import BEND, JUMP
+
+# Chances that noise alone gives a term some break, and gives the model some term.
+BREAK_LEVEL = 0.005
 TERM_LEVEL = 0.05
 # The cluster-robust tests that back those up. A term's is stricter, since its shape was picked from several.
-JUMP_TEST_LEVEL = 0.1
+BREAK_TEST_LEVEL = 0.1
 TERM_TEST_LEVEL = 0.03
 # The screens only nominate, so they are generous: about this many noise terms get through.
 FALSE_NOMINATIONS = 1.0
-# 95% of the limiting likelihood ratio for the place of a break (Siegmund 1988).
-LOCATION_CUTOFF = 7.35
+# 95% of the limiting likelihood ratio for the place of a jump (Siegmund 1988), and of a bend, which is regular.
+LOCATION_CUTOFF = {JUMP: 7.35, BEND: 3.84}
+# What it costs to have wiggles at all, an uneven stiffness, a roughness for one more outcome, and scatter in one.
+WIGGLE_CHARGE, STIFFNESS_CHARGE, OWN_ROUGHNESS_CHARGE, SCATTER_CHARGE = 2.0, 2.0, 5.0, 4.0
+_RAMP_CHARGE = 7.0
+_LINE_LEVEL, _SHOCK_LEVEL = 0.08, 0.05
+# Nearby places give nearly the same break. A search is worth at most this many independent tries.
+_MAX_TRIES = {JUMP: 300, BEND: 5}
 _MAX_TESTED_LOCATIONS = 100
+# A line or wiggles that the data chose are worth this many tries at a significant term.
+_LINE_TRIES, _WIGGLE_TRIES = 2, 6
 # Each other candidate in the model eases a term's level by this part of Bonferroni's, up to so many of them.
 _EASING, _MAX_EASING_TERMS = 0.25, 10
 
 
-def jump_test_level(locations: int) -> float:
-    """The level of a jump's robust test.
+def break_tries(locations: int, order: int) -> int:
+    return min(locations, _MAX_TRIES[order])
+
+
+@lru_cache(maxsize=256)
+def break_penalty(width: int, locations: int, order: int) -> float:
+    """The gain that a break must bring: significant after its search."""
+    return float(special.chdtri(width, BREAK_LEVEL / break_tries(locations, order)))
+
+
+def break_test_level(locations: int, order: int) -> float:
+    """The level of a break's robust test.
 
     It is corrected for few places: the gain has paid for the whole search, and this test's far tail is weak.
     """
-    return JUMP_TEST_LEVEL / min(locations, _MAX_TESTED_LOCATIONS)
+    return BREAK_TEST_LEVEL / min(break_tries(locations, order), _MAX_TESTED_LOCATIONS)
 
 
-def function_penalty(width: int) -> float:
-    """The gain that one smooth function must bring.
-
-    It is a little over AIC's 2 a coefficient: smoothness is for prediction, and should not be starved.
-    """
-    return 2.0 * width + 2.0
+def line_charge(width: int, correlation: Array) -> float:
+    """What a slope in time must gain."""
+    return _repeats(correlation) * float(special.chdtri(width / _repeats(correlation), _LINE_LEVEL))
 
 
-def jump_penalty(width: int, locations: int) -> float:
-    """The gain that a jump must bring: significant after its search, and never less than a smooth function's."""
-    return max(float(special.chdtri(width, JUMP_LEVEL / locations)), function_penalty(width) + 2 * math.log(locations))
+def ramp_charge(correlation: Array) -> float:
+    """By how much a gradual change must fit better than a jump, to be taken instead."""
+    return _repeats(correlation) * _RAMP_CHARGE
+
+
+def _repeats(correlation: Array) -> float:
+    """How many times over outcomes with this correlation give the same evidence."""
+    return float((correlation**2).sum()) / len(correlation)
+
+
+def shock_threshold(dof: int) -> float:
+    """The sum of squares, in so many fast frequencies, that shows shocks."""
+    return float(special.chdtri(dof, _SHOCK_LEVEL)) if dof > 0 else float("inf")
 
 
 def level_per_term(level: float, n_candidates: int, n_others: int) -> float:
@@ -51,7 +79,9 @@ def level_per_term(level: float, n_candidates: int, n_others: int) -> float:
     return level * (1 + _EASING * min(n_others, _MAX_EASING_TERMS)) / max(n_candidates, 1)
 
 
-def term_threshold(size: int, n_jumps: int, width: int, locations: int, level: float) -> float:
-    """The gain that keeps a term of ``size`` functions and some searched jumps: significant, and worth its size."""
-    significant = special.chdtri((size + n_jumps) * width, level / (locations if n_jumps else 1))
-    return max(float(significant), function_penalty(width) * size)
+def shape_tries(*, has_line: bool, has_wiggles: bool, locations: int) -> int:
+    return (_WIGGLE_TRIES if has_wiggles else _LINE_TRIES if has_line else 1) * locations
+
+
+def term_threshold(dof: int, level: float) -> float:
+    return float(special.chdtri(dof, level))

@@ -107,9 +107,10 @@ def _refuse_inexpressible(study: Study) -> None:
     for term in study.terms:
         options = term.options
         is_given = {
-            f"shape={options.shape!r}": options.shape in ("linear", "step", "visits"),
+            f"shape={options.shape!r}": options.shape in ("linear", "step", "visits", "segmented"),
             "df=": options.df is not None,
             "breaks=": options.breaks is not None,
+            "bends=": options.bends is not None,
         }
         if given := [option for option in is_given if is_given[option]]:
             raise FormulaError(

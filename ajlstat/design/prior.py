@@ -1,0 +1,99 @@
+"""The prior that penalises a design's coefficients, and the penalised normal equations."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ajlstat.arrays import Array, positions_by_value
+from ajlstat.linalg import inverse_root
+
+# A variance of 0 counts as this part of the roughest outcome's, where outcomes share their coordinates.
+_MIN_SHARE = 1e-6
+
+
+class Root(NamedTuple):
+    """With G the Gram matrix and P the prior's precision, ``root`` is R with R'(G + P)R = I.
+
+    ``null`` spans what neither determines. ``lines`` are the prior's pseudo-observations, so that lines'lines = R'PR,
+    and ``block`` is the position of each one's term.
+    """
+
+    root: Array
+    null: Array
+    lines: Array
+    block: Array
+
+    @property
+    def dof(self) -> float:
+        """The effective number of coefficients."""
+        return self.root.shape[1] - float((self.lines**2).sum())
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """Coefficients are ``directions`` (q × m) times m independent values with mean 0.
+
+    ``variances`` (K × m) are in units of each outcome's error variance: infinite for a free value, and 0 for one that
+    the outcome lacks. ``block`` is the position of each value's term.
+    """
+
+    directions: Array
+    variances: Array
+    block: Array
+
+    @staticmethod
+    def joined(priors: Sequence[Prior]) -> Prior:
+        return Prior(
+            block_diag(*(prior.directions for prior in priors)),
+            np.hstack([prior.variances for prior in priors]),
+            np.repeat(np.arange(len(priors)), [len(prior.block) for prior in priors]),
+        )
+
+    @staticmethod
+    def flat(size: int, n_outcomes: int) -> Prior:
+        return Prior(np.eye(size), np.full((n_outcomes, size), np.inf), np.zeros(size, dtype=int))
+
+    def unpenalised(self) -> Prior:
+        """The same coefficients, all free."""
+        return Prior(self.directions, np.where(self.variances > 0, np.inf, 0.0), self.block)
+
+    def roughest(self, outcomes: Array) -> tuple[Prior, Array]:
+        """One prior as loose as any of these outcomes'; and how many times tighter each is on its `Root.lines`."""
+        variances = self.variances[outcomes].max(axis=0)
+        is_penalised = (variances > 0) & np.isfinite(variances)
+        shares = self.variances[outcomes][:, is_penalised] / variances[is_penalised]
+        return Prior(self.directions, variances[None], self.block), 1 / np.maximum(shares, _MIN_SHARE)
+
+    def for_columns(self, n_columns: int) -> Prior:
+        """The same for each of a term's columns."""
+        if n_columns == 1:
+            return self
+        directions = np.kron(np.eye(n_columns), self.directions)
+        return Prior(directions, np.tile(self.variances, n_columns), np.tile(self.block, n_columns))
+
+    def root(self, gram: Array, outcome: int) -> Root:
+        """Penalties span many powers of ten. On these directions they are diagonal, and so lose nothing to rounding."""
+        used = self.variances[outcome] > 0
+        directions, precision = self.directions[:, used], 1 / self.variances[outcome, used]
+        root, null = inverse_root(directions.T @ gram @ directions + np.diag(precision))
+        is_penalised = precision > 0
+        lines = np.sqrt(precision[is_penalised, None]) * root[is_penalised]
+        return Root(directions @ root, directions @ null, lines, self.block[used][is_penalised])
+
+
+def solved(gram: Array, prior: Prior | None, outcome: int) -> Root:
+    if prior is not None:
+        return prior.root(gram, outcome)
+    root, null = inverse_root(gram)
+    return Root(root, null, np.empty((0, root.shape[1])), np.empty(0, dtype=int))
+
+
+def alike(group_of: Array, variances: Array | None) -> list[Array]:
+    """The outcomes, in sets that share a Gram matrix and a prior."""
+    keys = [(group, b"" if variances is None else variances[k].tobytes()) for k, group in enumerate(group_of.tolist())]
+    return [np.array(outcomes) for outcomes in positions_by_value(keys).values()]

@@ -1,0 +1,103 @@
+"""The search for one term's breaks. This is where a break is accepted, pending its robust test."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ajlstat.arrays import Array
+from ajlstat.basis.breaks import Break
+from ajlstat.basis.functions import Basis
+from ajlstat.estimators.default import thresholds
+from ajlstat.estimators.default.marginal import Best, Marginal
+
+# Breaks mask each other, so the search goes on past this many that do not pay, or until it is a whole one behind.
+_LOOK_AHEAD = 2
+# Ramps are logistic curves. Their scales grow by this ratio, from this part of a gap to this part of all the gaps.
+_RAMP_RATIO, _STEEPEST_RAMP, _WIDEST_RAMP = 1.6, 0.16, 0.1
+# Their centres lie this far from a jump: in scales, and for the steep ones in halves of a gap.
+_RAMP_OFFSETS = (-1.0, -0.6, 0.0, 0.6, 1.0)
+# A ramp that makes this part of its rise in one gap is as abrupt as a jump.
+_ABRUPT_SHARE = 0.6
+
+
+def ramps_near(jumps: Sequence[Break], span: Basis) -> tuple[Array, Array]:
+    """Changes over several gaps that might explain these jumps, as coefficients on a rich basis; and which are gradual.
+
+    Wiggles are as likely at one time as at the next, so they make one quick but smooth change look costly.
+    """
+    ranks = np.arange(span.smooth_size)
+    count = int(np.log(max(_WIDEST_RAMP * len(ranks), 1) / _STEEPEST_RAMP) / np.log(_RAMP_RATIO)) + 1
+    scales = np.repeat(_STEEPEST_RAMP * _RAMP_RATIO ** np.arange(count), len(_RAMP_OFFSETS))
+    offsets = np.tile(_RAMP_OFFSETS, count) * np.maximum(scales, 0.5)
+    places = np.interp([jump.time for jump in jumps], span.centers, ranks)
+    ramps = special.expit((ranks[:, None, None] - places[:, None] - offsets) / scales).reshape(len(ranks), -1)
+    is_gradual = (np.diff(ramps, axis=0).max(axis=0) < _ABRUPT_SHARE) | (span.kind != "visits")
+    return np.pad(ramps, ((0, span.size - len(ranks)), (0, 0))), is_gradual
+
+
+@dataclass(frozen=True)
+class BreakSearch:
+    """Takes candidates that gain more than ``penalty``. The first ``n_breaks`` are breaks, and any others ramps.
+
+    ``is_gradual`` marks the ramps that are no jump. ``correlation`` is that of the outcomes' scores.
+    """
+
+    correlation: Array
+    penalty: float
+    n_breaks: int
+    is_gradual: Array | None = None
+
+    def path(self, marginal: Marginal, most: int) -> list[int]:
+        """Add candidates greedily, and keep as many as pay together."""
+        found: list[int] = []
+        kept, profit, best_profit = 0, 0.0, 0.0
+        while len(found) < min(most, kept + 1 + _LOOK_AHEAD) and profit > best_profit - self.penalty:
+            marginal = marginal.take(found[-1]) if found else marginal
+            candidate, own = self._one_more(marginal)
+            found.append(candidate)
+            if (profit := profit + own) > best_profit:
+                kept, best_profit = len(found), profit
+        return found[:kept]
+
+    def placed_again(self, marginal: Marginal, found: list[int]) -> list[int]:
+        """Place each again given the others, and drop those that then do not pay."""
+        if len(found) < 2:
+            return found
+        for position in range(len(found)):
+            others = marginal
+            for candidate in found[position + 1 :]:
+                others = others.take(candidate)
+            candidate, profit = self._one_more(others)
+            if profit > 0:
+                marginal = marginal.take(candidate)
+        return list(marginal.taken)
+
+    def _one_more(self, marginal: Marginal) -> tuple[int, float]:
+        """The best further break, or a ramp that is clearly better; and by how much it outdoes the penalty."""
+        is_open = ~np.isin(np.arange(marginal.n_candidates), marginal.taken)
+        is_break = np.arange(len(is_open)) < self.n_breaks
+        candidate, best = marginal.best_candidate(is_open & is_break)
+        if self.is_gradual is not None:
+            ramp, ramped = marginal.best_candidate(is_open & ~is_break)
+            is_better = best.deviance - ramped.deviance > thresholds.ramp_charge(self.correlation)
+            if is_better and self.is_gradual[ramp - self.n_breaks]:
+                candidate, best = ramp, ramped
+        return candidate, self._gain(marginal, candidate, best) - self.penalty
+
+    def _gain(self, marginal: Marginal, candidate: int, after: Best) -> float:
+        """The fall in the deviance, with roughness and scatter chosen afresh.
+
+        The deviance takes outcomes as independent, so it is corrected for the correlation of the candidate's scores.
+        """
+        scores, share = marginal.evidence(candidate, after.smoothers)
+        scores, share = scores / np.sqrt(after.scatter), share / after.scatter
+        correlation = self.correlation * np.sqrt(np.outer(share, share)) + np.diag(1 - share + 1e-9)
+        correction = np.vdot(scores.T, np.linalg.solve(correlation, scores.T)) / ((scores**2).sum() + 1e-300)
+        gain = marginal.best.deviance - after.deviance
+        # Outcomes that move against their correlation make a misfit plainer, but make wiggles cost no more.
+        corrected = gain if correction < 1 else np.clip(marginal.best.misfit - after.misfit, 0, gain)
+        return float(gain + (correction - 1) * corrected)

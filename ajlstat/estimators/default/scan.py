@@ -1,0 +1,288 @@
+"""Where breaks lie: the gain of one in every gap between visit times, from running sums over the rows.
+
+For a term with columns x, the step at time b has the features S = x · 1(t ≥ b). Added to a fit with design Z, penalty P
+and residuals e, it has
+
+    scores       U = S'V⁻¹e
+    information  I = S'V⁻¹S − S'V⁻¹Z (Z'V⁻¹Z + P)⁻¹ Z'V⁻¹S
+
+and gains U'I⁻¹U, summed over the decorrelated outcomes. S'V⁻¹e and S'V⁻¹Z are sums over the rows with t ≥ b. So is
+S'V⁻¹S, once each pair of a subject's rows is counted at the earlier of the two. One pass therefore serves every b.
+
+A bend at b has the features x t · 1(t ≥ b) − b S. So the steps of x and of x t give it anywhere within a gap.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ajlstat.arrays import Array
+from ajlstat.basis.breaks import BEND, JUMP, Break
+from ajlstat.compiled import kernel
+from ajlstat.design.passes import sum_over_clusters
+from ajlstat.design.products import Design
+from ajlstat.design.study import Chunk
+from ajlstat.estimators.default import thresholds
+from ajlstat.estimators.default.gaps import FULL_GRID, Gaps
+from ajlstat.estimators.default.refit import Refit
+from ajlstat.estimators.default.structure import Spaces, Structure
+from ajlstat.linalg import symmetric_power
+
+# The most gaps scanned across the range, and to each side of a break; and the most numbers in the running sums.
+_SCANNED, _NEIGHBOURS = 5000, 1000
+_MAX_SCAN_CELLS = 20_000_000
+# A bend is placed to this part of the range. Each of so many stretches of time may propose a break.
+_BEND_PLACES, _STRETCHES = 5000, 8
+# A break with less than this share of its length left after profiling adds nothing new.
+_MIN_SHARE = 1e-8
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The gain of the break ``at`` if it stood at each of ``places``, with all else refitted.
+
+    They lie in ``gaps``, between its neighbours' gaps ``after`` and ``before``.
+    """
+
+    term: int
+    at: Break
+    places: Array
+    gaps: Array
+    gains: Array
+    after: int
+    before: int
+
+    def is_plausible(self, factor: float) -> Array:
+        """At a multiple of the cut-off of a 95% interval."""
+        return self.gains >= self.gains.max() - factor * thresholds.LOCATION_CUTOFF[self.at.order]
+
+
+@kernel
+def _add_outer_products(sums: Array, bins: Array, left: Array, right: Array) -> None:
+    """sums[bins[n]] += outer(left[n], right[n]) for every row n."""
+    for row in range(len(bins)):
+        for a in range(left.shape[1]):
+            total, factor, line = sums[bins[row], a], left[row, a], right[row]
+            for b in range(len(line)):
+                total[b] += factor * line[b]
+
+
+class _Rows(NamedTuple):
+    """One chunk's part of the sums, for one term and group of outcomes.
+
+    ``weighted`` is V⁻¹[Z, e]. ``half`` is x times the upper triangle of V⁻¹, with half of its diagonal.
+    """
+
+    group: int
+    time_index: Array
+    values: Array
+    weighted: Array
+    half: Array
+
+
+class _StepSums:
+    """One term's sums over the rows between each two of its ``gaps``."""
+
+    def __init__(self, design: Design, term: int, order: int, gaps: Array, size: int) -> None:
+        self.study, self.columns, self.order, self.gaps = design.study, design.study.terms[term].columns, order, gaps
+        width = len(self.columns) * (1 + order)
+        shape = (len(design.working.groups), len(gaps) + 1, width)
+        self.cross, self.half = np.zeros((*shape, size)), np.zeros((*shape, width))
+
+    def values(self, chunk: Chunk) -> Array:
+        """The columns whose steps are summed. Time is counted back from the last, near which bends are shortest."""
+        values, time = self.study.values(self.columns, chunk), self.study.time[chunk.rows, None]
+        return values if self.order == JUMP else np.hstack([values, values * (time - self.study.distinct_times[-1])])
+
+    def __iadd__(self, parts: list[_Rows]) -> _StepSums:
+        for rows in parts:
+            bins, values = np.searchsorted(self.gaps, rows.time_index, side="right"), np.ascontiguousarray(rows.values)
+            _add_outer_products(self.cross[rows.group], bins, values, np.ascontiguousarray(rows.weighted))
+            _add_outer_products(self.half[rows.group], bins, values, np.ascontiguousarray(rows.half))
+        return self
+
+    def products(self) -> tuple[Array, Array]:
+        """S'V⁻¹[Z, e] and S'V⁻¹S for the step at each gap: groups × gaps × columns × ·."""
+        cross, half = (np.cumsum(sums[:, :0:-1], axis=1)[:, ::-1] for sums in (self.cross, self.half))
+        return cross, half + half.swapaxes(2, 3)
+
+
+class BreakScan:
+    """One pass that weighs every place for a break, against one fit.
+
+    ``profiles`` of the structure's searched breaks, and ``proposals``: places where a new one would pay.
+    """
+
+    def __init__(self, fit: Refit, spaces: Spaces, gaps: Gaps) -> None:
+        self.fit, self.spaces, self.gaps = fit, spaces, gaps
+        breaks = {term: spaces.searched_breaks(term, shape) for term, shape in fit.structure.items()}
+        breaks = {term: own for term, own in breaks.items() if self._needs_scan(term, own)}
+        self.profiles: list[Profile] = []
+        self.proposals: list[Break] = []
+        for term, sums in zip(breaks, self._sums(breaks), strict=True):
+            self._profile(term, sums, breaks[term])
+
+    def _needs_scan(self, term: int, breaks: tuple[Break, ...]) -> bool:
+        """On a full grid the shape search has tried every new place, so only standing breaks need a profile."""
+        may_break = self.spaces.searched_order(term) is not None and self.fit.bases[term].kind != "visits"
+        has_room = bool(self.gaps.allows(term, self.gaps.open).any())
+        return may_break and has_room and (len(breaks) > 0 or not self.gaps.grid_is_full)
+
+    def _gaps_to_scan(self, term: int, own: tuple[Break, ...], taken: list[int], count: int) -> Array:
+        """Gaps spread over the range, all near a term's ``own`` breaks, and those ``taken`` by any term."""
+        side = min(_NEIGHBOURS, count // 4)
+        centers = np.searchsorted(self.gaps.open, [self.gaps.gap_of(each) for each in own]).astype(int)
+        near = self.gaps.open[np.clip(centers[:, None] + np.arange(-side, side + 1), 0, len(self.gaps.open) - 1)]
+        gaps = np.unique([*self.gaps.spread(count), *near.ravel(), *taken])
+        return gaps[self.gaps.allows(term, gaps)]
+
+    def _sums(self, breaks: dict[int, tuple[Break, ...]]) -> tuple[_StepSums, ...]:
+        if not breaks:
+            return ()
+        regression = self.fit.regression
+        design, study, groups = regression.design, regression.design.study, regression.design.working.groups
+        size = len(regression.to_reported) + study.n_outcomes
+        cells_a_gap = len(study.columns_of(list(breaks))) * size * len(regression.sets)
+        count = int(np.clip(_MAX_SCAN_CELLS // cells_a_gap, 2 * FULL_GRID, _SCANNED))
+        taken = [self.gaps.gap_of(each) for own in breaks.values() for each in own]
+        zeros = tuple(
+            _StepSums(design, j, self.spaces.searched_order(j) or JUMP, self._gaps_to_scan(j, own, taken, count), size)
+            for j, own in breaks.items()
+        )
+        residuals = design.working.precision(regression.residuals)
+
+        def part(chunk: Chunk) -> tuple[list[_Rows], ...]:
+            values = [sums.values(chunk) for sums in zeros]
+            by_term: tuple[list[_Rows], ...] = tuple([] for _ in breaks)
+            for group, whitened in enumerate(design.whitened(regression.blocks, chunk)):
+                whitener = groups[group].whitener
+                weighted = np.hstack([whitener.backward(whitened, chunk.rows), residuals[chunk.rows]])
+                for columns, found in zip(values, by_term, strict=True):
+                    diagonal, later = whitener.precision_parts(columns, chunk.rows)
+                    half = later + diagonal[:, None] * columns / 2
+                    found.append(_Rows(group, study.time_index[chunk.rows], columns, weighted, half))
+            return by_term
+
+        return sum_over_clusters(study, part, width=size, start=zeros)
+
+    def _profile(self, term: int, sums: _StepSums, breaks: tuple[Break, ...]) -> None:
+        """Propose the term's best new breaks, and find what each that it has would gain at other places.
+
+        For the latter the break is first taken out of the fit. If its coefficients are a, with variance C, and
+        B = S'V⁻¹Z (Z'V⁻¹Z + P)⁻¹ at their columns, then I becomes I + B C⁻¹B' and U becomes U + B C⁻¹a.
+        """
+        regression, roots = self.fit.regression, [found.root for found in self.fit.roots]
+        study, size = regression.design.study, len(regression.to_reported)
+        group_of = regression.design.working.group_of[[own[0] for own in regression.sets]]
+        cross, squares = sums.products()
+        shared = [
+            (cross[group, ..., :size].reshape(-1, size) @ root).reshape(*cross.shape[1:3], -1)
+            for group, root in zip(group_of, roots, strict=True)
+        ]
+        places = _Places(self.gaps, sums)
+        lengths = np.einsum("pgaa->pg", places.on_both(squares[group_of])) / len(sums.columns)
+        explained = np.array([np.einsum("gar,gbr->gab", part, part) for part in shared])
+        information, scores = places.on_both(squares[group_of] - explained), places.on(cross[group_of, ..., size:])
+
+        def gains(information: Array, scores: Array) -> Array:
+            standardized = symmetric_power(information, -0.5, _MIN_SHARE * lengths[..., None] + 1e-280) @ scores
+            own = np.moveaxis(standardized[self.fit.set_of, ..., np.arange(study.n_outcomes)], 0, -1)
+            return ((own.reshape(-1, study.n_outcomes) @ self.fit.decorrelator).reshape(len(own), -1) ** 2).sum(axis=1)
+
+        # The search may then trade smoothness for the break, so half its penalty is enough to be tried.
+        needed = thresholds.break_penalty(len(sums.columns) * study.n_outcomes, self.spaces.n_locations, sums.order) / 2
+        added = gains(information, scores)
+        for stretch in np.array_split(np.arange(len(added)), min(_STRETCHES, len(added))):
+            if added[stretch].max() > needed:
+                self.proposals.append(Break(float(places.times[stretch[added[stretch].argmax()]]), sums.order))
+        neighbours = [each for each in self.fit.bases[term].breaks if each.order == sums.order]
+        edges = [0, *map(self.gaps.gap_of, neighbours), len(self.gaps.times)]
+        for at in breaks:
+            rows = regression.curves.by_label[study.terms[term].label].break_rows(at)
+            variance = np.array([root[rows] @ root[rows].T for root in roots])
+            precision = symmetric_power(variance, -1.0, 1e-12 * variance.max())[:, None]
+            pull = places.on(np.array([part @ root[rows].T for part, root in zip(shared, roots, strict=True)]))
+            freed = information + pull @ precision @ pull.swapaxes(2, 3)
+            profile = gains(freed, scores + pull @ (precision @ regression.curves.coefficients[rows]))
+            # A break that passed one of its neighbours would be another break.
+            after, here, before = edges[neighbours.index(at) :][:3]
+            kept = ((places.gaps > after) & (places.gaps < before)) | (places.gaps == here)
+            self.profiles.append(Profile(term, at, places.times[kept], places.gaps[kept], profile[kept], after, before))
+
+    def relocated(self) -> Structure:
+        """The structure with each break at its best place.
+
+        Slopes whose breaks the data cannot tell apart in time share one place. Otherwise the intercept would
+        inherit several steps a few rows apart, with nothing but noise between them.
+        """
+        sharing: list[tuple[list[Profile], Array]] = []
+        for profile in sorted(self.profiles, key=lambda profile: -profile.gains.max()):
+            plausible = self._window(profile)
+            for position, (members, common) in enumerate(sharing):
+                both = np.intersect1d(common, plausible)
+                if len(both) and all(_may_share(profile, other) for other in members):
+                    sharing[position] = [*members, profile], both
+                    break
+            else:
+                sharing.append(([profile], plausible))
+        moved: dict[tuple[int, Break], Break] = {}
+        for members, common in sharing:
+            total = np.sum([np.interp(common, profile.places, profile.gains) for profile in members], axis=0)
+            # Of gains that tie up to rounding, the first.
+            best = float(common[np.argmax(total >= total.max() * (1 - 1e-12) - 1e-9)])
+            moved |= {(profile.term, profile.at): Break(best, profile.at.order) for profile in members}
+        return {
+            term: shape.with_breaks(moved.get((term, each), each) for each in shape.breaks)
+            for term, shape in self.fit.structure.items()
+        }
+
+    def _window(self, profile: Profile) -> Array:
+        """Plausible places. On a full grid the search has weighed a jump's itself, and only sharing is left."""
+        if profile.term == 0 and profile.at.order == JUMP and self.gaps.grid_is_full:
+            return np.array([profile.at.time])
+        return profile.places[profile.is_plausible(2.0)]
+
+    def interval(self, profile: Profile, design_effect: float) -> tuple[float, float]:
+        """The times that enclose every place that the likelihood ratio does not reject. A jump's are visit times."""
+        is_plausible = profile.is_plausible(max(design_effect, 1.0))
+        if profile.at.order == BEND:
+            # A bend that could lie at the end of the search could lie anywhere beyond.
+            ends = self.gaps.times[[profile.after, profile.before - 1]]
+            places, inside = np.array([ends[0], *profile.places, ends[1]]), np.flatnonzero(is_plausible)
+            return min(float(places[inside[0]]), profile.at.time), max(float(places[inside[-1] + 2]), profile.at.time)
+        gaps = np.append(profile.gaps[is_plausible], self.gaps.gap_of(profile.at))
+        # Go on to the nearest rejected place, where the scan has skipped gaps between.
+        scanned = np.array([profile.after, *profile.gaps, profile.before])
+        first, last = np.searchsorted(profile.gaps, [gaps.min(), gaps.max()])
+        return float(self.gaps.times[scanned[first]]), float(self.gaps.times[scanned[last + 2] - 1])
+
+
+class _Places:
+    """The ``times`` at which a term's break may stand, their ``gaps``, and the way from the gaps' sums to theirs."""
+
+    def __init__(self, gaps: Gaps, sums: _StepSums) -> None:
+        self.order, self.times, self.gaps = sums.order, gaps.places[sums.gaps], sums.gaps
+        if self.order == BEND:
+            self.times, self.which = gaps.bends_in(sums.gaps, _BEND_PLACES)
+            self.gaps, self.to_last = sums.gaps[self.which], gaps.times[-1] - self.times
+
+    def on(self, products: Array) -> Array:
+        """From · × gaps × summed columns × ·."""
+        if self.order == JUMP:
+            return products
+        steps, timed = np.split(products[:, self.which], 2, axis=2)
+        return timed + self.to_last[:, None, None] * steps
+
+    def on_both(self, squares: Array) -> Array:
+        if self.order == JUMP:
+            return squares
+        steps, timed = np.split(self.on(squares), 2, axis=3)
+        return timed + self.to_last[:, None, None] * steps
+
+
+def _may_share(first: Profile, second: Profile) -> bool:
+    are_slopes = first.term > 0 and second.term > 0
+    return are_slopes and first.term != second.term and first.at.order == second.at.order

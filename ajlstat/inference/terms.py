@@ -1,0 +1,74 @@
+"""The tests of a term: for no effect, and for an effect that is constant in time."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import null_space
+
+from ajlstat.arrays import Array
+from ajlstat.basis.functions import Basis, embedding
+from ajlstat.basis.wiggles import by_smoothness
+from ajlstat.design.curves import Curves, Regression
+from ajlstat.inference.joint import JointTest, joint_test
+from ajlstat.inference.sandwich import Sandwich
+from ajlstat.linalg import inverse_root
+
+
+class FixedTests(NamedTuple):
+    """A fit in which some terms are unpenalised on ``bases`` (by label) that the search did not choose."""
+
+    regression: Regression
+    bases: dict[str, Basis]
+
+
+class TermTests(NamedTuple):
+    effect: JointTest
+    varying: JointTest
+
+
+def as_fitted(sandwich: Sandwich, curves: Curves, position: int) -> TermTests:
+    """The tests of all of a term's coefficients."""
+    term = curves.terms[position]
+    effect = joint_test(sandwich, curves.coefficients, term.rows, null_term=position)
+    if term.basis.size == 1:
+        return TermTests(effect, JointTest())
+    # Coefficients can differ in size by the span of time itself, so contrast them on one scale.
+    scale = np.abs(term.basis(np.append(term.basis.centers, term.basis.upper))).max(axis=0)
+    scale = np.where(scale > 0, scale, 1.0)
+    contrast = np.kron(np.eye(len(term.names)), null_space((term.basis.constant * scale)[None]).T * scale)
+    return TermTests(effect, joint_test(sandwich, curves.coefficients, term.rows, contrast, null_term=position))
+
+
+def on_fixed_basis(sandwich: Sandwich, curves: Curves, position: int, basis: Basis) -> TermTests:
+    """The tests of a term's projection on a basis. It is the same whatever else the term's own basis holds.
+
+    The m-th smoothest function has the weight 1/m, since most effects are nearly constant or a trend.
+    """
+    term = curves.terms[position]
+    functions = np.eye(basis.size)
+    functions[: basis.smooth_size, : basis.smooth_size] = by_smoothness(basis.smooth_part)
+    # Known breaks are what the user asks about, so they follow the constant.
+    order = [0, *range(basis.smooth_size, basis.size), *range(1, basis.smooth_size)]
+    functions = embedding(basis, term.basis) @ functions[:, order]
+    root = inverse_root(np.mean([own[term.rows] @ own[term.rows].T for own in sandwich.loadings], axis=0))[0]
+    parts = _orthonormal([root.T @ np.kron(np.eye(len(term.names)), function[:, None]) for function in functions.T])
+
+    def test(first: int) -> JointTest:
+        if not any(part.size for part in parts[first:]):
+            return JointTest()
+        weights = np.repeat(1 / np.arange(1, len(parts) - first + 1), [part.shape[1] for part in parts[first:]])
+        contrast = (root @ np.hstack(parts[first:])).T
+        return joint_test(sandwich, curves.coefficients, term.rows, contrast, weights=weights, null_term=position)
+
+    return TermTests(test(0), test(1))
+
+
+def _orthonormal(blocks: list[Array]) -> list[Array]:
+    """An orthonormal basis of what each block of columns adds to those before it."""
+    parts: list[Array] = []
+    for block in blocks:
+        rest = block - sum(part @ (part.T @ block) for part in parts)
+        parts.append(rest @ inverse_root(rest.T @ rest, (block**2).sum(axis=0))[0])
+    return parts
