@@ -86,15 +86,23 @@ def _best_for(residuals: Residuals, request: Request) -> tuple[Components, Compo
     names = identified_names(visits)
     if visits.n_subjects < _FEW_SUBJECTS:
         names = [name for name in names if "level" in named(name, visits).free] or names
-    fits = {name: fit_structure(name, residuals) for name in names}
-    found = list(fits.values())
+    fits: dict[str, Estimate[Components]] = {}
+    for name in names:
+        # The richest takes longest, and cannot win unless slopes and decay each add something to a subject's level.
+        if name == "mixed+slopes" and "exchangeable" in fits:
+            least = min(fits["exchangeable"].deviance - fits[part].deviance for part in ("mixed", "slopes"))
+            if least < penalty:
+                continue
+        fits[name] = fit_structure(name, residuals)
     if any(np.ptp(own.weights[own.observed]) > 0 for own in residuals.visits):
-        with_trend = (estimate.covariance for estimate in fits.values() if estimate.covariance.has_trend)
-        found += [_from_best([replace(own, weighs_trend=not own.weighs_trend)], residuals) for own in with_trend]
-    found.sort(key=criterion)
+        for name, (own, *_) in fits.items():
+            if own.has_trend:
+                other = _from_best([replace(own, weighs_trend=not own.weighs_trend)], residuals)
+                fits[name] = min(fits[name], other, key=criterion)
+    found = sorted(fits.values(), key=criterion)
     if np.ptp(visits.time) > 0:
-        # A changing scale can stand in for a slope, so the runner-up may win once it has one.
-        for estimate in found[:3]:
+        # A changing scale can stand in for a slope, so a runner-up may win once it has one.
+        for estimate in found[:4]:
             scaled = with_changing_scale(estimate.covariance, visits)
             needed = estimate.deviance + penalty * n_parameters(scaled) - criterion(found[0])
             for start in (scaled, replace(scaled, scales_trend=False))[: 1 + scaled.has_trend]:

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ajlstat.arrays import Array
-from ajlstat.design.curves import Curves
 from ajlstat.design.study import Study
 from ajlstat.errors import counted, listing
-from ajlstat.estimators.fit import Change, Fit
+from ajlstat.estimators.changepoints import changepoints
+from ajlstat.estimators.fit import Fit
 from ajlstat.inference import criteria
 from ajlstat.inference.estimates import Estimates
-from ajlstat.inference.report import Changepoint, Report, TermReport
+from ajlstat.inference.report import Report, TermReport
 from ajlstat.inference.sandwich import MIN_CLUSTERS, needs_the_model, sandwich
 from ajlstat.inference.terms import TermTests, as_fitted, on_fixed_basis
 
@@ -42,8 +41,6 @@ def report(fit: Fit, stated: Study, cov_type: str, basis_size: int) -> Report:
         widened = widened.about(estimates.curves)
     notes += _undetermined(estimates, study.outcome_names)
 
-    scales = {term.label: study.covariates.scale[term.columns] for term in study.terms if term.label in terms}
-    means = stated.means_of(estimates.curves.by_label) if fit.changes else []
     whitened = design.working.whiten(regression.residuals)
     errors = [study.outcomes - center for center in (study.outcome_moments[0], regression.fitted)]
     if study.fixed_effects:
@@ -57,7 +54,7 @@ def report(fit: Fit, stated: Study, cov_type: str, basis_size: int) -> Report:
         widened=widened,
         searched=fit.searched,
         terms=terms,
-        changepoints=tuple(_changepoint(found, estimates, study, scales, means) for found in fit.changes),
+        changepoints=changepoints(fit.changes, estimates, stated),
         covariances=design.working.covariances,
         outcome_covariance=criteria.outcome_covariance(design.working, whitened),
         error_sd=criteria.deviations(
@@ -95,43 +92,6 @@ def _main_inference(fit: Fit, cov_type: str, tests: dict[str, TermTests]) -> tup
             shape, n_params, effect.statistic, effect.pvalue, varying.pvalue, effect.numerator, effect.denominator
         )
     return Estimates.of(curves, main, fit.regression.design.study.outcome_moments[1]), terms
-
-
-def _changepoint(
-    found: Change, estimates: Estimates, study: Study, scales: dict[str, Array], means: list[Array]
-) -> Changepoint:
-    jump = estimates.combine(np.array(found.rows), np.array([found.weights]))
-    value, se, pvalue = (float(part[0, found.outcome]) for part in (jump.value, jump.se, jump.pvalue))
-    name = estimates.curves.by_label[found.label].names[found.column]
-    pvalue = float(np.minimum(pvalue * found.n_locations, 1.0))
-    # A bend is as large as what it adds up to by the nearer end.
-    reach = np.abs(study.distinct_times[[0, -1]] - found.at.time).min() ** found.at.order
-    size = float(abs(value) * reach * scales[found.label][found.column] / study.outcome_moments[1][found.outcome])
-    return Changepoint(
-        label=found.label,
-        column=name,
-        outcome=found.outcome,
-        at=found.at,
-        lower=found.lower,
-        upper=found.upper,
-        jump=value,
-        se=se,
-        pvalue=pvalue,
-        size=size,
-        change=_across_gap(found, estimates.curves, study.distinct_times, means),
-    )
-
-
-def _across_gap(found: Change, curves: Curves, times: Array, means: list[Array]) -> float:
-    """What a curve does between the visits on either side of a break. The intercept's is at the covariates' means."""
-    gap = int(np.clip(np.searchsorted(times, found.at.time), 1, len(times) - 1))
-    parts = [(found.label, found.column, 1.0)]
-    if found.label == curves.terms[0].label:
-        parts = [(term.label, *pair) for term, own in zip(curves.terms, means, strict=True) for pair in enumerate(own)]
-    sides = times[gap - 1 : gap + 1]
-    return float(
-        sum(weight * np.diff(curves.values(label, j, sides)[:, found.outcome])[0] for label, j, weight in parts)
-    )
 
 
 def _undetermined(estimates: Estimates, outcomes: tuple[str, ...]) -> list[str]:

@@ -21,6 +21,8 @@ from ajlstat.inference.lone import Lone, stand_ins
 from ajlstat.inference.projection import Projection
 from ajlstat.inference.satterthwaite import Satterthwaite, Source, Sums
 
+# The small sum over pairs of clusters is kept up to this many numbers.
+_MAX_PAIR_CELLS, _MAX_PENALISED_PAIR_CELLS = 20_000_000, 500_000
 _MIN_PRIOR_DOF = 4.0
 _POWER = {"CR2": 0.5, "CR3": 1.0}
 # Exact degrees of freedom for all combinations of m coefficients take m⁴ numbers. This bounds them over all outcomes,
@@ -119,10 +121,11 @@ def _satterthwaite(
     else:
         directions = _leverage_axes(regression, designs)
     n_clusters = regression.design.study.n_clusters
+    # A penalised fit's degrees of freedom are approximate anyway, and do not earn much time.
+    most = _MAX_PAIR_CELLS if regression.prior is None else _MAX_PENALISED_PAIR_CELLS
+    with_pairs = prespecified is not None and n_clusters * len(regression.to_reported) ** 2 <= most
     return [
-        Satterthwaite(
-            own.loadings, n_clusters, with_pairs=prespecified is not None, directions=axes, exact_sets=exact_sets
-        )
+        Satterthwaite(own.loadings, n_clusters, with_pairs=with_pairs, directions=axes, exact_sets=exact_sets)
         for own, axes in zip(designs, directions, strict=True)
     ]
 

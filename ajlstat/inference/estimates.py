@@ -67,10 +67,13 @@ class Estimates:
         return Estimates(curves, covariance, tuple(sandwich.freedom), tuple(sandwich.null))
 
     def about(self, curves: Curves) -> Estimates:
-        """Simpler curves with these errors, and their distance from these as one more (Buckland et al. 1997)."""
+        """Simpler curves with these errors, and their distance from these as one more.
+
+        That distance is their bias if these are right, which is taken as an even chance (Buckland et al. 1997).
+        """
         simpler = curves.on_bases_of(self.curves)
         difference = (self.curves.coefficients - simpler.coefficients).T.ravel()
-        return replace(self, curves=simpler, covariance=self.covariance + np.outer(difference, difference))
+        return replace(self, curves=simpler, covariance=self.covariance + np.outer(difference, difference) / 2)
 
     @property
     def size(self) -> int:

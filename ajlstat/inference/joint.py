@@ -11,7 +11,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from ajlstat.arrays import Array
 from ajlstat.inference.sandwich import Sandwich
@@ -58,26 +58,42 @@ def joint_test(
     estimate = sandwich.decorrelator.T @ np.einsum("kab,bk->ka", standardize, coefficients[rows])
     influence = sandwich.influence[:, :, rows].swapaxes(0, 1) @ standardize.swapaxes(1, 2)
     influence = np.tensordot(influence, sandwich.decorrelator, (0, 0)).reshape(influence.shape[1], -1)
-    n_clusters = len(influence)
-    for k, (lines, term) in enumerate(sandwich.shrinkage):
-        if len(lines := lines[:, rows][term != null_term] @ standardize[k].T):
-            lines = linalg.qr(lines, mode="r", check_finite=False)[0][: lines.shape[1]]
-            influence = np.vstack([influence, (lines[:, :, None] * sandwich.decorrelator[k]).reshape(len(lines), -1)])
-
     sizes = (influence**2).sum(axis=1)
-    if not sizes.sum() > 0:
+    shrinkage = [
+        lines[:, rows][term != null_term] @ own.T
+        for (lines, term), own in zip(sandwich.shrinkage, standardize, strict=True)
+    ]
+    total, squares = _moments(influence, np.array([lines.T @ lines for lines in shrinkage]), sandwich.decorrelator)
+    if not total > 0:
         return JointTest()
-    influence, shares = influence / np.sqrt(sizes.sum()), sizes / sizes.sum()
-    products = influence @ influence.T if len(influence) < influence.shape[1] else influence.T @ influence
     # Leaving out each cluster's product with itself removes the bias of both squared estimates.
-    own = (shares[:n_clusters] ** 2).sum() if sandwich.is_robust else 0.0
-    numerator = np.clip((1 - own) / max((products**2).sum() - own, 1e-300), 1, influence.shape[1])
+    own = ((sizes / total) ** 2).sum() if sandwich.is_robust else 0.0
+    numerator = np.clip((1 - own) / max(squares - own, 1e-300), 1, influence.shape[1])
     positions, tested = np.arange(len(coefficients))[rows], contrast[reference > 0]
     variances = dict(zip(sandwich.freedom, unit.diagonal(0, 1, 2), strict=True))
     each = {freedom: freedom.jointly(positions, tested, own) for freedom, own in variances.items()}
     dof = 1 / np.mean([1 / each[freedom] for freedom in sandwich.freedom])
     # The sandwich estimates the variance of each coefficient afresh, where the model scales them all by one estimate.
     denominator = float(numerator * dof if sandwich.is_robust else dof)
-    statistic = float((estimate**2).sum() / sizes.sum())
+    statistic = float((estimate**2).sum() / total)
     pvalue = float(special.fdtrc(numerator, denominator, statistic))
-    return JointTest(statistic, pvalue, sizes.sum() / influence.shape[1], float(numerator), denominator)
+    return JointTest(statistic, pvalue, total / influence.shape[1], float(numerator), denominator)
+
+
+def _moments(influence: Array, shrinkage: Array, decorrelator: Array) -> tuple[float, float]:
+    """The trace of the tested estimates' covariance, and the sum of its squared entries over that trace squared.
+
+    The covariance is that of the clusters' ``influence``, plus each outcome's ``shrinkage`` once it is decorrelated.
+    """
+    overlap = decorrelator @ decorrelator.T
+    total = float((influence**2).sum() + overlap.diagonal() @ np.trace(shrinkage, axis1=1, axis2=2))
+    if not total > 0:
+        return 0.0, 0.0
+    influence, shrinkage = influence / np.sqrt(total), shrinkage / total
+    products = influence @ influence.T if len(influence) < influence.shape[1] else influence.T @ influence
+    squares = (products**2).sum()
+    if shrinkage.any():
+        by_outcome = (influence.reshape(len(influence), -1, len(overlap)) @ decorrelator.T).transpose(2, 0, 1)
+        flat = shrinkage.reshape(len(overlap), -1)
+        squares += 2 * np.vdot(by_outcome @ shrinkage, by_outcome) + ((flat @ flat.T) * overlap**2).sum()
+    return total, float(squares)

@@ -23,9 +23,6 @@ from ajlstat.arrays import Array
 from ajlstat.inference.freedom import CoefficientFreedom, Moments, packed
 from ajlstat.linalg import inverse_root
 
-# The sum over pairs of clusters is kept up to this many numbers; past it, it is negligible.
-_MAX_PAIR_CELLS = 20_000_000
-
 
 class Sums(NamedTuple):
     """What clusters add: along each probe, and for each exact set its mean and its packed squares."""
@@ -58,8 +55,7 @@ class Satterthwaite:
         self.probes = np.hstack([loadings.T, directions, *self.bases])
         stops = size + np.cumsum([directions.shape[1], *(basis.shape[1] for basis in self.bases)])
         self.spans = [slice(start, stop) for start, stop in pairwise(stops)]
-        fits = with_pairs and n_clusters * size * rank <= _MAX_PAIR_CELLS
-        self.pairs = np.zeros((self.probes.shape[1], n_clusters, rank)) if fits else None
+        self.pairs = np.zeros((self.probes.shape[1], n_clusters, rank)) if with_pairs else None
 
     def zeros(self) -> Sums:
         sizes = [basis.shape[1] for basis in self.bases]
@@ -72,9 +68,8 @@ class Satterthwaite:
 
     def add(self, sums: Sums, clusters: Array, factor: Array, leverage: Array, inflation: Array) -> None:
         """Take in clusters whose M_i = factor'factor, where the factor's orthogonal rows have these squared lengths."""
-        weights = inflation[:, :, None] * (factor.reshape(-1, factor.shape[2]) @ self.probes).reshape(
-            *leverage.shape, -1
-        )
+        weights = (factor.reshape(-1, factor.shape[2]) @ self.probes).reshape(*leverage.shape, -1)
+        weights *= inflation[:, :, None]
         squared = weights**2
         own = ((1 - leverage)[:, None] @ squared)[:, 0]
         sums.mean[:] += own.sum(axis=0)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -16,6 +17,8 @@ from ajlstat.estimators.default.marginal import Best, Marginal
 
 # Breaks mask each other, so the search goes on past this many that do not pay, or until it is a whole one behind.
 _LOOK_AHEAD = 2
+# It is a close call if breaks outdo their penalty by less than this part of it, or the best misses by less than this.
+_DECISIVE, _NEAR_MISS = 1.0, 0.5
 # Ramps are logistic curves. Their scales grow by this ratio, from this part of a gap to this part of all the gaps.
 _RAMP_RATIO, _STEEPEST_RAMP, _WIDEST_RAMP = 1.6, 0.16, 0.1
 # Their centres lie this far from a jump: in scales, and for the steep ones in halves of a gap.
@@ -39,6 +42,14 @@ def ramps_near(jumps: Sequence[Break], span: Basis) -> tuple[Array, Array]:
     return np.pad(ramps, ((0, span.size - len(ranks)), (0, 0))), is_gradual
 
 
+class Path(NamedTuple):
+    """The candidates that were ``kept``, the ``first`` that was tried, and whether having none was a close call."""
+
+    kept: list[int]
+    first: int
+    is_close: bool
+
+
 @dataclass(frozen=True)
 class BreakSearch:
     """Takes candidates that gain more than ``penalty``. The first ``n_breaks`` are breaks, and any others ramps.
@@ -51,17 +62,18 @@ class BreakSearch:
     n_breaks: int
     is_gradual: Array | None = None
 
-    def path(self, marginal: Marginal, most: int) -> list[int]:
+    def path(self, marginal: Marginal, most: int) -> Path:
         """Add candidates greedily, and keep as many as pay together."""
-        found: list[int] = []
-        kept, profit, best_profit = 0, 0.0, 0.0
-        while len(found) < min(most, kept + 1 + _LOOK_AHEAD) and profit > best_profit - self.penalty:
-            marginal = marginal.take(found[-1]) if found else marginal
-            candidate, own = self._one_more(marginal)
-            found.append(candidate)
-            if (profit := profit + own) > best_profit:
-                kept, best_profit = len(found), profit
-        return found[:kept]
+        tried: list[int] = []
+        profits, kept = [0.0], 0
+        while len(tried) < min(most, kept + 1 + _LOOK_AHEAD) and profits[-1] > profits[kept] - self.penalty:
+            marginal = marginal.take(tried[-1]) if tried else marginal
+            candidate, profit = self._one_more(marginal)
+            tried.append(candidate)
+            profits.append(profits[-1] + profit)
+            kept = int(np.argmax(profits))
+        is_close = profits[kept] < _DECISIVE * kept * self.penalty if kept else profits[1] > -_NEAR_MISS * self.penalty
+        return Path(tried[:kept], tried[0], is_close)
 
     def placed_again(self, marginal: Marginal, found: list[int]) -> list[int]:
         """Place each again given the others, and drop those that then do not pay."""
@@ -78,15 +90,26 @@ class BreakSearch:
 
     def _one_more(self, marginal: Marginal) -> tuple[int, float]:
         """The best further break, or a ramp that is clearly better; and by how much it outdoes the penalty."""
-        is_open = ~np.isin(np.arange(marginal.n_candidates), marginal.taken)
-        is_break = np.arange(len(is_open)) < self.n_breaks
-        candidate, best = marginal.best_candidate(is_open & is_break)
-        if self.is_gradual is not None:
-            ramp, ramped = marginal.best_candidate(is_open & ~is_break)
-            is_better = best.deviance - ramped.deviance > thresholds.ramp_charge(self.correlation)
-            if is_better and self.is_gradual[ramp - self.n_breaks]:
-                candidate, best = ramp, ramped
+        is_open = np.arange(marginal.n_candidates) < self.n_breaks
+        is_open[list(marginal.taken)] = False
+        candidate, best = marginal.best_candidate(is_open)
+        if (ramp := self._better_ramp(marginal, candidate)) is not None:
+            candidate, best = ramp, marginal.with_candidate(ramp)
         return candidate, self._gain(marginal, candidate, best) - self.penalty
+
+    def _better_ramp(self, marginal: Marginal, jump: int) -> int | None:
+        """A gradual change that fits better than a jump. Outcomes have a say as far as they show the jump.
+
+        So one that follows slowly cannot talk another out of its jump.
+        """
+        if self.is_gradual is None:
+            return None
+        without, deviances = marginal.by_outcome(np.append(jump, self.n_breaks + np.arange(len(self.is_gradual))))
+        shown = np.maximum(without - deviances[0], 1e-9)
+        advantage = (deviances[0] - deviances[1:]) @ (shown / shown.max())
+        ramp = int(np.argmax(advantage.round(7)))
+        is_better = advantage[ramp] > thresholds.ramp_charge(self.correlation)
+        return self.n_breaks + ramp if is_better and self.is_gradual[ramp] else None
 
     def _gain(self, marginal: Marginal, candidate: int, after: Best) -> float:
         """The fall in the deviance, with roughness and scatter chosen afresh.
@@ -100,4 +123,5 @@ class BreakSearch:
         gain = marginal.best.deviance - after.deviance
         # Outcomes that move against their correlation make a misfit plainer, but make wiggles cost no more.
         corrected = gain if correction < 1 else np.clip(marginal.best.misfit - after.misfit, 0, gain)
-        return float(gain + (correction - 1) * corrected)
+        from_curve = 1 - ((scores**2).sum(axis=0) @ share + 1e-300) / ((scores**2).sum() + 1e-300)
+        return float((gain + (correction - 1) * corrected) / (1 + thresholds.HEAVY_TAILS * from_curve**2))

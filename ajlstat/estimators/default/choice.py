@@ -12,7 +12,7 @@ from ajlstat.basis.breaks import Break
 from ajlstat.basis.functions import Basis, embedding, union
 from ajlstat.basis.wiggles import cosines, wiggle_functions
 from ajlstat.estimators.default import thresholds
-from ajlstat.estimators.default.breaks import BreakSearch, ramps_near
+from ajlstat.estimators.default.breaks import BreakSearch, Path, ramps_near
 from ajlstat.estimators.default.marginal import CONSTANT, Marginal, Menu, Pool
 from ajlstat.estimators.default.structure import Shape, Spaces
 from ajlstat.linalg import inverse_root, symmetric_power
@@ -60,20 +60,24 @@ class TermChoice:
             breaks=self._functions(splines.constant.with_breaks(self.candidates))[:, 1:],
         )
         line_charge = thresholds.line_charge(self.width, correlation) if least.smooth_size == 1 else 0.0
-        self.marginal = Marginal.of(pools, menu, line_charge)
+        self.marginal = self.unbroken = Marginal.of(pools, menu, line_charge)
         self.breaks = least.breaks
+        self.path: Path | None = None
         if most := min(dictionary.max_breaks, len(self.candidates)):
-            search = BreakSearch(correlation, self._penalty, n_breaks=len(self.candidates))
-            found = search.path(self.marginal, most)
-            if found and rich:
-                ramps, is_gradual = ramps_near([self.candidates[j] for j in found], dictionary.span)
-                search = replace(search, is_gradual=is_gradual)
-                with_ramps = self.marginal.offering(np.hstack([menu.breaks, ramps]))
-                found = search.placed_again(with_ramps, search.path(with_ramps, len(found)))
-            else:
-                found = search.placed_again(self.marginal, found)
-            for candidate in (j for j in found if j < len(self.candidates)):
+            self.path, found = self._search_breaks(menu.breaks, most)
+            for candidate in found:
                 self.marginal, self.breaks = self.marginal.take(candidate), (*self.breaks, self.candidates[candidate])
+
+    def _search_breaks(self, functions: Array, most: int) -> tuple[Path, list[int]]:
+        """The first path, and the breaks that are left once gradual changes have had their chance too."""
+        search, marginal = BreakSearch(self.correlation, self._penalty, len(self.candidates)), self.unbroken
+        path = search.path(marginal, most)
+        found = path.kept
+        if found and self.dictionary.rich:
+            ramps, is_gradual = ramps_near([self.candidates[j] for j in found], self.dictionary.span)
+            search, marginal = replace(search, is_gradual=is_gradual), marginal.offering(np.hstack([functions, ramps]))
+            found = search.path(marginal, len(found)).kept
+        return path, [j for j in search.placed_again(marginal, found) if j < len(self.candidates)]
 
     @property
     def _penalty(self) -> float:
@@ -118,14 +122,8 @@ class TermChoice:
 
     @cached_property
     def shape(self) -> Shape:
-        splines, marginal, smoothers = self.spaces.splines, self.marginal, self._smoothers
-        shape = Shape.plain(self.least.with_breaks(self.breaks))
-        if self._may_tilt and (smoothers != CONSTANT).any():
-            shape = shape.holding([splines.line])
-            bases = [basis for basis in self._bases if basis.size <= (splines.df or basis.size)]
-            if bases and (family := marginal.family[smoothers].max()) >= 0:
-                wiggles = tuple(marginal.rho[smoothers].tolist())
-                shape = self._cut_back(replace(shape, stiffness=splines.stiffnesses[family], wiggles=wiggles), bases)
+        splines, smoothers = self.spaces.splines, self._smoothers
+        shape = self._smoothed(self.breaks, smoothers)
         if (self._scatter == 1).all():
             return shape
         # Scatter is a multiple of the errors' own variance at every frequency, so shocks last as long as errors do.
@@ -139,14 +137,36 @@ class TermChoice:
             shocks=tuple(map(tuple, ((self._scatter[:, None] - 1) / information).tolist())),
         )
 
+    def _smoothed(self, breaks: tuple[Break, ...], smoothers: Array) -> Shape:
+        splines, shape = self.spaces.splines, Shape.plain(self.least.with_breaks(breaks))
+        if not self._may_tilt or (smoothers == CONSTANT).all():
+            return shape
+        shape, family = shape.holding([splines.line]), self.marginal.family[smoothers].max()
+        bases = [basis for basis in self._bases if basis.size <= (splines.df or basis.size)]
+        if not bases or family < 0:
+            return shape
+        shape = replace(
+            shape, stiffness=splines.stiffnesses[family], wiggles=tuple(self.marginal.rho[smoothers].tolist())
+        )
+        return self._cut_back(shape, bases, self.marginal.wiggle_dof(smoothers))
+
+    @property
+    def rival(self) -> Shape | None:
+        """The shape that nearly won, if steps and a smooth curve were a close call."""
+        if self.path is None or not self.path.is_close or self.shape.wiggles or not self._may_tilt:
+            return None
+        if len(self.breaks) > len(self.least.breaks):
+            return self._smoothed(self.least.breaks, self.unbroken.best.smoothers)
+        return Shape.plain(self.least.with_breaks([*self.least.breaks, self.candidates[self.path.first]]))
+
     @property
     def _bases(self) -> list[Basis]:
         rich = self.dictionary.rich
         return [basis for basis in self.spaces.wiggle_bases(self.dictionary.term) if rich and basis.size <= rich.size]
 
-    def _cut_back(self, shape: Shape, bases: list[Basis]) -> Shape:
+    def _cut_back(self, shape: Shape, bases: list[Basis], dof: float) -> Shape:
         """The shape on the smallest of these nested bases that gives about the same fit as the largest."""
-        dof, n_columns = self._wiggle_dof, self.pools[0].features.shape[1]
+        n_columns = self.pools[0].features.shape[1]
         shapes = [replace(shape, basis=union([shape.free, basis])) for basis in bases]
         *smaller, largest = [each for each in shapes if each.basis.smooth_size > dof] or shapes[-1:]
         whole = self._fit(largest)

@@ -269,8 +269,17 @@ class Marginal:
         favourites = np.argmax(promise >= promise.max(axis=1, keepdims=True) * (1 - 1e-9), axis=1)
         each = self.log_determinants + self.scatter(squares - gains[np.arange(len(gains)), favourites])[1]
         named = {int(favourites[s]) for s in (np.argmin(each.sum(axis=1) + self.charges), *each.argmin(axis=0))}
-        weighed = ((candidate, self._best(squares - gains[:, candidate])) for candidate in sorted(named))
+        weighed = ((candidate, self.with_candidate(candidate)) for candidate in sorted(named))
         return min(weighed, key=lambda pair: round(pair[1].deviance, 7))
+
+    def by_outcome(self, candidates: Array) -> tuple[Array, Array]:
+        """Each outcome's own least deviance: as it is (K), and with each of these candidates (candidates × K)."""
+        costs = self.log_determinants + self.charges[:, None] / len(self.ranks)
+        with_each = costs[:, None] + self.scatter(self.squares[:, None] - self._gains[:, candidates])[1]
+        return (costs + self.scatter(self.squares)[1]).min(axis=0), with_each.min(axis=0)
+
+    def with_candidate(self, candidate: int) -> Best:
+        return self._best(self.squares - self._gains[:, candidate])
 
     def take(self, candidate: int) -> Marginal:
         states = tuple(state.take(candidate) for state in self.states)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ajlstat.arrays import Array
 from ajlstat.basis.breaks import BEND, Break
-from ajlstat.basis.functions import Basis
+from ajlstat.basis.functions import Basis, union
 from ajlstat.design.curves import Regression
 from ajlstat.design.products import Design
 from ajlstat.design.recoding import Recoding
@@ -61,7 +61,7 @@ def restate(search: Search, recoding: Recoding, mean: Array, *, in_full: bool) -
     unplaced = _with_unplaced_bends(fit.structure, spaces)
     if wider := other(unplaced):
         found = replace(found, regression=wider.narrowed_to(regression))
-    found = replace(found, widened=other(_with_drift(unplaced, spaces)))
+    found = replace(found, widened=other(_widened(unplaced, spaces, search.rivals)))
     structure, bases = _for_tests(fit, spaces, found.n_params)
     if not bases:
         return found
@@ -96,12 +96,15 @@ def _with_unplaced_bends(structure: Structure, spaces: Spaces) -> Structure:
     return wider
 
 
-def _with_drift(structure: Structure, spaces: Spaces) -> Structure:
-    """A slope in time for each term that the data left as a constant or steps."""
+def _widened(structure: Structure, spaces: Spaces, rivals: dict[int, Shape | None]) -> Structure:
+    """Each term whose smooth part the data chose, with a slope in time and all of any shape that nearly won."""
     wider = dict(structure)
     for term, shape in structure.items():
-        if spaces.study.terms[term].options.searches_smoothness and shape.free.smooth_size == 1:
+        if spaces.study.terms[term].options.searches_smoothness and spaces.splines.df != 1:
             own = shape.holding([spaces.splines.line])
+            if (rival := rivals.get(term)) and not shape.wiggles:
+                basis, free = union([own.basis, rival.basis]), union([own.free, rival.free])
+                own = replace(rival, basis=basis, free=free, shocks=own.shocks)
             wider[term] = shape if spaces.oversaturates(own.free) else own
     return wider
 

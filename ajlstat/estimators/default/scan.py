@@ -26,14 +26,13 @@ from ajlstat.design.passes import sum_over_clusters
 from ajlstat.design.products import Design
 from ajlstat.design.study import Chunk
 from ajlstat.estimators.default import thresholds
-from ajlstat.estimators.default.gaps import FULL_GRID, Gaps
+from ajlstat.estimators.default.gaps import Gaps
 from ajlstat.estimators.default.refit import Refit
 from ajlstat.estimators.default.structure import Spaces, Structure
 from ajlstat.linalg import symmetric_power
 
-# The most gaps scanned across the range, and to each side of a break; and the most numbers in the running sums.
-_SCANNED, _NEIGHBOURS = 5000, 1000
-_MAX_SCAN_CELLS = 20_000_000
+# The fewest gaps scanned across the range, and the most numbers in the running sums.
+_MIN_SCANNED, _MAX_SCAN_CELLS = 160, 20_000_000
 # A bend is placed to this part of the range. Each of so many stretches of time may propose a break.
 _BEND_PLACES, _STRETCHES = 5000, 8
 # A break with less than this share of its length left after profiling adds nothing new.
@@ -133,7 +132,7 @@ class BreakScan:
 
     def _gaps_to_scan(self, term: int, own: tuple[Break, ...], taken: list[int], count: int) -> Array:
         """Gaps spread over the range, all near a term's ``own`` breaks, and those ``taken`` by any term."""
-        side = min(_NEIGHBOURS, count // 4)
+        side = count // 4
         centers = np.searchsorted(self.gaps.open, [self.gaps.gap_of(each) for each in own]).astype(int)
         near = self.gaps.open[np.clip(centers[:, None] + np.arange(-side, side + 1), 0, len(self.gaps.open) - 1)]
         gaps = np.unique([*self.gaps.spread(count), *near.ravel(), *taken])
@@ -146,7 +145,8 @@ class BreakScan:
         design, study, groups = regression.design, regression.design.study, regression.design.working.groups
         size = len(regression.to_reported) + study.n_outcomes
         cells_a_gap = len(study.columns_of(list(breaks))) * size * len(regression.sets)
-        count = int(np.clip(_MAX_SCAN_CELLS // cells_a_gap, 2 * FULL_GRID, _SCANNED))
+        # With about 4 √gaps of them, the neighbours of one scan reach past the spacing of the last.
+        count = int(max(min(_MAX_SCAN_CELLS // cells_a_gap, 4 * len(self.gaps.open) ** 0.5), _MIN_SCANNED))
         taken = [self.gaps.gap_of(each) for own in breaks.values() for each in own]
         zeros = tuple(
             _StepSums(design, j, self.spaces.searched_order(j) or JUMP, self._gaps_to_scan(j, own, taken, count), size)

@@ -14,7 +14,7 @@ from ajlstat.design.products import Block, Design, cross_all_columns
 from ajlstat.design.study import Chunk, Study
 from ajlstat.estimators.default import thresholds
 from ajlstat.estimators.default.refit import Refit
-from ajlstat.estimators.default.structure import Spaces
+from ajlstat.estimators.default.structure import COARSE_SIZE, Spaces
 from ajlstat.linalg import inverse_root
 
 # The scores' variances are approximate, and a column that the fit all but holds would magnify their error.
@@ -73,10 +73,12 @@ def score_screen(design: Design, spaces: Spaces, fit: Refit, grid: list[Break]) 
     scores = design.scores(basis, weighted)
     nested = np.eye(basis.size)
     nested[:n_smooth, :n_smooth] = by_smoothness(smooth)
-    left = _share_left(study, study.columns_of(list(fit.bases)))
+    # The terms in the fit can take up a column's slow effects and its steps, but hardly its fast ones.
+    left = np.tile(_share_left(study, study.columns_of(list(fit.bases)))[:, None], basis.size)
+    left[:, COARSE_SIZE:n_smooth] = 1.0
     for position, group in enumerate(design.working.groups):
         functions = _orthogonalized(nested, variances.steady[position], n_smooth)
-        deviation = np.sqrt(np.maximum(variances.of(functions, position) * left[:, None], 1e-280))
+        deviation = np.sqrt(np.maximum(variances.of(functions, position) * left, 1e-280))
         scores[:, :, group.outcomes] = functions.T @ scores[:, :, group.outcomes] / deviation[:, :, None]
     gains = np.add.reduceat(((scores @ fit.decorrelator) ** 2).sum(axis=2), study.term_starts[:-1])
 

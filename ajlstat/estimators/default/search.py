@@ -58,6 +58,7 @@ class Search:
         # Each term that was thrown out, with the model that stood then.
         self.tried: dict[int, set[int]] = {}
         self.proposals: list[Break] = []
+        self.rivals: dict[int, Shape | None] = {}
         self.out_of_room = False
         self._scan: BreakScan | None = None
         self._tests: RobustTests | None = None
@@ -102,7 +103,10 @@ class Search:
         before = self.fit
         if self.chosen_for != self.outline:
             self._choose_covariance()
+        judged = self.fit is before and (self._scan, self._tests)
         self._use(self.covariance.restricted(self.fit))
+        # The breaks' places and tests stand. REML only refines the covariance under which they were judged.
+        self._scan, self._tests = judged or (self._scan, self._tests)
         working = self.design.working
         shift = working.whiten(self.fit.regression.fitted - before.regression.fitted)
         errors = deviations(working, working.whiten(self.fit.regression.residuals), 0)
@@ -142,7 +146,9 @@ class Search:
         """Search shapes, test them and update the covariance, until an outline comes back. Returns whether one did."""
         terms = []
         for iteration in range(_MAX_ROUNDS):
-            has_grown = self._search_shapes(self._nominees() if iteration < _ROUNDS_WITH_NOMINEES else [])
+            # What the lasso's terms still lack in shape would show in the scores of others.
+            is_early = self.chosen_for is None and len(self.fit.structure) > len(self.spaces.forced)
+            has_grown = self._search_shapes([] if is_early or iteration >= _ROUNDS_WITH_NOMINEES else self._nominees())
             if self.chosen_for is None:
                 self._update_covariance()
             # The others' shapes were chosen beside any term that fails its robust test, so they are chosen again.
@@ -194,7 +200,7 @@ class Search:
             if (moved := self.scan().relocated()) == self.fit.structure:
                 break
             self._refit(moved)
-        self.proposals, has_grown = self.scan().proposals, False
+        self.proposals, self.rivals, has_grown = self.scan().proposals, search.rivals, False
         for term in search.crowded:
             allowance = self.allowances[term]
             if richer := [basis.size for basis in self.spaces.wiggle_bases(term) if basis.size > allowance.wiggle_size]:
@@ -208,6 +214,7 @@ class Search:
             structure = dict(self.fit.structure)
             for term, simpler in failing.items():
                 self.strikes[term] += 1
+                self.allowances[term].has_passed = False
                 if simpler is None:
                     del structure[term]
                 else:
@@ -218,6 +225,8 @@ class Search:
                         allowance.may_curve = simpler.basis.smooth_size > 1
             self._refit(structure)
         self.tried |= {term: set(self.fit.structure) for term in before.structure.keys() - self.fit.structure.keys()}
+        for term in self.fit.structure:
+            self.allowances[term].has_passed = True
         return self.fit is not before
 
     def _drop_failing_breaks(self) -> bool:

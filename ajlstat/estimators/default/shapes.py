@@ -17,10 +17,11 @@ from ajlstat.estimators.default.choice import Dictionary, TermChoice
 from ajlstat.estimators.default.gaps import FULL_GRID, Gaps
 from ajlstat.estimators.default.marginal import Pool
 from ajlstat.estimators.default.refit import Refit
-from ajlstat.estimators.default.structure import MAX_SHOCKS, Shape, Spaces, Structure
+from ajlstat.estimators.default.structure import MAX_SHOCKS, Shape, Spaces, Structure, outline
 from ajlstat.linalg import inverse_root
 
-_MAX_PASSES = 6
+# Each round ends in another, which checks it, so further passes would only repeat that.
+_MAX_PASSES = 2
 # A free intercept needs this many rows for each function. Its prior has this many times the variance of an estimate.
 _ROWS_A_FREE_FUNCTION, _WIDE_PRIOR = 3, 1e7
 # A direction with less than this share of its length left after profiling is not the term's own.
@@ -34,13 +35,15 @@ class Allowance:
     max_breaks: int
     wiggle_size: int
     may_curve: bool = True
+    has_passed: bool = False
     refused: set[Break] = field(default_factory=set)
 
 
 class ShapeSearch:
     """One round of the search, under the working covariance of ``fit``.
 
-    Breaks may stand on a grid, where they stand now, and at the ``proposals``.
+    Breaks may stand on a grid, where they stand now, and at the ``proposals``. After `run`, the terms in ``crowded``
+    need a richer basis, and ``rivals`` has the shapes that nearly won.
     """
 
     def __init__(
@@ -53,7 +56,7 @@ class ShapeSearch:
         proposals: list[Break],
     ) -> None:
         self.study, self.spaces, self.gaps, self.allowances = spaces.study, spaces, gaps, allowances
-        self.shapes, self.crowded = dict(start), set[int]()
+        self.shapes, self.crowded, self.rivals = dict(start), set[int](), dict[int, Shape | None]()
         self.wanted = [*(each for shape in start.values() for each in shape.breaks), *proposals]
         slopes = {term: self._dictionary(term, []) for term in start if term > 0}
         inherited = [
@@ -130,26 +133,29 @@ class ShapeSearch:
         Slopes are chosen beside a free intercept, so that none can profit from a wiggle or a jump that is the
         intercept's. Those that would then be left nothing are chosen beside the intercept's own best shape.
         """
-        slopes = [term for term in self.shapes if term > 0]
-        span = self.dictionaries[0].span
-        can_free = self._absorbs and span.size * _ROWS_A_FREE_FUNCTION <= self.study.n_rows
+        # Newcomers go first, since most of them leave, and the others are then chosen once.
+        slopes = sorted((term for term in self.shapes if term > 0), key=lambda term: self.allowances[term].has_passed)
+        can_free = self._absorbs and self.dictionaries[0].span.size * _ROWS_A_FREE_FUNCTION <= self.study.n_rows
         beside_free = {term for term in slopes if can_free and not self.spaces.follows_time(term)}
-        settled, is_free = 0, None
-        for visit in range(_MAX_PASSES * len(slopes)):
-            term, before = slopes[visit % len(slopes)], self.shapes.get(slopes[visit % len(slopes)])
-            if is_free != (is_free := term in beside_free):
-                self._free_intercept() if is_free else self._choose(0)
+        is_stale, is_free = dict.fromkeys(slopes, True), None
+        for term in slopes * _MAX_PASSES:
+            if not is_stale[term] or term not in self.shapes:
+                continue
+            if is_free != (term in beside_free):
+                is_free = term in beside_free
+                self._set_intercept(is_free)
+            before = outline(self.shapes)
             self._choose(term)
-            after = self.shapes.get(term)
-            settled = settled + 1 if (before and before.outline) == (after and after.outline) else 1
-            if settled >= len(slopes):
-                break
+            is_stale = (is_stale if outline(self.shapes) == before else dict.fromkeys(slopes, True)) | {term: False}
         self._choose(0)
         structure = self.spaces.with_parents({j: self.shapes[j] for j in self.dictionaries if j in self.shapes})
         inherited = set(self._least(0).breaks) - set(self.spaces.known_breaks(0))
         return structure | {0: structure[0].with_breaks(set(structure[0].breaks) - inherited)}
 
-    def _free_intercept(self) -> None:
+    def _set_intercept(self, is_free: bool) -> None:
+        if not is_free:
+            self._choose(0)
+            return
         self._remove(0)
         size = self.dictionaries[0].span.size
         # A wide prior in place of none keeps the equations regular, where the dictionary's functions repeat each other.
@@ -195,9 +201,11 @@ class ShapeSearch:
         if may_drop or least.kind != "visits":
             choice = TermChoice(self.spaces, self.dictionaries[term], self._pools(term), least, self.correlation)
             level = self.spaces.level_per_term(thresholds.TERM_LEVEL, {term, *self.shapes})
+            level *= thresholds.STAYING if self.allowances[term].has_passed else 1.0
             shape = choice.significant_shape(level) if may_drop else choice.shape
             if shape is not None and choice.is_crowded:
                 self.crowded.add(term)
+            self.rivals[term] = choice.rival if shape is not None else None
         if shape is None:
             self.shapes.pop(term, None)
         else:

@@ -54,11 +54,6 @@ class Shape:
     def breaks(self) -> tuple[Break, ...]:
         return self.basis.breaks
 
-    @property
-    def outline(self) -> Hashable:
-        """What was decided of it, apart from how rough it is."""
-        return self.free, bool(self.wiggles), bool(self.shocks)
-
     def with_breaks(self, breaks: Iterable[Break]) -> Shape:
         basis = self.basis.with_breaks(breaks)
         return replace(self, basis=basis, free=self.free.with_breaks(basis.breaks))
@@ -93,7 +88,8 @@ Structure = dict[int, Shape]
 
 
 def outline(structure: Structure) -> Hashable:
-    return frozenset((term, shape.outline) for term, shape in structure.items())
+    """The terms and their breaks. How rough a curve is moves by degrees, and takes no further round to settle."""
+    return frozenset((term, shape.breaks) for term, shape in structure.items())
 
 
 @dataclass(frozen=True)

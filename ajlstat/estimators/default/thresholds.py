@@ -14,8 +14,10 @@ from ajlstat.arrays import Array
 from ajlstat.basis.breaks import BEND, JUMP
 
 # Chances that noise alone gives a term some break, and gives the model some term.
-BREAK_LEVEL = 0.005
+BREAK_LEVEL = 0.02
 TERM_LEVEL = 0.05
+# A term that has once passed both its tests stays at a level this many times easier, so that it does not flicker.
+STAYING = 3.0
 # The cluster-robust tests that back those up. A term's is stricter, since its shape was picked from several.
 BREAK_TEST_LEVEL = 0.1
 TERM_TEST_LEVEL = 0.03
@@ -26,6 +28,9 @@ LOCATION_CUTOFF = {JUMP: 7.35, BEND: 3.84}
 # What it costs to have wiggles at all, an uneven stiffness, a roughness for one more outcome, and scatter in one.
 WIGGLE_CHARGE, STIFFNESS_CHARGE, OWN_ROUGHNESS_CHARGE, SCATTER_CHARGE = 2.0, 2.0, 5.0, 4.0
 _RAMP_CHARGE = 7.0
+# Real curves wiggle and scatter with heavier tails than a normal prior's. A break that is judged against them alone,
+# and not against the errors, must gain this much more.
+HEAVY_TAILS = 0.8
 _LINE_LEVEL, _SHOCK_LEVEL = 0.08, 0.05
 # Nearby places give nearly the same break. A search is worth at most this many independent tries.
 _MAX_TRIES = {JUMP: 300, BEND: 5}
