@@ -217,20 +217,20 @@ class AJL:
         max_changepoints: int | None = None,
         progress: Progress = "auto",
     ) -> AJLResults:
-        """Select the terms, choose each one's shape and changepoints, and refit without shrinkage.
+        """Select the terms, choose each one's shape and changepoints, and fit them.
 
         The model for outcome k of subject i at time t is
 
         ``y_ik(t) = alpha_k(t) + Σ_j x_ij(t) beta_jk(t) + e_ik(t)``
 
-        Each curve is a smooth part (a constant, a line or a spline) plus jumps. A term is kept or dropped for all
+        Each curve is a constant, a line or a penalised spline, plus jumps. A term is kept or dropped for all
         outcomes together, and they share its shape and the times of its jumps. Subjects (or clusters) are independent,
         and a subject's errors have the working covariance ``cov_struct``.
 
-        A group lasso and score tests nominate terms. Each term's shape is then chosen by penalised likelihood, and a
-        term or jump stays only if a cluster-robust test agrees. The estimates are those of generalised least squares
-        on what is left. Their sandwich errors hold even if the working covariance is wrong, but are conditional on the
-        choices made.
+        A group lasso and score tests nominate terms. Each term's shape is then chosen by marginal likelihood, where a
+        jump must stand out against the curve's own roughness. A term or jump stays only if a cluster-robust test
+        agrees. The estimates are those of penalised generalised least squares. Their sandwich errors hold even if the
+        working covariance is wrong, but are conditional on the choices made.
 
         Parameters
         ----------
@@ -262,6 +262,9 @@ class AJL:
 
         Bell, R. M. and McCaffrey, D. F. (2002). Bias reduction in standard errors for linear regression with
         multi-stage samples. Survey Methodology 28, 169–181.
+
+        Wahba, G. (1983). Bayesian "confidence intervals" for the cross-validated smoothing spline. Journal of the Royal
+        Statistical Society B 45, 133–150.
 
         Siegmund, D. (1988). Confidence sets in change-point problems. International Statistical Review 56, 31–48.
 

@@ -22,6 +22,7 @@ TERMS = [
 OPTIONS = [
     *("", "", "", ", select=False", ", df=4", ", shape='constant'", ", shape='linear'", ", shape='smooth'"),
     *(", shape='step'", ", shape='visits'", ", shape='visits', select=False", ", breaks=[{middle}]"),
+    *(", shape='segmented'", ", shape='linear', bends=[{middle}]"),
 ]
 
 
@@ -109,6 +110,28 @@ def fitted(case, table, method, options):
         return None
 
 
+def check_intervals(results, band, used):
+    """Each is symmetric about its estimate, and just leaves out 0 at a level a little over its P-value."""
+    means = results.get_prediction(used.head(4)).summary_frame()
+    change = {"columns": band["column"].iloc[-1], "at": band["time"].max(), "minus": band["time"].min()}
+    contrast, limits = results.contrast(**change), results.conf_int()
+    for estimate, lower, upper in (
+        (band["estimate"], band["lower"], band["upper"]),
+        (means["mean"], means["mean_ci_lower"], means["mean_ci_upper"]),
+        (contrast["estimate"], contrast["lower"], contrast["upper"]),
+        (results.params.unstack(), limits["lower"], limits["upper"]),
+    ):
+        estimate, lower, upper = (np.ravel(each)[np.isfinite(np.ravel(lower))] for each in (estimate, lower, upper))
+        assert (np.abs((lower + upper) / 2 - estimate) <= 1e-6 * (np.abs(estimate) + upper - lower)).all()
+    np.testing.assert_allclose(band["center"], band["estimate"], atol=1e-9 * band["estimate"].abs().max())
+    for outcome, pvalue in contrast["pvalue"][contrast["pvalue"].between(1e-8, 0.9)].items():
+        narrow, wide = (results.contrast(**change, alpha=pvalue * ratio).loc[outcome] for ratio in (1.01, 0.99))
+        assert narrow["lower"] * narrow["upper"] > 0 > wide["lower"] * wide["upper"]
+    is_clear = (results.pvalues - 0.05).abs().unstack() > 1e-6
+    excludes_zero = np.sign(limits["lower"]) * np.sign(limits["upper"]) > 0
+    assert (excludes_zero == (results.pvalues.unstack() < 0.05))[is_clear].all()
+
+
 def check_usable(results, table, path):
     assert np.isfinite(results.params.to_numpy()).all()
     assert not np.isinf(results.bse.to_numpy()).any()
@@ -124,6 +147,7 @@ def check_usable(results, table, path):
     )
 
     used = table[results.fittedvalues["y"].notna()]
+    check_intervals(results, band, used)
     assert len(used) == results.nobs
     predicted = results.predict(used)
     size = np.abs(results.fittedvalues).max().to_numpy()

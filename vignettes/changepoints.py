@@ -46,10 +46,11 @@ plt.show()
 # %% [markdown]
 # A spline cannot jump, so the paper's estimator spends several coefficients on each step and reports each as a
 # changepoint. It also reports the slopes of the sine wave. The default tries real steps between visit times, and keeps
-# one only where it beats a smoother curve.
+# one only where it stands out against the curve's own roughness.
 #
 # In its table, `time` is midway between two visits, and `lower` and `upper` are the visits that enclose a 95% interval
 # for the place. A break is shared by the outcomes, so read each outcome's own `jump` and `pvalue`: it need not move.
+# `change` is what the fitted curve does across that gap, which you can check against the data.
 
 # %%
 print(fits["fit"].changepoints.query("term == 'Intercept'").drop(columns="column").round(3).to_string(index=False))
@@ -81,7 +82,7 @@ print(known.changepoints[["time", "jump", "se", "pvalue"]])
 # %% [markdown]
 # ## What not to conclude
 #
-# - "Abrupt" means faster than the visits and the splines can follow. A steep rise between two visits is a jump here.
+# - "Abrupt" means faster than the visits can follow. A steep rise between two visits is a jump here.
 # - The size of a jump that was searched for is biased away from 0 when it only just passes.
 # - With one series there is nothing to form a sandwich from. The errors hold only if the working covariance is right.
 # - A date is not a cause.

@@ -65,8 +65,8 @@ figure.savefig(OUTPUT / "quickstart.png", dpi=80)
 print(f"The plot is in {OUTPUT / 'quickstart.png'}")
 
 # %% [markdown]
-# The lines are the fitted curves, with pointwise 95% bands. Where the data chose the shape, the band comes from a fit
-# one step richer, so it can fan out or lean away from a flat line.
+# The lines are the fitted curves, with pointwise 95% bands. An effect that the data left constant might still
+# drift, so its band fans out around the flat line.
 #
 # A contrast answers a question about one time. Here: how far apart did the two arms drift in two years?
 

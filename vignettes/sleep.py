@@ -167,16 +167,40 @@ effect = results.contrast("decades", at=(cohort["t"].min(), cohort["t"].max()))
 show(effect[["estimate", "lower", "upper"]].round(3), folder / "age.md")
 
 # %% [markdown]
-# The paper reports a turn in all three intercepts about 35% of the way through the window, which is minute 144.
-# These are the minutes where each estimator puts a change in the intercept. AJL's are the spline differences that it
-# left unfused, so a steady drift gives several, and none comes with a test.
+# ## Does the night turn?
+#
+# The paper reports a turn in all three intercepts about 35% of the way through the window, which is minute 144. A turn
+# is a change of slope, and not a jump. AJL's changes are the spline differences that it left unfused, so a steady
+# drift gives several, and none comes with a test. `shape="segmented"` searches for bends, and says how sure each is.
 
 # %%
-paper = METHODS["AJL"](everyone, OUTCOMES, [*centred, *NOISE])
-for name, fit in {"AJL": paper, "Default": results}.items():
-    breaks = fit.changepoints.query("term == 'Intercept'")
-    for band in OUTCOMES:
-        print(f"{name:8}{band}:", breaks.loc[breaks["outcome"] == band, "time"].round().tolist() or "none")
+paper = METHODS["AJL"](everyone, OUTCOMES, [*centred, *NOISE]).changepoints.query("term == 'Intercept'")
+for band in OUTCOMES:
+    print(f"AJL, {band}:", paper.loc[paper["outcome"] == band, "time"].round().tolist() or "none")
+
+lines = ajlstat.ajl(f"{' + '.join(OUTCOMES)} ~ tv(1, shape='segmented')", everyone, time="t", groups="id").fit()
+bends = lines.changepoints[["outcome", "time", "lower", "upper", "jump", "pvalue"]]
+print("Bends:", bends.round(4).to_string(index=False) if len(bends) else "none", sep="\n")
+
+# %% [markdown]
+# A smooth curve can turn too. Its rate of change shows where: a band that is clear of 0 on one side of a time, and
+# not on the other. Here is the same question without the straight lines, beside a bend at the paper's minute.
+
+# %%
+smooth = ajlstat.ajl(f"{' + '.join(OUTCOMES)} ~ 1", everyone, time="t", groups="id").fit()
+rates = smooth.conf_band("Intercept", derivative=1)
+figure, axes = plt.subplots(1, len(OUTCOMES), figsize=(11, 3), layout="constrained")
+for axis, band in zip(axes, OUTCOMES, strict=True):
+    own = rates[rates["outcome"] == band]
+    axis.fill_between(own["time"], own["lower"], own["upper"], alpha=0.2, linewidth=0)
+    axis.plot(own["time"], own["estimate"])
+    axis.axhline(0, color="grey", linewidth=1)
+    axis.set(title=band, xlabel="Minute")
+axes[0].set_ylabel("Change in log power a minute")
+plt.show()
+
+known = ajlstat.ajl(f"{' + '.join(OUTCOMES)} ~ tv(1, shape='linear', bends=[144])", everyone, time="t", groups="id")
+show(known.fit().changepoints.set_index("outcome")[["jump", "se", "pvalue"]].round(4), folder / "turn.md")
 
 # %% [markdown]
 # ## What not to conclude

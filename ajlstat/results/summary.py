@@ -139,7 +139,7 @@ def _outcomes(report: Report, catalog: Catalog) -> Section:
     if data.fixed_effects:
         footer = f"R-squared and SD are within subjects. {footer}".strip()
     elif (report.rsquared < -_NEGLIGIBLE_RSQUARED).any():
-        reason = "the fit weighs rows by their covariance, and allows for dropout"
+        reason = "rows are weighed by their covariance, which matters with dropout or strong serial correlation"
         footer = f"R-squared can be negative: {reason}. {footer}".strip()
     return Section(
         "", ["Outcome", "observed", "missing cells", "R-squared", "residual SD"], rows[:_MAX_OUTCOMES], "lrrrr", footer

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import math
 import subprocess
 import sys
 import tempfile
@@ -24,7 +25,7 @@ SCHEDULES: dict[str, dict[str, Any]] = {
 }
 SMOOTH = [(f"G{number}", schedule) for number in range(1, 5) for schedule in SCHEDULES]
 CYCLES = [(design, schedule) for design in ("G5", "G6") for schedule in list(SCHEDULES)[1:]]
-Run = Callable[[Callable[..., dict[str, Any]], list[tuple[str, str]], int], pd.DataFrame]
+Run = Callable[[Callable[..., dict[str, Any]], list[tuple[str, str]], float], pd.DataFrame]
 
 
 def fitted(design: str, schedule: str, seed: int, right: str = "tv(.)", **settings: Any) -> tuple[Any, Any]:
@@ -116,7 +117,7 @@ def power_table(run: Run, cell: Cells) -> str:
 
 
 def mgcv_table(run: Run, cell: Cells) -> str:
-    runs = run(beside_mgcv, SMOOTH, 1)
+    runs = run(beside_mgcv, SMOOTH, 1 / len(SCHEDULES))
 
     def ratios(own: pd.DataFrame, **bounds: float) -> list[str]:
         """Each is a ratio of means, with the error of the paired difference."""
@@ -133,8 +134,11 @@ def mgcv_table(run: Run, cell: Cells) -> str:
 
 
 def level_table(run: Run, cell: Cells) -> str:
-    runs = run(under_the_null, [("G4", schedule) for schedule in SCHEDULES], 10).groupby("schedule", sort=False)
-    rows = [[str(name), cell(own["none"], high=0.06), cell(own["constant"], high=0.06)] for name, own in runs]
+    runs = run(under_the_null, [("G4", schedule) for schedule in SCHEDULES], 10 / len(SCHEDULES))
+    rows = [
+        [str(name), cell(own["none"], high=0.06), cell(own["constant"], high=0.06)]
+        for name, own in [*runs.groupby("schedule", sort=False), ("All", runs)]
+    ]
     return markdown(["Schedule", "No effect, rejected", "A constant effect, rejected"], rows)
 
 
@@ -144,18 +148,16 @@ PARTS = {"jumps": jumps_table, "power": power_table, "mgcv": mgcv_table, "level"
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(PARTS), help=f"any of {', '.join(PARTS)}")
-    parser.add_argument(
-        "--runs", type=int, default=100, help="for each design and schedule; ten times as many for level"
-    )
+    parser.add_argument("--runs", type=int, default=100, help="for each design; ten times as many for level")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--write", action="store_true", help="put the tables in docs/accuracy.md")
     options, cell = parser.parse_args(), Cells()
     seeds = range(0)
 
-    def run(one: Callable[..., dict[str, Any]], cases: list[tuple[str, str]], multiple: int) -> pd.DataFrame:
+    def run(one: Callable[..., dict[str, Any]], cases: list[tuple[str, str]], multiple: float) -> pd.DataFrame:
         nonlocal seeds
-        seeds = range(options.first_seed, options.first_seed + multiple * options.runs)
+        seeds = range(options.first_seed, options.first_seed + math.ceil(multiple * options.runs))
         tasks = pd.DataFrame(
             [(*case, seed) for case in cases for seed in seeds], columns=["design", "schedule", "seed"]
         )

@@ -78,11 +78,10 @@ def test_a_jump_among_irregular_visits_is_placed_between_the_right_rows():
     np.testing.assert_allclose(found["jump"], [30, -30], atol=0.3)
 
 
-def test_a_slopes_break_is_listed_for_the_intercept_only_if_it_jumps_at_zero():
+def test_a_slopes_break_is_not_listed_for_an_average_subject_who_has_none():
     study, data = with_effect(lambda t: 1.5 * (t > 0.6))
-    assert set(model_of(study, data=data).fit().changepoints["term"]) == {"x1"}
-    shifted = model_of(study, data=data.assign(x1=data["x1"] + 10)).fit().changepoints
-    np.testing.assert_allclose(shifted.query("term == 'Intercept'")["jump"], [-15, 15], rtol=0.15)
+    for table in (data, data.assign(x1=data["x1"] + 10)):
+        assert set(model_of(study, data=table).fit().changepoints["term"]) == {"x1"}
 
 
 def test_options_are_fitted_as_written():
@@ -187,4 +186,4 @@ def test_an_exact_fit_is_not_embellished():
     study = ajlstat.simulate(n=60, p=3, s=0, K=1)
     results = model_of(study, data=study.data.assign(y1=1 + study.data["x1"] * study.data["t"])).fit()
     assert results.terms["shape"].drop("Intercept").tolist() == ["linear", "zero", "zero"]
-    assert "disagree" not in str(results.summary())
+    assert "by more than chance" not in notes_of(results)

@@ -47,6 +47,7 @@ def test_yeast_keeps_the_known_cell_cycle_factors(real_data):
     genes = real_data("yeast")
     fits = fits_with_noise(f"expr ~ tv({' + '.join(genes.columns[3:])})", genes, "time", "gene")
     assert all({"SWI5", "SWI6", "MBP1", "FKH2", "NDD1"} <= set(fit.selected_terms) for fit in fits)
+    assert not any((fit.changepoints["term"] == "Intercept").any() for fit in fits)
 
 
 def test_covid_has_its_largest_break_in_mid_march(real_data):
@@ -57,6 +58,7 @@ def test_covid_has_its_largest_break_in_mid_march(real_data):
         assert (
             pd.Timestamp("2020-03-14") < claims.loc[claims["jump"].abs().idxmax(), "time"] < pd.Timestamp("2020-03-21")
         )
+        assert claims["time"].nunique() <= 4
     lines = str(plain.summary()).splitlines()
     assert len(lines) <= 60
     assert "2020-03-17" in lines[lines.index("Changepoints, largest first") + 3]

@@ -25,6 +25,8 @@ _RAMP_RATIO, _STEEPEST_RAMP, _WIDEST_RAMP = 1.6, 0.16, 0.1
 _RAMP_OFFSETS = (-1.0, -0.6, 0.0, 0.6, 1.0)
 # A ramp that makes this part of its rise in one gap is as abrupt as a jump.
 _ABRUPT_SHARE = 0.6
+# An outcome that shows a jump this part as clearly as any other has a full say in whether it is gradual.
+_FULL_SAY = 0.25
 
 
 def ramps_near(jumps: Sequence[Break], span: Basis) -> tuple[Array, Array]:
@@ -52,15 +54,20 @@ class Path(NamedTuple):
 
 @dataclass(frozen=True)
 class BreakSearch:
-    """Takes candidates that gain more than ``penalty``. The first ``n_breaks`` are breaks, and any others ramps.
+    """Takes candidates that gain more than ``penalty``. The first are breaks in ``gaps``, and any others ramps.
 
     ``is_gradual`` marks the ramps that are no jump. ``correlation`` is that of the outcomes' scores.
     """
 
     correlation: Array
     penalty: float
-    n_breaks: int
+    gaps: Array
+    order: int
     is_gradual: Array | None = None
+
+    @property
+    def n_breaks(self) -> int:
+        return len(self.gaps)
 
     def path(self, marginal: Marginal, most: int) -> Path:
         """Add candidates greedily, and keep as many as pay together."""
@@ -90,8 +97,12 @@ class BreakSearch:
 
     def _one_more(self, marginal: Marginal) -> tuple[int, float]:
         """The best further break, or a ramp that is clearly better; and by how much it outdoes the penalty."""
-        is_open = np.arange(marginal.n_candidates) < self.n_breaks
-        is_open[list(marginal.taken)] = False
+        # Two bends with one visit between them, or none, would only make a jump.
+        taken = self.gaps[[j for j in marginal.taken if j < self.n_breaks]]
+        is_open = np.zeros(marginal.n_candidates, dtype=bool)
+        is_open[: self.n_breaks] = (np.abs(self.gaps[:, None] - taken) > self.order).all(axis=1)
+        if not is_open.any():
+            return 0, -np.inf
         candidate, best = marginal.best_candidate(is_open)
         if (ramp := self._better_ramp(marginal, candidate)) is not None:
             candidate, best = ramp, marginal.with_candidate(ramp)
@@ -106,7 +117,7 @@ class BreakSearch:
             return None
         without, deviances = marginal.by_outcome(np.append(jump, self.n_breaks + np.arange(len(self.is_gradual))))
         shown = np.maximum(without - deviances[0], 1e-9)
-        advantage = (deviances[0] - deviances[1:]) @ (shown / shown.max())
+        advantage = (deviances[0] - deviances[1:]) @ np.minimum(shown / (_FULL_SAY * shown.max()), 1)
         ramp = int(np.argmax(advantage.round(7)))
         is_better = advantage[ramp] > thresholds.ramp_charge(self.correlation)
         return self.n_breaks + ramp if is_better and self.is_gradual[ramp] else None

@@ -70,7 +70,8 @@ class TermChoice:
 
     def _search_breaks(self, functions: Array, most: int) -> tuple[Path, list[int]]:
         """The first path, and the breaks that are left once gradual changes have had their chance too."""
-        search, marginal = BreakSearch(self.correlation, self._penalty, len(self.candidates)), self.unbroken
+        gaps = np.searchsorted(self.spaces.splines.times, [each.time for each in self.candidates])
+        search, marginal = BreakSearch(self.correlation, self._penalty, gaps, self.candidates[0].order), self.unbroken
         path = search.path(marginal, most)
         found = path.kept
         if found and self.dictionary.rich:

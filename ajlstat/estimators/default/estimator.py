@@ -14,6 +14,7 @@ from ajlstat.design.identification import check_forced_terms
 from ajlstat.design.recoding import orthogonalized
 from ajlstat.design.study import Study
 from ajlstat.errors import check_choice, check_integer
+from ajlstat.estimators.default.comparison import total_deviance
 from ajlstat.estimators.default.pinning import constant_visits, with_constant_visits
 from ajlstat.estimators.default.restating import restate
 from ajlstat.estimators.default.search import START_INTERCEPT_SIZE, Search
@@ -21,6 +22,9 @@ from ajlstat.estimators.default.structure import Spaces
 from ajlstat.estimators.fit import Fit
 from ajlstat.families import Loss
 from ajlstat.inference.agreement import assumption_notes
+from ajlstat.inference.sandwich import needs_the_model
+
+_TIE = 0.5  # in deviance
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,16 +60,20 @@ class DefaultEstimator:
         mean = study.outcome_moments[0]
         check_forced_terms(study, Spaces(study, splines).start(0, START_INTERCEPT_SIZE).basis, splines.constant)
         recoding = orthogonalized(replace(study, outcomes=study.outcomes - mean))
-        search = Search(
-            Spaces(recoding.study, splines),
-            bar,
-            cov_struct=self.cov_struct,
-            loss=self.loss,
-            max_changepoints=self.max_changepoints,
-        )
-        settled = search.run()
+        spaces = Spaces(recoding.study, splines)
+        search, settled = self._search(spaces, bar, from_independence=False)
+        # With few series, serial correlation can take up a curve or a jump, and then hides it from the search.
+        if needs_the_model(study) and not search.design.working.is_independent:
+            other = self._search(spaces, bar, from_independence=True)
+            if total_deviance(other[0].fit, spaces) < total_deviance(search.fit, spaces) - _TIE:
+                search, settled = other
         found = restate(search, recoding, mean, in_full=in_full)
         found = replace(found, converged=settled and found.converged)
         regression = search.fit.regression
         del search  # Its robust tests hold a row for each cluster, and so will the comparisons.
         return replace(found, notes=found.notes + assumption_notes(regression)) if in_full else found
+
+    def _search(self, spaces: Spaces, bar: Any, *, from_independence: bool) -> tuple[Search, bool]:
+        """A finished search, and whether it settled."""
+        search = Search(spaces, bar, cov_struct=self.cov_struct, loss=self.loss, max_changepoints=self.max_changepoints)
+        return search, search.run(from_independence=from_independence)

@@ -26,6 +26,8 @@ from ajlstat.linalg import inverse_root
 
 # An outcome's jump within two standard errors of 0 says nothing of how the break looks.
 _UNCLEAR_JUMP = 4.0
+# The curve itself must change by this part of a jump, across its gap.
+_MIN_SHARE_SEEN = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -108,7 +110,7 @@ class RobustTests:
         return not test.pvalue > thresholds.break_test_level(self.spaces.n_locations, at.order)
 
     def looks_abrupt(self, term: int, at: Break) -> bool:
-        """Whether the curve crosses a jump's gap in the jump's direction, and more steeply than the gaps beside it.
+        """Whether the curve shows a jump across its gap, and is steeper there than across the gaps beside it.
 
         Otherwise the jump only undoes what the smooth part does between the same visits. Outcomes vote by how clear
         their jumps are.
@@ -122,7 +124,8 @@ class RobustTests:
         steps = (own.basis(times[gaps]) - own.basis(times[gaps - 1])) / (times[gaps] - times[gaps - 1])[:, None]
         jumps, by_column = curves.coefficients[own.break_rows(at)], curves.coefficients[own.rows]
         slopes = ((steps @ by_column.reshape(len(jumps), own.basis.size, -1)) * jumps[:, None]).sum(axis=0)
-        is_abrupt = slopes[0] > np.max(slopes[1:], axis=0, initial=0.0)
+        least = _MIN_SHARE_SEEN * (jumps**2).sum(axis=0) / (times[gap] - times[gap - 1])
+        is_abrupt = slopes[0] > np.vstack([slopes[1:], least]).max(axis=0)
         variances = np.array([(found.root[own.break_rows(at)] ** 2).sum() for found in self.fit.roots])[self.fit.set_of]
         clarity = (jumps**2).sum(axis=0) * (self.fit.decorrelator @ self.fit.decorrelator.T).diagonal() / variances
         votes = np.maximum(clarity - _UNCLEAR_JUMP, 1e-6 * clarity)

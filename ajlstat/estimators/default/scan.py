@@ -130,13 +130,12 @@ class BreakScan:
         has_room = bool(self.gaps.allows(term, self.gaps.open).any())
         return may_break and has_room and (len(breaks) > 0 or not self.gaps.grid_is_full)
 
-    def _gaps_to_scan(self, term: int, own: tuple[Break, ...], taken: list[int], count: int) -> Array:
+    def _gaps_to_scan(self, own: tuple[Break, ...], taken: list[int], count: int) -> Array:
         """Gaps spread over the range, all near a term's ``own`` breaks, and those ``taken`` by any term."""
         side = count // 4
         centers = np.searchsorted(self.gaps.open, [self.gaps.gap_of(each) for each in own]).astype(int)
         near = self.gaps.open[np.clip(centers[:, None] + np.arange(-side, side + 1), 0, len(self.gaps.open) - 1)]
-        gaps = np.unique([*self.gaps.spread(count), *near.ravel(), *taken])
-        return gaps[self.gaps.allows(term, gaps)]
+        return np.unique([*self.gaps.spread(count), *near.ravel(), *taken])
 
     def _sums(self, breaks: dict[int, tuple[Break, ...]]) -> tuple[_StepSums, ...]:
         if not breaks:
@@ -149,7 +148,7 @@ class BreakScan:
         count = int(max(min(_MAX_SCAN_CELLS // cells_a_gap, 4 * len(self.gaps.open) ** 0.5), _MIN_SCANNED))
         taken = [self.gaps.gap_of(each) for own in breaks.values() for each in own]
         zeros = tuple(
-            _StepSums(design, j, self.spaces.searched_order(j) or JUMP, self._gaps_to_scan(j, own, taken, count), size)
+            _StepSums(design, j, self.spaces.searched_order(j) or JUMP, self._gaps_to_scan(own, taken, count), size)
             for j, own in breaks.items()
         )
         residuals = design.working.precision(regression.residuals)
@@ -194,7 +193,7 @@ class BreakScan:
 
         # The search may then trade smoothness for the break, so half its penalty is enough to be tried.
         needed = thresholds.break_penalty(len(sums.columns) * study.n_outcomes, self.spaces.n_locations, sums.order) / 2
-        added = gains(information, scores)
+        added = gains(information, scores) * self.gaps.allows(term, places.gaps)
         for stretch in np.array_split(np.arange(len(added)), min(_STRETCHES, len(added))):
             if added[stretch].max() > needed:
                 self.proposals.append(Break(float(places.times[stretch[added[stretch].argmax()]]), sums.order))
@@ -243,7 +242,8 @@ class BreakScan:
         """Plausible places. On a full grid the search has weighed a jump's itself, and only sharing is left."""
         if profile.term == 0 and profile.at.order == JUMP and self.gaps.grid_is_full:
             return np.array([profile.at.time])
-        return profile.places[profile.is_plausible(2.0)]
+        places = profile.places[profile.is_plausible(2.0) & self.gaps.allows(profile.term, profile.gaps)]
+        return places if len(places) else np.array([profile.at.time])
 
     def interval(self, profile: Profile, design_effect: float) -> tuple[float, float]:
         """The times that enclose every place that the likelihood ratio does not reject. A jump's are visit times."""

@@ -122,14 +122,16 @@ class Search:
             self._tests = RobustTests.of(self.fit, self.spaces)
         return self._tests
 
-    def run(self) -> bool:
-        """Search, and return whether that settled."""
-        self._use(self.covariance.provisional(self.fit))
+    def run(self, *, from_independence: bool = False) -> bool:
+        """Search, and return whether that settled. The first round is under a provisional covariance, or under none."""
+        if not from_independence:
+            self._use(self.covariance.provisional(self.fit))
         if self.spaces.n_candidates:
             screened = screen.lasso_screen(self.design, self.spaces, self.fit, self.bar)
             self.tuning = screened.tuning
             if screened.terms:
                 self._refit(self._with(first_twins(self.study, screened.terms)))
+            if screened.terms and not from_independence:
                 self._use(self.covariance.provisional(self.fit))
         settled = self._alternate([])
         for restart in range(_MAX_RESTARTS + 1):

@@ -13,8 +13,8 @@ from scipy import special
 from ajlstat.arrays import Array
 from ajlstat.basis.breaks import BEND, JUMP
 
-# Chances that noise alone gives a term some break, and gives the model some term.
-BREAK_LEVEL = 0.02
+# Chances that noise alone gives a term some break, and gives the model some term. A jump has further checks to pass.
+BREAK_LEVEL = {JUMP: 0.02, BEND: 0.008}
 TERM_LEVEL = 0.05
 # A term that has once passed both its tests stays at a level this many times easier, so that it does not flicker.
 STAYING = 3.0
@@ -23,17 +23,18 @@ BREAK_TEST_LEVEL = 0.1
 TERM_TEST_LEVEL = 0.03
 # The screens only nominate, so they are generous: about this many noise terms get through.
 FALSE_NOMINATIONS = 1.0
-# 95% of the limiting likelihood ratio for the place of a jump (Siegmund 1988), and of a bend, which is regular.
-LOCATION_CUTOFF = {JUMP: 7.35, BEND: 3.84}
+# 95% of the limiting likelihood ratio for the place of a jump (Siegmund 1988), and of a bend. That has χ²'s 3.84
+# only in the limit, since the profile has a corner at each visit.
+LOCATION_CUTOFF = {JUMP: 7.35, BEND: 4.5}
 # What it costs to have wiggles at all, an uneven stiffness, a roughness for one more outcome, and scatter in one.
 WIGGLE_CHARGE, STIFFNESS_CHARGE, OWN_ROUGHNESS_CHARGE, SCATTER_CHARGE = 2.0, 2.0, 5.0, 4.0
-_RAMP_CHARGE = 7.0
+_RAMP_CHARGE = 5.0
 # Real curves wiggle and scatter with heavier tails than a normal prior's. A break that is judged against them alone,
 # and not against the errors, must gain this much more.
 HEAVY_TAILS = 0.8
 _LINE_LEVEL, _SHOCK_LEVEL = 0.08, 0.05
 # Nearby places give nearly the same break. A search is worth at most this many independent tries.
-_MAX_TRIES = {JUMP: 300, BEND: 5}
+_MAX_TRIES = {JUMP: 300, BEND: 8}
 _MAX_TESTED_LOCATIONS = 100
 # A line or wiggles that the data chose are worth this many tries at a significant term.
 _LINE_TRIES, _WIGGLE_TRIES = 2, 6
@@ -48,7 +49,7 @@ def break_tries(locations: int, order: int) -> int:
 @lru_cache(maxsize=256)
 def break_penalty(width: int, locations: int, order: int) -> float:
     """The gain that a break must bring: significant after its search."""
-    return float(special.chdtri(width, BREAK_LEVEL / break_tries(locations, order)))
+    return float(special.chdtri(width, BREAK_LEVEL[order] / break_tries(locations, order)))
 
 
 def break_test_level(locations: int, order: int) -> float:

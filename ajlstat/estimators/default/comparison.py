@@ -1,0 +1,32 @@
+"""The comparison of whole fits, which may differ in their covariances as well as their structures."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ajlstat.covariance.protocol import n_parameters
+from ajlstat.estimators.default import thresholds
+from ajlstat.estimators.default.refit import Refit
+from ajlstat.estimators.default.structure import Spaces
+from ajlstat.inference.criteria import deviations
+
+
+def total_deviance(fit: Refit, spaces: Spaces) -> float:
+    """The marginal deviance with outcomes taken as independent, plus what the search charges for its choices."""
+    working, study = fit.regression.design.working, spaces.study
+    # At the penalised estimate, e'V⁻¹y is the residuals' sum of squares and the penalty together.
+    squares = (fit.whitened * working.whiten(fit.outcomes)).sum(axis=0)
+    variances = np.maximum(squares / np.maximum(working.counts, 1), deviations(working, fit.whitened, 0) ** 2)
+    priors = np.array([-np.linalg.slogdet(root.lines @ root.lines.T)[1] for root in fit.roots])[fit.set_of]
+    total = working.counts @ np.log(variances) + working.log_determinant + priors.sum()
+    total += np.log(study.n_rows) * sum(map(n_parameters, set(working.covariances)))
+    for term, shape in fit.structure.items():
+        width = len(study.terms[term].names) * study.n_outcomes
+        if study.terms[term].options.select:
+            total += thresholds.term_threshold(width, spaces.level_per_term(thresholds.TERM_LEVEL, fit.structure))
+        if shape.free.smooth_size > spaces.least(term).smooth_size:
+            total += thresholds.line_charge(width, np.eye(study.n_outcomes))
+        total += thresholds.WIGGLE_CHARGE * bool(shape.wiggles)
+        for at in spaces.searched_breaks(term, shape):
+            total += thresholds.break_penalty(width, spaces.n_locations, at.order)
+    return float(total)
