@@ -14,14 +14,14 @@ from ajlstat.covariance import kalman
 from ajlstat.covariance.protocol import Parameters, Visits, Whitener
 
 _VARIANCES = ("level", "slope", "serial", "noise")
-# With less noise, what differs between subjects would be lost to rounding beside what differs within them.
-_MIN_NOISE = 1e-6
+# With less noise or steeper slopes, what differs between subjects would be lost to rounding beside what differs within them.
+_MIN_NOISE, _MAX_SLOPE = 1e-6, 1e6
 # The range is bounded in halves of the span of time. The scale can vary about 400-fold, which keeps it from
 # collapsing at an end where the curves fit a few rows exactly.
 _BOUNDS = {
     "level": (0.0, np.inf),
     "tilt": (-1e3, 1e3),
-    "slope": (0.0, np.inf),
+    "slope": (0.0, _MAX_SLOPE),
     "serial": (0.0, np.inf),
     "range": (-16.0, 7.0),
     "noise": (_MIN_NOISE, np.inf),
@@ -104,7 +104,11 @@ class Components:
         total = self.level + self.serial + self.noise
         noise = max(self.noise / total, _MIN_NOISE) if "noise" in self.free else 0.0
         return replace(
-            self, level=self.level / total, slope=self.slope / total, serial=self.serial / total, noise=noise
+            self,
+            level=self.level / total,
+            slope=min(self.slope / total, _MAX_SLOPE),
+            serial=self.serial / total,
+            noise=noise,
         )
 
     @property

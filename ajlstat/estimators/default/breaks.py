@@ -104,11 +104,12 @@ class BreakSearch:
         if not is_open.any():
             return 0, -np.inf
         candidate, best = marginal.best_candidate(is_open)
-        if (ramp := self._better_ramp(marginal, candidate)) is not None:
-            candidate, best = ramp, marginal.with_candidate(ramp)
-        return candidate, self._gain(marginal, candidate, best) - self.penalty
+        profit = self._gain(marginal, candidate, best) - self.penalty
+        if (ramp := self._better_ramp(marginal, candidate, profit)) is None:
+            return candidate, profit
+        return ramp, self._gain(marginal, ramp, marginal.with_candidate(ramp)) - self.penalty
 
-    def _better_ramp(self, marginal: Marginal, jump: int) -> int | None:
+    def _better_ramp(self, marginal: Marginal, jump: int, profit: float) -> int | None:
         """A gradual change that fits better than a jump. Outcomes have a say as far as they show the jump.
 
         So one that follows slowly cannot talk another out of its jump.
@@ -119,7 +120,7 @@ class BreakSearch:
         shown = np.maximum(without - deviances[0], 1e-9)
         advantage = (deviances[0] - deviances[1:]) @ np.minimum(shown / (_FULL_SAY * shown.max()), 1)
         ramp = int(np.argmax(advantage.round(7)))
-        is_better = advantage[ramp] > thresholds.ramp_charge(self.correlation)
+        is_better = advantage[ramp] > thresholds.ramp_charge(self.correlation, profit / self.penalty)
         return self.n_breaks + ramp if is_better and self.is_gradual[ramp] else None
 
     def _gain(self, marginal: Marginal, candidate: int, after: Best) -> float:

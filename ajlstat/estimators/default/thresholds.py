@@ -14,7 +14,7 @@ from ajlstat.arrays import Array
 from ajlstat.basis.breaks import BEND, JUMP
 
 # Chances that noise alone gives a term some break, and gives the model some term. A jump has further checks to pass.
-BREAK_LEVEL = {JUMP: 0.02, BEND: 0.008}
+BREAK_LEVEL = {JUMP: 0.01, BEND: 0.008}
 TERM_LEVEL = 0.05
 # A term that has once passed both its tests stays at a level this many times easier, so that it does not flicker.
 STAYING = 3.0
@@ -27,8 +27,8 @@ FALSE_NOMINATIONS = 1.0
 # only in the limit, since the profile has a corner at each visit.
 LOCATION_CUTOFF = {JUMP: 7.35, BEND: 4.5}
 # What it costs to have wiggles at all, an uneven stiffness, a roughness for one more outcome, and scatter in one.
-WIGGLE_CHARGE, STIFFNESS_CHARGE, OWN_ROUGHNESS_CHARGE, SCATTER_CHARGE = 2.0, 2.0, 5.0, 4.0
-_RAMP_CHARGE = 5.0
+WIGGLE_CHARGE, STIFFNESS_CHARGE, OWN_ROUGHNESS_CHARGE, SCATTER_CHARGE = 1.5, 2.0, 5.0, 4.0
+_RAMP_CHARGE, _LEAST_DOUBT = 6.0, 0.25
 # Real curves wiggle and scatter with heavier tails than a normal prior's. A break that is judged against them alone,
 # and not against the errors, must gain this much more.
 HEAVY_TAILS = 0.8
@@ -37,7 +37,7 @@ _LINE_LEVEL, _SHOCK_LEVEL = 0.08, 0.05
 _MAX_TRIES = {JUMP: 300, BEND: 8}
 _MAX_TESTED_LOCATIONS = 100
 # A line or wiggles that the data chose are worth this many tries at a significant term.
-_LINE_TRIES, _WIGGLE_TRIES = 2, 6
+_LINE_TRIES, _WIGGLE_TRIES = 1.5, 3.0
 # Each other candidate in the model eases a term's level by this part of Bonferroni's, up to so many of them.
 _EASING, _MAX_EASING_TERMS = 0.25, 10
 
@@ -65,9 +65,12 @@ def line_charge(width: int, correlation: Array) -> float:
     return _repeats(correlation) * float(special.chdtri(width / _repeats(correlation), _LINE_LEVEL))
 
 
-def ramp_charge(correlation: Array) -> float:
-    """By how much a gradual change must fit better than a jump, to be taken instead."""
-    return _repeats(correlation) * _RAMP_CHARGE
+def ramp_charge(correlation: Array, margin: float) -> float:
+    """By how much a gradual change must fit better than a jump, to be taken instead.
+
+    A jump that outdoes its penalty only by a small ``margin``, as a part of it, gets less benefit of the doubt.
+    """
+    return _repeats(correlation) * _RAMP_CHARGE * min(max(margin, _LEAST_DOUBT), 1.0)
 
 
 def _repeats(correlation: Array) -> float:
@@ -85,7 +88,7 @@ def level_per_term(level: float, n_candidates: int, n_others: int) -> float:
     return level * (1 + _EASING * min(n_others, _MAX_EASING_TERMS)) / max(n_candidates, 1)
 
 
-def shape_tries(*, has_line: bool, has_wiggles: bool, locations: int) -> int:
+def shape_tries(*, has_line: bool, has_wiggles: bool, locations: int) -> float:
     return (_WIGGLE_TRIES if has_wiggles else _LINE_TRIES if has_line else 1) * locations
 
 
