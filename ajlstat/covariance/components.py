@@ -14,7 +14,7 @@ from ajlstat.covariance import kalman
 from ajlstat.covariance.protocol import Parameters, Visits, Whitener
 
 _VARIANCES = ("level", "slope", "serial", "noise")
-# With less noise or steeper slopes, what differs between subjects would be lost to rounding beside what differs within them.
+# Past these, what differs between subjects would be lost to rounding beside what differs within them.
 _MIN_NOISE, _MAX_SLOPE = 1e-6, 1e6
 # The range is bounded in halves of the span of time. The scale can vary about 400-fold, which keeps it from
 # collapsing at an end where the curves fit a few rows exactly.

@@ -165,9 +165,17 @@ class Design:
 
     def fitted(self, blocks: Sequence[Block], coefficients: Array) -> Array:
         """Z @ coefficients: N × K."""
-        return stack_over_clusters(
-            self.study, lambda chunk: self.matrix(blocks, chunk) @ coefficients, width=len(coefficients)
-        )
+
+        def part(chunk: Chunk) -> Array:
+            functions = {basis: self.functions(basis, chunk.rows) for basis in {block.basis for block in blocks}}
+            fitted = np.zeros((chunk.rows.stop - chunk.rows.start, coefficients.shape[1]))
+            for (columns, basis), span in zip(blocks, spans(blocks), strict=True):
+                by_column = coefficients[span].reshape(len(columns), basis.size, -1)
+                for values, own in zip(self.study.values(columns, chunk).T, by_column, strict=True):
+                    fitted += values[:, None] * (functions[basis] @ own)
+            return fitted
+
+        return stack_over_clusters(self.study, part, width=sum(block.basis.size for block in blocks))
 
     def scores(self, basis: Basis, weighted: Array) -> Array:
         """Z'U for every column at once: p × M × K."""

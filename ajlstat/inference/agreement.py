@@ -38,11 +38,8 @@ def assumption_notes(regression: Regression) -> list[str]:
             "is a mixture of the two. With fixed_effects=True it comes from changes within subjects alone, which "
             "lasting differences between them cannot confound."
         )
-    if labels := _moved_by_whitening(regression, confounded):
-        notes.append(
-            f"The working covariance changes the estimate of {listing(labels)} by more than chance. "
-            f"{_causes(regression)}"
-        )
+    if (causes := _causes(regression)) and (labels := _moved_by_whitening(regression, confounded)):
+        notes.append(f"The working covariance changes the estimate of {listing(labels)} by more than chance. {causes}")
     return notes
 
 
@@ -143,5 +140,6 @@ def _causes(regression: Regression) -> str:
         causes.append(
             "A changing covariate may act with a delay, or respond to earlier outcomes: add its lagged value."
         )
-    causes.append("A curve may be too rigid for the data: free its shape.")
+    if not all(term.options.is_flexible for term in study.terms if term.label in regression.curves.by_label):
+        causes.append("A curve may be too rigid for the data: free its shape.")
     return " ".join(causes)

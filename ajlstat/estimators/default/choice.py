@@ -21,6 +21,7 @@ from ajlstat.linalg import inverse_root, symmetric_power
 _CUT_BACK_LOSS = 0.1
 # Wiggles that use this part of their basis need a richer one.
 _CROWDED = 0.6
+# Most effects are slow, so a wiggly one is first tested on this many.
 _FEW_WIGGLES = 2
 
 

@@ -97,3 +97,10 @@ test_that("Python lets go of a fit once R has", {
   fit_study(y1 ~ x)
   expect_refusal(call_python("summary", token), "KeyError")
 })
+
+test_that("bends and rates of change have their Python names", {
+  fit <- fit_study(y1 ~ tv(1, shape = "linear", bends = 4), cov_struct = "independence")
+  slopes <- coef(lm(y1 ~ week + pmax(week - 4, 0), study()))[-1]
+  expect_equal(changepoints(fit)$kind, "bend")
+  expect_same_numbers(conf_band(fit, times = c(2, 6), derivative = 1)$estimate, cumsum(slopes))
+})
