@@ -13,7 +13,7 @@ from ajlstat.basis.functions import Basis, embedding, union
 from ajlstat.basis.wiggles import cosines, wiggle_functions
 from ajlstat.estimators.default import thresholds
 from ajlstat.estimators.default.breaks import BreakSearch, Path, ramps_near
-from ajlstat.estimators.default.marginal import CONSTANT, Marginal, Menu, Pool
+from ajlstat.estimators.default.marginal import CONSTANT, LINE, Marginal, Menu, Pool
 from ajlstat.estimators.default.structure import Shape, Spaces
 from ajlstat.linalg import inverse_root, symmetric_power
 
@@ -115,7 +115,10 @@ class TermChoice:
 
     @cached_property
     def _smoothers(self) -> Array:
-        return replace(self.marginal, has_scatter=self._scatter > 1).best.smoothers
+        charges = self.marginal.charges.copy()
+        if self.marginal.taken and self.least.smooth_size == 1:
+            charges[LINE:] += thresholds.LINE_BESIDE_JUMPS_CHARGE
+        return replace(self.marginal, charges=charges, has_scatter=self._scatter > 1).best.smoothers
 
     @property
     def is_crowded(self) -> bool:

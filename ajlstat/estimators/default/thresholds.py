@@ -28,6 +28,8 @@ FALSE_NOMINATIONS = 1.0
 LOCATION_CUTOFF = {JUMP: 7.35, BEND: 4.5}
 # What it costs to have wiggles at all, an uneven stiffness, a roughness for one more outcome, and scatter in one.
 WIGGLE_CHARGE, STIFFNESS_CHARGE, OWN_ROUGHNESS_CHARGE, SCATTER_CHARGE = 1.5, 2.0, 5.0, 4.0
+# Steps are far easier to read than a line with steps, so that line must gain a little more.
+LINE_BESIDE_JUMPS_CHARGE = 2.0
 _RAMP_CHARGE, _LEAST_DOUBT = 6.0, 0.25
 # Real curves wiggle and scatter with heavier tails than a normal prior's. A break that is judged against them alone,
 # and not against the errors, must gain this much more.
