@@ -169,18 +169,17 @@ class TermChoice:
         rich = self.dictionary.rich
         return [basis for basis in self.spaces.wiggle_bases(self.dictionary.term) if rich and basis.size <= rich.size]
 
-    def _cut_back(self, shape: Shape, bases: list[Basis], dof: float) -> Shape:
+    def _cut_back(self, shape: Shape, bases: list[Basis], dofs: Array) -> Shape:
         """The shape on the smallest of these nested bases that gives about the same fit as the largest."""
-        n_columns = self.pools[0].features.shape[1]
+        n_columns, dof, roughest = self.pools[0].features.shape[1], dofs.max(), int(dofs.argmax())
         shapes = [replace(shape, basis=union([shape.free, basis])) for basis in bases]
         *smaller, largest = [each for each in shapes if each.basis.smooth_size > dof] or shapes[-1:]
-        whole = self._fit(largest)
+        whole = self._fit(largest, roughest)
         allowed = _CUT_BACK_LOSS * (dof + 1) * n_columns
-        return next((each for each in smaller if (whole - self._fit(each) < allowed).all()), largest)
+        return next((each for each in smaller if (whole - self._fit(each, roughest) < allowed).all()), largest)
 
-    def _fit(self, shape: Shape) -> Array:
-        """For the roughest outcome, a shape's degrees of freedom; and the squares that it explains, on average."""
-        k = int(np.argmax(shape.wiggles))
+    def _fit(self, shape: Shape, k: int) -> Array:
+        """A shape's degrees of freedom for outcome k, and the squares that it explains of k's pool on average."""
         pool, prior = next(pool for pool in self.pools if k in pool.outcomes), shape.prior(len(shape.wiggles))
         vectors = pool.vectors(self._functions(shape.basis) @ prior.directions).reshape(len(pool.scores), -1)
         precision = np.repeat(1 / prior.variances[k], pool.features.shape[1])
@@ -215,7 +214,7 @@ class TermChoice:
 
     @cached_property
     def _wiggle_dof(self) -> float:
-        return self.marginal.wiggle_dof(self._smoothers)
+        return float(self.marginal.wiggle_dof(self._smoothers).max())
 
     def _gain(self, functions: Array) -> tuple[float, int]:
         """The squares that these functions explain of the decorrelated outcomes, and their number over the columns."""

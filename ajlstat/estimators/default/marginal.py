@@ -298,10 +298,7 @@ class Marginal:
             shares.append(np.clip(from_errors / np.maximum(length - weights @ along, breaks.floor[candidate]), 0, 1))
         return self._joined(scores), self._joined(shares)
 
-    def wiggle_dof(self, smoothers: Array) -> float:
-        """The most effective functions that any outcome has beyond the free ones, for each column."""
-        most = 0.0
-        for breaks, *_ in self.states:
-            spectrum = breaks.spectrum
-            most = max(most, (breaks.weights[smoothers[spectrum.pool.outcomes]] @ spectrum.lengths).max())
-        return float(most / self.states[0].scores.shape[2])
+    def wiggle_dof(self, smoothers: Array) -> Array:
+        """Each outcome's effective functions beyond the free ones, for each column."""
+        by_pool = [own.weights[smoothers[own.spectrum.pool.outcomes]] @ own.spectrum.lengths for own, *_ in self.states]
+        return self._joined(by_pool) / self.states[0].scores.shape[2]
