@@ -11,6 +11,7 @@ nav:
       - R: r.md
   - Trusting it:
       - Methods and assumptions: methods.md
+      - Selection: selection.md
       - Curves and changepoints: curves.md
       - Covariance and standard errors: errors.md
       - Accuracy: accuracy.md

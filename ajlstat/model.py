@@ -7,7 +7,7 @@ from typing import Any
 
 from ajlstat.basis.splines import Splines
 from ajlstat.covariance.structures import CovStruct
-from ajlstat.encoding import inputs
+from ajlstat.encoding import inputs, spare
 from ajlstat.encoding.inputs import PatsyColumns
 from ajlstat.encoding.prepare import Missing, Prepared, prepare
 from ajlstat.encoding.roles import Roles
@@ -149,7 +149,7 @@ class AJL:
     def _set_up(self, prepared: Prepared, patsy: PatsyColumns, *, df: Any, degree: Any, knots: Any) -> None:
         if not isinstance(knots, str):
             knots = prepared.recipe.time.to_axis(knots, "knots")
-        self._prepared, self._patsy = prepared, patsy
+        self._whole, self._prepared, self._patsy = prepared, spare.as_patsy_codes_it(prepared), patsy
         self._splines = Splines.checked(prepared.study.distinct_times, df, degree, knots)
 
     @property
@@ -216,6 +216,7 @@ class AJL:
         loss: Loss = "squared",
         max_changepoints: int | None = None,
         progress: Progress = "auto",
+        fdr: float | None = None,
     ) -> AJLResults:
         """Select the terms, choose each one's shape and changepoints, and fit them.
 
@@ -247,6 +248,9 @@ class AJL:
             The most breaks to search for in one term.
         progress : bool or "auto"
             "auto" shows a bar after two seconds, in a terminal or a notebook.
+        fdr : float, optional
+            Select for this false discovery rate: the expected share of the selected terms that have no effect. By
+            default selection is strict, and keeps any term of pure noise in about one study in twenty.
 
         Returns
         -------
@@ -259,6 +263,9 @@ class AJL:
 
         Liang, K.-Y. and Zeger, S. L. (1986). Longitudinal data analysis using generalized linear models.
         Biometrika 73, 13–22.
+
+        Benjamini, Y. and Hochberg, Y. (1995). Controlling the false discovery rate: a practical and powerful approach
+        to multiple testing. Journal of the Royal Statistical Society B 57, 289–300.
 
         Bell, R. M. and McCaffrey, D. F. (2002). Bias reduction in standard errors for linear regression with
         multi-stage samples. Survey Methodology 28, 169–181.
@@ -277,9 +284,8 @@ class AJL:
         >>> ajlstat.ajl(study.formula, study.data, time="t", groups="id").fit().terms["shape"].to_dict()
         {'Intercept': 'smooth+step', 'x1': 'smooth', 'x2': 'step', 'x3': 'zero', 'x4': 'zero'}
         """
-        return self._fit(
-            DefaultEstimator(cov_struct=cov_struct, loss=loss, max_changepoints=max_changepoints), cov_type, progress
-        )
+        estimator = DefaultEstimator(cov_struct=cov_struct, loss=loss, max_changepoints=max_changepoints, fdr=fdr)
+        return self._fit(estimator, cov_type, progress)
 
     def fit_regularized(
         self,
@@ -375,6 +381,9 @@ class AJL:
         check_choice("cov_type", cov_type, CovType)
         prepared = self._prepared
         with progress_bar(progress, "Fitting") as bar, blas_threads(prepared.study.n_rows):
+            if isinstance(estimator, DefaultEstimator) and spare.has_spare_columns(self._whole):
+                kept = estimator.refit(self._whole.study, self._splines, bar).regression.curves.by_label
+                prepared = spare.coded_for(self._whole, kept)
             fit = estimator.fit(prepared.study, self._splines, bar)
             bar.update()
             found = report(fit, prepared.study, cov_type, self._splines.fixed.size)

@@ -1,9 +1,16 @@
 """Small studies and independent answers that several test files share."""
 
 import numpy as np
+from hypothesis import HealthCheck, settings
 from scipy.interpolate import BSpline
 
 import ajlstat
+
+
+def examples(count):
+    return settings(
+        max_examples=count, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+    )
 
 
 def model_of(study, formula=None, data=None, **options):

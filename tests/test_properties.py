@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import HealthCheck, given, reject, settings
+from hypothesis import given, reject
 from hypothesis import strategies as st
 
 import ajlstat
+from tests.support import examples
 
 pytestmark = pytest.mark.filterwarnings("ignore::ajlstat.DataWarning")
 
@@ -24,12 +25,6 @@ OPTIONS = [
     *(", shape='step'", ", shape='visits'", ", shape='visits', select=False", ", breaks=[{middle}]"),
     *(", shape='segmented'", ", shape='linear', bends=[{middle}]"),
 ]
-
-
-def examples(count):
-    return settings(
-        max_examples=count, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
-    )
 
 
 @dataclass(frozen=True)

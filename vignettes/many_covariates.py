@@ -3,7 +3,7 @@
 #
 # **The question.** Which of several thousand genes, measured once at entry, go with the course of three outcomes?
 #
-# The study is simulated: six genes matter, and neighbouring genes are correlated.
+# The study is simulated: twenty genes matter, all of them weakly.
 
 # %%
 import os
@@ -16,7 +16,7 @@ import ajlstat
 
 QUICK = os.environ.get("AJLSTAT_QUICK") == "1"
 
-study = ajlstat.simulate("H1", seed=2, n=200, p=1000 if QUICK else 5000, s=6, K=3)
+study = ajlstat.simulate("W1", seed=2, n=300, p=1000 if QUICK else 5000, s=20, K=3)
 visits = study.data[["id", "t", "y1", "y2", "y3"]]
 genes = study.data.drop(columns=["t", "y1", "y2", "y3"]).drop_duplicates("id")
 print(f"visits: {visits.shape}, genes: {genes.shape}")
@@ -25,16 +25,20 @@ print(f"visits: {visits.shape}, genes: {genes.shape}")
 # ## The call
 #
 # The genes go in as `baseline`, one row a patient, and are never repeated for each visit. `tv(.)` makes every column
-# that has no other job a candidate.
+# that has no other job a candidate. The default selection is strict, and keeps few genes. `fdr=0.1` accepts that about
+# one in ten of those kept is false, and finds more.
 
 # %%
-results = ajlstat.ajl("y1 + y2 + y3 ~ tv(.)", visits, time="t", groups="id", baseline=genes).fit()
+model = ajlstat.ajl("y1 + y2 + y3 ~ tv(.)", visits, time="t", groups="id", baseline=genes)
+results = model.fit(fdr=0.1)
 print(results.summary())
-print("The true genes:", study.true_terms)
+for name, kept in (("strict", model.fit().selected_terms), ("fdr=0.1", results.selected_terms)):
+    print(f"{name}: {len(kept)} genes kept, of which {len(set(kept) & set(study.true_terms))} are true")
 
 # %% [markdown]
-# The summary lists what was kept and counts the rest. `results.terms` has a row for every gene. The first screen is a
-# group lasso, and each support along its path is judged by its refit:
+# The summary lists what was kept and counts the rest. `results.terms` has a row for every gene, with the
+# `reason` for each that is out. The first screen is a group lasso,
+# and each support along its path is judged by its refit:
 
 # %%
 results.plot_tuning()
@@ -66,6 +70,8 @@ if __name__ == "__main__":
 #
 # - A selection frequency is not the probability that a gene matters. A resample holds only about two
 #   thirds of the patients, so a weak gene is found less often. Look for a gap between the stable genes and the rest.
-# - Of two nearly identical genes, one is kept and the other dropped. The dropped one is not cleared.
+# - Of two nearly identical genes, one is kept and the other "stands in for" it. That one is not cleared.
+# - A weak gene is kept when chance has made it look strong, so its estimate is too large on average. Estimate it
+#   again on new patients.
 # - The bar for one gene rises with the number of candidates. A gene that you care about beforehand belongs in the
 #   formula with `select=False` and a stated shape.

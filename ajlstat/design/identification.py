@@ -1,9 +1,10 @@
-"""The check that the terms which can never be dropped can be told apart."""
+"""Checks that the effects of terms can be told apart."""
 
 from __future__ import annotations
 
 import numpy as np
 
+from ajlstat.arrays import Array
 from ajlstat.basis.functions import Basis
 from ajlstat.design.curves import blocks_of
 from ajlstat.design.products import Design, spans
@@ -36,3 +37,17 @@ def check_forced_terms(study: Study, intercept: Basis, constant: Basis) -> None:
             pairs = zip(forced, spans(blocks[1:]), strict=True)
             labels = [study.terms[term].label for term, span in pairs if weight[span].max() > 1e-4]
             raise FormulaError(f"The forced terms {listing(labels)} {remedy}.")
+
+
+def undetermined_columns(study: Study, terms: list[int], constant: Basis) -> Array:
+    """Those columns of these terms, the intercept first, whose constant effects the rows cannot tell apart."""
+    columns, held = study.columns_of(terms), study.covariates
+    blocks = blocks_of(study, dict.fromkeys(terms, constant))
+    null = inverse_root(
+        Design(WorkingModel.independent(study)).gram(blocks).sum(axis=0), np.full(len(columns), study.n_rows)
+    )[1]
+    if not null.size:
+        return columns[:0]
+    # The intercept is stated at 0, and not at the columns' centres.
+    null[0] -= (held.center / held.scale)[columns[1:]] @ null[1:]
+    return columns[np.abs(null).max(axis=1) > 1e-6 * np.abs(null).max()]

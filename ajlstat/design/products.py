@@ -203,3 +203,14 @@ def cross_all_columns(study: Study, right: Callable[[Chunk], Array], *, width: i
     products = np.empty((study.n_columns, width))
     products[~held.is_varying], products[held.is_varying] = sum_over_clusters(study, part, width=width)
     return products
+
+
+def mean_products(study: Study, columns: Array) -> Array:
+    """The weighted mean product of every column with each of these."""
+    if not len(columns):
+        return np.empty((study.n_columns, 0))
+
+    def weighted(chunk: Chunk) -> Array:
+        return study.values(columns, chunk) * study.weights[chunk.rows, None] / study.n_rows
+
+    return cross_all_columns(study, weighted, width=len(columns))

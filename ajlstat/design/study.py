@@ -22,7 +22,8 @@ class Term:
     """Columns that are kept or dropped together.
 
     ``parents`` are the positions of the terms that are marginal to this one: the intercept, and for an
-    interaction those of its lower-order terms that the formula has.
+    interaction those of its lower-order terms that the formula has. Its last ``n_spare`` columns are needed only if
+    some other term is dropped: in ``x:g + x:h``, the second has no column for x itself while the first is there.
     """
 
     label: str
@@ -30,10 +31,15 @@ class Term:
     names: tuple[str, ...]
     options: TermOptions
     parents: tuple[int, ...]
+    n_spare: int = 0
 
     @property
     def columns(self) -> Array:
         return np.arange(self.start, self.start + len(self.names))
+
+    @property
+    def spare_columns(self) -> Array:
+        return self.columns[len(self.names) - self.n_spare :]
 
 
 @dataclass(frozen=True)
@@ -50,6 +56,11 @@ class Covariates:
     slot: Array
     center: Array
     scale: Array
+
+
+def slots(is_varying: Array) -> Array:
+    """Each column's position among those of its own kind."""
+    return np.where(is_varying, np.cumsum(is_varying), np.cumsum(~is_varying)) - 1
 
 
 @dataclass(frozen=True)
@@ -190,6 +201,24 @@ class Study:
                 held, baseline=held.baseline.take(subjects, axis=1), varying=held.varying.take(rows, axis=1)
             ),
         )
+
+    def without_columns(self, spare: Array) -> Study:
+        """The study without some of its terms' spare columns."""
+        is_kept, held, terms = ~np.isin(np.arange(self.n_columns), spare), self.covariates, []
+        for term in self.terms:
+            names = tuple(name for name, kept in zip(term.names, is_kept[term.columns], strict=True) if kept)
+            n_spare = term.n_spare - len(term.names) + len(names)
+            terms.append(replace(term, start=int(is_kept[: term.start].sum()), names=names, n_spare=n_spare))
+        is_varying = held.is_varying[is_kept]
+        covariates = Covariates(
+            baseline=held.baseline[is_kept[~held.is_varying]],
+            varying=held.varying[is_kept[held.is_varying]],
+            is_varying=is_varying,
+            slot=slots(is_varying),
+            center=held.center[is_kept],
+            scale=held.scale[is_kept],
+        )
+        return replace(self, terms=tuple(terms), covariates=covariates)
 
     @cached_property
     def outcome_moments(self) -> tuple[Array, Array]:

@@ -66,8 +66,9 @@ def choose_products(labels: list[str], categorical: list[str], spanned: set[froz
     if not categorical:
         spanned.add(numeric)
         return (tuple((label, False) for label in labels),)
-    subsets = (subset for size in range(len(categorical) + 1) for subset in combinations(categorical, size))
-    pieces = [dict.fromkeys(subset, False) for subset in subsets if numeric.union(subset) not in spanned]
+    pieces = [
+        dict.fromkeys(subset, False) for subset in subsets_of(categorical) if numeric.union(subset) not in spanned
+    ]
     spanned.update(numeric.union(piece) for piece in pieces)
     while pair := next(filter(_can_merge, combinations(pieces, 2)), None):
         short, long = pair
@@ -77,6 +78,10 @@ def choose_products(labels: list[str], categorical: list[str], spanned: set[froz
         tuple((label, piece.get(label, False)) for label in labels if label in numeric or label in piece)
         for piece in pieces
     )
+
+
+def subsets_of(labels: list[str]) -> list[tuple[str, ...]]:
+    return [subset for size in range(len(labels) + 1) for subset in combinations(labels, size)]
 
 
 def _can_merge(pair: tuple[dict[str, bool], dict[str, bool]]) -> bool:

@@ -16,10 +16,10 @@ import numpy as np
 
 from ajlstat import limits
 from ajlstat.arrays import Array
-from ajlstat.design.study import Covariates, Term
+from ajlstat.design.study import Covariates, Term, slots
 from ajlstat.encoding.coding import Coding, learn
 from ajlstat.encoding.identifiers import check_not_identifier
-from ajlstat.encoding.recipe import TermRecipe, choose_products
+from ajlstat.encoding.recipe import Product, TermRecipe, choose_products, subsets_of
 from ajlstat.errors import FormulaError, listing
 from ajlstat.formula.expression import Factor
 from ajlstat.formula.terms import TermSpec
@@ -40,6 +40,12 @@ class _Encoded:
     is_varying: bool
     center: Array
     scale: Array
+    first_spare: int | None = None
+
+    @property
+    def n_spare(self) -> int:
+        """``first_spare`` counts among all of the recipe's columns, of which only some are kept."""
+        return 0 if self.first_spare is None else sum(j >= self.first_spare for j in self.recipe.kept)
 
 
 class TermEncoder:
@@ -64,6 +70,9 @@ class TermEncoder:
         self.subject_share = np.add.reduceat(self.row_share, starts[:-1])
         self.codings: dict[str, Coding] = {}
         self.found: dict[frozenset[str], _Encoded] = {}
+        # The pieces (see `choose_products`) that each term with a factor spans, and those that forced terms do.
+        self.pieces: dict[frozenset[str], set[frozenset[str]]] = {}
+        self.forced_pieces: set[frozenset[str]] = set()
         self.set_aside: dict[str, list[str]] = defaultdict(list)
 
     def encode(
@@ -144,11 +153,13 @@ class TermEncoder:
         at_baseline = all(f.code is None and all(map(tables.is_baseline, f.variables)) for f in spec.factors)
         rows = self.first_rows if at_baseline else self.rows
         values = {factor.label: self._values(factor, at_baseline, spec.swept) for factor in spec.factors}
+        first_spare = None
         if spec.made_of:
             recipe = TermRecipe(tuple(((label, False),) for label in values))
         else:
             categorical = [label for label in values if self.codings[label].levels is not None]
-            recipe = TermRecipe(choose_products(list(values), categorical, spanned))
+            own, spare = self._products(spec, list(values), categorical, spanned)
+            recipe, first_spare = TermRecipe(own + spare), TermRecipe(own).width(self.codings)
         if recipe.width(self.codings) > limits.MAX_TERM_COLUMNS:
             raise FormulaError(
                 f"The term {spec.label!r} is past the limit of {limits.MAX_TERM_COLUMNS:,} columns. "
@@ -158,7 +169,22 @@ class TermEncoder:
         check_finite(columns.T, spec.label, rows, tables)
         if not at_baseline and (first := self._by_subject(columns)) is not None:
             columns, at_baseline = first, True
-        return self._standardized(spec, recipe, columns, not at_baseline)
+        return self._standardized(spec, recipe, columns, not at_baseline, first_spare)
+
+    def _products(
+        self, spec: TermSpec, labels: list[str], categorical: list[str], spanned: set[frozenset[str]]
+    ) -> tuple[tuple[Product, ...], tuple[Product, ...]]:
+        """A term's products as patsy codes it, and spare ones for what it leaves to terms that may go without it."""
+        numeric = frozenset(labels) - set(categorical)
+        pieces = {numeric.union(subset) for subset in subsets_of(categorical)}
+        borrowed = (pieces & spanned) - self.forced_pieces - {frozenset()}
+        own = choose_products(labels, categorical, spanned)
+        for margin in _margins(spec.key, self.found) if borrowed else ():
+            borrowed -= self.pieces.get(margin, {margin})
+        self.pieces[spec.key] = pieces
+        if not spec.options.select:
+            self.forced_pieces |= pieces - borrowed
+        return own, choose_products(labels, categorical, pieces - borrowed) if borrowed and own else ()
 
     def _by_subject(self, columns: Array) -> Array | None:
         """One value a subject along the last axis, or None if the values change within a subject."""
@@ -177,7 +203,9 @@ class TermEncoder:
             self._note_lone_levels(coding.levels, values, factor.label)
         return values
 
-    def _standardized(self, spec: TermSpec, recipe: TermRecipe, columns: Array, varying: bool) -> _Encoded | None:
+    def _standardized(
+        self, spec: TermSpec, recipe: TermRecipe, columns: Array, varying: bool, first_spare: int | None
+    ) -> _Encoded | None:
         columns, center, scale, varies = self._centred(columns, varying)
         kept = np.flatnonzero(varies)
         if not len(kept):
@@ -189,11 +217,10 @@ class TermEncoder:
             independent = self._independent(columns, varying, margins)
             columns, kept = columns[independent], kept[independent]
         names = recipe.names(self.codings)
-        if len(kept) < len(names):
-            self.set_aside["aliased with other columns of its term, its main effects or the intercept"] += np.delete(
-                names, kept
-            ).tolist()
-        if not len(kept):
+        own = names[:first_spare]
+        if aliased := [name for j, name in enumerate(own) if j not in kept]:
+            self.set_aside["aliased with other columns of its term, its main effects or the intercept"] += aliased
+        if len(aliased) == len(own):
             return None
         recipe = replace(recipe, kept=tuple(kept.tolist()))
         return _Encoded(
@@ -204,6 +231,7 @@ class TermEncoder:
             is_varying=varying,
             center=center[kept],
             scale=scale[kept],
+            first_spare=first_spare,
         )
 
     def _independent(self, columns: Array, varying: bool, margins: list[_Encoded]) -> Array:
@@ -300,9 +328,10 @@ def _terms(encoded: list[_Encoded]) -> tuple[Term, ...]:
     terms, start = [], 0
     for term in encoded:
         parents = tuple(sorted(position[key] for key in _margins(term.spec.key, position)))
-        terms.append(Term(term.spec.label, start, term.names, term.spec.options, parents))
+        terms.append(Term(term.spec.label, start, term.names, term.spec.options, parents, term.n_spare))
         start += len(term.names)
-    name, count = Counter(name for term in terms for name in term.names).most_common(1)[0]
+    own_names = (name for term in terms for name in term.names[: len(term.names) - term.n_spare])
+    name, count = Counter(own_names).most_common(1)[0]
     if count > 1:
         raise FormulaError(f"Two columns of the model would both be named {name!r}. Rename one.")
     return tuple(terms)
@@ -311,7 +340,7 @@ def _terms(encoded: list[_Encoded]) -> tuple[Term, ...]:
 def _covariates(encoded: list[_Encoded], n_rows: int) -> Covariates:
     """Gather the columns. ``encoded`` is emptied on the way, so that they are never held twice."""
     is_varying = np.repeat([term.is_varying for term in encoded], [len(term.names) for term in encoded])
-    slot = np.where(is_varying, np.cumsum(is_varying), np.cumsum(~is_varying)) - 1
+    slot = slots(is_varying)
     center = np.concatenate([term.center for term in encoded])
     scale = np.concatenate([term.scale for term in encoded])
     baseline = np.empty((int((~is_varying).sum()), encoded[0].values.shape[1]))

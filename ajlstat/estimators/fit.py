@@ -9,6 +9,7 @@ from ajlstat.basis.breaks import Break
 from ajlstat.basis.splines import Splines
 from ajlstat.design.curves import Regression
 from ajlstat.design.study import Study
+from ajlstat.inference.report import Reason
 from ajlstat.inference.terms import FixedTests
 
 
@@ -52,6 +53,8 @@ class Fit:
     fixed_tests: FixedTests | None = None
     searched: tuple[str, ...] = ()
     prespecified: tuple[str, ...] = ()
+    reasons: dict[str, Reason] = field(default_factory=dict)
+    fdr: float | None = None
     notes: list[str] = field(default_factory=list)
 
 

@@ -54,6 +54,8 @@ def report(fit: Fit, stated: Study, cov_type: str, basis_size: int) -> Report:
         widened=widened,
         searched=fit.searched,
         terms=terms,
+        reasons=fit.reasons,
+        fdr=fit.fdr,
         changepoints=changepoints(fit.changes, estimates, stated),
         covariances=design.working.covariances,
         outcome_covariance=criteria.outcome_covariance(design.working, whitened),
@@ -88,8 +90,17 @@ def _main_inference(fit: Fit, cov_type: str, tests: dict[str, TermTests]) -> tup
     for position, term in enumerate(curves.terms):
         effect, varying = tests.get(term.label) or as_fitted(main, curves, position)
         shape, n_params = fit.shapes[term.label], fit.n_params[term.label]
+        by_outcome = np.empty((curves.coefficients.shape[1], 3))
+        by_outcome.T[0], by_outcome.T[1], by_outcome.T[2] = effect.statistics, effect.pvalues, varying.pvalues
         terms[term.label] = TermReport(
-            shape, n_params, effect.statistic, effect.pvalue, varying.pvalue, effect.numerator, effect.denominator
+            shape=shape,
+            n_params=n_params,
+            statistic=effect.statistic,
+            pvalue=effect.pvalue,
+            pvalue_varying=varying.pvalue,
+            df_num=effect.numerator,
+            df_denom=effect.denominator,
+            by_outcome=by_outcome,
         )
     return Estimates.of(curves, main, fit.regression.design.study.outcome_moments[1]), terms
 

@@ -19,13 +19,20 @@ from ajlstat.linalg import inverse_root, symmetric_power
 
 
 class JointTest(NamedTuple):
-    """An F statistic, its p-value, the ratio of the robust variance to the model's, and the F's degrees of freedom."""
+    """An F statistic, its p-value, the ratio of the robust variance to the model's, and the F's degrees of freedom.
+
+    ``statistics`` and ``pvalues`` are those of each outcome alone, and ``model_pvalues`` what the model's own
+    variance would give for it.
+    """
 
     statistic: float = np.nan
     pvalue: float = np.nan
     design_effect: float = np.nan
     numerator: float = np.nan
     denominator: float = np.nan
+    statistics: Array | float = np.nan
+    pvalues: Array | float = np.nan
+    model_pvalues: Array | float = np.nan
 
 
 def joint_test(
@@ -55,29 +62,52 @@ def joint_test(
     standardize = symmetric_power(common @ unit @ common.T, -0.5) @ common
     if weights is not None:
         standardize *= np.sqrt(weights)[:, None]
-    estimate = sandwich.decorrelator.T @ np.einsum("kab,bk->ka", standardize, coefficients[rows])
-    influence = sandwich.influence[:, :, rows].swapaxes(0, 1) @ standardize.swapaxes(1, 2)
-    influence = np.tensordot(influence, sandwich.decorrelator, (0, 0)).reshape(influence.shape[1], -1)
-    sizes = (influence**2).sum(axis=1)
-    shrinkage = [
+    estimates = np.einsum("kab,bk->ka", standardize, coefficients[rows])
+    by_outcome = sandwich.influence[:, :, rows].swapaxes(0, 1) @ standardize.swapaxes(1, 2)
+    influence = np.tensordot(by_outcome, sandwich.decorrelator, (0, 0)).reshape(by_outcome.shape[1], -1)
+    lines = [
         lines[:, rows][term != null_term] @ own.T
         for (lines, term), own in zip(sandwich.shrinkage, standardize, strict=True)
     ]
-    total, squares = _moments(influence, np.array([lines.T @ lines for lines in shrinkage]), sandwich.decorrelator)
+    shrinkage = np.array([own.T @ own for own in lines])
+    total, squares = _moments(influence, shrinkage, sandwich.decorrelator)
     if not total > 0:
         return JointTest()
-    # Leaving out each cluster's product with itself removes the bias of both squared estimates.
-    own = ((sizes / total) ** 2).sum() if sandwich.is_robust else 0.0
-    numerator = np.clip((1 - own) / max(squares - own, 1e-300), 1, influence.shape[1])
     positions, tested = np.arange(len(coefficients))[rows], contrast[reference > 0]
     variances = dict(zip(sandwich.freedom, unit.diagonal(0, 1, 2), strict=True))
-    each = {freedom: freedom.jointly(positions, tested, own) for freedom, own in variances.items()}
-    dof = 1 / np.mean([1 / each[freedom] for freedom in sandwich.freedom])
+    by_freedom = {freedom: freedom.jointly(positions, tested, own) for freedom, own in variances.items()}
+    dofs = np.array([by_freedom[freedom] for freedom in sandwich.freedom])
+    statistic = float(((sandwich.decorrelator.T @ estimates) ** 2).sum() / total)
+    numerator, denominator = _f_dof(influence / np.sqrt(total), squares, 1 / np.mean(1 / dofs), sandwich.is_robust)
+    return JointTest(
+        statistic,
+        float(special.fdtrc(numerator, denominator, statistic)),
+        total / influence.shape[1],
+        float(numerator),
+        float(denominator),
+        *_each_alone(estimates, by_outcome, shrinkage, dofs, sandwich.is_robust),
+        special.chdtrc(len(common), (estimates**2).sum(axis=1) / sandwich.score_variances),
+    )
+
+
+def _each_alone(
+    estimates: Array, influence: Array, shrinkage: Array, dofs: Array, is_robust: bool
+) -> tuple[Array, Array]:
+    """Each outcome's own statistic and p-value. Outcomes run along the first axis."""
+    covariances = influence.swapaxes(1, 2) @ influence + shrinkage
+    totals = np.trace(covariances, axis1=1, axis2=2)
+    totals = np.where(totals > 0, totals, np.nan)[:, None, None]
+    statistics, squares = (estimates**2).sum(axis=1) / totals.ravel(), ((covariances / totals) ** 2).sum(axis=(1, 2))
+    return statistics, special.fdtrc(*_f_dof(influence / np.sqrt(totals), squares, dofs, is_robust), statistics)
+
+
+def _f_dof(influence: Array, squares: Array | float, dof: Array | float, is_robust: bool) -> tuple[Array, Array]:
+    """The F's two degrees of freedom, where the covariance has the trace 1 and its entries' ``squares`` this sum."""
+    # Leaving out each cluster's product with itself removes the bias of both squared estimates.
+    own = ((influence**2).sum(axis=-1) ** 2).sum(axis=-1) if is_robust else 0.0
+    numerator = np.clip((1 - own) / np.maximum(squares - own, 1e-300), 1, influence.shape[-1])
     # The sandwich estimates the variance of each coefficient afresh, where the model scales them all by one estimate.
-    denominator = float(numerator * dof if sandwich.is_robust else dof)
-    statistic = float((estimate**2).sum() / total)
-    pvalue = float(special.fdtrc(numerator, denominator, statistic))
-    return JointTest(statistic, pvalue, total / influence.shape[1], float(numerator), denominator)
+    return numerator, numerator * dof if is_robust else np.asarray(dof)
 
 
 def _moments(influence: Array, shrinkage: Array, decorrelator: Array) -> tuple[float, float]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,18 +12,40 @@ from ajlstat.basis.breaks import Break
 from ajlstat.covariance.protocol import Covariance
 from ajlstat.inference.estimates import Estimates
 
+NO_EVIDENCE, NOT_ROBUST, STANDS_IN, NO_ROOM, SET_ASIDE = (
+    "no evidence",
+    "not robust",
+    "stands in for",
+    "no room",
+    "set aside",
+)
+
+
+class Reason(NamedTuple):
+    """Why a term is out. One that stands in for a term in the model names that ``twin``."""
+
+    kind: str
+    twin: str | None = None
+
+    def __str__(self) -> str:
+        return self.kind if self.twin is None else f"{self.kind} {self.twin}"
+
 
 @dataclass(frozen=True)
 class TermReport:
-    """A term's shape and tests. ``df_num`` and ``df_denom`` are the degrees of freedom of its F ``statistic``."""
+    """A term's shape and tests. ``df_num`` and ``df_denom`` are the degrees of freedom of its F ``statistic``.
+
+    ``by_outcome`` is K × 3: each outcome's own statistic, p-value and p-value for a constant effect.
+    """
 
     shape: str
     n_params: int
     statistic: float
     pvalue: float
     pvalue_varying: float
-    df_num: float = np.nan
-    df_denom: float = np.nan
+    df_num: float
+    df_denom: float
+    by_outcome: Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,7 +74,8 @@ class Report:
     """A finished fit, with nothing in it per row or per subject.
 
     ``outcome_covariance`` is by maximum likelihood. ``error_sd`` is the root of its diagonal, allowing for the
-    coefficients that were fitted, as REML does.
+    coefficients that were fitted, as REML does. ``reasons`` has the dropped terms that did not simply lack evidence,
+    and is None if that was not recorded.
     """
 
     method: str
@@ -62,6 +85,8 @@ class Report:
     widened: Estimates | None
     searched: tuple[str, ...]
     terms: dict[str, TermReport]
+    reasons: dict[str, Reason] | None
+    fdr: float | None
     changepoints: tuple[Changepoint, ...]
     covariances: tuple[Covariance, ...]
     outcome_covariance: Array

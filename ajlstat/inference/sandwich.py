@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -58,6 +59,11 @@ class Sandwich:
             null=[own[rows] for own in self.null],
             shrinkage=[Shrinkage(lines[:, rows], term) for lines, term in self.shrinkage],
         )
+
+    @cached_property
+    def score_variances(self) -> Array:
+        """Each outcome's, for a feature of unit length."""
+        return np.linalg.inv(self.decorrelator @ self.decorrelator.T).diagonal()
 
     @property
     def covariance(self) -> Array:

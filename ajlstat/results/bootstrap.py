@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Collection
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,8 +14,9 @@ from ajlstat.arrays import Array
 from ajlstat.basis.breaks import KINDS
 from ajlstat.basis.splines import Splines
 from ajlstat.design.curves import Curves
+from ajlstat.design.identification import undetermined_columns
 from ajlstat.design.study import Study
-from ajlstat.errors import check_alpha, check_integer
+from ajlstat.errors import ConvergenceWarning, check_alpha, check_integer, counted, listing, warn
 from ajlstat.estimators.fit import Change, Estimator
 from ajlstat.inference.resampling import on_resamples
 from ajlstat.parallel import Progress, progress_bar
@@ -22,21 +24,57 @@ from ajlstat.results.bands import Band, band_frame
 from ajlstat.results.catalog import Catalog
 from ajlstat.results.sample import Sample
 
-Replicate = tuple[Curves, list[Change]]
+# A column has no band if more than this part of the resamples cannot determine it.
+_MAX_UNDETERMINED = 0.05
 
 
-def _refit(estimator: Estimator, splines: Splines, study: Study) -> Replicate:
+class Replicate(NamedTuple):
+    """One resample's fit. ``undetermined`` has the (label, position) of each column that it says nothing of."""
+
+    curves: Curves
+    changes: list[Change]
+    converged: bool
+    undetermined: set[tuple[str, int]]
+
+
+def _refit(estimator: Estimator, splines: Splines, labels: Collection[str], study: Study) -> Replicate:
+    """``labels`` are the terms of the study's own fit."""
     with progress_bar(False, "") as bar:
         fit = estimator.refit(study, splines, bar)
-    return fit.regression.curves, fit.changes
+    curves = fit.regression.curves
+    kept = [j for j, term in enumerate(study.terms) if term.label in curves.by_label]
+    # A term may have been dropped only because the resample lacks the few subjects in whom it varies.
+    lost = [j for j, term in enumerate(study.terms) if term.label in labels and j not in kept]
+    open_columns = set(undetermined_columns(study, kept, splines.constant).tolist())
+    for term in lost:
+        open_columns |= set(undetermined_columns(study, [0, term], splines.constant).tolist()) - {0}
+    terms = (study.terms[j] for j in (*kept, *lost))
+    undetermined = {(own.label, j - own.start) for own in terms for j in own.columns.tolist() if j in open_columns}
+    return Replicate(curves, fit.changes, fit.converged, undetermined)
 
 
 def bootstrap(
     sample: Sample, catalog: Catalog, *, n_boot: int, seed: int, n_jobs: int | None, progress: Progress
 ) -> Bootstrap:
-    refit = partial(_refit, sample.estimator, sample.splines)
-    replicates = on_resamples(refit, sample.prepared.study, n_boot=n_boot, seed=seed, n_jobs=n_jobs, progress=progress)
-    return Bootstrap(catalog, replicates)
+    study, refit = (
+        sample.prepared.study,
+        partial(_refit, sample.estimator, sample.splines, set(catalog.curves.by_label)),
+    )
+    replicates = on_resamples(refit, study, n_boot=n_boot, seed=seed, n_jobs=n_jobs, progress=progress)
+    if unsettled := sum(not each.converged for each in replicates.values()):
+        message = (
+            f"{counted(unsettled, 'refit')} of {len(replicates)} did not converge. They are counted as they ended."
+        )
+        warn(message, ConvergenceWarning)
+    misses = Counter(column for each in replicates.values() for column in each.undetermined)
+    if without_band := sorted(column for column in misses if misses[column] > _MAX_UNDETERMINED * len(replicates)):
+        unit = "subjects" if study.n_clusters == study.n_subjects else "clusters"
+        warn(
+            f"The bootstrap has no band for {listing([catalog.names(label)[j] for label, j in without_band])}: so few "
+            f"{unit} determine it, as with a level that one of them holds, that up to {max(misses.values())} of "
+            f"{len(replicates)} resamples lack them. Merge rare levels, or use the fit's own conf_band."
+        )
+    return Bootstrap(catalog, replicates, set(without_band))
 
 
 class Bootstrap:
@@ -61,10 +99,10 @@ class Bootstrap:
     5
     """
 
-    def __init__(self, catalog: Catalog, replicates: dict[int, Replicate]) -> None:
-        self._catalog, self._curves = catalog, [curves for curves, _ in replicates.values()]
+    def __init__(self, catalog: Catalog, replicates: dict[int, Replicate], without_band: set[tuple[str, int]]) -> None:
+        self._catalog, self._replicates, self._without_band = catalog, list(replicates.values()), without_band
         self.n_boot = len(replicates)
-        kept = Counter(label for curves in self._curves for label in curves.by_label)
+        kept = Counter(label for each in self._replicates for label in each.curves.by_label)
         labels = pd.Index(catalog.description.labels[1:], name="term")
         self.selection_frequency = pd.Series(
             [kept[label] / self.n_boot for label in labels], labels, float, "frequency"
@@ -79,8 +117,9 @@ class Bootstrap:
                 float(np.dot(found.weights, curves.coefficients[list(found.rows), found.outcome])),
                 KINDS[found.at.order],
             )
-            for number, (curves, changes) in replicates.items()
+            for number, (curves, changes, _, undetermined) in replicates.items()
             for found in changes
+            if (found.label, found.column) not in undetermined
         ]
         frame = pd.DataFrame(rows, columns=["replicate", "term", "column", "outcome", "time", "jump", "kind"])
         frame = frame.astype({"replicate": int, "term": str, "column": str, "outcome": str, "jump": float, "kind": str})
@@ -98,7 +137,8 @@ class Bootstrap:
         """Percentile bands, laid out as `AJLResults.conf_band`. A resample that drops a term counts as 0.
 
         ``center`` and ``se`` are the resamples' mean and standard deviation. A simultaneous band is widened
-        until it holds 1 − alpha of the resampled curves whole.
+        until it holds 1 − alpha of the resampled curves whole. A column that over 5% of the resamples cannot determine
+        has no band.
 
         Parameters
         ----------
@@ -122,7 +162,10 @@ class Bootstrap:
 
         def band(label: str, column: int, axis: Array) -> Band:
             estimate = self._catalog.curves.values(label, column, axis, derivative)
-            draws = np.array([curves.values(label, column, axis, derivative) for curves in self._curves])
+            if (label, column) in self._without_band:
+                return Band(estimate, *np.full((4, *estimate.shape), np.nan))
+            usable = (each.curves for each in self._replicates if (label, column) not in each.undetermined)
+            draws = np.array([curves.values(label, column, axis, derivative) for curves in usable])
             center, se = draws.mean(axis=0), draws.std(axis=0, ddof=1)
             lower, upper = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)
             if simultaneous:

@@ -83,7 +83,9 @@ class Catalog:
 
     def column(self, asked: Any) -> tuple[str, int]:
         """The term and position of a column, named as itself or by a term that has no other."""
-        owners = {name: (label, j) for label in self._labels for j, name in enumerate(self.names(label))}
+        # A dropped term may share a column with one in the model, which then owns it.
+        labels = (*self._labels, *self.curves.by_label)
+        owners = {name: (label, j) for label in labels for j, name in enumerate(self.names(label))}
         if asked not in owners:
             try:
                 label = self.term(asked)

@@ -15,7 +15,6 @@ from ajlstat.basis.breaks import KINDS
 from ajlstat.encoding.recipe import Context
 from ajlstat.errors import check_alpha, check_integer
 from ajlstat.inference import criteria
-from ajlstat.inference.report import TermReport
 from ajlstat.parallel import Progress
 from ajlstat.results.bands import band_frame, contrast_frame, curve_band
 from ajlstat.results.bootstrap import Bootstrap, bootstrap
@@ -23,9 +22,8 @@ from ajlstat.results.covariance import working_covariance
 from ajlstat.results.fitted import Fitted
 from ajlstat.results.outcome import OutcomeResults
 from ajlstat.results.prediction import Prediction, predict
+from ajlstat.results.terms import outcome_frame, term_frame
 from ajlstat.storage.files import open_file, save_file
-
-_DROPPED = TermReport("zero", 0, np.nan, np.nan, np.nan)
 
 
 class AJLResults:
@@ -128,7 +126,14 @@ class AJLResults:
         pandas.DataFrame
             A row for each term: whether it is ``selected``, its ``shape`` and ``n_params``; the F ``statistic`` and
             ``pvalue`` for no effect on any outcome at any time; ``pvalue_varying``, for an effect that is constant
-            in time; and the F's ``df_num`` and ``df_denom``. A dropped term has the shape "zero", and no tests.
+            in time; and the F's ``df_num`` and ``df_denom``. A dropped term has the shape "zero", no tests, and a
+            ``reason``:
+
+            - "no evidence": it did not pass, which does not show that it has no effect.
+            - "not robust": it is strong by the model, but rests on too few subjects or clusters.
+            - "stands in for x": it is so like x, which is in the model, that the effect may be either's.
+            - "no room": it showed promise, but the model holds as many columns as the data allow.
+            - "set aside": it could not be fitted at all, and a note says why.
 
         Examples
         --------
@@ -138,10 +143,27 @@ class AJLResults:
         >>> results.terms["shape"].to_dict()
         {'Intercept': 'smooth+step', 'x1': 'smooth', 'x2': 'step', 'x3': 'zero'}
         """
-        labels, found = self._catalog.description.labels, self._report.terms
-        frame = pd.DataFrame([vars(found.get(label, _DROPPED)) for label in labels], pd.Index(labels, name="term"))
-        frame.insert(0, "selected", frame["shape"] != _DROPPED.shape)
-        return frame
+        return term_frame(self._report, self._catalog)
+
+    @property
+    def terms_by_outcome(self) -> pd.DataFrame:
+        """The tests of each term in the model on each outcome alone, which show the outcomes that drive it.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By (term, outcome): ``statistic``, ``pvalue`` and ``pvalue_varying``, as in `terms`. They are not adjusted
+            for the number of outcomes.
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("W2", p=3, K=4)
+        >>> results = ajlstat.ajl(study.formula, study.data, time="t", groups="id").fit()
+        >>> results.terms_by_outcome.loc["x1", "pvalue"].idxmin()
+        'y1'
+        """
+        return outcome_frame(self._report, self._catalog)
 
     @property
     def changepoints(self) -> pd.DataFrame:

@@ -12,12 +12,29 @@ from ajlstat.errors import counted
 from ajlstat.formula.terms import INTERCEPT
 from ajlstat.inference import criteria
 from ajlstat.inference.estimates import Combination
-from ajlstat.inference.report import Changepoint, Report
+from ajlstat.inference.report import (
+    NO_EVIDENCE,
+    NO_ROOM,
+    NOT_ROBUST,
+    SET_ASIDE,
+    STANDS_IN,
+    Changepoint,
+    Report,
+    TermReport,
+)
 from ajlstat.results.catalog import Catalog
 from ajlstat.results.covariance import by_outcome
 from ajlstat.results.render import WIDTH, AJLSummary, Section, shorten
+from ajlstat.results.terms import reasons
 
 _MAX_OUTCOMES, _MAX_TERMS, _MAX_EFFECTS, _MAX_BREAKS = 8, 20, 20, 10
+_MAX_DROPPED = 8
+_DROPPED_WITH_DOUBT = {
+    NOT_ROBUST: "Dropped though strong by the model, as resting on too few subjects (select=False keeps a term)",
+    STANDS_IN: "Dropped as too like a term in the model, so the effect may be either's",
+    NO_ROOM: "Dropped for want of room, though promising",
+}
+_DROPPED_OTHERWISE = {NO_EVIDENCE: "Dropped for want of evidence", SET_ASIDE: "Set aside"}
 _NEGLIGIBLE_RSQUARED = 0.01
 _COVARIANCE_FIGURES = ("subject", "serial", "noise", "range", "slope SD / SD", "SD at ends / SD")
 
@@ -148,6 +165,7 @@ def _outcomes(report: Report, catalog: Catalog) -> Section:
 
 def _terms(report: Report, catalog: Catalog) -> Section:
     shown = report.strongest(_MAX_TERMS)
+    has_leads = len(catalog.description.outcomes) > 1 and report.reasons is not None
     rows = [
         [
             label,
@@ -157,19 +175,39 @@ def _terms(report: Report, catalog: Catalog) -> Section:
             "" if np.isnan(term.df_num) else f"{term.df_num:.1f}, {_dof(term.df_denom)}",
             _pvalue(term.pvalue),
             _pvalue(term.pvalue_varying),
+            *([_leading_outcome(term)] if has_leads else []),
         ]
         for label, term in report.terms.items()
         if label in shown
     ]
-    dropped = [label for label in catalog.description.labels if label not in report.terms]
-    footer = _left_out(len(report.terms) - len(rows), "weaker term", "terms")
-    if dropped:
-        named = ", ".join(shorten(label, 20) for label in dropped[:8])
-        footer += f" Dropped: {named}" + (f" and {len(dropped) - 8:,} more." if len(dropped) > 8 else ".")
     kind = "a Wald test" if report.cov_type == "model" else "model-standardised squares over their robust variance"
-    footer = f"F tests for no effect on any outcome at any time: {kind}, with Satterthwaite's df. {footer.strip()}"
-    header = ["term", "shape", "params", "F", "df", "P(no effect)", "P(constant)"]
-    return Section("Terms in the model", header, rows, "llrrrrr", footer.strip())
+    footer = [f"F tests for no effect on any outcome at any time: {kind}, with Satterthwaite's df."]
+    if has_leads:
+        footer.append("The lead is the outcome with the clearest effect; see terms_by_outcome.")
+    if report.fdr is not None:
+        footer.append(f"Terms were selected for a false discovery rate of {report.fdr:g}.")
+    footer += [_left_out(len(report.terms) - len(rows), "weaker term", "terms"), *_dropped(report, catalog)]
+    header = ["term", "shape", "params", "F", "df", "P(no effect)", "P(constant)", *(["lead"] if has_leads else [])]
+    return Section("Terms in the model", header, rows, "ll" + "r" * (len(header) - 2), " ".join(filter(None, footer)))
+
+
+def _leading_outcome(term: TermReport) -> str:
+    statistics, pvalues, _ = term.by_outcome.T
+    return "" if np.isnan(pvalues).all() else f"({np.lexsort([-statistics, pvalues])[0] + 1})"
+
+
+def _dropped(report: Report, catalog: Catalog) -> list[str]:
+    """A sentence for each kind of reason."""
+    named = defaultdict(list)
+    for label, reason in reasons(report, catalog).items():
+        twin = "" if reason.twin is None else f" (like {shorten(reason.twin, 20)})"
+        named[reason.kind].append(shorten(label, 20) + twin)
+    sentences = []
+    for kind in sorted(named, key=lambda kind: kind not in _DROPPED_WITH_DOUBT):
+        more = len(named[kind]) - _MAX_DROPPED
+        labels = ", ".join(named[kind][:_MAX_DROPPED]) + (f" and {more:,} more" if more > 0 else "")
+        sentences.append(f"{(_DROPPED_WITH_DOUBT | _DROPPED_OTHERWISE).get(kind, 'Dropped')}: {labels}.")
+    return sentences
 
 
 def _constant_effects(report: Report, catalog: Catalog, coefficients: Combination) -> Section:

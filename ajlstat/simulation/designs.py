@@ -10,10 +10,10 @@ import pandas as pd
 
 from ajlstat.errors import FormulaError, check_integer, suggestion
 from ajlstat.formula.terms import INTERCEPT
-from ajlstat.simulation import curves, dependence, paper
+from ajlstat.simulation import curves, dependence, paper, weak
 from ajlstat.simulation.scenario import Scenario
 
-SCENARIOS: dict[str, Scenario] = {**paper.SCENARIOS, **dependence.SCENARIOS, **curves.SCENARIOS}
+SCENARIOS: dict[str, Scenario] = {**paper.SCENARIOS, **dependence.SCENARIOS, **curves.SCENARIOS, **weak.SCENARIOS}
 
 
 class Simulation:
@@ -109,15 +109,18 @@ def simulate(scenario: str = "S1", *, seed: int = 0, **overrides: Any) -> Simula
     (G2), a bend (G3), early growth (G4), six and twelve cycles (G5, G6), or two steps on a trend (G8). In G7 the
     intercept is a shock at each time, and ``x1`` is noise that depends on time alone.
 
+    In W1, 15 of 200 covariates have a weak constant effect on both outcomes. In W2, ``x1`` has one on the first of 20.
+
     Parameters
     ----------
     scenario : str
-        "S1" to "S9" from the paper (S9 has S1's data), the harder "H1" to "H8", "D1" to "D3", or "G1" to "G8".
+        "S1" to "S9" from the paper (S9 has S1's data), the harder "H1" to "H8", "D1" to "D3", "G1" to "G8", "W1" or
+        "W2".
     seed : int
         For the truth and the data.
     **overrides
         The D designs take ``n`` and ``p``, and the G designs also ``T``, ``K``, ``irregular`` and ``signal``.
-        The S and H designs take all of these.
+        The W designs take the sizes, ``signal`` and ``random_intercept``. The S and H designs take all of these.
         Sizes: ``n`` subjects, ``p`` covariates, ``s`` of them true, ``T`` visits, ``K`` outcomes.
         Correlations: ``rho_x`` between covariates, ``rho_t`` between visits, ``rho_eps`` between outcomes.
         Scales: ``sigma`` of the errors, ``signal`` of the slopes, ``random_intercept`` of the subject effect.

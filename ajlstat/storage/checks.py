@@ -25,6 +25,7 @@ def check_consistent(stored: Stored) -> None:
         all(0 <= point.outcome < n_outcomes and point.label in report.terms for point in report.changepoints),
         len(stored.description.n_missing_cells) == len(report.covariances) == n_outcomes,
         {"criterion", "weights", "grid"} <= set(report.tuning),
+        all(term.by_outcome.shape == (n_outcomes, 3) for term in report.terms.values()),
         report.outcome_covariance.shape == (n_outcomes, n_outcomes),
         report.rsquared.shape == report.error_sd.shape == (n_outcomes,),
         *(_fits(estimates, labels, n_outcomes) for estimates in (report.estimates, report.widened) if estimates),

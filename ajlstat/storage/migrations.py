@@ -17,7 +17,8 @@ def _from_1(model: Document) -> Document:
     """Version 2 gives each variant a ``kind``, lists labelled things as records, and describes errors by outcome."""
     recipe, report = model["recipe"], dict(model["report"])
     method, correlation, richer = report.pop("method"), report.pop("correlation"), report.pop("richer")
-    intercept, no_dof = report["estimates"]["curves"]["terms"][0], {"df_num": np.nan, "df_denom": np.nan}
+    intercept, n_outcomes = report["estimates"]["curves"]["terms"][0], len(model["description"]["outcomes"])
+    unknown = {"df_num": np.nan, "df_denom": np.nan, "by_outcome": np.full((n_outcomes, 3), np.nan)}
     return {
         "description": model["description"]
         | {"clusters": None, "n_clusters": model["description"]["n_subjects"], "fixed_effects": False},
@@ -34,9 +35,11 @@ def _from_1(model: Document) -> Document:
             "error_sd": np.sqrt(report["outcome_covariance"].diagonal()),
             "estimates": _estimates_from_1(report["estimates"]),
             "widened": None if richer is None else _estimates_from_1(richer),
-            "terms": [{"label": label, **test, **no_dof} for label, test in report["terms"]["pairs"]],
+            "terms": [{"label": label, **test, **unknown} for label, test in report["terms"]["pairs"]],
+            "reasons": None,
+            "fdr": None,
             "changepoints": [{"kind": "jump", "change": np.nan, **point} for point in report["changepoints"]],
-            "covariances": [_covariance_from_1(correlation, intercept["basis"], len(model["description"]["outcomes"]))],
+            "covariances": [_covariance_from_1(correlation, intercept["basis"], n_outcomes)],
         },
     }
 

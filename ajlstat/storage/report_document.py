@@ -10,7 +10,7 @@ from ajlstat.basis.breaks import KINDS, Break
 from ajlstat.basis.functions import Basis
 from ajlstat.design.curves import Curves, TermCurves
 from ajlstat.inference.estimates import Estimates
-from ajlstat.inference.report import Changepoint, Report, TermReport
+from ajlstat.inference.report import NO_ROOM, NOT_ROBUST, STANDS_IN, Changepoint, Reason, Report, TermReport
 from ajlstat.storage.errors_document import (
     read_covariance,
     read_freedom,
@@ -33,6 +33,8 @@ def write_report(report: Report) -> dict[str, Any]:
         "widened": None if report.widened is None else _write_estimates(report.widened),
         "searched": report.searched,
         "terms": [_write_test(label, test) for label, test in report.terms.items()],
+        "reasons": None if report.reasons is None else [_write_reason(*pair) for pair in report.reasons.items()],
+        "fdr": report.fdr,
         "changepoints": [_write_changepoint(point) for point in report.changepoints],
         "covariances": write_shared(report.covariances, write_covariance),
         "outcome_covariance": report.outcome_covariance,
@@ -58,6 +60,8 @@ def read_report(report: Fields) -> Report:
         widened=None if widened is None else _read_estimates(Fields(widened)),
         searched=report.many("searched", str),
         terms={test.one("label", str): _read_test(test) for test in report.parts("terms")},
+        reasons=None if report.optional("reasons", list) is None else dict(map(_read_reason, report.parts("reasons"))),
+        fdr=report.optional("fdr", float),
         changepoints=tuple(map(_read_changepoint, report.parts("changepoints"))),
         covariances=read_shared(report.parts("covariances"), read_covariance),
         outcome_covariance=report.one("outcome_covariance", np.ndarray),
@@ -146,6 +150,7 @@ def _write_test(label: str, test: TermReport) -> dict[str, Any]:
         "pvalue_varying": test.pvalue_varying,
         "df_num": test.df_num,
         "df_denom": test.df_denom,
+        "by_outcome": test.by_outcome,
     }
 
 
@@ -158,7 +163,16 @@ def _read_test(test: Fields) -> TermReport:
         pvalue_varying=test.one("pvalue_varying", float),
         df_num=test.one("df_num", float),
         df_denom=test.one("df_denom", float),
+        by_outcome=test.one("by_outcome", np.ndarray),
     )
+
+
+def _write_reason(label: str, reason: Reason) -> dict[str, Any]:
+    return {"label": label, "kind": reason.kind, "twin": reason.twin}
+
+
+def _read_reason(reason: Fields) -> tuple[str, Reason]:
+    return reason.one("label", str), Reason(reason.kind((NOT_ROBUST, STANDS_IN, NO_ROOM)), reason.optional("twin", str))
 
 
 def _write_changepoint(point: Changepoint) -> dict[str, Any]:

@@ -18,8 +18,8 @@ TARGETS = {
     "H2": _HARDER,
     "H3": {"any_changepoint": (0, 0.05), **_COVERAGE},
     "H4": {"TP": (9.7, inf), "FP": (0, 0.3), **_COVERAGE, **_LEVEL},
-    "H5": {"TP": (9.5, inf), "pointwise": (0.90, 1)},
-    "H6": {"any_term": (0, 0.1)},
+    "H5": {"TP": (9.7, inf), "pointwise": (0.90, 1)},
+    "H6": {"any_term": (0, 0.07)},
     "H7": _HARDER,
     "H8": _HARDER,
 }

@@ -37,6 +37,7 @@
 #'   `"mixed"`, `"slopes"`, `"mixed+slopes"` or `"unstructured"`.
 #' @param cov_type `"CR0"`, `"CR1"`, `"CR1S"`, `"CR2"` or `"CR3"` for a sandwich by subject, or `"model"`.
 #' @param loss `"squared"`, or `"huber"` to resist outliers in the outcomes.
+#' @param fdr A false discovery rate to select for, such as 0.1. By default selection is strict.
 #' @param max_changepoints The most breaks to search for in one term.
 #' @param progress `TRUE`, `FALSE`, or `"auto"` for a bar after two seconds in a terminal.
 #' @param lambda_g,lambda_alpha,lambda_beta The penalties on terms, on the intercept's differences and on the
@@ -65,9 +66,9 @@
 ajl <- function(formula, data, time, groups, baseline = NULL, weights = NULL,
                 df = NULL, degree = 3, knots = "quantile", missing = "drop",
                 cov_struct = "auto", cov_type = "CR2", loss = "squared", max_changepoints = NULL, progress = "auto",
-                clusters = NULL, fixed_effects = FALSE) {
+                clusters = NULL, fixed_effects = FALSE, fdr = NULL) {
   fit_model(formula, data, baseline, read_roles(time, groups, weights, clusters), parent.frame(), list(
-    fixed_effects = check_flag(fixed_effects, "fixed_effects"),
+    fixed_effects = check_flag(fixed_effects, "fixed_effects"), fdr = fdr,
     regularized = FALSE, df = df, degree = degree, knots = knots, missing = missing, cov_struct = cov_struct,
     cov_type = cov_type, loss = loss, max_changepoints = max_changepoints, progress = progress
   ))

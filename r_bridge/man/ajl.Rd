@@ -22,7 +22,8 @@ ajl(
   max_changepoints = NULL,
   progress = "auto",
   clusters = NULL,
-  fixed_effects = FALSE
+  fixed_effects = FALSE,
+  fdr = NULL
 )
 
 ajl_regularized(
@@ -91,6 +92,8 @@ subject costs the row.}
 
 \item{fixed_effects}{Whether each subject has a free level, so that effects come from changes within subjects.
 \code{ajl_regularized()} refuses it.}
+
+\item{fdr}{A false discovery rate to select for, such as 0.1. By default selection is strict.}
 
 \item{lambda_g, lambda_alpha, lambda_beta}{The penalties on terms, on the intercept's differences and on the
 slopes' differences. \code{NULL} is tuned.}

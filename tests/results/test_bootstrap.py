@@ -45,3 +45,26 @@ def test_repeated_subjects_do_not_make_noise_look_real():
     frequency = model_of(study).fit().bootstrap(10).selection_frequency
     assert (frequency[study.true_terms] == 1).all()
     assert frequency.drop(study.true_terms).sum() < 1
+
+
+def test_refits_that_do_not_converge_are_counted(results, monkeypatch):
+    monkeypatch.setattr("ajlstat.estimators.default.search.Search._alternate", lambda *_: False)
+    with pytest.warns(ajlstat.ConvergenceWarning, match="3 refits of 3 did not converge"):
+        results.bootstrap(3)
+
+
+@pytest.mark.parametrize(
+    ("lone", "without_band"), [("c", {"site[T.c]"}), ("A", {"Intercept", "site[T.a]", "site[T.b]"})]
+)
+@pytest.mark.parametrize("method", ["fit", "fit_regularized"])
+def test_a_level_that_one_subject_holds_has_no_band(lone, without_band, method):
+    study = ajlstat.simulate(n=30, p=1, K=1, T=4)
+    data = study.data.assign(site=np.where(study.data["id"] == 1, lone, np.array(["a", "b"])[study.data["id"] % 2]))
+    with pytest.warns(ajlstat.DataWarning, match="one subject only"):
+        model = model_of(study, "y1 ~ tv(1, shape='constant') + x1 + site", data)
+    results = model.fit() if method == "fit" else model.fit_regularized(0, 0, adaptive=False)
+    with pytest.warns(ajlstat.DataWarning, match="no band for .* so few subjects") as caught:
+        found = results.bootstrap(15)
+    assert (found.n_boot, len(caught)) == (15, 1)
+    band = found.conf_band(times=[0.5]).set_index("column")
+    assert set(band.index[band["se"].isna()]) == without_band

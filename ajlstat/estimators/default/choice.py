@@ -190,18 +190,37 @@ class TermChoice:
     # Whether the term stays
 
     def significant_shape(self, level: float) -> Shape | None:
-        """The best shape if its gain is significant at this level, or else a simpler one that is, or None."""
+        """The best shape if its gain is significant at this level, or else a simpler one that is.
+
+        Failing those, one outcome may have a curve that the others drown. The shape is then the one that suits it.
+        """
         simpler = map(Shape.plain, [self.shape.free.with_breaks(self.least.breaks), self.least])
         for shape in dict.fromkeys([self.shape, *simpler]):
-            tries = thresholds.shape_tries(
-                has_line=shape.free.smooth_size > self.least.smooth_size,
-                has_wiggles=bool(shape.wiggles),
-                locations=self.spaces.n_locations if len(shape.breaks) > len(self.least.breaks) else 1,
-            )
-            for gain, size in map(self._gain, self._tested(shape)):
-                if size and gain > thresholds.term_threshold(size * len(self.correlation), level / tries):
-                    return shape
-        return None
+            if self._is_significant(shape, level):
+                return shape
+        if len(self.correlation) == 1 or not self.spaces.study.terms[self.dictionary.term].options.is_searched:
+            return None
+        lead, n_outcomes = int(self.unbroken.curve_gains.argmax()), len(self.correlation)
+        pool = next(pool for pool in self.pools if lead in pool.outcomes)
+        pool = replace(pool, outcomes=np.zeros(1, dtype=int), scores=pool.scores[:, pool.outcomes == lead])
+        alone = TermChoice(self.spaces, self.dictionary, [pool], self.least, np.ones((1, 1)))
+        if not alone._is_significant(alone.shape, level * thresholds.outcome_shares(n_outcomes)[1]):
+            return None
+        wiggles = [float(k == lead) * rho for rho in alone.shape.wiggles for k in range(n_outcomes)]
+        return replace(alone.shape, wiggles=tuple(wiggles))
+
+    def _is_significant(self, shape: Shape, level: float) -> bool:
+        level /= thresholds.shape_tries(
+            has_line=shape.free.smooth_size > self.least.smooth_size,
+            has_wiggles=bool(shape.wiggles),
+            locations=self.spaces.n_locations if len(shape.breaks) > len(self.least.breaks) else 1,
+        )
+        for scores in map(self._scores, self._tested(shape)):
+            together = float(np.vdot(scores.T, np.linalg.solve(self.correlation, scores.T)))
+            alone = (scores**2).sum(axis=0)
+            if len(scores) and thresholds.excess(together, alone.max(), len(scores), len(alone), level) > 0:
+                return True
+        return False
 
     def _tested(self, shape: Shape) -> list[Array]:
         """The functions on which a shape is tested. Wiggles count as a few of their slowest, or as many as they use."""
@@ -216,8 +235,8 @@ class TermChoice:
     def _wiggle_dof(self) -> float:
         return float(self.marginal.wiggle_dof(self._smoothers).max())
 
-    def _gain(self, functions: Array) -> tuple[float, int]:
-        """The squares that these functions explain of the decorrelated outcomes, and their number over the columns."""
+    def _scores(self, functions: Array) -> Array:
+        """The standardised scores of these functions in each of the term's columns: · × K."""
         vectors = [
             pool.vectors(functions).reshape(len(pool.scores), functions.shape[1] * pool.features.shape[1])
             for pool in self.pools
@@ -225,9 +244,9 @@ class TermChoice:
         grams = np.array([own.T @ own for own in vectors])
         lengths = np.mean([pool.lengths(functions) for pool in self.pools], axis=0)
         common = inverse_root(grams.mean(axis=0), lengths.repeat(self.pools[0].features.shape[1]))[0]
-        if not common.size:
-            return 0.0, 0
         scores = np.empty((common.shape[1], len(self.correlation)))
+        if not common.size:
+            return scores
         for pool, own, root in zip(self.pools, vectors, symmetric_power(common.T @ grams @ common, -0.5), strict=True):
             scores[:, pool.outcomes] = root @ common.T @ own.T @ pool.scores
-        return float(np.vdot(scores.T, np.linalg.solve(self.correlation, scores.T))), len(scores)
+        return scores

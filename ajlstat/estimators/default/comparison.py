@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import special
 
 from ajlstat.covariance.protocol import n_parameters
 from ajlstat.estimators.default import thresholds
@@ -23,7 +24,7 @@ def total_deviance(fit: Refit, spaces: Spaces) -> float:
     for term, shape in fit.structure.items():
         width = len(study.terms[term].names) * study.n_outcomes
         if study.terms[term].options.select:
-            total += thresholds.term_threshold(width, spaces.level_per_term(thresholds.TERM_LEVEL, fit.structure))
+            total += special.chdtri(width, spaces.level_per_term(fit.structure))
         if shape.free.smooth_size > spaces.least(term).smooth_size:
             total += thresholds.line_charge(width, np.eye(study.n_outcomes))
         total += thresholds.WIGGLE_CHARGE * bool(shape.wiggles)

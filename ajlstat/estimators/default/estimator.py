@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from ajlstat.covariance.structures import CovStruct
 from ajlstat.design.identification import check_forced_terms
 from ajlstat.design.recoding import orthogonalized
 from ajlstat.design.study import Study
-from ajlstat.errors import check_choice, check_integer
+from ajlstat.errors import FormulaError, check_choice, check_integer
 from ajlstat.estimators.default.comparison import total_deviance
 from ajlstat.estimators.default.pinning import constant_visits, with_constant_visits
 from ajlstat.estimators.default.restating import restate
@@ -34,11 +35,14 @@ class DefaultEstimator:
     cov_struct: CovStruct | Mapping[str, CovStruct]
     loss: Loss
     max_changepoints: int | None
+    fdr: float | None
 
     def __post_init__(self) -> None:
         check_choice("loss", self.loss, Loss)
         if self.max_changepoints is not None:
             check_integer("max_changepoints", self.max_changepoints, 0)
+        if self.fdr is not None and not (isinstance(self.fdr, Real) and 0 < float(self.fdr) < 1):
+            raise FormulaError(f"fdr must be None or lie between 0 and 1 (0.1 is 10%), not {self.fdr!r}.")
 
     def refit(self, study: Study, splines: Splines, bar: Any) -> Fit:
         """The fit of one bootstrap resample, which needs no bands and no notes."""
@@ -58,9 +62,10 @@ class DefaultEstimator:
     def _fit(self, study: Study, splines: Splines, bar: Any, in_full: bool) -> Fit:
         """Search on centred outcomes and recoded columns, and then restate what was found on the user's."""
         mean = study.outcome_moments[0]
-        check_forced_terms(study, Spaces(study, splines).start(0, START_INTERCEPT_SIZE).basis, splines.constant)
+        if in_full:  # A resample may lack a rare level, and its other curves are still of use.
+            check_forced_terms(study, Spaces(study, splines).start(0, START_INTERCEPT_SIZE).basis, splines.constant)
         recoding = orthogonalized(replace(study, outcomes=study.outcomes - mean))
-        spaces = Spaces(recoding.study, splines)
+        spaces = Spaces(recoding.study, splines, None if self.fdr is None else float(self.fdr))
         search, settled = self._search(spaces, bar, from_independence=False)
         # With few series, serial correlation can take up a curve or a jump, and then hides it from the search.
         if needs_the_model(study) and not search.design.working.is_independent:

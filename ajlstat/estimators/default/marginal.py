@@ -233,6 +233,11 @@ class Marginal:
     def squares(self) -> Array:
         return self._joined([state.squares for state in self.states])
 
+    @property
+    def curve_gains(self) -> Array:
+        """What each outcome's own best smoother gains over a constant."""
+        return self.squares[CONSTANT] - (self.log_determinants + self.squares).min(axis=0)
+
     def scatter(self, squares: Array) -> tuple[Array, Array]:
         """The best φ for these sums of squares (… × K), and the deviance that they then bring."""
         ratio = np.maximum(squares / self.ranks, 1.0)

@@ -57,6 +57,15 @@ class Refit:
     def decorrelator(self) -> Array:
         return decorrelator(self.regression.design.working, self.whitened, self.n_fitted)
 
+    @cached_property
+    def score_covariance(self) -> Array:
+        """Between the outcomes' scores for one feature of unit length."""
+        return np.linalg.inv(self.decorrelator @ self.decorrelator.T)
+
+    @property
+    def score_deviations(self) -> Array:
+        return np.sqrt(self.score_covariance.diagonal())
+
     @property
     def outcomes(self) -> Array:
         """The working outcomes."""

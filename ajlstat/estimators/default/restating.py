@@ -34,6 +34,7 @@ def restate(search: Search, recoding: Recoding, mean: Array, *, in_full: bool) -
     design = fit.regression.design
     stated = Design(replace(design.working, study=replace(study, outcomes=study.outcomes + mean)))
     regression = _restated(fit, stated, recoding, mean)
+    reasons = search.reasons() if in_full else {}
     found = Fit(
         method="default",
         loss=search.loss,
@@ -46,7 +47,9 @@ def restate(search: Search, recoding: Recoding, mean: Array, *, in_full: bool) -
         tuning=search.tuning,
         searched=tuple(study.terms[j].label for j in fit.closed if study.terms[j].options.is_searched),
         prespecified=tuple(study.terms[j].label for j in spaces.prespecified),
-        notes=search.notes(),
+        reasons=reasons,
+        fdr=spaces.fdr,
+        notes=search.notes(reasons),
     )
     if not in_full:
         return found

@@ -73,18 +73,33 @@ class RobustTests:
 
     # Terms
 
-    def failing_terms(self) -> dict[int, Shape | None]:
-        """The worse half of the terms that fail, each with a simpler shape in which it would pass, if it has one.
+    @property
+    def _level(self) -> float:
+        return thresholds.ROBUST_SHARE * self.spaces.level_per_term(self.fit.structure)
 
-        The other half may pass once those are gone.
+    def term_test(self, term: int, contrast: Array | None = None) -> JointTest:
+        return self._test(self._curves_of(term).rows, contrast, term)
+
+    def _pvalue(self, test: JointTest) -> float:
+        """For an effect on all outcomes together, or on any one."""
+        together, alone = thresholds.outcome_shares(self.spaces.study.n_outcomes)
+        by_model = test.model_pvalues * thresholds.ROBUST_SHARE / thresholds.GAIN_SHARE
+        each = np.clip(by_model, test.pvalues / thresholds.SINGLE_OUTCOME_LENIENCE, test.pvalues)
+        return float(np.fmin(test.pvalue / together, np.fmin.reduce(np.atleast_1d(each)) / alone))
+
+    def failing_terms(self) -> list[int]:
+        """Those that could be dropped and fail, the weakest by the model first.
+
+        Twins fail together, and the robust test cannot say which of them fits better.
         """
-        level = self.spaces.level_per_term(thresholds.TERM_TEST_LEVEL, self.fit.structure)
-        droppable = self.spaces.droppable(self.fit.structure)
-        pvalues = {term: self._test(self._curves_of(term).rows, null_term=term).pvalue for term in droppable}
-        failing = _worse_half({term: pvalue for term, pvalue in pvalues.items() if pvalue > level})
-        return {term: self._simpler(term, level) for term in failing}
+        tests = {term: self.term_test(term) for term in self.spaces.droppable(self.fit.structure)}
+        failing = [term for term, test in tests.items() if self._pvalue(test) > self._level]
+        return sorted(failing, key=lambda term: tests[term].statistic * tests[term].design_effect)
 
-    def _simpler(self, term: int, level: float) -> Shape | None:
+    def passes(self, term: int) -> bool:
+        return not self._pvalue(self.term_test(term)) > self._level
+
+    def simpler_shape(self, term: int) -> Shape | None:
         """The simpler shape in which a term passes best.
 
         Wiggles that rest on a few clusters can drown a plain effect that rests on all of them.
@@ -96,8 +111,8 @@ class RobustTests:
         pvalues = {}
         for basis in sorted(bases, key=lambda basis: basis.size):
             projection = np.kron(np.eye(len(curves.names)), embedding(basis, curves.basis)).T @ root @ root.T
-            pvalues[basis] = self._test(curves.rows, projection, term).pvalue
-        passing = [basis for basis in pvalues if pvalues[basis] < level / len(bases)]
+            pvalues[basis] = self._pvalue(self.term_test(term, projection))
+        passing = [basis for basis in pvalues if pvalues[basis] < self._level / len(bases)]
         return Shape.plain(min(passing, key=pvalues.__getitem__)) if passing else None
 
     # Breaks

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
-from scipy import special
 
 from ajlstat.arrays import Array
 from ajlstat.basis.breaks import Break
 from ajlstat.basis.functions import Basis
 from ajlstat.basis.wiggles import by_smoothness
 from ajlstat.design.passes import sum_over_clusters
-from ajlstat.design.products import Block, Design, cross_all_columns
+from ajlstat.design.products import Block, Design, mean_products
 from ajlstat.design.study import Chunk, Study
 from ajlstat.estimators.default import thresholds
 from ajlstat.estimators.default.refit import Refit
-from ajlstat.estimators.default.structure import COARSE_SIZE, Spaces
+from ajlstat.estimators.default.structure import COARSE_SIZE, Shape, Spaces
 from ajlstat.linalg import inverse_root
 
 # The scores' variances are approximate, and a column that the fit all but holds would magnify their error.
@@ -60,11 +61,66 @@ class ScoreVariances:
         return white + self.share[group][:, None] * (steady - white)
 
 
-def score_screen(design: Design, spaces: Spaces, fit: Refit, grid: list[Break]) -> list[int]:
-    """Terms outside the fit with a sign of a constant, smooth or one-step effect, the strongest first.
+class Nominations(NamedTuple):
+    """Terms outside a fit that deserve a search, the strongest first.
+
+    A baseline covariate that is out swells the subjects' variance, and so hides itself: with n subjects it cannot gain
+    more than n. The ``hidden`` would pass, in these shapes, if that variance were estimated with them in.
+    """
+
+    terms: list[int]
+    hidden: dict[int, Shape]
+
+
+def score_screen(spaces: Spaces, fit: Refit, grid: list[Break]) -> Nominations:
+    """Terms with a sign of a constant, smooth or one-step effect, on all outcomes or on one.
 
     A whole block of the lasso dilutes such simple effects.
     """
+    study, level = spaces.study, thresholds.GAIN_SHARE * spaces.level_per_term(fit.structure, n_more=1)
+    together, alone = _gains(spaces, fit, grid)
+    n_smooth, width = together.shape[1] - len(grid), np.diff(study.term_starts)
+    generous = max(thresholds.FALSE_NOMINATIONS / (2 * spaces.n_candidates), thresholds.NOMINATION_MARGIN * level)
+    # For each shape: every term's gains, the functions that it uses, and the effective number of tries.
+    sizes = np.unique(np.minimum(_SIZES, min(n_smooth, len(spaces.splines.times)))).tolist()
+    shapes = [(together[:, :size].sum(axis=1), alone[:, :size].sum(axis=1), size, 1.0) for size in sizes]
+    if len(grid):
+        stepping = (gains[:, 0] + gains[:, n_smooth:].max(axis=1) for gains in (together, alone))
+        shapes.append((next(stepping), next(stepping), 2, np.sqrt(len(grid))))
+    excess = np.max(
+        [
+            thresholds.excess(joint, each.max(axis=1), width * size, study.n_outcomes, generous / tries)
+            for joint, each, size, tries in shapes
+        ],
+        axis=0,
+    )
+    found = [int(j) for j in np.flatnonzero(excess > 0) if j not in fit.bases]
+    hidden = _hidden(spaces, fit, [shape[:2] for shape in shapes[: min(len(sizes), 2)]], level)
+    return Nominations(sorted(found, key=lambda j: (-excess[j], study.terms[j].label)), hidden)
+
+
+def _hidden(spaces: Spaces, fit: Refit, gains: list[tuple[Array, Array]], level: float) -> dict[int, Shape]:
+    """From the ``gains`` of a constant and of a line: a score test's g is about g (n − q) / (n − g) as a Wald test."""
+    study, width = spaces.study, np.diff(spaces.study.term_starts)
+    is_baseline = ~study.covariates.is_varying
+    n_free = study.n_subjects - is_baseline[study.columns_of(list(fit.bases))].sum()
+    could_hide, found = is_baseline[study.term_starts[:-1]] & (width < n_free), []
+    for size, (together, alone) in enumerate(gains, start=1):
+        share_left = np.maximum(1 - alone / (size * max(n_free, 1)), _MIN_SHARE_LEFT)
+        unmasked = alone * (1 - width[:, None] / max(n_free, 1)) / share_left
+        together = together * unmasked.sum(axis=1) / np.maximum(alone.sum(axis=1), 1e-300)
+        tries = thresholds.shape_tries(has_line=size > 1, has_wiggles=False, locations=1)
+        excess = thresholds.excess(together, unmasked.max(axis=1), width * size, study.n_outcomes, level / tries)
+        found += [(-excess[j], int(j), size) for j in np.flatnonzero((excess > 0) & could_hide) if j not in fit.bases]
+    hidden: dict[int, Shape] = {}
+    for _, term, size in sorted(found):
+        hidden.setdefault(term, spaces.start(term, size))
+    return hidden
+
+
+def _gains(spaces: Spaces, fit: Refit, grid: list[Break]) -> tuple[Array, Array]:
+    """Terms × (smooth functions, then the grid's steps): each one's gain over all outcomes, and by outcome."""
+    design = fit.regression.design
     study, splines = design.study, spaces.splines
     smooth = [splines.line, *(basis for basis in splines.nested if basis.size <= spaces.first_wiggle_size)][-1]
     basis, n_smooth = smooth.with_breaks(grid), smooth.size
@@ -80,21 +136,9 @@ def score_screen(design: Design, spaces: Spaces, fit: Refit, grid: list[Break]) 
         functions = _orthogonalized(nested, variances.steady[position], n_smooth)
         deviation = np.sqrt(np.maximum(variances.of(functions, position) * left, 1e-280))
         scores[:, :, group.outcomes] = functions.T @ scores[:, :, group.outcomes] / deviation[:, :, None]
-    gains = np.add.reduceat(((scores @ fit.decorrelator) ** 2).sum(axis=2), study.term_starts[:-1])
-
-    width = np.diff(study.term_starts) * study.n_outcomes
-    most = min(n_smooth, len(splines.times))
-    # For each shape: every term's gain, the functions that it uses, and the effective number of tries.
-    shapes = [(gains[:, :size].sum(axis=1), size, 1.0) for size in np.unique(np.minimum(_SIZES, most)).tolist()]
-    if len(grid):
-        shapes.append((gains[:, 0] + gains[:, n_smooth:].max(axis=1), 2, np.sqrt(len(grid))))
-    level = thresholds.FALSE_NOMINATIONS / (2 * spaces.n_candidates)
-    widths, which = np.unique(width, return_inverse=True)
-    excess = np.max(
-        [gain - special.chdtri(widths * size, level / tries)[which] for gain, size, tries in shapes], axis=0
-    )
-    found = [int(j) for j in np.flatnonzero(excess > 0) if j not in fit.bases]
-    return sorted(found, key=lambda j: -excess[j])
+    together = ((scores @ fit.decorrelator) ** 2).sum(axis=2)
+    alone = np.square(scores / fit.score_deviations, out=scores)
+    return np.add.reduceat(together, study.term_starts[:-1]), np.add.reduceat(alone, study.term_starts[:-1])
 
 
 def _orthogonalized(functions: Array, gram: Array, n_smooth: int) -> Array:
@@ -111,36 +155,5 @@ def _orthogonalized(functions: Array, gram: Array, n_smooth: int) -> Array:
 
 def _share_left(study: Study, columns: Array) -> Array:
     """1 − R² of each column on these: how much of its effect the fit cannot have taken up."""
-    products = _mean_products(study, columns)
+    products = mean_products(study, columns)
     return np.maximum(1 - ((products @ inverse_root(products[columns])[0]) ** 2).sum(axis=1), _MIN_SHARE_LEFT)
-
-
-def first_twins(study: Study, terms: list[int]) -> list[int]:
-    """Each term, or the first by name of those that are the same covariate in other units.
-
-    The data cannot choose between such twins, and the order of the formula must not.
-    """
-    chosen = []
-    for term, products in zip(terms, _mean_products(study, study.term_starts[terms]).T, strict=True):
-        alike = np.flatnonzero(np.abs(np.abs(products[study.term_starts[:-1]]) - 1) < 1e-12).tolist()
-        own, twins = study.terms[term], [term]
-        if len(own.names) == 1:
-            twins += [
-                j
-                for j in alike
-                if (len(study.terms[j].names), study.terms[j].options, study.terms[j].parents)
-                == (1, own.options, own.parents)
-            ]
-        chosen.append(min(twins, key=lambda j: study.terms[j].label))
-    return list(dict.fromkeys(chosen))
-
-
-def _mean_products(study: Study, columns: Array) -> Array:
-    """The weighted mean product of every column with each of these."""
-    if not len(columns):
-        return np.empty((study.n_columns, 0))
-
-    def weighted(chunk: Chunk) -> Array:
-        return study.values(columns, chunk) * study.weights[chunk.rows, None] / study.n_rows
-
-    return cross_all_columns(study, weighted, width=len(columns))

@@ -11,10 +11,12 @@ from scipy import special
 from ajlstat.arrays import Array
 from ajlstat.design.operators import make_operator
 from ajlstat.design.products import Design
+from ajlstat.design.study import Study
 from ajlstat.estimators.default import thresholds
 from ajlstat.estimators.default.refit import Refit
 from ajlstat.estimators.default.scores import ScoreVariances
 from ajlstat.estimators.default.structure import COARSE_SIZE, Spaces
+from ajlstat.estimators.default.twins import first_twins
 from ajlstat.inference.criteria import deviations
 from ajlstat.linalg import inverse_root
 from ajlstat.solver.bcd import BlockDescent
@@ -63,16 +65,20 @@ def lasso_screen(design: Design, spaces: Spaces, base: Refit, bar: Any) -> Scree
     operator = make_operator(design, basis, base.regression.residuals / deviation, orthonormal)
     solver = BlockDescent(Problem(operator, study.term_starts, is_constant, basis.constant))
 
-    level, best, misses = float(np.max((solver.score_norms / weights)[is_candidate])), [], 0
+    strength = solver.score_norms / weights
+    is_repeat = _repeats(study, strength) & is_candidate
+    level, best, misses = float(np.max(strength[is_candidate])), [], 0
     record: dict[str, list[Any]] = {"lambda_g": [level], "n_terms": [0], "criterion": [0.0]}
     support = np.empty(0, dtype=int)
     for _ in range(_MAX_LAMBDAS):
         # Nothing enters above the largest score outside the support, so the path can skip down to it.
-        level = min(level, float(np.max(np.delete(solver.score_norms / weights * is_candidate, support))))
+        level = min(
+            level, float(np.max(np.delete(solver.score_norms / weights * (is_candidate & ~is_repeat), support)))
+        )
         level *= _LAMBDA_RATIO
         if level == 0:
             break
-        solution = solver.solve(Penalty(level * weights * is_candidate), 1e-10)
+        solution = solver.solve(Penalty(level * weights * is_candidate * (1 + is_repeat)), 1e-10)
         bar.update()
         support = solution.terms[is_candidate[solution.terms]]
         if len(support) == record["n_terms"][-1]:
@@ -83,9 +89,7 @@ def lasso_screen(design: Design, spaces: Spaces, base: Refit, bar: Any) -> Scree
         value = float(counts @ np.log(np.maximum(1 - explained / counts, 1e-13)) + penalties[support].sum())
         misses = 0 if value < min(record["criterion"]) else misses + 1
         if not misses:
-            squares = (np.linalg.solve(operator.to_basis, solution.coefficients) ** 2).sum(axis=(1, 2))
-            norms = np.bincount(np.searchsorted(study.term_starts, solution.columns, side="right") - 1, squares)
-            best = sorted(support.tolist(), key=lambda term: -norms[term])
+            best = sorted(support.tolist(), key=lambda term: -strength[term])
         for name, entry in zip(record, (level, len(support), value), strict=True):
             record[name].append(entry)
         if misses >= _PATIENCE or len(support) == spaces.n_candidates:
@@ -94,6 +98,14 @@ def lasso_screen(design: Design, spaces: Spaces, base: Refit, bar: Any) -> Scree
     grid = {"stage": ["screening"] * len(record["criterion"]), **record}
     labelled = {study.terms[j].label: float(weights[j]) for j in np.flatnonzero(is_candidate)}
     return Screened(best, {"lambda_g": chosen, "criterion": "refit", "weights": labelled, "grid": grid})
+
+
+def _repeats(study: Study, strength: Array) -> Array:
+    """Which terms are another in other units. The lasso would split their effect in any way, so they pay double."""
+    order = np.argsort(strength)
+    ties = np.flatnonzero(np.diff(strength[order]) <= 1e-9 * strength[order[1:]])
+    tied = np.union1d(order[ties], order[ties + 1])[:MAX_COLUMNS].tolist()
+    return np.isin(np.arange(len(strength)), list(set(tied) - set(first_twins(study, tied))))
 
 
 def _explained(solver: BlockDescent, terms: Array) -> Array:

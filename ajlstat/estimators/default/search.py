@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Hashable
 from typing import Any
 
@@ -14,29 +14,30 @@ from ajlstat.design.products import Design
 from ajlstat.design.working import WorkingModel
 from ajlstat.errors import listing
 from ajlstat.estimators.default import screen
+from ajlstat.estimators.default.candidates import Candidates
 from ajlstat.estimators.default.covariance import CovarianceSearch, asked_structures, layout
 from ajlstat.estimators.default.gaps import Gaps
 from ajlstat.estimators.default.refit import Refit, refit
 from ajlstat.estimators.default.robust import RobustTests
 from ajlstat.estimators.default.scan import BreakScan
-from ajlstat.estimators.default.scores import first_twins, score_screen
 from ajlstat.estimators.default.shapes import Allowance, ShapeSearch
 from ajlstat.estimators.default.structure import COARSE_SIZE, MAX_BREAKING_COLUMNS, Shape, Spaces, Structure, outline
+from ajlstat.estimators.default.twins import first_twins
 from ajlstat.families import Loss
 from ajlstat.inference.criteria import deviations
+from ajlstat.inference.report import NO_ROOM, Reason
 from ajlstat.inference.sandwich import needs_the_model
 
 DEFAULT_MAX_BREAKS = 20
-_MAX_ROUNDS, _ROUNDS_WITH_NOMINEES, _ROUNDS_BEFORE_BREAK_TESTS = 24, 10, 10
+# A search that takes in no new term for so many rounds goes on to its final checks, and then gives up.
+_MAX_ROUNDS, _ROUNDS_BEFORE_CHECKS = 20, 6
 _MAX_RELOCATIONS = 8
 # A search that has settled starts again, this many times at most, if the final covariance then moves an outcome's
 # curves by more than this many standard errors in all.
 _MAX_RESTARTS, _MATERIAL_SHIFT = 2, 1.0
 START_INTERCEPT_SIZE, _ROWS_A_START_FUNCTION = 19, 20
-# A round takes on this many new terms, and half as many again as the model has.
-_MIN_NOMINEES = 10
-# A term may fail its robust test only because the model is still young, so the first failure is not final.
-_STRIKES = 2
+# A forced term acts, and so can have stand-ins, if its test is significant at this level.
+_ACTING_LEVEL = 0.05
 
 
 class Search:
@@ -54,12 +55,9 @@ class Search:
         limit = DEFAULT_MAX_BREAKS if max_changepoints is None else int(max_changepoints)
         self.allowances = defaultdict[int, Allowance](lambda: Allowance(limit, spaces.first_wiggle_size))
         self.tuning: dict[str, Any] = {"criterion": "refit", "weights": {}, "grid": {}}
-        self.strikes: Counter[int] = Counter()
-        # Each term that was thrown out, with the model that stood then.
-        self.tried: dict[int, set[int]] = {}
+        self.candidates = Candidates(spaces, self.gaps)
         self.proposals: list[Break] = []
         self.rivals: dict[int, Shape | None] = {}
-        self.out_of_room = False
         self._scan: BreakScan | None = None
         self._tests: RobustTests | None = None
         start = {term: self._start(term) for term in spaces.forced}
@@ -130,14 +128,15 @@ class Search:
             screened = screen.lasso_screen(self.design, self.spaces, self.fit, self.bar)
             self.tuning = screened.tuning
             if screened.terms:
-                self._refit(self._with(first_twins(self.study, screened.terms)))
+                self._refit(self._with({j: self._start(j) for j in first_twins(self.study, screened.terms)}))
             if screened.terms and not from_independence:
                 self._use(self.covariance.provisional(self.fit))
         settled = self._alternate([])
         for restart in range(_MAX_RESTARTS + 1):
             if not self._finish_covariance() or restart == _MAX_RESTARTS:
                 break
-            self.tried.clear()
+            self.candidates.trials.clear()
+            self.candidates.not_robust.clear()
             finished = self.fit
             settled = self._alternate([outline(finished.structure)])
             if self.outline == outline(finished.structure):
@@ -146,19 +145,25 @@ class Search:
 
     def _alternate(self, seen: list[Hashable]) -> bool:
         """Search shapes, test them and update the covariance, until an outline comes back. Returns whether one did."""
-        terms = []
-        for iteration in range(_MAX_ROUNDS):
+        ever_in, n_idle, is_steady = set(self.fit.structure), 0, False
+        while n_idle < _MAX_ROUNDS:
             # What the lasso's terms still lack in shape would show in the scores of others.
             is_early = self.chosen_for is None and len(self.fit.structure) > len(self.spaces.forced)
-            has_grown = self._search_shapes([] if is_early or iteration >= _ROUNDS_WITH_NOMINEES else self._nominees())
+            before = set(self.fit.structure)
+            has_grown = self._search_shapes([] if is_early else self.candidates.next_batch(self.fit))
             if self.chosen_for is None:
                 self._update_covariance()
             # The others' shapes were chosen beside any term that fails its robust test, so they are chosen again.
-            is_repeat = not self._drop_failing_terms() and self.outline in seen and not has_grown
+            has_failed = self._drop_failing_terms()
+            is_steady = self.fit.structure.keys() == before
+            is_repeat = is_steady and not has_failed and not has_grown and self.outline in seen
             seen.append(self.outline)
-            terms.append(set(self.fit.structure))
+            n_idle = n_idle + 1 if ever_in >= self.fit.structure.keys() else 0
+            ever_in |= self.fit.structure.keys()
+            is_repeat &= not self.candidates.are_waiting(self.fit)
             # Breaks are judged only once the rest has settled, since failing one caps the term's count.
-            if (is_repeat or iteration >= _ROUNDS_BEFORE_BREAK_TESTS) and self._drop_failing_breaks():
+            is_due = is_repeat or n_idle >= _ROUNDS_BEFORE_CHECKS
+            if is_due and (self._drop_failing_breaks() or self._try_each_alone()):
                 seen, is_repeat = [self.outline], False
             if is_repeat:
                 return True
@@ -166,36 +171,22 @@ class Search:
                 self._update_covariance()
         while self._drop_failing_terms() or self._drop_failing_breaks():
             pass
-        return set(self.fit.structure) in terms[:-1]
+        return is_steady
 
-    def _with(self, terms: list[int]) -> Structure:
-        new = {term: self._start(term) for term in terms}
+    def _with(self, new: Structure) -> Structure:
         return self.spaces.with_parents(self.fit.structure | new)
 
-    def _nominees(self) -> list[int]:
-        """Terms outside the model that deserve a search, and have not had one against this model."""
-        structure = self.fit.structure
-        if len(structure) == len(self.study.terms):
-            return []
-        found = score_screen(self.design, self.spaces, self.fit, [self.gaps.jump_in(gap) for gap in self.gaps.grid()])
-        found = [j for j in first_twins(self.study, found[: screen.MAX_COLUMNS]) if j not in structure]
-        found = [j for j in found if self.strikes[j] < _STRIKES and self.tried.get(j) != structure.keys()]
-        found = found[: _MIN_NOMINEES + len(structure) // 2]
-        space = screen.room(self.spaces) - len(self.study.columns_of(list(structure.keys() - self.spaces.forced)))
-        admitted = []
-        for term in found:
-            if space > 0:
-                admitted.append(term)
-                space -= len(self.study.terms[term].names)
-        self.out_of_room = len(admitted) < len(found)
-        return admitted
+    def _shape_search(self, nominees: list[int]) -> ShapeSearch:
+        return ShapeSearch(self.fit, self.spaces, self.gaps, nominees, self.allowances, self.proposals)
 
     def _search_shapes(self, nominees: list[int]) -> bool:
         """One round. Returns whether a term's wiggles were given a richer basis for the next."""
-        start = self._with(nominees)
-        search = ShapeSearch(self.fit, self.spaces, self.gaps, start, self.allowances, self.proposals)
+        search = self._shape_search(nominees)
         structure = search.run()
-        self.tried |= {term: set(structure) for term in start.keys() - structure.keys()}
+        departed = self.fit.structure.keys() - structure.keys()
+        self.candidates.note_departures(departed)
+        for term in departed:
+            self.allowances[term].has_passed = False
         if structure != self.fit.structure:
             self._refit(structure)
         for _ in range(_MAX_RELOCATIONS):
@@ -210,26 +201,64 @@ class Search:
         return has_grown
 
     def _drop_failing_terms(self) -> bool:
-        """Simplify or drop the terms that fail the robust test. Returns whether any did."""
+        """Simplify or drop the terms that fail the robust test. Returns whether any did.
+
+        Newcomers go before the terms that passed without them. The weaker half go first, since the rest may then pass.
+        """
         before = self.fit
         while self.spaces.droppable(self.fit.structure) and (failing := self.tests().failing_terms()):
+            failing = [term for term in failing if not self.allowances[term].has_passed] or failing
             structure = dict(self.fit.structure)
-            for term, simpler in failing.items():
-                self.strikes[term] += 1
+            for term in failing[: (len(failing) + 1) // 2]:
                 self.allowances[term].has_passed = False
-                if simpler is None:
+                if (simpler := self._simplified(term)) is None:
+                    self.candidates.doubted.add(term)
                     del structure[term]
                 else:
                     structure[term] = simpler
-                    if self.strikes[term] >= _STRIKES:
-                        allowance = self.allowances[term]
-                        allowance.max_breaks, allowance.wiggle_size = 0, 0
-                        allowance.may_curve = simpler.basis.smooth_size > 1
             self._refit(structure)
-        self.tried |= {term: set(self.fit.structure) for term in before.structure.keys() - self.fit.structure.keys()}
         for term in self.fit.structure:
             self.allowances[term].has_passed = True
         return self.fit is not before
+
+    def _simplified(self, term: int) -> Shape | None:
+        """A simpler shape in which a failing term passes. The second time, the term is held to it."""
+        simpler, allowance = self.tests().simpler_shape(term), self.allowances[term]
+        if simpler is not None:
+            if allowance.was_simplified:
+                allowance.max_breaks, allowance.wiggle_size = 0, 0
+                allowance.may_curve = simpler.basis.smooth_size > 1
+            allowance.was_simplified = True
+        return simpler
+
+    def _try_each_alone(self) -> bool:
+        """Add each doubtful candidate by itself, and keep it if it passes. Returns whether any did."""
+        due, start = self.candidates.due_a_trial(self.fit), self.fit
+        doubted = [term for term in due if term in self.candidates.doubted]
+        search = self._shape_search(doubted) if doubted else None
+        for term, hidden_shape in due.items():
+            if not self.candidates.may_try(term, self.fit):
+                continue
+            strong_shape = search.alone(term) if search and term in doubted else None
+            if shape := strong_shape or hidden_shape:
+                trial = term, frozenset(self.fit.structure)
+                self.candidates.trials.add(trial)
+                if not self._admit(term, shape) and strong_shape:
+                    self.candidates.not_robust.add(trial)
+        return self.fit is not start
+
+    def _admit(self, term: int, shape: Shape) -> bool:
+        """Fit with one more term, and go back unless it passes its robust test. The next round judges its gain."""
+        before = self.design, self.fit, self._scan, self._tests
+        self._refit(self._with({term: shape}))
+        self._update_covariance()
+        if self.tests().passes(term):
+            return True
+        if simpler := self._simplified(term):
+            self._refit(self._with({term: simpler}))
+            return True
+        self.design, self.fit, self._scan, self._tests = before
+        return False
 
     def _drop_failing_breaks(self) -> bool:
         """Drop the breaks that fail their checks. Returns whether any did."""
@@ -245,9 +274,16 @@ class Search:
         self._refit(structure)
         return True
 
-    def notes(self) -> list[str]:
+    def reasons(self) -> dict[str, Reason]:
+        slopes, terms = self.fit.structure.keys() - {0}, self.study.terms
+        if len(self.fit.structure) == len(terms):
+            return {}
+        acting = [j for j in slopes if terms[j].options.select or self.tests().term_test(j).pvalue < _ACTING_LEVEL]
+        return self.candidates.reasons(self.fit, sorted(acting, key=lambda j: terms[j].label))
+
+    def notes(self, reasons: dict[str, Reason]) -> list[str]:
         notes, structure, terms = self.covariance.notes(), self.fit.structure, self.study.terms
-        if self.out_of_room:
+        if any(reason.kind == NO_ROOM for reason in reasons.values()):
             notes.append(
                 f"The search stopped at about {screen.room(self.spaces)} candidate columns, the most that it "
                 "takes on for these data. More terms may matter."

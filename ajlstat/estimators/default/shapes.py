@@ -36,14 +36,16 @@ class Allowance:
     wiggle_size: int
     may_curve: bool = True
     has_passed: bool = False
+    was_simplified: bool = False
     refused: set[Break] = field(default_factory=set)
 
 
 class ShapeSearch:
     """One round of the search, under the working covariance of ``fit``.
 
-    Breaks may stand on a grid, where they stand now, and at the ``proposals``. After `run`, the terms in ``crowded``
-    need a richer basis, and ``rivals`` has the shapes that nearly won.
+    The ``nominees`` are out at first, and are tried one at a time in their order. Breaks may stand on a grid, where
+    they stand now, and at the ``proposals``. After `run`, the terms in ``crowded`` need a richer basis, and ``rivals``
+    has the shapes that nearly won.
     """
 
     def __init__(
@@ -51,12 +53,14 @@ class ShapeSearch:
         fit: Refit,
         spaces: Spaces,
         gaps: Gaps,
-        start: Structure,
+        nominees: list[int],
         allowances: defaultdict[int, Allowance],
         proposals: list[Break],
     ) -> None:
         self.study, self.spaces, self.gaps, self.allowances = spaces.study, spaces, gaps, allowances
-        self.shapes, self.crowded, self.rivals = dict(start), set[int](), dict[int, Shape | None]()
+        self.shapes, self.crowded, self.rivals = dict(fit.structure), set[int](), dict[int, Shape | None]()
+        self.nominees = nominees
+        self.start = start = spaces.with_parents(fit.structure | {term: spaces.start(term, 2) for term in nominees})
         self.wanted = [*(each for shape in start.values() for each in shape.breaks), *proposals]
         slopes = {term: self._dictionary(term, []) for term in start if term > 0}
         inherited = [
@@ -66,17 +70,17 @@ class ShapeSearch:
         design = fit.regression.design
         blocks = [Block(self.study.terms[term].columns, own.span) for term, own in self.dictionaries.items()]
         self.features = dict(zip(self.dictionaries, spans(blocks), strict=True))
-        covariance = np.linalg.inv(fit.decorrelator @ fit.decorrelator.T)
-        deviation = np.sqrt(covariance.diagonal())
-        self.correlation = covariance / deviation / deviation[:, None]
+        deviation = fit.score_deviations
+        self.correlation = fit.score_covariance / deviation / deviation[:, None]
         self.groups = [group.outcomes for group in design.working.groups]
         self.gram, self.cross = design.gram(blocks), design.cross(blocks, fit.outcomes) / deviation
         # The directions of the present shapes: each one's term, prior variances, and products with all and each other.
         self.owner, self.variances = np.empty(0, dtype=int), np.empty((self.study.n_outcomes, 0))
         self.shared, self.scores = self.gram[:, :0], self.cross[:0]
         self.inner = self.shared[:, :, :0]
-        for term, shape in start.items():
+        for term, shape in fit.structure.items():
             self._put(term, shape)
+        self.is_intercept_free: bool | None = None
 
     @property
     def _absorbs(self) -> bool:
@@ -95,7 +99,7 @@ class ShapeSearch:
         span = spaces.splines.visits
         if not is_by_visit:
             line = [spaces.splines.line] if options.searches_smoothness else []
-            span = union([self.shapes[term].basis, *line, *bases[-1:], *inherited])
+            span = union([self.start[term].basis, *line, *bases[-1:], *inherited])
             span = span.with_breaks([*span.breaks, *candidates]) if span.kind != "visits" else span
         return Dictionary(
             term=term,
@@ -133,17 +137,17 @@ class ShapeSearch:
         Slopes are chosen beside a free intercept, so that none can profit from a wiggle or a jump that is the
         intercept's. Those that would then be left nothing are chosen beside the intercept's own best shape.
         """
-        # Newcomers go first, since most of them leave, and the others are then chosen once.
-        slopes = sorted((term for term in self.shapes if term > 0), key=lambda term: self.allowances[term].has_passed)
-        can_free = self._absorbs and self.dictionaries[0].span.size * _ROWS_A_FREE_FUNCTION <= self.study.n_rows
-        beside_free = {term for term in slopes if can_free and not self.spaces.follows_time(term)}
-        is_stale, is_free = dict.fromkeys(slopes, True), None
-        for term in slopes * _MAX_PASSES:
-            if not is_stale[term] or term not in self.shapes:
+        # Terms that have yet to pass go first, since most of them leave. The weakest leads, so that of twins the
+        # stronger stays.
+        unproven = [term for term in reversed(self.shapes) if term > 0 and not self.allowances[term].has_passed]
+        proven = [term for term in self.shapes if term > 0 and self.allowances[term].has_passed]
+        slopes = list(dict.fromkeys([*unproven, *self.nominees, *proven, *self.start]))
+        is_stale = dict.fromkeys(slopes, True)
+        for position, term in enumerate(slopes * _MAX_PASSES):
+            is_on_trial = position < len(slopes) and term in self.nominees
+            if term == 0 or not is_stale[term] or not (term in self.shapes or is_on_trial):
                 continue
-            if is_free != (term in beside_free):
-                is_free = term in beside_free
-                self._set_intercept(is_free)
+            self._set_intercept(term)
             before = outline(self.shapes)
             self._choose(term)
             is_stale = (is_stale if outline(self.shapes) == before else dict.fromkeys(slopes, True)) | {term: False}
@@ -152,8 +156,27 @@ class ShapeSearch:
         inherited = set(self._least(0).breaks) - set(self.spaces.known_breaks(0))
         return structure | {0: structure[0].with_breaks(set(structure[0].breaks) - inherited)}
 
-    def _set_intercept(self, is_free: bool) -> None:
-        if not is_free:
+    def alone(self, term: int) -> Shape | None:
+        """The shape in which a nominee's gain is significant if no other is added, if it has one."""
+        before = set(self.shapes)
+        self._set_intercept(term)
+        self._choose(term)
+        shape = self.shapes.get(term)
+        self._keep_only(before)
+        return shape
+
+    def _keep_only(self, terms: set[int]) -> None:
+        for term in self.shapes.keys() - terms:
+            self._remove(term)
+            del self.shapes[term]
+
+    def _set_intercept(self, beside: int) -> None:
+        """Free it for the choice of a slope, or give it its own best shape."""
+        can_free = self._absorbs and self.dictionaries[0].span.size * _ROWS_A_FREE_FUNCTION <= self.study.n_rows
+        was_free, self.is_intercept_free = self.is_intercept_free, can_free and not self.spaces.follows_time(beside)
+        if was_free == self.is_intercept_free:
+            return
+        if not self.is_intercept_free:
             self._choose(0)
             return
         self._remove(0)
@@ -191,23 +214,27 @@ class ShapeSearch:
         return pools
 
     def _choose(self, term: int) -> None:
-        terms, least = self.study.terms, self._least(term)
+        """Give a term its best shape, or drop it. A nominee's main effects come and go with it."""
+        terms, least, others = self.study.terms, self._least(term), self.shapes.keys() - {term}
         may_drop = terms[term].options.select and not any(term in terms[other].parents for other in self.shapes)
         if not (may_drop or terms[term].options.is_searched) and term in self.shapes:
             return
+        for parent in terms[term].parents:
+            if parent not in self.shapes:
+                self._put(parent, self.start[parent])
         self._remove(term)
         self.crowded.discard(term)
         shape: Shape | None = Shape.plain(least)
         if may_drop or least.kind != "visits":
             choice = TermChoice(self.spaces, self.dictionaries[term], self._pools(term), least, self.correlation)
-            level = self.spaces.level_per_term(thresholds.TERM_LEVEL, {term, *self.shapes})
+            level = thresholds.GAIN_SHARE * self.spaces.level_per_term({term, *self.shapes})
             level *= thresholds.STAYING if self.allowances[term].has_passed else 1.0
             shape = choice.significant_shape(level) if may_drop else choice.shape
             if shape is not None and choice.is_crowded:
                 self.crowded.add(term)
             self.rivals[term] = choice.rival if shape is not None else None
         if shape is None:
-            self.shapes.pop(term, None)
+            self._keep_only(others)
         else:
             self._put(term, shape)
 

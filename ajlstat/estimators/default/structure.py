@@ -94,10 +94,11 @@ def outline(structure: Structure) -> Hashable:
 
 @dataclass(frozen=True)
 class Spaces:
-    """The curves that the user's options and the data allow each term."""
+    """The curves that the user's options and the data allow each term, and the level at which it is tested."""
 
     study: Study
     splines: Splines
+    fdr: float | None = None
 
     def least(self, term: int) -> Basis:
         """The functions that a term has for certain, its known breaks among them."""
@@ -186,9 +187,10 @@ class Spaces:
         """The terms that stay in the model, with a smooth part that is not searched for."""
         return [term for term in self.forced if not self.study.terms[term].options.searches_smoothness]
 
-    def level_per_term(self, level: float, terms: Collection[int]) -> float:
-        """The level at which one candidate is tested, when these terms (it among them) are in the model."""
-        return thresholds.level_per_term(level, self.n_candidates, max(len(terms) - len(self.forced) - 1, 0))
+    def level_per_term(self, terms: Collection[int], *, n_more: int = 0) -> float:
+        """The level of one candidate, when these terms and ``n_more`` others, it among them, are in the model."""
+        n_others = max(len(terms) + n_more - len(self.forced) - 1, 0)
+        return thresholds.level_per_term(self.n_candidates, n_others, self.fdr)
 
     def with_parents(self, structure: Structure) -> Structure:
         """The structure with the main effects of its interactions."""

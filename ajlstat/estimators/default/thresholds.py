@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from functools import lru_cache
 
+import numpy as np
 from scipy import special
 
 from ajlstat.arrays import Array
@@ -16,13 +17,18 @@ from ajlstat.basis.breaks import BEND, JUMP
 # Chances that noise alone gives a term some break, and gives the model some term. A jump has further checks to pass.
 BREAK_LEVEL = {JUMP: 0.01, BEND: 0.008}
 TERM_LEVEL = 0.05
+# A term must pass two tests, its gain in any of several shapes and a robust one. With these parts of its level for
+# each, noise passes both about as often as the level says.
+GAIN_SHARE, ROBUST_SHARE = 0.5, 0.6
+# The robust test of one outcome is this many times easier if that outcome's own gain passes too. The gain then assumes
+# nothing of how outcomes correlate, and the level lies in the robust test's far tail, which is conservative.
+SINGLE_OUTCOME_LENIENCE = 4.0
 # A term that has once passed both its tests stays at a level this many times easier, so that it does not flicker.
 STAYING = 3.0
-# The cluster-robust tests that back those up. A term's is stricter, since its shape was picked from several.
-BREAK_TEST_LEVEL = 0.1
-TERM_TEST_LEVEL = 0.03
-# The screens only nominate, so they are generous: about this many noise terms get through.
-FALSE_NOMINATIONS = 1.0
+BREAK_TEST_LEVEL = 0.1  # of a break's robust test
+# The screens only nominate, so they are generous: about this many noise terms get through. Their level is also at
+# least so many times a term's.
+FALSE_NOMINATIONS, NOMINATION_MARGIN = 1.0, 3.0
 # 95% of the limiting likelihood ratio for the place of a jump (Siegmund 1988), and of a bend. That has χ²'s 3.84
 # only in the limit, since the profile has a corner at each visit.
 LOCATION_CUTOFF = {JUMP: 7.35, BEND: 4.5}
@@ -38,10 +44,10 @@ _LINE_LEVEL, _SHOCK_LEVEL = 0.08, 0.05
 # Nearby places give nearly the same break. A search is worth at most this many independent tries.
 _MAX_TRIES = {JUMP: 300, BEND: 8}
 _MAX_TESTED_LOCATIONS = 100
-# A line or wiggles that the data chose are worth this many tries at a significant term.
-_LINE_TRIES, _WIGGLE_TRIES = 1.5, 3.0
+# A line, wiggles, or a jump in one gap that the data chose are worth this many tries at a significant term.
+_LINE_TRIES, _WIGGLE_TRIES, _JUMP_TRIES = 2.5, 5.0, 3.0
 # Each other candidate in the model eases a term's level by this part of Bonferroni's, up to so many of them.
-_EASING, _MAX_EASING_TERMS = 0.25, 10
+_EASING, _MAX_EASING_TERMS = 0.33, 10
 
 
 def break_tries(locations: int, order: int) -> int:
@@ -85,14 +91,35 @@ def shock_threshold(dof: int) -> float:
     return float(special.chdtri(dof, _SHOCK_LEVEL)) if dof > 0 else float("inf")
 
 
-def level_per_term(level: float, n_candidates: int, n_others: int) -> float:
-    """Bonferroni's share, eased by the other candidates in the model as in a step-down test of discoveries."""
-    return level * (1 + _EASING * min(n_others, _MAX_EASING_TERMS)) / max(n_candidates, 1)
+def level_per_term(n_candidates: int, n_others: int, fdr: float | None) -> float:
+    """The chance that one candidate with no effect gets in, when ``n_others`` are in the model.
+
+    For a false discovery rate it is Benjamini and Hochberg's. Otherwise it is Bonferroni's share, eased a little.
+    """
+    if fdr is not None:
+        return fdr * (n_others + 1) / max(n_candidates, 1)
+    return TERM_LEVEL * (1 + _EASING * min(n_others, _MAX_EASING_TERMS)) / max(n_candidates, 1)
+
+
+def outcome_shares(n_outcomes: int) -> tuple[float, float]:
+    """The parts of a term's level for all outcomes together, and for each one alone.
+
+    A sum over outcomes dilutes an effect on one, so the single outcomes have half between them. The fewer they are, the
+    more their tests repeat the sum's, which then keeps more than the other half.
+    """
+    return (1 + 1 / n_outcomes) / 2, 1 / (2 * n_outcomes)
+
+
+def excess(
+    together: Array | float, best_alone: Array | float, dof: Array | int, n_outcomes: int, level: float
+) -> Array:
+    """By how much gains pass at a level, over all outcomes or in the best one. ``dof`` is for one outcome."""
+    distinct, which = np.unique(dof, return_inverse=True)
+    joint, single = (min(level * share, 1.0) for share in outcome_shares(n_outcomes))
+    needed = special.chdtri(distinct * n_outcomes, joint)[which], special.chdtri(distinct, single)[which]
+    return np.maximum(together - needed[0], best_alone - needed[1])
 
 
 def shape_tries(*, has_line: bool, has_wiggles: bool, locations: int) -> float:
-    return (_WIGGLE_TRIES if has_wiggles else _LINE_TRIES if has_line else 1) * locations
-
-
-def term_threshold(dof: int, level: float) -> float:
-    return float(special.chdtri(dof, level))
+    smooth = _WIGGLE_TRIES if has_wiggles else _LINE_TRIES if has_line else 1
+    return smooth * (_JUMP_TRIES * locations if locations > 1 else 1)

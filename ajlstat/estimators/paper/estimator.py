@@ -62,11 +62,15 @@ class PaperEstimator:
 
     def refit(self, study: Study, splines: Splines, bar: Any) -> Fit:
         """The fit of one bootstrap resample, which already runs as one of many jobs."""
-        return replace(self, n_jobs=1).fit(study, splines, bar)
+        return replace(self, n_jobs=1)._fit(study, splines, bar)
 
     def fit(self, study: Study, splines: Splines, bar: Any) -> Fit:
+        is_constant = study.terms[0].options.shape == "constant"
+        check_forced_terms(study, splines.constant if is_constant else splines.fixed, splines.constant)
+        return self._fit(study, splines, bar)
+
+    def _fit(self, study: Study, splines: Splines, bar: Any) -> Fit:
         scaled = ScaledStudy.of(study, splines.fixed, self.standardize)
-        check_forced_terms(study, splines.constant if scaled.is_constant[0] else splines.fixed, splines.constant)
         objective = Objective(scaled, Weights.ones(scaled), self.solver)
         grids: dict[str, tuple[list[Lambdas], Array]] = {}
         converged = True

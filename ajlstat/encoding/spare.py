@@ -1,0 +1,52 @@
+"""Terms that share a part, such as x in ``x:g + x:h``.
+
+patsy gives that part to the first of them. A search would then keep the first for the sake of the second, so it is run
+with each term whole. The fit that is reported has the part once, in the first term that stays.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from ajlstat.design.products import mean_products
+from ajlstat.encoding.prepare import Prepared
+from ajlstat.linalg import inverse_root
+
+_MIN_SHARE = 1e-9
+
+
+def has_spare_columns(prepared: Prepared) -> bool:
+    return any(term.n_spare for term in prepared.study.terms)
+
+
+def as_patsy_codes_it(prepared: Prepared) -> Prepared:
+    return _without(prepared, [j for term in prepared.study.terms if term.n_spare for j in term.spare_columns])
+
+
+def coded_for(prepared: Prepared, kept: Collection[str]) -> Prepared:
+    """Without the spare columns of these terms that others of them hold."""
+    study = prepared.study
+    terms = [term for term in study.terms if term.label in kept]
+    spare = [j for term in terms for j in term.spare_columns]
+    columns = np.array([*(j for term in terms for j in term.columns if j not in spare), *spare])
+    gram, repeated = mean_products(study, columns)[columns], []
+    for position in range(len(columns) - len(spare), len(columns)):
+        explained = ((gram[position, :position] @ inverse_root(gram[:position, :position])[0]) ** 2).sum()
+        if gram[position, position] - explained < _MIN_SHARE:
+            repeated.append(columns[position])
+    return _without(prepared, repeated)
+
+
+def _without(prepared: Prepared, columns: list[int]) -> Prepared:
+    if not columns:
+        return prepared
+    recipes = dict(prepared.recipe.terms)
+    for term in prepared.study.terms[1:]:
+        if term.n_spare:
+            pairs = zip(recipes[term.label].kept, term.columns, strict=True)
+            recipes[term.label] = replace(recipes[term.label], kept=tuple(j for j, own in pairs if own not in columns))
+    study = prepared.study.without_columns(np.array(columns))
+    return replace(prepared, study=study, recipe=replace(prepared.recipe, terms=recipes))

@@ -1,0 +1,65 @@
+"""Designs in which effects are hard to find: many weak ones (W1), and one on one outcome of many (W2)."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from ajlstat.arrays import Array
+from ajlstat.errors import check_integer
+from ajlstat.formula.terms import INTERCEPT
+from ajlstat.simulation.scenario import Scenario, Truth, visit_table
+
+
+@dataclass(frozen=True, kw_only=True)
+class Weak(Scenario):
+    """The first ``s`` covariates have the constant effect ``signal`` · ``effect``, on all outcomes or on the first."""
+
+    s: int
+    T: int
+    K: int
+    random_intercept: float
+    signal: float = 1.0
+    effect: float = field(repr=False)
+    on_all: bool = field(repr=False)
+
+    def checked(self, overridden: Collection[str]) -> Scenario:
+        for name in ("T", "K"):
+            check_integer(name, getattr(self, name), 1)
+        p = check_integer("p", self.p, 0)
+        s = check_integer("s", self.s, 0, p) if "s" in overridden else min(self.s, p)
+        return Scenario.checked(replace(self, s=s), overridden)
+
+    def truth(self, rng: np.random.Generator) -> Truth:
+        return _Truth(self)
+
+
+SCENARIOS = {
+    "W1": Weak(n=150, p=200, s=15, T=8, K=2, random_intercept=1.0, effect=0.27, on_all=True),
+    "W2": Weak(n=150, p=50, s=1, T=10, K=20, random_intercept=0.7, effect=0.4, on_all=False),
+}
+
+
+class _Truth:
+    def __init__(self, settings: Weak) -> None:
+        self.settings, self.effects = settings, np.zeros((1 + settings.s, settings.K))
+        self.effects[1:, : settings.K if settings.on_all else 1] = settings.signal * settings.effect
+        acting = [f"x{j + 1}" for j in range(settings.s)] if settings.signal else []
+        self.changepoints: dict[str, list[float]] = {name: [] for name in [INTERCEPT, *acting]}
+
+    def curves(self, times: Array) -> Array:
+        return np.tile(self.effects, (len(times), 1, 1))
+
+    def sample(self, n: int, rng: np.random.Generator) -> pd.DataFrame:
+        settings = self.settings
+        covariates = rng.standard_normal((n, settings.p))
+        levels = covariates[:, : settings.s] @ self.effects[1:]
+        levels += settings.random_intercept * rng.standard_normal((n, settings.K))
+        outcomes = levels[:, None] + rng.standard_normal((n, settings.T, settings.K))
+        return visit_table(np.tile(np.linspace(0, 1, settings.T), (n, 1)), outcomes, covariates)
+
+    def spoil(self, data: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
+        return data
