@@ -2,26 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from ajlstat.basis.splines import Splines
 from ajlstat.covariance.structures import CovStruct
-from ajlstat.encoding import inputs, spare
+from ajlstat.encoding import inputs
 from ajlstat.encoding.inputs import PatsyColumns
 from ajlstat.encoding.prepare import Missing, Prepared, prepare
 from ajlstat.encoding.roles import Roles
 from ajlstat.errors import ConvergenceWarning, callers_frame, check_choice, warn
+from ajlstat.estimators.default import spare
 from ajlstat.estimators.default.estimator import DefaultEstimator
 from ajlstat.estimators.fit import Estimator
 from ajlstat.estimators.paper.estimator import PaperEstimator, Tuning
 from ajlstat.estimators.paper.path import group_lasso_path
-from ajlstat.estimators.paper.scaled import ScaledStudy, Solver
+from ajlstat.estimators.paper.scaled import ScaledStudy, Solver, uncentred_notes
 from ajlstat.estimators.reporting import report
 from ajlstat.families import Loss
 from ajlstat.inference.sandwich import CovType
 from ajlstat.parallel import Progress, blas_threads, progress_bar
 from ajlstat.results.fitted import Fitted
+from ajlstat.results.outliers import outlier_notes
 from ajlstat.results.path import AJLPath
 from ajlstat.results.results import AJLResults
 from ajlstat.results.sample import Sample
@@ -375,23 +378,29 @@ class AJL:
             seed=seed,
             n_jobs=n_jobs,
         )
-        return self._fit(estimator, cov_type, progress)
+        return self._fit(estimator, cov_type, progress, uncentred_notes(self._prepared.study))
 
-    def _fit(self, estimator: Estimator, cov_type: str, progress: Progress) -> AJLResults:
+    def _fit(self, estimator: Estimator, cov_type: str, progress: Progress, cautions: Sequence[str] = ()) -> AJLResults:
+        """``cautions`` are warned of, and lead the summary's notes."""
         check_choice("cov_type", cov_type, CovType)
-        prepared = self._prepared
-        with progress_bar(progress, "Fitting") as bar, blas_threads(prepared.study.n_rows):
-            if isinstance(estimator, DefaultEstimator) and spare.has_spare_columns(self._whole):
-                kept = estimator.refit(self._whole.study, self._splines, bar).regression.curves.by_label
-                prepared = spare.coded_for(self._whole, kept)
-            fit = estimator.fit(prepared.study, self._splines, bar)
+        with progress_bar(progress, "Fitting") as bar, blas_threads(self._prepared.study.n_rows):
+            if isinstance(estimator, DefaultEstimator):
+                prepared, fit = spare.fit_whole(self._whole, lambda study: estimator.fit(study, self._splines, bar))
+            else:
+                prepared, fit = self._prepared, estimator.fit(self._prepared.study, self._splines, bar)
             bar.update()
             found = report(fit, prepared.study, cov_type, self._splines.fixed.size)
+        sample = Sample(prepared, self._splines, estimator, fit.regression.fitted)
+        cautions = [*cautions, *(outlier_notes(sample) if found.loss == "squared" else ())]
+        found = replace(found, notes=(*cautions, *found.notes))
+        for caution in cautions:
+            warn(caution)
         if not found.converged:
             warn("The fit did not converge, so its numbers may be off. See its summary.", ConvergenceWarning)
-        sample = Sample(prepared, self._splines, estimator, fit.regression.fitted)
         recipe = prepared.recipe.only(term.label for term in found.estimates.curves.terms[1:])
-        columns = {term.label: term.names for term in prepared.study.terms}
+        columns = {
+            term.label: term.names if term.label in found.terms else term.own_names for term in prepared.study.terms
+        }
         stored = Stored(report=found, description=prepared.description, recipe=recipe, columns=columns)
         return AJLResults(Fitted(stored=stored, sample=sample, patsy=self._patsy))
 
@@ -424,6 +433,8 @@ class AJL:
         (75, 5)
         """
         study = self._prepared.study
+        for note in uncentred_notes(study):
+            warn(note)
         with blas_threads(study.n_rows):
             lambdas, points = group_lasso_path(ScaledStudy.of(study, self._splines.fixed, standardize), lambdas)
         return AJLPath(lambdas, points, self.exog_names, self.endog_names)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 
 from ajlstat.arrays import Array
@@ -11,7 +13,10 @@ from ajlstat.design.products import Design, spans
 from ajlstat.design.study import Study
 from ajlstat.design.working import WorkingModel
 from ajlstat.errors import FormulaError, listing
+from ajlstat.formula.syntax import split
 from ajlstat.linalg import inverse_root
+
+_CURVES = re.compile(r"(\w+::)?(bs|ns|cr|cc|poly|I|np\.\w+|log|sqrt)\(")
 
 
 def check_forced_terms(study: Study, intercept: Basis, constant: Basis) -> None:
@@ -19,16 +24,19 @@ def check_forced_terms(study: Study, intercept: Basis, constant: Basis) -> None:
     forced = [term for term in range(1, len(study.terms)) if not study.terms[term].options.select]
     if not forced:
         return
+    if spare := [j for term in forced for j in study.terms[term].spare_columns]:
+        study = study.without_columns(np.array(spare))
     blocks = blocks_of(study, {0: intercept} | dict.fromkeys(forced, constant))
     gram = Design(WorkingModel.independent(study)).gram(blocks).sum(axis=0)
     own = slice(intercept.size, None)
     explained = gram[own, : intercept.size] @ inverse_root(gram[: intercept.size, : intercept.size])[0]
     levels = " and the subjects' fixed effects" if study.fixed_effects else ""
-    for rest, remedy in (
-        (gram[own, own], "are collinear, so their effects cannot be told apart. Remove one"),
+    for rest, cause, remedy in (
+        (gram[own, own], "are collinear, so their effects cannot be told apart", lambda *_: "Remove one."),
         (
             gram[own, own] - explained @ explained.T,
-            f"repeat the intercept curve{levels}, which can already follow any function of time. Remove them",
+            f"repeat the intercept curve{levels}, which can already follow any function of time",
+            _without_time,
         ),
     ):
         null = inverse_root(rest, gram.diagonal()[own])[1]
@@ -36,7 +44,23 @@ def check_forced_terms(study: Study, intercept: Basis, constant: Basis) -> None:
             weight = np.abs(null).max(axis=1) / np.abs(null).max()
             pairs = zip(forced, spans(blocks[1:]), strict=True)
             labels = [study.terms[term].label for term, span in pairs if weight[span].max() > 1e-4]
-            raise FormulaError(f"The forced terms {listing(labels)} {remedy}.")
+            raise FormulaError(f"The forced terms {listing(labels)} {cause}. {remedy(study, labels)}")
+
+
+def _without_time(study: Study, labels: list[str]) -> str:
+    """What to write for forced terms that are functions of time, and for their products with others."""
+    named = re.compile(rf"(?<![\w.]){re.escape(study.time_name)}(?![\w.])")
+    for label in (term.label for term in study.terms if not term.options.select):
+        factors = [text.strip() for _, text in split(label, ":")]
+        of_time = [factor for factor in factors if factor in labels or named.search(factor)]
+        if 0 < len(of_time) < len(factors):
+            others = ":".join(factor for factor in factors if factor not in of_time)
+            shape = "linear" if of_time == [study.time_name] else "smooth" if _CURVES.match(of_time[0]) else "visits"
+            return (
+                f'For an effect that changes with time, write tv({others}, shape="{shape}") in place of all the terms '
+                f"with {listing(of_time)}, and add select=False if it must stay."
+            )
+    return "Remove them."
 
 
 def undetermined_columns(study: Study, terms: list[int], constant: Basis) -> Array:

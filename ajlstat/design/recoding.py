@@ -91,6 +91,10 @@ def _residualized(study: Study, term: int, parents: list[int], varying: bool) ->
     mixing = np.vstack([-np.linalg.lstsq(weighted[:, :-width], weighted[:, -width:], rcond=1e-9)[0], np.eye(width)])
     residual = weighted @ mixing
     mixing = mixing @ symmetric_power(residual.T @ residual, -0.5, 1e-15)
+    if width > 1:
+        # These axes part what rests on few subjects, as a rare level does, from what rests on many.
+        unit = weighted @ mixing
+        mixing = mixing @ np.linalg.eigh((unit.T * (unit**2).sum(axis=1)) @ unit)[1]
     loadings: dict[int, Array] = {}
     cuts = np.cumsum([len(study.terms[member].names) for member in members])[:-1]
     for member, part in zip(members, np.split(mixing, cuts), strict=True):

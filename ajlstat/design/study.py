@@ -38,6 +38,10 @@ class Term:
         return np.arange(self.start, self.start + len(self.names))
 
     @property
+    def own_names(self) -> tuple[str, ...]:
+        return self.names[: len(self.names) - self.n_spare]
+
+    @property
     def spare_columns(self) -> Array:
         return self.columns[len(self.names) - self.n_spare :]
 
@@ -92,6 +96,7 @@ class Study:
     terms: tuple[Term, ...]
     outcome_names: tuple[str, ...]
     fixed_effects: bool = False
+    time_name: str = "time"
 
     @property
     def n_rows(self) -> int:

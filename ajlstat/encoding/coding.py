@@ -9,16 +9,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy
-from formulaic.transforms.contrasts import Contrasts
 
 from ajlstat import limits
 from ajlstat.arrays import Array
+from ajlstat.encoding.contrasts import contrast_matrix
 from ajlstat.errors import AJLError, DataError, FormulaError, listing, suggestion
 from ajlstat.formula.evaluation import evaluate, freeze_summaries
 from ajlstat.formula.expression import Factor
 from ajlstat.formula.transforms import Categories
-from ajlstat.tables.columns import holds_numbers, level_key, read_labels
+from ajlstat.tables.columns import holds_booleans, holds_numbers, level_key, read_labels
 from ajlstat.tables.rows import check_finite, generic_numbers
 from ajlstat.tables.variables import Variables
 
@@ -29,7 +28,8 @@ class Coding:
 
     A numeric factor has ``levels`` None. A categorical one is coded by the rows of ``contrasts``
     (levels × ``names``), or by one indicator a level where its term needs that.
-    ``replays`` is False if a row's value depends on the other rows, as a rank does.
+    ``replays`` is False if a row's value depends on the other rows, as a rank does. A boolean is one column of 0 and 1,
+    but has an indicator for each value where its term needs that.
     """
 
     factor: Factor
@@ -39,14 +39,15 @@ class Coding:
     contrasts: Array | None = None
     states: list[dict] = field(default_factory=list)
     replays: bool = True
+    is_boolean: bool = False
 
     def column_names(self, full: bool) -> tuple[str, ...]:
-        return tuple(f"{self.factor.label}[{level}]" for level in self.levels or ()) if full else self.names
+        return tuple(f"{self.factor.label}[{level}]" for level in self.levels or (False, True)) if full else self.names
 
     def columns(self, values: Array, full: bool) -> Array:
         """Rows × columns, from a numeric factor's matrix or a categorical one's level numbers."""
         if self.levels is None or self.contrasts is None:
-            return values
+            return np.hstack([1 - values, values]) if full else values
         return (np.eye(len(self.levels)) if full else self.contrasts)[values]
 
     def replay(self, variables: Variables, rows: Array, context: Mapping[str, Any]) -> Array:
@@ -68,13 +69,16 @@ class Coding:
             if matrix.shape[1] != len(self.names) and not np.isnan(matrix).all():
                 raise DataError(f"{label!r} does not give the {len(self.names)} columns that it gave in the fit.")
             return matrix if matrix.shape[1] == len(self.names) else np.full((len(rows), len(self.names)), np.nan)
-        found = _labels(result, label, len(rows))
-        known = {level_key(level): number for number, level in enumerate(self.levels)}
+        return self.level_numbers(_labels(result, label, len(rows)))
+
+    def level_numbers(self, found: pd.Categorical) -> Array:
+        label, levels = self.factor.label, self.levels or ()
+        known = {level_key(level): number for number, level in enumerate(levels)}
         unseen = [level for level in found.categories if level_key(level) not in known]
         if unseen:
             raise DataError(
                 f"{label!r} has the level {listing(unseen)}, which the fit never saw. "
-                f"Recode or remove those rows. {suggestion(unseen[0], map(str, self.levels))}"
+                f"Recode or remove those rows. {suggestion(unseen[0], map(str, levels))}"
             )
         return np.array([*(known[level_key(level)] for level in found.categories), -1])[found.codes]
 
@@ -84,18 +88,20 @@ def learn(factor: Factor, variables: Variables, rows: Array, context: Mapping[st
     kinds = variables.kinds(factor)
     if factor.code is None and kinds[0] in ("number", "boolean"):
         columns = [variables.values(*pair, rows) for pair in zip(factor.variables, kinds, strict=True)]
-        names = factor.variables if len(columns) > 1 else (factor.label,)
-        return Coding(factor, names, kinds), np.column_stack(columns) if len(columns) > 1 else columns[0][:, None]
+        if len(columns) > 1:
+            return Coding(factor, factor.variables, kinds), np.column_stack(columns)
+        is_boolean = holds_booleans(variables.tables.column(factor.variables[0])[0])
+        return Coding(factor, (factor.label,), kinds, is_boolean=is_boolean), columns[0][:, None]
     inputs = [variables.series(*pair, rows) for pair in zip(factor.variables, kinds, strict=True)]
     states: list[dict] = []
-    if factor.code is not None:
-        factor = freeze_summaries(factor, inputs, context)
+    written, factor = factor, factor if factor.code is None else freeze_summaries(factor, inputs, context)
     result = _result(factor, inputs, states, context)
     if _is_categorical(result, factor.label):
-        coding, values = _learn_levels(factor, result, len(rows))
+        coding, values = _learn_levels(factor, result, len(rows), _declared_levels(factor, result, inputs, variables))
     else:
         values = _matrix(result, factor.label, len(rows))
-        coding = Coding(factor, _column_names(factor, result, values.shape[1]), kinds)
+        names, is_boolean = _column_names(factor, result, values.shape[1]), _is_column(result)
+        coding = Coding(factor, names, kinds, is_boolean=is_boolean and holds_booleans(pd.Series(result)))
     if not np.isfinite(values).all():
         # An infinite input is the cause, where there is one, and may have spoilt other rows than its own.
         for name, kind, column in zip(factor.variables, kinds, inputs, strict=True):
@@ -106,27 +112,43 @@ def learn(factor: Factor, variables: Variables, rows: Array, context: Mapping[st
     )
     coding = replace(coding, kinds=kinds, states=states)
     if factor.code is not None:
+        _check_order_plays_no_part(written, coding, values, inputs, context)
         coding = replace(coding, replays=_replays(coding, values, variables, rows, context))
     return coding, values
 
 
-def _replays(coding: Coding, values: Array, variables: Variables, rows: Array, context: Mapping) -> bool:
-    """Whether rows give the same values apart from the others. A factor that depends on their order is refused."""
-
-    def agrees(some: Any) -> bool:
+def _check_order_plays_no_part(
+    written: Factor, coding: Coding, values: Array, inputs: list[pd.Series], context: Mapping[str, Any]
+) -> None:
+    """Compute the expression afresh on shuffled rows, and on sorted ones, whose first and last surely differ."""
+    shuffled, slack = np.argsort(generic_numbers(len(values))), 1e-9 * np.abs(values).max()
+    by_value = shuffled[np.lexsort([pd.factorize(column, sort=True)[0][shuffled] for column in inputs])]
+    for order in (shuffled, by_value, by_value[::-1]):
         try:
-            again = coding.replay(variables, rows[some], context)
+            result = evaluate(written, [column.iloc[order].reset_index(drop=True) for column in inputs], [], context)
+            if coding.levels is None:
+                again = _matrix(result, written.label, len(order))
+            else:
+                again = coding.level_numbers(_labels(result, written.label, len(order)))
         except AJLError:
-            return False
-        return bool(np.allclose(again, values[some], rtol=1e-9, atol=1e-9 * np.abs(values).max()))
+            again = np.empty(0)
+        if again.shape != values.shape or not np.allclose(again, values[order], rtol=1e-9, atol=slack):
+            raise FormulaError(
+                f"{written.label!r} depends on the order of the rows, or on values from outside the table, and "
+                "the model sorts its rows. Make it a column of the table."
+            )
 
-    if not agrees(np.argsort(generic_numbers(len(rows)))):
-        raise FormulaError(
-            f"{coding.factor.label!r} depends on the order of the rows, or on values from outside the table, and "
-            "the model sorts its rows. Make it a column of the table."
+
+def _replays(coding: Coding, values: Array, variables: Variables, rows: Array, context: Mapping) -> bool:
+    """Whether rows give the same values apart from the others."""
+    first, slack = values.reshape(len(rows), -1)[:, 0], 1e-9 * np.abs(values).max()
+    try:
+        return all(
+            np.allclose(coding.replay(variables, rows[some], context), values[some], rtol=1e-9, atol=slack)
+            for some in ([first.argmin()], [first.argmax()], np.arange(0, len(rows), len(rows) // 7 + 1))
         )
-    first = values.reshape(len(rows), -1)[:, 0]
-    return all(map(agrees, ([first.argmin()], [first.argmax()], np.arange(0, len(rows), len(rows) // 7 + 1))))
+    except AJLError:
+        return False
 
 
 def _result(factor: Factor, inputs: list[pd.Series], states: list[dict], context: Mapping[str, Any]) -> Any:
@@ -184,7 +206,23 @@ def _labels(result: Any, label: str, n_rows: int) -> pd.Categorical:
     return read_labels(pd.Series(data), label)
 
 
-def _learn_levels(factor: Factor, result: Any, n_rows: int) -> tuple[Coding, Array]:
+def _declared_levels(factor: Factor, result: Any, inputs: list[pd.Series], variables: Variables) -> list[Any] | None:
+    """The levels that patsy would count, whether or not the rows that are used have them, where contrasts care."""
+    if not isinstance(result, Categories) or result.contrast is None:
+        return None
+    if result.levels is not None:
+        return np.array(result.levels, dtype=object, ndmin=1).tolist()
+    whole = [
+        variables.tables.column(name)[0]
+        for name, own in zip(factor.variables, inputs, strict=True)
+        if own is result.data
+    ]
+    column = whole[0] if whole else pd.Series(result.data) if _is_column(result.data) else pd.Series()
+    is_declared = isinstance(column.dtype, pd.CategoricalDtype)
+    return (column.cat.categories if is_declared else read_labels(column, factor.label).categories).tolist()
+
+
+def _learn_levels(factor: Factor, result: Any, n_rows: int, declared: list[Any] | None) -> tuple[Coding, Array]:
     found = _labels(result, factor.label, n_rows)
     asked = result if isinstance(result, Categories) else Categories(result)
     levels, codes = found.categories.tolist(), np.asarray(found.codes, dtype=int)
@@ -202,31 +240,5 @@ def _learn_levels(factor: Factor, result: Any, n_rows: int) -> tuple[Coding, Arr
             raise DataError(f"{factor.label!r} does not list the level {listing(unlisted)}. Add it to levels=.")
         order = np.argsort([rank[level_key(level)] for level in levels])
         levels, codes = [levels[i] for i in order], np.append(np.argsort(order), -1)[codes]
-    contrasts, names = _contrasts(asked.contrast, levels, factor.label)
+    contrasts, names = contrast_matrix(asked.contrast, levels, declared or levels, factor.label)
     return Coding(factor, names, (), tuple(levels), contrasts), codes
-
-
-def _contrasts(scheme: Any, levels: list[Any], label: str) -> tuple[Array, tuple[str, ...]]:
-    if len(levels) < 2:
-        return np.ones((len(levels), 1)), (label,)
-    try:
-        scheme = patsy.Treatment() if scheme is None else scheme() if isinstance(scheme, type) else scheme
-        named = next((getattr(scheme, name) for name in ("reference", "omit", "base") if hasattr(scheme, name)), None)
-        if isinstance(named, str) and named not in levels:
-            raise DataError(f"{label!r} has no level {named!r} in the rows used. {suggestion(named, map(str, levels))}")
-        if isinstance(scheme, Contrasts):
-            frame = scheme.get_coding_matrix(levels, reduced_rank=True)
-            style = scheme.get_factor_format(levels, reduced_rank=True)
-            matrix, names = frame.to_numpy(dtype=float), [style.format(name=label, field=key) for key in frame.columns]
-        else:
-            coded = patsy.contrasts.code_contrast_matrix(False, levels, scheme)
-            matrix, names = np.asarray(coded.matrix, dtype=float), [label + end for end in coded.column_suffixes]
-        if matrix.shape != (len(levels), len(names)) or not names:
-            raise ValueError("they need one row a level")
-    except DataError:
-        raise
-    except (patsy.PatsyError, ValueError, TypeError, IndexError, AttributeError) as error:
-        raise FormulaError(
-            f"The contrasts of {label!r} do not fit its levels, {listing(levels)}: {str(error).rstrip('.')}."
-        ) from None
-    return matrix, tuple(names)

@@ -12,23 +12,41 @@ from ajlstat.arrays import Array
 from ajlstat.encoding.coding import learn
 from ajlstat.errors import DataError, FormulaError, listing
 from ajlstat.formula.expression import Factor
-from ajlstat.tables.rows import check_finite, missing_error
+from ajlstat.formula.syntax import as_written
+from ajlstat.tables.columns import holds_words, read_labels
+from ajlstat.tables.rows import check_finite
 from ajlstat.tables.variables import Variables
 
 
-def read_outcome(
-    outcome: Factor, variables: Variables, rows: Array, context: Mapping[str, Any], refuse_missing: bool
-) -> Array:
-    """The outcome at each of ``rows``, NaN where one of its columns is missing."""
+def observed_rows(outcome: Factor, variables: Variables) -> Array:
+    """For each visit, whether all the columns of an outcome have a value."""
+    if outcome.code is None:
+        name = outcome.variables[0]
+        column = variables.tables.column(name)[0]
+        if outcome.as_labels[0] or holds_words(column, name):
+            raise _labels_error(outcome, read_labels(column, name).categories.tolist())
     kinds = ("number",) if outcome.code is None else variables.kinds(outcome)
-    present = np.ones(len(rows), dtype=bool)
+    present = np.ones(len(variables.tables.visits), dtype=bool)
     for name, kind in zip(outcome.variables, kinds, strict=True):
         missing = variables.missing(name, kind)
-        present &= True if missing is None else ~missing[rows]
-    if not present.any():
-        raise DataError(f"The outcome {outcome.label!r} is missing in every usable row. Leave it out.")
-    if refuse_missing and not present.all():
-        raise missing_error(outcome.label, rows[~present], variables.tables)
+        present &= True if missing is None else ~missing
+    return present
+
+
+def _labels_error(outcome: Factor, levels: list[Any]) -> DataError:
+    coded = (
+        f"I({as_written(outcome.label) if outcome.variables == (outcome.label,) else outcome.label} == {levels[-1]!r})"
+    )
+    remedy = (
+        f"Code it as 0 and 1, as {coded} does." if len(levels) <= 2 else f"Give each a score, or model one as {coded}."
+    )
+    return DataError(f"The outcome {outcome.label!r} should hold numbers, but has labels ({listing(levels)}). {remedy}")
+
+
+def read_outcome(
+    outcome: Factor, variables: Variables, rows: Array, present: Array, context: Mapping[str, Any]
+) -> Array:
+    """The outcome at each of ``rows``, NaN where it is not ``present``."""
     if outcome.code is None:
         found = variables.values(outcome.variables[0], "number", rows[present])
     else:

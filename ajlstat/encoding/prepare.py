@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -13,11 +13,12 @@ import pandas as pd
 
 from ajlstat.arrays import Array
 from ajlstat.design.study import Study
+from ajlstat.encoding.breaks import at_known_breaks, with_breaks_on_axis
 from ajlstat.encoding.inputs import Inputs
-from ajlstat.encoding.outcomes import check_outcomes, read_outcome
+from ajlstat.encoding.outcomes import check_outcomes, observed_rows, read_outcome
 from ajlstat.encoding.recipe import Context, Recipe
 from ajlstat.encoding.terms import TermEncoder
-from ajlstat.errors import DataError, FormulaError, check_choice, counted, listing, warn
+from ajlstat.errors import DataError, check_choice, counted, listing, warn
 from ajlstat.formula.syntax import without_quotes
 from ajlstat.formula.terms import TermSpec
 from ajlstat.tables.columns import read_numbers
@@ -73,18 +74,18 @@ def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any]) -> Pre
     specs, empty, covariate_gaps = _split_off_empty(formula.terms, variables, missing == "raise")
 
     gaps = [(time, np.isnan(axis)), *subject_gaps, (str(weights), np.isnan(row_weights))]
-    rows = usable_rows([*gaps, *covariate_gaps.items()], tables, missing == "raise", notes)
-    names = [outcome.label for outcome in formula.outcomes]
+    observed = {outcome.label: observed_rows(outcome, variables) for outcome in formula.outcomes}
+    rows = usable_rows([*gaps, *covariate_gaps.items()], observed, tables, missing == "raise", notes)
+    names = list(observed)
     outcomes = np.column_stack(
-        [read_outcome(outcome, variables, rows, context, missing == "raise") for outcome in formula.outcomes]
+        [read_outcome(outcome, variables, rows, observed[outcome.label][rows], context) for outcome in formula.outcomes]
     )
-    has_outcome = ~np.isnan(outcomes).all(axis=1)
-    rows, outcomes = rows[has_outcome], outcomes[has_outcome]
     check_outcomes(outcomes, names, notes)
     check_finite(axis[rows], time, rows, tables)
     check_finite(row_weights[rows], str(weights), rows, tables)
     check_weights(row_weights[rows], str(weights), rows, tables)
 
+    axis = at_known_breaks(axis, specs, scale)
     subject, n_shared_labels = subject[rows], 0
     cluster = subject if inputs.clusters is None else read_clusters(tables, inputs.clusters, rows, notes)
     if inputs.clusters is not None:
@@ -101,8 +102,7 @@ def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any]) -> Pre
     if inputs.fixed_effects:
         _check_fixed_effects(outcomes, starts, names)
     row_weights = row_weights[rows] / row_weights[rows].mean()
-    specs = [_with_breaks_on_axis(spec, scale, axis[rows]) if spec.options.breaks else spec for spec in specs]
-    specs = [_with_bends_on_axis(spec, scale, axis[rows]) if spec.options.bends else spec for spec in specs]
+    specs = [with_breaks_on_axis(spec, scale, axis[rows]) for spec in specs]
     encoder = TermEncoder(variables, rows, row_weights, context, starts=starts, cluster_starts=cluster_starts)
     terms, covariates, recipes = encoder.encode(specs, fixed_effects=inputs.fixed_effects)
     for reason, labels in {"missing in every row": empty, **encoder.set_aside}.items():
@@ -128,6 +128,7 @@ def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any]) -> Pre
         terms=terms,
         outcome_names=tuple(names),
         fixed_effects=inputs.fixed_effects,
+        time_name=time,
     )
     functions = {name for coding in encoder.codings.values() for name in coding.factor.functions}
     recipe = Recipe(scale, tables.groups, encoder.codings, recipes, Context({f: context[f] for f in functions}))
@@ -212,25 +213,3 @@ def _fingerprint(specs: list[TermSpec], variables: Variables, rows: Array) -> Ar
     for weight, pair in zip(generic_numbers(len(pairs)), pairs, strict=True):
         total += weight * np.sqrt(pd.factorize(variables.values(*pair, rows), sort=True)[0] + 1.0)
     return total
-
-
-def _with_breaks_on_axis(spec: TermSpec, scale: TimeScale, axis: Array) -> TermSpec:
-    breaks = np.unique(scale.to_axis(spec.options.breaks, f"breaks= of {spec.label!r}"))
-    rows_in_period = np.bincount(np.searchsorted(breaks, axis, side="right"), minlength=len(breaks) + 1)
-    if not rows_in_period.all():
-        culprit = breaks[min(int(np.argmin(rows_in_period)), len(breaks) - 1)]
-        raise FormulaError(
-            f"The break of {spec.label!r} at {scale.format(culprit)} leaves a period with no visit (times run "
-            f"from {scale.format(axis.min())} to {scale.format(axis.max())}). Move or remove it."
-        )
-    return replace(spec, options=replace(spec.options, breaks=tuple(breaks.tolist())))
-
-
-def _with_bends_on_axis(spec: TermSpec, scale: TimeScale, axis: Array) -> TermSpec:
-    bends = np.unique(scale.to_axis(spec.options.bends, f"bends= of {spec.label!r}"))
-    for outside in bends[(bends <= axis.min()) | (bends >= axis.max())]:
-        raise FormulaError(
-            f"The bend of {spec.label!r} at {scale.format(outside)} has no visit on one side (times run from "
-            f"{scale.format(axis.min())} to {scale.format(axis.max())}). Move or remove it."
-        )
-    return replace(spec, options=replace(spec.options, bends=tuple(bends.tolist())))

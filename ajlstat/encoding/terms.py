@@ -157,7 +157,7 @@ class TermEncoder:
         if spec.made_of:
             recipe = TermRecipe(tuple(((label, False),) for label in values))
         else:
-            categorical = [label for label in values if self.codings[label].levels is not None]
+            categorical = [label for label in values if self.codings[label].levels or self.codings[label].is_boolean]
             own, spare = self._products(spec, list(values), categorical, spanned)
             recipe, first_spare = TermRecipe(own + spare), TermRecipe(own).width(self.codings)
         if recipe.width(self.codings) > limits.MAX_TERM_COLUMNS:
@@ -330,7 +330,7 @@ def _terms(encoded: list[_Encoded]) -> tuple[Term, ...]:
         parents = tuple(sorted(position[key] for key in _margins(term.spec.key, position)))
         terms.append(Term(term.spec.label, start, term.names, term.spec.options, parents, term.n_spare))
         start += len(term.names)
-    own_names = (name for term in terms for name in term.names[: len(term.names) - term.n_spare])
+    own_names = (name for term in terms for name in term.own_names)
     name, count = Counter(own_names).most_common(1)[0]
     if count > 1:
         raise FormulaError(f"Two columns of the model would both be named {name!r}. Rename one.")

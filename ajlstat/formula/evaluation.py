@@ -46,7 +46,10 @@ def evaluate(factor: Factor, inputs: list[Any], states: list[dict], context: Map
             f"Pass it with load(path, context={{{lacking[0]!r}: ...}})."
         )
     namespace = {**NAMESPACE, **{name: context[name] for name in factor.functions}}
-    namespace.update({f"_{position}": values for position, values in enumerate(inputs)}, _base=_base, __builtins__={})
+    namespace.update({f"_{position}": values for position, values in enumerate(inputs)}, _base=_base)
+    # NumPy's methods import their helpers through the calling frame's builtins. No code can name this one: a formula's
+    # names are resolved beforehand, and a file's are checked.
+    namespace["__builtins__"] = {"__import__": __import__}
     tree = ast.parse(str(factor.code), mode="eval")
     n_stateful = 0
     for node in list(ast.walk(tree)):

@@ -97,7 +97,7 @@ class Draft:
 
         outcomes = tuple(map(final, self.formula.outcomes))
         for outcome in outcomes:
-            if len(outcome.variables) > 1 or outcome.as_labels[0]:
+            if len(outcome.variables) > 1:
                 raise FormulaError(f"The outcome {outcome.label!r} must be one column of numbers. Recode it.")
         terms = tuple(replace(term, factors=tuple(map(final, term.factors))) for term in self.formula.terms)
         tables = Tables(*self.tables.extended(computed), self.tables.joined.groups)

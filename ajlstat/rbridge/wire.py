@@ -3,7 +3,8 @@
 Nothing but bytes crosses between the languages, because the converters of rpy2 and reticulate lose missing values.
 A value is three little-endian int32 (its kind, its length, the size of its texts), then its texts (UTF-8, each ended
 by a NUL), then its items. A vector's items are doubles, NaN where missing: a factor's count into its texts from 0,
-dates and durations are in days, and moments in seconds since 1970 with their zone as the text.
+dates and durations are in days, and moments in seconds since 1970 with their zone as the text, in the
+spelling of the side that reads it.
 """
 
 from __future__ import annotations
@@ -21,7 +22,7 @@ from ajlstat.errors import DataError
 
 KINDS = (
     *("null", "raw", "list", "record", "frame"),
-    *("number", "integer", "logical", "text", "factor", "date", "moment", "duration"),
+    *("number", "integer", "logical", "text", "factor", "date", "moment", "duration", "ordered"),
 )
 _HEADER = struct.Struct("<3i")
 _MICROSECONDS = {"date": 86_400e6, "duration": 86_400e6, "moment": 1e6}
@@ -53,10 +54,10 @@ def _vector(kind: str, values: Array, texts: list[str]) -> Any:
     known = np.where(missing, 0.0, values)
     if kind == "logical":
         return pd.arrays.BooleanArray(known != 0, missing)
-    if kind in ("text", "factor"):
+    if kind in ("text", "factor", "ordered"):
         codes = np.where(missing, -1, known.astype(int))
-        if kind == "factor":
-            return pd.Categorical.from_codes(codes, pd.Index(texts, dtype=object))
+        if kind != "text":
+            return pd.Categorical.from_codes(codes, pd.Index(texts, dtype=object), ordered=kind == "ordered")
         return np.array([*texts, None], dtype=object)[codes]
     ticks = np.round(known * _MICROSECONDS[kind]).astype(np.int64)
     ticks[missing] = np.iinfo(np.int64).min
@@ -106,9 +107,19 @@ def _as_doubles(column: pd.Series) -> tuple[str, Any, list[str]]:
         times = pd.Index(column).as_unit("us")
         zone = getattr(times, "tz", None)
         kind = "duration" if column.dtype.kind == "m" else "date" if zone is None else "moment"
-        return kind, np.where(times.isna(), np.nan, times.asi8 / _MICROSECONDS[kind]), [str(zone)] if zone else []
+        return (
+            kind,
+            np.where(times.isna(), np.nan, times.asi8 / _MICROSECONDS[kind]),
+            [_zone_for_r(zone)] if zone else [],
+        )
     codes, texts = pd.factorize(column)
     return "text", np.where(codes < 0, np.nan, codes), [str(text) for text in texts]
+
+
+def _zone_for_r(zone: Any) -> str:
+    """R reads a fixed offset as POSIX does, in which UTC+02:00 lies west of Greenwich."""
+    name = str(zone)
+    return name.translate(str.maketrans("+-", "-+")) if name.startswith("UTC") else name
 
 
 def _written(kind: str, length: int, texts: list[str], items: bytes) -> bytes:

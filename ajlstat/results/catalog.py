@@ -18,9 +18,10 @@ from ajlstat.encoding.prepare import Description
 from ajlstat.errors import DataError, FormulaError, listing, suggestion
 from ajlstat.formula.syntax import inside, split, unquote
 from ajlstat.formula.terms import INTERCEPT
+from ajlstat.tables.rounding import snapped
 from ajlstat.tables.timescale import TimeScale
 
-_DEFAULT_TIMES = 101
+_DEFAULT_TIMES, _BREAK_SLACK = 101, 2e-10
 
 
 def _squeezed(label: str) -> str:
@@ -130,8 +131,14 @@ class Catalog:
                 f"{self.time.format(basis.upper)}: {shown}. {remedy}"
             )
 
+    def at_breaks(self, times: Array) -> Array:
+        """The times, with those that miss a break by rounding error moved onto it."""
+        basis, breaks = self.curves.terms[0].basis, [term.basis.break_times for term in self.curves.terms]
+        # Less than the fit allowed for, since a break that was searched for can lie between two close times.
+        return snapped(times, np.concatenate(breaks), _BREAK_SLACK * (basis.upper - basis.lower))
+
     def times(self, asked: Any, what: str) -> Array:
-        times = self.time.to_axis(asked, what)
+        times = self.at_breaks(self.time.to_axis(asked, what))
         self.check_range(times, what, "The curves are known only within it.")
         return times
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -59,4 +59,4 @@ class Fitted:
         if not extrapolate:
             remedy = "Pass extrapolate=True to hold the curves at their ends."
             self.catalog.check_range(new.time, f"The column {self.recipe.time.name!r}", remedy)
-        return new
+        return replace(new, time=self.catalog.at_breaks(new.time))

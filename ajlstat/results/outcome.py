@@ -109,13 +109,15 @@ class OutcomeResults:
         value, se, dof = (part[:, self._outcome] for part in found)
         return constraints.coefs, value - constraints.constants.ravel(), se, dof
 
-    def t_test(self, r_matrix: Any) -> Any:
+    def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> Any:
         """Test each row of a linear hypothesis.
 
         Parameters
         ----------
         r_matrix : str, array or tuple
             Written as for statsmodels: text such as ``"trt = 0"``, a matrix R, or (R, q) for R @ params = q.
+        use_t : bool, optional
+            False takes the normal distribution in place of t, which is too small a p-value with few subjects.
 
         Returns
         -------
@@ -132,10 +134,16 @@ class OutcomeResults:
         from statsmodels.stats.contrast import ContrastResults
 
         matrix, difference, se, dof = self._constraints(r_matrix)
-        degrees = dof if len(dof) > 1 else float(dof[0])
-        return ContrastResults(t=difference / se, sd=se, effect=matrix @ self.params.to_numpy(), df_denom=degrees)
+        found = {
+            "sd": se,
+            "effect": matrix @ self.params.to_numpy(),
+            "df_denom": dof if len(dof) > 1 else float(dof[0]),
+        }
+        if use_t is None or use_t:
+            return ContrastResults(t=difference / se, **found)
+        return ContrastResults(statistic=difference / se, distribution="norm", **found)
 
-    def wald_test(self, r_matrix: Any, scalar: bool = True) -> Any:
+    def wald_test(self, r_matrix: Any, scalar: bool = True, *, use_f: bool | None = None) -> Any:
         """Test all rows of a linear hypothesis at once, by F. Under CR2 and CR3 it is clubSandwich's HTZ.
 
         Parameters
@@ -144,6 +152,8 @@ class OutcomeResults:
             Written as for statsmodels: text such as ``"trt = 0"``, a matrix R, or (R, q) for R @ params = q.
         scalar : bool
             Give the statistic as a number, rather than a 1 × 1 array.
+        use_f : bool, optional
+            False gives the χ² test of large samples.
 
         Returns
         -------
@@ -171,13 +181,15 @@ class OutcomeResults:
         rank = np.linalg.matrix_rank(matrix)
         denominator = estimates.freedom[self._outcome].jointly(rows, matrix, covariance.diagonal())
         statistic = ((root.T @ difference) ** 2).sum() / max(rank, 1)
-        if self._report.cov_type in ("CR2", "CR3"):
+        is_f = use_f is None or use_f
+        if is_f and self._report.cov_type in ("CR2", "CR3"):
             statistic, denominator = (statistic * (denominator - rank + 1) / denominator, denominator - rank + 1)
         if root.shape[1] < rank or denominator <= 0 or np.isnan(se).any():
             raise FormulaError(
                 f"The data are too few for a Wald test of these {rank} constraints. Test fewer, or use the "
                 "p-values in results.terms."
             )
-        return ContrastResults(
-            F=float(statistic) if scalar else np.array([[statistic]]), df_denom=denominator, df_num=rank
-        )
+        statistic = float(statistic) if scalar else np.array([[statistic]])
+        if is_f:
+            return ContrastResults(F=statistic, df_denom=denominator, df_num=rank)
+        return ContrastResults(chi2=rank * statistic, df_denom=rank, statistic=rank * statistic, distribution="chi2")

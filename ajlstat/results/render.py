@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import csv
 import html
+import io
 import re
 import textwrap
 from dataclasses import dataclass
@@ -11,21 +13,13 @@ from typing import Any
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
+from ajlstat.results import latex
+
 WIDTH = 100
 _GUTTER = 2
-_LATEX = {
-    **{character: "\\" + character for character in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    "`": r"\textasciigrave{}",
-}
+_GROUPED = re.compile(r"\d{1,3}(,\d{3})+")
+# What a spreadsheet would compute: anything but a number that starts with one of these signs.
+_FORMULA = re.compile(r"\s*[=+@-](?!(\d+\.?\d*(e[+-]?\d+)?|inf)\*? ?$)")
 
 
 @dataclass(frozen=True)
@@ -48,10 +42,6 @@ def shorten(text: str, width: int) -> str:
     text = re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+", " ", text)
     tail = (width - 3) // 2
     return text if len(text) <= width else text[: width - 3 - tail] + "..." + text[len(text) - tail :]
-
-
-def _latex(text: str) -> str:
-    return "".join(_LATEX.get(character, character) for character in shorten(text, len(text)))
 
 
 def _text_table(section: Section) -> list[str]:
@@ -83,11 +73,23 @@ def _html_table(section: Section) -> str:
     return "\n".join([*parts, "</table>"])
 
 
+def _csv_cell(text: str) -> str:
+    text = shorten(text, len(text)).rstrip()
+    return text.replace(",", "") if _GROUPED.fullmatch(text) else "'" + text if _FORMULA.match(text) else text
+
+
+def _csv(rows: list[list[str]]) -> str:
+    """The rows, all made as long as the longest."""
+    stream, width = io.StringIO(), max(map(len, rows))
+    csv.writer(stream, lineterminator="\n").writerows(
+        [*map(_csv_cell, row), *[""] * (width - len(row))] for row in rows
+    )
+    return stream.getvalue()
+
+
 def _latex_table(section: Section) -> str:
-    rows = [" & ".join(map(_latex, cells)) + r" \\" for cells in section.lines]
-    if section.header:
-        rows[0] += r" \midrule"
-    return "\n".join([rf"\begin{{tabular}}{{{section.align}}}", r"\toprule", *rows, r"\bottomrule", r"\end{tabular}"])
+    lines = [[shorten(cell, len(cell)) for cell in cells] for cells in section.lines]
+    return latex.table(lines, section.align, has_header=bool(section.header))
 
 
 def _without_mathjax(markup: str) -> str:
@@ -104,6 +106,9 @@ class _Table(SimpleTable):
 
     def as_html(self, **_: Any) -> str:
         return _without_mathjax(_html_table(self._section))
+
+    def as_csv(self, **_: Any) -> str:
+        return _csv(self._section.lines)
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
         table = _latex_table(self._section)
@@ -148,15 +153,26 @@ class AJLSummary(Summary):
         parts.append("<ol>" + "".join(f"<li>{html.escape(note)}</li>" for note in self._notes) + "</ol>")
         return _without_mathjax("\n".join(parts))
 
+    def as_csv(self) -> str:
+        """One rectangle of cells. A label that a spreadsheet would compute starts with an apostrophe."""
+        rows = [[self._title], [self._formula]]
+        for section in self._sections:
+            rows += [[section.title], *section.lines, *([[section.footer]] if section.footer else [])]
+        return _csv([*rows, [""], *([f"[{number}] {note}"] for number, note in enumerate(self._notes, 1))])
+
     def as_latex(self) -> str:
-        """A LaTeX fragment. Like statsmodels', it needs the booktabs package."""
-        parts = [r"\begin{center}", rf"\textbf{{{self._title}}}\par", rf"\texttt{{{_latex(self._formula)}}}\par"]
+        """A LaTeX fragment that fits a page's width. It needs no package, and looks best with booktabs."""
+
+        def text(content: str) -> str:
+            return latex.text(shorten(content, len(content)))
+
+        parts = [r"\begin{center}", rf"\textbf{{{self._title}}}\par", rf"\texttt{{{text(self._formula)}}}\par"]
         for section in self._sections:
             parts.append(r"\medskip")
             if section.title:
-                parts.append(rf"\textbf{{{_latex(section.title)}}}\par")
+                parts.append(rf"\textbf{{{text(section.title)}}}\par\nopagebreak")
             parts.append(_latex_table(section) + r"\par")
             if section.footer:
-                parts.append(_latex(section.footer) + r"\par")
-        notes = [rf"\noindent {{[{number}]}} {_latex(note)}\par" for number, note in enumerate(self._notes, 1)]
-        return "\n".join([*parts, r"\end{center}", *notes])
+                parts.append(rf"\nopagebreak{{\footnotesize\raggedright {text(section.footer)}\par}}")
+        notes = [rf"{{[{number}]}} {text(note)}\par" for number, note in enumerate(self._notes, 1)]
+        return "\n".join([*parts, r"\end{center}", r"{\footnotesize\raggedright", *notes, "}"])

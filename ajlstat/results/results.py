@@ -13,7 +13,7 @@ import pandas as pd
 
 from ajlstat.basis.breaks import KINDS
 from ajlstat.encoding.recipe import Context
-from ajlstat.errors import check_alpha, check_integer
+from ajlstat.errors import FormulaError, check_alpha, check_integer
 from ajlstat.inference import criteria
 from ajlstat.parallel import Progress
 from ajlstat.results.bands import band_frame, contrast_frame, curve_band
@@ -73,6 +73,15 @@ class AJLResults:
         return (
             f"<AJLResults: {len(self.selected_terms)} of {n_terms} terms, {self.nobs} rows, {self.n_groups} subjects>"
         )
+
+    def __contains__(self, outcome: object) -> bool:
+        """Whether the fit has an outcome of this label."""
+        try:
+            return bool(self._catalog.outcomes([outcome]))
+        except FormulaError:
+            return False
+
+    __iter__ = None  # Python would otherwise take `__getitem__` for a sequence's.
 
     def __getitem__(self, outcome: str) -> OutcomeResults:
         """One outcome's view, with 1-D ``params``, ``t_test`` and ``wald_test``.

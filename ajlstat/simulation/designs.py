@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import fields, replace
-from typing import Any
+from numbers import Real
+from typing import Any, get_type_hints
 
 import numpy as np
 import pandas as pd
@@ -150,5 +151,16 @@ def simulate(scenario: str = "S1", *, seed: int = 0, **overrides: Any) -> Simula
     for name in overrides:
         if name not in known:
             raise FormulaError(f"simulate has no setting {name!r} for {scenario}. {suggestion(name, known)}")
-    settings = replace(SCENARIOS[scenario], **overrides)
+    types = get_type_hints(type(SCENARIOS[scenario]))
+    settings = replace(
+        SCENARIOS[scenario], **{name: _setting(name, overrides[name], types[name]) for name in overrides}
+    )
     return Simulation(settings.checked(overrides), check_integer("seed", seed, 0))
+
+
+def _setting(name: str, value: Any, kind: type) -> Any:
+    if kind is int:
+        return check_integer(name, value, 0)
+    if not isinstance(value, Real | np.bool_) or not np.isfinite(float(value)):
+        raise FormulaError(f"{name} must be {'True or False' if kind is bool else 'a finite number'}, not {value!r}.")
+    return kind(value)

@@ -41,6 +41,9 @@ def write(path: str | os.PathLike[str], model: dict[str, Any], version: int) -> 
         raise FileNotFoundError(f"The folder {str(target.parent)!r} does not exist.")
     if target.is_dir():
         raise IsADirectoryError(f"{str(target)!r} is a folder. Name a file in it.")
+    # A rename would replace it all the same. The mode counts too, since root may write anything.
+    if target.exists() and not (os.access(target, os.W_OK) and target.stat().st_mode & 0o222):
+        raise PermissionError(f"{str(target)!r} is read-only. Save under another name, or make it writable.")
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with partial.open("xb") as file:

@@ -25,6 +25,7 @@ def _from_1(model: Document) -> Document:
         "columns": [{"label": label, "names": names} for label, names in model["columns"]["pairs"]],
         "recipe": recipe
         | {
+            "time": recipe["time"] | {"labels": {"pairs": []}},
             "groups": [] if recipe["groups"] is None else [recipe["groups"]],
             "codings": [_coding_from_1(coding) for _, coding in recipe["codings"]["pairs"]],
             "terms": [{"label": label, **term} for label, term in recipe["terms"]["pairs"]],

@@ -16,7 +16,13 @@ from ajlstat.tables.timescale import TimeScale
 def write_recipe(recipe: Recipe) -> dict[str, Any]:
     time = recipe.time
     return {
-        "time": {"kind": time.kind, "name": time.name, "origin": time.origin, "zone": time.zone},
+        "time": {
+            "kind": time.kind,
+            "name": time.name,
+            "origin": time.origin,
+            "zone": time.zone,
+            "labels": to_pairs(time.labels),
+        },
         "groups": recipe.groups,
         "codings": [_write_coding(coding) for coding in recipe.codings.values()],
         "terms": [_write_term(label, term) for label, term in recipe.terms.items()],
@@ -31,6 +37,7 @@ def read_recipe(recipe: Fields) -> Recipe:
             name=time.one("name", str),
             origin=time.one("origin", int),
             zone=time.optional("zone", str),
+            labels={typed(label, str): typed(at, float) for label, at in from_pairs(time.one("labels", dict)).items()},
         ),
         groups=recipe.many("groups", str),
         codings={coding.factor.label: coding for coding in codings},

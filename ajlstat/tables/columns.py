@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable
 from decimal import Decimal
@@ -24,11 +25,19 @@ _NUMBER_LIKE = re.compile(r"[<>≤≥=~(+\-−$€£\s']*[.,]?\d[\d.,'\s]*(e[+-]
 _WITH_UNIT = re.compile(r"[<>+-]?\d[\d.,]*\s*[^\d\s][^\d]*")
 _DATE_LIKE = re.compile(r"\d{1,4}[-/.]\w{1,9}[-/.]\d{2,4}([ t].*)?")
 _PADDED = re.compile(r"0\d+")
+LOOK_ALIKE = "print alike, or differ only by case or outer spaces"
 _FEW_CODES, _FEW_CATEGORIES = 10, 50
 
 
 def holds_numbers(column: pd.Series) -> bool:
     return column.dtype.kind in "fiub"
+
+
+def holds_booleans(column: pd.Series) -> bool:
+    """As a dtype, as objects with gaps between, or as the text that a file gives."""
+    if holds_numbers(column):
+        return column.dtype.kind == "b"
+    return {str(value).strip().casefold() for value in column.dropna().unique()} - NO_VALUE <= {"true", "false"}
 
 
 def is_single_precision(column: pd.Series) -> bool:
@@ -95,14 +104,36 @@ def read_numbers(column: pd.Series, name: str, notes: list[str]) -> Array:
     codes, values = distinct(column, name)
     numbers = [_number(value) for value in values]
     if unread := [code for code, number in enumerate(numbers) if number is None]:
+        texts = [values[code] for code in unread]
         raise DataError(
-            f"The column {name!r} should hold numbers, but has {listing([values[code] for code in unread], 3)} "
-            f"(first at index {listing(column.index[codes == unread[0]][:1])}). Correct these or set them to missing. "
-            "For commas, read the file with decimal= or thousands=; for a bound such as '<0.1', choose a number."
+            f"The column {name!r} should hold numbers, but has {listing(texts, 3)} "
+            f"(first at index {listing(column.index[codes == unread[0]][:1])}). {_remedy(map(str, texts))}"
         )
     if any(isinstance(value, str) for value in values):
         notes.append(f"The column {name!r} is text, and was read as numbers; blanks, '.' and 'NA' are missing.")
     return np.array([*numbers, np.nan])[codes]
+
+
+def _remedy(texts: Iterable[str]) -> str:
+    joined = "|".join(texts)
+    remedy = "Correct these or set them to missing."
+    if re.search(r"\d[,'\s]\d|\d\.\d+\.\d", joined):
+        remedy += " For commas, read the file with decimal= or thousands=."
+    if re.search(r"[<>≤≥]", joined):
+        remedy += " For a bound such as '<0.1', choose a number."
+    return remedy
+
+
+def holds_words(column: pd.Series, name: str) -> bool:
+    """Whether most of a column is labels, and not numbers with some slips among them."""
+    if holds_numbers(column) or holds_times(column):
+        return False
+    codes, values = distinct(column, name)
+    texts = [str(value).strip().casefold() for value in values]
+    is_amount = np.array([bool(_NUMBER_LIKE.fullmatch(text) or _WITH_UNIT.fullmatch(text)) for text in texts], bool)
+    is_word = np.array([_number(value) is None for value in values], bool) & ~is_amount
+    is_known = np.array([text not in NO_VALUE for text in texts], bool)
+    return bool(2 * is_word[codes[codes >= 0]].sum() > is_known[codes[codes >= 0]].sum())
 
 
 def read_labels(column: pd.Series, name: str) -> pd.Categorical:
@@ -127,12 +158,19 @@ def read_labels(column: pd.Series, name: str) -> pd.Categorical:
 
 
 def lookalikes(levels: Iterable[Any]) -> list[str]:
-    """The levels that differ from another only by case or outer spaces."""
+    """The levels that differ from another only by case or outer spaces, or by characters that print alike."""
     alike = defaultdict(list)
     for level in levels:
         if isinstance(level, str):
-            alike[level.strip().casefold()].append(level)
+            alike[_as_printed(level)].append(level)
     return [level for group in alike.values() if len(group) > 1 for level in group]
+
+
+def _as_printed(text: str) -> str:
+    if not text.isascii():
+        kinds = ((character, unicodedata.category(character)) for character in unicodedata.normalize("NFKC", text))
+        text = "".join("-" if kind == "Pd" else character for character, kind in kinds if kind != "Cf")
+    return " ".join(text.replace("\u2019", "'").replace("−", "-").split()).casefold()
 
 
 def read_levels(column: pd.Series, name: str, notes: list[str]) -> pd.Categorical:
@@ -140,7 +178,7 @@ def read_levels(column: pd.Series, name: str, notes: list[str]) -> pd.Categorica
     labels = read_labels(column, name)
     if twins := lookalikes(labels.categories):
         notes.append(
-            f"The column {name!r} has values that differ only by case or outer spaces: {listing(twins, 6)}. "
+            f"The column {name!r} has values that {LOOK_ALIKE}: {listing(twins, 6)}. "
             "They are kept apart; merge them if they mean the same."
         )
     if labels.isna().sum() > column.isna().sum():

@@ -14,29 +14,43 @@ LARGEST = 1e150  # whose square is still finite
 _MANY_ROWS = 0.1
 
 
-def usable_rows(gaps: Iterable[tuple[str, Array | None]], tables: Tables, refuse: bool, notes: list[str]) -> Array:
-    """The rows that lack nothing, from (column, where it is missing) pairs. Heavy losses are noted."""
+def usable_rows(
+    gaps: Iterable[tuple[str, Array | None]], observed: dict[str, Array], tables: Tables, refuse: bool, notes: list[str]
+) -> Array:
+    """The rows that have an outcome and lack nothing else, from (column, where it is missing) pairs.
+
+    ``observed`` says where each outcome is. Heavy losses are noted. A row with no outcome is no column's fault.
+    """
     found = {name: missing for name, missing in gaps if missing is not None and missing.any()}
     lost = np.zeros(len(tables.visits), dtype=bool)
     for name, missing in found.items():
         if refuse:
             raise missing_error(name, np.flatnonzero(missing), tables)
         lost |= missing
-    # Wholly empty rows, as spreadsheets leave them, are no column's fault.
-    n_empty = 0 if lost.all() else tables.visits.count_empty(np.flatnonzero(lost))
-    costs = {name: int(missing.sum()) - n_empty for name, missing in found.items() if missing.sum() > n_empty}
-    worst = sorted(costs, key=lambda name: (-costs[name], name))
-    causes = ", ".join(f"{name!r} ({costs[name]:,})" for name in worst[:5])
-    causes += f" and {counted(len(worst) - 5, 'more column')}" if len(worst) > 5 else ""
-    if lost.all():
-        raise DataError(f"No row is complete. Rows are missing in {causes}. Impute these or leave them out.")
-    n_lost, n_rows = lost.sum() - n_empty, len(lost) - n_empty
+    has_outcome = np.logical_or.reduce(list(observed.values()))
+    for outcome, present in observed.items():
+        if not present.any():
+            raise DataError(f"The outcome {outcome!r} is missing in every row. Leave it out.")
+        if refuse and not present.all():
+            raise missing_error(outcome, np.flatnonzero(~present), tables)
+        if lost[present].all():
+            which = "No row is complete" if lost.all() else f"No row that has the outcome {outcome!r} is complete"
+            raise DataError(f"{which}. Rows are missing in {_causes(found, present)}. Impute these or leave them out.")
+    n_lost, n_rows = lost[has_outcome].sum(), has_outcome.sum()
     if n_lost >= _MANY_ROWS * n_rows:
         notes.append(
-            f"{n_lost:,} of {n_rows:,} rows were dropped for missing values in {causes}. "
+            f"{n_lost:,} of {n_rows:,} rows were dropped for missing values in {_causes(found, has_outcome)}. "
             "Impute these columns or leave them out to keep the rows."
         )
-    return np.flatnonzero(~lost)
+    return np.flatnonzero(has_outcome & ~lost)
+
+
+def _causes(gaps: dict[str, Array], rows: Array) -> str:
+    """The columns that cost most of these rows, each with its count."""
+    costs = {name: cost for name, missing in gaps.items() if (cost := int(missing[rows].sum()))}
+    worst = sorted(costs, key=lambda name: (-costs[name], name))
+    causes = ", ".join(f"{name!r} ({costs[name]:,})" for name in worst[:5])
+    return causes + (f" and {counted(len(worst) - 5, 'more column')}" if len(worst) > 5 else "")
 
 
 def missing_error(name: str, rows: Array, tables: Tables) -> DataError:

@@ -41,7 +41,7 @@ def _from_polars(column: Any) -> Any:
     """Without pyarrow, which polars does not require."""
     kind = type(column.dtype).__name__
     if kind == "Enum":
-        return pd.Categorical(column.to_list(), column.dtype.categories.to_list())
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
     if kind == "Datetime" and column.dtype.time_zone:
         return pd.DatetimeIndex(column.to_numpy()).tz_localize("UTC").tz_convert(column.dtype.time_zone)
     return pd.Series(column.to_list()) if column.dtype.is_nested() else column.to_numpy()
@@ -105,13 +105,6 @@ class Table:
         if 0 < len(names) <= 2 * sum(name.startswith("Unnamed: ") or name.isdecimal() for name in names):
             return f"Its columns are {listing(names, 3)}: read the file again with the right header= or skiprows=."
         return ""
-
-    def count_empty(self, rows: Array) -> int:
-        """How many of these rows have no value in any column."""
-        for position in range(self.frame.shape[1]):
-            if len(rows):
-                rows = rows[self.frame.iloc[rows, position].isna().to_numpy()]
-        return len(rows)
 
 
 class Tables:

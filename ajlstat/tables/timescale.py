@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import datetime
 import re
-from dataclasses import dataclass
-from typing import Any, Literal
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,10 +14,10 @@ import pandas as pd
 from ajlstat.arrays import Array
 from ajlstat.errors import DataError, listing
 from ajlstat.tables.columns import NO_VALUE, distinct, holds_numbers, is_single_precision, read_numbers
+from ajlstat.tables.dates import is_duration, is_like_a_date, read_dates, unclear_dates
+from ajlstat.tables.rounding import merged
+from ajlstat.tables.visits import learn_visits, times_of, unordered_labels
 
-_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?\s?(?P<offset>Z|[+-]\d\d(:?\d\d)?)?)?")
-_OTHER_DATE = re.compile(r".*(\d[-/.:]\w+[-/.:]\d|\d[-/:]\d|[a-z]{3}.*\d{4}|\d{1,2}[ -]?[a-z]{3}[ -]?\d).*", re.I)
-_DURATION = re.compile(r"-?\d+ days?( \+?\d\d:\d\d:\d\d(\.\d+)?)?")
 _MICROSECONDS_A_DAY = 86_400e6
 _NOUNS = {"number": "numbers", "date": "dates", "duration": "durations"}
 
@@ -24,18 +25,23 @@ _NOUNS = {"number": "numbers", "date": "dates", "duration": "durations"}
 @dataclass(frozen=True)
 class TimeScale:
     """Numbers stay as they are. Dates become days since ``origin`` (microseconds since 1970, UTC if zoned),
-    and durations days."""
+    and durations days. Where visits were named, ``labels`` has the number that each stands for."""
 
     name: str
     kind: Literal["number", "date", "duration"]
     origin: int = 0
     zone: str | None = None
+    labels: dict[str, float] = field(default_factory=dict)
 
     @staticmethod
     def learn(column: pd.Series, name: str, notes: list[str]) -> tuple[TimeScale, Array]:
         """The scale of a time column, and the column on it."""
         times = _read(column, name, notes)
-        if isinstance(times, pd.DatetimeIndex):
+        if isinstance(times, _Labels):
+            if not (labels := learn_visits(column, times.labels, name, notes)):
+                raise times.error(name)
+            scale = TimeScale(name, "number", labels=labels)
+        elif isinstance(times, pd.DatetimeIndex):
             origin = int(times.dropna().as_unit("us").asi8.min()) if times.notna().any() else 0
             scale = TimeScale(name, "date", origin, _zone_name(times))
         elif isinstance(times, pd.TimedeltaIndex):
@@ -43,20 +49,20 @@ class TimeScale:
         else:
             _refuse_packed_dates(times, name)
             scale = TimeScale(name, "number")
-        return scale, scale._on_axis(times)
+        return scale, merged(scale._on_axis(times), name, notes)
 
     def column_to_axis(self, column: pd.Series) -> Array:
         """New data's time column on the axis."""
         if column.isna().all():
             return np.full(len(column), np.nan)
-        return self._on_axis(_read(column, self.name, []))
+        return merged(self._on_axis(_read(column, self.name, [], self.labels)), self.name, [])
 
     def to_axis(self, values: Any, what: str) -> Array:
         """Times typed by the user on the axis. A date with no zone is taken to be in the column's."""
         column = pd.Series(list(values) if np.iterable(values) and not isinstance(values, str) else [values])
         if column.empty:
             return np.empty(0)
-        times = _read(column, what, [])
+        times = _read(column, what, [], self.labels)
         if isinstance(times, pd.DatetimeIndex) and times.tz is None and self.zone:
             times = times.tz_localize(self.zone, ambiguous="NaT", nonexistent="NaT")
         axis = self._on_axis(times, what)
@@ -88,6 +94,12 @@ class TimeScale:
         return stamp.strftime("%Y-%m-%d %H:%M:%S").removesuffix(":00").removesuffix(" 00:00")
 
     def _on_axis(self, times: Any, what: str | None = None) -> Array:
+        if isinstance(times, _Labels):
+            if not self.labels:
+                raise times.error(what or self.name, is_new=True)
+            return np.array([*times_of(times.labels, self.labels, what or f"The column {self.name!r}"), np.nan])[
+                times.codes
+            ]
         kind = {pd.DatetimeIndex: "date", pd.TimedeltaIndex: "duration"}.get(type(times), "number")
         what = what or f"The column {self.name!r}"
         if kind != self.kind:
@@ -107,7 +119,7 @@ class TimeScale:
 
 
 def _zone_name(times: pd.DatetimeIndex) -> str | None:
-    """A name that restores the zone, or UTC for a zone that has none."""
+    """A name that restores the zone, or UTC for a changing zone that has none."""
     if times.tz is None:
         return None
     # dateutil names a zone by its file.
@@ -115,15 +127,32 @@ def _zone_name(times: pd.DatetimeIndex) -> str | None:
     try:
         pd.Timestamp(0, tz=name)
     except (KeyError, ValueError):
-        return "UTC"
+        offset = times.tz.utcoffset(None)
+        return "UTC" if offset is None else str(datetime.timezone(offset))
     return name
 
 
-def _read(column: pd.Series, name: str, notes: list[str]) -> Any:
-    """An array of numbers, a DatetimeIndex or a TimedeltaIndex."""
+class _Labels(NamedTuple):
+    """Times as text that is neither numbers nor dates. ``codes`` are −1 where missing."""
+
+    labels: list[str]
+    codes: Array
+
+    def error(self, name: str, *, is_new: bool = False) -> DataError:
+        if any(map(is_like_a_date, self.labels)):
+            return unclear_dates(self.labels, name)
+        if is_new:
+            return DataError(
+                f"{name!r} has {listing(self.labels, 3)}, but the model's times have no labels. Convert it."
+            )
+        return unordered_labels(self.labels, name)
+
+
+def _read(column: pd.Series, name: str, notes: list[str], known: Collection[str] = ()) -> Any:
+    """An array of numbers, a DatetimeIndex, a TimedeltaIndex or `_Labels`, as it is if it has any of the ``known``."""
     if holds_numbers(column):
         numbers = read_numbers(column, name, notes)
-        return _as_typed(numbers) if is_single_precision(column) else numbers
+        return _as_typed(merged(numbers, name, notes)) if is_single_precision(column) else numbers
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
     if isinstance(column.dtype, np.dtype | pd.DatetimeTZDtype) and column.dtype.kind in "mM":
@@ -132,28 +161,28 @@ def _read(column: pd.Series, name: str, notes: list[str]) -> Any:
     values = [value.strip() if isinstance(value, str) else value for value in values]
     values = [None if isinstance(value, str) and value.casefold() in NO_VALUE else value for value in values]
     present = [value for value in values if value is not None]
+    is_present = np.array([value is not None for value in values] + [False])
+    labels = _Labels(list(map(str, present)), np.where(is_present, np.cumsum(is_present) - 1, -1)[codes])
+    if not set(labels.labels).isdisjoint(known):
+        return labels
     try:
-        if present and all(map(_is_duration, present)):
+        if present and all(map(is_duration, present)):
             return pd.to_timedelta([*values, None]).as_unit("us")[codes]
-        if any(map(_is_like_a_date, present)):
-            return _dates([*values, None], name)[codes]
+        if present and (dates := read_dates([*values, None], name)) is not None:
+            return dates[codes]
     except DataError:
         raise
     except (ValueError, OverflowError) as error:
         raise DataError(f"The time {name!r} has a value out of range ({error}). Correct it.") from None
-    return read_numbers(column, name, notes)
-
-
-def _is_duration(value: Any) -> bool:
-    if isinstance(value, str):
-        return _DURATION.fullmatch(value) is not None
-    return isinstance(value, datetime.timedelta | np.timedelta64)
-
-
-def _is_like_a_date(value: Any) -> bool:
-    if isinstance(value, str):
-        return _OTHER_DATE.fullmatch(value) is not None
-    return isinstance(value, datetime.date | np.datetime64)
+    try:
+        return read_numbers(column, name, notes)
+    except DataError:
+        is_ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
+        # Numbers with a few slips among them, or with decimal commas, keep that error.
+        n_worded = sum(any(map(str.isalpha, label)) for label in labels.labels)
+        if is_ordered or 2 * n_worded > len(present) or any(map(is_like_a_date, present)):
+            return labels
+        raise
 
 
 def _as_typed(numbers: Array) -> Array:
@@ -171,24 +200,3 @@ def _refuse_packed_dates(numbers: Array, name: str) -> None:
                 f"The time {name!r} looks like dates written as numbers ({texts[0]}), whose differences are not "
                 "days. Convert it with pd.to_datetime(..., format='%Y%m%d'), or subtract its minimum if it is not."
             )
-
-
-def _dates(values: list[Any], name: str) -> pd.DatetimeIndex:
-    stamps, unclear = [], []
-    for value in values:
-        is_clear = _ISO.fullmatch(value) if isinstance(value, str) else value is None or _is_like_a_date(value)
-        try:
-            if not is_clear:
-                raise ValueError
-            stamps.append(pd.Timestamp(value))
-        except ValueError:
-            unclear.append(value)
-    if unclear:
-        raise DataError(
-            f"The time {name!r} has text that is not a valid ISO date (2020-03-14): {listing(unclear, 3)}. The order "
-            "of day and month is never guessed: convert it first, with pd.to_datetime(..., format=...)."
-        )
-    zones = {str(stamp.tz) for stamp in stamps if stamp is not pd.NaT}
-    if "None" in zones and len(zones) > 1:
-        raise DataError(f"The time {name!r} mixes values with and without a time zone. Give all or none one.")
-    return pd.to_datetime(stamps, utc=len(zones) > 1)

@@ -47,6 +47,7 @@ augment.ajl <- function(x, data = NULL, newdata = NULL, baseline = NULL, # nolin
     if (NROW(rows) != length(added[[1]])) {
       refuse("data must be the table that the model was fitted to, with ", length(added[[1]]), " rows.")
     }
+    check_same_rows(rows, own_data(x), c(x$time, x$groups))
   }
   rows <- as.data.frame(as_table(rows, "data"))
   for (name in intersect(names(added), names(rows))) {
@@ -54,4 +55,13 @@ augment.ajl <- function(x, data = NULL, newdata = NULL, baseline = NULL, # nolin
   }
   rows[names(added)] <- added
   rows
+}
+
+check_same_rows <- function(given, own, keys) {
+  for (name in intersect(intersect(keys, names(given)), names(own))) {
+    if (!identical(as.character(given[[name]]), as.character(own[[name]]))) {
+      refuse("The rows of data are not in the order that was fitted: ", quoted(name), " differs. Leave data out, ",
+             "or pass it as newdata.")
+    }
+  }
 }

@@ -139,10 +139,12 @@ fit_model <- function(formula, data, baseline, roles, caller, options) {
   expressions <- expressions[needed]
   inputs <- Map(column_reader(data, baseline, draft$link), sources[needed], rows)
   values <- Map(evaluate, expressions, names(expressions), inputs, list(scope))
+  Map(warn_if_ordered_by_rows, expressions, names(expressions), inputs, values, list(scope))
   check_no_contrasts(c(columns[plain], values))
 
   answer <- call_python("fit", draft$token, options, list(values = record(Map(as_columns, values, names(values)))))
-  fit <- new_fit(answer, data)
+  fit <- new_fit(answer, own_copy(data))
+  fit$units <- column_units(columns[intersect(names(columns), used)])
   kept <- as_utf8(names(expressions)) %in% fit$factors
   fit$replay <- learn_replay(expressions[kept], inputs[kept], values[kept], scope)
   fit$needs <- c(fit$time, fit$groups, fit$factors, unlist(fit$replay$sources, use.names = FALSE))

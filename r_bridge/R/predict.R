@@ -43,6 +43,8 @@ predict.ajl <- function(object, newdata = NULL, baseline = NULL, extrapolate = F
 }
 
 predict_new <- function(fit, data, baseline, options) {
+  data <- in_fitted_units(data, fit[["units"]])
+  baseline <- in_fitted_units(baseline, fit[["units"]])
   columns <- all_columns(data, baseline)
   replay <- fit[["replay"]]
   # A fit from Python computes its own terms, from any column that can be sent.

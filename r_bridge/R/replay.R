@@ -72,17 +72,36 @@ replays <- function(x, inputs, value, scope) {
   ranked <- order(xtfrm(if (is.matrix(value)) unclass(value)[, 1] else value))
   subsets <- c(list(rev(seq_len(n)), ranked[seq_len(n / 2)], rev(ranked)[seq_len(n / 2)]),
                as.list(ranked[unique(round(seq(1, n, length.out = 5)))]))
+  all(vapply(subsets, agrees_on_rows, NA, x, inputs, value, scope))
+}
+
+agrees_on_rows <- function(rows, x, inputs, value, scope) {
+  again <- quietly(x, lapply(inputs, take_rows, rows), scope)
+  if (is.null(again) || !is_flat(again)) return(TRUE)
   comparable <- function(v) if (is.factor(v) || is.character(v)) as.character(v) else as.double(unclass(v))
-  expected <- comparable(value)
-  slack <- if (is.double(expected)) 1e-9 * max(abs(expected)) else 0
-  all(vapply(subsets, function(rows) {
-    again <- quietly(x, lapply(inputs, take_rows, rows), scope)
-    if (is.null(again) || !is_flat(again)) return(TRUE)
-    again <- comparable(again)
-    before <- comparable(take_rows(value, rows))
-    if (!is.double(before) || !is.double(again) || length(again) != length(before)) return(identical(again, before))
-    isTRUE(all(abs(again - before) <= slack))
-  }, NA))
+  again <- comparable(again)
+  before <- comparable(take_rows(value, rows))
+  if (!is.double(before) || !is.double(again) || length(again) != length(before)) return(identical(again, before))
+  whole <- comparable(value)
+  slack <- 1e-9 * max(abs(whole[is.finite(whole)]), 0)
+  identical(is.na(again), is.na(before)) && all(again == before | abs(again - before) <= slack, na.rm = TRUE)
+}
+
+# The rows are shuffled, without touching the random seed, and sorted both ways, so that the first and last differ.
+warn_if_ordered_by_rows <- function(x, label, inputs, value, scope) {
+  shuffled <- order(sin(seq_len(NROW(value))^1.5))
+  first <- without_foreign_class(if (is.matrix(inputs[[1]])) unclass(inputs[[1]])[, 1] else inputs[[1]])
+  sorted <- shuffled[order(first[shuffled])]
+  orders <- list(shuffled, sorted, rev(sorted))
+  has_same_levels <- function(rows) identical(levels(quietly(x, lapply(inputs, take_rows, rows), scope)), levels(value))
+  if (!all(vapply(orders, agrees_on_rows, NA, x, inputs, value, scope))) {
+    caution(paste0(
+      quoted(label), " depends on the order of the rows. It was computed down the complete rows as they stand, ",
+      "across subjects. Sort the table, compute it within subjects, and make it a column."
+    ))
+  } else if (is.factor(value) && !all(vapply(orders, has_same_levels, NA))) {
+    caution(paste0("The reference level of ", quoted(label), " depends on the order of the rows. Name its levels."))
+  }
 }
 
 # The columns of each expression on new data, at the `rows` that Python named.
@@ -117,7 +136,10 @@ as_fitted_type <- function(column, type, name) {
     refuse("The column ", quoted(name), " holds ", column_kind(column), ", but held ", column_kind(type),
            " in the fit. Convert it.")
   }
-  if (inherits(type, "difftime")) units(column) <- units(type)
+  if (inherits(type, "difftime")) {
+    column <- `units<-`(without_foreign_class(column), attr(type, "units"))
+    class(column) <- class(type)
+  }
   if (inherits(type, "POSIXt")) column <- .POSIXct(as.double(column), attr(type, "tzone")[1])
   column
 }

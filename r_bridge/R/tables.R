@@ -9,6 +9,11 @@ as_table <- function(x, what) {
   list2DF(x)
 }
 
+# data.table sorts and changes columns in place, a plain data frame's too, so a reference would not keep the rows.
+own_copy <- function(data) {
+  unserialize(serialize(as.data.frame(data), NULL, xdr = FALSE))
+}
+
 # Every column of both tables, in one named list. Python refuses a name that is used and stands twice.
 all_columns <- function(data, baseline) {
   columns <- c(as.list(data), as.list(baseline))

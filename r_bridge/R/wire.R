@@ -2,7 +2,7 @@
 
 wire_kinds <- c(
   "null", "raw", "list", "record", "frame",
-  "number", "integer", "logical", "text", "factor", "date", "moment", "duration"
+  "number", "integer", "logical", "text", "factor", "date", "moment", "duration", "ordered"
 )
 
 # A named list, which stays one when it is empty.
@@ -41,19 +41,16 @@ write_vector <- function(kind, values, texts = character()) {
 encode <- function(x) {
   if (is.null(x)) return(write_value("null", 0L))
   if (is.raw(x)) return(write_value("raw", length(x), items = x))
+  x <- without_foreign_class(x)
   if (inherits(x, c("POSIXt", "Date", "difftime"))) return(encode_times(x))
   if (is.list(x)) {
     kind <- if (is.null(names(x))) "list" else "record"
     return(write_value(kind, length(x), as.character(names(x)), unlist(lapply(x, encode), use.names = FALSE)))
   }
   if (is.factor(x)) {
-    return(write_vector("factor", as.integer(x) - 1L, replace(levels(x), is.na(levels(x)), "<NA>")))
+    kind <- if (is.ordered(x)) "ordered" else "factor"
+    return(write_vector(kind, as.integer(x) - 1L, replace(levels(x), is.na(levels(x)), "<NA>")))
   }
-  if (inherits(x, "integer64")) {
-    # These do not all fit in a double, and two subjects must not become one.
-    x <- if (all(abs(x) < 2^53, na.rm = TRUE)) as.double(x) else as.character(x)
-  }
-  x <- unclass(x)
   if (is.character(x)) {
     texts <- unique(x[!is.na(x)])
     return(write_vector("text", match(x, texts) - 1L, texts))
@@ -72,9 +69,7 @@ encode_times <- function(x) {
   if (!inherits(x, "POSIXt")) {
     return(write_vector(if (inherits(x, "Date")) "date" else "duration", values))
   }
-  zone <- c(attr(x, "tzone"), "")[1]
-  if (!nzchar(zone)) zone <- suppressWarnings(Sys.timezone())
-  write_vector("moment", values, if (is.na(zone)) "UTC" else zone)
+  write_vector("moment", values, zone_for_python(x))
 }
 
 decode <- function(bytes) {

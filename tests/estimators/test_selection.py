@@ -153,3 +153,16 @@ def test_terms_beyond_the_room_say_so():
     results = fit("y ~ tv(. - e)", data.assign(y=effects + 1e-3 * data["e"]))
     assert "no room" in set(results.terms["reason"])
     assert "More terms may matter" in notes_of(results)
+
+
+def test_a_rare_level_does_not_sink_a_strong_factor():
+    for seed, rare in enumerate("azaz"):
+        data = panel(60, 5, n_noise=3, seed=seed)
+        level = np.where(data["id"] < 2, rare, np.array(["m", "n"])[data["id"] % 2])
+        assert "f" in fit("y ~ tv(. - e)", data.assign(f=level, y=1.8 * (level == "n") + data["e"])).selected_terms
+
+
+def test_covariates_that_share_only_a_trend_are_no_twins():
+    data = panel(60, 6)
+    u, v = 10 * data["t"].to_numpy() + np.random.default_rng(1).standard_normal((2, len(data)))
+    assert fit("y ~ tv(u + v)", data.assign(u=u, v=v, y=v + data["e"])).terms.loc["u", "reason"] == "no evidence"

@@ -9,7 +9,7 @@ from ajlstat.estimators.default import screen
 from ajlstat.estimators.default.gaps import Gaps
 from ajlstat.estimators.default.refit import Refit
 from ajlstat.estimators.default.scores import Nominations, score_screen
-from ajlstat.estimators.default.structure import Shape, Spaces, outline
+from ajlstat.estimators.default.structure import COARSE_SIZE, Shape, Spaces, outline
 from ajlstat.estimators.default.twins import first_twins, near_twins
 from ajlstat.inference.report import NO_ROOM, NOT_ROBUST, STANDS_IN, Reason
 
@@ -93,7 +93,8 @@ class Candidates:
         terms, model = self.study.terms, frozenset(fit.structure)
         reasons = {j: Reason(NO_ROOM) for j in self.nominations.terms if self._space(fit) <= 0}
         reasons |= {j: Reason(NOT_ROBUST) for j, others in self.not_robust if others == model}
-        reasons |= {j: Reason(STANDS_IN, terms[kept].label) for j, kept in near_twins(self.study, acting).items()}
+        twins = near_twins(self.study, acting, self.spaces.splines.plain(COARSE_SIZE))
+        reasons |= {j: Reason(STANDS_IN, terms[kept].label) for j, kept in twins.items()}
         return {terms[j].label: reasons[j] for j in sorted(reasons) if j not in model}
 
 

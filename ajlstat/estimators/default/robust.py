@@ -28,6 +28,8 @@ from ajlstat.linalg import inverse_root
 _UNCLEAR_JUMP = 4.0
 # The curve itself must change by this part of a jump, across its gap.
 _MIN_SHARE_SEEN = 1 / 3
+# A column is rare if it has less than this part of the degrees of freedom of another in its term.
+_RARE_COLUMN = 0.25
 
 
 @dataclass(frozen=True)
@@ -93,11 +95,22 @@ class RobustTests:
         Twins fail together, and the robust test cannot say which of them fits better.
         """
         tests = {term: self.term_test(term) for term in self.spaces.droppable(self.fit.structure)}
-        failing = [term for term, test in tests.items() if self._pvalue(test) > self._level]
+        failing = [term for term, test in tests.items() if not self._passes(term, test)]
         return sorted(failing, key=lambda term: tests[term].statistic * tests[term].design_effect)
 
     def passes(self, term: int) -> bool:
-        return not self._pvalue(self.term_test(term)) > self._level
+        return self._passes(term, self.term_test(term))
+
+    def _passes(self, term: int, test: JointTest) -> bool:
+        """On all its columns, or without the rare ones, whose few degrees of freedom would sink the others."""
+        if not self._pvalue(test) > self._level:
+            return True
+        curves = self._curves_of(term)
+        dof = self.sandwich.freedom[0].dof[curves.rows].reshape(len(curves.names), -1).mean(axis=1)
+        if (is_common := dof >= _RARE_COLUMN * dof.max()).all():
+            return False
+        common = np.eye(len(is_common) * curves.basis.size)[is_common.repeat(curves.basis.size)]
+        return self._pvalue(self.term_test(term, common)) < self._level / 2
 
     def simpler_shape(self, term: int) -> Shape | None:
         """The simpler shape in which a term passes best.

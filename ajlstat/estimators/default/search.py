@@ -36,7 +36,7 @@ _MAX_RELOCATIONS = 8
 # curves by more than this many standard errors in all.
 _MAX_RESTARTS, _MATERIAL_SHIFT = 2, 1.0
 START_INTERCEPT_SIZE, _ROWS_A_START_FUNCTION = 19, 20
-# A forced term acts, and so can have stand-ins, if its test is significant at this level.
+# A term that could not be dropped acts, and so can have stand-ins, if its test is significant at this level.
 _ACTING_LEVEL = 0.05
 
 
@@ -56,6 +56,7 @@ class Search:
         self.allowances = defaultdict[int, Allowance](lambda: Allowance(limit, spaces.first_wiggle_size))
         self.tuning: dict[str, Any] = {"criterion": "refit", "weights": {}, "grid": {}}
         self.candidates = Candidates(spaces, self.gaps)
+        self.admitted: Structure = {}
         self.proposals: list[Break] = []
         self.rivals: dict[int, Shape | None] = {}
         self._scan: BreakScan | None = None
@@ -211,11 +212,13 @@ class Search:
             structure = dict(self.fit.structure)
             for term in failing[: (len(failing) + 1) // 2]:
                 self.allowances[term].has_passed = False
-                if (simpler := self._simplified(term)) is None:
+                if (simpler := self._simplified(term) or self._as_admitted(term)) is None:
                     self.candidates.doubted.add(term)
                     del structure[term]
                 else:
                     structure[term] = simpler
+            gone = self.fit.structure.keys() - structure.keys()
+            self.candidates.not_robust |= {(term, frozenset(structure)) for term in gone if len(gone) == 1}
             self._refit(structure)
         for term in self.fit.structure:
             self.allowances[term].has_passed = True
@@ -230,6 +233,12 @@ class Search:
                 allowance.may_curve = simpler.basis.smooth_size > 1
             allowance.was_simplified = True
         return simpler
+
+    def _as_admitted(self, term: int) -> Shape | None:
+        """The shape in which a term passed its own trial, if it now fails in another. It is then held to that one."""
+        shape = self.admitted.pop(term, None)
+        self.allowances[term].is_held = shape not in (None, self.fit.structure[term])
+        return shape if self.allowances[term].is_held else None
 
     def _try_each_alone(self) -> bool:
         """Add each doubtful candidate by itself, and keep it if it passes. Returns whether any did."""
@@ -252,13 +261,14 @@ class Search:
         before = self.design, self.fit, self._scan, self._tests
         self._refit(self._with({term: shape}))
         self._update_covariance()
-        if self.tests().passes(term):
-            return True
-        if simpler := self._simplified(term):
-            self._refit(self._with({term: simpler}))
-            return True
-        self.design, self.fit, self._scan, self._tests = before
-        return False
+        passing = shape if self.tests().passes(term) else self._simplified(term)
+        if passing is None:
+            self.design, self.fit, self._scan, self._tests = before
+            return False
+        self.admitted[term] = passing
+        if passing != shape:
+            self._refit(self._with({term: passing}))
+        return True
 
     def _drop_failing_breaks(self) -> bool:
         """Drop the breaks that fail their checks. Returns whether any did."""
@@ -278,7 +288,8 @@ class Search:
         slopes, terms = self.fit.structure.keys() - {0}, self.study.terms
         if len(self.fit.structure) == len(terms):
             return {}
-        acting = [j for j in slopes if terms[j].options.select or self.tests().term_test(j).pvalue < _ACTING_LEVEL]
+        chosen = self.spaces.droppable(self.fit.structure)
+        acting = [j for j in slopes if j in chosen or self.tests().term_test(j).pvalue < _ACTING_LEVEL]
         return self.candidates.reasons(self.fit, sorted(acting, key=lambda j: terms[j].label))
 
     def notes(self, reasons: dict[str, Reason]) -> list[str]:

@@ -37,6 +37,7 @@ class Allowance:
     may_curve: bool = True
     has_passed: bool = False
     was_simplified: bool = False
+    is_held: bool = False
     refused: set[Break] = field(default_factory=set)
 
 
@@ -217,7 +218,8 @@ class ShapeSearch:
         """Give a term its best shape, or drop it. A nominee's main effects come and go with it."""
         terms, least, others = self.study.terms, self._least(term), self.shapes.keys() - {term}
         may_drop = terms[term].options.select and not any(term in terms[other].parents for other in self.shapes)
-        if not (may_drop or terms[term].options.is_searched) and term in self.shapes:
+        is_open = (may_drop or terms[term].options.is_searched) and not self.allowances[term].is_held
+        if not is_open and term in self.shapes:
             return
         for parent in terms[term].parents:
             if parent not in self.shapes:

@@ -19,7 +19,7 @@ BREAK_LEVEL = {JUMP: 0.01, BEND: 0.008}
 TERM_LEVEL = 0.05
 # A term must pass two tests, its gain in any of several shapes and a robust one. With these parts of its level for
 # each, noise passes both about as often as the level says.
-GAIN_SHARE, ROBUST_SHARE = 0.5, 0.6
+GAIN_SHARE, ROBUST_SHARE = 0.4, 0.5
 # The robust test of one outcome is this many times easier if that outcome's own gain passes too. The gain then assumes
 # nothing of how outcomes correlate, and the level lies in the robust test's far tail, which is conservative.
 SINGLE_OUTCOME_LENIENCE = 4.0
@@ -47,7 +47,7 @@ _MAX_TESTED_LOCATIONS = 100
 # A line, wiggles, or a jump in one gap that the data chose are worth this many tries at a significant term.
 _LINE_TRIES, _WIGGLE_TRIES, _JUMP_TRIES = 2.5, 5.0, 3.0
 # Each other candidate in the model eases a term's level by this part of Bonferroni's, up to so many of them.
-_EASING, _MAX_EASING_TERMS = 0.33, 10
+_EASING, _MAX_EASING_TERMS = 0.4, 10
 
 
 def break_tries(locations: int, order: int) -> int:

@@ -15,12 +15,13 @@ from ajlstat.design.products import Design
 from ajlstat.design.recoding import uncentred
 from ajlstat.design.study import Study
 from ajlstat.design.working import WorkingModel
-from ajlstat.errors import FormulaError
+from ajlstat.errors import FormulaError, listing
 from ajlstat.solver.admm import Admm
 from ajlstat.solver.bcd import BlockDescent
 from ajlstat.solver.problem import Penalty, Problem, Solution
 
 Solver = Literal["bcd", "admm"]
+_FAR_FROM_ZERO = 1e3
 
 
 @dataclass(frozen=True)
@@ -99,6 +100,19 @@ class ScaledStudy:
         )
         coefficients[0] += self.mean
         return coefficients
+
+
+def uncentred_notes(study: Study) -> list[str]:
+    """On columns so far from 0 that the solver can hardly tell them from the intercept's."""
+    is_far = np.abs(study.covariates.center) > _FAR_FROM_ZERO * study.covariates.scale
+    if not is_far.any():
+        return []
+    far = [term.label for term in study.terms if is_far[term.columns].any()]
+    return [
+        f"The mean of {listing(far)} is over {_FAR_FROM_ZERO:,.0f} of its standard deviations from 0. The paper's "
+        f"estimator does not centre covariates, and can then miss its optimum. Centre it, as in I({far[0]} - "
+        f"{study.covariates.center[is_far][0]:.10g}), or use fit()."
+    ]
 
 
 def _refuse_inexpressible(study: Study) -> None:

@@ -1,3 +1,6 @@
+# Without a zone, lubridate asks the system for one as it loads, and warns in a container.
+if (!nzchar(Sys.getenv("TZ"))) Sys.setenv(TZ = "UTC")
+
 # 40 subjects with 8 visits each. The effect of x on both outcomes jumps between weeks 4 and 5; z has none.
 study <- function() {
   set.seed(1)

@@ -39,9 +39,11 @@ test_that("transforms that lm would learn again from new data are replayed", {
 
 test_that("a transform that depends on the other rows is refused in predict", {
   above <- function(v) v > median(v)
-  for (formula in list(y1 ~ rank(x), y1 ~ cut(x, 3), y1 ~ above(x), y1 ~ ave(x, id), y1 ~ cumsum(x))) {
+  for (formula in list(y1 ~ rank(x), y1 ~ cut(x, 3), y1 ~ above(x), y1 ~ ave(x, id))) {
     expect_refusal(predict(least_squares(formula), study()[1:20, ]), "depends on the other rows")
   }
+  expect_warning(fit <- least_squares(y1 ~ cumsum(x)), "order of the rows")
+  expect_refusal(predict(fit, study()[1:20, ]), "depends on the other rows")
 })
 
 test_that("a transform sees just the rows that the fit uses", {

@@ -6,31 +6,44 @@ with each term whole. The fit that is reported has the part once, in the first t
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import replace
 
 import numpy as np
 
 from ajlstat.design.products import mean_products
+from ajlstat.design.study import Study
 from ajlstat.encoding.prepare import Prepared
+from ajlstat.estimators.fit import Fit
 from ajlstat.linalg import inverse_root
 
 _MIN_SHARE = 1e-9
 
 
-def has_spare_columns(prepared: Prepared) -> bool:
-    return any(term.n_spare for term in prepared.study.terms)
+def fit_whole(prepared: Prepared, fit: Callable[[Study], Fit]) -> tuple[Prepared, Fit]:
+    """The fit, and the coding that it is of. If terms that share a part both stay, they are fitted again without it."""
+    whole = fit(prepared.study)
+    kept = whole.regression.curves.by_label
+    if (coded := _coded_for(prepared, kept)) is prepared:
+        return prepared, whole
+    terms = (
+        replace(term, options=replace(term.options, select=False)) if term.label in kept else term
+        for term in coded.study.terms
+    )
+    return coded, fit(replace(coded.study, terms=tuple(terms)))
 
 
 def as_patsy_codes_it(prepared: Prepared) -> Prepared:
     return _without(prepared, [j for term in prepared.study.terms if term.n_spare for j in term.spare_columns])
 
 
-def coded_for(prepared: Prepared, kept: Collection[str]) -> Prepared:
+def _coded_for(prepared: Prepared, kept: Collection[str]) -> Prepared:
     """Without the spare columns of these terms that others of them hold."""
     study = prepared.study
     terms = [term for term in study.terms if term.label in kept]
     spare = [j for term in terms for j in term.spare_columns]
+    if not spare:
+        return prepared
     columns = np.array([*(j for term in terms for j in term.columns if j not in spare), *spare])
     gram, repeated = mean_products(study, columns)[columns], []
     for position in range(len(columns) - len(spare), len(columns)):
