@@ -25,7 +25,6 @@ _NUMBER_LIKE = re.compile(r"[<>≤≥=~(+\-−$€£\s']*[.,]?\d[\d.,'\s]*(e[+-]
 _WITH_UNIT = re.compile(r"[<>+-]?\d[\d.,]*\s*[^\d\s][^\d]*")
 _DATE_LIKE = re.compile(r"\d{1,4}[-/.]\w{1,9}[-/.]\d{2,4}([ t].*)?")
 _PADDED = re.compile(r"0\d+")
-LOOK_ALIKE = "print alike, or differ only by case or outer spaces"
 _FEW_CODES, _FEW_CATEGORIES = 10, 50
 
 
@@ -166,6 +165,12 @@ def lookalikes(levels: Iterable[Any]) -> list[str]:
     return [level for group in alike.values() if len(group) > 1 for level in group]
 
 
+def likeness(twins: list[str]) -> str:
+    """In what these `lookalikes` differ."""
+    is_plain = len({text.strip().casefold() for text in twins}) == len(set(map(_as_printed, twins)))
+    return ("" if is_plain else "have characters that print alike, or ") + "differ only by case or outer spaces"
+
+
 def _as_printed(text: str) -> str:
     if not text.isascii():
         kinds = ((character, unicodedata.category(character)) for character in unicodedata.normalize("NFKC", text))
@@ -178,7 +183,7 @@ def read_levels(column: pd.Series, name: str, notes: list[str]) -> pd.Categorica
     labels = read_labels(column, name)
     if twins := lookalikes(labels.categories):
         notes.append(
-            f"The column {name!r} has values that {LOOK_ALIKE}: {listing(twins, 6)}. "
+            f"The column {name!r} has values that {likeness(twins)}: {listing(twins, 6)}. "
             "They are kept apart; merge them if they mean the same."
         )
     if labels.isna().sum() > column.isna().sum():

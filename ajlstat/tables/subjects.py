@@ -7,7 +7,7 @@ import pandas as pd
 
 from ajlstat.arrays import Array
 from ajlstat.errors import DataError, counted, listing
-from ajlstat.tables.columns import LOOK_ALIKE, is_single_precision, lookalikes, read_labels
+from ajlstat.tables.columns import is_single_precision, likeness, lookalikes, read_labels
 from ajlstat.tables.table import Tables, combined_codes
 
 # With so few subjects, two rows at a time are more likely to be meant.
@@ -39,7 +39,7 @@ def _labels(column: pd.Series, name: str, what: str, notes: list[str]) -> pd.Cat
     labels = read_labels(column, name)
     if twins := lookalikes(labels.categories):
         notes.append(
-            f"Some {what} of {name!r} {LOOK_ALIKE}. They are kept apart; merge them if "
+            f"Some {what} of {name!r} {likeness(twins)}. They are kept apart; merge them if "
             f"they are the same.\nThey are {listing(twins, 6)}."
         )
     return labels
