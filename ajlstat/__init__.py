@@ -2,6 +2,7 @@
 
 from ajlstat.errors import AJLError, ConvergenceWarning, DataError, DataWarning, FormulaError
 from ajlstat.model import AJL, ajl
+from ajlstat.results.comparison import compare
 from ajlstat.results.results import AJLResults, load
 from ajlstat.simulation.designs import simulate
 from ajlstat.version import __version__
@@ -16,6 +17,7 @@ __all__ = [
     "FormulaError",
     "__version__",
     "ajl",
+    "compare",
     "load",
     "simulate",
 ]

@@ -1,42 +1,154 @@
-"""How each kind of outcome becomes a working outcome.
-
-The default fit sees only those, and fits them by least squares.
-"""
+"""The kinds of outcome: how the mean is linked to the curves, and how the variance grows with it."""
 
 from __future__ import annotations
 
-from typing import Literal
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, Literal
 
 import numpy as np
 
 from ajlstat.arrays import Array
-from ajlstat.design.study import Study
+from ajlstat.errors import FormulaError, check_choice, listing, suggestion
 
-Loss = Literal["squared", "huber"]
-_HUBER_CUTOFF = 1.345  # 95% efficient under normal errors
-_NORMAL_MAD = 0.6744897501960817
-# Where over half the outcomes are tied, the median residual would shrink to 0 and take the fit with it. So the scale
-# is at least this part of the mean absolute residual.
-_MIN_SCALE = 0.05
-# A residual counts as inside the cutoff by a ramp from 1 to 0, this part of the cutoff to each side of it. A plain
-# count would jump with the data, and the iteration could not settle.
-_RAMP = 0.1
-# A Newton step divides by the share inside. With a share of a half or less it would overshoot without end.
-_MIN_SHARE_INSIDE = 0.55
+FamilyName = Literal["gaussian", "binomial", "poisson", "gamma"]
+# Each family's class in statsmodels, the name of its parameter there, and its links, of which the first is the default.
+# Under these links any curve gives a valid mean.
+KNOWN = {
+    "gaussian": ("Gaussian", None, ("identity", "log")),
+    "binomial": ("Binomial", None, ("logit", "probit", "cloglog", "loglog", "cauchy")),
+    "poisson": ("Poisson", None, ("log",)),
+    "gamma": ("Gamma", None, ("log",)),
+    "negative binomial": ("NegativeBinomial", "alpha", ("log",)),
+    "inverse gaussian": ("InverseGaussian", None, ("log",)),
+    "tweedie": ("Tweedie", "var_power", ("log",)),
+}
+_LINKS = {
+    "identity": "Identity",
+    "log": "Log",
+    "logit": "Logit",
+    "probit": "Probit",
+    "cloglog": "CLogLog",
+    "loglog": "LogLog",
+    "cauchy": "Cauchy",
+}
+# Past these, a mean rounds to the end of its range, or overflows.
+_RANGES = {
+    "log": (-300, 300),
+    "logit": (-30, 30),
+    "probit": (-7, 7),
+    "cloglog": (-30, 3.3),
+    "loglog": (-3.3, 30),
+    "cauchy": (-1e9, 1e9),
+}
 
 
-def working_outcomes(loss: Loss, study: Study, fitted: Array, anchor: Array) -> Array:
-    """Outcomes whose least-squares fit is one Newton step on the loss from ``fitted``.
+@dataclass(frozen=True)
+class Family:
+    """A family of `KNOWN`, with one of its links and the value of its parameter. statsmodels does the arithmetic."""
 
-    For Huber's loss they are ``fitted + clip(residual, ±cutoff) / (share of residuals inside the cutoff)``, whose
-    sandwich is the M-estimator's. The cutoff and that share come from the residuals about ``anchor``.
-    """
-    if loss == "squared":
-        return study.outcomes
-    root_weights = np.sqrt(study.weights)[:, None]
-    residuals = (study.outcomes - fitted) * root_weights
-    sizes = np.abs(study.outcomes - anchor) * root_weights
-    scale = np.maximum(np.nanmedian(sizes, axis=0) / _NORMAL_MAD, _MIN_SCALE * np.nanmean(sizes, axis=0))
-    cutoff = _HUBER_CUTOFF * np.maximum(scale, 1e-300)
-    inside = np.nanmean(np.clip((1 + _RAMP - sizes / cutoff) / (2 * _RAMP), 0, 1), axis=0)
-    return fitted + np.clip(residuals, -cutoff, cutoff) / (np.maximum(inside, _MIN_SHARE_INSIDE) * root_weights)
+    name: str = "gaussian"
+    link: str = "identity"
+    parameter: float | None = None
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether least squares fits it as it is."""
+        return self.link == "identity"
+
+    @property
+    def ratio(self) -> str | None:
+        """What the exponential of an effect is, if anything."""
+        is_count = self.name in ("poisson", "negative binomial")
+        return {"logit": "odds ratio", "log": "rate ratio" if is_count else "ratio of means"}.get(self.link)
+
+    def mean(self, linear: Array) -> Array:
+        return linear if self.is_linear else _statsmodels(self).link.inverse(np.clip(linear, *_RANGES[self.link]))
+
+    def linear(self, mean: Array) -> Array:
+        return mean if self.is_linear else _statsmodels(self).link(mean)
+
+    def slope(self, linear: Array) -> Array:
+        """Of the mean, by the linear predictor."""
+        if self.is_linear:
+            return np.ones_like(linear)
+        return _statsmodels(self).link.inverse_deriv(np.clip(linear, *_RANGES[self.link]))
+
+    def variance(self, mean: Array) -> Array:
+        """Up to the dispersion."""
+        return np.ones_like(mean) if self.name == "gaussian" else _statsmodels(self).variance(mean)
+
+    def deviance(self, values: Array, mean: Array) -> Array:
+        """Each cell's, at weight 1."""
+        if self.name == "gaussian":
+            return (values - mean) ** 2
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return _statsmodels(self).resid_dev(values, mean) ** 2
+
+    def is_invalid(self, values: Array) -> Array:
+        if self.name == "gaussian":
+            return np.zeros(values.shape, dtype=bool)
+        return (values < 0) | ((values > 1) & (self.name == "binomial")) | ((values == 0) & self._is_positive)
+
+    @property
+    def _is_positive(self) -> bool:
+        return self.name in ("gamma", "inverse gaussian") or (self.name == "tweedie" and (self.parameter or 0) >= 2)
+
+    @property
+    def valid_range(self) -> str:
+        return "between 0 and 1" if self.name == "binomial" else "positive" if self._is_positive else "0 or more"
+
+
+GAUSSIAN = Family()
+
+
+@lru_cache(maxsize=64)
+def _statsmodels(family: Family) -> Any:
+    """Imported only here, since it takes a second."""
+    from statsmodels.genmod import families
+
+    kind, parameter, _ = KNOWN[family.name]
+    options = {} if parameter is None else {parameter: family.parameter}
+    return getattr(families, kind)(link=getattr(families.links, _LINKS[family.link])(), check_link=False, **options)
+
+
+def by_outcome(families: Sequence[Family], method: str, *matrices: Array) -> Array:
+    """A method of each outcome's family, on its own column (the last axis) of these."""
+    columns = (getattr(family, method)(*(each[..., k] for each in matrices)) for k, family in enumerate(families))
+    return np.stack(list(columns), axis=-1)
+
+
+def asked_families(asked: Any, outcomes: Sequence[str]) -> tuple[Family | None, ...]:
+    """Each outcome's, from one family or a dict by outcome. None where the user said nothing."""
+    if not isinstance(asked, Mapping):
+        return (None if asked is None else _family(asked, "family"),) * len(outcomes)
+    for outcome in asked:
+        if outcome not in outcomes:
+            raise FormulaError(f"family names {outcome!r}, which is no outcome. {suggestion(outcome, outcomes)}")
+    return tuple(_family(asked[name], f"family[{name!r}]") if name in asked else None for name in outcomes)
+
+
+def with_link(name: str, link: str | None, parameter: float | None = None) -> Family:
+    """A family of `KNOWN`, with this link or its default."""
+    links = KNOWN[name][2]
+    if link is not None and link not in links:
+        remedy = " For risk ratios, use family='poisson'." if (name, link) == ("binomial", "log") else ""
+        raise FormulaError(
+            f"The {name} family cannot take the link {link!r}, under which a curve could give an impossible mean. "
+            f"Its links are {listing(links)}.{remedy}"
+        )
+    return Family(name, link or links[0], parameter)
+
+
+def _family(asked: Any, what: str) -> Family:
+    if isinstance(asked, Family):
+        return asked
+    is_statsmodels = getattr(asked, "__module__", "").startswith("statsmodels")
+    kind = (asked if isinstance(asked, type) else type(asked)).__name__
+    name = next((name for name in KNOWN if KNOWN[name][0] == kind), None)
+    if not is_statsmodels or name is None:
+        check_choice(what, asked, FamilyName)
+        return with_link(asked, None)
+    asked, parameter = asked() if isinstance(asked, type) else asked, KNOWN[name][1]
+    return with_link(name, type(asked.link).__name__.lower(), float(getattr(asked, parameter)) if parameter else None)

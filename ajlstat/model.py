@@ -8,6 +8,7 @@ from typing import Any
 
 from ajlstat.basis.splines import Splines
 from ajlstat.covariance.structures import CovStruct
+from ajlstat.design.response import Loss
 from ajlstat.encoding import inputs
 from ajlstat.encoding.inputs import PatsyColumns
 from ajlstat.encoding.prepare import Missing, Prepared, prepare
@@ -20,7 +21,6 @@ from ajlstat.estimators.paper.estimator import PaperEstimator, Tuning
 from ajlstat.estimators.paper.path import group_lasso_path
 from ajlstat.estimators.paper.scaled import ScaledStudy, Solver, uncentred_notes
 from ajlstat.estimators.reporting import report
-from ajlstat.families import Loss
 from ajlstat.inference.sandwich import CovType
 from ajlstat.parallel import Progress, blas_threads, progress_bar
 from ajlstat.results.fitted import Fitted
@@ -41,9 +41,9 @@ class AJL:
     exog : array, frame, patsy matrix or None
         The covariates. Each column, or each term of a patsy matrix, is a ``tv()`` term. The intercept curve
         is added for you.
-    time, groups, weights, clusters : array
-        One value a row. ``groups`` may be a frame of several columns.
-    baseline, df, degree, knots, missing, fixed_effects
+    time, groups, weights, clusters, offset, exposure : array
+        One value a row. ``groups`` may be a frame of several columns, and the last two dicts by outcome.
+    baseline, df, degree, knots, missing, fixed_effects, family
         As in `ajl`. Every column of ``baseline`` is a term too.
 
     Examples
@@ -70,8 +70,20 @@ class AJL:
         missing: Missing = "drop",
         clusters: Any = None,
         fixed_effects: bool = False,
+        family: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
     ) -> None:
-        roles = Roles(time=time, groups=groups, weights=weights, clusters=clusters, fixed_effects=fixed_effects)
+        roles = Roles(
+            time=time,
+            groups=groups,
+            weights=weights,
+            clusters=clusters,
+            fixed_effects=fixed_effects,
+            family=family,
+            offset=offset,
+            exposure=exposure,
+        )
         given = inputs.from_matrices(endog, exog, baseline, roles)
         patsy = PatsyColumns(getattr(exog, "design_info", None))
         self._set_up(prepare(given, missing, {}), patsy, df=df, degree=degree, knots=knots)
@@ -92,6 +104,9 @@ class AJL:
         missing: Missing = "drop",
         clusters: Any = None,
         fixed_effects: bool = False,
+        family: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
     ) -> AJL:
         """Make a model from a formula and a table. ``ajlstat.ajl`` is this method.
 
@@ -126,6 +141,14 @@ class AJL:
             Give each subject a free level for each outcome, so that effects come from changes within subjects.
             A baseline covariate's curve is then relative to the first time, and predictions are for the average
             subject. Only `fit` takes it.
+        family : str, statsmodels Family, or dict by outcome
+            "gaussian" (the default), "binomial", "poisson" or "gamma" (with a log link). Outcomes that a dict leaves
+            out are Gaussian. A binomial outcome is 0 and 1, boolean, two labels of which the second is the event, or
+            a proportion with its trials as ``weights``. Effects are then on the link scale, and are those on the
+            population's mean. Only `fit` takes these.
+        offset, exposure : str, or dict by outcome
+            A column that is added to the linear predictor: as it is, or as its log for the outcomes with a log link.
+            ``offset(np.log(days))`` in the formula is an offset too.
 
         Returns
         -------
@@ -145,7 +168,16 @@ class AJL:
         """
         frame = callers_frame()[0]
         context = {**frame.f_globals, **frame.f_locals}
-        roles = Roles(time=time, groups=groups, weights=weights, clusters=clusters, fixed_effects=fixed_effects)
+        roles = Roles(
+            time=time,
+            groups=groups,
+            weights=weights,
+            clusters=clusters,
+            fixed_effects=fixed_effects,
+            family=family,
+            offset=offset,
+            exposure=exposure,
+        )
         given = inputs.from_formula(formula, data, baseline, roles, context)
         return model_from_prepared(prepare(given, missing, context), df=df, degree=degree, knots=knots, kind=cls)
 
@@ -227,6 +259,7 @@ class AJL:
 
         ``y_ik(t) = alpha_k(t) + Σ_j x_ij(t) beta_jk(t) + e_ik(t)``
 
+        or, under a ``family``, the same without the error for the link of the mean, fitted by quasi-likelihood.
         Each curve is a constant, a line or a penalised spline, plus jumps. A term is kept or dropped for all
         outcomes together, and they share its shape and the times of its jumps. Subjects (or clusters) are independent,
         and a subject's errors have the working covariance ``cov_struct``.

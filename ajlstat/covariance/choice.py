@@ -94,13 +94,14 @@ def _best_for(residuals: Residuals, request: Request) -> tuple[Components, Compo
             if least < penalty:
                 continue
         fits[name] = fit_structure(name, residuals)
-    if any(np.ptp(own.weights[own.observed]) > 0 for own in residuals.visits):
+    if not visits.is_pearson and any(np.ptp(own.weights[own.observed]) > 0 for own in residuals.visits):
         for name, (own, *_) in fits.items():
             if own.has_trend:
                 other = _from_best([replace(own, weighs_trend=not own.weighs_trend)], residuals)
                 fits[name] = min(fits[name], other, key=criterion)
     found = sorted(fits.values(), key=criterion)
-    if np.ptp(visits.time) > 0:
+    may_scale = np.ptp(visits.time) > 0 and not visits.is_pearson
+    if may_scale:
         # A changing scale can stand in for a slope, so a runner-up may win once it has one.
         for estimate in found[:4]:
             scaled = with_changing_scale(estimate.covariance, visits)
@@ -113,7 +114,7 @@ def _best_for(residuals: Residuals, request: Request) -> tuple[Components, Compo
     richest = replace(best, free=named(names[-1], visits).free)
     if not best.serial and "mixed" in fits:
         richest = replace(richest, range=fits["mixed"].covariance.range)
-    return best, with_changing_scale(richest, visits) if np.ptp(visits.time) > 0 else richest
+    return best, with_changing_scale(richest, visits) if may_scale else richest
 
 
 def _n_alike(residuals: Residuals) -> float:

@@ -75,6 +75,8 @@ class Components:
         return (times - self.lower) / self.half_span - 1
 
     def scale(self, position: Array) -> Array:
+        """It is held at its ends outside the times of the study."""
+        position = np.clip(position, -1, 1)
         return np.exp(position * (self.growth + self.curvature * position))
 
     @cached_property
@@ -127,11 +129,21 @@ class Components:
             line[0], line[1:] = whitener.log_determinant, [values @ values for values in whitened]
         return found
 
-    def between(self, first: Array, second: Array) -> Array:
+    def _parts(self, first: Array, second: Array) -> tuple[Array, Array]:
+        """The covariance of the trend, and of the serial part, at each pair of these times."""
         u, v = self.position(first), self.position(second)
         trend = self.level * (1 + self.tilt * u) * (1 + self.tilt * v) + self.slope * u * v
         scale, serial = self.scale(u) * self.scale(v), self.serial * np.exp(-np.abs(second - first) / self.range)
-        return scale * serial + (scale if self.scales_trend else 1.0) * trend
+        return (scale if self.scales_trend else 1.0) * trend, scale * serial
+
+    def between(self, first: Array, second: Array) -> Array:
+        return np.add(*self._parts(first, second))
+
+    def among(self, times: Array, weights: Array) -> tuple[Array, Array]:
+        trend, serial = self._parts(times[:, :, None], times[:, None])
+        both = np.sqrt(weights[:, :, None] * weights[:, None])
+        noise = self.noise * self.scale(self.position(times)) ** 2 / weights
+        return trend / (both if self.weighs_trend else 1.0) + serial / both, noise
 
     def variance(self, times: Array) -> Array:
         return self.between(times, times) + self.noise * self.scale(self.position(times)) ** 2

@@ -21,13 +21,15 @@ class Visits:
     """The rows as one outcome sees them: sorted by subject and then time, with weight 0 where it is missing.
 
     Subject i has rows ``starts[i]:starts[i + 1]``. A row's variance is inversely proportional to its weight. With
-    ``fixed_effects`` each subject has a free level, so that only changes from its first visit carry information.
+    ``fixed_effects`` each subject has a free level, so that only changes from its first visit carry information. If
+    ``is_pearson``, the weights undo a family's variance, and a covariance is the correlation of Pearson residuals.
     """
 
     time: Array
     starts: Array
     weights: Array
     fixed_effects: bool = False
+    is_pearson: bool = False
 
     @property
     def n_subjects(self) -> int:
@@ -80,7 +82,7 @@ class Visits:
     def take(self, subjects: Array) -> Visits:
         rows = ranges(self.starts[subjects], self.starts[subjects + 1])
         starts = np.append(0, np.cumsum(np.diff(self.starts)[subjects]))
-        return Visits(self.time[rows], starts, self.weights[rows], self.fixed_effects)
+        return Visits(self.time[rows], starts, self.weights[rows], self.fixed_effects, self.is_pearson)
 
 
 class Whitener(Protocol):
@@ -143,6 +145,9 @@ class Covariance(Protocol):
 
     def between(self, first: Array, second: Array) -> Array:
         """The covariance of two different visits of one subject, at each pair of these times."""
+
+    def among(self, times: Array, weights: Array) -> tuple[Array, Array]:
+        """For subjects × visits: the covariances of each subject's visits apart from noise, and the noise of each."""
 
     def variance(self, times: Array) -> Array:
         """Of a visit of weight 1."""

@@ -39,7 +39,7 @@ def named(name: str, visits: Visits) -> Components:
     equal: dict[str, Any] = dict.fromkeys(free & {"level", "slope", "serial", "noise"}, 1.0)
     lower, upper = float(visits.time.min()), float(visits.time.max())
     # Weights divide a mixed model's noise alone, as in lmer, and all of a correlated error, as in gls.
-    equal["weighs_trend"] = name not in _WITHOUT_SLOPES
+    equal["weighs_trend"] = name not in _WITHOUT_SLOPES or visits.is_pearson
     return Components(name=name, free=_in_order(free), lower=lower, upper=upper, **equal).normalized()
 
 
@@ -72,4 +72,6 @@ def identified(name: str, visits: Visits) -> str:
 
 def identified_names(visits: Visits) -> list[str]:
     """Those that "auto" may choose, the simplest first."""
-    return [name for name in _FREE if identified(name, visits) == name]
+    names = [name for name in _FREE if identified(name, visits) == name]
+    # Slopes make the variance change with time, which a family's variance function is there to say.
+    return [name for name in names if name not in _WITHOUT_SLOPES or not visits.is_pearson]

@@ -89,10 +89,14 @@ class Unstructured:
         return found
 
     def _nearest(self, times: Array) -> Array:
-        return np.abs(times[:, None] - np.array(self.times)).argmin(axis=1)
+        return np.abs(times[..., None] - np.array(self.times)).argmin(axis=-1)
 
     def between(self, first: Array, second: Array) -> Array:
         return self.matrix[self._nearest(first), self._nearest(second)]
+
+    def among(self, times: Array, weights: Array) -> tuple[Array, Array]:
+        both = np.sqrt(weights[:, :, None] * weights[:, None])
+        return self.between(times[:, :, None], times[:, None]) / both, np.zeros(times.shape)
 
     def variance(self, times: Array) -> Array:
         return self.between(times, times)

@@ -99,7 +99,7 @@ class Regression:
     of ``curves``, and may leave some out. The design's coefficients may have a ``prior``, or those of outcome k be
     confined to the columns of ``free[k]``. The reported coefficients that ``pinned`` marks (q × K) are set by
     definition, and not estimated. ``residuals`` are those of the working outcomes, and ``gram`` is Z'V⁻¹Z for each
-    group.
+    group. ``separated`` (N × K) marks cells that could be fitted perfectly, and whose residuals so say nothing.
     """
 
     design: Design
@@ -113,6 +113,7 @@ class Regression:
     free: list[Array] | None = None
     pinned: Array | None = None
     levels: Levels | None = None
+    separated: Array | None = None
 
     def narrowed_to(self, fit: Regression) -> Regression:
         """Another fit's estimates, with the errors of this one, whose bases have further breaks."""

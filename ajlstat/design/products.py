@@ -51,6 +51,9 @@ class Design:
         """The same design under other covariances."""
         return self._of(self.working.under(covariances))
 
+    def reweighted(self, weights: Array) -> Design:
+        return self._of(self.working.reweighted(weights))
+
     def only(self, outcomes: list[int]) -> Design:
         return self._of(self.working.only(outcomes))
 

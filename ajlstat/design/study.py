@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ajlstat.arrays import Array, ranges
+from ajlstat.families import Family
 from ajlstat.formula.options import TermOptions
 
 
@@ -83,7 +84,8 @@ class Study:
     Subject i has rows ``starts[i]:starts[i + 1]``, and is the block of the working covariance. Cluster c has
     subjects ``cluster_starts[c]:cluster_starts[c + 1]``, and is the independent unit: of the sandwich, of folds and
     of resamples. ``source`` numbers the clusters of the original study, so that copies of one, which are neighbours
-    in a resample, can be told. ``weights`` have mean 1. With ``fixed_effects``, each subject has a free level.
+    in a resample, can be told. ``weights`` have mean 1, and as given had ``mean_weight``. With ``fixed_effects``, each
+    subject has a free level. ``offsets`` (N × K) are known parts of the linear predictors.
     """
 
     time: Array
@@ -97,6 +99,17 @@ class Study:
     outcome_names: tuple[str, ...]
     fixed_effects: bool = False
     time_name: str = "time"
+    families: tuple[Family, ...]
+    offsets: Array | None = None
+    mean_weight: float = 1.0
+
+    @property
+    def offset(self) -> Array | float:
+        return 0.0 if self.offsets is None else self.offsets
+
+    @property
+    def is_linear(self) -> bool:
+        return all(family.is_linear for family in self.families)
 
     @property
     def n_rows(self) -> int:
@@ -201,11 +214,29 @@ class Study:
             cluster_starts=np.append(0, np.cumsum(np.diff(self.cluster_starts)[clusters])),
             source=self.source[clusters],
             outcomes=self.outcomes[rows],
+            offsets=None if self.offsets is None else self.offsets[rows],
             weights=self.weights[rows] / self.weights[rows].mean(),
+            mean_weight=self.mean_weight * float(self.weights[rows].mean()),
             covariates=replace(
                 held, baseline=held.baseline.take(subjects, axis=1), varying=held.varying.take(rows, axis=1)
             ),
         )
+
+    def net_of_offsets(self) -> Study:
+        """Of linear outcomes."""
+        return self if self.offsets is None else replace(self, outcomes=self.outcomes - self.offsets, offsets=None)
+
+    def intercept_only(self) -> Study:
+        held = self.covariates
+        first = Covariates(
+            held.baseline[:1], held.varying[:0], held.is_varying[:1], held.slot[:1], held.center[:1], held.scale[:1]
+        )
+        return replace(self, terms=self.terms[:1], covariates=first)
+
+    def folds(self, count: int, seed: int) -> Array:
+        """A random fold for each cluster. Copies of one in a resample share theirs."""
+        sources, source = np.unique(self.source, return_inverse=True)
+        return (np.random.default_rng(seed).permutation(len(sources)) % count)[source]
 
     def without_columns(self, spare: Array) -> Study:
         """The study without some of its terms' spare columns."""

@@ -37,20 +37,36 @@ class WorkingModel:
         by_outcome = study.observed.T * study.weights if weights is None else weights.T
         shared: dict[bytes, Visits] = {}
         visits = tuple(
-            shared.setdefault(own.tobytes(), Visits(study.time, study.starts, own.copy(), study.fixed_effects))
-            for own in by_outcome
+            shared.setdefault(
+                own.tobytes(), Visits(study.time, study.starts, own.copy(), study.fixed_effects, not family.is_linear)
+            )
+            for own, family in zip(by_outcome, study.families, strict=True)
         )
         return WorkingModel(study, visits, (independence(visits[0]),) * len(visits))
 
     def under(self, covariances: Sequence[Covariance]) -> WorkingModel:
         return replace(self, covariances=tuple(covariances))
 
+    def reweighted(self, weights: Array) -> WorkingModel:
+        return WorkingModel.independent(self.study, weights).under(self.covariances)
+
+    @property
+    def weights(self) -> Array:
+        """N × K."""
+        return np.column_stack([visits.weights for visits in self.visits])
+
     def only(self, outcomes: list[int]) -> WorkingModel:
         """The working model of some of the outcomes."""
         if len(outcomes) == self.study.n_outcomes:
             return self
         names = tuple(self.study.outcome_names[k] for k in outcomes)
-        study = replace(self.study, outcomes=self.study.outcomes[:, outcomes], outcome_names=names)
+        study = replace(
+            self.study,
+            outcomes=self.study.outcomes[:, outcomes],
+            outcome_names=names,
+            families=tuple(self.study.families[k] for k in outcomes),
+            offsets=None,
+        )
         return WorkingModel(
             study, tuple(self.visits[k] for k in outcomes), tuple(self.covariances[k] for k in outcomes)
         )
@@ -119,7 +135,7 @@ class WorkingModel:
 
     def subject_means(self, values: Array) -> Array:
         """Each subject's weighted mean of each column of an N × K matrix: n × K, and NaN if it has no such cell."""
-        weights, starts = np.column_stack([visits.weights for visits in self.visits]), self.study.starts[:-1]
+        weights, starts = self.weights, self.study.starts[:-1]
         sums, totals = (
             np.add.reduceat(np.where(weights > 0, each, 0.0), starts) for each in (weights * values, weights)
         )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -21,14 +21,15 @@ from ajlstat.tables.table import Table, Tables, as_frame, same_index
 
 @dataclass(frozen=True)
 class Inputs:
-    """A formula, its tables, the columns that have a role in them, and whether subjects have fixed effects."""
+    """A formula, its tables, and the ``roles`` by name.
+
+    Where R has computed a factor's columns, ``sources`` has the columns that it was computed from.
+    """
 
     formula: Formula
     tables: Tables
-    time: str
-    weights: str | None
-    clusters: str | None = None
-    fixed_effects: bool = False
+    roles: Roles
+    sources: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 
 
 def from_formula(text: str, data: Any, baseline: Any, roles: Roles, context: Mapping[str, Any]) -> Inputs:
@@ -36,7 +37,7 @@ def from_formula(text: str, data: Any, baseline: Any, roles: Roles, context: Map
     tables = _tables(frame, baseline, named)
     levels = tables.visits.levels
     formula = parse(text, tables.names | dict.fromkeys(levels), [*named.columns, *levels], context)
-    return Inputs(formula, tables, named.time, named.weights, named.clusters, named.fixed_effects)
+    return Inputs(formula, tables, named)
 
 
 def _tables(frame: pd.DataFrame, baseline: Any, roles: Roles) -> Tables:
@@ -64,7 +65,7 @@ def from_matrices(endog: Any, exog: Any, baseline: Any, roles: Roles) -> Inputs:
     right = " + ".join(spec.label for spec in specs)
     text = f"{' + '.join(outcomes.columns)} ~ {f'tv({right})' if specs else '1'}"
     formula = assemble(text, tuple(map(column_factor, outcomes.columns)), [(True, spec) for spec in specs])
-    return Inputs(formula, tables, named.time, named.weights, named.clusters, named.fixed_effects)
+    return Inputs(formula, tables, named)
 
 
 def _patsy_terms(design_info: Any) -> list[TermSpec]:

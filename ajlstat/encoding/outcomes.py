@@ -3,64 +3,113 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ajlstat.arrays import Array
-from ajlstat.encoding.coding import learn
+from ajlstat.encoding.coding import Coding, learn
 from ajlstat.errors import DataError, FormulaError, listing
+from ajlstat.families import Family
 from ajlstat.formula.expression import Factor
 from ajlstat.formula.syntax import as_written
-from ajlstat.tables.columns import holds_words, read_labels
+from ajlstat.tables.columns import holds_booleans, holds_words, read_labels
 from ajlstat.tables.rows import check_finite
 from ajlstat.tables.variables import Variables
 
+# Counts are whole, skewed to the right, and reach down to this part of their mean. Heights and weights do not.
+_COUNT_FLOOR = 0.35
 
-def observed_rows(outcome: Factor, variables: Variables) -> Array:
+
+def observed_rows(outcome: Factor, family: Family, variables: Variables) -> Array:
     """For each visit, whether all the columns of an outcome have a value."""
-    if outcome.code is None:
-        name = outcome.variables[0]
-        column = variables.tables.column(name)[0]
-        if outcome.as_labels[0] or holds_words(column, name):
-            raise _labels_error(outcome, read_labels(column, name).categories.tolist())
-    kinds = ("number",) if outcome.code is None else variables.kinds(outcome)
+    if outcome.code is not None:
+        return present_rows(outcome, variables.kinds(outcome), variables)
+    name = outcome.variables[0]
+    column = variables.tables.column(name)[0]
+    if not (outcome.as_labels[0] or holds_words(column, name)):
+        return present_rows(outcome, ("number",), variables)
+    if len(levels := read_labels(column, name).categories.tolist()) > 2 or family.name != "binomial":
+        raise _labels_error(outcome, levels)
+    return present_rows(outcome, ("label",), variables)
+
+
+def present_rows(factor: Factor, kinds: tuple[str, ...], variables: Variables) -> Array:
     present = np.ones(len(variables.tables.visits), dtype=bool)
-    for name, kind in zip(outcome.variables, kinds, strict=True):
+    for name, kind in zip(factor.variables, kinds, strict=True):
         missing = variables.missing(name, kind)
         present &= True if missing is None else ~missing
     return present
 
 
 def _labels_error(outcome: Factor, levels: list[Any]) -> DataError:
-    coded = (
-        f"I({as_written(outcome.label) if outcome.variables == (outcome.label,) else outcome.label} == {levels[-1]!r})"
-    )
-    remedy = (
-        f"Code it as 0 and 1, as {coded} does." if len(levels) <= 2 else f"Give each a score, or model one as {coded}."
-    )
+    name = as_written(outcome.label) if outcome.label.isidentifier() or outcome.code is None else outcome.label
+    coded = f"I({name} == {levels[-1]!r})"
+    remedy = f"Code it as 0 and 1, as {coded} does, or pass family='binomial'."
+    remedy = remedy if len(levels) <= 2 else f"Give each a score, or model one as {coded} with family='binomial'."
     return DataError(f"The outcome {outcome.label!r} should hold numbers, but has labels ({listing(levels)}). {remedy}")
 
 
 def read_outcome(
-    outcome: Factor, variables: Variables, rows: Array, present: Array, context: Mapping[str, Any]
-) -> Array:
-    """The outcome at each of ``rows``, NaN where it is not ``present``."""
-    if outcome.code is None:
-        found = variables.values(outcome.variables[0], "number", rows[present])
+    outcome: Factor, family: Family, variables: Variables, rows: Array, present: Array, context: Mapping[str, Any]
+) -> tuple[Coding, Array]:
+    """An outcome's coding, and its values at ``rows``, NaN where not ``present``. Of two labels, the second is 1."""
+    name, used = outcome.variables[0], rows[present]
+    column = variables.tables.column(name)[0]
+    if outcome.code is None and not (outcome.as_labels[0] or holds_words(column, name)):
+        coding = Coding(outcome, (outcome.label,), ("number",), is_boolean=holds_booleans(column))
+        found = variables.values(name, "number", used)
     else:
-        coding, found = learn(outcome, variables, rows[present], context)
-        if coding.levels is not None or found.shape[1] != 1:
+        coding, found = learn(
+            outcome if outcome.code else replace(outcome, as_labels=(True,)), variables, used, context
+        )
+        if coding.levels is not None and (len(coding.levels) > 2 or family.name != "binomial"):
+            raise _labels_error(outcome, list(coding.levels))
+        if coding.levels is None and found.shape[1] != 1:
             raise FormulaError(f"The outcome {outcome.label!r} must be one column of numbers. Recode it.")
-    check_finite(found, outcome.label, rows[present], variables.tables)
+    check_finite(found, outcome.label, used, variables.tables)
+    if (is_invalid := family.is_invalid(found.ravel())).any():
+        remedy = " Give a proportion, with its number of trials as weights=." if family.name == "binomial" else ""
+        raise DataError(
+            f"The {family.name} outcome {outcome.label!r} must be {family.valid_range}, but is "
+            f"{listing(np.unique(found.ravel()[is_invalid]), 3)} in "
+            f"{variables.tables.describe_rows(used[is_invalid])}. Correct those, or set them to missing.{remedy}"
+        )
+    if family.link == "log" and found.mean() < 0:
+        raise DataError(f"The outcome {outcome.label!r} is negative on average, which a log link cannot fit.")
     values = np.full(len(rows), np.nan)
     values[present] = found.ravel()
-    return values
+    return coding, values
 
 
-def check_outcomes(outcomes: Array, names: list[str], notes: list[str]) -> None:
-    """Refuse outcomes with nothing of their own to model, and note those that a linear model suits badly."""
+def event_of(coding: Coding, family: Family) -> str | None:
+    """The label that a binomial outcome's 1 stands for."""
+    if family.name != "binomial":
+        return None
+    return str(coding.levels[-1]) if coding.levels else "True" if coding.is_boolean else "1"
+
+
+def family_notes(outcomes: Array, names: list[str], asked: Sequence[Family | None]) -> tuple[list[str], list[str]]:
+    """On outcomes that are Gaussian for want of a word: the binary ones, and those that may be counts."""
+    binary, counts = [], []
+    for name, values, family in zip(names, outcomes.T, asked, strict=True):
+        values = values[~np.isnan(values)]
+        low, high = values.min(), values.max()
+        if family is None and ((values == low) | (values == high)).all():
+            binary.append(
+                f"The outcome {name!r} is binary. The model is linear: effects are differences in its mean, "
+                "and predictions can fall outside its range. For odds ratios, pass family='binomial'."
+            )
+        elif family is None and 0 <= low < _COUNT_FLOOR * values.mean() and not (values % 1).any():
+            counts += [name] if ((values - values.mean()) ** 3).mean() > 0 else []
+    remedy = "family='poisson' gives rate ratios, and no negative fitted value. family='gaussian' ends this note."
+    return binary, [f"{listing(counts)} may hold counts. If so, {remedy}"] if counts else []
+
+
+def check_outcomes(outcomes: Array, names: list[str]) -> None:
+    """Refuse outcomes with nothing of their own to model."""
     by_range: dict[tuple[float, float], list[int]] = defaultdict(list)
     for k, (name, values) in enumerate(zip(names, outcomes.T, strict=True)):
         values = values[~np.isnan(values)]
@@ -71,11 +120,6 @@ def check_outcomes(outcomes: Array, names: list[str], notes: list[str]) -> None:
             if np.array_equal(outcomes[:, other], outcomes[:, k], equal_nan=True):
                 raise _repeat_error([names[other], name])
         by_range[low, high].append(k)
-        if ((values == low) | (values == high)).all():
-            notes.append(
-                f"The outcome {name!r} is binary. The model is linear: effects are differences in its mean, "
-                "and predictions can fall outside its range."
-            )
     complete = outcomes[~np.isnan(outcomes).any(axis=1)]
     if len(complete) < len(names) + 10:
         return

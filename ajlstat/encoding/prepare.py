@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -14,15 +14,27 @@ import pandas as pd
 from ajlstat.arrays import Array
 from ajlstat.design.study import Study
 from ajlstat.encoding.breaks import at_known_breaks, with_breaks_on_axis
+from ajlstat.encoding.coding import Coding
 from ajlstat.encoding.inputs import Inputs
-from ajlstat.encoding.outcomes import check_outcomes, observed_rows, read_outcome
+from ajlstat.encoding.offsets import Asked, asked_offsets, read_offsets
+from ajlstat.encoding.outcomes import check_outcomes, event_of, family_notes, observed_rows, present_rows, read_outcome
+from ajlstat.encoding.population import Sources
 from ajlstat.encoding.recipe import Context, Recipe
 from ajlstat.encoding.terms import TermEncoder
-from ajlstat.errors import DataError, check_choice, counted, listing, warn
+from ajlstat.errors import DataError, FormulaError, check_choice, counted, listing, warn
+from ajlstat.families import GAUSSIAN, Family, asked_families
+from ajlstat.formula.safety import unsafe_part
 from ajlstat.formula.syntax import without_quotes
 from ajlstat.formula.terms import TermSpec
 from ajlstat.tables.columns import read_numbers
-from ajlstat.tables.rows import canonical_order, check_finite, check_weights, generic_numbers, usable_rows
+from ajlstat.tables.rows import (
+    canonical_order,
+    check_finite,
+    check_weights,
+    generic_numbers,
+    missing_error,
+    usable_rows,
+)
 from ajlstat.tables.subjects import by_cluster, nested, note_shared_labels, read_clusters, read_subjects
 from ajlstat.tables.table import Tables
 from ajlstat.tables.timescale import TimeScale
@@ -33,10 +45,16 @@ Missing = Literal["drop", "raise"]
 
 @dataclass(frozen=True)
 class Description:
-    """What a summary says about the data. ``labels`` has every term of the formula, set aside or not."""
+    """What a summary says about the data. ``labels`` has every term of the formula, set aside or not.
+
+    For each outcome, ``events`` says what a binomial one's 1 stands for, and ``digests`` tells its values from others.
+    """
 
     formula: str
     outcomes: tuple[str, ...]
+    families: tuple[Family, ...]
+    events: tuple[str | None, ...]
+    digests: tuple[str, ...] | None
     labels: tuple[str, ...]
     n_rows: int
     n_subjects: int
@@ -55,13 +73,17 @@ class Prepared:
     study: Study
     recipe: Recipe
     description: Description
+    sources: Sources
     rows: Array
     index: pd.Index
 
 
 def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any]) -> Prepared:
     """Read, check, sort and encode the rows. ``context`` has the user's functions that the formula may call."""
-    formula, tables, time, weights = inputs.formula, inputs.tables, inputs.time, inputs.weights
+    formula, tables, roles = inputs.formula, inputs.tables, inputs.roles
+    time, weights, names = roles.time, roles.weights, [outcome.label for outcome in formula.outcomes]
+    asked = asked_families(roles.family, names)
+    families = tuple(family or GAUSSIAN for family in asked)
     check_choice("missing", missing, Missing)
     if not len(tables.visits):
         raise DataError("data has no rows. Check how it was read or filtered.")
@@ -74,47 +96,55 @@ def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any]) -> Pre
     specs, empty, covariate_gaps = _split_off_empty(formula.terms, variables, missing == "raise")
 
     gaps = [(time, np.isnan(axis)), *subject_gaps, (str(weights), np.isnan(row_weights))]
-    observed = {outcome.label: observed_rows(outcome, variables) for outcome in formula.outcomes}
+    pairs = list(zip(formula.outcomes, families, strict=True))
+    observed = {outcome.label: observed_rows(outcome, family, variables) for outcome, family in pairs}
+    offsets = asked_offsets(inputs, families, notes)
+    for each in offsets:
+        _without_gaps_of(each, observed, variables, missing == "raise", notes)
     rows = usable_rows([*gaps, *covariate_gaps.items()], observed, tables, missing == "raise", notes)
-    names = list(observed)
-    outcomes = np.column_stack(
-        [read_outcome(outcome, variables, rows, observed[outcome.label][rows], context) for outcome in formula.outcomes]
-    )
-    check_outcomes(outcomes, names, notes)
+    read = [read_outcome(*pair, variables, rows, observed[pair[0].label][rows], context) for pair in pairs]
+    codings, outcomes = [coding for coding, _ in read], np.column_stack([values for _, values in read])
+    del read
+    check_outcomes(outcomes, names)
+    binary_notes, count_notes = family_notes(outcomes, names, asked)
+    notes += binary_notes
     check_finite(axis[rows], time, rows, tables)
     check_finite(row_weights[rows], str(weights), rows, tables)
     check_weights(row_weights[rows], str(weights), rows, tables)
 
     axis = at_known_breaks(axis, specs, scale)
     subject, n_shared_labels = subject[rows], 0
-    cluster = subject if inputs.clusters is None else read_clusters(tables, inputs.clusters, rows, notes)
-    if inputs.clusters is not None:
+    cluster = subject if roles.clusters is None else read_clusters(tables, roles.clusters, rows, notes)
+    if roles.clusters is not None:
         subject, n_shared_labels = nested(subject, cluster)
     order = canonical_order(
         subject, axis[rows], outcomes, lambda: _fingerprint(specs, variables, rows) + row_weights[rows]
     )
-    if inputs.clusters is not None:
+    if roles.clusters is not None:
         order = order[by_cluster(cluster[order])]
     rows, outcomes = rows[order], outcomes[order]
     starts = _starts(subject[order])
     cluster_starts = _starts(cluster[order][starts[:-1]])
     note_shared_labels(tables, rows, axis[rows], starts, notes)
-    if inputs.fixed_effects:
-        _check_fixed_effects(outcomes, starts, names)
-    row_weights = row_weights[rows] / row_weights[rows].mean()
+    if roles.fixed_effects:
+        _check_fixed_effects(outcomes, starts, names, families)
+    offset_values, offset_recipes = read_offsets(offsets, variables, rows, ~np.isnan(outcomes), context)
+    mean_weight = float(row_weights[rows].mean())
+    row_weights = row_weights[rows] / mean_weight
     specs = [with_breaks_on_axis(spec, scale, axis[rows]) for spec in specs]
     encoder = TermEncoder(variables, rows, row_weights, context, starts=starts, cluster_starts=cluster_starts)
-    terms, covariates, recipes = encoder.encode(specs, fixed_effects=inputs.fixed_effects)
+    terms, covariates, recipes = encoder.encode(specs, fixed_effects=roles.fixed_effects)
     for reason, labels in {"missing in every row": empty, **encoder.set_aside}.items():
         if labels:
             notes.append(f"Set aside as {reason}: {listing(labels)}.")
     notes = _condensed(notes)
     for note in notes:
         warn(note.replace("\n", " "))
+    notes += count_notes
     if n_shared_labels:
         notes.append(
             f"{counted(n_shared_labels, 'label')} of {listing(tables.groups)} stand in more than one cluster of "
-            f"{inputs.clusters!r}, and count as another subject in each."
+            f"{roles.clusters!r}, and count as another subject in each."
         )
 
     study = Study(
@@ -127,26 +157,70 @@ def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any]) -> Pre
         covariates=covariates,
         terms=terms,
         outcome_names=tuple(names),
-        fixed_effects=inputs.fixed_effects,
+        fixed_effects=roles.fixed_effects,
         time_name=time,
+        families=families,
+        offsets=offset_values,
+        mean_weight=mean_weight,
     )
-    functions = {name for coding in encoder.codings.values() for name in coding.factor.functions}
-    recipe = Recipe(scale, tables.groups, encoder.codings, recipes, Context({f: context[f] for f in functions}))
+    recipe = Recipe(
+        time=scale,
+        groups=tables.groups,
+        codings=encoder.codings,
+        terms=recipes,
+        offsets=offset_recipes,
+        outcomes=tuple(coding if _is_portable(coding, context) else None for coding in codings),
+        weights=weights,
+        mean_weight=mean_weight,
+    )
+    functions = {name for coding in recipe.every_coding for name in coding.factor.functions}
+    recipe = replace(recipe, context=Context({name: context[name] for name in functions}))
     description = Description(
         formula=formula.text,
         outcomes=tuple(names),
+        families=families,
+        events=tuple(map(event_of, codings, families)),
+        digests=tuple(_digest(values, study.time_index) for values in outcomes.T),
         labels=tuple(spec.label for spec in formula.terms),
         n_rows=len(rows),
         n_subjects=study.n_subjects,
-        clusters=inputs.clusters,
+        clusters=roles.clusters,
         n_clusters=study.n_clusters,
-        fixed_effects=inputs.fixed_effects,
+        fixed_effects=roles.fixed_effects,
         n_dropped_rows=len(axis) - len(rows),
         n_missing_cells=tuple(np.isnan(outcomes).sum(axis=0).tolist()),
         # A note's second line names subjects. That is for the warning alone: summaries and files get passed on.
         notes=tuple(note.partition("\n")[0] for note in notes),
     )
-    return Prepared(study, recipe, description, rows, tables.visits.frame.index)
+    sources = Sources.of(study, recipe, variables, rows, inputs.sources)
+    return Prepared(study, recipe, description, sources, rows, tables.visits.frame.index)
+
+
+def _without_gaps_of(
+    offset: Asked, observed: dict[str, Array], variables: Variables, refuse: bool, notes: list[str]
+) -> None:
+    """Take the cells that lack an offset out of ``observed``."""
+    present, names = present_rows(offset.factor, variables.kinds(offset.factor), variables), list(observed)
+    lost = ~present & np.logical_or.reduce([observed[names[k]] for k in offset.outcomes])
+    if lost.any() and (refuse or not present.any()):
+        raise missing_error(offset.factor.label, np.flatnonzero(lost), variables.tables)
+    if lost.any():
+        notes.append(f"{offset.factor.label!r} is missing in {counted(lost.sum(), 'row')}, whose outcomes need it.")
+    for k in offset.outcomes:
+        observed[names[k]] &= present
+
+
+def _is_portable(coding: Coding, context: Mapping[str, Any]) -> bool:
+    """Whether an outcome's coding can be saved and pickled. Only forecasts need it, so it must not prevent either."""
+    functions = (getattr(context[name], "__qualname__", "") for name in coding.factor.functions)
+    return not (unsafe_part(coding.factor) or any("<" in name for name in functions))
+
+
+def _digest(values: Array, time_index: Array) -> str:
+    """Of an outcome's values and the ranks of their times, in any order."""
+    is_seen = ~np.isnan(values)
+    bits = (values[is_seen] + 0.0).view(np.uint64) ^ pd.util.hash_array(time_index[is_seen])
+    return f"{int(pd.util.hash_array(bits).sum()):016x}"
 
 
 def _starts(codes: Array) -> Array:
@@ -154,7 +228,12 @@ def _starts(codes: Array) -> Array:
     return np.append(np.flatnonzero(np.diff(codes, prepend=-1)), len(codes))
 
 
-def _check_fixed_effects(outcomes: Array, starts: Array, names: list[str]) -> None:
+def _check_fixed_effects(outcomes: Array, starts: Array, names: list[str], families: tuple[Family, ...]) -> None:
+    if others := [family.name for family in families if not family.is_linear]:
+        raise FormulaError(
+            f"fixed_effects=True is for Gaussian outcomes, and cannot serve family={others[0]!r}. Add each subject's "
+            "mean of a changing covariate as an adjuster instead."
+        )
     if len(starts) == 2:
         raise DataError("fixed_effects=True needs several subjects: the intercept is already one subject's level.")
     changes = np.fmax.reduceat(outcomes, starts[:-1]) > np.fmin.reduceat(outcomes, starts[:-1])

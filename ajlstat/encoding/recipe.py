@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import importlib
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations, product
 from types import ModuleType
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ajlstat.arrays import Array
 from ajlstat.encoding.coding import Coding
+from ajlstat.formula.expression import column_factor
 from ajlstat.tables.rows import LARGEST
 from ajlstat.tables.table import Tables
 from ajlstat.tables.timescale import TimeScale
@@ -102,42 +104,58 @@ def _restore_context(values: dict[str, Any], modules: dict[str, str]) -> Context
 
 
 @dataclass(frozen=True)
+class Offset:
+    """A factor that is added to the linear predictors of some ``outcomes``: as it is, or as its log if an exposure."""
+
+    coding: Coding
+    outcomes: tuple[int, ...]
+    is_exposure: bool
+
+
+@dataclass(frozen=True)
 class NewData:
     """New rows, encoded. ``columns`` has a matrix for each term, NaN in the rows that cannot be computed."""
 
     index: Any
     time: Array
     columns: dict[str, Array]
+    offsets: Array | float = 0.0
+    weights: Array | float = 1.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Recipe:
-    """How to get from tables to the time axis and each term's columns."""
+    """How to get from tables to the time axis, each term's columns, the offsets, the weights and the outcomes.
+
+    An outcome has no coding if a file could not hold it.
+    """
 
     time: TimeScale
     groups: tuple[str, ...]
     codings: dict[str, Coding]
     terms: dict[str, TermRecipe]
+    offsets: tuple[Offset, ...]
+    outcomes: tuple[Coding | None, ...]
+    weights: str | None
+    mean_weight: float
     context: Context = field(default_factory=Context)
+
+    @property
+    def every_coding(self) -> list[Coding]:
+        return [*self.codings.values(), *(each.coding for each in self.offsets), *filter(None, self.outcomes)]
 
     def only(self, labels: Iterable[str]) -> Recipe:
         """The recipe of these terms alone, so that new data need no other column."""
         terms = {label: self.terms[label] for label in labels}
         codings = {label: self.codings[label] for term in terms.values() for label in term.factors}
-        needed = {name for coding in codings.values() for name in coding.factor.functions}
-        context = Context({name: value for name, value in self.context.items() if name in needed})
-        return replace(self, terms=terms, codings=codings, context=context)
+        narrow = replace(self, terms=terms, codings=codings)
+        needed = {name for coding in narrow.every_coding for name in coding.factor.functions}
+        return replace(narrow, context=Context({name: self.context[name] for name in self.context if name in needed}))
 
-    def encode(self, data: Any, baseline: Any) -> NewData:
-        tables = Tables(data, baseline, self.groups)
+    def encode(self, tables: Tables) -> NewData:
         variables = Variables(tables, [])
         time = self.time.column_to_axis(tables.visits.column(self.time.name))
-        usable = np.ones(len(time), dtype=bool)
-        for coding in self.codings.values():
-            for name, kind in zip(coding.factor.variables, coding.kinds, strict=True):
-                missing = variables.missing(name, kind)
-                usable &= True if missing is None else ~missing
-        rows = np.flatnonzero(usable)
+        rows = _complete_rows(self.codings.values(), variables)
         columns = {label: np.full((len(time), len(term.kept)), np.nan) for label, term in self.terms.items()}
         if len(rows):
             values = {label: coding.replay(variables, rows, self.context) for label, coding in self.codings.items()}
@@ -147,4 +165,44 @@ class Recipe:
                     if self.codings[factor].levels is not None:
                         block[values[factor] < 0] = np.nan
                 columns[label][rows] = np.where(np.abs(block) < LARGEST, block, np.nan)
-        return NewData(tables.visits.frame.index, time, columns)
+        return NewData(tables.visits.frame.index, time, columns, self._offsets(variables), self._weights(tables))
+
+    def _column(self, coding: Coding, variables: Variables) -> Array:
+        """A factor of one column at every row, NaN where it cannot be computed."""
+        values, rows = np.full(len(variables.tables.visits), np.nan), _complete_rows([coding], variables)
+        if len(rows):
+            values[rows] = coding.replay(variables, rows, self.context).ravel()
+        return np.where((np.abs(values) < LARGEST) & ((values >= 0) | (coding.levels is None)), values, np.nan)
+
+    def _offsets(self, variables: Variables) -> Array | float:
+        total = np.zeros((len(variables.tables.visits), len(self.outcomes))) if self.offsets else 0.0
+        for each in self.offsets:
+            values = self._column(each.coding, variables)
+            values = np.log(np.where(values > 0, values, np.nan)) if each.is_exposure else values
+            total = total + np.where(np.isin(np.arange(len(self.outcomes)), each.outcomes), values[:, None], 0.0)
+        return total
+
+    def _weights(self, tables: Tables) -> Array | float:
+        """Relative to the study's mean, which a row gets if it has no usable weight."""
+        if self.weights is None or tables.holders(self.weights) != 1:
+            return 1.0
+        column, link = tables.column(self.weights)
+        weights = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan) / self.mean_weight
+        weights = weights if link is None else np.append(weights, np.nan)[link]
+        return np.where((weights > 0) & np.isfinite(weights), weights, 1.0)
+
+    def encode_outcomes(self, tables: Tables, labels: Sequence[str]) -> Array:
+        """Rows × outcomes. One without a coding is read from a column that is named as it is labelled."""
+        variables = Variables(tables, [])
+        plain = (Coding(column_factor(label), (label,), ("number",)) for label in labels)
+        codings = (own or other for own, other in zip(self.outcomes, plain, strict=True))
+        return np.column_stack([self._column(coding, variables) for coding in codings])
+
+
+def _complete_rows(codings: Iterable[Coding], variables: Variables) -> Array:
+    usable = np.ones(len(variables.tables.visits), dtype=bool)
+    for coding in codings:
+        for name, kind in zip(coding.factor.variables, coding.kinds, strict=True):
+            missing = variables.missing(name, kind)
+            usable &= True if missing is None else ~missing
+    return np.flatnonzero(usable)

@@ -1,8 +1,8 @@
-"""The columns that give the times, subjects, clusters and weights, whether by name or as values."""
+"""The columns that give the times, subjects, clusters, weights and offsets, whether by name or as values."""
 
 from __future__ import annotations
 
-from collections.abc import Container, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,17 +18,24 @@ CLUSTERS_NEED_GROUPS = "clusters hold subjects, so name the subjects too, with g
 
 @dataclass(frozen=True, kw_only=True)
 class Roles:
-    """As the user gave them. After `named_in`, each is a column's name or None, and ``groups`` a tuple of names."""
+    """As the user gave them. After `named_in`, each is a column's name or None, and ``groups`` a tuple of names.
+
+    ``offset`` and ``exposure`` are then dicts of names by outcome, in which the key None stands for all.
+    """
 
     time: Any
     groups: Any
     weights: Any
     clusters: Any
     fixed_effects: bool
+    family: Any = None
+    offset: Any = None
+    exposure: Any = None
 
     @property
     def columns(self) -> list[str]:
-        return [name for name in (self.time, *self.groups, self.weights, self.clusters) if name is not None]
+        offsets = (*(self.offset or {}).values(), *(self.exposure or {}).values())
+        return [name for name in (self.time, *self.groups, self.weights, self.clusters, *offsets) if name is not None]
 
     def keys(self, tables: Sequence[Container[str]]) -> tuple[str, ...]:
         """What joins a baseline table. If both tables have the clusters they are part of it: labels may repeat."""
@@ -50,12 +57,17 @@ class Roles:
             groups.append(name)
         frame, weights = _named(frame, self.weights, "weights")
         frame, clusters = _named(frame, self.clusters, "clusters")
+        frame, offset = _named_by_outcome(frame, self.offset, "offset")
+        frame, exposure = _named_by_outcome(frame, self.exposure, "exposure")
         named = Roles(
             time=time,
             groups=tuple(dict.fromkeys(groups)),
             weights=weights,
             clusters=clusters,
             fixed_effects=bool(self.fixed_effects),
+            family=self.family,
+            offset=offset,
+            exposure=exposure,
         )
         return frame, named
 
@@ -71,6 +83,14 @@ def _group_columns(groups: Any, frame: pd.DataFrame) -> list[Any]:
     are_columns = len(set(groups) & set(frame.columns)) == len(groups)
     are_too_few_for_labels = len(groups) < min(len(frame), _MAX_COLUMNS)
     return list(groups) if are_columns or are_too_few_for_labels else [groups]
+
+
+def _named_by_outcome(frame: pd.DataFrame, given: Any, role: str) -> tuple[pd.DataFrame, dict[str | None, str]]:
+    names: dict[str | None, str] = {}
+    for outcome, column in (given if isinstance(given, Mapping) else {None: given}).items():
+        frame, name = _named(frame, column, role if outcome is None else f"{role} of {outcome}")
+        names |= {} if name is None else {outcome: name}
+    return frame, names
 
 
 def _named(frame: pd.DataFrame, given: Any, role: str) -> tuple[pd.DataFrame, Any]:

@@ -13,8 +13,8 @@ from ajlstat.inference.estimates import Combination, Estimates
 from ajlstat.inference.report import Changepoint
 
 
-def changepoints(changes: list[Change], estimates: Estimates, study: Study) -> tuple[Changepoint, ...]:
-    """``study`` has the columns as the user stated them."""
+def changepoints(changes: list[Change], estimates: Estimates, study: Study, spread: Array) -> tuple[Changepoint, ...]:
+    """``study`` has the columns as the user stated them. ``spread`` is that of the outcomes, on the link scale."""
     curves, times = estimates.curves, study.distinct_times
     scales = {term.label: study.covariates.scale[term.columns] for term in study.terms if term.label in curves.by_label}
 
@@ -47,7 +47,7 @@ def changepoints(changes: list[Change], estimates: Estimates, study: Study) -> t
             jump=float(own.value[0, k]),
             se=float(own.se[0, k]),
             pvalue=float(np.minimum(own.pvalue[0, k] * found.n_locations, 1.0)),
-            size=float(size * scales[found.label][found.column] / study.outcome_moments[1][k]),
+            size=float(size * scales[found.label][found.column] / spread[k]),
             change=float(across_gap(found.label, found.column, gap)[k]),
         )
 

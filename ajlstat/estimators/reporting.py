@@ -8,6 +8,7 @@ from ajlstat.design.study import Study
 from ajlstat.errors import counted, listing
 from ajlstat.estimators.changepoints import changepoints
 from ajlstat.estimators.fit import Fit
+from ajlstat.families import by_outcome
 from ajlstat.inference import criteria
 from ajlstat.inference.estimates import Estimates
 from ajlstat.inference.report import Report, TermReport
@@ -42,7 +43,10 @@ def report(fit: Fit, stated: Study, cov_type: str, basis_size: int) -> Report:
     notes += _undetermined(estimates, study.outcome_names)
 
     whitened = design.working.whiten(regression.residuals)
-    errors = [study.outcomes - center for center in (study.outcome_moments[0], regression.fitted)]
+    means = by_outcome(stated.families, "mean", regression.fitted + stated.offset)
+    observed = np.where(study.observed, stated.outcomes, np.nan)
+    mean = study.weights @ np.nan_to_num(observed) / (study.weights @ study.observed)
+    errors = [observed - center for center in (mean, means)]
     if study.fixed_effects:
         errors = [each - design.working.subject_means(each)[study.subject] for each in errors]
     spread, unexplained = (study.weights @ np.nan_to_num(each) ** 2 for each in errors)
@@ -54,15 +58,21 @@ def report(fit: Fit, stated: Study, cov_type: str, basis_size: int) -> Report:
         widened=widened,
         searched=fit.searched,
         terms=terms,
+        column_means=np.concatenate(stated.means_of(terms)),
         reasons=fit.reasons,
         fdr=fit.fdr,
-        changepoints=changepoints(fit.changes, estimates, stated),
+        changepoints=changepoints(fit.changes, estimates, stated, study.outcome_moments[1]),
         covariances=design.working.covariances,
         outcome_covariance=criteria.outcome_covariance(design.working, whitened),
         error_sd=criteria.deviations(
             design.working, whitened, sum(fit.n_params.values()) / study.n_outcomes - study.fixed_effects
         ),
-        llf=criteria.log_likelihood(design, regression.residuals) if fit.loss == "squared" else np.nan,
+        level_sd=np.zeros(study.n_outcomes)
+        if regression.levels is None
+        else np.nanstd(regression.levels.effects, axis=0),
+        llf=criteria.log_likelihood(design, regression.residuals)
+        if fit.loss == "squared" and study.is_linear
+        else np.nan,
         df_model=sum(fit.n_params.values()) + fit.n_searched_breaks + criteria.n_covariance_parameters(design),
         n_candidates=criteria.n_candidates(study, basis_size),
         rsquared=1 - unexplained / spread,
@@ -90,8 +100,8 @@ def _main_inference(fit: Fit, cov_type: str, tests: dict[str, TermTests]) -> tup
     for position, term in enumerate(curves.terms):
         effect, varying = tests.get(term.label) or as_fitted(main, curves, position)
         shape, n_params = fit.shapes[term.label], fit.n_params[term.label]
-        by_outcome = np.empty((curves.coefficients.shape[1], 3))
-        by_outcome.T[0], by_outcome.T[1], by_outcome.T[2] = effect.statistics, effect.pvalues, varying.pvalues
+        each = np.empty((curves.coefficients.shape[1], 3))
+        each.T[0], each.T[1], each.T[2] = effect.statistics, effect.pvalues, varying.pvalues
         terms[term.label] = TermReport(
             shape=shape,
             n_params=n_params,
@@ -100,7 +110,7 @@ def _main_inference(fit: Fit, cov_type: str, tests: dict[str, TermTests]) -> tup
             pvalue_varying=varying.pvalue,
             df_num=effect.numerator,
             df_denom=effect.denominator,
-            by_outcome=by_outcome,
+            by_outcome=each,
         )
     return Estimates.of(curves, main, fit.regression.design.study.outcome_moments[1]), terms
 

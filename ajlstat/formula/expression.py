@@ -102,6 +102,8 @@ class _Resolver(ast.NodeTransformer):
         stands_in = library in ("patsy", "formulaic") or (library == "math" and own_name == node.id)
         if node.id in NAMESPACE and (stands_in or not callable(own)):
             return node
+        if own is None and node.id == "offset":
+            raise FormulaError("offset() must stand alone after a '+', and outside tv() and brackets.")
         if own is None:
             known = [*NAMESPACE, *self.columns]
             raise FormulaError(f"There is no column or function {node.id!r}. {suggestion(node.id, known)}")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import re
 from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 from ajlstat.errors import FormulaError, suggestion
@@ -27,14 +28,15 @@ def parse(text: str, columns: Collection[str], roles: Collection[str], context: 
         raise FormulaError(f"The formula {excerpt(text)} needs outcomes, one '~', then terms: 'y ~ tv(x)'.")
     parser = _Parser(columns, context)
     outcomes = parser.outcomes(sides[0])
-    spent = {name for outcome in outcomes for name in outcome.variables} | set(roles)
+    offsets = parser.offsets(sides[1])
+    spent = {name for factor in (*outcomes, *offsets) for name in factor.variables} | set(roles)
     parser.sweepable = [name for name in columns if name not in spent]
     summands = list(parser.summands(sides[1], ADJUSTER))
     if parser.has_postponed:
         own = written_columns(summands)
         parser.sweepable, parser.crosses_dot = [name for name in parser.sweepable if name not in own], True
         summands = list(parser.summands(sides[1], ADJUSTER))
-    return assemble(text, outcomes, summands)
+    return replace(assemble(text, outcomes, summands), offsets=offsets)
 
 
 class _Parser:
@@ -60,9 +62,21 @@ class _Parser:
                 found.append(self.factor(piece))
         return tuple(found)
 
-    def summands(self, text: str, options: TermOptions, in_tv: bool = False) -> Iterator[tuple[bool, TermSpec]]:
+    def offsets(self, text: str) -> tuple[Factor, ...]:
+        if "offset" not in text:
+            return ()
+        return tuple(self.factor(code) for sign, piece in split(text, "+-") if (code := self._offset(sign, piece)))
+
+    def _offset(self, sign: str, piece: str) -> str | None:
+        """What stands inside ``offset()``, unless that is a function of the user's."""
+        code = inside(piece, "offset") if sign != "-" and piece.startswith("offset") else None
+        return code.strip() if code and not callable(self.context.get("offset")) else None
+
+    def summands(
+        self, text: str, options: TermOptions, in_tv: bool = False, is_outermost: bool = True
+    ) -> Iterator[tuple[bool, TermSpec]]:
         for position, (sign, piece) in enumerate(split(text, "+-")):
-            if not piece and position == 0 and text.strip():
+            if (not piece and position == 0 and text.strip()) or (is_outermost and self._offset(sign, piece)):
                 continue
             if piece == "0" or (piece == "1" and sign == "-"):
                 raise FormulaError(
@@ -117,7 +131,7 @@ class _Parser:
     def group(self, text: str, options: TermOptions, in_tv: bool) -> Iterator[tuple[bool, TermSpec]]:
         """The terms of a bracket, whose own '-' reaches no further than the bracket."""
         kept: dict[frozenset[str], TermSpec] = {}
-        for added, term in self.summands(text, options, in_tv):
+        for added, term in self.summands(text, options, in_tv, is_outermost=False):
             if not added:
                 kept.pop(term.key, None)
             elif term.key not in kept or kept[term.key].swept:

@@ -39,6 +39,7 @@ class Formula:
     text: str
     outcomes: tuple[Factor, ...]
     terms: tuple[TermSpec, ...]
+    offsets: tuple[Factor, ...] = ()
 
 
 def written_columns(summands: list[tuple[bool, TermSpec]]) -> set[str]:

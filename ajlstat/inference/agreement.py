@@ -32,10 +32,11 @@ def assumption_notes(regression: Regression) -> list[str]:
     if study.n_clusters < MIN_CLUSTERS or fits_exactly(study, regression.residuals).all():
         return []
     notes, confounded = [], _differing_within(regression)
+    remedy = "fixed_effects=True" if study.is_linear else "each subject's mean of it as an adjuster,"
     if confounded:
         notes.append(
             f"The effect of {listing(confounded)} is not the same within subjects as between them, so the estimate "
-            "is a mixture of the two. With fixed_effects=True it comes from changes within subjects alone, which "
+            f"is a mixture of the two. With {remedy} it comes from changes within subjects alone, which "
             "lasting differences between them cannot confound."
         )
     if (causes := _causes(regression)) and (labels := _moved_by_whitening(regression, confounded)):
@@ -80,7 +81,7 @@ def _differing_within(regression: Regression) -> list[str]:
     intercept = regression.blocks[0].basis
     constant = Basis("constant", intercept.lower, intercept.upper)
     blocks = [*regression.blocks, Block(study.n_columns + np.arange(len(added)), constant)]
-    design = Design(WorkingModel.independent(replace(study, covariates=covariates)))
+    design = Design(WorkingModel.independent(replace(study, covariates=covariates), regression.design.working.weights))
     prior = regression.prior and Prior.joined([regression.prior, Prior.flat(len(added), study.n_outcomes)])
     wider, shift = _refitted(regression, design, blocks, prior)
     curves = Curves((TermCurves("", ("",) * len(shift), constant, 0),), shift)
@@ -105,6 +106,7 @@ def _moved_by_whitening(regression: Regression, explained: list[str]) -> list[st
     (own, own_shift), (other, shift) = (
         _refitted(regression, each, blocks, unpenalised) for each in (regression.design, design)
     )
+    own, other = replace(own, separated=None), replace(other, separated=None)
     plain, influence = sandwich(other, "CR1S"), sandwich(own, "CR1S").influence
     difference = replace(plain, influence=np.subtract(plain.influence, influence, out=influence))
     shift, terms = regression.to_reported @ (shift - own_shift), regression.curves.terms
@@ -132,10 +134,9 @@ def _causes(regression: Regression) -> str:
     is_complete_panel = study.is_complete and (study.visits == len(study.distinct_times)).all()
     if not is_complete_panel:
         leave = any(group.visits.share_leaving > 0 for group in regression.design.working.groups)
-        causes.append(
-            f"{'Dropout' if leave else 'Which visits are seen'} may depend on earlier outcomes. This fit "
-            "allows for that as far as its covariance is right: see plot_diagnostics()."
-        )
+        verdict = "This fit allows for that as far as its covariance is right: see plot_diagnostics()."
+        verdict = verdict if study.is_linear else "Outside the Gaussian family, that biases the estimates."
+        causes.append(f"{'Dropout' if leave else 'Which visits are seen'} may depend on earlier outcomes. {verdict}")
     if _varying_terms(regression):
         causes.append(
             "A changing covariate may act with a delay, or respond to earlier outcomes: add its lagged value."

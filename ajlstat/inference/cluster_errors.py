@@ -17,7 +17,7 @@ from ajlstat.design.curves import Curves, Regression
 from ajlstat.design.passes import sum_over_clusters
 from ajlstat.design.study import Chunk
 from ajlstat.inference.freedom import CoefficientFreedom, Freedom
-from ajlstat.inference.lone import Lone, stand_ins
+from ajlstat.inference.lone import Lone, for_separated, stand_ins
 from ajlstat.inference.projection import Projection
 from ajlstat.inference.satterthwaite import Satterthwaite, Source, Sums
 
@@ -77,6 +77,8 @@ def cluster_influence(
 
     summed = sum_over_clusters(study, part, width=2 * size)
     parts, freedom = [influence], list[Freedom]()
+    if regression.separated is not None:
+        parts += [for_separated(regression, design, regression.separated, covariance) for design in designs]
     for position, (design, (sums, lone)) in enumerate(zip(designs, summed, strict=True)):
         if lone:
             parts.append(stand_ins(regression, design, lone, whitened, covariance))

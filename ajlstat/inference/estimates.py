@@ -15,7 +15,7 @@ from ajlstat.inference.freedom import Freedom
 from ajlstat.inference.sandwich import Sandwich
 from ajlstat.linalg import symmetric_power
 
-_DRAWS = 10_000
+_DRAWS, _TAIL_DRAWS = 10_000, 8
 # Of the error that a coefficient would have if the model explained nothing.
 _ROUNDING = 1e-9
 
@@ -37,6 +37,33 @@ class Combination(NamedTuple):
     @property
     def pvalue(self) -> Array:
         return 2 * special.stdtr(self.dof, -np.abs(self.tvalue))
+
+
+class LargestDeviation(NamedTuple):
+    """Sorted ``draws`` (K × ·) of the largest standardised deviation along a curve, or none if it is one number.
+
+    Passing its quantile on as a pointwise level lets each time use its own t distribution, which is the small-sample
+    correction.
+    """
+
+    draws: Array
+
+    def level(self, alpha: float) -> Array:
+        """For each outcome, the pointwise level at which all hold with 1 − alpha."""
+        if not self.draws.size:
+            return np.full(len(self.draws), alpha)
+        return np.minimum(alpha, 2 * special.ndtr(-np.quantile(self.draws, 1 - alpha, axis=1)))
+
+    def adjusted(self, pvalues: Array) -> Array:
+        """The inverse of `level`, for pointwise p-values (· × K). Far out it is a multiple of them."""
+        if not self.draws.size:
+            return pvalues
+        alphas = np.linspace(1, 0, self.draws.shape[1])[:-_TAIL_DRAWS]
+        levels = 2 * special.ndtr(-self.draws[:, :-_TAIL_DRAWS])
+        adjusted = [
+            np.interp(own, [0, *level[::-1]], [0, *alphas[::-1]]) for own, level in zip(pvalues.T, levels, strict=True)
+        ]
+        return np.maximum(np.column_stack(adjusted), pvalues)
 
 
 @dataclass(frozen=True)
@@ -111,25 +138,23 @@ class Estimates:
         return self.combine(term.column_rows(column), term.basis.derivative(times, derivative))
 
     def simultaneous_alpha(self, label: str, column: int, alpha: float, derivative: int = 0) -> Array:
-        """For each outcome, the pointwise level at which a band holds the whole curve with 1 − alpha.
-
-        The largest standardised deviation is simulated under normality. Passing its quantile on as a level
-        lets each time use its own t distribution, which is the small-sample correction.
-        """
+        """For each outcome, the pointwise level at which a band holds the whole curve with 1 − alpha."""
         term = self.curves.by_label[label]
-        levels = np.full(len(self.null), alpha)
-        if term.basis.size == 1:
-            return levels
         functions = term.basis.derivative(dense_times(term.basis, 100), derivative)
-        draws = np.random.default_rng(0).standard_normal((term.basis.size, _DRAWS)).astype(np.float32)
-        for k in range(len(levels)):
-            covariance = self.block(k, term.column_rows(column))
+        return self.largest_deviation(term.column_rows(column), functions).level(alpha)
+
+    def largest_deviation(self, rows: Array, weights: Array) -> LargestDeviation:
+        """Over these combinations of ``coefficients[rows]``, simulated under normality."""
+        if len(rows) <= 1 or np.ptp(weights, axis=0).max() == 0:
+            return LargestDeviation(np.empty((len(self.null), 0)))
+        draws, largest = np.random.default_rng(0).standard_normal((len(rows), _DRAWS)).astype(np.float32), []
+        for k in range(len(self.null)):
+            covariance = self.block(k, rows)
             deviation = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
-            paths = (functions * deviation) @ symmetric_power(covariance / deviation / deviation[:, None], 0.5)
+            paths = (weights * deviation) @ symmetric_power(covariance / deviation / deviation[:, None], 0.5)
             paths /= np.maximum(np.linalg.norm(paths, axis=1), 1e-300)[:, None]
-            largest = np.abs(paths.astype(np.float32) @ draws).max(axis=0).astype(float)
-            levels[k] = min(alpha, 2 * special.ndtr(-np.quantile(largest, 1 - alpha)))
-        return levels
+            largest.append(np.abs(paths.astype(np.float32) @ draws).max(axis=0).astype(float))
+        return LargestDeviation(np.sort(largest, axis=1))
 
 
 def dense_times(basis: Basis, count: int) -> Array:

@@ -13,6 +13,8 @@ import numpy as np
 
 from ajlstat.arrays import Array
 from ajlstat.design.curves import Regression
+from ajlstat.design.passes import sum_over_clusters
+from ajlstat.design.study import Chunk
 from ajlstat.inference.projection import Projection
 from ajlstat.linalg import symmetric_power
 
@@ -64,3 +66,20 @@ def _placebo_roots(regression: Regression, design: Projection, lone: Lone, resid
         values, vectors = np.linalg.eigh(scores.T @ scores)
         roots.append((vectors * np.sqrt(np.maximum(values, 1.0))) @ vectors.T)
     return np.array(roots)
+
+
+def for_separated(regression: Regression, design: Projection, separated: Array, covariance: Array) -> Array:
+    """Lines of influence (· × K × q) with the model's variance of the separated cells, whose residuals show none."""
+    lines = [np.empty((0, len(covariance), len(regression.to_reported)))]
+    for outcome in design.outcomes[separated[:, design.outcomes].any(axis=0)].tolist():
+
+        def part(chunk: Chunk, outcome: int = outcome) -> Array:
+            rows = design.basis(regression.design.whitened(regression.blocks, chunk), chunk)
+            return rows.T @ (rows * separated[chunk.rows, outcome, None])
+
+        root = symmetric_power(sum_over_clusters(regression.design.study, part, width=design.rank), 0.5)
+        lines.append(np.zeros((len(root), *lines[0].shape[1:])))
+        # Separated cells pull the estimated dispersion down, so it counts as at least 1.
+        variance = max(covariance[outcome, outcome], 1 / regression.design.study.mean_weight)
+        lines[-1][:, outcome] = variance**0.5 * root @ design.maps[outcome].of_scores.T
+    return np.concatenate(lines)

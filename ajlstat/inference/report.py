@@ -47,6 +47,12 @@ class TermReport:
     df_denom: float
     by_outcome: Array
 
+    @property
+    def lead(self) -> int | None:
+        """The outcome with the clearest effect, if that is known."""
+        statistics, pvalues, _ = self.by_outcome.T
+        return None if np.isnan(pvalues).all() else int(np.lexsort([-statistics, pvalues])[0])
+
 
 @dataclass(frozen=True, kw_only=True)
 class Changepoint:
@@ -75,7 +81,8 @@ class Report:
 
     ``outcome_covariance`` is by maximum likelihood. ``error_sd`` is the root of its diagonal, allowing for the
     coefficients that were fitted, as REML does. ``reasons`` has the dropped terms that did not simply lack evidence,
-    and is None if that was not recorded.
+    and is None if that was not recorded. ``level_sd`` is the spread of any fixed effects. ``column_means`` has
+    the mean of each column in the model, the intercept's 1 first.
     """
 
     method: str
@@ -91,6 +98,8 @@ class Report:
     covariances: tuple[Covariance, ...]
     outcome_covariance: Array
     error_sd: Array
+    level_sd: Array
+    column_means: Array
     llf: float
     df_model: int
     n_candidates: int
@@ -100,9 +109,10 @@ class Report:
     tuning: dict[str, Any]
     notes: tuple[str, ...]
 
-    def strongest(self, count: int) -> list[str]:
+    def strongest(self, count: int, among: list[str] | None = None) -> list[str]:
         """The intercept and the terms with the smallest p-values, ``count`` in all, in formula order."""
         intercept, *others = self.terms
+        others = others if among is None else among
         keys = {
             label: np.nan_to_num([term.pvalue, -term.statistic], nan=1.0).tolist() for label, term in self.terms.items()
         }

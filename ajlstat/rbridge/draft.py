@@ -28,7 +28,8 @@ class Draft:
     """Until `model`, a factor's ``variables`` are the columns that it is computed from. None ever has code."""
 
     def __init__(self, tables: RTables, formula: dict[str, Any], roles: Roles) -> None:
-        self.tables, self.time, self.weights, self.clusters = tables, roles.time, roles.weights, roles.clusters
+        self.tables, self.roles = tables, roles
+        self.time, self.weights, self.clusters = roles.time, roles.weights, roles.clusters
         self.sources: dict[str, Any] = formula["sources"]
         self.formula = self._assembled(formula)
         self.rows = self._rows_to_evaluate()
@@ -102,7 +103,7 @@ class Draft:
         terms = tuple(replace(term, factors=tuple(map(final, term.factors))) for term in self.formula.terms)
         tables = Tables(*self.tables.extended(computed), self.tables.joined.groups)
         formula = replace(self.formula, outcomes=outcomes, terms=terms)
-        inputs = Inputs(formula, tables, self.time, self.weights, self.clusters, fixed_effects)
+        inputs = Inputs(formula, tables, replace(self.roles, fixed_effects=fixed_effects))
         prepared = prepare(inputs, missing, {})
         self._check_rows(prepared.rows, tables)
         return model_from_prepared(prepared, df=df, degree=degree, knots=knots)

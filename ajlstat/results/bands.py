@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from ajlstat.arrays import Array
-from ajlstat.errors import FormulaError, check_alpha
+from ajlstat.errors import FormulaError, check_alpha, listing, warn
 from ajlstat.inference.estimates import Combination, Estimates, mean_over
 from ajlstat.inference.report import Report
 from ajlstat.results.catalog import Catalog
+from ajlstat.results.designs import average_subject
 
 _ROUNDING = 1e-8
 
@@ -53,6 +54,14 @@ def curve_band(
     return Band.around(estimate, estimates.curve(label, column, times, derivative), level)
 
 
+def average_band(report: Report, times: Array) -> Band:
+    """The curve of the subject who has each column at its mean."""
+    main, estimates = report.estimates, report.for_bands(list(report.terms))
+    estimate = average_subject(main.curves, report.column_means, times) @ main.curves.coefficients
+    center = estimates.combine(np.arange(estimates.size), average_subject(estimates.curves, report.column_means, times))
+    return Band.around(estimate, center, 0.05)
+
+
 def band_frame(catalog: Catalog, terms: Any, times: Any, band: Callable[[str, int, Array], Band]) -> pd.DataFrame:
     """The long frame of ``band(term, column, times)``: by term, column, outcome and time."""
     axis = catalog.default_times() if times is None else catalog.times(times, "times")
@@ -80,6 +89,11 @@ def contrast_frame(report: Report, catalog: Catalog, columns: Any, at: Any, minu
     if minus is not None:
         periods.append((-1, _period(catalog, minus, "minus")))
     parts = [(*catalog.column(name), float(weight)) for name, weight in weights.items()]
+    if dropped := list(dict.fromkeys(label for label, _, _ in parts if label not in report.terms)):
+        warn(
+            f"{listing(dropped)} was dropped from the model, and counts as 0 with no error. To estimate its effect, "
+            "fit it with select=False."
+        )
     parts = [part for part in parts if part[0] in report.terms]
 
     def combined(estimates: Estimates) -> Combination:

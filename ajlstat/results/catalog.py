@@ -149,3 +149,18 @@ class Catalog:
                 return term.basis.centers
         basis = self.curves.terms[0].basis
         return np.unique(np.linspace(basis.lower, basis.upper, _DEFAULT_TIMES))
+
+    def round_times(self, most: int) -> Array:
+        """A few times that span the range: its ends, and round ones between. With a value for each visit, visits."""
+        every, scale = self.default_times(), self.time
+        if any(term.basis.kind == "visits" for term in self.curves.terms):
+            return every[np.unique(np.linspace(0, len(every) - 1, most).round().astype(int))]
+        span = every[-1] - every[0]
+        steps = [unit * 10.0 ** np.floor(np.log10(span / most or 1.0)) for unit in (1, 2, 2.5, 5, 10, 20)]
+        for step in steps:
+            step = max(np.round(step), 1.0) if scale.kind == "date" and span > most else step
+            inner = np.round(np.arange(np.ceil(every[0] / step), every[-1] / step) * step, 12 - int(np.log10(step)))
+            inner = inner[(inner > every[0] + step / 2.5) & (inner < every[-1] - step / 2.5)] + 0.0
+            if len(inner) + 2 <= most:
+                break
+        return np.unique([every[0], *inner, every[-1]])

@@ -14,7 +14,7 @@ from ajlstat.design.working import WorkingModel
 from ajlstat.inference.report import Report
 from ajlstat.results.catalog import Catalog
 from ajlstat.results.covariance import structure_label
-from ajlstat.results.figure import MAX_OUTCOMES, PLAIN, clip, label_time, panels, positions
+from ajlstat.results.figure import MAX_OUTCOMES, PLAIN, label_time, panels, positions, wrap
 from ajlstat.results.sample import Sample
 
 _MAX_POINTS, _MAX_PAIRS, _BINS = 3000, 200_000, 12
@@ -55,9 +55,10 @@ def _draw_correlation(
 
 
 def plot_diagnostics(sample: Sample, report: Report, catalog: Catalog) -> Any:
-    study, residuals = sample.prepared.study, sample.residuals
-    working = WorkingModel.independent(study).under(report.covariances)
+    study, (residuals, weights), fitted = sample.prepared.study, sample.linearized(), sample.means
+    working = WorkingModel.independent(study, weights).under(report.covariances)
     whitened = working.whiten(residuals)
+    residuals = residuals * np.sqrt(weights / study.weights[:, None])  # Pearson's
     if study.fixed_effects:
         residuals = residuals - working.subject_means(residuals)[study.subject]
     first, second = _pairs(study)
@@ -65,7 +66,7 @@ def plot_diagnostics(sample: Sample, report: Report, catalog: Catalog) -> Any:
     for k, (by_time, by_fit, quantiles, by_lag) in enumerate(axes):
         seen = np.flatnonzero(study.observed[:, k])
         dots, own = _thinned(seen, _MAX_POINTS), residuals[:, k]
-        for panel, x in ((by_time, study.time), (by_fit, sample.fitted[:, k])):
+        for panel, x in ((by_time, study.time), (by_fit, fitted[:, k])):
             centers, means = _binned(x[seen], own[seen])
             shown = [positions(catalog.time, part) if panel is by_time else part for part in (x[dots], centers)]
             panel.scatter(shown[0], own[dots], **_DOTS)
@@ -76,7 +77,7 @@ def plot_diagnostics(sample: Sample, report: Report, catalog: Catalog) -> Any:
         for side in (-2, 2):
             spread = side * deviation * np.sqrt(covariance.variance(grid))
             by_time.plot(positions(catalog.time, grid), spread, color="C3", linestyle=":", linewidth=1)
-        by_time.set_ylabel(clip(study.outcome_names[k], 26), **PLAIN)
+        by_time.set_ylabel(wrap(study.outcome_names[k], 24), **PLAIN)
         label_time(by_time, catalog.time)
         by_fit.set_xlabel("fitted value")
 
@@ -91,11 +92,11 @@ def plot_diagnostics(sample: Sample, report: Report, catalog: Catalog) -> Any:
             _draw_correlation(by_lag, study, own, covariance, first[both], second[both])
         by_lag.set_xlabel("time lag" if catalog.time.kind == "number" else "time lag (days)")
     titles = (
-        "Residuals over time, ± 2 working SD",
+        f"{'Residuals' if study.is_linear else 'Pearson residuals'} over time, ± 2 working SD",
         "Residuals against fit",
         "Whitened residuals",
         "Correlation within subjects",
     )
     for panel, title in zip(axes[0], titles, strict=True):
-        panel.set_title(title, fontsize=10)
+        panel.set_title(title, fontsize=9)
     return figure

@@ -2,18 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
+
+import numpy as np
 
 from ajlstat.encoding.inputs import PatsyColumns
+from ajlstat.encoding.population import Population
 from ajlstat.encoding.recipe import NewData, Recipe
 from ajlstat.errors import DataError
 from ajlstat.inference.report import Report
 from ajlstat.results.catalog import Catalog
 from ajlstat.results.coefficients import Coefficients
+from ajlstat.results.criteria import qic
 from ajlstat.results.sample import Sample
 from ajlstat.storage.document import Stored
+from ajlstat.tables.table import Tables, as_frame
+
+# A file describes the variables of this many dropped terms, so that asking for one gets a warning and not an error.
+_MAX_DROPPED_DESCRIBED = 50
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +49,49 @@ class Fitted:
     def coefficients(self) -> Coefficients:
         return Coefficients(self.report.estimates, self.catalog)
 
+    @cached_property
+    def qic(self) -> float:
+        return self.stored.qic if self.sample is None else qic(self.sample, self.report)
+
+    @cached_property
+    def references(self) -> dict[str, Any]:
+        """The level that each factor's columns are measured against, by its variable."""
+        reduced = {
+            label for term in self.recipe.terms.values() for part in term.products for label, full in part if not full
+        }
+        found: dict[str, Any] = {}
+        for label, coding in self.recipe.codings.items():
+            if label in reduced and coding.levels and coding.contrasts is not None:
+                name = coding.factor.variables[0] if len(coding.factor.variables) == 1 else label
+                for position in np.flatnonzero(~coding.contrasts.any(axis=1))[:1]:
+                    found[name] = coding.levels[position]
+        return found
+
+    def population(self, asked: Collection[str] = ()) -> Population:
+        """Of the terms in the model, and of any dropped ones that read the variables ``asked`` for."""
+        if self.sample is None and self.stored.population is None:
+            raise DataError(
+                "This file is of format version 1, which lacks the covariates' means and the factors' shares. Fit "
+                "the model again, or give the covariates' values to get_prediction()."
+            )
+        if self.sample is None:
+            return cast(Population, self.stored.population)
+        sources = self.sample.prepared.sources
+        others = [label for label in self._dropped if not set(asked).isdisjoint(sources.variables_of(label) or ())]
+        return sources.population(self.sample.prepared.study, list(self.report.terms)[1:], others)
+
+    @property
+    def _dropped(self) -> list[str]:
+        return [label for label in self.stored.columns if label not in self.report.terms]
+
+    def whole(self) -> Stored:
+        """All that a file keeps."""
+        if self.sample is None:
+            return self.stored
+        dropped = self._dropped[:_MAX_DROPPED_DESCRIBED]
+        asked = {name for label in dropped for name in self.sample.prepared.sources.variables_of(label) or ()}
+        return replace(self.stored, population=self.population(asked), qic=self.qic)
+
     def rows(self, what: str) -> Sample:
         """The sample, or an error that says that ``what`` needs it."""
         if self.sample is None:
@@ -55,8 +107,14 @@ class Fitted:
             if baseline is not None:
                 raise DataError("baseline was given without data. Pass the visits to predict too.")
             return self.rows("Prediction with no data").as_new_data(list(self.report.terms)[1:])
-        new = self.recipe.encode(self.patsy.added_to(data, self.recipe), baseline)
+        return self.encode_tables(self.tables(data, baseline), extrapolate)
+
+    def tables(self, data: Any, baseline: Any, what: str = "data") -> Tables:
+        return Tables(self.patsy.added_to(as_frame(data, what), self.recipe), baseline, self.recipe.groups, what)
+
+    def encode_tables(self, tables: Tables, extrapolate: bool) -> NewData:
+        new = self.recipe.encode(tables)
         if not extrapolate:
             remedy = "Pass extrapolate=True to hold the curves at their ends."
-            self.catalog.check_range(new.time, f"The column {self.recipe.time.name!r}", remedy)
+            self.catalog.check_range(new.time, f"The column {self.recipe.time.name!r} of {tables.visits.what}", remedy)
         return replace(new, time=self.catalog.at_breaks(new.time))

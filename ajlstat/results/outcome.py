@@ -42,6 +42,7 @@ class OutcomeResults:
     use_t = True
 
     def __init__(self, fitted: Fitted, outcome: int) -> None:
+        self._fitted = fitted
         self._report, self._coefficients, self._outcome = fitted.report, fitted.coefficients, outcome
         description, estimates, each = fitted.catalog.description, fitted.report.estimates, fitted.coefficients.each
         self._name = description.outcomes[outcome]
@@ -54,6 +55,26 @@ class OutcomeResults:
         self.rsquared_adj = 1 - (1 - self.rsquared) * (self.nobs - 1) / max(self.nobs - len(self.params), 1)
         names = self.params.index.tolist()
         self.model = SimpleNamespace(endog_names=self._name, exog_names=names, data=SimpleNamespace(param_names=names))
+
+    def summary(self) -> Any:
+        """The summary of this outcome alone.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            As `AJLResults.summary`. The criteria are those of the whole fit, and are left out.
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+        >>> results = ajlstat.ajl("y1 + y2 ~ x3 + tv(x1 + x2)", study.data, time="t", groups="id").fit()
+        >>> "(2) y2" in str(results["y1"].summary())
+        False
+        """
+        from ajlstat.results.summary import summarize
+
+        return summarize(self._fitted, self._outcome)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence intervals for this outcome's coefficients.

@@ -16,7 +16,7 @@ _MAX_NOTES = 3
 
 def outlier_notes(sample: Sample) -> list[str]:
     study, notes = sample.prepared.study, []
-    exact = fits_exactly(study, sample.residuals)
+    exact = fits_exactly(study, sample.residuals) | [not family.is_linear for family in study.families]
     for name, values, residuals, is_exact in zip(
         study.outcome_names, study.outcomes.T, sample.residuals.T, exact, strict=True
     ):

@@ -1,4 +1,4 @@
-"""Figures of the curves, the tuning and the path."""
+"""Figures of the tuning and the path."""
 
 from __future__ import annotations
 
@@ -8,55 +8,9 @@ import numpy as np
 
 from ajlstat.arrays import Array
 from ajlstat.errors import DataError
-from ajlstat.inference.report import Report
-from ajlstat.results.bands import curve_band
-from ajlstat.results.catalog import Catalog
-from ajlstat.results.figure import MAX_OUTCOMES, PLAIN, clip, label_time, legend, panels, positions
-from ajlstat.results.panels import choose_panels, plotted_basis, plotted_times
+from ajlstat.results.figure import MAX_LEGEND, legend, panels
 
-_MAX_TERMS, _MAX_LEGEND = 15, 10
 _CRITERIA = {"cv": "cross-validated error", "hbic": "HBIC", "refit": "criterion of the refit"}
-
-
-def plot_curves(report: Report, catalog: Catalog, terms: Any, outcomes: Any) -> Any:
-    labels, shown, is_partial = choose_panels(
-        report, catalog, terms, outcomes, max_terms=_MAX_TERMS, max_outcomes=MAX_OUTCOMES
-    )
-    figure, axes = panels(len(labels), len(shown), (3.0, 1.8), sharex=True)
-    for label, row in zip(labels, axes, strict=True):
-        _draw_term(report, catalog, label, dict(zip(shown, row, strict=True)))
-        names = catalog.names(label)
-        row[0].set_ylabel(clip(names[0] if len(names) == 1 else label, 24), **PLAIN)
-    figure.align_ylabels(axes[:, 0])
-    for outcome, top, bottom in zip(shown, axes[0], axes[-1], strict=True):
-        top.set_title(clip(catalog.description.outcomes[outcome]), fontsize=10, **PLAIN)
-        label_time(bottom, catalog.time)
-    if is_partial:
-        figure.suptitle("The strongest terms and the first outcomes; name others with terms= and outcomes=", fontsize=9)
-    return figure
-
-
-def _draw_term(report: Report, catalog: Catalog, label: str, row: dict[int, Any]) -> None:
-    basis = plotted_basis(catalog, label)
-    axis = plotted_times(basis)
-    times, names, lines = positions(catalog.time, axis), catalog.names(label), []
-    marker = "o" if basis.kind == "visits" or len(axis) == 1 else ""
-    for column in range(len(names)):
-        band, color = curve_band(report, label, column, axis, 0.05, False), f"C{column}"
-        for k, panel in row.items():
-            panel.fill_between(times, band.lower[:, k], band.upper[:, k], color=color, alpha=0.2, linewidth=0)
-            (line,) = panel.plot(times, band.estimate[:, k], color=color, marker=marker, markersize=3, linewidth=1.4)
-        lines.append(line)
-    for k, panel in row.items():
-        if label != catalog.curves.terms[0].label:
-            panel.axhline(0, color="0.4", linewidth=0.6)
-        for ends in {(p.at.time, p.lower, p.upper) for p in report.changepoints if (p.label, p.outcome) == (label, k)}:
-            time, lower, upper = positions(catalog.time, np.array(ends))
-            panel.axvline(time, color="C3", linestyle="--", linewidth=0.8)
-            if ends[2] > ends[1]:
-                panel.axvspan(lower, upper, color="C3", alpha=0.1, linewidth=0)
-    if 1 < len(names) <= _MAX_LEGEND:
-        legend(list(row.values())[-1], lines, list(names))
 
 
 def plot_tuning(tuning: dict[str, Any]) -> Any:
@@ -106,10 +60,10 @@ def plot_path(lambdas: Array, norms: dict[str, Array]) -> Any:
     figure, axes = panels(1, 1, (7.0, 3.6))
     panel, order, lines = axes[0, 0], np.argsort(lambdas), []
     for number, values in enumerate(norms.values()):
-        style = {"color": f"C{number}"} if number < _MAX_LEGEND else {"color": "0.75", "linewidth": 0.6, "zorder": 1}
+        style = {"color": f"C{number}"} if number < MAX_LEGEND else {"color": "0.75", "linewidth": 0.6, "zorder": 1}
         lines += panel.plot(lambdas[order], values[order], **style)
     _lambda_axis(panel, lambdas)
     panel.set(xlabel="lambda_g", ylabel="norm of the spline coefficients")
     if lines:
-        legend(panel, lines[:_MAX_LEGEND], list(norms)[:_MAX_LEGEND], title="first to enter")
+        legend(panel, lines[:MAX_LEGEND], list(norms)[:MAX_LEGEND], title="first to enter")
     return figure

@@ -1,46 +1,115 @@
-"""Predicted means for encoded rows, and their intervals."""
+"""Predictions for encoded rows, and their intervals."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from ajlstat.arrays import Array
-from ajlstat.design.curves import Curves
-from ajlstat.encoding.recipe import NewData
-from ajlstat.errors import check_alpha
-from ajlstat.formula.terms import INTERCEPT
+from ajlstat.errors import DataError, check_alpha, check_choice
+from ajlstat.families import GAUSSIAN, by_outcome
 from ajlstat.inference.estimates import Combination
-from ajlstat.inference.report import Report
 from ajlstat.results.bands import Band
+from ajlstat.results.designs import designs, linear_predictors, whole_design
+from ajlstat.results.fitted import Fitted
+from ajlstat.results.forecast import Batch, History, batches, read_history
 
-_CHUNK_CELLS = 2_000_000
-
-
-def _designs(curves: Curves, new: NewData) -> Iterator[tuple[Array, Array]]:
-    """The rows that can be computed, a chunk at a time, with their design."""
-    columns = {INTERCEPT: np.ones((len(new.time), 1))} | new.columns
-    usable = ~np.isnan(new.time)
-    for values in columns.values():
-        usable &= ~np.isnan(values).any(axis=1)
-    # With a value for each visit, whole predictions are interpolated between visits. Interpolating one
-    # curve but not another would make them depend on where the covariates have their 0.
-    visits = next((term.basis for term in curves.terms if term.basis.kind == "visits"), None)
-    for rows in np.array_split(np.flatnonzero(usable), 1 + len(usable) * len(curves.coefficients) // _CHUNK_CELLS):
-        times, design = new.time[rows], np.empty((len(rows), len(curves.coefficients)))
-        for term in curves.terms if len(rows) else ():
-            functions = term.basis(times) if visits is None else visits(times) @ term.basis(visits.centers)
-            design[:, term.rows] = (columns[term.label][rows, :, None] * functions[:, None]).reshape(len(rows), -1)
-        yield rows, design
+Which = Literal["mean", "linear"]
+_STATISTICS = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper", "obs_ci_lower", "obs_ci_upper"]
 
 
-def predict(curves: Curves, new: NewData) -> Array:
-    predicted = np.full((len(new.time), curves.coefficients.shape[1]), np.nan)
-    for rows, design in _designs(curves, new):
-        predicted[rows] = design @ curves.coefficients
-    return predicted
+class Predictor:
+    """The ``means`` of some rows. Their errors take longer, and wait until they are asked for."""
+
+    def __init__(self, fitted: Fitted, data: Any, baseline: Any, extrapolate: bool, history: Any, which: Which) -> None:
+        check_choice("which", which, Which)
+        self._report, self._description = fitted.report, fitted.catalog.description
+        self._outcomes = fitted.catalog.outcome_index
+        self._families = self._description.families if which == "mean" else (GAUSSIAN,) * len(self._outcomes)
+        self._history: History | None = None
+        if history is None:
+            self._new = fitted.encode(data, baseline, extrapolate)
+        elif data is None:
+            raise DataError("history was given without data. Pass the visits to forecast too.")
+        else:
+            self._new = fitted.encode_tables(tables := fitted.tables(data, baseline), extrapolate)
+            self._history = read_history(fitted, history, tables, baseline, extrapolate)
+        self._linear = linear_predictors(self._report.estimates.curves, self._new)
+        self._shifts = np.zeros(self._linear.shape)
+        if self._history is not None:
+            for k, batch in self._batches:
+                self._shifts[batch.new, k] = np.einsum(
+                    "smh,sh->sm", batch.gains, self._history.residuals[batch.earlier, k]
+                )
+        self.means = self._frame(by_outcome(self._families, "mean", self._linear + self._shifts))
+
+    def _frame(self, values: Array) -> pd.DataFrame:
+        return pd.DataFrame(values, self._new.index, self._outcomes)
+
+    @cached_property
+    def _batches(self) -> list[tuple[int, Batch]]:
+        if self._history is None:
+            return []
+        pairs, is_fixed = enumerate(self._report.covariances), self._description.fixed_effects
+        return [(k, batch) for k, own in pairs for batch in batches(self._history, self._new, k, own, is_fixed)]
+
+    @cached_property
+    def errors(self) -> tuple[Combination, Combination]:
+        """On the link scale: of the mean, and of a new observation."""
+        report, new, estimates = self._report, self._new, self._report.for_bands(list(self._report.terms))
+        value, se, dof = parts = np.full((3, *self._linear.shape), np.nan)
+        every = np.arange(estimates.size)
+        for rows, design in designs(estimates.curves, new):
+            parts[:, rows] = estimates.combine(every, design)
+        # What a subject's own errors add, at unit variance: to its mean, and then to an observation.
+        weights = np.broadcast_to(new.weights, len(new.time))[:, None]
+        variances = zip(*(own.among(new.time[:, None], weights) for own in report.covariances), strict=True)
+        shared, noise = (np.column_stack([each.ravel() for each in part]) for part in variances)
+        to_mean, to_observation = np.zeros(se.shape), shared + noise + (report.level_sd / report.error_sd) ** 2
+        if self._history is not None:
+            earlier, later = (whole_design(estimates.curves, rows) for rows in (self._history.rows, new))
+            for k, batch in self._batches:
+                rows, design = batch.new.ravel(), later[batch.new] - batch.gains @ earlier[batch.earlier]
+                _, se[rows, k], dof[rows, k] = (
+                    part[:, k] for part in estimates.combine(every, design.reshape(len(rows), -1))
+                )
+                to_mean[rows, k] = batch.left.ravel()
+                to_observation[rows, k] = to_mean[rows, k] + noise[rows, k]
+        center = Combination(value + new.offsets + self._shifts, np.where(np.isnan(self._linear), np.nan, se), dof)
+        return self._with_variance(center, to_mean), self._with_variance(center, to_observation)
+
+    def _with_variance(self, center: Combination, added: Array) -> Combination:
+        """With a part of the errors' variance added, and Satterthwaite's degrees of freedom for the sum."""
+        report, data = self._report, self._description
+        n_fitted = sum(term.n_params for term in report.terms.values()) / len(data.outcomes)
+        by_rows = np.maximum(data.n_rows - np.array(data.n_missing_cells) - n_fitted, 1)
+        # Correlated visits count for fewer, and for no fewer than their subjects.
+        is_independent = [own.is_independent or data.n_subjects == 1 for own in report.covariances]
+        own_dof = np.where(is_independent, by_rows, max(data.n_subjects - 1, 1))
+        variance = added * report.error_sd**2
+        total = center.se**2 + variance
+        dof = total**2 / np.maximum(center.se**4 / center.dof + variance**2 / own_dof, 1e-300)
+        dof = np.where(added > 0, np.minimum(dof, np.maximum(own_dof, center.dof)), center.dof)
+        return Combination(center.value, np.where(added > 0, np.sqrt(total), center.se), dof)
+
+    @property
+    def se(self) -> pd.DataFrame:
+        return self._frame(self.errors[0].se * by_outcome(self._families, "slope", self._linear))
+
+    def summary_frame(self, alpha: float) -> pd.DataFrame:
+        mean, observation = (Band.around(self._linear + self._shifts, own, alpha) for own in self.errors)
+        is_linear = [family.is_linear for family in self._description.families]
+        parts = [
+            self.means,
+            self.se,
+            *(by_outcome(self._families, "mean", limit) for limit in (mean.lower, mean.upper)),
+            *(np.where(is_linear, limit, np.nan) for limit in (observation.lower, observation.upper)),
+        ]
+        columns = pd.MultiIndex.from_product([_STATISTICS, self._outcomes])
+        return pd.DataFrame(np.hstack(parts), self._new.index, columns)
 
 
 class Prediction:
@@ -49,7 +118,8 @@ class Prediction:
     Attributes
     ----------
     predicted_mean, se_mean : pandas.DataFrame
-        One column an outcome. The standard errors allow for all that those of bands do.
+        One column an outcome. The standard errors allow for all that those of bands do. With a history they are of
+        the subject's own mean, and under a link by the delta method.
 
     Examples
     --------
@@ -60,17 +130,11 @@ class Prediction:
     (30, 2)
     """
 
-    def __init__(self, report: Report, new: NewData, outcomes: pd.Index) -> None:
-        estimates = report.for_bands(list(report.terms))
-        parts = np.full((3, len(new.time), len(outcomes)), np.nan)
-        for rows, design in _designs(estimates.curves, new):
-            parts[:, rows] = estimates.combine(np.arange(design.shape[1]), design)
-        self._center = Combination(*parts)
-        self.predicted_mean = pd.DataFrame(predict(report.estimates.curves, new), new.index, outcomes)
-        self.se_mean = pd.DataFrame(self._center.se, new.index, outcomes)
+    def __init__(self, predictor: Predictor) -> None:
+        self._predictor, self.predicted_mean, self.se_mean = predictor, predictor.means, predictor.se
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The means, with standard errors and confidence intervals.
+        """The means, with standard errors and confidence intervals, and intervals for new observations.
 
         Parameters
         ----------
@@ -80,7 +144,9 @@ class Prediction:
         Returns
         -------
         pandas.DataFrame
-            Columns (statistic, outcome): ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``.
+            Columns (statistic, outcome): ``mean``, ``mean_se``, ``mean_ci_lower``, ``mean_ci_upper``,
+            ``obs_ci_lower`` and ``obs_ci_upper``. The last two take errors as normal with the working covariance, and
+            are NaN under a link.
 
         Examples
         --------
@@ -91,7 +157,4 @@ class Prediction:
         ['y1', 'y2']
         """
         check_alpha(alpha)
-        mean = self.predicted_mean
-        band = Band.around(mean.to_numpy(), self._center, alpha)
-        columns = pd.MultiIndex.from_product([["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"], mean.columns])
-        return pd.DataFrame(np.hstack([band.estimate, band.se, band.lower, band.upper]), mean.index, columns)
+        return self._predictor.summary_frame(alpha)

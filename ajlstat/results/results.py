@@ -20,9 +20,11 @@ from ajlstat.results.bands import band_frame, contrast_frame, curve_band
 from ajlstat.results.bootstrap import Bootstrap, bootstrap
 from ajlstat.results.covariance import working_covariance
 from ajlstat.results.fitted import Fitted
+from ajlstat.results.means import Means
 from ajlstat.results.outcome import OutcomeResults
-from ajlstat.results.prediction import Prediction, predict
+from ajlstat.results.prediction import Prediction, Predictor, Which
 from ajlstat.results.terms import outcome_frame, term_frame
+from ajlstat.results.validation import cross_validate
 from ajlstat.storage.files import open_file, save_file
 
 
@@ -34,7 +36,8 @@ class AJLResults:
     nobs, n_groups : int
         The rows and the subjects used.
     llf, aic, bic, hbic : float
-        The Gaussian log-likelihood under the working covariance, and the criteria; NaN under Huber's loss.
+        The Gaussian log-likelihood under the working covariance, and the criteria; NaN under Huber's loss
+        or a link.
         ``hbic`` is ``−2 llf + df_model · log(log nobs) · log(candidate columns × basis size × outcomes)``.
     df_model : int
         Effective coefficients, searched break locations and covariance parameters.
@@ -286,6 +289,25 @@ class AJLResults:
         weights = pd.Series(tuning["weights"], dtype=float, name="weight").rename_axis("term")
         return tuning | {"weights": weights, "grid": pd.DataFrame(tuning["grid"])}
 
+    @property
+    def qic(self) -> float:
+        """Pan's quasi-likelihood criterion, which stands in for AIC where there is no likelihood. Lower is better.
+
+        Returns
+        -------
+        float
+            For comparing the means of fits to the same rows. NaN with fixed effects, or from a file of version 1.
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> data = ajlstat.simulate("B1", n=100, p=2, s=2, K=1, T=8, signal=1).data
+        >>> fits = [ajlstat.ajl(f"y1 ~ {x}", data, time="t", groups="id", family="binomial").fit() for x in ("1", "x2")]
+        >>> fits[1].qic < fits[0].qic
+        True
+        """
+        return self._fitted.qic
+
     # Coefficients
 
     @property
@@ -506,6 +528,83 @@ class AJLResults:
         """
         return contrast_frame(self._report, self._catalog, columns, at, minus, alpha)
 
+    # Means
+
+    def marginal_means(
+        self, by: Any = None, times: Any = None, *, at: Any = None, alpha: float = 0.05, simultaneous: bool = False
+    ) -> pd.DataFrame:
+        """Adjusted mean trajectories, as emmeans gives with ``weights="proportional"``.
+
+        Other numbers stand at their means over the rows used, and are then transformed. Other factors are averaged over
+        by their shares. Offsets are 0 and exposures 1.
+
+        Parameters
+        ----------
+        by : str or list of str, optional
+            Covariates, by their columns' names. A number takes its values if it has up to six, and else its quartiles.
+        times, alpha, simultaneous
+            As in `conf_band`.
+        at : dict, optional
+            A value, or several, for some covariates. One with several gets a column, as if it were in ``by``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The ``by`` columns, ``outcome``, ``time``, ``estimate``, ``se``, ``lower`` and ``upper``. Under a link,
+            ``se`` is on its scale, and the others are means.
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("D2", p=1)
+        >>> formula = "y1 ~ tv(1 + x1, shape='linear', select=False)"
+        >>> results = ajlstat.ajl(formula, study.data, time="t", groups="id").fit()
+        >>> results.marginal_means("x1", times=[0, 10])[["x1", "time"]].values.tolist()
+        [[0.0, 0.0], [0.0, 10.0], [1.0, 0.0], [1.0, 10.0]]
+        """
+        return Means(self._fitted, by, times, at, alpha, simultaneous).marginal()
+
+    def mean_differences(
+        self,
+        by: Any,
+        times: Any = None,
+        *,
+        at: Any = None,
+        reference: Any = None,
+        pairwise: bool = False,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+    ) -> pd.DataFrame:
+        """Differences between `marginal_means`, or their odds or rate ratios under a logit or log link.
+
+        Parameters
+        ----------
+        by : str or list of str
+            The covariate whose values are compared. It is compared within each value of any others.
+        times, at, alpha, simultaneous
+            As in `marginal_means`. ``simultaneous`` adjusts the p-values too, over time and not over pairs.
+        reference : optional
+            The value that the others are compared with. By default it is the factor's reference level, or the lowest.
+        pairwise : bool
+            Compare all pairs instead.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``level`` against ``versus``, for each ``outcome`` and ``time``: ``estimate``, ``se``, ``lower``, ``upper``,
+            ``dof``, ``pvalue``, and the ``measure`` that it is. A ratio's ``se`` is that of its log.
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("D2", p=1)
+        >>> formula = "y1 ~ tv(1 + x1, shape='linear', select=False)"
+        >>> results = ajlstat.ajl(formula, study.data, time="t", groups="id").fit()
+        >>> results.mean_differences("x1", times=[10])[["level", "versus", "measure"]].values.tolist()
+        [[1.0, 0.0, 'difference']]
+        """
+        return Means(self._fitted, by, times, at, alpha, simultaneous).differences(reference, pairwise)
+
     # Rows
 
     @property
@@ -531,7 +630,7 @@ class AJLResults:
         (3000, 2)
         """
         sample = self._fitted.rows("fittedvalues")
-        return pd.DataFrame(sample.in_input_order(sample.fitted), sample.prepared.index, self._catalog.outcome_index)
+        return pd.DataFrame(sample.in_input_order(sample.means), sample.prepared.index, self._catalog.outcome_index)
 
     @property
     def resid(self) -> pd.DataFrame:
@@ -558,18 +657,30 @@ class AJLResults:
         sample = self._fitted.rows("resid")
         return pd.DataFrame(sample.in_input_order(sample.residuals), sample.prepared.index, self._catalog.outcome_index)
 
-    def predict(self, data: Any = None, baseline: Any = None, extrapolate: bool = False) -> pd.DataFrame:
+    def predict(
+        self,
+        data: Any = None,
+        baseline: Any = None,
+        extrapolate: bool = False,
+        history: Any = None,
+        which: Which = "mean",
+    ) -> pd.DataFrame:
         """Predicted means, one column an outcome, with the rows and index of ``data``.
 
         Parameters
         ----------
         data : table, optional
-            Needs only the time and the selected terms' columns. A row that cannot be computed gives NaN.
+            Needs only the time, the selected terms' columns and any offsets. A row that cannot be computed gives NaN.
             By default, the study's own rows.
         baseline : table, optional
             One row a subject, as in the model.
         extrapolate : bool
             Allow times outside the fitted range, holding the curves at their ends.
+        history : table, optional
+            Earlier visits of the subjects in ``data``, with their outcomes. Each prediction is then a forecast for that
+            subject, from its own residuals and the working covariance. It needs the identity link.
+        which : "mean" or "linear"
+            "linear" gives the link scale, with any offsets.
 
         Returns
         -------
@@ -583,17 +694,23 @@ class AJLResults:
         >>> results.predict({"t": [0.2, 0.8], "x1": [0, 0], "x2": [1, 1]}).shape
         (2, 2)
         """
-        if data is None and baseline is None and self._fitted.sample is not None:
+        if data is baseline is history is None and which == "mean" and self._fitted.sample is not None:
             return self.fittedvalues
-        new = self._fitted.encode(data, baseline, extrapolate)
-        return pd.DataFrame(predict(self._catalog.curves, new), new.index, self._catalog.outcome_index)
+        return Predictor(self._fitted, data, baseline, extrapolate, history, which).means
 
-    def get_prediction(self, data: Any = None, baseline: Any = None, extrapolate: bool = False) -> Prediction:
+    def get_prediction(
+        self,
+        data: Any = None,
+        baseline: Any = None,
+        extrapolate: bool = False,
+        history: Any = None,
+        which: Which = "mean",
+    ) -> Prediction:
         """Predicted means with their standard errors and intervals.
 
         Parameters
         ----------
-        data, baseline, extrapolate
+        data, baseline, extrapolate, history, which
             As in `predict`.
 
         Returns
@@ -608,7 +725,7 @@ class AJLResults:
         >>> results.get_prediction(study.draw(1)).se_mean.shape
         (30, 2)
         """
-        return Prediction(self._report, self._fitted.encode(data, baseline, extrapolate), self._catalog.outcome_index)
+        return Prediction(Predictor(self._fitted, data, baseline, extrapolate, history, which))
 
     def bootstrap(
         self, n_boot: int = 200, *, seed: int = 0, n_jobs: int | None = None, progress: Progress = "auto"
@@ -647,15 +764,47 @@ class AJLResults:
             self._fitted.rows("bootstrap()"), self._catalog, n_boot=n_boot, seed=seed, n_jobs=n_jobs, progress=progress
         )
 
+    def cross_validate(self, folds: int = 5, *, seed: int = 0, n_jobs: int | None = None) -> pd.DataFrame:
+        """Refit everything, selection included, without each fold of subjects, and predict that fold.
+
+        Parameters
+        ----------
+        folds : int
+            Clusters, if there are any, stay whole.
+        seed, n_jobs
+            As in `bootstrap`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By outcome: the ``error``, which is the mean deviance and so for a Gaussian outcome the mean squared error;
+            its ``se``; and the ``null_error`` of the intercept curve alone. With fixed effects, all are within
+            subjects.
+
+        Raises
+        ------
+        DataError
+            If the result was loaded from a file, or the subjects are too few.
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=3, s=2, K=2, T=10)
+        >>> found = ajlstat.ajl(study.formula, study.data, time="t", groups="id").fit().cross_validate(3)
+        >>> (found["error"] < found["null_error"]).tolist()
+        [True, True]
+        """
+        return cross_validate(self._fitted.rows("cross_validate()"), folds, seed, n_jobs)
+
     # Presentation and storage
 
     def summary(self) -> Any:
-        """The fit in a screen or two: the data, the terms, constant effects, changepoints and notes.
+        """The fit in a screen or two: the data, the terms with their estimates, changepoints and notes.
 
         Returns
         -------
         statsmodels.iolib.summary.Summary
-            With ``as_text()``, ``as_html()`` and ``as_latex()``.
+            With ``as_text()``, ``as_html()``, ``as_latex()`` and ``as_csv()``.
 
         Examples
         --------
@@ -667,15 +816,19 @@ class AJLResults:
         """
         from ajlstat.results.summary import summarize
 
-        return summarize(self._report, self._catalog, self._coefficients.each)
+        return summarize(self._fitted)
 
     def plot(self, terms: Any = None, outcomes: Any = None) -> Any:
-        """Draw the curves, with pointwise 95% bands and changepoints.
+        """Draw the curves, with pointwise 95% bands and changepoints, over the data's estimates at each time.
+
+        The intercept's panel shows the average subject. Grey bars give the number of subjects. A loaded result has
+        neither those nor the points.
 
         Parameters
         ----------
         terms, outcomes : str or list of str, optional
-            By default the strongest terms and the first outcomes, as many as one figure holds.
+            By default the strongest terms and the first outcomes, as many as one figure holds. Constant adjusters
+            are left out.
 
         Returns
         -------
@@ -690,9 +843,39 @@ class AJLResults:
         >>> len(results.plot(["x1", "x2"], "y1").axes)
         2
         """
-        from ajlstat.results.plots import plot_curves
+        from ajlstat.results.trajectories import plot_curves
 
-        return plot_curves(self._report, self._catalog, terms, outcomes)
+        return plot_curves(self._fitted, terms, outcomes)
+
+    def plot_means(self, by: Any = None, outcomes: Any = None, *, at: Any = None, data: bool = True) -> Any:
+        """Draw the `marginal_means`, with pointwise 95% bands and changepoints, over the observed means.
+
+        Parameters
+        ----------
+        by, at
+            As in `marginal_means`.
+        outcomes : str or list of str, optional
+            By default the first, as many as one figure holds.
+        data : bool
+            Show the observed means, which are not adjusted, and the number of subjects. A loaded result has neither.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A panel for each outcome.
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("D2", p=1)
+        >>> formula = "y1 ~ tv(1 + x1, shape='linear', select=False)"
+        >>> results = ajlstat.ajl(formula, study.data, time="t", groups="id").fit()
+        >>> len(results.plot_means("x1").axes)
+        1
+        """
+        from ajlstat.results.trajectories import plot_means
+
+        return plot_means(self._fitted, by, outcomes, at, data)
 
     def plot_tuning(self) -> Any:
         """Draw the criterion against the penalties that were tried.
@@ -771,7 +954,7 @@ class AJLResults:
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     results.save(pathlib.Path(folder, "fit.ajl"))
         """
-        save_file(path, self._fitted.stored)
+        save_file(path, self._fitted.whole())
 
 
 def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None) -> AJLResults:

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 
 from ajlstat.arrays import Array
 from ajlstat.basis.splines import Splines
+from ajlstat.design.study import Study
 from ajlstat.encoding.prepare import Prepared
 from ajlstat.encoding.recipe import NewData
 from ajlstat.estimators.fit import Estimator
+from ajlstat.families import by_outcome
 
 
 @dataclass(frozen=True)
 class Sample:
-    """The encoded study, with the estimator that was run on it and the fitted means.
+    """The encoded study, with the estimator that was run on it.
 
-    ``fitted`` is in the study's row order.
+    ``fitted`` is on the link scale and without offsets, in the study's row order.
     """
 
     prepared: Prepared
@@ -26,8 +29,24 @@ class Sample:
     fitted: Array
 
     @property
+    def linear(self) -> Array:
+        """The linear predictors, with their offsets."""
+        return self.fitted + self.prepared.study.offset
+
+    @property
+    def means(self) -> Array:
+        return by_outcome(self.prepared.study.families, "mean", self.linear)
+
+    @property
     def residuals(self) -> Array:
-        return self.prepared.study.outcomes - self.fitted
+        return self.prepared.study.outcomes - self.means
+
+    def linearized(self) -> tuple[Array, Array]:
+        """The residuals on the link scale, and the cells' weights there. Together they give Pearson's residuals."""
+        study = self.prepared.study
+        slopes = by_outcome(study.families, "slope", self.linear)
+        weights = slopes**2 / by_outcome(study.families, "variance", self.means)
+        return self.residuals / slopes, weights * study.weights[:, None] * study.observed
 
     def in_input_order(self, values: Array) -> Array:
         """One row for each row of the user's table, NaN for those that were dropped."""
@@ -35,13 +54,20 @@ class Sample:
         spread[self.prepared.rows] = values
         return spread
 
-    def as_new_data(self, labels: list[str]) -> NewData:
-        study, held = self.prepared.study, self.prepared.study.covariates
-        columns = {
-            term.label: self.in_input_order(
-                study.values(term.columns) * held.scale[term.columns] + held.center[term.columns]
-            )
-            for term in study.terms
-            if term.label in labels
-        }
-        return NewData(self.prepared.index, self.in_input_order(study.time), columns)
+    def as_new_data(self, labels: Collection[str]) -> NewData:
+        """The study's own rows, in the order of the user's table."""
+        own, spread = rows_of(self.prepared.study, labels), self.in_input_order
+        columns = {label: spread(values) for label, values in own.columns.items()}
+        offsets = own.offsets if np.ndim(own.offsets) == 0 else spread(np.asarray(own.offsets))
+        return NewData(self.prepared.index, spread(own.time), columns, offsets, spread(np.asarray(own.weights)))
+
+
+def rows_of(study: Study, labels: Collection[str]) -> NewData:
+    """A study's rows, with these terms' columns in the user's units."""
+    held = study.covariates
+    columns = {
+        term.label: study.values(term.columns) * held.scale[term.columns] + held.center[term.columns]
+        for term in study.terms[1:]
+        if term.label in labels
+    }
+    return NewData(None, study.time, columns, study.offset, study.weights)

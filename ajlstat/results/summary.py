@@ -11,7 +11,6 @@ from ajlstat.basis.breaks import JUMP, Break
 from ajlstat.errors import counted
 from ajlstat.formula.terms import INTERCEPT
 from ajlstat.inference import criteria
-from ajlstat.inference.estimates import Combination
 from ajlstat.inference.report import (
     NO_EVIDENCE,
     NO_ROOM,
@@ -20,64 +19,77 @@ from ajlstat.inference.report import (
     STANDS_IN,
     Changepoint,
     Report,
-    TermReport,
 )
+from ajlstat.results import cells
 from ajlstat.results.catalog import Catalog
 from ajlstat.results.covariance import by_outcome
+from ajlstat.results.effects import MAX_TERMS, Effects
+from ajlstat.results.fitted import Fitted
 from ajlstat.results.render import WIDTH, AJLSummary, Section, shorten
 from ajlstat.results.terms import reasons
 
-_MAX_OUTCOMES, _MAX_TERMS, _MAX_EFFECTS, _MAX_BREAKS = 8, 20, 20, 10
+_MAX_OUTCOMES, _MAX_BREAKS = 8, 10
 _MAX_DROPPED = 8
 _DROPPED_WITH_DOUBT = {
-    NOT_ROBUST: "Dropped though strong by the model, as resting on too few subjects (select=False keeps a term)",
+    NOT_ROBUST: "Strong by the model but not robust, as when an effect rests on few subjects, and so dropped",
     STANDS_IN: "Dropped as too like a term in the model, so the effect may be either's",
     NO_ROOM: "Dropped for want of room, though promising",
 }
 _DROPPED_OTHERWISE = {NO_EVIDENCE: "Dropped for want of evidence", SET_ASIDE: "Set aside"}
-_NEGLIGIBLE_RSQUARED = 0.01
+_LEAST_SHOWN = 0.0005  # of an R-squared
 _COVARIANCE_FIGURES = ("subject", "serial", "noise", "range", "slope SD / SD", "SD at ends / SD")
 
 
-def summarize(report: Report, catalog: Catalog, coefficients: Combination) -> AJLSummary:
+def summarize(fitted: Fitted, outcome: int | None = None) -> AJLSummary:
+    """Of all outcomes, or of one."""
+    report, catalog = fitted.report, fitted.catalog
+    outcomes = list(range(len(catalog.description.outcomes))) if outcome is None else [outcome]
     sections = [
-        _overview(report, catalog),
-        _outcomes(report, catalog),
-        _covariances(report, catalog),
-        _terms(report, catalog),
-        _constant_effects(report, catalog, coefficients),
-        _changepoints(report, catalog),
+        _overview(fitted, outcomes),
+        _outcomes(fitted, outcomes),
+        _covariances(report, catalog, outcomes),
+        _terms(report, catalog, outcomes),
+        *Effects(fitted, outcomes).sections(),
+        _changepoints(report, catalog, outcomes),
     ]
     formula = shorten(catalog.description.formula, 2 * WIDTH - 20)
     return AJLSummary("AJL Regression Results", formula, [s for s in sections if s.rows], _notes(report, catalog))
 
 
-def _number(value: float, digits: int = 4) -> str:
-    if np.isnan(value):
-        return ""
-    return f"{value:.0f}" if 10**digits <= abs(value) < 1e7 else f"{value:#.{digits}g}".rstrip(".")
+def _has_candidates(report: Report) -> bool:
+    return bool(report.tuning["weights"])
 
 
-def _dof(value: float) -> str:
-    return f"{value:.1f}" if value < 100 else f"{value:.0f}"
+def _method(report: Report) -> str:
+    if report.method != "default":
+        return "AJL, penalised"
+    return (
+        "AJL, selected and refitted"
+        if _has_candidates(report)
+        else "AJL, shapes chosen"
+        if report.searched
+        else "Prespecified"
+    )
 
 
-def _pvalue(value: float) -> str:
-    return "" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
+def _criteria(fitted: Fitted, outcomes: list[int]) -> list[tuple[str, str]]:
+    report, data = fitted.report, fitted.catalog.description
+    if len(outcomes) < len(data.outcomes):
+        return [("Outcome:", shorten(data.outcomes[outcomes[0]], 24)), ("", "")]
+    if np.isnan(report.llf):
+        return [("Log-likelihood:", "none"), ("QIC:", "" if np.isnan(fitted.qic) else f"{fitted.qic:.1f}")]
+    hbic = criteria.hbic(report.llf, report.df_model, data.n_rows, report.n_candidates)
+    return [("Log-likelihood:", f"{report.llf:.1f}"), ("HBIC:", f"{hbic:.1f}")]
 
 
-def _left_out(count: int, noun: str, where: str) -> str:
-    return f"Not shown: {counted(count, noun)}; see {where}." if count > 0 else ""
-
-
-def _overview(report: Report, catalog: Catalog) -> Section:
-    data, structures = catalog.description, {covariance.name for covariance in report.covariances}
+def _overview(fitted: Fitted, outcomes: list[int]) -> Section:
+    report, catalog, data = fitted.report, fitted.catalog, fitted.catalog.description
+    structures, is_linear = {report.covariances[k].name for k in outcomes}, all(own.is_linear for own in data.families)
     unit = "subject" if data.clusters is None else f"{shorten(data.clusters, 16)} ({data.n_clusters:,} clusters)"
     basis = report.estimates.curves.terms[0].basis
-    hbic = criteria.hbic(report.llf, report.df_model, data.n_rows, report.n_candidates)
     left = [
-        ("Method:", "AJL, selected and refitted" if report.method == "default" else "AJL, penalised"),
-        ("Loss:", report.loss),
+        ("Method:", _method(report)),
+        ("Loss:", report.loss if is_linear else "quasi-likelihood"),
         ("Working covariance:", structures.pop() if len(structures) == 1 else "by outcome"),
         ("Standard errors:", "model-based" if report.cov_type == "model" else f"{report.cov_type}, by {unit}"),
         (
@@ -90,9 +102,11 @@ def _overview(report: Report, catalog: Catalog) -> Section:
         ("Rows used:", f"{data.n_rows:,}"),
         ("Rows dropped:", f"{data.n_dropped_rows:,}"),
         ("Subjects:", f"{data.n_subjects:,}"),
-        ("Terms kept:", f"{len(report.terms) - 1:,} of {len(data.labels) - 1:,}"),
-        ("Log-likelihood:", f"{report.llf:.1f}"),
-        ("HBIC:", f"{hbic:.1f}"),
+        (
+            "Terms kept:" if _has_candidates(report) else "Terms:",
+            f"{len(report.terms) - 1:,} of {len(data.labels) - 1:,}",
+        ),
+        *_criteria(fitted, outcomes),
     ]
     footer = ""
     if report.method != "default":
@@ -102,10 +116,12 @@ def _overview(report: Report, catalog: Catalog) -> Section:
     return Section("", [], [[*a, *b] for a, b in zip(left, right, strict=True)], "lllr", footer)
 
 
-def _covariances(report: Report, catalog: Catalog) -> Section:
+def _covariances(report: Report, catalog: Catalog, shown: list[int]) -> Section:
     """Each outcome's working covariance, unless the overview says all. Outcomes that share one have one row."""
     each, basis, rows = by_outcome(report, catalog), report.estimates.curves.terms[0].basis, []
     for covariance, outcomes in positions_by_value(report.covariances).items():
+        if set(outcomes).isdisjoint(shown):
+            continue
         own = each.iloc[outcomes[0]]
         is_whole = len(outcomes) == len(each)
         row = {
@@ -114,7 +130,7 @@ def _covariances(report: Report, catalog: Catalog) -> Section:
         }
         if not covariance.is_independent:
             row |= {part: f"{own[part]:.0%}" for part in ("subject", "serial", "noise") if own[part] > 0}
-        row |= {"range": _number(own["range"], 3), "slope SD / SD": _number(own["slope_sd"] / own["sd"], 3)}
+        row |= {"range": cells.number(own["range"], 3), "slope SD / SD": cells.number(own["slope_sd"] / own["sd"], 3)}
         first, last = np.sqrt(covariance.variance(np.array([basis.lower, basis.upper])))
         if not np.allclose([first, last], 1):
             row["SD at ends / SD"] = f"{first:.2f}, {last:.2f}"
@@ -122,7 +138,7 @@ def _covariances(report: Report, catalog: Catalog) -> Section:
     figures = [name for name in _COVARIANCE_FIGURES if any(row.get(name) for row in rows)]
     header, footer = (
         ["outcomes", "structure", *figures],
-        [_left_out(len(rows) - _MAX_OUTCOMES, "covariance", "working_covariance")],
+        [cells.left_out(len(rows) - _MAX_OUTCOMES, "covariance", "working_covariance")],
     )
     if any(row["structure"] == "unstructured" for row in rows):
         footer.append("An unstructured one's matrix is in working_covariance['by_visit'].")
@@ -130,70 +146,66 @@ def _covariances(report: Report, catalog: Catalog) -> Section:
         footer.append("Shares and SD are for the middle of the times.")
     if catalog.time.kind != "number" and {"range", "slope SD / SD"} & set(figures):
         footer.append("Time is in days.")
-    cells = [[row.get(name, "") for name in header] for row in rows[:_MAX_OUTCOMES]] if figures or len(rows) > 1 else []
+    lines = [[row.get(name, "") for name in header] for row in rows[:_MAX_OUTCOMES]] if figures or len(rows) > 1 else []
     return Section(
         "Working covariance: shares of the error variance",
         header,
-        cells,
+        lines,
         "ll" + "r" * len(figures),
         " ".join(footer).strip(),
     )
 
 
-def _outcomes(report: Report, catalog: Catalog) -> Section:
-    data, deviations = catalog.description, report.residual_sd
-    rows = [
-        [
-            f"({k + 1}) {name}",
-            f"{data.n_rows - missing:,}",
-            f"{missing:,}",
-            f"{report.rsquared[k]:.3f}",
-            _number(deviations[k]),
-        ]
-        for k, (name, missing) in enumerate(zip(data.outcomes, data.n_missing_cells, strict=True))
-    ]
-    footer = _left_out(len(rows) - _MAX_OUTCOMES, "outcome", "rsquared")
+def _outcomes(fitted: Fitted, outcomes: list[int]) -> Section:
+    report, data, footer = fitted.report, fitted.catalog.description, []
+    has_families = not all(data.families[k].is_linear for k in outcomes)
+    rows = []
+    for k in outcomes[:_MAX_OUTCOMES]:
+        counts = f"{data.n_rows - data.n_missing_cells[k]:,}", f"{data.n_missing_cells[k]:,}"
+        row = [f"({k + 1}) {data.outcomes[k]}", *counts, f"{report.rsquared[k]:z.3f}"]
+        dispersion = cells.number(report.error_sd[k] ** 2 * fitted.recipe.mean_weight)
+        family = [data.families[k].name, data.families[k].link, dispersion]
+        rows.append(row + (family if has_families else [cells.number(report.residual_sd[k])]))
+    if events := [f"{data.outcomes[k]} = {data.events[k]}" for k in outcomes[:_MAX_OUTCOMES] if data.events[k]]:
+        footer.append(f"The event is {'; '.join(events)}.")
     if data.fixed_effects:
-        footer = f"R-squared and SD are within subjects. {footer}".strip()
-    elif (report.rsquared < -_NEGLIGIBLE_RSQUARED).any():
-        reason = "rows are weighed by their covariance, which matters with dropout or strong serial correlation"
-        footer = f"R-squared can be negative: {reason}. {footer}".strip()
-    return Section(
-        "", ["Outcome", "observed", "missing cells", "R-squared", "residual SD"], rows[:_MAX_OUTCOMES], "lrrrr", footer
-    )
+        footer.append("R-squared and SD are within subjects.")
+    elif (report.rsquared[outcomes] <= -_LEAST_SHOWN).any():
+        footer.append(
+            "A negative R-squared means that the curves lie further from the observed rows than their plain mean does. "
+            "The fit weighs rows by their covariance, and so follows changes within subjects, or what those who left "
+            "would have shown. Compare the two with plot_means()."
+        )
+    footer.append(cells.left_out(len(outcomes) - len(rows), "outcome", "rsquared"))
+    header = ["Outcome", "observed", "missing cells", "R-squared"]
+    header += ["family", "link", "dispersion"] if has_families else ["residual SD"]
+    return Section("", header, rows, "lrrr" + ("llr" if has_families else "r"), cells.sentences(*footer))
 
 
-def _terms(report: Report, catalog: Catalog) -> Section:
-    shown = report.strongest(_MAX_TERMS)
-    has_leads = len(catalog.description.outcomes) > 1 and report.reasons is not None
-    rows = [
-        [
-            label,
-            term.shape,
-            str(term.n_params),
-            _number(term.statistic),
-            "" if np.isnan(term.df_num) else f"{term.df_num:.1f}, {_dof(term.df_denom)}",
-            _pvalue(term.pvalue),
-            _pvalue(term.pvalue_varying),
-            *([_leading_outcome(term)] if has_leads else []),
-        ]
-        for label, term in report.terms.items()
-        if label in shown
-    ]
+def _terms(report: Report, catalog: Catalog, outcomes: list[int]) -> Section:
+    n_outcomes, rows = len(catalog.description.outcomes), []
+    is_part, has_leads = len(outcomes) < n_outcomes, len(outcomes) > 1 and report.reasons is not None
+    for label in report.strongest(MAX_TERMS):
+        term = report.terms[label]
+        dof = "" if np.isnan(term.df_num) else f"{term.df_num:.1f}, {cells.dof(term.df_denom)}"
+        statistic, *pvalues = (
+            term.by_outcome[outcomes[0]] if is_part else (term.statistic, term.pvalue, term.pvalue_varying)
+        )
+        tests = [cells.number(statistic)] if is_part else [str(term.n_params), cells.number(statistic), dof]
+        lead = [] if not has_leads else [""] if term.lead is None else [f"({term.lead + 1})"]
+        rows.append([label, term.shape, *tests, *map(cells.pvalue, pvalues), *lead])
     kind = "a Wald test" if report.cov_type == "model" else "model-standardised squares over their robust variance"
-    footer = [f"F tests for no effect on any outcome at any time: {kind}, with Satterthwaite's df."]
-    if has_leads:
-        footer.append("The lead is the outcome with the clearest effect; see terms_by_outcome.")
-    if report.fdr is not None:
-        footer.append(f"Terms were selected for a false discovery rate of {report.fdr:g}.")
-    footer += [_left_out(len(report.terms) - len(rows), "weaker term", "terms"), *_dropped(report, catalog)]
-    header = ["term", "shape", "params", "F", "df", "P(no effect)", "P(constant)", *(["lead"] if has_leads else [])]
-    return Section("Terms in the model", header, rows, "ll" + "r" * (len(header) - 2), " ".join(filter(None, footer)))
-
-
-def _leading_outcome(term: TermReport) -> str:
-    statistics, pvalues, _ = term.by_outcome.T
-    return "" if np.isnan(pvalues).all() else f"({np.lexsort([-statistics, pvalues])[0] + 1})"
+    on = " on any outcome" if len(outcomes) > 1 else ""
+    footer = cells.sentences(
+        f"F tests for no effect{on} at any time: {kind}, with Satterthwaite's df.",
+        "The lead is the outcome with the clearest effect." if has_leads else "",
+        "" if report.fdr is None else f"Terms were chosen for a false discovery rate of {report.fdr:g}.",
+        cells.left_out(len(report.terms) - len(rows), "weaker term", "terms"),
+        *_dropped(report, catalog),
+    )
+    header = ["term", "shape", *(["F"] if is_part else ["params", "F", "df"]), "P(no effect)", "P(constant)"]
+    header += ["lead"] if has_leads else []
+    return Section("Terms in the model", header, rows, "ll" + "r" * (len(header) - 2), footer)
 
 
 def _dropped(report: Report, catalog: Catalog) -> list[str]:
@@ -210,69 +222,35 @@ def _dropped(report: Report, catalog: Catalog) -> list[str]:
     return sentences
 
 
-def _constant_effects(report: Report, catalog: Catalog, coefficients: Combination) -> Section:
-    constant = [term for term in report.estimates.curves.terms if term.basis.size == 1]
-    constant.sort(key=lambda term: term.label in report.searched)
-    cells = [
-        (name, term.start + j, k)
-        for term in constant
-        for j, name in enumerate(term.names)
-        for k in range(len(catalog.description.outcomes))
-    ]
-    value, margin, pvalue, rows = coefficients.value, coefficients.margin(0.05), coefficients.pvalue, []
-    for name, row, k in cells[:_MAX_EFFECTS]:
-        numbers = (
-            value[row, k],
-            coefficients.se[row, k],
-            value[row, k] - margin[row, k],
-            value[row, k] + margin[row, k],
-        )
-        coefficient, se, lower, upper = map(_number, numbers)
-        t = _number(coefficients.tvalue[row, k], 3)
-        rows.append(
-            [
-                name if k == 0 else "",
-                catalog.description.outcomes[k],
-                coefficient,
-                se,
-                t,
-                _dof(coefficients.dof[row, k]),
-                _pvalue(pvalue[row, k]),
-                lower,
-                upper,
-            ]
-        )
-    header = ["column", "outcome", "coef", "std err", "t", "df", "P>|t|", "[0.025", "0.975]"]
-    return Section("Constant effects", header, rows, "llrrrrrrr", _left_out(len(cells) - len(rows), "effect", "params"))
-
-
-def _changepoints(report: Report, catalog: Catalog) -> Section:
+def _changepoints(report: Report, catalog: Catalog, asked: list[int]) -> Section:
     breaks: dict[tuple[str, Break], dict[int, Changepoint]] = defaultdict(dict)
-    for point in report.changepoints:
+    for point in (point for point in report.changepoints if point.outcome in asked):
         breaks[point.column, point.at][point.outcome] = point
     largest = sorted(breaks, key=lambda key: -max(point.size for point in breaks[key].values()))[:_MAX_BREAKS]
     outcomes = catalog.description.outcomes
-    shown = range(min(len(outcomes), 5 if catalog.time.kind == "number" else 3))
+    shown = asked[: 5 if catalog.time.kind == "number" else 3]
     names = [outcomes[k] if max(map(len, outcomes)) <= 45 // len(shown) - 2 else f"({k + 1})" for k in shown]
     rows = []
     for column, at in largest:
         points = breaks[column, at]
         lower, upper = (catalog.time.format(getattr(next(iter(points.values())), end), 4) for end in ("lower", "upper"))
         jumps = [
-            _number(points[k].jump, 3) + ("*" if points[k].pvalue < 0.05 else " ") if k in points else "" for k in shown
+            cells.number(points[k].jump, 3) + ("*" if points[k].pvalue < 0.05 else " ") if k in points else ""
+            for k in shown
         ]
         interval = "" if not lower else "given" if lower == upper else f"{lower} to {upper}"
         rows.append(
             [column + ("" if at.order == JUMP else " (bend)"), catalog.time.format(at.time, 4), interval, *jumps]
         )
-    footer = "The size of each jump, by outcome."
+    is_linear = all(catalog.description.families[k].is_linear for k in shown)
+    footer = f"The size of each jump, by outcome{'' if is_linear else ', on the link scale'}."
     if any(at.order != JUMP for _, at in largest):
         footer += f" A bend's is the change of slope{'' if catalog.time.kind == 'number' else ' per day'}."
     if report.method == "default" and len(report.terms) > 1 and any(column == INTERCEPT for column, _ in largest):
         footer += "" if np.isnan(report.changepoints[0].change) else " The intercept's are at average covariates."
     if report.method == "default":
         footer += " * P < 0.05, adjusted for the search."
-    left_out = {"smaller break": len(breaks) - len(rows), "outcome": len(outcomes) - len(shown)}
+    left_out = {"smaller break": len(breaks) - len(rows), "outcome": len(asked) - len(shown)}
     if hidden := [counted(count, noun) for noun, count in left_out.items() if count]:
         footer += f" Not shown: {' and '.join(hidden)}; see changepoints."
     return Section(
@@ -295,7 +273,13 @@ def _notes(report: Report, catalog: Catalog) -> list[str]:
             "Estimates are shrunk, and tests and bands are conditional on the selected and fused structure. "
             "A spline spreads one abrupt change over several changepoints; fit() does not."
         )
-    notes = [*report.notes, *catalog.description.notes, caveat]
+    notes = [*report.notes, *catalog.description.notes]
+    if not all(family.is_linear for family in catalog.description.families):
+        notes.append(
+            "Under a link, effects are on the population's mean, and not on one subject's. Dropout must be unrelated "
+            "to those outcomes."
+        )
+    notes += [caveat] if report.method != "default" or report.searched or _has_candidates(report) else []
     if not report.converged:
         warning = "The fit did not converge, so its numbers may be off. Simplify the model, or centre its covariates."
         return [warning, *notes]

@@ -11,10 +11,16 @@ import pandas as pd
 
 from ajlstat.errors import FormulaError, check_integer, suggestion
 from ajlstat.formula.terms import INTERCEPT
-from ajlstat.simulation import curves, dependence, paper, weak
+from ajlstat.simulation import curves, dependence, families, paper, weak
 from ajlstat.simulation.scenario import Scenario
 
-SCENARIOS: dict[str, Scenario] = {**paper.SCENARIOS, **dependence.SCENARIOS, **curves.SCENARIOS, **weak.SCENARIOS}
+SCENARIOS: dict[str, Scenario] = {
+    **paper.SCENARIOS,
+    **dependence.SCENARIOS,
+    **curves.SCENARIOS,
+    **weak.SCENARIOS,
+    **families.SCENARIOS,
+}
 
 
 class Simulation:
@@ -23,9 +29,11 @@ class Simulation:
     Attributes
     ----------
     data : pandas.DataFrame
-        Columns ``id``, ``t``, ``y1``…, ``x1``…, and in D3 ``centre``.
+        Columns ``id``, ``t``, ``y1``…, ``x1``…, in D3 ``centre``, and with counts ``exposure``.
     formula : str
         All outcomes on all covariates, for ``time="t"`` and ``groups="id"``.
+    family, exposure
+        What to pass to `ajl` under those names. Both are None outside the B designs.
     true_terms : list of str
         The covariates with an effect.
     true_changepoints : dict
@@ -45,6 +53,7 @@ class Simulation:
         self.data = self._truth.spoil(self._truth.sample(scenario.n, study), study)
         self._outcomes, self._covariates = ([name for name in self.data if name[0] == letter] for letter in "yx")
         self.formula = f"{' + '.join(self._outcomes)} ~ tv({'. - centre' if 'centre' in self.data else '.'})"
+        self.family, self.exposure = scenario.families or None, "exposure" if "exposure" in self.data else None
         self.true_changepoints = self._truth.changepoints
         self.true_terms = list(self.true_changepoints)[1:]
 
@@ -111,17 +120,19 @@ def simulate(scenario: str = "S1", *, seed: int = 0, **overrides: Any) -> Simula
     intercept is a shock at each time, and ``x1`` is noise that depends on time alone.
 
     In W1, 15 of 200 covariates have a weak constant effect on both outcomes. In W2, ``x1`` has one on the first of 20.
+    The B designs are S1 with 300 subjects and weaker slopes: with binary outcomes (B1), overdispersed counts (B2), or
+    one of each and a Gaussian one (B3). Their true curves are on the link scale.
 
     Parameters
     ----------
     scenario : str
-        "S1" to "S9" from the paper (S9 has S1's data), the harder "H1" to "H8", "D1" to "D3", "G1" to "G8", "W1" or
-        "W2".
+        "S1" to "S9" from the paper (S9 has S1's data), the harder "H1" to "H8", "D1" to "D3", "G1" to "G8", "W1",
+        "W2", or "B1" to "B3".
     seed : int
         For the truth and the data.
     **overrides
         The D designs take ``n`` and ``p``, and the G designs also ``T``, ``K``, ``irregular`` and ``signal``.
-        The W designs take the sizes, ``signal`` and ``random_intercept``. The S and H designs take all of these.
+        The W designs take the sizes, ``signal`` and ``random_intercept``. The S, H and B designs take all of these.
         Sizes: ``n`` subjects, ``p`` covariates, ``s`` of them true, ``T`` visits, ``K`` outcomes.
         Correlations: ``rho_x`` between covariates, ``rho_t`` between visits, ``rho_eps`` between outcomes.
         Scales: ``sigma`` of the errors, ``signal`` of the slopes, ``random_intercept`` of the subject effect.

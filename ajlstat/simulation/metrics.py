@@ -45,14 +45,19 @@ def paper_metrics(results: AJLResults, study: Simulation) -> dict[str, float]:
     """Prediction error on fresh subjects, curve errors, selection, and the intercept's changepoint count error."""
     test = study.draw(N_TEST_SUBJECTS)
     predicted = results.predict(test, extrapolate=True)
-    breaks = results.changepoints.query("term == @INTERCEPT")["outcome"].value_counts()
-    counts = breaks.reindex(predicted.columns, fill_value=0)
     return {
         "PE": float(((predicted - test[predicted.columns]) ** 2).to_numpy().mean()),
         **curve_metrics(_held_at_ends(results, ISE_GRID, study), study),
         **selection_metrics(results.selected_terms, study),
-        "CP_error": float((counts - len(study.true_changepoints[INTERCEPT])).abs().mean()),
+        "CP_error": changepoint_error(results, study),
     }
+
+
+def changepoint_error(results: AJLResults, study: Simulation) -> float:
+    """By how many the intercept's changepoints are off, on average over the outcomes."""
+    breaks = results.changepoints.query("term == @INTERCEPT")["outcome"].value_counts()
+    counts = breaks.reindex(results.rsquared.index, fill_value=0)
+    return float((counts - len(study.true_changepoints[INTERCEPT])).abs().mean())
 
 
 def _held_at_ends(results: AJLResults, times: np.ndarray, study: Simulation) -> pd.DataFrame:

@@ -35,6 +35,11 @@ class Scenario:
     n: int
     p: int
 
+    @property
+    def families(self) -> dict[str, str]:
+        """By outcome, if any is not Gaussian."""
+        return {}
+
     def checked(self, overridden: Collection[str]) -> Scenario:
         return replace(self, n=check_integer("n", self.n, 1), p=check_integer("p", self.p, 0))
 

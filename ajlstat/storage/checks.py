@@ -6,6 +6,7 @@ import numpy as np
 
 from ajlstat import limits
 from ajlstat.encoding.coding import Coding
+from ajlstat.encoding.population import Population
 from ajlstat.inference.estimates import Estimates
 from ajlstat.inference.freedom import Freedom, ModelFreedom
 from ajlstat.storage.document import Stored
@@ -20,14 +21,18 @@ def check_consistent(stored: Stored) -> None:
         all(term.width(recipe.codings) <= limits.MAX_TERM_COLUMNS for term in recipe.terms.values()),
         all(len(recipe.terms[term.label].kept) == len(term.names) for term in report.estimates.curves.terms[1:]),
         all(0 <= j < term.width(recipe.codings) for term in recipe.terms.values() for j in term.kept),
-        all(map(_is_whole, recipe.codings.values())),
+        all(map(_is_whole, recipe.every_coding)),
+        len(recipe.outcomes) == len(stored.description.families) == len(stored.description.events) == n_outcomes,
+        all(0 <= k < n_outcomes for offset in recipe.offsets for k in offset.outcomes),
+        report.column_means.shape == (sum(len(term.names) for term in report.estimates.curves.terms),),
+        stored.population is None or _is_complete(stored.population, labels[1:]),
         bool(recipe.time.format(report.estimates.curves.terms[0].basis.upper)),
         all(0 <= point.outcome < n_outcomes and point.label in report.terms for point in report.changepoints),
         len(stored.description.n_missing_cells) == len(report.covariances) == n_outcomes,
         {"criterion", "weights", "grid"} <= set(report.tuning),
         all(term.by_outcome.shape == (n_outcomes, 3) for term in report.terms.values()),
         report.outcome_covariance.shape == (n_outcomes, n_outcomes),
-        report.rsquared.shape == report.error_sd.shape == (n_outcomes,),
+        report.rsquared.shape == report.error_sd.shape == report.level_sd.shape == (n_outcomes,),
         *(_fits(estimates, labels, n_outcomes) for estimates in (report.estimates, report.widened) if estimates),
     ]
     if not all(agree):
@@ -40,6 +45,14 @@ def _is_whole(coding: Coding) -> bool:
     if coding.levels is None or coding.contrasts is None:
         return True
     return len(coding.levels) <= limits.MAX_LEVELS and coding.contrasts.shape == (len(coding.levels), len(coding.names))
+
+
+def _is_complete(population: Population, kept: list[str]) -> bool:
+    for names in (population.averaged_over(label) for label in kept if label in population.reads):
+        cells, sizes = population.cells[names], [len(population.variables[name].values) for name in names]
+        if cells.positions.shape != (len(cells.shares), len(names)) or not (cells.positions < sizes).all():
+            return False
+    return True
 
 
 def _fits(estimates: Estimates, labels: list[str], n_outcomes: int) -> bool:

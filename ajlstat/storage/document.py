@@ -6,25 +6,33 @@ and a change to a key is a change of format, which needs a step in `ajlstat.stor
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
+from ajlstat.encoding.population import Population
 from ajlstat.encoding.prepare import Description
 from ajlstat.encoding.recipe import Recipe
+from ajlstat.families import KNOWN, with_link
 from ajlstat.inference.report import Report
-from ajlstat.storage.fields import Fields
-from ajlstat.storage.recipe_document import read_recipe, write_recipe
+from ajlstat.storage.fields import Fields, typed
+from ajlstat.storage.recipe_document import read_population, read_recipe, write_population, write_recipe
 from ajlstat.storage.report_document import read_report, write_report
 
 
 @dataclass(frozen=True, kw_only=True)
 class Stored:
-    """What a file keeps of a fit. ``columns`` has the column names of every term that was not set aside."""
+    """What a file keeps of a fit. ``columns`` has the column names of every term that was not set aside.
+
+    The ``population`` and ``qic`` take a pass over the rows, so a fit has them only once it is saved.
+    """
 
     report: Report
     description: Description
     recipe: Recipe
     columns: dict[str, tuple[str, ...]]
+    population: Population | None = None
+    qic: float = math.nan
 
 
 def to_document(stored: Stored) -> dict[str, Any]:
@@ -33,6 +41,11 @@ def to_document(stored: Stored) -> dict[str, Any]:
         "description": {
             "formula": description.formula,
             "outcomes": description.outcomes,
+            "families": [
+                {"kind": own.name, "link": own.link, "parameter": own.parameter} for own in description.families
+            ],
+            "events": description.events,
+            "digests": description.digests,
             "labels": description.labels,
             "n_rows": description.n_rows,
             "n_subjects": description.n_subjects,
@@ -46,6 +59,8 @@ def to_document(stored: Stored) -> dict[str, Any]:
         "columns": [{"label": label, "names": names} for label, names in stored.columns.items()],
         "recipe": write_recipe(stored.recipe),
         "report": write_report(stored.report),
+        "population": stored.population and write_population(stored.population),
+        "qic": stored.qic,
     }
 
 
@@ -56,6 +71,12 @@ def from_document(document: dict[str, Any]) -> Stored:
         description=Description(
             formula=description.one("formula", str),
             outcomes=description.many("outcomes", str),
+            families=tuple(
+                with_link(own.kind(KNOWN), own.one("link", str), own.optional("parameter", float))
+                for own in description.parts("families")
+            ),
+            events=tuple(None if event is None else typed(event, str) for event in description.many("events", object)),
+            digests=None if description.optional("digests", list) is None else description.many("digests", str),
             labels=description.many("labels", str),
             n_rows=description.one("n_rows", int),
             n_subjects=description.one("n_subjects", int),
@@ -69,4 +90,6 @@ def from_document(document: dict[str, Any]) -> Stored:
         columns={term.one("label", str): term.many("names", str) for term in model.parts("columns")},
         recipe=read_recipe(model.part("recipe")),
         report=read_report(model.part("report")),
+        population=None if model.optional("population", dict) is None else read_population(model.part("population")),
+        qic=model.one("qic", float),
     )

@@ -21,7 +21,7 @@ _DAMAGE = (
 
 
 def save_file(path: str | os.PathLike[str], stored: Stored) -> None:
-    for coding in stored.recipe.codings.values():
+    for coding in stored.recipe.every_coding:
         if part := unsafe_part(coding.factor):
             raise FormulaError(
                 f"{coding.factor.label!r} cannot be saved: a file may not hold code such as {part!r}. Compute it "
@@ -47,7 +47,7 @@ def open_file(path: str | os.PathLike[str]) -> Stored:
                 f"{name} is not a whole ajlstat file: it is cut off, damaged or of another kind ({error}). "
                 "Copy it again, or save the fit again."
             ) from None
-    for coding in stored.recipe.codings.values():
+    for coding in stored.recipe.every_coding:
         if part := unsafe_part(coding.factor):
             raise DataError(f"{name} holds code that a saved model may not run ({part!r}). Do not trust this file.")
     return stored

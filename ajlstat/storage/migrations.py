@@ -19,12 +19,18 @@ def _from_1(model: Document) -> Document:
     method, correlation, richer = report.pop("method"), report.pop("correlation"), report.pop("richer")
     intercept, n_outcomes = report["estimates"]["curves"]["terms"][0], len(model["description"]["outcomes"])
     unknown = {"df_num": np.nan, "df_denom": np.nan, "by_outcome": np.full((n_outcomes, 3), np.nan)}
+    gaussian = {"kind": "gaussian", "link": "identity", "parameter": None}
+    n_columns = sum(len(term["names"]) for term in report["estimates"]["curves"]["terms"])
     return {
         "description": model["description"]
-        | {"clusters": None, "n_clusters": model["description"]["n_subjects"], "fixed_effects": False},
+        | {"clusters": None, "n_clusters": model["description"]["n_subjects"], "fixed_effects": False}
+        | {"families": [gaussian] * n_outcomes, "events": [None] * n_outcomes, "digests": None},
+        "population": None,
+        "qic": np.nan,
         "columns": [{"label": label, "names": names} for label, names in model["columns"]["pairs"]],
         "recipe": recipe
         | {
+            **{"offsets": [], "outcomes": [None] * n_outcomes, "weights": None, "mean_weight": 1.0},
             "time": recipe["time"] | {"labels": {"pairs": []}},
             "groups": [] if recipe["groups"] is None else [recipe["groups"]],
             "codings": [_coding_from_1(coding) for _, coding in recipe["codings"]["pairs"]],
@@ -39,6 +45,8 @@ def _from_1(model: Document) -> Document:
             "terms": [{"label": label, **test, **unknown} for label, test in report["terms"]["pairs"]],
             "reasons": None,
             "fdr": None,
+            "level_sd": np.zeros(n_outcomes),
+            "column_means": np.append(1.0, np.full(n_columns - 1, np.nan)),
             "changepoints": [{"kind": "jump", "change": np.nan, **point} for point in report["changepoints"]],
             "covariances": [_covariance_from_1(correlation, intercept["basis"], n_outcomes)],
         },

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ajlstat.encoding.coding import Coding
-from ajlstat.encoding.recipe import Recipe, TermRecipe
+from ajlstat.encoding.population import Cells, Population, Variable
+from ajlstat.encoding.recipe import Offset, Recipe, TermRecipe
 from ajlstat.formula.expression import Factor
 from ajlstat.storage.fields import Fields, from_pairs, to_pairs, typed
 from ajlstat.tables.timescale import TimeScale
@@ -26,6 +27,13 @@ def write_recipe(recipe: Recipe) -> dict[str, Any]:
         "groups": recipe.groups,
         "codings": [_write_coding(coding) for coding in recipe.codings.values()],
         "terms": [_write_term(label, term) for label, term in recipe.terms.items()],
+        "offsets": [
+            {"coding": _write_coding(each.coding), "outcomes": each.outcomes, "is_exposure": each.is_exposure}
+            for each in recipe.offsets
+        ],
+        "outcomes": [coding and _write_coding(coding) for coding in recipe.outcomes],
+        "weights": recipe.weights,
+        "mean_weight": recipe.mean_weight,
     }
 
 
@@ -42,6 +50,40 @@ def read_recipe(recipe: Fields) -> Recipe:
         groups=recipe.many("groups", str),
         codings={coding.factor.label: coding for coding in codings},
         terms={term.one("label", str): _read_term(term) for term in recipe.parts("terms")},
+        offsets=tuple(
+            Offset(_read_coding(each.part("coding")), each.many("outcomes", int), each.one("is_exposure", bool))
+            for each in recipe.parts("offsets")
+        ),
+        outcomes=tuple(None if own is None else _read_coding(Fields(own)) for own in recipe.many("outcomes", object)),
+        weights=recipe.optional("weights", str),
+        mean_weight=recipe.one("mean_weight", float),
+    )
+
+
+def write_population(population: Population) -> dict[str, Any]:
+    variables, reads, cells = population.variables.items(), population.reads.items(), population.cells.items()
+    return {
+        "variables": [
+            {"name": name, "kind": own.kind, "values": own.values, "mean": own.mean} for name, own in variables
+        ],
+        "reads": [{"label": label, "variables": names} for label, names in reads],
+        "cells": [{"variables": names, "positions": own.positions, "shares": own.shares} for names, own in cells],
+    }
+
+
+def read_population(population: Fields) -> Population:
+    return Population(
+        variables={
+            own.one("name", str): Variable(
+                own.kind(("number", "binary", "levels")), own.many("values", object), own.one("mean", float)
+            )
+            for own in population.parts("variables")
+        },
+        reads={own.one("label", str): own.many("variables", str) for own in population.parts("reads")},
+        cells={
+            own.many("variables", str): Cells(own.one("positions", np.ndarray), own.one("shares", np.ndarray))
+            for own in population.parts("cells")
+        },
     )
 
 

@@ -110,8 +110,8 @@ class Table:
 class Tables:
     """The visits, and the baseline table if there is one, joined on the ``groups`` columns without being expanded."""
 
-    def __init__(self, data: Any, baseline: Any, groups: tuple[str, ...]) -> None:
-        self.visits = Table(data)
+    def __init__(self, data: Any, baseline: Any, groups: tuple[str, ...], what: str = "data") -> None:
+        self.visits = Table(data, what)
         self.baseline = None if baseline is None else Table(baseline, "baseline")
         self.groups = groups
         self.link = np.empty(0, dtype=int)
@@ -161,6 +161,22 @@ def _subject_keys(table: Table, groups: tuple[str, ...]) -> tuple[Array, dict[in
     distinct, first = np.unique(codes, return_index=True)
     labels = zip(*(np.asarray(column[first[distinct >= 0]], dtype=object) for column in columns), strict=True)
     return codes, dict(zip(distinct[distinct >= 0].tolist(), labels, strict=True))
+
+
+def matched_subjects(first: Table, second: Table, groups: tuple[str, ...]) -> tuple[Array, Array]:
+    """A number for the subject of each row of two tables, the same in both. It is −1 where that is missing."""
+    if not groups:
+        return np.zeros(len(first), dtype=int), np.zeros(len(second), dtype=int)
+    numbers: dict[tuple[str, ...], int] = {}
+
+    def numbered(table: Table) -> Array:
+        codes, labels = _subject_keys(table, groups)
+        found = np.full(codes.max(initial=-1) + 2, -1)
+        for code, own in labels.items():
+            found[code] = numbers.setdefault(tuple(map(level_key, own)), len(numbers))
+        return found[codes]
+
+    return numbered(first), numbered(second)
 
 
 def _link(visits: Table, baseline: Table, groups: tuple[str, ...]) -> Array:

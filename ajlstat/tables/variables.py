@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Collection
 from typing import Any
 
@@ -67,6 +68,15 @@ class Variables:
                 values = (read_levels if kind == "label" else read_numbers)(column, name, notes)
             self._read[name, kind] = values, link
         return self._read[name, kind]
+
+    def was_read_as(self, name: str, kind: str) -> bool:
+        return (name, kind) in self._read
+
+    def quietly(self) -> Variables:
+        """The same columns, for a reading that adds no note."""
+        other = copy.copy(self)
+        other.notes = []
+        return other
 
     def is_ordinary(self, factors: tuple[Factor, ...]) -> bool:
         """Whether a term is just one of the columns of `read_complete_floats`."""

@@ -111,7 +111,8 @@ class CovarianceSearch:
     ) -> list[Covariance]:
         working, is_exact = fit.regression.design.working, fits_exactly(self.study, fit.regression.residuals)
         residuals, found = Residuals.of(working.visits, fit.regression.residuals), list(working.covariances)
-        for (name, exact), outcomes in positions_by_value(zip(names, is_exact.tolist(), strict=True)).items():
+        kinds = zip(names, is_exact.tolist(), (family.is_linear for family in self.study.families), strict=True)
+        for (name, exact, _), outcomes in positions_by_value(kinds).items():
             if exact or name == "independence":
                 covariances: Sequence[Covariance] = [independence(working.visits[0])] * len(outcomes)
             else:

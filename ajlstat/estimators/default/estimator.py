@@ -13,6 +13,7 @@ from ajlstat.basis.splines import Splines
 from ajlstat.covariance.structures import CovStruct
 from ajlstat.design.identification import check_forced_terms
 from ajlstat.design.recoding import orthogonalized
+from ajlstat.design.response import Loss, Response
 from ajlstat.design.study import Study
 from ajlstat.errors import FormulaError, check_choice, check_integer
 from ajlstat.estimators.default.comparison import total_deviance
@@ -21,7 +22,6 @@ from ajlstat.estimators.default.restating import restate
 from ajlstat.estimators.default.search import START_INTERCEPT_SIZE, Search
 from ajlstat.estimators.default.structure import Spaces
 from ajlstat.estimators.fit import Fit
-from ajlstat.families import Loss
 from ajlstat.inference.agreement import assumption_notes
 from ajlstat.inference.sandwich import needs_the_model
 
@@ -50,6 +50,8 @@ class DefaultEstimator:
 
     def fit(self, study: Study, splines: Splines, bar: Any, in_full: bool = True) -> Fit:
         """Fit without any visit at which an outcome is constant, if the model has a value for each visit."""
+        if self.loss == "huber" and not study.is_linear:
+            raise FormulaError("loss='huber' is for Gaussian outcomes, and cannot serve another family=. Drop one.")
         constant = constant_visits(study)
         if constant.any():
             found = self._fit(
@@ -60,25 +62,27 @@ class DefaultEstimator:
         return self._fit(study, splines, bar, in_full)
 
     def _fit(self, study: Study, splines: Splines, bar: Any, in_full: bool) -> Fit:
-        """Search on centred outcomes and recoded columns, and then restate what was found on the user's."""
-        mean = study.outcome_moments[0]
+        """Search on centred working outcomes and recoded columns, and then restate what was found on the user's."""
+        response = Response(study, self.loss)
         if in_full:  # A resample may lack a rare level, and its other curves are still of use.
             check_forced_terms(study, Spaces(study, splines).start(0, START_INTERCEPT_SIZE).basis, splines.constant)
-        recoding = orthogonalized(replace(study, outcomes=study.outcomes - mean))
+        recoding = orthogonalized(replace(study, outcomes=response.start, offsets=None))
         spaces = Spaces(recoding.study, splines, None if self.fdr is None else float(self.fdr))
-        search, settled = self._search(spaces, bar, from_independence=False)
+        search, settled = self._search(spaces, response, bar, from_independence=False)
         # With few series, serial correlation can take up a curve or a jump, and then hides it from the search.
-        if needs_the_model(study) and not search.design.working.is_independent:
-            other = self._search(spaces, bar, from_independence=True)
+        if needs_the_model(study) and study.is_linear and not search.design.working.is_independent:
+            other = self._search(spaces, response, bar, from_independence=True)
             if total_deviance(other[0].fit, spaces) < total_deviance(search.fit, spaces) - _TIE:
                 search, settled = other
-        found = restate(search, recoding, mean, in_full=in_full)
+        found = restate(search, recoding, in_full=in_full)
         found = replace(found, converged=settled and found.converged)
         regression = search.fit.regression
         del search  # Its robust tests hold a row for each cluster, and so will the comparisons.
         return replace(found, notes=found.notes + assumption_notes(regression)) if in_full else found
 
-    def _search(self, spaces: Spaces, bar: Any, *, from_independence: bool) -> tuple[Search, bool]:
+    def _search(self, spaces: Spaces, response: Response, bar: Any, *, from_independence: bool) -> tuple[Search, bool]:
         """A finished search, and whether it settled."""
-        search = Search(spaces, bar, cov_struct=self.cov_struct, loss=self.loss, max_changepoints=self.max_changepoints)
+        search = Search(
+            spaces, bar, cov_struct=self.cov_struct, response=response, max_changepoints=self.max_changepoints
+        )
         return search, search.run(from_independence=from_independence)

@@ -35,7 +35,7 @@ def for_the_average_subject(regression: Regression) -> Regression:
     levels = working.subject_means(outcomes - fitted)
     average = np.nanmean(levels, axis=0)
     coefficients[curves.terms[0].rows] += np.outer(curves.terms[0].basis.constant, average)
-    weights = np.column_stack([visits.weights for visits in working.visits])
+    weights = working.weights
     totals = np.add.reduceat(weights, study.starts[:-1])
     shares = weights / np.where(totals > 0, totals, 1.0)[study.subject] / (totals > 0).sum(axis=0)
     return replace(
@@ -59,13 +59,18 @@ def constant_visits(study: Study) -> Array:
     and the adjusters of all other visits.
     """
     constant = np.zeros(study.outcomes.shape, dtype=bool)
-    if study.fixed_effects or not any(term.options.shape == "visits" for term in study.terms):
+    if (
+        study.fixed_effects
+        or study.offsets is not None
+        or not any(term.options.shape == "visits" for term in study.terms)
+    ):
         return constant
     order = np.argsort(study.time_index, kind="stable")
     firsts = np.searchsorted(study.time_index[order], np.arange(len(study.distinct_times)))
     low, high = (extreme.reduceat(study.outcomes[order], firsts) for extreme in (np.fmin, np.fmax))
     counts = np.add.reduceat(study.observed[order].astype(int), firsts)
     is_constant = (low == high) & (counts >= max(_MIN_SUBJECTS_ALIKE, study.n_subjects / 2))
+    is_constant &= [family.is_linear for family in study.families]
     has_other_visits = ((counts > 0) & ~is_constant).any(axis=0)
     return (is_constant & has_other_visits)[study.time_index] & study.observed
 

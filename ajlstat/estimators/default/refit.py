@@ -11,13 +11,19 @@ from scipy.linalg import block_diag
 from ajlstat.arrays import Array
 from ajlstat.basis.functions import Basis
 from ajlstat.design.curves import Curves, Regression, blocks_of
+from ajlstat.design.passes import stack_over_clusters
 from ajlstat.design.prior import Prior, Root
 from ajlstat.design.products import Block, Design
+from ajlstat.design.response import Response
+from ajlstat.design.study import Chunk
 from ajlstat.estimators.default.structure import Spaces, Structure
-from ajlstat.families import Loss, working_outcomes
 from ajlstat.inference.criteria import decorrelator
 
-_MAX_LOSS_ITERATIONS, _SCALE_ITERATIONS = 1000, 15
+_MAX_HUBER_ITERATIONS, _SCALE_ITERATIONS, _MAX_SCORING_STEPS = 1000, 15, 200
+# Steps of Fisher scoring, in the linear predictor, or relative to it far from its centre. A fit has converged once
+# the largest is small, and under Firth's prior, which converges slowly and gives rough estimates, sooner.
+_EXACT_STEP, _ROUGH_STEP, _LONGEST_STEP = 1e-9, 0.05, 4.0
+_FIRTH_STEP, _STEPS_TO_SEPARATE = 1e-4, 12
 
 
 @dataclass(frozen=True)
@@ -89,38 +95,129 @@ def _prior(closed: Structure, blocks: list[Block], n_outcomes: int) -> Prior | N
     return Prior.joined([shape.prior(n_outcomes).for_columns(len(block.columns)) for shape, block in pairs])
 
 
-def refit(design: Design, spaces: Spaces, structure: Structure, loss: Loss, start: Array | None = None) -> Refit:
-    """The fit is iterated on the loss's working outcomes, from the fitted values ``start``."""
-    study, closed = design.study, spaces.closed(structure)
-    bases = {term: shape.basis for term, shape in closed.items()}
-    blocks = blocks_of(study, bases)
-    gram = design.gram(blocks)
-    outcomes = study.outcomes if start is None else working_outcomes(loss, study, start, start)
-    regression = Regression(
-        design=design,
-        blocks=blocks,
-        gram=gram,
-        to_reported=np.eye(gram.shape[1]),
-        curves=Curves.lay_out(study, bases, np.empty(0)),
-        fitted=outcomes,
-        residuals=outcomes,
-        prior=_prior(closed, blocks, study.n_outcomes),
-    )
-    roots, converged = [_calmest(root, blocks) for root in regression.roots], False
-    for iteration in range(_MAX_LOSS_ITERATIONS):
-        coefficients = design.cross(blocks, outcomes)
-        for own, (root, *_) in zip(regression.sets, roots, strict=True):
-            coefficients[:, own] = root @ (root.T @ coefficients[:, own])
-        fitted = design.fitted(blocks, coefficients)
-        if study.fixed_effects:
-            fitted += np.nan_to_num(design.working.subject_means(outcomes - fitted))[study.subject]
+def refit(
+    design: Design,
+    spaces: Spaces,
+    structure: Structure,
+    response: Response,
+    start: Array | None,
+    *,
+    exactly: bool = False,
+) -> Refit:
+    """The fit, iterated on the response's working outcomes from the fitted values ``start``.
+
+    A search needs it only roughly. The fit that is reported is made ``exactly``.
+    """
+    problem = _LeastSquares(spaces, structure)
+    if not response.is_linear.all():
+        return _by_scoring(problem, design, response, start, _EXACT_STEP if exactly else _ROUGH_STEP)
+    if response.loss == "huber":
+        return _by_huber(problem, design, response, start)
+    return problem.fit(design, design.study.outcomes)
+
+
+def linear_refit(like: Regression, spaces: Spaces, structure: Structure) -> Refit:
+    """The fit of another structure to the working outcomes and weights of this one."""
+    fit = _LeastSquares(spaces, structure).fit(like.design, like.fitted + like.residuals)
+    return replace(fit, regression=replace(fit.regression, separated=like.separated))
+
+
+class _LeastSquares:
+    """One structure, to be fitted to any outcomes under any working model."""
+
+    def __init__(self, spaces: Spaces, structure: Structure) -> None:
+        self.structure, self.closed = structure, spaces.closed(structure)
+        bases = {term: shape.basis for term, shape in self.closed.items()}
+        self.blocks, self.curves = blocks_of(spaces.study, bases), Curves.lay_out(spaces.study, bases, np.empty(0))
+        self.prior = _prior(self.closed, self.blocks, spaces.study.n_outcomes)
+
+    def fit(self, design: Design, outcomes: Array) -> Refit:
+        gram = design.gram(self.blocks)
+        regression = Regression(
+            design=design,
+            blocks=self.blocks,
+            gram=gram,
+            to_reported=np.eye(gram.shape[1]),
+            curves=self.curves,
+            fitted=outcomes,
+            residuals=outcomes,
+            prior=self.prior,
+        )
+        roots = [_calmest(root, self.blocks) for root in regression.roots]
+        return _solved(Refit(self.structure, self.closed, regression, roots, True), outcomes)
+
+
+def _solved(fit: Refit, outcomes: Array) -> Refit:
+    """The same normal equations, for other outcomes."""
+    regression, design = fit.regression, fit.regression.design
+    coefficients = design.cross(regression.blocks, outcomes)
+    for own, (root, *_) in zip(regression.sets, fit.roots, strict=True):
+        coefficients[:, own] = root @ (root.T @ coefficients[:, own])
+    fitted = design.fitted(regression.blocks, coefficients)
+    if design.study.fixed_effects:
+        fitted += np.nan_to_num(design.working.subject_means(outcomes - fitted))[design.study.subject]
+    curves = replace(regression.curves, coefficients=coefficients)
+    return replace(fit, regression=replace(regression, curves=curves, fitted=fitted, residuals=outcomes - fitted))
+
+
+def _by_huber(problem: _LeastSquares, design: Design, response: Response, start: Array | None) -> Refit:
+    study = design.study
+    outcomes = study.outcomes if start is None else response.winsorized(start, start)
+    fit = problem.fit(design, outcomes)
+    for iteration in range(_MAX_HUBER_ITERATIONS):
+        fitted = fit.regression.fitted
         # With few rows to a coefficient, a scale that kept following the fit would shrink for ever.
         if iteration < _SCALE_ITERATIONS:
             anchor = fitted
-        before, outcomes = outcomes, working_outcomes(loss, study, fitted, anchor)
-        if outcomes is before or np.nanmax(np.abs(outcomes - before) / study.outcome_moments[1]) < 1e-7:
-            converged = True
+        before, outcomes = outcomes, response.winsorized(fitted, anchor)
+        if np.nanmax(np.abs(outcomes - before) / study.outcome_moments[1]) < 1e-7:
+            return replace(fit, regression=replace(fit.regression, residuals=outcomes - fitted))
+        fit = _solved(fit, outcomes)
+    return replace(fit, converged=False)
+
+
+def _by_scoring(
+    problem: _LeastSquares, design: Design, response: Response, start: Array | None, tolerance: float
+) -> Refit:
+    """Fisher scoring. An outcome whose fit runs off to infinity starts again under Firth's prior."""
+    study, first = response.study, np.nan_to_num(response.start) if start is None else start
+    fitted, outcomes, separated = first, study.outcomes, np.zeros(first.shape, dtype=bool)
+    n_long, damping, last = np.zeros(study.n_outcomes, dtype=int), np.ones(study.n_outcomes), np.zeros(first.shape)
+    for _ in range(_MAX_SCORING_STEPS):
+        working, weights = response.linearized(fitted, outcomes)
+        fit = problem.fit(design.reweighted(weights), working)
+        step = (fit.regression.fitted - fitted) * (study.observed & ~response.is_linear)
+        size = (np.abs(step) / (1 + np.abs(fitted) / _LONGEST_STEP / 2)).max(axis=0)
+        tolerance = max(tolerance, _FIRTH_STEP) if separated.any() else tolerance
+        if size.max() < tolerance:
             break
-    curves = replace(regression.curves, coefficients=coefficients)
-    regression = replace(regression, curves=curves, fitted=fitted, residuals=outcomes - fitted)
-    return Refit(structure, closed, regression, roots, converged)
+        # Under separation, cells at an end of their range get most of the way there, step after step.
+        is_leaving = (step * (working - fitted) > (working - fitted) ** 2 / 2) & response.is_at_an_end
+        n_long = np.where(is_leaving.any(axis=0), n_long + 1, 0)
+        is_new = (n_long >= _STEPS_TO_SEPARATE) & ~separated.any(axis=0)
+        separated[:, is_new] = is_leaving[:, is_new]
+        # Steps that turn back on themselves without shrinking are shortened.
+        damping = np.where(
+            (step * last).sum(axis=0) < -0.7 * (last**2).sum(axis=0), damping / 2, np.minimum(1.2 * damping, 1)
+        )
+        fitted = fit.regression.fitted - step * (1 - damping * np.minimum(_LONGEST_STEP / np.maximum(size, 1e-300), 1))
+        fitted, last = np.where(is_new, np.clip(first, -_LONGEST_STEP, _LONGEST_STEP), fitted), step * ~is_new
+        if separated.any():
+            outcomes = response.with_firths_prior(_leverages(fit) * separated.any(axis=0))
+    regression = replace(fit.regression, separated=separated if separated.any() else None)
+    return replace(fit, regression=regression, converged=bool(size.max() < tolerance))
+
+
+def _leverages(fit: Refit) -> Array:
+    """N × K, on the whitened rows."""
+    design, blocks = fit.regression.design, fit.regression.blocks
+    groups = design.working.group_of[[own[0] for own in fit.regression.sets]]
+
+    def part(chunk: Chunk) -> Array:
+        whitened = design.whitened(blocks, chunk)
+        by_set = [
+            ((whitened[group] @ root.root) ** 2).sum(axis=1) for group, root in zip(groups, fit.roots, strict=True)
+        ]
+        return np.column_stack(by_set)[:, fit.set_of]
+
+    return stack_over_clusters(design.study, part, width=2 * len(fit.regression.to_reported))

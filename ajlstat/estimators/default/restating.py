@@ -14,7 +14,7 @@ from ajlstat.design.products import Design
 from ajlstat.design.recoding import Recoding
 from ajlstat.estimators.default.changes import changes
 from ajlstat.estimators.default.pinning import for_the_average_subject
-from ajlstat.estimators.default.refit import Refit, refit
+from ajlstat.estimators.default.refit import Refit, linear_refit, refit
 from ajlstat.estimators.default.search import Search
 from ajlstat.estimators.default.structure import Shape, Spaces, Structure
 from ajlstat.estimators.fit import Fit
@@ -25,19 +25,19 @@ from ajlstat.inference.terms import FixedTests
 _TEST_SIZE, _PLAINLY_WIGGLY = 5, 9.0
 
 
-def restate(search: Search, recoding: Recoding, mean: Array, *, in_full: bool) -> Fit:
+def restate(search: Search, recoding: Recoding, *, in_full: bool) -> Fit:
     """The `Fit` that a finished search stands for. Only if it is ``in_full`` can it give errors and tests.
 
-    The search saw the columns of ``recoding``, and outcomes less their ``mean``. Both are undone here.
+    The search saw the columns of ``recoding``, and centred working outcomes. Both are undone here.
     """
     fit, spaces, study = search.fit, search.spaces, search.study
-    design = fit.regression.design
+    design, response, mean = fit.regression.design, search.response, search.response.center
     stated = Design(replace(design.working, study=replace(study, outcomes=study.outcomes + mean)))
     regression = _restated(fit, stated, recoding, mean)
     reasons = search.reasons() if in_full else {}
     found = Fit(
         method="default",
-        loss=search.loss,
+        loss=response.loss,
         regression=regression,
         shapes={study.terms[term].label: shape.basis.shape for term, shape in fit.closed.items()},
         n_params=regression.n_params,
@@ -54,12 +54,18 @@ def restate(search: Search, recoding: Recoding, mean: Array, *, in_full: bool) -
     if not in_full:
         return found
 
+    def beside(structure: Structure) -> Regression:
+        """Under a link it is one scoring step from the fit itself, so that the two share their weights."""
+        if study.is_linear:
+            return _restated(refit(design, spaces, structure, response, fit.regression.fitted), stated, recoding, mean)
+        return _restated(linear_refit(fit.regression, spaces, structure), stated, recoding, mean)
+
     def other(structure: Structure) -> Regression | None:
         """The fit of a wider structure, unless it is no wider or too wide for the visits."""
         closed = spaces.closed(structure)
         if closed == fit.closed or any(_is_by_visit(closed[j]) != _is_by_visit(fit.closed[j]) for j in closed):
             return None
-        return _restated(refit(design, spaces, structure, search.loss, fit.regression.fitted), stated, recoding, mean)
+        return beside(structure)
 
     unplaced = _with_unplaced_bends(fit.structure, spaces)
     if wider := other(unplaced):
@@ -68,8 +74,7 @@ def restate(search: Search, recoding: Recoding, mean: Array, *, in_full: bool) -
     structure, bases = _for_tests(fit, spaces, found.n_params)
     if not bases:
         return found
-    tested = _restated(refit(design, spaces, structure, search.loss, fit.regression.fitted), stated, recoding, mean)
-    return replace(found, fixed_tests=FixedTests(tested, bases))
+    return replace(found, fixed_tests=FixedTests(beside(structure), bases))
 
 
 def _has_breaks(fit: Refit) -> bool:

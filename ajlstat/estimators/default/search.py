@@ -11,6 +11,7 @@ import numpy as np
 from ajlstat.basis.breaks import Break
 from ajlstat.covariance.protocol import Covariance
 from ajlstat.design.products import Design
+from ajlstat.design.response import Response
 from ajlstat.design.working import WorkingModel
 from ajlstat.errors import listing
 from ajlstat.estimators.default import screen
@@ -23,7 +24,6 @@ from ajlstat.estimators.default.scan import BreakScan
 from ajlstat.estimators.default.shapes import Allowance, ShapeSearch
 from ajlstat.estimators.default.structure import COARSE_SIZE, MAX_BREAKING_COLUMNS, Shape, Spaces, Structure, outline
 from ajlstat.estimators.default.twins import first_twins
-from ajlstat.families import Loss
 from ajlstat.inference.criteria import deviations
 from ajlstat.inference.report import NO_ROOM, Reason
 from ajlstat.inference.sandwich import needs_the_model
@@ -43,13 +43,15 @@ _ACTING_LEVEL = 0.05
 class Search:
     """The state of the alternation. ``fit`` is always the refit of the current structure."""
 
-    def __init__(self, spaces: Spaces, bar: Any, *, cov_struct: Any, loss: Loss, max_changepoints: int | None) -> None:
+    def __init__(
+        self, spaces: Spaces, bar: Any, *, cov_struct: Any, response: Response, max_changepoints: int | None
+    ) -> None:
         self.spaces, self.study, self.bar = spaces, spaces.study, bar
-        self.loss, self.max_changepoints = loss, max_changepoints
+        self.response, self.max_changepoints = response, max_changepoints
         self.gaps = Gaps(self.study)
-        self.design = Design(WorkingModel.independent(self.study))
+        design = Design(WorkingModel.independent(self.study))
         asked = asked_structures(cov_struct, self.study.outcome_names)
-        self.covariance = CovarianceSearch(self.design.working, asked, is_prespecified=not spaces.n_candidates)
+        self.covariance = CovarianceSearch(design.working, asked, is_prespecified=not spaces.n_candidates)
         # The mean on whose residuals the covariance's structure was last chosen.
         self.chosen_for: Hashable = None
         limit = DEFAULT_MAX_BREAKS if max_changepoints is None else int(max_changepoints)
@@ -62,7 +64,7 @@ class Search:
         self._scan: BreakScan | None = None
         self._tests: RobustTests | None = None
         start = {term: self._start(term) for term in spaces.forced}
-        self.fit = refit(self.design, spaces, spaces.with_parents(start), loss)
+        self.fit = refit(design, spaces, spaces.with_parents(start), response, None)
 
     def _start(self, term: int) -> Shape:
         size = COARSE_SIZE if term > 0 else START_INTERCEPT_SIZE
@@ -72,16 +74,20 @@ class Search:
     def outline(self) -> Hashable:
         return outline(self.fit.structure)
 
-    def _refit(self, structure: Structure) -> Refit:
+    @property
+    def design(self) -> Design:
+        return self.fit.regression.design
+
+    def _refit(self, structure: Structure, design: Design | None = None, *, exactly: bool = False) -> Refit:
         self._scan = self._tests = None
-        self.fit = refit(self.design, self.spaces, structure, self.loss, self.fit.regression.fitted)
+        start = self.fit.regression.fitted
+        self.fit = refit(design or self.design, self.spaces, structure, self.response, start, exactly=exactly)
         self.bar.update()
         return self.fit
 
     def _use(self, covariances: list[Covariance]) -> None:
         if tuple(covariances) != self.design.working.covariances:
-            self.design = self.design.under(covariances)
-            self._refit(self.fit.structure)
+            self._refit(self.fit.structure, self.design.under(covariances))
 
     def _update_covariance(self) -> None:
         """Between rounds. The structure is chosen once the mean has had a search for its shapes."""
@@ -142,6 +148,10 @@ class Search:
             settled = self._alternate([outline(finished.structure)])
             if self.outline == outline(finished.structure):
                 break
+        if not self.study.is_linear:
+            judged = self._scan, self._tests
+            self._refit(self.fit.structure, exactly=True)
+            self._scan, self._tests = judged
         return settled and self.covariance.converged
 
     def _alternate(self, seen: list[Hashable]) -> bool:
@@ -258,12 +268,12 @@ class Search:
 
     def _admit(self, term: int, shape: Shape) -> bool:
         """Fit with one more term, and go back unless it passes its robust test. The next round judges its gain."""
-        before = self.design, self.fit, self._scan, self._tests
+        before = self.fit, self._scan, self._tests
         self._refit(self._with({term: shape}))
         self._update_covariance()
         passing = shape if self.tests().passes(term) else self._simplified(term)
         if passing is None:
-            self.design, self.fit, self._scan, self._tests = before
+            self.fit, self._scan, self._tests = before
             return False
         self.admitted[term] = passing
         if passing != shape:
@@ -307,6 +317,12 @@ class Search:
             notes.append(
                 f"With over {MAX_BREAKING_COLUMNS} columns, {listing(wide)} had no search for breaks. Give their "
                 "times with breaks= or bends=, or merge levels."
+            )
+        if (separated := self.fit.regression.separated) is not None:
+            names = [name for name, own in zip(self.study.outcome_names, separated.T, strict=True) if own.any()]
+            notes.append(
+                f"In {listing(names)} some time or group has no events, or only events, so that an estimate would be "
+                "infinite (separation). Firth's prior keeps it finite. Its size and error there are rough."
             )
         if self.fit.closed[0].shocks:
             notes.append(

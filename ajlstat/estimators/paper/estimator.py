@@ -102,7 +102,9 @@ class PaperEstimator:
             if lambdas.lambda_beta > 0:
                 solution = refining.solve(lambdas)
         solution = replace(solution, converged=converged and solution.converged)
-        return _as_fit(study, splines, objective, lambdas, solution, self._record(objective, lambdas, grids))
+        return _as_fit(
+            study.net_of_offsets(), splines, objective, lambdas, solution, self._record(objective, lambdas, grids)
+        )
 
     def _best(self, objective: Objective, grid: list[Lambdas], by: str, stage: str, grids: dict, bar: Any) -> Lambdas:
         if len(grid) == 1:

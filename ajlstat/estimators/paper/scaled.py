@@ -44,6 +44,7 @@ class ScaledStudy:
         if not isinstance(standardize, bool | np.bool_):
             raise FormulaError(f"standardize must be True or False, not {standardize!r}.")
         _refuse_inexpressible(study)
+        study = study.net_of_offsets()
         mean, deviation = study.outcome_moments
         deviation = deviation if standardize else np.ones_like(deviation)
         stiffness = 1 + float(np.max((study.covariates.center / study.covariates.scale) ** 2))
@@ -116,6 +117,9 @@ def uncentred_notes(study: Study) -> list[str]:
 
 
 def _refuse_inexpressible(study: Study) -> None:
+    if not study.is_linear:
+        other = next(family.name for family in study.families if not family.is_linear)
+        raise FormulaError(f"The paper's estimator is least squares, and cannot fit family={other!r}. Use fit().")
     if study.fixed_effects:
         raise FormulaError("The paper's objective has no place for fixed_effects=True. Use fit().")
     for term in study.terms:

@@ -96,12 +96,11 @@ class Objective:
         return np.array(values)
 
     def cross_validation(self, grid: list[Lambdas], seed: int, n_jobs: int | None, bar: Any) -> Array:
-        """The mean squared error on held-out clusters. Copies of a cluster in a resample share a fold."""
+        """The mean squared error on held-out clusters."""
         study = self.scaled.study
-        sources, source = np.unique(study.source, return_inverse=True)
-        if len(sources) < 2:
+        if np.ptp(study.source) == 0:
             raise DataError("Cross-validation holds out whole subjects, and there is only one. Use tuning='hbic'.")
-        fold = (np.random.default_rng(seed).permutation(len(sources)) % N_FOLDS)[source]
+        fold = study.folds(N_FOLDS, seed)
         held_out = [fold == number for number in range(fold.max() + 1)]
         errors = run_tasks(_held_out_errors, (self, grid), held_out, n_jobs, bar)
         return np.sum(errors, axis=0) / (study.weights @ study.observed).sum()

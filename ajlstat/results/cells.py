@@ -1,0 +1,42 @@
+"""Numbers and counts as the summary writes them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ajlstat.errors import counted
+
+
+def number(value: Any, digits: int = 4) -> str:
+    if np.isnan(value):
+        return ""
+    return f"{value:.0f}" if 10**digits <= abs(value) < 1e7 else f"{value:#.{digits}g}".rstrip(".")
+
+
+def beside(value: float, *others: float) -> str:
+    """A value with its error or its limits in brackets, all to the decimals that the uncertainty deserves."""
+    spread = others[0] if len(others) == 1 else (others[1] - others[0]) / 2
+    if np.isnan(spread):
+        return number(value, 3)
+    decimals = 1 - int(np.floor(np.log10(spread))) if 0 < spread < np.inf else 99
+    is_plain = -4 <= decimals <= 5 and abs(value) < 1e7 and (len(others) == 1 or abs(others[0]) >= 10.0**-decimals)
+    first, *rest = (f"{each:z.{max(decimals, 0)}f}" if is_plain else f"{each:.3g}" for each in (value, *others))
+    return f"{first} ({', '.join(rest)})"
+
+
+def dof(value: Any) -> str:
+    return "" if np.isnan(value) else f"{value:.1f}" if value < 100 else f"{value:.0f}"
+
+
+def pvalue(value: Any) -> str:
+    return "" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def left_out(count: int, noun: str, where: str) -> str:
+    return f"Not shown: {counted(count, noun)}; see {where}." if count > 0 else ""
+
+
+def sentences(*parts: str) -> str:
+    return " ".join(filter(None, parts))

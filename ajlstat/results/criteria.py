@@ -1,0 +1,35 @@
+"""The criterion that needs no likelihood."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ajlstat.families import by_outcome
+from ajlstat.inference.report import Report
+from ajlstat.results.designs import designs
+from ajlstat.results.sample import Sample, rows_of
+
+
+def qic(sample: Sample, report: Report) -> float:
+    """Pan's (2001) criterion, summed over the outcomes: −2 (quasi-likelihood under independence) + 2 tr(ΩV).
+
+    V is the coefficients' covariance, and Ω their information under independence. A binomial outcome's first part is
+    its deviance D. Any other has an estimated dispersion, and so n log(D / n) for its n cells.
+    """
+    study, estimates = sample.prepared.study, report.estimates
+    if study.fixed_effects:
+        return np.nan
+    residuals, weights = sample.linearized()
+    deviances = by_outcome(
+        study.families, "deviance", np.where(study.observed, study.outcomes, sample.means), sample.means
+    )
+    deviances, counts = study.mean_weight * study.weights @ deviances, study.observed.sum(axis=0)
+    traces, every = np.zeros(study.n_outcomes), np.arange(estimates.size)
+    for rows, design in designs(estimates.curves, rows_of(study, report.terms)):
+        traces += [
+            weights[rows, k] @ ((design @ estimates.block(k, every)) * design).sum(axis=1) for k in range(len(traces))
+        ]
+    is_binomial = np.array([family.name == "binomial" for family in study.families])
+    dispersions = np.where(is_binomial, 1 / study.mean_weight, np.nansum(weights * residuals**2, axis=0) / counts)
+    misfits = np.where(is_binomial, deviances, counts * np.log(np.maximum(deviances, 1e-300) / counts))
+    return float((misfits + 2 * traces / np.maximum(dispersions, 1e-300)).sum())

@@ -1,0 +1,152 @@
+"""The reference grid: the covariates' values at which adjusted means are taken, as emmeans sets them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import product
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ajlstat.arrays import Array
+from ajlstat.encoding.population import Variable
+from ajlstat.encoding.recipe import NewData, Recipe
+from ajlstat.errors import FormulaError, listing, suggestion, warn
+from ajlstat.results.fitted import Fitted
+from ajlstat.tables.columns import level_key
+from ajlstat.tables.table import Tables
+
+_MAX_SETTINGS = 1000
+
+
+class _Block(NamedTuple):
+    """Rows of the grid's table: settings × times (or one) × cells, from ``start`` on."""
+
+    start: int
+    n_times: int
+    shares: Array
+
+
+class Grid:
+    """Each of ``settings`` is one combination of the values of ``by`` and ``at``, told apart by those ``shown``.
+
+    ``table`` has the variables at each setting, in every combination of the factors that are averaged over. Once the
+    terms are computed from it, `averaged` gives their columns for each setting and time.
+    """
+
+    def __init__(self, fitted: Fitted, by: Any, at: Any, times: Array) -> None:
+        if at is not None and not isinstance(at, Mapping):
+            raise FormulaError("at must be a dict of columns and their values, as in {'age': [50, 70]}.")
+        self.fitted, self.times, at = fitted, times, dict(at or {})
+        asked = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
+        self.population = fitted.population([self._column(name) for name in (*asked, *at)])
+        self.by = list(dict.fromkeys(self._variable(name, "by") for name in asked))
+        given = {self._variable(name, "at"): values for name, values in at.items()}
+        values = {name: self.population.variables[name].values for name in self.by}
+        values |= {name: self.values_of(name, own, "at") for name, own in given.items()}
+        if np.prod([float(len(own)) for own in values.values()]) > _MAX_SETTINGS:
+            raise FormulaError(f"by and at make over {_MAX_SETTINGS:,} groups. Choose some values with at=.")
+        self.settings = [dict(zip(values, each, strict=True)) for each in product(*values.values())]
+        self.shown = [name for name in values if name in self.by or len(values[name]) > 1]
+        self.kept = [label for label in list(fitted.report.terms)[1:] if label in self.population.reads]
+        self._check_effects(list(values))
+        self.blocks, self.table = self._table()
+
+    def _column(self, name: Any) -> Any:
+        """A term such as ``C(stage)`` stands for its one variable."""
+        if not isinstance(name, str):
+            raise FormulaError(f"by and at take the names of columns, not {name!r}.")
+        sample, stored = self.fitted.sample, self.fitted.stored.population
+        reads = (sample.prepared.sources.reads if sample else stored.reads if stored else {}).get(name) or ()
+        return reads[0] if len(reads) == 1 else name
+
+    def _variable(self, name: str, argument: str) -> str:
+        if (column := self._column(name)) in self.population.variables:
+            return column
+        description, known = self.fitted.catalog.description, self.population.variables
+        if name == self.fitted.recipe.time.name:
+            raise FormulaError(f"{argument} names the time, {name!r}. Choose times with times=.")
+        if name in description.labels and name not in self.fitted.report.terms:
+            raise FormulaError(f"{argument} names {name!r}, which is not in the model. Fit it with select=False.")
+        raise FormulaError(
+            f"{argument} names {name!r}, which is no covariate of the model that can be set. {suggestion(name, known)}"
+        )
+
+    def values_of(self, name: str, given: Any, argument: str) -> tuple[Any, ...]:
+        """What the user gave for a variable, as its own values."""
+        variable: Variable = self.population.variables[name]
+        values = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
+        values = [value.item() if isinstance(value, np.generic) else value for value in values]
+        if not values:
+            raise FormulaError(f"{argument} has no value for {name!r}. Give one, or leave it out.")
+        if variable.kind != "levels":
+            if not all(isinstance(value, Real) and np.isfinite(float(value)) for value in values):
+                raise FormulaError(f"{argument} needs finite numbers for {name!r}, not {listing(values)}.")
+            return tuple(dict.fromkeys(values))
+        levels = {level_key(level): level for level in variable.values}
+        if unknown := [value for value in values if level_key(value) not in levels]:
+            hint = suggestion(unknown[0], map(str, variable.values))
+            raise FormulaError(f"{argument} gives {name!r} the level {listing(unknown)}, which it lacks. {hint}")
+        return tuple(dict.fromkeys(levels[level_key(value)] for value in values))
+
+    def _check_effects(self, names: list[str]) -> None:
+        read = {name for label in self.kept for name in self.population.reads[label]}
+        if idle := [name for name in names if name not in read]:
+            warn(
+                f"{listing(idle)} was dropped from the model, so its values all have the same mean, and their "
+                "differences no interval. To estimate its effect, fit it with select=False."
+            )
+        recipe = self.fitted.recipe
+        for label in recipe.terms.keys() - set(self.kept):
+            own = {name for factor in recipe.terms[label].factors for name in recipe.codings[factor].factor.variables}
+            if stuck := [name for name in names if name in own]:
+                raise FormulaError(
+                    f"{listing(stuck)} cannot be set, since {label!r} cannot be computed at given values."
+                )
+
+    def _table(self) -> tuple[dict[str, _Block], pd.DataFrame]:
+        population, time = self.population, self.fitted.recipe.time
+        usual = {
+            name: own.values[0] if own.kind == "levels" else own.mean for name, own in population.variables.items()
+        }
+        usual = {name: usual[name] for label in self.kept for name in population.reads[label] if name in usual}
+        keys = {label: (population.averaged_over(label), time.name in population.reads[label]) for label in self.kept}
+        blocks, parts, start = {}, [], 0
+        for names, is_timed in dict.fromkeys(keys.values()):
+            cells, times = population.cells[names], self.times if is_timed else self.times[:1]
+            setting, when, cell = np.indices((len(self.settings), len(times), len(cells.shares))).reshape(3, -1)
+            columns = usual | {time.name: time.from_axis(times[when])}
+            for name, positions in zip(names, cells.positions.T, strict=True):
+                columns[name] = pd.Series(population.variables[name].values).to_numpy()[positions[cell]]
+            for name in self.settings[0].keys() & usual.keys():
+                columns[name] = pd.Series([each[name] for each in self.settings]).to_numpy()[setting]
+            blocks[names, is_timed] = _Block(start, len(times), cells.shares)
+            parts.append(pd.DataFrame(columns))
+            start += len(cell)
+        table = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame({time.name: time.from_axis(self.times)})
+        return {label: blocks[key] for label, key in keys.items()}, table
+
+    @property
+    def recipe(self) -> Recipe:
+        """What is to be computed from the table. Offsets count as 0."""
+        return replace(self.fitted.recipe.only(self.kept), offsets=(), weights=None)
+
+    def averaged(self, table: pd.DataFrame | None = None) -> NewData:
+        """A row for each setting and time. R passes the ``table`` back with the columns that it has computed."""
+        encoded = self.recipe.encode(Tables(self.table if table is None else table, None, ())).columns
+        n_settings, columns = len(self.settings), {}
+        terms = self.fitted.report.estimates.curves.terms
+        means = np.split(self.fitted.report.column_means, np.cumsum([len(term.names) for term in terms])[:-1])
+        for term, values in zip(terms[1:], means[1:], strict=True):
+            if block := self.blocks.get(term.label):
+                size = n_settings * block.n_times * len(block.shares)
+                rows = encoded[term.label][block.start : block.start + size]
+                values = block.shares @ rows.reshape(n_settings, block.n_times, len(block.shares), -1)
+                if np.isnan(values).any():
+                    raise FormulaError(f"{term.label!r} cannot be computed at these values. Give others with at=.")
+            shape = (n_settings, len(self.times), len(term.names))
+            columns[term.label] = np.broadcast_to(values, shape).reshape(-1, len(term.names))
+        return NewData(None, np.tile(self.times, n_settings), columns)

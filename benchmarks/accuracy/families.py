@@ -1,0 +1,47 @@
+"""Binary and count outcomes: python -m benchmarks.accuracy.families [--write]"""
+
+from __future__ import annotations
+
+import argparse
+import sys
+
+import joblib
+import pandas as pd
+
+import ajlstat
+from ajlstat.simulation.metrics import changepoint_error, coverage_metrics, selection_metrics
+from benchmarks.tables import Cells, markdown, publish
+
+TARGETS = {"TP": (9.5, 10), "FP": (0, 0.3), "CP_error": (0, 0.3), "pointwise": (0.93, 0.975)}
+HEADER = ["Design", "True terms", "False terms", "Changepoint count error", "Pointwise coverage"]
+
+
+def one_run(design: str, seed: int) -> dict[str, float]:
+    study = ajlstat.simulate(design, seed=seed)
+    roles = {"time": "t", "groups": "id", "family": study.family, "exposure": study.exposure}
+    results = ajlstat.ajl(study.formula, study.data, **roles).fit(progress=False)
+    scores = selection_metrics(results.selected_terms, study) | coverage_metrics(results, study)
+    return scores | {"CP_error": changepoint_error(results, study), "converged": results.converged}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=100)
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--write", action="store_true", help="put the table in docs/families.md")
+    options, cell, rows, converged = parser.parse_args(), Cells(), [], 0
+    seeds = range(options.first_seed, options.first_seed + options.runs)
+    for design in ("B1", "B2", "B3"):
+        found = pd.DataFrame(joblib.Parallel(options.jobs)(joblib.delayed(one_run)(design, seed) for seed in seeds))
+        rows.append([design, *(cell(found[metric], *bounds) for metric, bounds in TARGETS.items())])
+        converged += int(found["converged"].sum())
+        print(rows[-1], file=sys.stderr, flush=True)
+    verdict = f"{cell.misses} figures miss their targets." if cell.misses else "Every target is met."
+    record = f"Seeds {seeds[0]} to {seeds[-1]}. {converged} of {3 * len(seeds)} fits converged. {verdict}"
+    publish("families.md", "families", f"{markdown(HEADER, rows)}\n\n{record}", options.write)
+    return bool(cell.misses)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
