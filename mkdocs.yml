@@ -8,6 +8,8 @@ nav:
       - Formulas: formulas.md
       - Data: data.md
       - Results: results.md
+      - Means, plots and forecasts: means.md
+      - Binary and count outcomes: families.md
       - R: r.md
   - Trusting it:
       - Methods and assumptions: methods.md

@@ -52,9 +52,11 @@ print(results.summary())
 #
 # - **Terms in the model** gives each kept term's shape. `P(no effect)` tests all outcomes and times at once, and
 #   `P(constant)` tests whether the effect changes over time.
-# - **Constant effects** are ordinary regression coefficients, in the data's units.
+# - **Constant effects** and **Lines and visits** are ordinary regression coefficients, in the data's units. **Curves**
+#   gives the others at a few times. With four outcomes there is room only for each term's leading one, and
+#   `results["albumin"].summary()` has the rest.
 # - There is no table of changepoints, because nothing changed abruptly.
-# - The first note matters. The sickest patients die or get a transplant, so those who are still seen late are the
+# - Dropout matters. The sickest patients die or get a transplant, so those who are still seen late are the
 #   healthier ones. The default fit follows each patient's own course, and so describes the cohort as if none had
 #   left. `cov_struct="independence"` describes those still under observation.
 
@@ -66,7 +68,8 @@ print(f"The plot is in {OUTPUT / 'quickstart.png'}")
 
 # %% [markdown]
 # The lines are the fitted curves, with pointwise 95% bands. An effect that the data left constant might still
-# drift, so its band fans out around the flat line.
+# drift, so its band fans out around the flat line. The circles are what the patients still under observation show at
+# each time, and the grey bars count them. The average patient's curves leave the circles, as the sickest drop out.
 #
 # A contrast answers a question about one time. Here: how far apart did the two arms drift in two years?
 

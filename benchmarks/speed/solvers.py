@@ -75,3 +75,18 @@ def solver_ratios(adelie: Path, seed: int, repeats: int, with_mgcv: bool) -> Ite
     if with_mgcv:
         seconds, stopped = peers.mgcv_seconds(study.data, limit=300 * default)
         yield Ratio("`fit()` on S1", "mgcv's `bam(select=TRUE)`, five outcomes", default, seconds, 100, stopped)
+
+
+def family_ratios(seed: int, repeats: int, with_mgcv: bool) -> Iterator[Ratio]:
+    binary, gaussian = ajlstat.simulate("B1", seed=seed), ajlstat.simulate("S1", seed=seed, n=300, signal=0.3)
+    seconds = median_seconds(lambda: _model(binary, family="binomial").fit(), repeats)
+    yield Ratio(
+        "`fit()` on B1",
+        "`fit()` on Gaussian outcomes of that size",
+        seconds,
+        median_seconds(lambda: _model(gaussian).fit(), repeats),
+        1 / 8,
+    )
+    if with_mgcv:
+        theirs, stopped = peers.mgcv_seconds(binary.data, limit=25 * seconds, family="binomial")
+        yield Ratio("`fit()` on B1", "mgcv's `bam(select=TRUE)`, five outcomes", seconds, theirs, 20, stopped)
