@@ -129,8 +129,10 @@ def asked_families(asked: Any, outcomes: Sequence[str]) -> tuple[Family | None, 
     return tuple(_family(asked[name], f"family[{name!r}]") if name in asked else None for name in outcomes)
 
 
-def with_link(name: str, link: str | None, parameter: float | None = None) -> Family:
+def with_link(name: str, link: str | None = None, parameter: float | None = None) -> Family:
     """A family of `KNOWN`, with this link or its default."""
+    if name not in KNOWN:
+        raise FormulaError(f"family={name!r} is not known. {suggestion(name, KNOWN)}")
     links = KNOWN[name][2]
     if link is not None and link not in links:
         remedy = " For risk ratios, use family='poisson'." if (name, link) == ("binomial", "log") else ""
@@ -149,6 +151,6 @@ def _family(asked: Any, what: str) -> Family:
     name = next((name for name in KNOWN if KNOWN[name][0] == kind), None)
     if not is_statsmodels or name is None:
         check_choice(what, asked, FamilyName)
-        return with_link(asked, None)
+        return with_link(asked)
     asked, parameter = asked() if isinstance(asked, type) else asked, KNOWN[name][1]
     return with_link(name, type(asked.link).__name__.lower(), float(getattr(asked, parameter)) if parameter else None)

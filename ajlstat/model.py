@@ -26,7 +26,7 @@ from ajlstat.parallel import Progress, blas_threads, progress_bar
 from ajlstat.results.fitted import Fitted
 from ajlstat.results.outliers import outlier_notes
 from ajlstat.results.path import AJLPath
-from ajlstat.results.results import AJLResults
+from ajlstat.results.results import AJLResults, fitted_of
 from ajlstat.results.sample import Sample
 from ajlstat.storage.document import Stored
 
@@ -437,6 +437,11 @@ class AJL:
         stored = Stored(report=found, description=prepared.description, recipe=recipe, columns=columns)
         return AJLResults(Fitted(stored=stored, sample=sample, patsy=self._patsy))
 
+    def _with_rows(self, stored: Stored, estimator: Estimator) -> AJLResults:
+        is_default = isinstance(estimator, DefaultEstimator)
+        prepared = spare.coded_for(self._whole, stored.report.terms) if is_default else self._prepared
+        return AJLResults(Fitted(stored=stored, sample=Sample.again(prepared, self._splines, estimator, stored)))
+
     def path(self, lambdas: Any = None, *, standardize: bool = True) -> AJLPath:
         """The plain group-lasso path: no adaptive weights and no fusion.
 
@@ -478,6 +483,11 @@ def model_from_prepared(prepared: Prepared, *, df: Any, degree: Any, knots: Any,
     model = kind.__new__(kind)
     model._set_up(prepared, PatsyColumns(), df=df, degree=degree, knots=knots)
     return model
+
+
+def with_rows(model: AJL, results: AJLResults, estimator: Estimator) -> AJLResults:
+    """A loaded result, given the model that it was fitted from. It is not part of the public interface."""
+    return model._with_rows(fitted_of(results).stored, estimator)
 
 
 ajl = AJL.from_formula

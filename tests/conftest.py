@@ -94,7 +94,7 @@ def r_library(run, tmp_path_factory):
     if run("Rscript", "-e", "library(reticulate)").returncode:
         pytest.skip("needs R's reticulate: see docs/r.md")
     library = tmp_path_factory.mktemp("library")
-    done = run(sys.executable, "-m", "ajlstat.rbridge", "--install", R_LIBS=library)
+    done = run(sys.executable, "-m", "ajlstat.rbridge", "--install", "--no-vignette", R_LIBS=library)
     assert done.returncode == 0, done.stderr
     assert str(library) in done.stdout
     return library

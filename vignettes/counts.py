@@ -1,8 +1,8 @@
 # %% [markdown]
 # # Counts and a binary outcome
 #
-# Thall and Vail (1990) report the seizures of 59 patients in each of four fortnights, on progabide or placebo (`epil` in
-# R's MASS). `lbase` is the log of their count before the trial.
+# Thall and Vail (1990) report the seizures of 59 patients in each of four fortnights, on progabide or placebo
+# (`epil` in R's MASS). `lbase` is the log of their count before the trial.
 #
 # **The question.** Does the drug lower the rate of seizures?
 

@@ -32,7 +32,8 @@ print(results.summary())
 
 # %% [markdown]
 # The rate fell by 2.2 points. One state was treated, so its own residuals cannot show how uncertain that is. As the
-# note says, the error comes from the same step as a placebo in each other state.
+# note says, the error comes from the same step as a placebo in each other state. Steps of that size are common among
+# them, and the interval holds 0. The usual clustered error, which is five times smaller, rests on that one state.
 #
 # ## Were the trends parallel before?
 #

@@ -20,7 +20,7 @@ from ajlstat.tables.rows import check_finite
 from ajlstat.tables.variables import Variables
 
 # Counts are whole, skewed to the right, and reach down to this part of their mean. Heights and weights do not.
-_COUNT_FLOOR = 0.35
+_COUNT_FLOOR = 0.25
 
 
 def observed_rows(outcome: Factor, family: Family, variables: Variables) -> Array:

@@ -33,8 +33,12 @@ class Roles:
     exposure: Any = None
 
     @property
+    def offset_columns(self) -> list[str]:
+        return [*(self.offset or {}).values(), *(self.exposure or {}).values()]
+
+    @property
     def columns(self) -> list[str]:
-        offsets = (*(self.offset or {}).values(), *(self.exposure or {}).values())
+        offsets = self.offset_columns
         return [name for name in (self.time, *self.groups, self.weights, self.clusters, *offsets) if name is not None]
 
     def keys(self, tables: Sequence[Container[str]]) -> tuple[str, ...]:

@@ -13,7 +13,7 @@ from ajlstat.encoding.inputs import Inputs
 from ajlstat.encoding.prepare import prepare
 from ajlstat.encoding.roles import Roles
 from ajlstat.errors import DataError, FormulaError, suggestion
-from ajlstat.formula.expression import Factor
+from ajlstat.formula.expression import Factor, column_factor
 from ajlstat.formula.options import ADJUSTER, term_options
 from ajlstat.formula.terms import INTERCEPT, Formula, TermSpec, assemble
 from ajlstat.model import AJL, model_from_prepared
@@ -53,11 +53,16 @@ class Draft:
             factors = tuple(factor(next(labels)) for _ in range(int(size)))
             label = ":".join(each.label for each in factors) or INTERCEPT
             summands.append((bool(added), TermSpec(label, factors, options[int(tv)], bool(swept))))
-        return assemble(plain(given["text"]), tuple(map(factor, given["outcomes"])), summands)
+        formula = assemble(plain(given["text"]), tuple(map(factor, given["outcomes"])), summands)
+        return replace(formula, offsets=tuple(map(factor, given["offsets"])))
 
     def _rows_to_evaluate(self) -> dict[str, Array]:
         """As in a Python formula, an expression sees the rows that the fit uses, less those where it is missing."""
-        factors = [*self.formula.outcomes, *(factor for term in self.formula.terms for factor in term.factors)]
+        factors = [
+            *self.formula.outcomes,
+            *self.formula.offsets,
+            *(factor for term in self.formula.terms for factor in term.factors),
+        ]
         computed = [factor for factor in factors if factor.label in self.sources]
         if not computed:
             return {}
@@ -102,15 +107,17 @@ class Draft:
                 raise FormulaError(f"The outcome {outcome.label!r} must be one column of numbers. Recode it.")
         terms = tuple(replace(term, factors=tuple(map(final, term.factors))) for term in self.formula.terms)
         tables = Tables(*self.tables.extended(computed), self.tables.joined.groups)
-        formula = replace(self.formula, outcomes=outcomes, terms=terms)
-        inputs = Inputs(formula, tables, replace(self.roles, fixed_effects=fixed_effects))
+        formula = replace(self.formula, outcomes=outcomes, terms=terms, offsets=tuple(map(final, self.formula.offsets)))
+        # A matrix column is its own source, and only its columns can be given values.
+        sources = {label: tuple(names) for label, names in self.sources.items() if list(names) != [label]}
+        inputs = Inputs(formula, tables, replace(self.roles, fixed_effects=fixed_effects), sources)
         prepared = prepare(inputs, missing, {})
         self._check_rows(prepared.rows, tables)
         return model_from_prepared(prepared, df=df, degree=degree, knots=knots)
 
     def _check_names(self, computed: dict[str, Any]) -> None:
         read = {factor.label for term in self.formula.terms for factor in term.factors}
-        read |= {outcome.label for outcome in self.formula.outcomes}
+        read |= {factor.label for factor in (*self.formula.outcomes, *self.formula.offsets)}
         for name in (read - set(self.sources)) | {self.time, self.weights, self.clusters, *self.tables.joined.groups}:
             if name in computed:
                 raise FormulaError(f"{name!r} names both a column and an expression of the formula. Rename the column.")
@@ -121,6 +128,8 @@ class Draft:
         for rows in self.rows.values():
             lost |= rows
         lost[fitted] = False
+        offsets = (*self.formula.offsets, *map(column_factor, self.roles.offset_columns))
+        lost &= self.tables.present(name for factor in offsets for name in factor.variables)
         if lost.any():
             raise DataError(
                 f"Text that stands for a missing value, such as 'NA' or a blank, would drop "

@@ -6,10 +6,12 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from ajlstat.errors import FormulaError, warn
-from ajlstat.results.panels import choose_panels, plotted_basis, plotted_times
+from ajlstat.errors import FormulaError, check_alpha, warn
+from ajlstat.results.catalog import Catalog
+from ajlstat.results.panels import Picture, curve_picture
 from ajlstat.results.prediction import Prediction
 from ajlstat.results.results import AJLResults, fitted_of, load
 
@@ -21,7 +23,7 @@ def describe(results: AJLResults) -> dict[str, Any]:
     fitted, tuning = fitted_of(results), results.tuning
     description, recipe = fitted.catalog.description, fitted.recipe
     working = results.working_covariance
-    scalars = ("nobs", "n_groups", "llf", "df_model", "aic", "bic", "hbic", "converged", "cov_type")
+    scalars = ("nobs", "n_groups", "llf", "df_model", "aic", "bic", "hbic", "converged", "cov_type", "qic")
     return {
         "formula_text": description.formula,
         "outcomes": list(description.outcomes),
@@ -33,10 +35,27 @@ def describe(results: AJLResults) -> dict[str, Any]:
         "statistics": {name: getattr(results, name) for name in scalars},
         "rsquared": results.rsquared,
         "working_covariance": {name: working[name] for name in ("structure", "subject", "serial", "noise", "range")}
-        | {"outcomes": working["outcomes"].to_numpy().ravel(), "by_outcome": working["by_outcome"].reset_index()},
+        | {"outcomes": working["outcomes"].to_numpy().ravel(), "by_outcome": working["by_outcome"].reset_index()}
+        | {"by_visit": {name: own.reset_index(drop=True) for name, own in working["by_visit"].items()}},
         "tuning": tuning | {"weights": tuning["weights"].reset_index()},
-        "factors": list(recipe.codings),
+        "factors": [*recipe.codings, *(offset.coding.factor.label for offset in recipe.offsets)],
         "stored": _saved(results),
+        **later_fields(results),
+    }
+
+
+def later_fields(results: AJLResults) -> dict[str, Any]:
+    """Those that an object from the first release lacks, and gets from its file."""
+    fitted = fitted_of(results)
+    report, description, recipe = fitted.report, fitted.catalog.description, fitted.recipe
+    n_rows = description.n_rows - max(description.n_missing_cells) - len(report.estimates.curves.coefficients)
+    return {
+        "links": [family.link for family in description.families],
+        "families": [family.name for family in description.families],
+        "sigma": report.error_sd * recipe.mean_weight**0.5,
+        "df_residual": max(n_rows, 1) if description.n_clusters == 1 else description.n_clusters - 1,
+        "variables": list(dict.fromkeys(name for own in recipe.codings.values() for name in own.factor.variables)),
+        "offset_variables": [name for offset in recipe.offsets for name in offset.coding.factor.variables],
     }
 
 
@@ -70,23 +89,52 @@ def coefficients(results: AJLResults, alpha: float) -> pd.DataFrame:
     )
 
 
-def intervals(prediction: Prediction, alpha: float) -> pd.DataFrame:
+def intervals(prediction: Prediction, alpha: float, interval: str) -> pd.DataFrame:
     """A row for each outcome and row of the data."""
     wide, mean = prediction.summary_frame(alpha), prediction.predicted_mean
-    names = {"estimate": "mean", "se": "mean_se", "lower": "mean_ci_lower", "upper": "mean_ci_upper"}
+    of = "mean" if interval == "confidence" else "obs"
+    names = {"estimate": "mean", "se": "mean_se", "lower": f"{of}_ci_lower", "upper": f"{of}_ci_upper"}
     index = pd.MultiIndex.from_product([mean.columns, range(1, len(mean) + 1)], names=["outcome", "row"])
     columns = {name: wide[statistic].to_numpy().T.ravel() for name, statistic in names.items()}
     return pd.DataFrame(columns, index).reset_index()
 
 
+def picture(catalog: Catalog, found: Picture) -> dict[str, Any]:
+    """A figure as frames, in which ``panel`` counts from 1. Its ``band`` opens with the columns of `conf_band`."""
+    parts: dict[str, list[pd.DataFrame]] = {name: [] for name in ("band", "points", "breaks", "subjects")}
+    time = catalog.time.from_axis
+    for number, panel in enumerate(found.panels, start=1):
+        for series in panel.series:
+            labels = {"term": panel.term, "column": series.name, "outcome": catalog.description.outcomes[panel.outcome]}
+            parts["band"].append(
+                pd.DataFrame(labels | {"time": time(panel.times), **series.band._asdict(), "panel": number})
+            )
+            values = np.empty(0) if series.points is None else series.points
+            points = {
+                "panel": number,
+                "column": series.name,
+                "time": time(panel.periods[: len(values)]),
+                "value": values,
+            }
+            parts["points"].append(pd.DataFrame(points).dropna())
+        ends = zip(("time", "lower", "upper"), np.reshape(panel.breaks, (-1, 3)).T, strict=True)
+        parts["breaks"].append(pd.DataFrame({"panel": number, **{name: time(own) for name, own in ends}}))
+        times, counts = panel.subjects or (np.empty(0), np.empty(0, dtype=int))
+        parts["subjects"].append(pd.DataFrame({"panel": number, "time": time(times), "count": counts}))
+    return {name: pd.concat(frames) for name, frames in parts.items()} | {
+        "panels": pd.DataFrame(found.panels)[["title", "label", "is_effect"]],
+        "n_outcomes": found.n_outcomes,
+        "is_partial": found.is_partial,
+    }
+
+
 def curves(results: AJLResults, terms: Any, outcomes: Any, alpha: float, simultaneous: bool) -> dict[str, Any]:
-    """The bands to draw. By default, as many as one page holds."""
-    report, catalog = fitted_of(results).report, fitted_of(results).catalog
-    shown = choose_panels(report, catalog, terms, outcomes, max_terms=_MAX_TERMS, max_outcomes=_MAX_OUTCOMES)
-    bands = []
-    for label in dict.fromkeys(shown.labels):
-        times = catalog.time.from_axis(plotted_times(plotted_basis(catalog, label)))
-        bands.append(results.conf_band(label, times, alpha, simultaneous))
-    names = list(dict.fromkeys(catalog.description.outcomes[k] for k in shown.outcomes))
-    band = pd.concat(bands)
-    return {"band": band[band["outcome"].isin(names)], "outcomes": names, "is_partial": shown.is_partial}
+    """By default, as many as one page holds."""
+    check_alpha(alpha)
+    options: dict[str, Any] = {
+        "max_terms": _MAX_TERMS,
+        "max_outcomes": _MAX_OUTCOMES,
+        "alpha": alpha,
+        "simultaneous": simultaneous,
+    }
+    return picture(fitted_of(results).catalog, curve_picture(fitted_of(results), terms, outcomes, **options))

@@ -17,9 +17,13 @@ if (file.access(target, 2) != 0) {
   dir.create(target, recursive = TRUE, showWarnings = FALSE)
   .libPaths(c(target, .libPaths()))
 }
-if (!requireNamespace("reticulate", quietly = TRUE)) try(install.packages("reticulate", target))
 if (!requireNamespace("reticulate", quietly = TRUE)) {
-  stop("reticulate could not be installed. Run install.packages('reticulate') in R, then this again.", call. = FALSE)
+  if ("@CRAN@" %in% getOption("repos")) utils::chooseCRANmirror(ind = 1, local.only = TRUE)
+  try(install.packages("reticulate", target))
+}
+if (!requireNamespace("reticulate", quietly = TRUE)) {
+  stop("reticulate could not be installed from ", toString(getOption("repos")), ". Install it in another way (on ",
+       "Debian, apt install r-cran-reticulate), and run this again.", call. = FALSE)
 }
 cat("", target, sep = "\\n")
 """
@@ -31,17 +35,26 @@ def r_sources() -> Path:
     return here / "r_package" if (here / "r_package").is_dir() else here.parents[1] / "r_bridge"
 
 
-def install_into(library: Path, r_program: str) -> None:
+def install_into(library: Path, r_program: str, sources: Path | None = None) -> None:
     """Install the R package in ``library``, with a note of the Python that it should start."""
-    command = [r_program, "CMD", "INSTALL", "--no-byte-compile", "--no-test-load", "-l", str(library), str(r_sources())]
+    command = [
+        r_program,
+        "CMD",
+        "INSTALL",
+        "--no-byte-compile",
+        "--no-test-load",
+        "-l",
+        str(library),
+        str(sources or r_sources()),
+    ]
     done = subprocess.run(command, capture_output=True, text=True, errors="replace")
     if done.returncode:
         raise RuntimeError(f"R could not install its ajlstat package in {library}:\n{done.stderr.strip()}")
     (library / "ajlstat" / "interpreter").write_bytes(os.fsencode(sys.executable) + b"\n")
 
 
-def install() -> Path:
-    """Install the R package, and reticulate if need be, for the R on the PATH. Returns the library."""
+def install(*, with_vignette: bool = True) -> Path:
+    """Install the R package, and reticulate if need be, for the R on the PATH, and fit a model. Returns the library."""
     r_program, rscript = shutil.which("R"), shutil.which("Rscript")
     if not r_program or not rscript:
         raise RuntimeError("R is not on the PATH. Install R, or add its bin folder to the PATH, and run this again.")
@@ -53,4 +66,24 @@ def install() -> Path:
         raise RuntimeError("The R package was not installed: see R's message above.")
     library = Path(os.fsdecode(done.stdout.splitlines()[-1]))
     install_into(library, r_program)
+    variables = os.environ | {"RETICULATE_PYTHON": sys.executable}
+    variables["R_LIBS"] = os.pathsep.join(filter(None, [str(library), os.environ.get("R_LIBS")]))
+    done = subprocess.run(
+        [rscript, "-e", "ajlstat:::fit_a_small_model()"], env=variables, capture_output=True, text=True
+    )
+    if done.returncode:
+        raise RuntimeError(f"The R package is in {library}, but cannot fit a model:\n{done.stderr.strip()}")
+    if with_vignette:
+        _install_with_vignette(library, r_program, variables)
     return library
+
+
+def _install_with_vignette(library: Path, r_program: str, variables: dict[str, str]) -> None:
+    """Building runs the vignette, which needs knitr, rmarkdown and pandoc. The package is whole without it."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = [r_program, "CMD", "build", str(r_sources())]
+        done = subprocess.run(command, cwd=folder, env=variables, capture_output=True, text=True, errors="replace")
+        if done.returncode:
+            print("The vignette was left out: it needs R's knitr, rmarkdown and survival, and pandoc.", file=sys.stderr)
+        else:
+            install_into(library, r_program, next(Path(folder).glob("*.tar.gz")))

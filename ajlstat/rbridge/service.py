@@ -10,11 +10,20 @@ from typing import Any
 
 from ajlstat.encoding.roles import CLUSTERS_NEED_GROUPS, Roles
 from ajlstat.errors import AJLError, DataError
-from ajlstat.rbridge import frames, wire
+from ajlstat.estimators.default.estimator import DefaultEstimator
+from ajlstat.estimators.paper.estimator import PaperEstimator
+from ajlstat.families import with_link
+from ajlstat.model import with_rows
+from ajlstat.rbridge import frames, linear, wire
 from ajlstat.rbridge.draft import Draft
 from ajlstat.rbridge.tables import RTables, spread
 from ajlstat.rbridge.wire import plain
+from ajlstat.rbridge.wording import in_r
 from ajlstat.rbridge.workers import workers_under_r
+from ajlstat.results.cells import Style
+from ajlstat.results.comparison import compare
+from ajlstat.results.means import Means
+from ajlstat.results.panels import mean_picture, plotted_means
 from ajlstat.results.results import AJLResults, fitted_of
 
 # What R refers to by token: fits, bootstraps, and requests that are between their two steps.
@@ -27,19 +36,19 @@ def serve(message: Any) -> bytearray:
 
 
 def reply(work: Callable[[], Any]) -> bytearray:
-    value, error = None, None
+    value, error, is_interrupted = None, None, False
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         try:
             value = work()
         except AJLError as problem:
-            error = str(problem)
+            error = in_r(str(problem))
         except KeyboardInterrupt:
-            error = "Interrupted."
+            is_interrupted = True
         except Exception as problem:
             error = f"{type(problem).__name__}: {problem}"
-    notes = list(dict.fromkeys(str(warning.message) for warning in caught))
-    return bytearray(wire.encode({"value": value, "error": error, "warnings": notes}))
+    notes = list(dict.fromkeys(in_r(str(warning.message)) for warning in caught))
+    return bytearray(wire.encode({"value": value, "error": error, "warnings": notes, "is_interrupted": is_interrupted}))
 
 
 def _answer(request: dict[str, Any]) -> Any:
@@ -68,42 +77,84 @@ def hand_over(results: AJLResults) -> dict[str, Any]:
     return {"fields": frames.describe(results), "token": _hold(results)}
 
 
-def _draft(formula: Any, data: Any, baseline: Any, groups: Any, **others: Any) -> dict[str, Any]:
+def _draft(
+    formula: Any, data: Any, baseline: Any, groups: Any, family: Any, offset: Any, exposure: Any, **others: Any
+) -> dict[str, Any]:
     if groups is None and others["clusters"] is not None:
         raise DataError(CLUSTERS_NEED_GROUPS)
-    roles = Roles(groups=(groups,) if isinstance(groups, str) else tuple(groups or ()), fixed_effects=False, **others)
+    families = {outcome: with_link(**own) for outcome, own in _by_outcome(family).items()}
+    roles = Roles(
+        groups=(groups,) if isinstance(groups, str) else tuple(groups or ()),
+        fixed_effects=False,
+        family=families.get(None, families),
+        offset=_by_outcome(offset),
+        exposure=_by_outcome(exposure),
+        **others,
+    )
     keys = roles.keys([list(table["names"]) for table in (data, baseline) if table])
     draft = Draft(RTables(data, baseline, keys), formula, roles)
     return draft.tables.positions(draft.rows) | {"token": _hold(draft)}
 
 
-def _fit(draft: Draft, values: Any, regularized: bool, **options: Any) -> dict[str, Any]:
+def _by_outcome(given: dict[str, Any]) -> dict[Any, Any]:
+    """R names what is for all outcomes ""."""
+    return {outcome or None: own for outcome, own in given.items()}
+
+
+def _fit(draft: Draft, values: Any, regularized: bool, stored: bytes | None = None, **options: Any) -> Any:
+    """Fit or, given the ``stored`` fit, only join it to its rows again."""
     model = draft.model(values, *(options.pop(name) for name in ("df", "degree", "knots", "missing", "fixed_effects")))
-    return hand_over((model.fit_regularized if regularized else model.fit)(**options))
+    if stored is None:
+        return hand_over((model.fit_regularized if regularized else model.fit)(**options))
+    del options["cov_type"], options["progress"]
+    return _hold(
+        with_rows(model, frames.restore(stored), (PaperEstimator if regularized else DefaultEstimator)(**options))
+    )
 
 
-def _new_data(results: AJLResults, data: Any, baseline: Any, sources: dict[str, Any]) -> dict[str, Any]:
-    tables = RTables(data, baseline, fitted_of(results).recipe.groups)
+def _new_data(results: AJLResults, data: Any, baseline: Any, sources: dict[str, Any], is_grid: bool) -> dict[str, Any]:
+    tables = RTables(data, baseline, () if is_grid else fitted_of(results).recipe.groups)
     rows = {label: tables.present(names) for label, names in sources.items()}
     return tables.positions(rows) | {"token": _hold((results, tables, rows))}
 
 
-def _predict_new(pending: Any, values: dict[str, Any], alpha: Any, extrapolate: Any) -> Any:
+def _extend(pending: Any, values: dict[str, Any]) -> str:
+    """Hold the tables of `_new_data`, with the columns that R has computed from them."""
     results, tables, rows = pending
+    variables = {own.factor.label: own.factor.variables for own in fitted_of(results).recipe.every_coding}
     computed: dict[str, Any] = {}
     for label, present in rows.items():
-        names = fitted_of(results).recipe.codings[label].factor.variables
+        names = variables.get(label, (label,))
         columns = values.get(label, dict.fromkeys(names))
         if tuple(columns) != names:
             raise DataError(f"{label!r} gives other columns than it did in the fit. Check its inputs.")
         computed |= {name: spread(column, present, present) for name, column in columns.items()}
-    return _predict(results, alpha, *tables.extended(computed), extrapolate)
+    return _hold(tables.extended(computed))
 
 
-def _predict(results: AJLResults, alpha: Any, *arguments: Any) -> Any:
-    if alpha is None:
-        return results.predict(*arguments)
-    return frames.intervals(results.get_prediction(*arguments), alpha)
+def _predict(results: AJLResults, alpha: Any, interval: str, data: Any, history: Any, **options: Any) -> Any:
+    options |= dict(zip(("data", "baseline"), _held[data], strict=True)) if data else {}
+    options |= {"history": _held[history][0]} if history else {}
+    return (
+        results.predict(**options)
+        if interval == "none"
+        else frames.intervals(results.get_prediction(**options), alpha, interval)
+    )
+
+
+def _summary(results: AJLResults, outcome: Any, width: int, digits: int) -> str:
+    from ajlstat.results.summary import summarize
+
+    fitted = fitted_of(results)
+    position = None if outcome is None else fitted.catalog.outcomes([outcome])[0]
+    return summarize(fitted, position, Style(width, digits, in_r)).as_text()
+
+
+def _grid(results: AJLResults, by: Any, at: Any, is_plotted: bool = False, **options: Any) -> dict[str, Any]:
+    """The first step towards means: the table on which R is to compute its expressions."""
+    fitted = fitted_of(results)
+    means = plotted_means(fitted, by, at) if is_plotted else Means(fitted, by=by, at=at, **options)
+    return {"token": _hold(means), "table": means.grid.table}
 
 
 def _contrast(results: AJLResults, columns: Any, weights: Any, at: Any, minus: Any, alpha: Any) -> Any:
@@ -126,15 +177,29 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "fit": _fit,
     "restore": lambda stored: _hold(frames.restore(stored)),
     "release": _release,
-    "summary": lambda results: results.summary().as_text(),
+    "later_fields": frames.later_fields,
+    "summary": _summary,
+    "terms_by_outcome": lambda results: results.terms_by_outcome.reset_index(),
     "coefficients": frames.coefficients,
     "vcov": lambda results: results.cov_params().to_numpy().ravel(),
     "conf_band": lambda subject, **options: subject.conf_band(**options),
     "contrast": _contrast,
     "curves": frames.curves,
     "residuals": lambda results: results.resid,
-    "predict": _predict,
     "new_data": _new_data,
-    "predict_new": _predict_new,
+    "extend": _extend,
+    "predict": _predict,
+    "grid": _grid,
+    "marginal_means": lambda means, table: means.marginal(_held[table][0]),
+    "mean_differences": lambda means, table, **options: means.differences(table=_held[table][0], **options),
+    "mean_picture": lambda means, table, **options: frames.picture(
+        means.catalog, mean_picture(means, table=_held[table][0], **options)
+    ),
     "bootstrap": _bootstrap,
+    "cross_validate": lambda results, **options: results.cross_validate(**options).reset_index(),
+    "compare": lambda tokens: compare(*(_held[token] for token in tokens)),
+    "basis": lambda results, table: linear.basis(results, _held[table]),
+    "dof": linear.dof,
+    "wald": linear.wald,
+    "predict_with": lambda results, table, **options: linear.predict_with(results, _held[table], **options),
 }

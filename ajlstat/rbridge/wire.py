@@ -72,7 +72,9 @@ def _vector(kind: str, values: Array, texts: list[str]) -> Any:
 
 def plain(vector: Any) -> Any:
     """An R vector as an option's value: one item stands alone, and whole numbers are integers."""
-    if vector is None or isinstance(vector, list | dict):
+    if isinstance(vector, dict):
+        return {name: plain(item) for name, item in vector.items()}
+    if vector is None or isinstance(vector, list):
         return vector
     items = [int(x) if isinstance(x, float) and x.is_integer() and abs(x) <= 2**53 else x for x in vector.tolist()]
     items = [np.nan if item is pd.NA else item for item in items]
@@ -112,6 +114,8 @@ def _as_doubles(column: pd.Series) -> tuple[str, Any, list[str]]:
             np.where(times.isna(), np.nan, times.asi8 / _MICROSECONDS[kind]),
             [_zone_for_r(zone)] if zone else [],
         )
+    if (inferred := column.infer_objects()).dtype.kind in "fib":
+        return _as_doubles(inferred)
     codes, texts = pd.factorize(column)
     return "text", np.where(codes < 0, np.nan, codes), [str(text) for text in texts]
 

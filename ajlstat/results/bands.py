@@ -54,12 +54,13 @@ def curve_band(
     return Band.around(estimate, estimates.curve(label, column, times, derivative), level)
 
 
-def average_band(report: Report, times: Array) -> Band:
-    """The curve of the subject who has each column at its mean."""
+def average_band(report: Report, times: Array, alpha: float = 0.05, simultaneous: bool = False) -> Band:
+    """The curve of the subject who has each column at its mean. A simultaneous band holds it at these times."""
     main, estimates = report.estimates, report.for_bands(list(report.terms))
     estimate = average_subject(main.curves, report.column_means, times) @ main.curves.coefficients
-    center = estimates.combine(np.arange(estimates.size), average_subject(estimates.curves, report.column_means, times))
-    return Band.around(estimate, center, 0.05)
+    rows, design = np.arange(estimates.size), average_subject(estimates.curves, report.column_means, times)
+    level = estimates.largest_deviation(rows, design).level(alpha) if simultaneous else alpha
+    return Band.around(estimate, estimates.combine(rows, design), level)
 
 
 def band_frame(catalog: Catalog, terms: Any, times: Any, band: Callable[[str, int, Array], Band]) -> pd.DataFrame:

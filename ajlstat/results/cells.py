@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,19 @@ import numpy as np
 from ajlstat.errors import counted
 
 
-def number(value: Any, digits: int = 4) -> str:
+@dataclass(frozen=True)
+class Style:
+    """The page's ``width``, the significant ``digits`` of an estimate, and a change of ``wording`` for R."""
+
+    width: int = 100
+    digits: int = 4
+    wording: Callable[[str], str] = str
+
+    def number(self, value: Any, fewer: int = 0) -> str:
+        return _number(value, max(self.digits - fewer, 1))
+
+
+def _number(value: Any, digits: int) -> str:
     if np.isnan(value):
         return ""
     return f"{value:.0f}" if 10**digits <= abs(value) < 1e7 else f"{value:#.{digits}g}".rstrip(".")
@@ -19,7 +33,7 @@ def beside(value: float, *others: float) -> str:
     """A value with its error or its limits in brackets, all to the decimals that the uncertainty deserves."""
     spread = others[0] if len(others) == 1 else (others[1] - others[0]) / 2
     if np.isnan(spread):
-        return number(value, 3)
+        return _number(value, 3)
     decimals = 1 - int(np.floor(np.log10(spread))) if 0 < spread < np.inf else 99
     is_plain = -4 <= decimals <= 5 and abs(value) < 1e7 and (len(others) == 1 or abs(others[0]) >= 10.0**-decimals)
     first, *rest = (f"{each:z.{max(decimals, 0)}f}" if is_plain else f"{each:.3g}" for each in (value, *others))

@@ -14,7 +14,8 @@ from ajlstat.design.working import WorkingModel
 from ajlstat.inference.report import Report
 from ajlstat.results.catalog import Catalog
 from ajlstat.results.covariance import structure_label
-from ajlstat.results.figure import MAX_OUTCOMES, PLAIN, label_time, panels, positions, wrap
+from ajlstat.results.figure import PLAIN, label_time, panels, positions, wrap
+from ajlstat.results.panels import MAX_OUTCOMES
 from ajlstat.results.sample import Sample
 
 _MAX_POINTS, _MAX_PAIRS, _BINS = 3000, 200_000, 12

@@ -15,7 +15,7 @@ from ajlstat.results import cells
 from ajlstat.results.bands import Band, average_band, curve_band
 from ajlstat.results.designs import average_subject
 from ajlstat.results.fitted import Fitted
-from ajlstat.results.render import WIDTH, Section, shorten
+from ajlstat.results.render import Section, shorten
 
 MAX_TERMS, _MAX_ROWS, _MAX_VISITS, _MAX_REFERENCES = 20, 28, 12, 6
 _MAX_TIMES, _LABEL_WIDTH = 5, 20
@@ -34,7 +34,8 @@ class _Line(NamedTuple):
 class Effects:
     """Every term has a row. If rows run short, each shows its leading outcome alone, and then its first columns."""
 
-    def __init__(self, fitted: Fitted, outcomes: list[int]) -> None:
+    def __init__(self, fitted: Fitted, outcomes: list[int], style: cells.Style) -> None:
+        self.style = style
         self.fitted, self.report, self.catalog, self.outcomes = fitted, fitted.report, fitted.catalog, outcomes
         self.families, self.names = self.catalog.description.families, self.catalog.coefficient_names()
         self.has_ratios = any(self.families[k].ratio for k in outcomes)
@@ -142,16 +143,16 @@ class Effects:
             name, own = self._coefficient(line)
             limits = own.value + np.array([-1, 1]) * own.margin(0.05)
             row = [
-                cells.number(own.value),
-                cells.number(own.se),
-                cells.number(own.tvalue, 3),
-                cells.dof(own.dof),
+                self.style.number(own.value),
+                self.style.number(own.se),
+                self.style.number(own.tvalue, 1),
+                cells.dof(own.dof if own.se > 0 else np.nan),
                 cells.pvalue(own.pvalue),
             ]
             if self.families[line.outcome].ratio:
-                row += map(cells.number, np.exp(np.minimum([own.value, *limits], 700)))
+                row += map(self.style.number, np.exp(np.minimum([own.value, *limits], 700)))
             else:
-                row += [""] * self.has_ratios + list(map(cells.number, limits))
+                row += [""] * self.has_ratios + list(map(self.style.number, limits))
             names.append(name)
             rows.append(row)
         header = ["coef", "std err", "t", "df", "P>|t|", *(["ratio"] if self.has_ratios else []), "[0.025", "0.975]"]
@@ -174,7 +175,7 @@ class Effects:
                     min(width, _LABEL_WIDTH) if side == "l" else width
                     for width, side in zip(widths, section.align, strict=True)
                 )
-                <= WIDTH
+                <= self.style.width
             ):
                 break
         return section

@@ -12,7 +12,7 @@ from ajlstat.arrays import Array
 from ajlstat.tables.timescale import TimeScale
 
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
-MAX_OUTCOMES, MAX_LEGEND, _MAX_NAMED_TICKS = 8, 10, 8
+MAX_LEGEND, _MAX_NAMED_TICKS = 10, 8
 
 
 def panels(n_rows: int, n_columns: int, size: tuple[float, float], **options: Any) -> tuple[Any, Any]:

@@ -7,6 +7,7 @@ import html
 import io
 import re
 import textwrap
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,8 +16,7 @@ from statsmodels.iolib.table import SimpleTable
 
 from ajlstat.results import latex
 
-WIDTH = 100
-_GUTTER = 2
+_GUTTER, _MIN_LABEL = 2, 16
 _GROUPED = re.compile(r"\d{1,3}(,\d{3})+")
 # What a spreadsheet would compute: anything but a number that starts with one of these signs.
 _FORMULA = re.compile(r"\s*[=+@-](?!(\d+\.?\d*(e[+-]?\d+)?|inf)\*? ?$)")
@@ -44,21 +44,32 @@ def shorten(text: str, width: int) -> str:
     return text if len(text) <= width else text[: width - 3 - tail] + "..." + text[len(text) - tail :]
 
 
-def _text_table(section: Section) -> list[str]:
+def _text_table(section: Section, page: int) -> list[str]:
+    """Long labels are cut. Numbers never are: those that find no room go on in a block below, as in R."""
     widths = [max(map(len, column)) for column in zip(*section.lines, strict=True)]
-    while sum(widths) + _GUTTER * (len(widths) - 1) > WIDTH:
-        is_label = [side == "l" and width > 8 for side, width in zip(section.align, widths, strict=True)]
-        widths[max(range(len(widths)), key=lambda j: (is_label[j], widths[j]))] -= 1
-    gutter = " " * min((WIDTH - sum(widths)) // max(len(widths) - 1, 1), 6)
+    labels = [j for j, side in enumerate(section.align) if side == "l"]
 
-    def line(cells: list[str]) -> str:
-        parts = zip(cells, widths, section.align, strict=True)
-        return gutter.join(f"{shorten(cell, w):{'<' if side == 'l' else '>'}{w}}" for cell, w, side in parts).rstrip()
+    def excess(columns: Iterable[int]) -> int:
+        return sum(widths[j] + _GUTTER for j in columns) - _GUTTER - page
 
-    head = [section.title] if section.title else []
-    if section.header:
-        head += [line(section.header), "-" * WIDTH]
-    return [*head, *map(line, section.rows), *textwrap.wrap(section.footer, WIDTH)]
+    while excess(range(len(widths))) > 0 and widths[widest := max(labels, key=widths.__getitem__)] > _MIN_LABEL:
+        widths[widest] -= 1
+    n_stubs, blocks = min(len(section.align) - len(section.align.lstrip("l")), 2), [[0]]
+    for j in range(1, len(widths)):
+        if section.header and len(blocks[-1]) > n_stubs and excess([*blocks[-1], j]) > 0:
+            blocks.append(list(range(n_stubs)))
+        blocks[-1].append(j)
+
+    def line(cells: list[str], block: list[int]) -> str:
+        gutter = " " * min(_GUTTER + max(-excess(block), 0) // max(len(block) - 1, 1), 6)
+        parts = (f"{shorten(cells[j], widths[j]):{'<' if section.align[j] == 'l' else '>'}{widths[j]}}" for j in block)
+        return gutter.join(parts).rstrip()
+
+    lines = [section.title] if section.title else []
+    for block in blocks:
+        lines += [line(section.header, block), "-" * page] if section.header else []
+        lines += [line(cells, block) for cells in section.rows]
+    return [*lines, *textwrap.wrap(section.footer, page)]
 
 
 def _html_table(section: Section) -> str:
@@ -121,8 +132,9 @@ class AJLSummary(Summary):
     ``tables`` holds the same cells as statsmodels ``SimpleTable`` objects.
     """
 
-    def __init__(self, title: str, formula: str, sections: list[Section], notes: list[str]) -> None:
+    def __init__(self, title: str, formula: str, sections: list[Section], notes: list[str], width: int) -> None:
         super().__init__()
+        self._width = width
         self._title, self._formula, self._sections, self._notes = title, formula, sections, notes
         self.tables = [_Table(section) for section in sections]
         self.extra_txt = "\n".join(notes)
@@ -136,12 +148,13 @@ class AJLSummary(Summary):
         self.extra_txt = "\n".join(self._notes)
 
     def as_text(self) -> str:
-        """Plain text within 100 columns."""
-        lines = [self._title.center(WIDTH).rstrip(), "=" * WIDTH, *textwrap.wrap(self._formula, WIDTH), "-" * WIDTH]
+        """Plain text, within 100 columns."""
+        width = self._width
+        lines = [self._title.center(width).rstrip(), "=" * width, *textwrap.wrap(self._formula, width), "-" * width]
         for section in self._sections:
-            lines += [*_text_table(section), "=" * WIDTH]
+            lines += [*_text_table(section, width), "=" * width]
         for number, note in enumerate(self._notes, 1):
-            lines += textwrap.wrap(f"[{number}] {note}", WIDTH, subsequent_indent="    ")
+            lines += textwrap.wrap(f"[{number}] {note}", width, subsequent_indent="    ")
         return "\n".join(lines)
 
     def as_html(self) -> str:

@@ -12,8 +12,11 @@ from ajlstat.basis.splines import Splines
 from ajlstat.design.study import Study
 from ajlstat.encoding.prepare import Prepared
 from ajlstat.encoding.recipe import NewData
+from ajlstat.errors import DataError
 from ajlstat.estimators.fit import Estimator
 from ajlstat.families import by_outcome
+from ajlstat.results.designs import linear_predictors
+from ajlstat.storage.document import Stored
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,25 @@ class Sample:
     splines: Splines
     estimator: Estimator
     fitted: Array
+
+    @staticmethod
+    def again(prepared: Prepared, splines: Splines, estimator: Estimator, stored: Stored) -> Sample:
+        """That of a saved fit, if these are the rows that it was fitted to."""
+        study, curves, own, saved = (
+            prepared.study,
+            stored.report.estimates.curves,
+            prepared.description,
+            stored.description,
+        )
+        names = {term.label: term.names for term in study.terms}
+        is_same = own.n_rows == saved.n_rows and saved.digests in (None, own.digests)
+        if not is_same or any(names.get(term.label) != term.names for term in curves.terms):
+            raise DataError("data must be the table that the model was fitted to, but its rows differ.")
+        if not np.allclose(np.concatenate(study.means_of(curves.by_label)), stored.report.column_means, 1e-9, 1e-12):
+            raise DataError("data must be the table that the model was fitted to, but its covariates differ.")
+        return Sample(
+            prepared, splines, estimator, linear_predictors(curves, rows_of(study, curves.by_label)) - study.offset
+        )
 
     @property
     def linear(self) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 
@@ -25,7 +26,7 @@ from ajlstat.results.catalog import Catalog
 from ajlstat.results.covariance import by_outcome
 from ajlstat.results.effects import MAX_TERMS, Effects
 from ajlstat.results.fitted import Fitted
-from ajlstat.results.render import WIDTH, AJLSummary, Section, shorten
+from ajlstat.results.render import AJLSummary, Section, shorten
 from ajlstat.results.terms import reasons
 
 _MAX_OUTCOMES, _MAX_BREAKS = 8, 10
@@ -36,24 +37,27 @@ _DROPPED_WITH_DOUBT = {
     NO_ROOM: "Dropped for want of room, though promising",
 }
 _DROPPED_OTHERWISE = {NO_EVIDENCE: "Dropped for want of evidence", SET_ASIDE: "Set aside"}
+_PLAIN = cells.Style()
 _LEAST_SHOWN = 0.0005  # of an R-squared
 _COVARIANCE_FIGURES = ("subject", "serial", "noise", "range", "slope SD / SD", "SD at ends / SD")
 
 
-def summarize(fitted: Fitted, outcome: int | None = None) -> AJLSummary:
+def summarize(fitted: Fitted, outcome: int | None = None, style: cells.Style = _PLAIN) -> AJLSummary:
     """Of all outcomes, or of one."""
     report, catalog = fitted.report, fitted.catalog
     outcomes = list(range(len(catalog.description.outcomes))) if outcome is None else [outcome]
     sections = [
         _overview(fitted, outcomes),
-        _outcomes(fitted, outcomes),
-        _covariances(report, catalog, outcomes),
-        _terms(report, catalog, outcomes),
-        *Effects(fitted, outcomes).sections(),
-        _changepoints(report, catalog, outcomes),
+        _outcomes(fitted, outcomes, style),
+        _covariances(report, catalog, outcomes, style),
+        _terms(report, catalog, outcomes, style),
+        *Effects(fitted, outcomes, style).sections(),
+        _changepoints(report, catalog, outcomes, style),
     ]
-    formula = shorten(catalog.description.formula, 2 * WIDTH - 20)
-    return AJLSummary("AJL Regression Results", formula, [s for s in sections if s.rows], _notes(report, catalog))
+    formula = shorten(catalog.description.formula, 2 * style.width - 20)
+    sections = [replace(own, footer=style.wording(own.footer)) for own in sections if own.rows]
+    notes = list(map(style.wording, _notes(report, catalog)))
+    return AJLSummary("AJL Regression Results", formula, sections, notes, style.width)
 
 
 def _has_candidates(report: Report) -> bool:
@@ -116,7 +120,7 @@ def _overview(fitted: Fitted, outcomes: list[int]) -> Section:
     return Section("", [], [[*a, *b] for a, b in zip(left, right, strict=True)], "lllr", footer)
 
 
-def _covariances(report: Report, catalog: Catalog, shown: list[int]) -> Section:
+def _covariances(report: Report, catalog: Catalog, shown: list[int], style: cells.Style) -> Section:
     """Each outcome's working covariance, unless the overview says all. Outcomes that share one have one row."""
     each, basis, rows = by_outcome(report, catalog), report.estimates.curves.terms[0].basis, []
     for covariance, outcomes in positions_by_value(report.covariances).items():
@@ -130,7 +134,7 @@ def _covariances(report: Report, catalog: Catalog, shown: list[int]) -> Section:
         }
         if not covariance.is_independent:
             row |= {part: f"{own[part]:.0%}" for part in ("subject", "serial", "noise") if own[part] > 0}
-        row |= {"range": cells.number(own["range"], 3), "slope SD / SD": cells.number(own["slope_sd"] / own["sd"], 3)}
+        row |= {"range": style.number(own["range"], 1), "slope SD / SD": style.number(own["slope_sd"] / own["sd"], 1)}
         first, last = np.sqrt(covariance.variance(np.array([basis.lower, basis.upper])))
         if not np.allclose([first, last], 1):
             row["SD at ends / SD"] = f"{first:.2f}, {last:.2f}"
@@ -156,16 +160,16 @@ def _covariances(report: Report, catalog: Catalog, shown: list[int]) -> Section:
     )
 
 
-def _outcomes(fitted: Fitted, outcomes: list[int]) -> Section:
+def _outcomes(fitted: Fitted, outcomes: list[int], style: cells.Style) -> Section:
     report, data, footer = fitted.report, fitted.catalog.description, []
     has_families = not all(data.families[k].is_linear for k in outcomes)
     rows = []
     for k in outcomes[:_MAX_OUTCOMES]:
         counts = f"{data.n_rows - data.n_missing_cells[k]:,}", f"{data.n_missing_cells[k]:,}"
         row = [f"({k + 1}) {data.outcomes[k]}", *counts, f"{report.rsquared[k]:z.3f}"]
-        dispersion = cells.number(report.error_sd[k] ** 2 * fitted.recipe.mean_weight)
+        dispersion = style.number(report.error_sd[k] ** 2 * fitted.recipe.mean_weight)
         family = [data.families[k].name, data.families[k].link, dispersion]
-        rows.append(row + (family if has_families else [cells.number(report.residual_sd[k])]))
+        rows.append(row + (family if has_families else [style.number(report.residual_sd[k])]))
     if events := [f"{data.outcomes[k]} = {data.events[k]}" for k in outcomes[:_MAX_OUTCOMES] if data.events[k]]:
         footer.append(f"The event is {'; '.join(events)}.")
     if data.fixed_effects:
@@ -182,7 +186,7 @@ def _outcomes(fitted: Fitted, outcomes: list[int]) -> Section:
     return Section("", header, rows, "lrrr" + ("llr" if has_families else "r"), cells.sentences(*footer))
 
 
-def _terms(report: Report, catalog: Catalog, outcomes: list[int]) -> Section:
+def _terms(report: Report, catalog: Catalog, outcomes: list[int], style: cells.Style) -> Section:
     n_outcomes, rows = len(catalog.description.outcomes), []
     is_part, has_leads = len(outcomes) < n_outcomes, len(outcomes) > 1 and report.reasons is not None
     for label in report.strongest(MAX_TERMS):
@@ -191,7 +195,7 @@ def _terms(report: Report, catalog: Catalog, outcomes: list[int]) -> Section:
         statistic, *pvalues = (
             term.by_outcome[outcomes[0]] if is_part else (term.statistic, term.pvalue, term.pvalue_varying)
         )
-        tests = [cells.number(statistic)] if is_part else [str(term.n_params), cells.number(statistic), dof]
+        tests = [style.number(statistic)] if is_part else [str(term.n_params), style.number(statistic), dof]
         lead = [] if not has_leads else [""] if term.lead is None else [f"({term.lead + 1})"]
         rows.append([label, term.shape, *tests, *map(cells.pvalue, pvalues), *lead])
     kind = "a Wald test" if report.cov_type == "model" else "model-standardised squares over their robust variance"
@@ -222,7 +226,7 @@ def _dropped(report: Report, catalog: Catalog) -> list[str]:
     return sentences
 
 
-def _changepoints(report: Report, catalog: Catalog, asked: list[int]) -> Section:
+def _changepoints(report: Report, catalog: Catalog, asked: list[int], style: cells.Style) -> Section:
     breaks: dict[tuple[str, Break], dict[int, Changepoint]] = defaultdict(dict)
     for point in (point for point in report.changepoints if point.outcome in asked):
         breaks[point.column, point.at][point.outcome] = point
@@ -235,7 +239,7 @@ def _changepoints(report: Report, catalog: Catalog, asked: list[int]) -> Section
         points = breaks[column, at]
         lower, upper = (catalog.time.format(getattr(next(iter(points.values())), end), 4) for end in ("lower", "upper"))
         jumps = [
-            cells.number(points[k].jump, 3) + ("*" if points[k].pvalue < 0.05 else " ") if k in points else ""
+            style.number(points[k].jump, 1) + ("*" if points[k].pvalue < 0.05 else " ") if k in points else ""
             for k in shown
         ]
         interval = "" if not lower else "given" if lower == upper else f"{lower} to {upper}"

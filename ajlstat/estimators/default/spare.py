@@ -24,7 +24,7 @@ def fit_whole(prepared: Prepared, fit: Callable[[Study], Fit]) -> tuple[Prepared
     """The fit, and the coding that it is of. If terms that share a part both stay, they are fitted again without it."""
     whole = fit(prepared.study)
     kept = whole.regression.curves.by_label
-    if (coded := _coded_for(prepared, kept)) is prepared:
+    if (coded := coded_for(prepared, kept)) is prepared:
         return prepared, whole
     terms = (
         replace(term, options=replace(term.options, select=False)) if term.label in kept else term
@@ -37,7 +37,7 @@ def as_patsy_codes_it(prepared: Prepared) -> Prepared:
     return _without(prepared, [j for term in prepared.study.terms if term.n_spare for j in term.spare_columns])
 
 
-def _coded_for(prepared: Prepared, kept: Collection[str]) -> Prepared:
+def coded_for(prepared: Prepared, kept: Collection[str]) -> Prepared:
     """Without the spare columns of these terms that others of them hold."""
     study = prepared.study
     terms = [term for term in study.terms if term.label in kept]
