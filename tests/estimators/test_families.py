@@ -132,11 +132,15 @@ def test_resampling_under_links(mixed):
 
 @pytest.mark.parametrize("design", ["B1", "B3"])
 def test_terms_and_steps_are_found(design):
-    study = ajlstat.simulate(design, n=200, p=12, s=2, K=2, T=12, signal=0.6)
-    results = model_of(study, family=study.family, exposure=study.exposure).fit()
-    assert results.selected_terms == ["x1", "x2"] and results.converged
-    assert results.changepoints.query("term == 'x2'")["time"].unique().tolist() == [0.5]
-    assert coverage_metrics(results, study)["pointwise"] > 0.85
+    """The points of one curve miss together, so coverage is averaged over studies."""
+    coverages = []
+    for seed in range(4):
+        study = ajlstat.simulate(design, n=200, p=12, s=2, K=2, T=12, signal=0.6, seed=seed)
+        results = model_of(study, family=study.family, exposure=study.exposure).fit()
+        assert results.selected_terms == ["x1", "x2"] and results.converged
+        assert results.changepoints.query("term == 'x2'")["time"].unique().tolist() == [0.5]
+        coverages.append(coverage_metrics(results, study)["pointwise"])
+    assert np.mean(coverages) > 0.85
 
 
 HARD = {
