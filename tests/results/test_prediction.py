@@ -52,7 +52,7 @@ def test_new_data_may_come_in_another_form(results, table, change):
 
 def test_one_row_or_none(results, table):
     np.testing.assert_allclose(results.predict(table.iloc[9].to_dict()), results.fittedvalues.iloc[[9]])
-    assert results.get_prediction(table.iloc[:0]).summary_frame().shape == (0, 8)
+    assert results.get_prediction(table.iloc[:0]).summary_frame().shape == (0, 6 * 2)
 
 
 def test_only_the_selected_terms_columns_are_needed(table):
@@ -72,7 +72,7 @@ def test_a_row_that_cannot_be_computed_is_nan_and_spoils_no_other(table, name, v
     new, expected = table.iloc[:3].copy(), results.fittedvalues.iloc[:3].copy()
     new.loc[1, name], expected.loc[1] = value, np.nan
     pd.testing.assert_frame_equal(results.predict(new), expected)
-    assert results.get_prediction(new).summary_frame().isna().sum(axis=1).tolist() == [0, 4, 0]
+    assert results.get_prediction(new).summary_frame().isna().sum(axis=1).tolist() == [0, 6, 0]
     assert results.predict(new.loc[[1]]).isna().all(axis=None)
 
 
@@ -98,7 +98,8 @@ def test_a_share_given_for_a_boolean_is_not_rounded(table):
 
 def test_times_outside_the_range_raise_unless_the_curves_are_held(results, table):
     new = table.iloc[:2].assign(t=[-1.0, 1000.0])
-    with pytest.raises(DataError, match=r"'t' has times outside the fitted range, 0 to 35: -1, 1000.*extrapolate=True"):
+    message = r"'t' of data has times outside the fitted range, 0 to 35: -1, 1000.*extrapolate=True"
+    with pytest.raises(DataError, match=message):
         results.predict(new)
     pd.testing.assert_frame_equal(results.predict(new, extrapolate=True), results.predict(new.assign(t=[0, 35])))
 

@@ -120,7 +120,9 @@ def test_plots_draw_the_fitted_curves(results):
     times, values = figure.axes[0].lines[0].get_data()
     assert len(figure.axes) == 2
     np.testing.assert_allclose(values, results.conf_band("x1", times).query("outcome == 'y2'")["estimate"])
-    assert len(results.plot().axes) == 2 * (1 + len(results.selected_terms))
+    curves = {"Intercept", *results.selected_terms} - {"x6"}  # a constant adjuster is drawn only by name
+    assert sorted(panel.get_title().split(":")[0] for panel in results.plot().axes) == sorted(2 * [*curves])
+    assert [panel.get_title() for panel in results.plot("x6").axes] == ["x6", "x6"]
     assert len(results.plot_diagnostics().axes) == 2 * 4
     tuning = results.plot_tuning()
     tuning.canvas.draw()
