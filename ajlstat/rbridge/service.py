@@ -86,7 +86,7 @@ def _draft(
     roles = Roles(
         groups=(groups,) if isinstance(groups, str) else tuple(groups or ()),
         fixed_effects=False,
-        family=families.get(None, families),
+        family=families.get(None, families or None),
         offset=_by_outcome(offset),
         exposure=_by_outcome(exposure),
         **others,
@@ -132,9 +132,14 @@ def _extend(pending: Any, values: dict[str, Any]) -> str:
     return _hold(tables.extended(computed))
 
 
+def _visits(token: str | None) -> Any:
+    """The first of the tables that `_extend` holds."""
+    return None if token is None else _held[token][0]
+
+
 def _predict(results: AJLResults, alpha: Any, interval: str, data: Any, history: Any, **options: Any) -> Any:
     options |= dict(zip(("data", "baseline"), _held[data], strict=True)) if data else {}
-    options |= {"history": _held[history][0]} if history else {}
+    options |= {"history": _visits(history)}
     return (
         results.predict(**options)
         if interval == "none"
@@ -190,10 +195,10 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "extend": _extend,
     "predict": _predict,
     "grid": _grid,
-    "marginal_means": lambda means, table: means.marginal(_held[table][0]),
-    "mean_differences": lambda means, table, **options: means.differences(table=_held[table][0], **options),
+    "marginal_means": lambda means, table: means.marginal(_visits(table)),
+    "mean_differences": lambda means, table, **options: means.differences(table=_visits(table), **options),
     "mean_picture": lambda means, table, **options: frames.picture(
-        means.catalog, mean_picture(means, table=_held[table][0], **options)
+        means.catalog, mean_picture(means, table=_visits(table), **options)
     ),
     "bootstrap": _bootstrap,
     "cross_validate": lambda results, **options: results.cross_validate(**options).reset_index(),

@@ -3,11 +3,12 @@
 #' Each refit selects its own terms, shapes and changepoints. If broom is attached after ajlstat, write
 #' `ajlstat::bootstrap()`, since broom has a function of the same name.
 #'
-#' @param fit A fit from [ajl()] or [ajl_regularized()], made in this R process.
+#' @param fit A fit from [ajl()] or [ajl_regularized()].
 #' @param n_boot The number of resamples.
 #' @param seed For the resamples. R's `set.seed()` has no effect on them.
 #' @param n_jobs How many refits to run at once. The result does not depend on it.
 #' @param progress As in [ajl()].
+#' @param data As in [predict.ajl()].
 #' @return An object for [conf_band()] and [changepoints()], with `n_boot`, the resamples that could be fitted, and
 #'   `selection_frequency`, a data frame of the share of them that kept each term. A resample holds less information,
 #'   so a weak effect is kept less often: compare terms with each other, and do not read a frequency as a
@@ -20,8 +21,9 @@
 #' resampled
 #' conf_band(resampled, "dose", times = c(2, 9))
 #' @export
-bootstrap <- function(fit, n_boot = 200, seed = 0, n_jobs = NULL, progress = "auto") {
+bootstrap <- function(fit, n_boot = 200, seed = 0, n_jobs = NULL, progress = "auto", data = NULL) {
   check_fit(fit)
+  fit <- with_data(fit, data)
   answer <- ask(fit, "bootstrap", list(n_boot = n_boot, seed = seed, n_jobs = n_jobs, progress = progress))
   structure(c(answer$fields, list(handle = hold(answer$token))), class = "ajl_bootstrap")
 }

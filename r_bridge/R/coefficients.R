@@ -6,19 +6,23 @@
 #' @param object A fit from [ajl()] or [ajl_regularized()].
 #' @param parm Rows to keep: positions, names such as `"albumin:trt"`, or a coefficient's name for all outcomes.
 #' @param level The confidence level.
+#' @param complete As in [stats::vcov()]. No coefficient is `NA`, so it changes nothing.
 #' @param ... Not used.
 #' @return As for a multivariate `lm()`, `coef()` is a matrix of coefficients by outcomes, and the rows of `vcov()`
 #'   and `confint()` are named `outcome:coefficient`. `nobs()` counts the rows used. `logLik()` is Gaussian under the
-#'   working covariance, and `NA` under Huber's loss; `AIC()` and `BIC()` work through it.
+#'   working covariance, and `NA` under Huber's loss; `AIC()` and `BIC()` work through it. `sigma()` is each
+#'   outcome's error standard deviation. `df.residual()` is one less than the number of subjects or clusters, which is
+#'   what mice pools on; each test has [degrees of freedom of its own][tidy.ajl].
 #' @examplesIf requireNamespace("survival", quietly = TRUE)
 #' fit <- ajl(log(bili) + albumin ~ sex + trt, survival::pbcseq, time = "day", groups = "id")
 #' coef(fit)
 #' confint(fit, "trt")
 #' sqrt(diag(vcov(fit)))
 #' c(nobs(fit), logLik(fit), AIC(fit))
-#' @importFrom stats coef vcov confint nobs logLik
+#' @importFrom stats coef vcov confint nobs logLik sigma df.residual
 #' @export
-coef.ajl <- function(object, ...) {
+coef.ajl <- function(object, ..., complete = TRUE) {
+  warn_of_unused(...)
   table <- coefficient_table(object)
   matrix(table$estimate, ncol = length(object$outcomes),
          dimnames = list(table$term[table$outcome == object$outcomes[1]], object$outcomes))
@@ -26,9 +30,12 @@ coef.ajl <- function(object, ...) {
 
 #' @rdname coef.ajl
 #' @export
-vcov.ajl <- function(object, ...) {
-  names <- stacked_names(coefficient_table(object))
-  matrix(ask(object, "vcov"), length(names), byrow = TRUE, dimnames = list(names, names))
+vcov.ajl <- function(object, ..., complete = TRUE) {
+  warn_of_unused(...)
+  names <- names(stacked_coef(object))
+  values <- ask(object, "vcov")
+  own <- own_columns(object, sqrt(length(values)))
+  structure(matrix(values, length(own), byrow = TRUE)[own, own, drop = FALSE], dimnames = list(names, names))
 }
 
 #' @rdname coef.ajl
@@ -36,7 +43,7 @@ vcov.ajl <- function(object, ...) {
 confint.ajl <- function(object, parm, level = 0.95, ...) {
   check_no_more(...)
   table <- coefficient_table(object, level)
-  names <- stacked_names(table)
+  names <- stacked_names(object, table)
   percent <- paste(format(50 * c(1 - level, 1 + level), trim = TRUE, scientific = FALSE, digits = 4), "%")
   limits <- matrix(c(table$conf.low, table$conf.high), ncol = 2, dimnames = list(names, percent))
   if (missing(parm)) return(limits)
@@ -59,13 +66,34 @@ nobs.ajl <- function(object, ...) {
 #' @rdname coef.ajl
 #' @export
 logLik.ajl <- function(object, ...) {
+  warn_of_unused(...)
   structure(object$statistics$llf, df = object$statistics$df_model, nobs = nobs(object), class = "logLik")
+}
+
+#' @rdname coef.ajl
+#' @export
+sigma.ajl <- function(object, ...) {
+  warn_of_unused(...)
+  stats::setNames(later_field(object, "sigma"), object$outcomes)[outcomes_of(object)]
+}
+
+#' @rdname coef.ajl
+#' @export
+df.residual.ajl <- function(object, ...) {
+  warn_of_unused(...)
+  later_field(object, "df_residual")
 }
 
 coefficient_table <- function(fit, level = 0.95) {
   ask(fit, "coefficients", list(alpha = level_to_alpha(level)))
 }
 
-stacked_names <- function(table) {
-  paste(table$outcome, table$term, sep = ":")
+stacked_names <- function(fit, table) {
+  if (inherits(fit, "ajl_outcome")) table$term else paste(table$outcome, table$term, sep = ":")
+}
+
+# The coefficients as one vector, in the order of vcov().
+stacked_coef <- function(fit) {
+  table <- coefficient_table(fit)
+  stats::setNames(table$estimate, stacked_names(fit, table))
 }

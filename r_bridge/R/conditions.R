@@ -21,6 +21,21 @@ check_no_more <- function(...) {
   }
 }
 
+# Where other packages pass arguments of their own, an error would stop them.
+warn_of_unused <- function(...) {
+  if (...length()) {
+    names <- c(...names(), character(...length()))[seq_len(...length())]
+    caution(paste0("Not used: ", toString(ifelse(nzchar(names), quoted(names), "an unnamed argument")), "."))
+  }
+}
+
+check_choice <- function(value, name, choices) {
+  if (!is.character(value) || length(value) != 1 || !value %in% choices) {
+    refuse(name, " must be ", paste0("\"", choices, "\"", collapse = " or "), ".")
+  }
+  value
+}
+
 check_fit <- function(fit) {
   if (!inherits(fit, "ajl")) {
     refuse("This needs a fit from ajl() or ajl_regularized(), not a ", class(fit)[1], ".")

@@ -3,7 +3,10 @@
 # The formula's distinct factors, by label.
 distinct_factors <- function(parts) {
   factors <- as.list(unlist(lapply(parts$terms, `[[`, "factors"), recursive = FALSE))
-  factors <- c(parts$outcomes, stats::setNames(factors, factor_labels(factors)))
+  for (x in Filter(function(x) is_call_to(x, "offset"), factors)) {
+    refuse(quoted(spell(x)), " must stand alone between '+' signs, outside tv(): an offset has no coefficient.")
+  }
+  factors <- c(parts$outcomes, parts$offsets, stats::setNames(factors, factor_labels(factors)))
   first <- match(names(factors), names(factors))
   for (i in which(first != seq_along(first))) {
     if (!identical(factors[[i]], factors[[first[i]]])) {
@@ -21,9 +24,7 @@ computed_factors <- function(factors, columns) {
 
 # The columns that an expression reads. A name that is found nowhere counts as one, for Python to refuse.
 expression_sources <- function(x, label, names, n_rows, scope) {
-  if (is_call_to(x, c("|", "||")) || is_call_to(x, "offset")) {
-    refuse(quoted(label), " is not supported. Name subjects with groups =, and subtract an offset from the outcome.")
-  }
+  if (is_call_to(x, c("|", "||"))) refuse(quoted(label), " is not supported. Name subjects with groups =.")
   used <- free_names(x)
   if ("is.na" %in% used$functions) {
     refuse(quoted(label), " tests for NA, but a row with a missing covariate is dropped first. Make it a column.")

@@ -10,6 +10,9 @@
 #'   it gives the `time` and `jump` of each break in each `replicate`.
 #'
 #'   `hbic()` gives the high-dimensional BIC. Lower is better, among fits to the same rows and outcomes.
+#'   `qic()` stands in for it where there is no likelihood.
+#'
+#'   `terms_by_outcome()` gives a data frame that tests each term of the model on each outcome alone.
 #' @examples
 #' set.seed(1)
 #' visits <- data.frame(id = rep(1:40, each = 10), week = 1:10, dose = rep(rnorm(40), each = 10), noise = rnorm(400))
@@ -36,6 +39,20 @@ changepoints <- function(fit) {
 hbic <- function(fit) {
   check_fit(fit)
   fit$statistics$hbic
+}
+
+#' @rdname selected_terms
+#' @export
+qic <- function(fit) {
+  check_fit(fit)
+  if (is.null(fit$statistics$qic)) NA_real_ else fit$statistics$qic
+}
+
+#' @rdname selected_terms
+#' @export
+terms_by_outcome <- function(fit) {
+  check_fit(fit)
+  ask(fit, "terms_by_outcome")
 }
 
 #' Coefficient curves with confidence bands
@@ -68,20 +85,29 @@ conf_band <- function(fit, term = NULL, times = NULL, alpha = 0.05, simultaneous
 
 #' An effect at a time, or its change between two
 #'
+#' emmeans has a function of this name. Each hands the other's objects over, so either package may be attached last.
+#'
 #' @param fit A fit from [ajl()] or [ajl_regularized()].
 #' @param columns The name of one column of the model, or weights named by columns, as in
 #'   `c("arm[T.B]" = 1, "arm[T.C]" = -1)`.
 #' @param at,minus Each a time, or `c(start, end)` to average over. The result is the value at `at` less that at
 #'   `minus`.
 #' @param alpha One minus the level of `lower` and `upper`.
+#' @param ... For emmeans.
 #' @return A data frame with a row an outcome: `outcome`, `estimate`, `se`, `lower`, `upper` and `pvalue`.
 #' @examplesIf requireNamespace("survival", quietly = TRUE)
 #' fit <- ajl(log(bili) + albumin ~ tv(trt, select = FALSE, shape = "linear"), survival::pbcseq,
 #'            time = "day", groups = "id")
 #' contrast(fit, "trt", at = 730, minus = 0)
 #' @export
-contrast <- function(fit, columns, at, minus = NULL, alpha = 0.05) {
+contrast <- function(fit, columns, at, minus = NULL, alpha = 0.05, ...) {
+  if ((missing(fit) && "object" %in% ...names()) || (!missing(fit) && inherits(fit, c("emmGrid", "emm_list")))) {
+    call <- sys.call()
+    call[[1]] <- quote(emmeans::contrast)
+    return(eval.parent(call))
+  }
   check_fit(fit)
+  check_no_more(...)
   if (is.character(columns) && length(columns) == 1) columns <- stats::setNames(1, columns)
   if (is.list(columns) && all(lengths(columns) == 1)) columns <- unlist(columns)
   if (!is.numeric(columns) || is.null(names(columns)) || anyDuplicated(names(columns)) || !all(is.finite(columns))) {

@@ -5,25 +5,14 @@
 #' Both are computed by the Python package ajlstat, and their options have its names.
 #'
 #' @section The formula:
-#' Outcomes are written `cbind(y1, y2)` or `y1 + y2`. On the right, `tv(x)` is a coefficient curve that is kept or
-#' dropped for all outcomes together, and a bare `x` is a constant effect that always stays. `tv()` takes formula
-#' algebra, as in `tv(a * b)` and `tv(. - a)`, and these options:
-#'
-#' * `select = FALSE`: never drop the term.
-#' * `shape`: `"auto"`, `"constant"`, `"linear"`, `"smooth"`, `"step"`, `"segmented"` or `"visits"`.
-#' * `df`: the number of spline functions.
-#' * `breaks`, `bends`: jumps, or changes of slope, at known times, and no search for others.
-#'
-#' `tv(1, ...)` sets them for the intercept curve. Variables may be any R expression of the columns, such as
-#' `log(x)`, `poly(x, 2)` or a function of your own. Factors, ordered or not, are coded against their first level.
-#'
-#' @section Set-up:
-#' In a terminal, with the Python that has ajlstat, run `python -m ajlstat.rbridge --install`. The environment
-#' variable `RETICULATE_PYTHON` names another Python.
+#' Outcomes are written `cbind(y1, y2)` or `y1 + y2`. On the right, [tv()] marks the effects that may change over
+#' time, and a bare `x` is a constant effect that always stays. Variables may be any R expression of the columns, such
+#' as `log(x)`, `poly(x, 2)` or a function of your own. Factors, ordered or not, are coded against their first level.
 #'
 #' @param formula Outcomes, `~`, then terms.
-#' @param data A data frame with one row a visit, in any order.
-#' @param time The name of the column of visit times: numbers, `Date`, `POSIXct` or `difftime`.
+#' @param data A data frame with one row a visit, in any order. Inside `with()`, as for mice, leave it out.
+#' @param time The column of visit times: numbers, `Date`, `POSIXct` or `difftime`. Here and below, a column is named
+#'   as `"week"`, `week` or `~week`.
 #' @param groups The name of the column of subjects, several names that identify them together, or `NULL` for a single
 #'   series.
 #' @param baseline A data frame with one row a subject, joined on `groups` without being repeated for each visit.
@@ -53,8 +42,16 @@
 #' @param clusters The name of a column of independent units above the subjects, such as schools.
 #' @param fixed_effects Whether each subject has a free level, so that effects come from changes within subjects.
 #'   `ajl_regularized()` refuses it.
+#' @param family As in [glm()], or a list of families named by outcomes. The dispersion is always estimated.
+#' @param offset,exposure A column that is added to the linear predictor, or whose log is; or a list of columns named
+#'   by outcomes. `offset` may also be an expression, as may `offset()` in the formula.
+#' @param subset Which rows of `data` to fit, as in [glm()].
+#' @param na.action `na.exclude`, the default, leaves `NA` in [fitted()] and [residuals()] for rows that were not
+#'   used. `na.omit` leaves those rows out, and `na.fail` is `missing = "raise"`.
+#' @param keep_data Whether the fit carries its tables, so that every method works after `saveRDS()`, a knitr cache
+#'   or `parallel::mclapply()`. Otherwise the methods that need the rows then take them as `data`.
 #' @return An object of class `ajl`. Read it with [summary.ajl()], [selected_terms()], [conf_band()], [contrast()],
-#'   [coef.ajl()], [predict.ajl()] and [plot.ajl()]. `saveRDS()` stores the model and none of the rows of the study.
+#'   [coef.ajl()], [predict.ajl()] and [plot.ajl()]. `saveRDS()` stores the model and, without `keep_data`, no rows.
 #' @examplesIf requireNamespace("survival", quietly = TRUE)
 #' liver <- survival::pbcseq
 #' fit <- ajl(cbind(log(bili), albumin) ~ sex + tv(trt) + tv(age), liver, time = "day", groups = "id")
@@ -66,8 +63,9 @@
 ajl <- function(formula, data, time, groups, baseline = NULL, weights = NULL,
                 df = NULL, degree = 3, knots = "quantile", missing = "drop",
                 cov_struct = "auto", cov_type = "CR2", loss = "squared", max_changepoints = NULL, progress = "auto",
-                clusters = NULL, fixed_effects = FALSE, fdr = NULL) {
-  fit_model(formula, data, baseline, read_roles(time, groups, weights, clusters), parent.frame(), list(
+                clusters = NULL, fixed_effects = FALSE, fdr = NULL, family = NULL, offset = NULL, exposure = NULL,
+                subset = NULL, na.action = NULL, keep_data = FALSE) { # nolint: object_name_linter.
+  fit_model(stored_call(match.call(), environment(), "ajl"), environment(), parent.frame(), list(
     fixed_effects = check_flag(fixed_effects, "fixed_effects"), fdr = fdr,
     regularized = FALSE, df = df, degree = degree, knots = knots, missing = missing, cov_struct = cov_struct,
     cov_type = cov_type, loss = loss, max_changepoints = max_changepoints, progress = progress
@@ -80,8 +78,10 @@ ajl_regularized <- function(formula, data, time, groups, baseline = NULL, weight
                             df = NULL, degree = 3, knots = "quantile", missing = "drop",
                             lambda_g = NULL, lambda_alpha = NULL, lambda_beta = 0, adaptive = TRUE, gamma = 1.5,
                             two_stage = TRUE, tuning = "cv", standardize = TRUE, solver = "bcd", cov_type = "CR2",
-                            seed = 0, n_jobs = NULL, progress = "auto", clusters = NULL, fixed_effects = FALSE) {
-  fit_model(formula, data, baseline, read_roles(time, groups, weights, clusters), parent.frame(), list(
+                            seed = 0, n_jobs = NULL, progress = "auto", clusters = NULL, fixed_effects = FALSE,
+                            family = NULL, offset = NULL, exposure = NULL,
+                            subset = NULL, na.action = NULL, keep_data = FALSE) { # nolint: object_name_linter.
+  fit_model(stored_call(match.call(), environment(), "ajl_regularized"), environment(), parent.frame(), list(
     fixed_effects = check_flag(fixed_effects, "fixed_effects"),
     regularized = TRUE, df = df, degree = degree, knots = knots, missing = missing, lambda_g = lambda_g,
     lambda_alpha = lambda_alpha, lambda_beta = lambda_beta, adaptive = check_flag(adaptive, "adaptive"),
@@ -91,63 +91,84 @@ ajl_regularized <- function(formula, data, time, groups, baseline = NULL, weight
   ))
 }
 
-read_roles <- function(time, groups, weights, clusters) {
-  read <- function(value, role) {
-    value <- tryCatch(value, error = function(error) NA)
-    is_counted <- length(value) == 1 || (role == "groups" && length(value) > 1)
-    if (!(is.character(value) && is_counted && !anyNA(value)) && !(is.null(value) && role != "time")) {
-      refuse(role, " must be the name of one column, in quotes", if (role != "time") ", or NULL", ".")
-    }
-    value
+# `arguments` is the frame of ajl() or ajl_regularized().
+fit_model <- function(call, arguments, caller, options) {
+  keep_data <- check_flag(argument("keep_data", arguments), "keep_data")
+  formula <- as_formula(argument("formula", arguments), caller)
+  tables <- read_tables(arguments, formula)
+  roles <- read_roles(arguments, names(all_columns(tables$data, tables$baseline)))
+  if (is.call(roles$offset)) {
+    formula[[3]] <- call("+", formula[[3]], call("offset", roles$offset))
+    roles$offset <- record()
+    call$offset <- NULL
   }
-  list(
-    time = read(time, "time"), groups = read(groups, "groups"), weights = read(weights, "weights"),
-    clusters = read(clusters, "clusters")
+  na_action <- read_na_action(argument("na.action", arguments))
+  if (na_action == "na.fail") options$missing <- "raise"
+  study <- list(
+    formula = formula, roles = roles, family = read_family(argument("family", arguments)), options = options,
+    subset = read_subset(written("subset", arguments), tables$data, list(environment(formula), caller))
   )
+
+  sent <- send_study(study, tables)
+  fit <- new_fit(sent$answer, tables)
+  fit <- with_replays(fit, sent, environment(formula))
+  used <- free_names(as.call(c(quote(list), unname(sent$expressions))))
+  used$values <- setdiff(used$values, names(sent$columns))
+  environment(study$formula) <- minimal_scope(used, environment(formula))
+  fit$study <- c(study, list(tvs = sent$parts$tvs, omits = na_action == "na.omit"))
+  call$formula <- call("~", formula[[2]], formula[[3]])
+  fit$call <- call
+  if (keep_data) fit$tables <- tables
+  fit
 }
 
-as_formula <- function(formula, caller) {
-  if (is.character(formula) && length(formula) == 1) formula <- str2lang(formula)
-  if (!is_call_to(formula, "~")) refuse("The formula must be one such as y ~ tv(x), not a ", class(formula)[1], ".")
-  if (is.null(environment(formula))) environment(formula) <- caller
-  formula
-}
-
-fit_model <- function(formula, data, baseline, roles, caller, options) {
-  formula <- as_formula(formula, caller)
-  scope <- environment(formula)
-  data <- as_table(data, "data")
-  if (!is.null(baseline)) baseline <- as_table(baseline, "baseline")
+# Reads the formula, computes its expressions and has Python fit or, given the `stored` fit, only read the rows.
+send_study <- function(study, tables, stored = NULL) {
+  data <- in_subset(tables$data, study$subset)
+  baseline <- tables$baseline
+  scope <- environment(study$formula)
+  roles <- unlist(study$roles, use.names = FALSE)
   columns <- all_columns(data, baseline)
-  for (name in intersect(unlist(roles), names(Filter(is_wide, columns)))) {
+  for (name in intersect(roles, names(Filter(is_wide, columns)))) {
     refuse("The column ", quoted(name), " is a matrix, but the time, groups, clusters and weights are one column each.")
   }
-  parts <- read_formula(formula, names(columns), unlist(roles))
+  parts <- read_formula(study$formula, names(columns), roles, study$tvs)
   factors <- distinct_factors(parts)
   expressions <- lapply(computed_factors(factors, columns), respell)
   sources <- Map(expression_sources, expressions, names(expressions), list(names(columns)), nrow(data), list(scope))
   plain <- setdiff(names(factors), names(expressions))
 
-  used <- c(plain, unlist(sources), unlist(roles))
-  draft <- call_python("draft", options = roles, payload = list(
+  used <- c(plain, unlist(sources), roles)
+  draft <- call_python("draft", options = c(study$roles, list(family = study$family)), payload = list(
     formula = formula_payload(parts, sources), data = table_payload(data, used),
     baseline = table_payload(baseline, used)
   ))
   on.exit(release(draft$token))
   rows <- Filter(length, draft$rows)
   needed <- match(names(rows), as_utf8(names(expressions)))
-  expressions <- expressions[needed]
   inputs <- Map(column_reader(data, baseline, draft$link), sources[needed], rows)
-  values <- Map(evaluate, expressions, names(expressions), inputs, list(scope))
-  Map(warn_if_ordered_by_rows, expressions, names(expressions), inputs, values, list(scope))
+  values <- Map(evaluate, expressions[needed], names(expressions)[needed], inputs, list(scope))
+  Map(warn_if_ordered_by_rows, expressions[needed], names(values), inputs, values, list(scope))
   check_no_contrasts(c(columns[plain], values))
 
-  answer <- call_python("fit", draft$token, options, list(values = record(Map(as_columns, values, names(values)))))
-  fit <- new_fit(answer, own_copy(data))
-  fit$units <- column_units(columns[intersect(names(columns), used)])
-  kept <- as_utf8(names(expressions)) %in% fit$factors
-  fit$replay <- learn_replay(expressions[kept], inputs[kept], values[kept], scope)
-  fit$needs <- c(fit$time, fit$groups, fit$factors, unlist(fit$replay$sources, use.names = FALSE))
+  payload <- list(values = record(Map(as_columns, values, names(values))), stored = stored)
+  list(
+    answer = call_python("fit", draft$token, study$options, payload), parts = parts, expressions = expressions,
+    inputs = inputs, values = values, columns = columns[intersect(names(columns), used)]
+  )
+}
+
+# What new data need: the expressions of the kept terms, of the offsets and, for a history, of the outcomes.
+with_replays <- function(fit, sent, scope) {
+  learn <- function(labels) {
+    labels <- names(sent$values)[as_utf8(names(sent$values)) %in% as_utf8(labels)]
+    learn_replay(sent$expressions[labels], sent$inputs[labels], sent$values[labels], scope)
+  }
+  fit$units <- column_units(sent$columns)
+  fit$replay <- learn(setdiff(fit$factors, as_utf8(names(sent$parts$offsets))))
+  fit$offset_replay <- learn(names(sent$parts$offsets))
+  fit$outcome_replay <- learn(fit$outcomes)
+  fit$needs <- c(fit$time, fit$groups, fit$factors, unlist(fit[["replay"]]$sources, use.names = FALSE))
   fit
 }
 
@@ -155,14 +176,15 @@ formula_payload <- function(parts, sources) {
   factors <- lapply(parts$terms, `[[`, "factors")
   list(
     text = parts$text, outcomes = names(parts$outcomes), tvs = parts$tvs, sources = record(sources),
+    offsets = as.character(names(parts$offsets)),
     factors = factor_labels(unlist(factors, recursive = FALSE)), size = lengths(factors),
     tv = term_field(parts$terms, "tv", 0L), added = term_field(parts$terms, "added", NA),
     swept = term_field(parts$terms, "swept", NA)
   )
 }
 
-new_fit <- function(answer, data = NULL) {
-  structure(c(answer$fields, list(handle = hold(answer$token, data))), class = "ajl")
+new_fit <- function(answer, tables = NULL) {
+  structure(c(answer$fields, list(handle = hold(answer$token, tables))), class = "ajl")
 }
 
 # Called by ajlstat.rbridge.to_r().

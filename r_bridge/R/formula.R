@@ -27,6 +27,12 @@ split_sum <- function(x) {
   list(pieces = c(list(x), rev(pieces)), added = c(TRUE, rev(added)))
 }
 
+join_sum <- function(pieces, added = rep(TRUE, length(pieces))) {
+  sum <- if (added[1]) pieces[[1]] else call("-", pieces[[1]])
+  for (i in seq_along(pieces)[-1]) sum <- call(if (added[i]) "+" else "-", sum, pieces[[i]])
+  sum
+}
+
 # As deparse1(), but for sums of any length.
 spell <- function(x) {
   if (is_call_to(x, c("+", "-"))) {
@@ -52,23 +58,31 @@ factor_labels <- function(factors) {
   vapply(factors, function(x) if (is.name(x)) as.character(x) else spell(x), "", USE.NAMES = FALSE)
 }
 
-# `spent` are the columns that `.` leaves out besides the outcomes'.
-read_formula <- function(formula, names, spent) {
+# `spent` are the columns that `.` leaves out besides the outcomes' and the offsets'. `tvs` are the options of each
+# tv(), if they were computed before.
+read_formula <- function(formula, names, spent, tvs = NULL) {
   if (length(formula) != 3) refuse("The formula needs outcomes, a '~', then terms: y ~ tv(x).")
   outcomes <- read_outcomes(formula[[2]])
   reader <- new.env(parent = emptyenv())
   reader$scope <- environment(formula)
-  reader$sweepable <- setdiff(names, c(spent, unlist(lapply(outcomes, all.vars))))
+  sum <- split_sum(formula[[3]])
+  is_offset <- vapply(sum$pieces, is_call_to, NA, "offset")
+  offsets <- sum$pieces[is_offset & sum$added]
+  names(offsets) <- factor_labels(offsets)
+  offsets <- offsets[!names(offsets) %in% factor_labels(sum$pieces[is_offset & !sum$added])]
+  reader$sweepable <- setdiff(names, c(spent, unlist(lapply(c(outcomes, offsets), all.vars))))
+  reader$known <- tvs
   reader$tvs <- list()
-  terms <- read_sum(formula[[3]], 0L, reader)
+  right <- join_sum(c(1, sum$pieces[!is_offset]), c(TRUE, sum$added[!is_offset]))
+  terms <- read_sum(right, 0L, reader)
   # Within a product, `.` leaves out the columns that are terms of their own, so such products wait for a second pass.
   if (isTRUE(reader$has_postponed)) {
     reader$sweepable <- setdiff(reader$sweepable, written_columns(terms, names))
     reader$crosses_dot <- TRUE
-    terms <- read_sum(formula[[3]], 0L, reader)
+    terms <- read_sum(right, 0L, reader)
   }
   list(text = paste(spell(formula[[2]]), "~", spell(formula[[3]])), outcomes = outcomes, terms = terms,
-       tvs = reader$tvs)
+       tvs = reader$tvs, offsets = offsets)
 }
 
 written_columns <- function(terms, names) {
@@ -120,8 +134,8 @@ read_piece <- function(piece, tv, reader) {
   if (identical(piece, quote(.))) return(lapply(swept_names(reader), function(name) new_term(list(name), tv, TRUE)))
   if (is_call_to(piece, "(")) return(read_group(piece[[2]], tv, reader))
   if (is_call_to(piece, "tv") && tv == 0) {
-    reader$tvs <- c(reader$tvs, list(read_options(piece, reader$scope)))
-    number <- length(reader$tvs)
+    number <- length(reader$tvs) + 1L
+    reader$tvs[[number]] <- if (is.null(reader$known)) read_options(piece, reader$scope) else reader$known[[number]]
     return(read_group(piece[[2]], number, reader))
   }
   if (is.call(piece) && "tv" %in% setdiff(all.names(piece), all.vars(piece))) {
@@ -198,7 +212,7 @@ expand_product <- function(piece, reader) {
 with_stand_ins <- function(x, found, reader) {
   if (identical(x, quote(.)) && length(reader$sweepable) %in% seq_len(max_expanded_terms)) {
     parts <- lapply(swept_names(reader), function(name) with_stand_ins(name, found, reader)$call)
-    return(list(call = call("(", Reduce(function(a, b) call("+", a, b), parts)), size = length(parts)))
+    return(list(call = call("(", join_sum(parts)), size = length(parts)))
   }
   is_power <- is_call_to(x, "^")
   if (!is.language(x) || identical(x, quote(.)) || (is_power && !is_power_of_sum(x))) {

@@ -1,44 +1,67 @@
 #' Plot the coefficient curves
 #'
-#' A grid of terms by outcomes, in base graphics. Each curve has its band. A changepoint is a dashed line, within
-#' the shaded 95% interval for its time.
+#' A panel for each term and outcome, in base graphics or with ggplot2. Each curve has its band, and points show what
+#' the data say by themselves at each time. A changepoint is a dashed line, within the shaded 95% interval for its
+#' time. The intercept's panel shows the average subject.
 #'
-#' @param x A fit from [ajl()] or [ajl_regularized()].
-#' @param terms,outcomes Labels of those to show. By default, the intercept with the five strongest terms, and the
-#'   first four outcomes.
+#' @param x,object A fit from [ajl()] or [ajl_regularized()].
+#' @param terms,outcomes Labels of those to show. By default, the intercept with the five strongest terms other than
+#'   constant adjusters, and the first four outcomes.
 #' @param alpha,simultaneous As in [conf_band()].
-#' @param ... Graphical parameters for [graphics::par()].
-#' @return The bands that were drawn, invisibly, as [conf_band()] lays them out.
+#' @param ... For `plot()`: `main`, `xlab`, `ylab`, `xlim`, `ylim`, `col`, and parameters for [graphics::par()].
+#' @param data As in [predict.ajl()]. Without its rows a fit is drawn without points.
+#' @param by,at If `by` is given, `autoplot()` draws what [plot_means()] does.
+#' @return `plot()` returns the bands that were drawn, invisibly, as [conf_band()] lays them out.
 #' @examplesIf requireNamespace("survival", quietly = TRUE)
 #' fit <- ajl(log(bili) + albumin ~ tv(edema), survival::pbcseq, time = "day", groups = "id")
 #' plot(fit)
-#' plot(fit, "edema", "albumin", simultaneous = TRUE)
+#' plot(fit, "edema", "albumin", simultaneous = TRUE, main = "Oedema")
 #' @export
-plot.ajl <- function(x, terms = NULL, outcomes = NULL, alpha = 0.05, simultaneous = FALSE, ...) {
-  check_flag(simultaneous, "simultaneous")
-  curves <- ask(x, "curves", list(terms = terms, outcomes = outcomes, alpha = alpha, simultaneous = simultaneous))
-  band <- curves$band
-  labels <- unique(band$term)
-  before <- graphics::par(c("mfrow", "cex", "mex", "mar", "oma", "mgp", "tcl", ...names()))
+plot.ajl <- function(x, terms = NULL, outcomes = NULL, alpha = 0.05, simultaneous = FALSE, ..., data = NULL) {
+  draw_picture(curve_picture(with_data(x, data), terms, outcomes, alpha, simultaneous), x$time, ...)
+}
+
+curve_picture <- function(fit, terms, outcomes, alpha, simultaneous) {
+  ask(fit, "curves", list(terms = terms, outcomes = if (is.null(outcomes)) fit[["only"]] else outcomes, alpha = alpha,
+                          simultaneous = check_flag(simultaneous, "simultaneous")))
+}
+
+partial_note <- "The strongest terms and first outcomes; name others with terms = and outcomes ="
+
+draw_picture <- function(picture, time, ..., main = NULL, xlab = NULL, ylab = NULL, xlim = NULL, ylim = NULL,
+                         col = NULL) {
+  is_parameter <- argument_names(list(...)) %in% names(graphics::par(no.readonly = TRUE))
+  do.call(warn_of_unused, list(...)[!is_parameter])
+  n_panels <- nrow(picture$panels)
+  n_columns <- panel_columns(picture)
+  settings <- list(mfrow = c(ceiling(n_panels / n_columns), n_columns), mar = c(1.8, 3, 1.4, 0.8), tcl = -0.3,
+                   oma = c(1.5, 0.2, 1.2 * picture$is_partial + 1.6 * !is.null(main), 0), mgp = c(1.8, 0.5, 0))
+  settings <- utils::modifyList(settings, list(...)[is_parameter])
+  before <- graphics::par(unique(c("mfrow", "cex", "mex", names(settings))))
   on.exit(graphics::par(before))
-  graphics::par(mfrow = c(length(labels), length(curves$outcomes)), mar = c(1.8, 3, 0.5, 0.8),
-                oma = c(1.5, 0.2, 1.3 + 1.2 * curves$is_partial, 0), mgp = c(1.8, 0.5, 0), tcl = -0.3, ...)
-  for (label in labels) {
-    for (outcome in curves$outcomes) {
-      breaks <- x$changepoints[x$changepoints$term == label & x$changepoints$outcome == outcome, ]
-      own <- band[band$term == label & band$outcome == outcome, ]
-      is_first <- outcome == curves$outcomes[1]
-      at_visits <- x$term_table$shape[x$term_table$term == label] == "visits"
-      draw_panel(own, breaks, at_visits, if (is_first) legend_keys(unique(own$column), label))
-      if (is_first) graphics::title(ylab = toString(label, width = 24))
-      if (label == labels[1]) margin_text(toString(outcome, width = 32), 3, 0.4, font = 2)
-    }
+  graphics::par(settings)
+  for (number in seq_len(n_panels)) {
+    panel <- lapply(picture[c("band", "points", "breaks", "subjects")], function(part) part[part$panel == number, ])
+    draw_panel(c(panel, picture$panels[number, ]), xlim, ylim, col)
+    graphics::title(ylab = if (is.null(ylab)) toString(picture$panels$label[number], width = 32) else ylab)
+    margin_text(toString(picture$panels$title[number], width = 120 %/% n_columns), 3, 0.3, font = 2)
   }
-  margin_text(paste0(x$time, if (inherits(band$time, "difftime")) " (days)"), 1, 0.2, outer = TRUE)
-  if (curves$is_partial) {
-    margin_text("The strongest terms and first outcomes; name others with terms = and outcomes =", 3, 1.3, outer = TRUE)
-  }
-  invisible(band)
+  margin_text(if (is.null(xlab)) time_label(picture, time) else xlab, 1, 0.2, outer = TRUE)
+  if (picture$is_partial) margin_text(partial_note, 3, 0.1, outer = TRUE)
+  if (!is.null(main)) graphics::title(main, outer = TRUE, line = 0.3 + 1.2 * picture$is_partial)
+  invisible(picture$band[names(picture$band) != "panel"])
+}
+
+panel_columns <- function(picture) {
+  if (picture$n_outcomes > 1) picture$n_outcomes else ceiling(sqrt(nrow(picture$panels)))
+}
+
+time_label <- function(picture, time) {
+  paste0(time, if (inherits(picture$band$time, "difftime")) " (days)")
+}
+
+on_axis <- function(times) {
+  if (inherits(times, "difftime")) as.double(times) else times
 }
 
 margin_text <- function(text, side, line, ...) {
@@ -49,41 +72,52 @@ curve_colours <- function(n) {
   rep_len(unname(grDevices::palette.colors(9, "Okabe-Ito"))[c(6, 2, 4, 8, 3, 9, 1)], n)
 }
 
-draw_panel <- function(band, breaks, at_visits, keys) {
-  is_effect <- band$term[1] != "Intercept"
-  limits <- range(band$estimate, band$lower, band$upper, if (is_effect) 0, finite = TRUE)
-  if (length(keys)) limits[2] <- limits[2] + 0.25 * diff(limits) * ceiling(length(keys) / 2)
-  times <- if (inherits(band$time, "difftime")) as.double(band$time) else band$time
-  graphics::plot(times, band$estimate, type = "n", ylim = limits, xlab = "", ylab = "")
-  if (is_effect) graphics::abline(h = 0, col = "grey55")
-  breaks <- unique(data.frame(lapply(breaks[c("time", "lower", "upper")], as.double)))
-  if (nrow(breaks)) {
-    edges <- graphics::par("usr")
+draw_panel <- function(panel, xlim, ylim, col) {
+  band <- panel$band
+  columns <- unique(band$column)
+  colours <- if (is.null(col)) curve_colours(length(columns)) else rep_len(col, length(columns))
+  keys <- legend_keys(columns, band$term[1])
+  if (is.null(ylim)) {
+    ylim <- range(band$estimate, band$lower, band$upper, panel$points$value, if (panel$is_effect) 0, finite = TRUE)
+    ylim[2] <- ylim[2] + 0.12 * diff(ylim) * ceiling(length(keys) / 2)
+  }
+  graphics::plot(on_axis(band$time), band$estimate, type = "n", xlim = xlim, ylim = ylim, xlab = "", ylab = "")
+  edges <- graphics::par("usr")
+  if (nrow(panel$subjects)) {
+    times <- as.double(panel$subjects$time)
+    heights <- 0.06 * (edges[4] - edges[3]) * panel$subjects$count / max(panel$subjects$count)
+    graphics::segments(times, edges[3], times, edges[3] + heights, col = "grey75", lwd = 3, lend = "butt")
+  }
+  if (panel$is_effect) graphics::abline(h = 0, col = "grey55")
+  if (nrow(panel$breaks)) {
+    breaks <- lapply(panel$breaks, as.double)
     graphics::rect(breaks$lower, edges[3], breaks$upper, edges[4], col = grDevices::adjustcolor("firebrick", 0.1),
                    border = NA)
     graphics::abline(v = breaks$time, col = "firebrick", lty = 2)
   }
-  columns <- unique(band$column)
-  colours <- curve_colours(length(columns))
   for (j in seq_along(columns)) {
-    curve <- band[band$column == columns[j], ]
-    time <- as.double(curve$time)
-    # The band has a gap wherever the data do not determine the curve.
-    known <- !is.na(curve$lower)
-    for (run in split(which(known), cumsum(!known)[known])) {
-      graphics::polygon(c(time[run], rev(time[run])), c(curve$lower[run], rev(curve$upper[run])),
-                        col = grDevices::adjustcolor(colours[j], 0.2), border = NA)
-    }
-    graphics::lines(time, curve$estimate, type = if (at_visits || length(time) == 1) "o" else "l", pch = 20,
-                    col = colours[j], lwd = 1.6)
+    draw_curve(band[band$column == columns[j], ], colours[j])
+    points <- panel$points[panel$points$column == columns[j], ]
+    graphics::points(as.double(points$time), points$value, col = colours[j], cex = 0.7)
   }
   if (length(keys)) {
     graphics::legend("topleft", keys, col = colours, lwd = 1.6, seg.len = 1, ncol = 2, bty = "n", cex = 0.85)
   }
 }
 
-# The names of a term's columns, without the label that the axis already has.
+# The band has a gap wherever the data do not determine the curve.
+draw_curve <- function(curve, colour) {
+  time <- as.double(curve$time)
+  known <- !is.na(curve$lower)
+  for (run in split(which(known), cumsum(!known)[known])) {
+    graphics::polygon(c(time[run], rev(time[run])), c(curve$lower[run], rev(curve$upper[run])),
+                      col = grDevices::adjustcolor(colour, 0.2), border = NA)
+  }
+  graphics::lines(time, curve$estimate, type = if (length(time) == 1) "p" else "l", pch = 20, col = colour, lwd = 1.6)
+}
+
+# The names of a term's columns, without the label that the panel already has.
 legend_keys <- function(columns, label) {
-  if (identical(columns, label) || length(columns) > 7) return(NULL)
+  if (length(columns) > 7 || (length(columns) == 1 && !startsWith(columns, paste0(label, "[")))) return(NULL)
   ifelse(startsWith(columns, paste0(label, "[")), substring(columns, nchar(label) + 1), columns)
 }

@@ -4,15 +4,19 @@
 #' value depends on the other rows, as `rank()` does, is refused.
 #'
 #' @param object A fit from [ajl()] or [ajl_regularized()].
-#' @param newdata A data frame with the time and the selected terms' columns. By default, the study's own rows, which
-#'   a fit from `readRDS()` does not have.
+#' @param newdata A data frame with the time and the selected terms' columns. By default, the study's own rows.
 #' @param baseline One row a subject, as in [ajl()].
 #' @param extrapolate Whether to allow times outside the fitted range, holding the curves at their ends.
-#' @param interval `"confidence"` adds standard errors and intervals for the means.
+#' @param interval `"confidence"` adds standard errors and intervals for the means, and `"prediction"` gives the
+#'   intervals of new observations instead.
 #' @param level Their confidence level.
+#' @param history Earlier visits with their outcomes, from which each subject's own means are forecast.
+#' @param which `"mean"`, or `"linear"` for the scale of the link.
+#' @param type The same choice in the words of [predict.glm()]: `"response"` or `"link"`.
+#' @param data The table that was fitted, for a saved fit that did not keep it. Merge a baseline table into it.
 #' @param ... Not used.
 #' @return A data frame with one column an outcome and one row for each row of the data, `NA` where it cannot be
-#'   computed. With `interval = "confidence"` it is long: `outcome`, `row` (the position in the data), `estimate`,
+#'   computed. With an `interval` it is long: `outcome`, `row` (the position in the data), `estimate`,
 #'   `se`, `lower` and `upper`.
 #' @examplesIf requireNamespace("survival", quietly = TRUE)
 #' fit <- ajl(log(bili) + albumin ~ poly(age, 2) + tv(edema), survival::pbcseq, time = "day", groups = "id")
@@ -24,55 +28,84 @@
 #' @importFrom stats predict fitted residuals
 #' @export
 predict.ajl <- function(object, newdata = NULL, baseline = NULL, extrapolate = FALSE, interval = "none",
-                        level = 0.95, ...) {
+                        level = 0.95, ..., history = NULL, which = "mean", type = NULL, data = NULL) {
   check_no_more(...)
-  if (!identical(interval, "none") && !identical(interval, "confidence")) {
-    refuse("interval must be \"none\" or \"confidence\".")
+  check_choice(interval, "interval", c("none", "confidence", "prediction"))
+  if (!is.null(type)) {
+    if (!missing(which)) refuse("Give which or type, not both.")
+    which <- c(response = "mean", link = "linear")[[check_choice(type, "type", c("response", "link"))]]
   }
-  options <- list(alpha = if (interval == "confidence") level_to_alpha(level))
-  if (is.null(newdata)) {
-    if (!is.null(baseline)) refuse("baseline was given without newdata. Pass the visits to predict too.")
-    result <- ask(object, "predict", options)
-    newdata <- own_data(object)
-  } else {
+  if (is.null(newdata) && !is.null(baseline)) refuse("baseline was given without newdata. Pass the visits to predict too.")
+  object <- with_data(object, data)
+  options <- list(alpha = level_to_alpha(level), interval = interval, which = which, data = NULL, history = NULL,
+                  extrapolate = check_flag(extrapolate, "extrapolate"))
+  on.exit(release(as.character(c(options$data, options$history))))
+  if (!is.null(newdata)) {
     newdata <- as_table(newdata, "newdata")
-    if (!is.null(baseline)) baseline <- as_table(baseline, "baseline")
-    result <- predict_new(object, newdata, baseline, c(options, extrapolate = check_flag(extrapolate, "extrapolate")))
+    options$data <- send_rows(object, newdata, baseline, "offset_replay")
   }
-  if (interval == "none") with_row_names(result, newdata) else result
+  if (!is.null(history)) {
+    options$history <- send_rows(object, as_table(history, "history"), baseline, c("offset_replay", "outcome_replay"))
+  }
+  result <- ask(object, "predict", options)
+  if (interval != "none") {
+    is_kept <- if (is.null(newdata) && omits(object)) used_rows(object)[result$row] else TRUE
+    return(result[is_kept, ])
+  }
+  if (is.null(newdata)) as_own_rows(object, result) else with_row_names(result, newdata)
 }
 
-predict_new <- function(fit, data, baseline, options) {
-  data <- in_fitted_units(data, fit[["units"]])
-  baseline <- in_fitted_units(baseline, fit[["units"]])
+# The token of new rows, with the columns that the terms' expressions give, and those of the replays named in `also`.
+# A grid of means has no subjects, and its numbers are in the fit's units.
+send_rows <- function(fit, data, baseline = NULL, also = NULL, is_grid = FALSE) {
+  if (!is.null(baseline)) baseline <- in_fitted_units(as_table(baseline, "baseline"), fit[["units"]])
+  if (!is_grid) data <- in_fitted_units(data, fit[["units"]])
   columns <- all_columns(data, baseline)
-  replay <- fit[["replay"]]
+  replays <- Filter(Negate(is.null), unname(unclass(fit)[c("replay", also)]))
+  sources <- do.call(c, lapply(replays, `[[`, "sources"))
   # A fit from Python computes its own terms, from any column that can be sent.
-  used <- if (is.null(fit[["needs"]])) names(Filter(is_flat, columns)) else fit$needs
-  for (name in setdiff(intersect(names(Filter(is_wide, columns)), used), unlist(replay$sources))) {
+  used <- if (is.null(fit[["needs"]])) names(Filter(is_flat, columns)) else
+    c(fit$needs, unlist(sources), if ("outcome_replay" %in% also) c(fit$outcomes, fit[["study"]]$roles$clusters),
+      fit[["study"]]$roles$weights)
+  for (name in setdiff(intersect(names(Filter(is_wide, columns)), used), unlist(sources))) {
     if (!is.null(fit[["needs"]]) || name %in% c(fit$time, fit$factors)) {
       refuse("The column ", quoted(name), " is a matrix, but was one column in the fit.")
     }
     used <- setdiff(used, name)
   }
-  pending <- ask(fit, "new_data", payload = list(
-    data = table_payload(data, used), baseline = table_payload(baseline, used), sources = record(replay$sources)
+  pending <- ask(fit, "new_data", list(is_grid = is_grid), list(
+    data = table_payload(data, used), baseline = table_payload(baseline, used), sources = record(sources)
   ))
   on.exit(release(pending$token))
-  values <- replay_values(replay, pending$rows, column_reader(data, baseline, pending$link))
-  call_python("predict_new", pending$token, options, list(values = values))
+  read <- column_reader(data, baseline, pending$link)
+  values <- lapply(replays, function(replay) replay_values(replay, pending$rows[as_utf8(names(replay$sources))], read))
+  call_python("extend", pending$token, payload = list(values = record(do.call(c, values))))
 }
 
 #' @rdname predict.ajl
 #' @export
-fitted.ajl <- function(object, ...) {
+fitted.ajl <- function(object, ..., data = NULL) {
   check_no_more(...)
-  predict(object)
+  predict(object, data = data)
 }
 
 #' @rdname predict.ajl
 #' @export
-residuals.ajl <- function(object, ...) {
+residuals.ajl <- function(object, ..., data = NULL) {
   check_no_more(...)
-  with_row_names(ask(object, "residuals"), own_data(object))
+  object <- with_data(object, data)
+  as_own_rows(object, ask(object, "residuals"))
+}
+
+omits <- function(fit) {
+  isTRUE(fit[["study"]]$omits)
+}
+
+used_rows <- function(fit) {
+  rowSums(!is.na(ask(fit, "residuals")[outcomes_of(fit)])) > 0
+}
+
+as_own_rows <- function(fit, result) {
+  result <- with_row_names(result, own_data(fit))
+  if (omits(fit)) result[used_rows(fit), , drop = FALSE] else result
 }

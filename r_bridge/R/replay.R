@@ -12,7 +12,7 @@ learn_replay <- function(expressions, inputs, values, scope) {
   columns <- do.call(c, unname(inputs))
   used$values <- setdiff(used$values, names(columns))
   # Inside I(), no expression can be taken for formula algebra, or be merged with another.
-  sum <- Reduce(function(a, b) call("+", a, b), Map(function(x, i) call("I", x, i), expressions, seq_along(frozen)))
+  sum <- join_sum(Map(function(x, i) call("I", x, i), expressions, seq_along(frozen)))
   terms <- stats::terms(stats::as.formula(call("~", sum), minimal_scope(used, scope)))
   attr(terms, "predvars") <- as.call(c(quote(list), unname(frozen)))
   list(

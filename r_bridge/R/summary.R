@@ -1,6 +1,7 @@
 #' Summarise a fit
 #'
 #' @param object A fit from [ajl()] or [ajl_regularized()].
+#' @param digits,width The significant digits of the tables, and the columns that a line may take.
 #' @param ... Not used.
 #' @return A list that prints as the Python summary, whose tables are cut to fit a screen or two. It has them whole:
 #'
@@ -16,20 +17,27 @@
 #' summary(fit)
 #' summary(fit)$terms
 #' @export
-summary.ajl <- function(object, ...) {
+summary.ajl <- function(object, ..., digits = max(3, getOption("digits") - 3), width = getOption("width")) {
   check_no_more(...)
+  for (size in list(digits, width)) {
+    if (!is.numeric(size) || length(size) != 1 || !isTRUE(size >= 1 && size %% 1 == 0)) {
+      refuse("digits and width must each be one whole number, 1 or more.")
+    }
+  }
+  text <- ask(object, "summary", list(outcome = object[["only"]], width = width, digits = digits))
   outcomes <- object$outcomes
   working <- object$working_covariance
   working$outcomes <- matrix(working$outcomes, length(outcomes), dimnames = list(outcomes, outcomes))
   structure(class = "summary.ajl", list(
-    text = ask(object, "summary"), terms = object$term_table, params = coefficient_table(object),
-    changepoints = object$changepoints, rsquared = stats::setNames(object$rsquared, outcomes),
+    text = text, terms = object$term_table, params = coefficient_table(object),
+    changepoints = object$changepoints, rsquared = stats::setNames(object$rsquared, outcomes)[outcomes_of(object)],
     working_covariance = working, tuning = object$tuning
   ))
 }
 
 #' @export
 print.summary.ajl <- function(x, ...) {
+  if (...length()) caution("A summary is already text. Give digits or width to summary(), not to print().")
   writeLines(x$text)
   invisible(x)
 }
@@ -42,6 +50,7 @@ print.ajl <- function(x, ...) {
   if (length(kept) > 20) kept <- c(kept[1:20], paste("and", count(length(kept) - 20), "more"))
   writeLines(strwrap(exdent = 2, c(
     paste("AJL fit:", toString(x$formula_text, width = 200)),
+    if (!is.null(x[["only"]])) paste0("Outcome: ", x$only, "."),
     paste0("Rows: ", count(x$statistics$nobs), ". Subjects: ", count(x$statistics$n_groups), "."),
     paste0("Terms kept, ", count(sum(terms$selected)), " of ", count(nrow(terms)), if (length(kept)) ": ",
            toString(kept), "."),

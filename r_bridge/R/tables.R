@@ -62,6 +62,12 @@ take_rows <- function(x, rows) {
   if (is.matrix(x)) x[rows, , drop = FALSE] else x[rows]
 }
 
+in_subset <- function(data, subset) {
+  if (is.null(data) || is.null(subset)) return(data)
+  if (nrow(data) != subset$of) refuse("data must be the whole table of the fit, with ", subset$of, " rows.")
+  data[subset$rows, , drop = FALSE]
+}
+
 # A result with one row for each row of `data` takes its row names.
 with_row_names <- function(result, data) {
   if (!is.null(data) && .row_names_info(data) > 0) row.names(result) <- attr(data, "row.names")

@@ -23,7 +23,13 @@ ajl(
   progress = "auto",
   clusters = NULL,
   fixed_effects = FALSE,
-  fdr = NULL
+  fdr = NULL,
+  family = NULL,
+  offset = NULL,
+  exposure = NULL,
+  subset = NULL,
+  na.action = NULL,
+  keep_data = FALSE
 )
 
 ajl_regularized(
@@ -51,15 +57,22 @@ ajl_regularized(
   n_jobs = NULL,
   progress = "auto",
   clusters = NULL,
-  fixed_effects = FALSE
+  fixed_effects = FALSE,
+  family = NULL,
+  offset = NULL,
+  exposure = NULL,
+  subset = NULL,
+  na.action = NULL,
+  keep_data = FALSE
 )
 }
 \arguments{
 \item{formula}{Outcomes, \code{~}, then terms.}
 
-\item{data}{A data frame with one row a visit, in any order.}
+\item{data}{A data frame with one row a visit, in any order. Inside \code{with()}, as for mice, leave it out.}
 
-\item{time}{The name of the column of visit times: numbers, \code{Date}, \code{POSIXct} or \code{difftime}.}
+\item{time}{The column of visit times: numbers, \code{Date}, \code{POSIXct} or \code{difftime}. Here and below, a column is named
+as \code{"week"}, \code{week} or \code{~week}.}
 
 \item{groups}{The name of the column of subjects, several names that identify them together, or \code{NULL} for a single
 series.}
@@ -95,6 +108,19 @@ subject costs the row.}
 
 \item{fdr}{A false discovery rate to select for, such as 0.1. By default selection is strict.}
 
+\item{family}{As in \code{\link[=glm]{glm()}}, or a list of families named by outcomes. The dispersion is always estimated.}
+
+\item{offset, exposure}{A column that is added to the linear predictor, or whose log is; or a list of columns named
+by outcomes. \code{offset} may also be an expression, as may \code{offset()} in the formula.}
+
+\item{subset}{Which rows of \code{data} to fit, as in \code{\link[=glm]{glm()}}.}
+
+\item{na.action}{\code{na.exclude}, the default, leaves \code{NA} in \code{\link[=fitted]{fitted()}} and \code{\link[=residuals]{residuals()}} for rows that were not
+used. \code{na.omit} leaves those rows out, and \code{na.fail} is \code{missing = "raise"}.}
+
+\item{keep_data}{Whether the fit carries its tables, so that every method works after \code{saveRDS()}, a knitr cache
+or \code{parallel::mclapply()}. Otherwise the methods that need the rows then take them as \code{data}.}
+
 \item{lambda_g, lambda_alpha, lambda_beta}{The penalties on terms, on the intercept's differences and on the
 slopes' differences. \code{NULL} is tuned.}
 
@@ -116,7 +142,7 @@ slopes' differences. \code{NULL} is tuned.}
 }
 \value{
 An object of class \code{ajl}. Read it with \code{\link[=summary.ajl]{summary.ajl()}}, \code{\link[=selected_terms]{selected_terms()}}, \code{\link[=conf_band]{conf_band()}}, \code{\link[=contrast]{contrast()}},
-\code{\link[=coef.ajl]{coef.ajl()}}, \code{\link[=predict.ajl]{predict.ajl()}} and \code{\link[=plot.ajl]{plot.ajl()}}. \code{saveRDS()} stores the model and none of the rows of the study.
+\code{\link[=coef.ajl]{coef.ajl()}}, \code{\link[=predict.ajl]{predict.ajl()}} and \code{\link[=plot.ajl]{plot.ajl()}}. \code{saveRDS()} stores the model and, without \code{keep_data}, no rows.
 }
 \description{
 \code{ajl()} selects the terms, chooses each one's shape and changepoints, and smooths as far as the data ask.
@@ -125,24 +151,9 @@ Both are computed by the Python package ajlstat, and their options have its name
 }
 \section{The formula}{
 
-Outcomes are written \code{cbind(y1, y2)} or \code{y1 + y2}. On the right, \code{tv(x)} is a coefficient curve that is kept or
-dropped for all outcomes together, and a bare \code{x} is a constant effect that always stays. \code{tv()} takes formula
-algebra, as in \code{tv(a * b)} and \code{tv(. - a)}, and these options:
-\itemize{
-\item \code{select = FALSE}: never drop the term.
-\item \code{shape}: \code{"auto"}, \code{"constant"}, \code{"linear"}, \code{"smooth"}, \code{"step"}, \code{"segmented"} or \code{"visits"}.
-\item \code{df}: the number of spline functions.
-\item \code{breaks}, \code{bends}: jumps, or changes of slope, at known times, and no search for others.
-}
-
-\code{tv(1, ...)} sets them for the intercept curve. Variables may be any R expression of the columns, such as
-\code{log(x)}, \code{poly(x, 2)} or a function of your own. Factors, ordered or not, are coded against their first level.
-}
-
-\section{Set-up}{
-
-In a terminal, with the Python that has ajlstat, run \verb{python -m ajlstat.rbridge --install}. The environment
-variable \code{RETICULATE_PYTHON} names another Python.
+Outcomes are written \code{cbind(y1, y2)} or \code{y1 + y2}. On the right, \code{\link[=tv]{tv()}} marks the effects that may change over
+time, and a bare \code{x} is a constant effect that always stays. Variables may be any R expression of the columns, such
+as \code{log(x)}, \code{poly(x, 2)} or a function of your own. Factors, ordered or not, are coded against their first level.
 }
 
 \examples{

@@ -4,10 +4,17 @@
 \alias{bootstrap}
 \title{Refit everything on resampled subjects}
 \usage{
-bootstrap(fit, n_boot = 200, seed = 0, n_jobs = NULL, progress = "auto")
+bootstrap(
+  fit,
+  n_boot = 200,
+  seed = 0,
+  n_jobs = NULL,
+  progress = "auto",
+  data = NULL
+)
 }
 \arguments{
-\item{fit}{A fit from \code{\link[=ajl]{ajl()}} or \code{\link[=ajl_regularized]{ajl_regularized()}}, made in this R process.}
+\item{fit}{A fit from \code{\link[=ajl]{ajl()}} or \code{\link[=ajl_regularized]{ajl_regularized()}}.}
 
 \item{n_boot}{The number of resamples.}
 
@@ -16,6 +23,8 @@ bootstrap(fit, n_boot = 200, seed = 0, n_jobs = NULL, progress = "auto")
 \item{n_jobs}{How many refits to run at once. The result does not depend on it.}
 
 \item{progress}{As in \code{\link[=ajl]{ajl()}}.}
+
+\item{data}{As in \code{\link[=predict.ajl]{predict.ajl()}}.}
 }
 \value{
 An object for \code{\link[=conf_band]{conf_band()}} and \code{\link[=changepoints]{changepoints()}}, with \code{n_boot}, the resamples that could be fitted, and

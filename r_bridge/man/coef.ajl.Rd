@@ -6,22 +6,30 @@
 \alias{confint.ajl}
 \alias{nobs.ajl}
 \alias{logLik.ajl}
+\alias{sigma.ajl}
+\alias{df.residual.ajl}
 \title{Coefficients and likelihood of a fit}
 \usage{
-\method{coef}{ajl}(object, ...)
+\method{coef}{ajl}(object, ..., complete = TRUE)
 
-\method{vcov}{ajl}(object, ...)
+\method{vcov}{ajl}(object, ..., complete = TRUE)
 
 \method{confint}{ajl}(object, parm, level = 0.95, ...)
 
 \method{nobs}{ajl}(object, ...)
 
 \method{logLik}{ajl}(object, ...)
+
+\method{sigma}{ajl}(object, ...)
+
+\method{df.residual}{ajl}(object, ...)
 }
 \arguments{
 \item{object}{A fit from \code{\link[=ajl]{ajl()}} or \code{\link[=ajl_regularized]{ajl_regularized()}}.}
 
 \item{...}{Not used.}
+
+\item{complete}{As in \code{\link[stats:vcov]{stats::vcov()}}. No coefficient is \code{NA}, so it changes nothing.}
 
 \item{parm}{Rows to keep: positions, names such as \code{"albumin:trt"}, or a coefficient's name for all outcomes.}
 
@@ -30,7 +38,9 @@
 \value{
 As for a multivariate \code{lm()}, \code{coef()} is a matrix of coefficients by outcomes, and the rows of \code{vcov()}
 and \code{confint()} are named \code{outcome:coefficient}. \code{nobs()} counts the rows used. \code{logLik()} is Gaussian under the
-working covariance, and \code{NA} under Huber's loss; \code{AIC()} and \code{BIC()} work through it.
+working covariance, and \code{NA} under Huber's loss; \code{AIC()} and \code{BIC()} work through it. \code{sigma()} is each
+outcome's error standard deviation. \code{df.residual()} is one less than the number of subjects or clusters, which is
+what mice pools on; each test has \link[=tidy.ajl]{degrees of freedom of its own}.
 }
 \description{
 A constant effect's coefficient has its column's name. The others describe a curve, which \code{\link[=conf_band]{conf_band()}} and

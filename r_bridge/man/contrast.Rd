@@ -4,7 +4,7 @@
 \alias{contrast}
 \title{An effect at a time, or its change between two}
 \usage{
-contrast(fit, columns, at, minus = NULL, alpha = 0.05)
+contrast(fit, columns, at, minus = NULL, alpha = 0.05, ...)
 }
 \arguments{
 \item{fit}{A fit from \code{\link[=ajl]{ajl()}} or \code{\link[=ajl_regularized]{ajl_regularized()}}.}
@@ -16,12 +16,14 @@ contrast(fit, columns, at, minus = NULL, alpha = 0.05)
 \code{minus}.}
 
 \item{alpha}{One minus the level of \code{lower} and \code{upper}.}
+
+\item{...}{For emmeans.}
 }
 \value{
 A data frame with a row an outcome: \code{outcome}, \code{estimate}, \code{se}, \code{lower}, \code{upper} and \code{pvalue}.
 }
 \description{
-An effect at a time, or its change between two
+emmeans has a function of this name. Each hands the other's objects over, so either package may be attached last.
 }
 \examples{
 \dontshow{if (requireNamespace("survival", quietly = TRUE)) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

@@ -13,32 +13,44 @@
   extrapolate = FALSE,
   interval = "none",
   level = 0.95,
-  ...
+  ...,
+  history = NULL,
+  which = "mean",
+  type = NULL,
+  data = NULL
 )
 
-\method{fitted}{ajl}(object, ...)
+\method{fitted}{ajl}(object, ..., data = NULL)
 
-\method{residuals}{ajl}(object, ...)
+\method{residuals}{ajl}(object, ..., data = NULL)
 }
 \arguments{
 \item{object}{A fit from \code{\link[=ajl]{ajl()}} or \code{\link[=ajl_regularized]{ajl_regularized()}}.}
 
-\item{newdata}{A data frame with the time and the selected terms' columns. By default, the study's own rows, which
-a fit from \code{readRDS()} does not have.}
+\item{newdata}{A data frame with the time and the selected terms' columns. By default, the study's own rows.}
 
 \item{baseline}{One row a subject, as in \code{\link[=ajl]{ajl()}}.}
 
 \item{extrapolate}{Whether to allow times outside the fitted range, holding the curves at their ends.}
 
-\item{interval}{\code{"confidence"} adds standard errors and intervals for the means.}
+\item{interval}{\code{"confidence"} adds standard errors and intervals for the means, and \code{"prediction"} gives the
+intervals of new observations instead.}
 
 \item{level}{Their confidence level.}
 
 \item{...}{Not used.}
+
+\item{history}{Earlier visits with their outcomes, from which each subject's own means are forecast.}
+
+\item{which}{\code{"mean"}, or \code{"linear"} for the scale of the link.}
+
+\item{type}{The same choice in the words of \code{\link[=predict.glm]{predict.glm()}}: \code{"response"} or \code{"link"}.}
+
+\item{data}{The table that was fitted, for a saved fit that did not keep it. Merge a baseline table into it.}
 }
 \value{
 A data frame with one column an outcome and one row for each row of the data, \code{NA} where it cannot be
-computed. With \code{interval = "confidence"} it is long: \code{outcome}, \code{row} (the position in the data), \code{estimate},
+computed. With an \code{interval} it is long: \code{outcome}, \code{row} (the position in the data), \code{estimate},
 \code{se}, \code{lower} and \code{upper}.
 }
 \description{

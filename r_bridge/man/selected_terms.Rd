@@ -4,6 +4,8 @@
 \alias{selected_terms}
 \alias{changepoints}
 \alias{hbic}
+\alias{qic}
+\alias{terms_by_outcome}
 \title{What a fit found}
 \usage{
 selected_terms(fit)
@@ -11,6 +13,10 @@ selected_terms(fit)
 changepoints(fit)
 
 hbic(fit)
+
+qic(fit)
+
+terms_by_outcome(fit)
 }
 \arguments{
 \item{fit}{A fit from \code{\link[=ajl]{ajl()}} or \code{\link[=ajl_regularized]{ajl_regularized()}}. \code{changepoints()} also takes a \code{\link[=bootstrap]{bootstrap()}}.}
@@ -25,6 +31,9 @@ between the visits on either side. \code{ajl_regularized()} leaves the interval 
 it gives the \code{time} and \code{jump} of each break in each \code{replicate}.
 
 \code{hbic()} gives the high-dimensional BIC. Lower is better, among fits to the same rows and outcomes.
+\code{qic()} stands in for it where there is no likelihood.
+
+\code{terms_by_outcome()} gives a data frame that tests each term of the model on each outcome alone.
 }
 \description{
 What a fit found

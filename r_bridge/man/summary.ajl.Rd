@@ -4,12 +4,19 @@
 \alias{summary.ajl}
 \title{Summarise a fit}
 \usage{
-\method{summary}{ajl}(object, ...)
+\method{summary}{ajl}(
+  object,
+  ...,
+  digits = max(3, getOption("digits") - 3),
+  width = getOption("width")
+)
 }
 \arguments{
 \item{object}{A fit from \code{\link[=ajl]{ajl()}} or \code{\link[=ajl_regularized]{ajl_regularized()}}.}
 
 \item{...}{Not used.}
+
+\item{digits, width}{The significant digits of the tables, and the columns that a line may take.}
 }
 \value{
 A list that prints as the Python summary, whose tables are cut to fit a screen or two. It has them whole:

@@ -6,7 +6,15 @@
 \alias{augment.ajl}
 \title{Tidy a fit for broom}
 \usage{
-tidy.ajl(x, conf.int = FALSE, conf.level = 0.95, ...)
+tidy.ajl(
+  x,
+  conf.int = FALSE,
+  conf.level = 0.95,
+  ...,
+  exponentiate = FALSE,
+  effects = "fixed",
+  parametric = TRUE
+)
 
 glance.ajl(x, ...)
 
@@ -26,13 +34,18 @@ augment.ajl(
 
 \item{...}{Not used.}
 
-\item{data}{The table that the model was fitted to. It is needed only for a fit that was made in Python.}
+\item{exponentiate}{Whether to give the estimates and limits as ratios, under a log or logit link.}
+
+\item{effects, parametric}{mice passes these. All coefficients are fixed effects, and are always given.}
+
+\item{data}{The table that the model was fitted to, for a fit that was made in Python, or saved without it.}
 
 \item{newdata, baseline, extrapolate}{As in \code{\link[=predict.ajl]{predict.ajl()}}.}
 }
 \value{
 \code{tidy()} has a row for each \code{outcome} and coefficient (\code{term}), with \code{estimate}, \code{std.error}, \code{statistic},
-its \code{df} and \code{p.value}. \code{glance()} has one row. \code{augment()} adds \code{.fitted} to the rows and, without \code{newdata},
+its \code{df} and \code{p.value}. With several outcomes \code{y.level} repeats the outcome, so that mice pools each apart.
+\code{glance()} has one row. \code{augment()} adds \code{.fitted} to the rows and, without \code{newdata},
 \code{.resid}; with several outcomes each has its own, as in \code{.fitted_albumin}.
 }
 \description{

@@ -3,7 +3,7 @@ test_that("a Python error is an R error with just its message", {
   expect_identical(conditionMessage(error), "There is no column 'agee'. Did you mean 'age'?")
   expect_null(conditionCall(error))
   expect_refusal(fit_study(y1 ~ tv(x, shap = "step")), "Did you mean 'shape'?")
-  expect_refusal(fit_study(y1 ~ x, cov_type = "HC3"), "cov_type='HC3' is not known")
+  expect_refusal(fit_study(y1 ~ x, cov_type = "HC3"), "cov_type = \"HC3\" is not known")
   expect_refusal(ajl(y1 ~ log(age), study(), time = "weeks", groups = "id"), "Did you mean 'week'?")
 })
 

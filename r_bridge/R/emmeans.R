@@ -1,0 +1,69 @@
+# emmeans' grid has the columns that the selected terms read, the time and, if there are several, the `outcome`.
+# nolint start: object_name_linter.
+
+#' @exportS3Method emmeans::recover_data
+recover_data.ajl <- function(object, data = NULL, params = NULL, ...) {
+  # emmeans takes a text for the reason that there are no data.
+  rows <- tryCatch(model.frame(object, data = data), ajlstat_error = conditionMessage)
+  if (is.character(rows)) return(rows)
+  formula <- plain_formula(object)[-2]
+  # An effect at each visit has no value between visits, so the time is then a factor.
+  time <- as.name(object$time)
+  formula[[2]] <- call("+", formula[[2]], if ("visits" %in% object$term_table$shape) call("factor", time) else time)
+  environment(formula) <- list2env(list(factor = factor), parent = environment(formula))
+  emmeans::recover_data(call("ajl"), stats::terms(formula), NULL, data = rows,
+                        params = setdiff(all.vars(formula), names(rows)), ...)
+}
+
+#' @exportS3Method emmeans::emm_basis
+emm_basis.ajl <- function(object, trms, xlev, grid, ...) {
+  if ("vcov." %in% ...names()) warn_of_other_errors(TRUE, NULL)
+  table <- send_rows(object, grid, is_grid = TRUE)
+  on.exit(release(table))
+  basis <- ask(object, "basis", list(table = table))
+  outcomes <- outcomes_of(object)
+  own <- own_columns(object, length(basis$coefficients))
+  size <- length(own) / length(object$outcomes)
+  list(
+    X = kronecker(diag(length(outcomes)), matrix(basis$design, ncol = size)), bhat = basis$coefficients[own],
+    V = matrix(basis$covariance, length(own))[own, own, drop = FALSE],
+    nbasis = open_directions(basis$null[object$outcomes %in% outcomes], size),
+    dffun = combination_df, dfargs = list(fit = object, df = df_of_means), misc = scale_of_means(object)
+  )
+}
+
+#' @exportS3Method emmeans::contrast
+contrast.ajl <- function(object, ...) {
+  if (missing(object)) contrast(...) else contrast(object, ...)
+}
+# nolint end
+
+# emmeans runs this in the base environment.
+combination_df <- function(k, dfargs) dfargs$df(dfargs$fit, k)
+
+df_of_means <- function(fit, combination) {
+  ask(fit, "dof", list(for_means = TRUE), list(matrix = among_all(fit, rbind(combination))))
+}
+
+# The combinations that the data do not determine, outcome by outcome, as emmeans' basis of what is not estimable.
+open_directions <- function(by_outcome, size) {
+  blocks <- lapply(seq_along(by_outcome), function(k) {
+    kronecker(diag(length(by_outcome))[, k, drop = FALSE], matrix(by_outcome[[k]], size))
+  })
+  directions <- do.call(cbind, blocks)
+  if (ncol(directions)) directions else matrix(NA)
+}
+
+scale_of_means <- function(fit) {
+  outcomes <- outcomes_of(fit)
+  own <- match(outcomes, fit$outcomes)
+  links <- unique(sub("cauchy", "cauchit", later_field(fit, "links")[own]))
+  misc <- if (length(outcomes) > 1) list(ylevs = list(outcome = outcomes)) else list()
+  if (length(links) > 1 || identical(links, "loglog")) {
+    misc$initMesg <- "Each outcome is on the scale of its own link. For means, use one_outcome() or marginal_means()."
+  } else if (links != "identity") {
+    misc$tran <- links
+    misc$inv.lbl <- switch(later_field(fit, "families")[own[1]], binomial = "prob", poisson = "rate", "response")
+  }
+  misc
+}

@@ -1,0 +1,43 @@
+utils::globalVariables(".data")
+
+#' @rdname plot.ajl
+#' @exportS3Method ggplot2::autoplot
+autoplot.ajl <- function(object, terms = NULL, outcomes = NULL, alpha = 0.05, # nolint: object_name_linter.
+                         simultaneous = FALSE, ..., by = NULL, at = NULL, data = NULL) {
+  warn_of_unused(...)
+  object <- with_data(object, data)
+  if (is.null(by) && is.null(at)) {
+    return(as_ggplot(curve_picture(object, terms, outcomes, alpha, simultaneous), object$time))
+  }
+  if (!is.null(terms) || !missing(alpha) || !missing(simultaneous)) {
+    caution("terms, alpha and simultaneous are not used in a plot of means.")
+  }
+  as_ggplot(mean_picture(object, by, outcomes, at, TRUE), object$time)
+}
+
+# nolint start: object_usage_linter.
+as_ggplot <- function(picture, time) {
+  titles <- make.unique(picture$panels$title)
+  columns <- unique(picture$band$column)
+  effects <- list(zeros = data.frame(panel = which(picture$panels$is_effect)))
+  parts <- lapply(c(picture[c("band", "points", "breaks")], effects), function(part) {
+    part$panel <- factor(part$panel, seq_along(titles), titles)
+    if (!is.null(part$column)) part$column <- factor(part$column, columns)
+    part[] <- lapply(part, on_axis)
+    part
+  })
+  aes <- ggplot2::aes
+  labels <- unique(picture$panels$label)
+  ggplot2::ggplot(parts$band, aes(.data$time, .data$estimate, colour = .data$column, fill = .data$column)) +
+    ggplot2::geom_hline(aes(yintercept = 0 * as.integer(.data$panel)), parts$zeros, colour = "grey55") +
+    ggplot2::geom_rect(aes(xmin = .data$lower, xmax = .data$upper), parts$breaks, ymin = -Inf, ymax = Inf,
+                       fill = "firebrick", alpha = 0.1, inherit.aes = FALSE, na.rm = TRUE) +
+    ggplot2::geom_vline(aes(xintercept = .data$time), parts$breaks, colour = "firebrick", linetype = 2) +
+    ggplot2::geom_ribbon(aes(ymin = .data$lower, ymax = .data$upper), colour = NA, alpha = 0.2, na.rm = TRUE) +
+    ggplot2::geom_line(na.rm = TRUE) +
+    ggplot2::geom_point(aes(y = .data$value), parts$points, shape = 1) +
+    ggplot2::facet_wrap("panel", ncol = panel_columns(picture), scales = "free_y") +
+    ggplot2::labs(x = time_label(picture, time), y = if (length(labels) == 1) labels, colour = NULL, fill = NULL,
+                  caption = if (picture$is_partial) partial_note)
+}
+# nolint end

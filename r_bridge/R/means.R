@@ -1,0 +1,61 @@
+#' Adjusted means and their differences
+#'
+#' The mean of each group at each time, with numbers at their means and the other factors weighted equally, as in
+#' emmeans. Differences are odds or rate ratios under a logit or log link.
+#'
+#' @param fit A fit from [ajl()] or [ajl_regularized()].
+#' @param by Names of the columns that make the groups. Differences are between the levels of the first.
+#' @param times Times within the fitted range. By default the visits, or some round times.
+#' @param at A list of values for other columns, as in `list(age = c(50, 70))`.
+#' @param reference The level that the others are compared with: by default the first.
+#' @param pairwise Whether to compare every pair of levels.
+#' @param alpha,simultaneous As in [conf_band()].
+#' @param outcomes Labels of the outcomes to draw.
+#' @param data Whether to draw the observed means. For a saved fit that did not keep its table, give the table.
+#' @param ... As in [plot.ajl()].
+#' @return A data frame with a row for each group, outcome and time. `plot_means()` returns its bands, invisibly.
+#' @examples
+#' fit <- ajl(weight ~ tv(Diet, select = FALSE), ChickWeight, time = Time, groups = Chick)
+#' marginal_means(fit, "Diet", times = c(10, 21))
+#' mean_differences(fit, "Diet", times = 21)
+#' plot_means(fit, "Diet")
+#' @export
+marginal_means <- function(fit, by = NULL, times = NULL, at = NULL, alpha = 0.05, simultaneous = FALSE) {
+  simultaneous <- check_flag(simultaneous, "simultaneous")
+  ask_of_grid(fit, list(by = by, at = at, times = times, alpha = alpha, simultaneous = simultaneous), "marginal_means")
+}
+
+#' @rdname marginal_means
+#' @export
+mean_differences <- function(fit, by, times = NULL, at = NULL, reference = NULL, pairwise = FALSE, alpha = 0.05,
+                             simultaneous = FALSE) {
+  if (!length(by)) refuse("by must name the column whose levels are compared.")
+  simultaneous <- check_flag(simultaneous, "simultaneous")
+  ask_of_grid(fit, list(by = by, at = at, times = times, alpha = alpha, simultaneous = simultaneous),
+              "mean_differences", list(reference = reference, pairwise = check_flag(pairwise, "pairwise")))
+}
+
+#' @rdname marginal_means
+#' @export
+plot_means <- function(fit, by = NULL, outcomes = NULL, at = NULL, data = TRUE, ...) {
+  draw_picture(mean_picture(fit, by, outcomes, at, data), fit$time, ...)
+}
+
+mean_picture <- function(fit, by, outcomes, at, data) {
+  check_fit(fit)
+  if (is.list(data)) fit <- with_data(fit, data)
+  options <- list(outcomes = if (is.null(outcomes)) fit[["only"]] else outcomes,
+                  data = is.list(data) || check_flag(data, "data"))
+  ask_of_grid(fit, list(by = by, at = at, is_plotted = TRUE), "mean_picture", options)
+}
+
+# Python lays out the grid, R computes the formula's expressions on it, and Python averages.
+ask_of_grid <- function(fit, layout, operation, options = list()) {
+  check_fit(fit)
+  if (!is.null(layout$at)) layout$at <- if (length(layout$at)) as.list(layout$at) else record()
+  grid <- ask(fit, "grid", layout)
+  table <- NULL
+  on.exit(release(c(grid$token, table)))
+  if (!is.null(fit[["replay"]])) table <- send_rows(fit, grid$table, is_grid = TRUE)
+  own_outcomes(fit, call_python(operation, grid$token, c(options, list(table = table))))
+}

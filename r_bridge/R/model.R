@@ -1,0 +1,110 @@
+#' The formula and the rows of a fit
+#'
+#' @param x,object,formula A fit from [ajl()] or [ajl_regularized()].
+#' @param formula. Changes to the formula, in which `.` is the side as it was. Use `. ~ . - tv(x)` to remove a term.
+#' @param ... For `update()`, arguments to change, by name.
+#' @param evaluate Whether to fit, rather than return the call.
+#' @param data As in [predict.ajl()].
+#' @return `formula()` is the formula as it was written. `terms()` describes the model that was selected, without
+#'   `tv()`. `model.frame()` has the rows that were used, and the columns that this model reads: those of the
+#'   outcomes, the terms, the offsets, the time and the subjects. `update()` fits again, from the kept tables if there
+#'   are any.
+#' @examples
+#' fit <- ajl(weight ~ tv(Diet), ChickWeight, time = Time, groups = Chick)
+#' update(fit, log(.) ~ ., subset = Time > 0)
+#' formula(fit)
+#' head(model.frame(fit))
+#' @importFrom stats formula terms model.frame update
+#' @export
+formula.ajl <- function(x, ...) {
+  if (!is.null(x[["study"]])) return(x$study$formula)
+  tryCatch(stats::as.formula(x$formula_text, baseenv()), error = function(error) {
+    refuse("This fit's formula is Python's, and cannot be read as R's: ", x$formula_text)
+  })
+}
+
+#' @rdname formula.ajl
+#' @export
+terms.ajl <- function(x, ...) {
+  stats::terms(plain_formula(x), keep.order = TRUE)
+}
+
+# The selected model in R's ordinary grammar, with the `extra` columns as terms.
+plain_formula <- function(fit, extra = NULL) {
+  formula <- formula(fit)
+  outcomes <- read_outcomes(formula[[2]])
+  outcomes <- unname(outcomes[fit$outcomes %in% outcomes_of(fit)])
+  formula[[2]] <- if (length(outcomes) == 1) outcomes[[1]] else as.call(c(quote(cbind), outcomes))
+  terms <- c(lapply(fit$selected_terms, term_code, fit), lapply(extra, as.name))
+  formula[[3]] <- if (length(terms)) join_sum(terms) else 1
+  formula
+}
+
+# A term's label joins its factors' with ":", and a plain column's name need not be one that R can parse.
+term_code <- function(label, fit) {
+  computed <- as_utf8(names(fit[["replay"]]$sources))
+  factors <- fit$factors[order(-nchar(fit$factors))]
+  first <- c(factors[startsWith(paste0(label, ":"), paste0(factors, ":"))], label)[1]
+  code <- if (first %in% computed) attr(fit$replay$terms, "variables")[[match(first, computed) + 1]][[2]] else
+    as.name(first)
+  if (first == label) code else call(":", code, term_code(substring(label, nchar(first) + 2), fit))
+}
+
+#' @rdname formula.ajl
+#' @export
+model.frame.ajl <- function(formula, ..., data = NULL) {
+  warn_of_unused(...)
+  fit <- with_data(formula, data)
+  is_used <- used_rows(fit)
+  rows <- own_data(fit)
+  if (is.null(rows)) refuse("A fit that was made in Python has no table in R.")
+  baseline <- own_tables(fit)$baseline
+  if (!is.null(baseline)) {
+    keys <- intersect(c(fit$study$roles$clusters, fit$groups), intersect(names(rows), names(baseline)))
+    subjects <- function(table) do.call(paste, c(unname(as.list(table[keys])), sep = "\r"))
+    added <- setdiff(names(baseline), names(rows))
+    rows[added] <- baseline[match(subjects(rows), subjects(baseline)), added, drop = FALSE]
+  }
+  read <- c(all.vars(plain_formula(fit)), unlist(fit[["offset_replay"]]$sources), unlist(fit$study$roles))
+  rows[is_used, intersect(read, names(rows)), drop = FALSE]
+}
+
+#' @rdname formula.ajl
+#' @export
+update.ajl <- function(object, formula., ..., evaluate = TRUE) { # nolint: object_name_linter.
+  call <- object[["call"]]
+  if (is.null(call)) refuse("This fit was made in Python or by an earlier version, and has no call. Use ajl().")
+  changes <- as.list(substitute(list(...)))[-1]
+  if (!all(nzchar(argument_names(changes)))) refuse("Name each argument that update() is to change.")
+  if (!missing(formula.)) call$formula <- updated_formula(call$formula, as_formula(formula., parent.frame()))
+  for (name in names(changes)) call[name] <- changes[name]
+  # The formula's own functions and values come first, as they would from its environment.
+  scope <- list2env(as.list(environment(formula(object)), all.names = TRUE)[used_by(object)], parent = parent.frame())
+  for (name in setdiff(names(Filter(Negate(is.null), object[["tables"]])), names(changes))) {
+    if (!is.name(call[[name]])) call[[name]] <- as.name(name)
+    assign(as.character(call[[name]]), object$tables[[name]], scope)
+  }
+  if (!evaluate) return(call)
+  result <- eval(call, scope)
+  if (inherits(object, "ajl_outcome") && object$only %in% result$outcomes) one_outcome(result, object$only) else result
+}
+
+used_by <- function(fit) {
+  scope <- environment(formula(fit))
+  if (identical(scope, baseenv()) || isNamespace(scope)) character() else names(scope)
+}
+
+# stats::update.formula() would take tv(a + b) for one variable, and simplify y1 + y2.
+updated_formula <- function(old, new) {
+  left <- if (length(new) == 2) old[[2]] else do.call(substitute, list(new[[2]], list(. = old[[2]])))
+  sum <- split_sum(new[[length(new)]])
+  before <- split_sum(old[[3]])
+  is_dot <- vapply(sum$pieces, identical, NA, quote(.)) & sum$added
+  pieces <- lapply(seq_along(is_dot), function(i) {
+    piece <- sum$pieces[[i]]
+    if (is_dot[i]) return(before$pieces)
+    list(if (is_call_to(piece, "tv")) piece else do.call(substitute, list(piece, list(. = call("(", old[[3]])))))
+  })
+  added <- lapply(seq_along(is_dot), function(i) if (is_dot[i]) before$added else sum$added[i])
+  call("~", left, join_sum(do.call(c, pieces), unlist(added)))
+}
