@@ -18,15 +18,22 @@ if (file.access(target, 2) != 0) {
   .libPaths(c(target, .libPaths()))
 }
 if (!requireNamespace("reticulate", quietly = TRUE)) {
-  if ("@CRAN@" %in% getOption("repos")) utils::chooseCRANmirror(ind = 1, local.only = TRUE)
+  # A script cannot be asked for a mirror. The first in R's own list redirects to a near one.
+  if (!length(getOption("repos")) || "@CRAN@" %in% getOption("repos")) {
+    options(repos = c(getOption("repos")[getOption("repos") != "@CRAN@"],
+                      CRAN = utils::getCRANmirrors(local.only = TRUE)$URL[1]))
+  }
   try(install.packages("reticulate", target))
 }
 if (!requireNamespace("reticulate", quietly = TRUE)) {
   stop("reticulate could not be installed from ", toString(getOption("repos")), ". Install it in another way (on ",
-       "Debian, apt install r-cran-reticulate), and run this again.", call. = FALSE)
+       "Debian, apt install r-cran-reticulate; with conda, conda install r-reticulate), or name a mirror that you ",
+       "can reach with options(repos = ) in .Rprofile, and run this again.", call. = FALSE)
 }
 cat("", target, sep = "\\n")
 """
+
+_FIT_WITH_PYTHON = "ajlstat:::fit_a_small_model(commandArgs(TRUE))"
 
 
 def r_sources() -> Path:
@@ -58,24 +65,29 @@ def install(*, with_vignette: bool = True) -> Path:
     r_program, rscript = shutil.which("R"), shutil.which("Rscript")
     if not r_program or not rscript:
         raise RuntimeError("R is not on the PATH. Install R, or add its bin folder to the PATH, and run this again.")
+    library = _prepare_library(rscript)
+    install_into(library, r_program)
+    variables = dict(os.environ)
+    variables["R_LIBS"] = os.pathsep.join(filter(None, [str(library), os.environ.get("R_LIBS")]))
+    command = [rscript, "-e", _FIT_WITH_PYTHON, sys.executable]
+    done = subprocess.run(command, env=variables, capture_output=True, text=True, errors="replace")
+    if done.returncode:
+        raise RuntimeError(f"The R package is in {library}, but cannot fit a model:\n{done.stderr.strip()}")
+    print(done.stderr, end="", file=sys.stderr)
+    if with_vignette:
+        _install_with_vignette(library, r_program, variables | {"RETICULATE_PYTHON": sys.executable})
+    return library
+
+
+def _prepare_library(rscript: str) -> Path:
+    """The library to install in, made if need be, once R has reticulate."""
     with tempfile.TemporaryDirectory() as folder:
         script = Path(folder, "install.R")
         script.write_text(_INSTALL_FOR_USER)
         done = subprocess.run([rscript, str(script)], stdout=subprocess.PIPE)
     if done.returncode:
         raise RuntimeError("The R package was not installed: see R's message above.")
-    library = Path(os.fsdecode(done.stdout.splitlines()[-1]))
-    install_into(library, r_program)
-    variables = os.environ | {"RETICULATE_PYTHON": sys.executable}
-    variables["R_LIBS"] = os.pathsep.join(filter(None, [str(library), os.environ.get("R_LIBS")]))
-    done = subprocess.run(
-        [rscript, "-e", "ajlstat:::fit_a_small_model()"], env=variables, capture_output=True, text=True
-    )
-    if done.returncode:
-        raise RuntimeError(f"The R package is in {library}, but cannot fit a model:\n{done.stderr.strip()}")
-    if with_vignette:
-        _install_with_vignette(library, r_program, variables)
-    return library
+    return Path(os.fsdecode(done.stdout.splitlines()[-1]))
 
 
 def _install_with_vignette(library: Path, r_program: str, variables: dict[str, str]) -> None:

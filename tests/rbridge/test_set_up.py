@@ -41,6 +41,57 @@ def test_a_python_without_the_package_says_what_to_run(run, r_library, tmp_path)
 
 
 @pytest.mark.r
+def test_a_managed_python_with_no_known_source_says_what_to_run(run, r_library, tmp_path):
+    done = run("Rscript", "-e", FIT, R_LIBS=r_library, RETICULATE_PYTHON="managed", R_USER_CONFIG_DIR=tmp_path)
+    assert re.search(r"needs py_require\(\)|its source is not known", done.stderr)
+    assert "install_ajlstat(source" in done.stderr
+
+
+@pytest.mark.r
+def test_a_python_that_is_too_old_is_named_as_the_cause(run, r_library, tmp_path):
+    python = tmp_path / "python"
+    python.write_text("#!/bin/sh\necho probe 3.9 True True\nexit 1\n")
+    python.chmod(0o755)
+    done = run("Rscript", "-e", FIT, R_LIBS=r_library, RETICULATE_PYTHON=python)
+    assert f"The Python at {python} is version 3.9, and ajlstat needs 3.11 or later" in done.stderr
+
+
+@pytest.mark.r
+@pytest.mark.parametrize("repos", ["c(CRAN = '@CRAN@')", "NULL"])
+def test_with_no_mirror_set_one_is_chosen_for_reticulate(run, r_library, tmp_path, repos):
+    profile = tmp_path / "profile.R"
+    profile.write_text(
+        f"options(repos = {repos}); requireNamespace <- function(...) FALSE\n"
+        "install.packages <- function(...) message('asked ', contrib.url(getOption('repos')))\n"
+    )
+    done = run(*BRIDGE, "--install", R_LIBS=tmp_path, R_PROFILE_USER=profile)
+    assert done.returncode == 1
+    assert "asked https://" in done.stderr
+    assert "apt install r-cran-reticulate" in done.stderr
+
+
+@pytest.mark.r
+def test_a_source_that_cannot_be_installed_is_not_recorded(run, r_library, tmp_path):
+    code = f"ajlstat::install_ajlstat('file://{tmp_path / 'absent.git'}', method = 'venv')"
+    done = run("Rscript", "-e", code, R_LIBS=r_library, R_USER_DATA_DIR=tmp_path, R_USER_CONFIG_DIR=tmp_path / "config")
+    assert "pip could not install ajlstat" in done.stderr
+    assert "absent.git" in done.stderr
+    assert not (tmp_path / "config").exists()
+
+
+@pytest.mark.r
+def test_an_interrupt_in_python_ends_a_loop_of_tries(run, r_library):
+    press = "import signal, ajlstat.rbridge.service as s; s._answer = lambda _: signal.raise_signal(signal.SIGINT)"
+    code = (
+        f"invisible(suppressWarnings({FIT})); reticulate::py_run_string('{press}'); cat('before'); "
+        f"for (i in 1:2) {{ try({FIT}); cat('after') }}"
+    )
+    done = run("Rscript", "-e", code, R_LIBS=r_library)
+    assert done.stdout.strip() == "before", done.stderr
+    assert done.returncode != 0
+
+
+@pytest.mark.r
 def test_options_have_their_python_names_and_defaults(run, r_library):
     code = (
         "for (f in c(ajlstat::ajl, ajlstat::ajl_regularized)) "
@@ -56,7 +107,8 @@ def test_options_have_their_python_names_and_defaults(run, r_library):
 
     for line, method in zip(lines, (ajlstat.AJL.fit, ajlstat.AJL.fit_regularized), strict=True):
         parameters = {**inspect.signature(ajlstat.ajl).parameters, **inspect.signature(method).parameters}
-        assert set(line.split()) == {f"{name}={spelt(p.default)}" for name, p in parameters.items() if name != "self"}
+        shared = {f"{name}={spelt(p.default)}" for name, p in parameters.items() if name != "self"}
+        assert set(line.split()) == shared | {"subset=NULL", "na.action=NULL", "keep_data=FALSE"}
 
 
 @pytest.mark.r
