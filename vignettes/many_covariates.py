@@ -30,9 +30,9 @@ print(f"visits: {visits.shape}, genes: {genes.shape}")
 
 # %%
 model = ajlstat.ajl("y1 + y2 + y3 ~ tv(.)", visits, time="t", groups="id", baseline=genes)
-results = model.fit(fdr=0.1)
+results = model.fit(fdr=0.1, progress=False)
 print(results.summary())
-for name, kept in (("strict", model.fit().selected_terms), ("fdr=0.1", results.selected_terms)):
+for name, kept in (("strict", model.fit(progress=False).selected_terms), ("fdr=0.1", results.selected_terms)):
     print(f"{name}: {len(kept)} genes kept, of which {len(set(kept) & set(study.true_terms))} are true")
 
 # %% [markdown]

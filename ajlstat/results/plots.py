@@ -11,6 +11,10 @@ from ajlstat.errors import DataError
 from ajlstat.results.figure import MAX_LEGEND, legend, panels
 
 _CRITERIA = {"cv": "cross-validated error", "hbic": "HBIC", "refit": "criterion of the refit"}
+# Over a narrower range of lambdas, a log axis has too few round numbers to label.
+_LEAST_LOG_RATIO = 10
+# Up to this ratio there is room to label 2 and 5 times each power of ten.
+_MOST_FINE_RATIO = 100
 
 
 def plot_tuning(tuning: dict[str, Any]) -> Any:
@@ -46,7 +50,12 @@ def plot_tuning(tuning: dict[str, Any]) -> Any:
 
 def _lambda_axis(panel: Any, lambdas: Array) -> None:
     if (lambdas > 0).all():
-        panel.set_xscale("log")
+        ratio = lambdas.max() / lambdas.min()
+        if ratio >= _LEAST_LOG_RATIO:
+            panel.set_xscale("log")
+            panel.xaxis.get_major_locator().set_params(subs=(1, 2, 5) if ratio <= _MOST_FINE_RATIO else (1,))
+            panel.xaxis.set_major_formatter("{x:g}")
+            panel.tick_params(axis="x", which="minor", labelbottom=False)
     elif lambdas.any():
         panel.set_xscale("symlog", linthresh=lambdas[lambdas > 0].min())
         panel.set_xlim(left=0)

@@ -9,6 +9,7 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.summary2 import summary_col
 
 import ajlstat
+from ajlstat.results.plots import plot_tuning
 from tests.support import model_of, spline_design, uniform_splines
 
 
@@ -127,6 +128,18 @@ def test_plots_draw_the_fitted_curves(results):
     tuning = results.plot_tuning()
     tuning.canvas.draw()
     assert [panel.get_title() for panel in tuning.axes] == results.tuning["grid"]["stage"].unique().tolist()
+
+
+@pytest.mark.parametrize("ratio", [1.6, 9, 21, 99, 1000])
+def test_the_labels_of_a_lambda_axis_stand_apart(ratio):
+    grid = pd.DataFrame({"stage": "screening", "lambda_g": np.geomspace(0.12, 0.12 * ratio, 3), "criterion": [1, 0, 2]})
+    figure = plot_tuning({"grid": grid, "criterion": "hbic"})
+    figure.canvas.draw()
+    (panel,) = figure.axes
+    low, high = panel.get_xlim()
+    labels = [own for own in panel.get_xticklabels(which="both") if low <= own.get_position()[0] <= high]
+    boxes = [label.get_window_extent() for label in labels if label.get_text()]
+    assert len(boxes) >= 2 and all(box.count_overlaps(boxes) == 1 for box in boxes)
 
 
 def test_the_path_plots_a_line_for_each_column_that_enters(study):
