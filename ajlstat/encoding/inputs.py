@@ -11,6 +11,7 @@ import pandas as pd
 
 from ajlstat.encoding.recipe import Recipe
 from ajlstat.encoding.roles import Roles
+from ajlstat.encoding.ties import tied_names
 from ajlstat.errors import DataError
 from ajlstat.formula.expression import column_factor
 from ajlstat.formula.options import TermOptions
@@ -23,13 +24,15 @@ from ajlstat.tables.table import Table, Tables, as_frame, same_index
 class Inputs:
     """A formula, its tables, and the ``roles`` by name.
 
-    Where R has computed a factor's columns, ``sources`` has the columns that it was computed from.
+    Where R has computed a factor's columns, ``sources`` has the columns that it was computed from. ``tied``
+    names what a patsy matrix does not let be set by itself.
     """
 
     formula: Formula
     tables: Tables
     roles: Roles
     sources: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    tied: tuple[str, ...] = ()
 
 
 def from_formula(text: str, data: Any, baseline: Any, roles: Roles, context: Mapping[str, Any]) -> Inputs:
@@ -61,11 +64,13 @@ def from_matrices(endog: Any, exog: Any, baseline: Any, roles: Roles) -> Inputs:
     spent = {*outcomes.columns, *named.columns, *(covariates.columns if specs else ())}
     # The column of ones that patsy or statsmodels' add_constant puts there is the intercept curve's.
     spent.update(n for n in (INTERCEPT, "const") if n in covariates and np.all(covariates[n].isin([1])))
-    specs += [TermSpec(n, (column_factor(n),), TermOptions()) for n in tables.names if n not in spent]
+    plain = [name for name in tables.names if name not in spent]
+    tied = tied_names(exog.design_info, plain) if specs else ()
+    specs += [TermSpec(name, (column_factor(name),), TermOptions()) for name in plain]
     right = " + ".join(spec.label for spec in specs)
     text = f"{' + '.join(outcomes.columns)} ~ {f'tv({right})' if specs else '1'}"
     formula = assemble(text, tuple(map(column_factor, outcomes.columns)), [(True, spec) for spec in specs])
-    return Inputs(formula, tables, named)
+    return Inputs(formula, tables, named, tied=tied)
 
 
 def _patsy_terms(design_info: Any) -> list[TermSpec]:

@@ -43,12 +43,14 @@ class Cells:
 class Population:
     """``reads`` has the variables of each term that can be computed at given values of them.
 
-    ``cells`` has a table for each set of variables that some term in the model is averaged over.
+    ``cells`` has a table for each set of variables that some term in the model is averaged over. ``tied`` names the
+    columns, terms and variables of a patsy matrix that cannot be set without others changing too.
     """
 
     variables: dict[str, Variable]
     reads: dict[str, tuple[str, ...]]
     cells: dict[tuple[str, ...], Cells]
+    tied: tuple[str, ...] = ()
 
     def averaged_over(self, label: str) -> tuple[str, ...]:
         return tuple(sorted(n for n in self.reads[label] if n in self.variables and self.variables[n].kind != "number"))
@@ -65,10 +67,17 @@ class Sources:
     columns: dict[str, Any]
     reads: dict[str, tuple[str, ...] | None]
     coded: frozenset[str]
+    tied: tuple[str, ...]
 
     @staticmethod
     def of(
-        study: Study, recipe: Recipe, variables: Variables, rows: Array, of_r: Mapping[str, tuple[str, ...]]
+        study: Study,
+        recipe: Recipe,
+        variables: Variables,
+        rows: Array,
+        of_r: Mapping[str, tuple[str, ...]],
+        *,
+        tied: tuple[str, ...],
     ) -> Sources:
         """``of_r`` has the variables of factors that R computed."""
         columns: dict[str, Any] = {}
@@ -87,7 +96,7 @@ class Sources:
             used = tuple(dict.fromkeys(name for own in names.values() for name in own))
             is_computable = all(own.replays for own in codings) and all(columns.get(n, ()) is not None for n in used)
             reads[label] = used if is_computable else None
-        return Sources({name: own for name, own in columns.items() if own is not None}, reads, frozenset(coded))
+        return Sources({name: own for name, own in columns.items() if own is not None}, reads, frozenset(coded), tied)
 
     def variables_of(self, label: str) -> tuple[str, ...] | None:
         return self.reads.get(label, (label,))
@@ -105,7 +114,7 @@ class Sources:
         variables, positions = {}, {}
         for name in dict.fromkeys(name for own in reads.values() for name in own if name != study.time_name):
             variables[name], positions[name] = _described(self.at_rows(name, study), name in self.coded)
-        found = Population(variables, reads, {})
+        found = Population(variables, reads, {}, self.tied)
         for names in dict.fromkeys(found.averaged_over(label) for label in kept if label in reads):
             cells, cell = (
                 np.unique(np.array([positions[n] for n in names]).T, axis=0, return_inverse=True)

@@ -192,7 +192,7 @@ def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any]) -> Pre
         # A note's second line names subjects. That is for the warning alone: summaries and files get passed on.
         notes=tuple(note.partition("\n")[0] for note in notes),
     )
-    sources = Sources.of(study, recipe, variables, rows, inputs.sources)
+    sources = Sources.of(study, recipe, variables, rows, inputs.sources, tied=inputs.tied)
     return Prepared(study, recipe, description, sources, rows, tables.visits.frame.index)
 
 

@@ -16,7 +16,7 @@ import pandas as pd
 from ajlstat.arrays import Array
 from ajlstat.encoding.coding import Coding
 from ajlstat.formula.expression import column_factor
-from ajlstat.tables.rows import LARGEST
+from ajlstat.tables.rows import LARGEST, check_finite
 from ajlstat.tables.table import Tables
 from ajlstat.tables.timescale import TimeScale
 from ajlstat.tables.variables import Variables
@@ -192,10 +192,16 @@ class Recipe:
         return np.where((weights > 0) & np.isfinite(weights), weights, 1.0)
 
     def encode_outcomes(self, tables: Tables, labels: Sequence[str]) -> Array:
-        """Rows × outcomes. One without a coding is read from a column that is named as it is labelled."""
+        """Rows × outcomes. One without a coding is read from a column that is named as it is labelled.
+
+        They are NaN where missing. Infinite values are refused.
+        """
         variables = Variables(tables, [])
         plain = (Coding(column_factor(label), (label,), ("number",)) for label in labels)
-        codings = (own or other for own, other in zip(self.outcomes, plain, strict=True))
+        codings = [own or other for own, other in zip(self.outcomes, plain, strict=True)]
+        for coding in codings:
+            if len(rows := _complete_rows([coding], variables)):
+                check_finite(coding.replay(variables, rows, self.context), coding.factor.label, rows, tables)
         return np.column_stack([self._column(coding, variables) for coding in codings])
 
 

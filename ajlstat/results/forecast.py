@@ -19,6 +19,7 @@ from ajlstat.encoding.recipe import NewData
 from ajlstat.errors import DataError, FormulaError, counted, listing, warn
 from ajlstat.results.designs import linear_predictors
 from ajlstat.results.fitted import Fitted
+from ajlstat.tables.subjects import note_shared_labels
 from ajlstat.tables.table import Tables, matched_subjects
 
 # A fixed effect is a level of this many times the errors' variance. The ridge lets two rows share a time.
@@ -54,11 +55,29 @@ def read_history(fitted: Fitted, history: Any, new: Tables, baseline: Any, extra
     residuals[subject < 0] = np.nan
     if n_lost := int((np.isnan(residuals) & ~np.isnan(outcomes)).any(axis=1).sum()):
         warn(f"history lacks a time, a subject or a covariate in {counted(n_lost, 'row')}, which went unused.")
+    _check_repeats(tables, subject, rows.time, residuals)
     if all(covariance.is_independent for covariance in fitted.report.covariances) and not description.fixed_effects:
         warn(
             "The fit takes a subject's visits as independent, so history changes no forecast. See cov_struct in fit()."
         )
     return History(rows, residuals, subject, new_subject)
+
+
+def _check_repeats(tables: Tables, subject: Array, time: Array, residuals: Array) -> None:
+    """Warn of rows that are copies of others, and otherwise of labels that two subjects seem to share."""
+    used = np.flatnonzero(~np.isnan(residuals).all(axis=1) & ~np.isnan(time))
+    used = used[np.lexsort((time[used], subject[used]))]
+    notes: list[str] = []
+    if n_copies := int(pd.DataFrame(np.column_stack([subject, time, residuals])[used]).duplicated().sum()):
+        notes.append(
+            f"The subject, time and outcomes of another row are repeated in {counted(n_copies, 'row')}. Each counts as "
+            "a further measurement, so remove any copies. If the rows are replicates, nothing is wrong."
+        )
+    elif len(used):
+        starts = np.append(np.flatnonzero(np.diff(subject[used], prepend=-1)), len(used))
+        note_shared_labels(tables, used, time[used], starts, notes)
+    for note in notes:
+        warn(f"In history: {note}")
 
 
 @dataclass(frozen=True)

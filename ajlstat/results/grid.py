@@ -20,6 +20,7 @@ from ajlstat.tables.columns import level_key
 from ajlstat.tables.table import Tables
 
 _MAX_SETTINGS = 1000
+_USE_A_FORMULA = "Fit the model from a formula, with ajl(), which computes all columns from their variables."
 
 
 class _Block(NamedTuple):
@@ -43,6 +44,11 @@ class Grid:
         self.fitted, self.times, at = fitted, times, dict(at or {})
         asked = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
         self.population = fitted.population([self._column(name) for name in (*asked, *at)])
+        if (time := fitted.recipe.time.name) in self.population.tied:
+            raise FormulaError(
+                f"The patsy matrix has columns made from the time, {time!r}, which would not follow it. "
+                f"{_USE_A_FORMULA}"
+            )
         self.by = list(dict.fromkeys(self._variable(name, "by") for name in asked))
         given = {self._variable(name, "at"): values for name, values in at.items()}
         values = {name: self.population.variables[name].values for name in self.by}
@@ -64,7 +70,12 @@ class Grid:
         return reads[0] if len(reads) == 1 else name
 
     def _variable(self, name: str, argument: str) -> str:
-        if (column := self._column(name)) in self.population.variables:
+        if (column := self._column(name)) in self.population.tied:
+            raise FormulaError(
+                f"{argument} names {name!r}, which is tied to other columns of the patsy matrix and cannot be set by "
+                f"itself. {_USE_A_FORMULA}"
+            )
+        if column in self.population.variables:
             return column
         description, known = self.fitted.catalog.description, self.population.variables
         if name == self.fitted.recipe.time.name:

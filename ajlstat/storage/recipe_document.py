@@ -68,6 +68,7 @@ def write_population(population: Population) -> dict[str, Any]:
         ],
         "reads": [{"label": label, "variables": names} for label, names in reads],
         "cells": [{"variables": names, "positions": own.positions, "shares": own.shares} for names, own in cells],
+        "tied": population.tied,
     }
 
 
@@ -84,6 +85,7 @@ def read_population(population: Fields) -> Population:
             own.many("variables", str): Cells(own.one("positions", np.ndarray), own.one("shares", np.ndarray))
             for own in population.parts("cells")
         },
+        tied=population.many("tied", str) if "tied" in population.record else (),
     )
 
 

@@ -128,3 +128,23 @@ def test_only_fits_of_the_same_rows_are_compared(sleep, tmp_path):
         ajlstat.compare(*(fit_sleep(sleep.drop(row), "Reaction ~ 1") for row in (0, 1)))
     with pytest.raises(ajlstat.DataError, match="different outcomes"):
         ajlstat.compare(line, fit_sleep(sleep))
+
+
+def test_a_history_is_checked_as_the_study_is(sleep):
+    results, history = fit_sleep(sleep), sleep[sleep["Days"] < 5]
+    for value in (np.inf, 0.0):
+        with pytest.raises(ajlstat.DataError, match="infinite"):
+            results.predict(
+                sleep, history=history.assign(Reaction=history["Reaction"].mask(history["Days"] == 1, value))
+            )
+    with pytest.warns(UserWarning, match="repeated in 1 row"):
+        results.predict(sleep, history=pd.concat([history, history[:1]]))
+    with pytest.warns(UserWarning, match="two rows or more at a time"):
+        results.get_prediction(sleep, history=pd.concat([history, history.assign(Reaction=history["Reaction"] + 1)]))
+
+
+@pytest.mark.parametrize("structure", ["ar1", "unstructured"])
+def test_without_noise_a_forecast_has_one_interval(sleep, structure):
+    results = fit_sleep(sleep[sleep["Days"] < 4], cov_struct=structure)
+    found = results.get_prediction(sleep[sleep["Days"] == 3], history=sleep[sleep["Days"] < 3]).summary_frame()
+    np.testing.assert_allclose(found["mean_ci_upper"], found["obs_ci_upper"], rtol=1e-5)

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 
 import ajlstat
@@ -172,3 +173,34 @@ def test_plots_show_the_data_unless_they_are_loaded(trial, tmp_path):
     results.save(tmp_path / "fit.ajl")
     assert not points(ajlstat.load(tmp_path / "fit.ajl").plot_means("arm").axes[0])
     assert not points(results.plot_means("arm", data=False).axes[0])
+
+
+def fit_matrices(formula, data):
+    y, X = patsy.dmatrices(formula, data, return_type="dataframe")
+    return ajlstat.AJL(y, X, time=data["t"], groups=data["id"]).fit()
+
+
+@pytest.mark.parametrize(
+    ("terms", "tied"),
+    [
+        ("arm", ["arm", "arm[T.C]"]),
+        ("sex * age", ["sex", "sex[T.m]", "age", "sex[T.m]:age"]),
+        ("age + np.log(Q('age'))", ["age", "np.log(Q('age'))"]),
+    ],
+)
+def test_tied_columns_of_a_patsy_matrix_cannot_be_set(trial, terms, tied, tmp_path):
+    results = fit_matrices(f"y ~ {terms} + np.exp(level)", trial)
+    results.save(tmp_path / "fit.ajl")
+    for each in (results, ajlstat.load(tmp_path / "fit.ajl")):
+        for name in tied:
+            for asked in ({"by": name}, {"at": {name: 1}}):
+                with pytest.raises(ajlstat.FormulaError, match=r"tied to other columns.*formula"):
+                    each.marginal_means(times=[2], **asked)
+        means = each.marginal_means(times=[2], at={"np.exp(level)": [1, 2]})
+        effect = each.conf_band("np.exp(level)", times=[2])["estimate"]
+        np.testing.assert_allclose(np.diff(means["estimate"]), effect)
+
+
+def test_a_patsy_matrix_made_from_the_time_gives_no_means(trial):
+    with pytest.raises(ajlstat.FormulaError, match=r"made from the time.*formula"):
+        fit_matrices("y ~ level + smoker:t", trial).marginal_means(times=[2])
