@@ -28,6 +28,8 @@ _RAMP = 0.1
 _MIN_SHARE_INSIDE = 0.55
 # A cell's weight is at least this part of a typical one's, so that it still counts as observed.
 _MIN_WEIGHT = 1e-14
+# A cell with less than this part of a typical one's weight is predicted as good as surely.
+_SURE_WEIGHT = 0.01
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,11 @@ class Response:
     def is_at_an_end(self) -> Array:
         """The cells with a value that the mean can only approach."""
         return ((self.study.outcomes == 0) & ~self.is_linear) | ((self.study.outcomes == 1) & self._is_bounded)
+
+    @cached_property
+    def is_binary(self) -> Array:
+        """The binomial outcomes that are all 0 or 1."""
+        return self._is_bounded & (self.is_at_an_end | ~self.study.observed).all(axis=0)
 
     @cached_property
     def _average(self) -> Array:
@@ -90,6 +97,13 @@ class Response:
         weights = np.maximum(self._weights(linear), _MIN_WEIGHT * self._weights(self._average))
         working = np.where(self.is_linear, self.start, fitted + residuals)
         return working, weights * study.weights[:, None] * study.observed
+
+    def is_mostly_sure(self, weights: Array) -> Array:
+        """For each outcome, whether these working weights leave over half its cells predicted as good as surely."""
+        is_sure = self.is_at_an_end & (
+            weights < _SURE_WEIGHT * self._weights(self._average) * self.study.weights[:, None]
+        )
+        return 2 * is_sure.sum(axis=0) > self.study.observed.sum(axis=0)
 
     def with_firths_prior(self, leverages: Array) -> Array:
         """The outcomes with half an event, and for a proportion half a non-event, for each unit of leverage."""

@@ -199,3 +199,27 @@ def test_a_gaussian_fit_of_other_kinds_names_the_option(visits):
     with pytest.warns(ajlstat.DataWarning, match="family='binomial'"):
         assert "family='poisson'" in notes_of(fit("sick + count ~ x", visits))
     assert "family=" not in notes_of(fit("count ~ x", visits, family="gaussian"))
+
+
+def fit_steep(formula, seed, slope, **options):
+    rng, subject = np.random.default_rng(seed), np.repeat(range(60), 6)
+    table = pd.DataFrame({"id": subject, "t": np.tile(range(6), 60), "x": subject % 2, "z": rng.normal(size=360)})
+    table["y"] = rng.random(360) < special.expit(slope * table["z"])
+    return ajlstat.ajl(formula, table, time="t", groups="id", family="binomial").fit(**options), table
+
+
+@pytest.mark.parametrize(("formula", "seed"), [("y ~ tv(x + z)", 1), ("y ~ tv(x + z)", 10), ("y ~ z + tv(x)", 7)])
+def test_a_perfect_predictor_stays_and_brings_no_shapes(formula, seed):
+    results = fit_steep(formula, seed, np.inf)[0]
+    assert results.terms["shape"].to_dict() == {"Intercept": "constant", "x": "zero", "z": "constant"}
+    assert results.converged
+    assert "Firth's prior" in notes_of(results)
+
+
+@pytest.mark.parametrize(("seed", "structure"), [(1, "auto"), (4, "auto"), (4, "ar1")])
+def test_a_nearly_perfect_predictor_gives_the_plain_logistic_fit(seed, structure):
+    results, table = fit_steep("y ~ tv(x + z)", seed, 20, cov_struct=structure)
+    expected = smf.glm("y ~ z", table.astype(float), family=FAMILIES.Binomial()).fit()
+    np.testing.assert_allclose(results.predict(table).iloc[:, 0], expected.fittedvalues, atol=1e-6)
+    assert "near separation" in notes_of(results)
+    assert ("in place of cov_struct" in notes_of(results)) == (structure != "auto")

@@ -52,6 +52,8 @@ class CovarianceSearch:
             if name == "unstructured":
                 check_schedule(visits, outcome)
         self.converged = True
+        # The outcomes that some fit has left no correlation to estimate.
+        self.were_sure = np.zeros(self.study.n_outcomes, dtype=bool)
 
     def _usable(self, name: str, visits: Visits) -> str:
         if self.study.fixed_effects and name == "unstructured":
@@ -64,13 +66,20 @@ class CovarianceSearch:
             return "independence" if self.study.fixed_effects and not needs_the_model(self.study) else name
         return name if name == "unstructured" else identified(name, visits)
 
-    def notes(self) -> list[str]:
+    def notes(self, fit: Refit) -> list[str]:
         pairs = dict.fromkeys(zip(self.asked, self.names, strict=True))
         cause = "With fixed effects, the" if self.study.fixed_effects else "The"
         notes = [
             f"{cause} visits cannot identify cov_struct={asked!r}, so {used!r} was used."
             for asked, used in pairs
             if asked not in ("auto", used)
+        ]
+        is_independent = [own.is_independent for own in fit.regression.design.working.covariances]
+        notes += [
+            f"Near separation, the correlation of {self.study.outcome_names[k]!r} cannot be estimated, so "
+            f"'independence' was used in place of cov_struct={self.asked[k]!r}."
+            for k in np.flatnonzero(self.were_sure & is_independent).tolist()
+            if self.names[k] != "independence" and (self.asked[k] != "auto" or needs_the_model(self.study))
         ]
         n_times = len(self.study.distinct_times)
         is_by_visit = all(term.options.shape == "visits" for term in self.study.terms)
@@ -81,6 +90,19 @@ class CovarianceSearch:
                 "cov_struct='auto' is safer."
             )
         return notes
+
+    def stable(self, fit: Refit) -> list[Covariance]:
+        """The fit's own, but independence for an outcome that it mostly predicts surely.
+
+        The few Pearson residuals that are left say nothing of a correlation. Any that is assumed carries them over to
+        cells of all but no variance, and scoring then runs off to infinity.
+        """
+        working, is_sure = fit.regression.design.working, np.broadcast_to(fit.is_mostly_sure, self.were_sure.shape)
+        self.were_sure |= is_sure
+        return [
+            independence(working.visits[0]) if sure and not own.is_independent else own
+            for own, sure in zip(working.covariances, is_sure, strict=True)
+        ]
 
     def provisional(self, fit: Refit) -> list[Covariance]:
         """While terms are missing from the mean, its residuals say little of the structure. All take "mixed"."""
@@ -110,6 +132,7 @@ class CovarianceSearch:
         self, fit: Refit, names: list[str], estimate: Callable[[str, Residuals, list[int]], Sequence[Covariance]]
     ) -> list[Covariance]:
         working, is_exact = fit.regression.design.working, fits_exactly(self.study, fit.regression.residuals)
+        is_exact = is_exact | fit.is_mostly_sure
         residuals, found = Residuals.of(working.visits, fit.regression.residuals), list(working.covariances)
         kinds = zip(names, is_exact.tolist(), (family.is_linear for family in self.study.families), strict=True)
         for (name, exact, _), outcomes in positions_by_value(kinds).items():
@@ -149,7 +172,7 @@ class CovarianceSearch:
 
     def _each_shared(self, fit: Refit, estimate: Callable[[Covariance, list[int]], Covariance]) -> list[Covariance]:
         found = list(fit.regression.design.working.covariances)
-        is_exact = fits_exactly(self.study, fit.regression.residuals)
+        is_exact = fits_exactly(self.study, fit.regression.residuals) | fit.is_mostly_sure
         for covariance, outcomes in positions_by_value(list(found)).items():
             inexact = [k for k in outcomes if not is_exact[k]]
             if inexact and n_parameters(covariance):

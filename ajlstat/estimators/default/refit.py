@@ -17,13 +17,15 @@ from ajlstat.design.products import Block, Design
 from ajlstat.design.response import Response
 from ajlstat.design.study import Chunk
 from ajlstat.estimators.default.structure import Spaces, Structure
-from ajlstat.inference.criteria import decorrelator
+from ajlstat.inference.criteria import decorrelator, deviations
 
 _MAX_HUBER_ITERATIONS, _SCALE_ITERATIONS, _MAX_SCORING_STEPS = 1000, 15, 200
 # Steps of Fisher scoring, in the linear predictor, or relative to it far from its centre. A fit has converged once
 # the largest is small, and under Firth's prior, which converges slowly and gives rough estimates, sooner.
 _EXACT_STEP, _ROUGH_STEP, _LONGEST_STEP = 1e-9, 0.05, 4.0
 _FIRTH_STEP, _STEPS_TO_SEPARATE = 1e-4, 12
+# A binary outcome whose Pearson residuals show less than this part of their variance is all but separated.
+_COLLAPSED_DISPERSION = 0.5
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,8 @@ class Refit:
     """A structure, its ``closed`` form, and the fit of that.
 
     The ``regression`` speaks of the recoded columns, and its fitted values include any fixed effects. ``roots`` are
-    those of its sets of outcomes.
+    those of its sets of outcomes. ``is_mostly_sure`` marks the binary or separated outcomes of which most cells are
+    predicted as good as surely.
     """
 
     structure: Structure
@@ -39,6 +42,8 @@ class Refit:
     regression: Regression
     roots: list[Root]
     converged: bool
+    is_binary: Array | bool = False
+    is_mostly_sure: Array | bool = False
 
     @property
     def bases(self) -> dict[int, Basis]:
@@ -61,7 +66,32 @@ class Refit:
 
     @cached_property
     def decorrelator(self) -> Array:
-        return decorrelator(self.regression.design.working, self.whitened, self.n_fitted)
+        """The search's scale for scores, on which no outcome has less than its least dispersion."""
+        found = decorrelator(self.regression.design.working, self.whitened, self.n_fitted)
+        return found / np.sqrt(np.maximum(self._shortfall, 1))[:, None]
+
+    @cached_property
+    def is_separated(self) -> Array:
+        """For each outcome, whether it is under Firth's prior."""
+        separated = self.regression.separated
+        n_outcomes = self.regression.design.study.n_outcomes
+        return np.zeros(n_outcomes, dtype=bool) if separated is None else np.asarray(separated.any(axis=0))
+
+    @cached_property
+    def _shortfall(self) -> Array:
+        """Each outcome's least dispersion over its estimated one.
+
+        Cells with a mean near an end of its range hardly ever show their variance, so that the estimate collapses and
+        noise would pass for shape. A binary outcome's dispersion is 1, and a separated one's counts as at least that.
+        """
+        working, study = self.regression.design.working, self.regression.design.study
+        least = np.where(self.is_binary, 1.0, self.is_separated / study.mean_weight)
+        return least / deviations(working, self.whitened, self.n_fitted) ** 2
+
+    @property
+    def is_near_separation(self) -> Array:
+        """For each outcome, whether it is separated or all but."""
+        return self.is_separated | self.is_mostly_sure | (self._shortfall > 1 / _COLLAPSED_DISPERSION)
 
     @cached_property
     def score_covariance(self) -> Array:
@@ -205,7 +235,13 @@ def _by_scoring(
         if separated.any():
             outcomes = response.with_firths_prior(_leverages(fit) * separated.any(axis=0))
     regression = replace(fit.regression, separated=separated if separated.any() else None)
-    return replace(fit, regression=regression, converged=bool(size.max() < tolerance))
+    return replace(
+        fit,
+        regression=regression,
+        converged=bool(size.max() < tolerance),
+        is_binary=response.is_binary,
+        is_mostly_sure=response.is_mostly_sure(weights) & (response.is_binary | separated.any(axis=0)),
+    )
 
 
 def _leverages(fit: Refit) -> Array:

@@ -21,6 +21,7 @@ from ajlstat.estimators.default.gaps import Gaps
 from ajlstat.estimators.default.refit import Refit, refit
 from ajlstat.estimators.default.robust import RobustTests
 from ajlstat.estimators.default.scan import BreakScan
+from ajlstat.estimators.default.separation import ScoreTests
 from ajlstat.estimators.default.shapes import Allowance, ShapeSearch
 from ajlstat.estimators.default.structure import COARSE_SIZE, MAX_BREAKING_COLUMNS, Shape, Spaces, Structure, outline
 from ajlstat.estimators.default.twins import first_twins
@@ -63,6 +64,7 @@ class Search:
         self.rivals: dict[int, Shape | None] = {}
         self._scan: BreakScan | None = None
         self._tests: RobustTests | None = None
+        self._score_tests: ScoreTests | None = None
         start = {term: self._start(term) for term in spaces.forced}
         self.fit = refit(design, spaces, spaces.with_parents(start), response, None)
 
@@ -79,9 +81,13 @@ class Search:
         return self.fit.regression.design
 
     def _refit(self, structure: Structure, design: Design | None = None, *, exactly: bool = False) -> Refit:
-        self._scan = self._tests = None
+        self._scan = self._tests = self._score_tests = None
         start = self.fit.regression.fitted
         self.fit = refit(design or self.design, self.spaces, structure, self.response, start, exactly=exactly)
+        if tuple(stable := self.covariance.stable(self.fit)) != self.design.working.covariances:
+            self.fit = refit(self.design.under(stable), self.spaces, structure, self.response, None, exactly=exactly)
+            if self.chosen_for is not None:
+                self.chosen_for = ()  # No mean has this outline, so the final one gets a choice of its own.
         self.bar.update()
         return self.fit
 
@@ -126,6 +132,15 @@ class Search:
         if self._tests is None:
             self._tests = RobustTests.of(self.fit, self.spaces)
         return self._tests
+
+    def _by_score(self, term: int) -> Shape | None:
+        """The shape in which a term passes, if it separates an outcome and so defeats the fit's own tests."""
+        if self._score_tests is None or self._score_tests.fit is not self.fit:
+            self._score_tests = ScoreTests(self.fit, self.spaces, self.response)
+        return self._score_tests.passing_shape(term)
+
+    def _failing_terms(self) -> list[int]:
+        return [term for term in self.tests().failing_terms() if self._by_score(term) is None]
 
     def run(self, *, from_independence: bool = False) -> bool:
         """Search, and return whether that settled. The first round is under a provisional covariance, or under none."""
@@ -188,7 +203,9 @@ class Search:
         return self.spaces.with_parents(self.fit.structure | new)
 
     def _shape_search(self, nominees: list[int]) -> ShapeSearch:
-        return ShapeSearch(self.fit, self.spaces, self.gaps, nominees, self.allowances, self.proposals)
+        return ShapeSearch(
+            self.fit, self.spaces, self.gaps, nominees, self.allowances, self.proposals, by_score=self._by_score
+        )
 
     def _search_shapes(self, nominees: list[int]) -> bool:
         """One round. Returns whether a term's wiggles were given a richer basis for the next."""
@@ -217,7 +234,7 @@ class Search:
         Newcomers go before the terms that passed without them. The weaker half go first, since the rest may then pass.
         """
         before = self.fit
-        while self.spaces.droppable(self.fit.structure) and (failing := self.tests().failing_terms()):
+        while self.spaces.droppable(self.fit.structure) and (failing := self._failing_terms()):
             failing = [term for term in failing if not self.allowances[term].has_passed] or failing
             structure = dict(self.fit.structure)
             for term in failing[: (len(failing) + 1) // 2]:
@@ -271,7 +288,7 @@ class Search:
         before = self.fit, self._scan, self._tests
         self._refit(self._with({term: shape}))
         self._update_covariance()
-        passing = shape if self.tests().passes(term) else self._simplified(term)
+        passing = shape if self.tests().passes(term) else self._by_score(term) or self._simplified(term)
         if passing is None:
             self.fit, self._scan, self._tests = before
             return False
@@ -303,7 +320,7 @@ class Search:
         return self.candidates.reasons(self.fit, sorted(acting, key=lambda j: terms[j].label))
 
     def notes(self, reasons: dict[str, Reason]) -> list[str]:
-        notes, structure, terms = self.covariance.notes(), self.fit.structure, self.study.terms
+        notes, structure, terms = self.covariance.notes(self.fit), self.fit.structure, self.study.terms
         if any(reason.kind == NO_ROOM for reason in reasons.values()):
             notes.append(
                 f"The search stopped at about {screen.room(self.spaces)} candidate columns, the most that it "
@@ -323,6 +340,12 @@ class Search:
             notes.append(
                 f"In {listing(names)} some time or group has no events, or only events, so that an estimate would be "
                 "infinite (separation). Firth's prior keeps it finite. Its size and error there are rough."
+            )
+        if (is_near := self.fit.is_near_separation & ~self.fit.is_separated).any():
+            names = [self.study.outcome_names[k] for k in np.flatnonzero(is_near)]
+            notes.append(
+                f"Most values of {listing(names)} are predicted almost surely (near separation), so that the fit rests "
+                "on few rows. Its shapes, changepoints and errors are rough."
             )
         if self.fit.closed[0].shocks:
             notes.append(
