@@ -56,7 +56,8 @@ def paper_metrics(results: AJLResults, study: Simulation) -> dict[str, float]:
 def changepoint_error(results: AJLResults, study: Simulation) -> float:
     """By how many the intercept's changepoints are off, on average over the outcomes."""
     breaks = results.changepoints.query("term == @INTERCEPT")["outcome"].value_counts()
-    counts = breaks.reindex(results.rsquared.index, fill_value=0)
+    outcomes = results.predict(study.data.head(1), extrapolate=True).columns
+    counts = breaks.reindex(outcomes, fill_value=0)
     return float((counts - len(study.true_changepoints[INTERCEPT])).abs().mean())
 
 

@@ -62,6 +62,7 @@ def test_the_lasso_selects_only_columns_with_a_coefficient(study):
     fit = SeparateLasso(study.data.assign(x3=1.0), OUTCOMES, ["x1", "x2", "x3"], 6)
     assert fit.selected_terms == ["x1", "x2"]
     assert fit.changepoints["outcome"].value_counts().to_dict() == {"y1": 5, "y2": 5}
+    assert [paper_metrics(fit, study)[name] for name in ("TP", "FP", "CP_error")] == [2, 0, 5 - 2]
 
 
 def test_the_lasso_refuses_data_without_its_structure(study):
@@ -87,5 +88,5 @@ def test_separate_fits_keep_their_own_terms_and_report_the_union(study):
     fit = separate_adaptive(data, OUTCOMES, ["x1", "x2"])
     curves = fit.conf_band(times=[0.5]).query("term != 'Intercept'").set_index(["term", "outcome"])["estimate"]
     assert curves.to_dict() == pytest.approx({("x1", "y1"): 1, ("x2", "y2"): 1}, abs=0.05)
-    assert fit.selected_terms == ["x1", "x2"]
+    assert fit.selected_terms == ["x1", "x2"] and paper_metrics(fit, study)["TP"] == 2
     np.testing.assert_allclose(fit.predict(data)[["y2"]], adaptive_joint(data, ["y2"], ["x1", "x2"]).predict(data))
