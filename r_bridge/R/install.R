@@ -23,6 +23,9 @@
 #' }
 #' @export
 install_ajlstat <- function(source, method = "auto", python = NULL, envdir = NULL) {
+  # R prints only 1000 bytes of an error, which would cut off the remedy after pip's own words.
+  previous <- options(warning.length = 8000)
+  on.exit(options(previous))
   requirement <- as_requirement(if (!missing(source)) source)
   if (!is_text(method) || !method %in% c("auto", "venv", "managed")) {
     refuse("method must be \"auto\", \"venv\" or \"managed\".")
