@@ -216,6 +216,8 @@ make_environment <- function(base, envdir) {
 
 install_with_pip <- function(python, requirement) {
   message("Installing ajlstat and what it needs. This takes a minute or two.")
+  # The pip that comes with Python 3.11 rejects a name before a git URL that has no host.
+  requirement <- sub("^ajlstat @ (git\\+file:)", "\\1", requirement)
   # --upgrade replaces a copy that has the same version number.
   installed <- run_python(python, c("-m", "pip", "install", "--quiet", "--upgrade", "--no-compile", requirement))
   if (!installed$is_done) {
