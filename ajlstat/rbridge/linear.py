@@ -32,9 +32,9 @@ def _by_outcome(estimates: Estimates, matrix: Array) -> Array:
     return matrix.reshape(len(estimates.freedom), estimates.size, -1).swapaxes(1, 2)
 
 
-def basis(results: AJLResults, tables: tuple[pd.DataFrame, Any]) -> dict[str, Any]:
+def basis(results: AJLResults, tables: tuple[pd.DataFrame, Any], for_means: bool) -> dict[str, Any]:
     """The design of some rows without offsets, with its coefficients, their covariance and their open directions."""
-    fitted, estimates = fitted_of(results), _estimates(results, True)
+    fitted, estimates = fitted_of(results), _estimates(results, for_means)
     without_offsets = replace(fitted, stored=replace(fitted.stored, recipe=replace(fitted.recipe, offsets=())))
     return {
         "design": whole_design(estimates.curves, without_offsets.encode(*tables, False)).T.ravel(),

@@ -203,7 +203,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "bootstrap": _bootstrap,
     "cross_validate": lambda results, **options: results.cross_validate(**options).reset_index(),
     "compare": lambda tokens: compare(*(_held[token] for token in tokens)),
-    "basis": lambda results, table: linear.basis(results, _held[table]),
+    "basis": lambda results, table, for_means: linear.basis(results, _held[table], for_means),
     "dof": linear.dof,
     "wald": linear.wald,
     "predict_with": lambda results, table, **options: linear.predict_with(results, _held[table], **options),

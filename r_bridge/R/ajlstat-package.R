@@ -16,9 +16,11 @@
 #' [one_outcome()] of it.
 #'
 #' * In emmeans the time is a variable of the grid, and several outcomes are the factor `outcome`. Means are for an
-#'   offset of 0.
+#'   offset of 0, and equal [marginal_means()] with `weights = "proportional"`.
 #' * multcomp takes one whole number of degrees of freedom, and is given the least of its hypotheses', rounded down.
-#' * marginaleffects gives z tests, as for any model, unless it is given `df = df.residual(fit)`.
+#'   `mcp()` serves one outcome and a factor with constant effects; for others use `emmeans::as.glht()`.
+#' * marginaleffects gives z tests, as for any model, unless it is given `df = df.residual(fit)`. Its errors
+#'   come from `vcov()`, and so take the selected shapes as known, which the bands do not.
 #' * mice needs the same coefficients in every imputation, so fix the terms and their shapes, as in
 #'   `tv(arm, shape = "visits", select = FALSE)`.
 #' @keywords internal

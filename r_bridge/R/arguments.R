@@ -119,7 +119,7 @@ one_family <- function(family) {
     family <- getExportedValue("stats", family)
   }
   if (is.function(family)) family <- family()
-  if (!inherits(family, "family")) refuse("family must be one such as binomial(), or a list of them, named by outcomes.")
+  if (!inherits(family, "family")) refuse("family must be one such as binomial(), or a list of them by outcome.")
   name <- tolower(sub("^quasi(.)", "\\1", sub("\\(.*", "", chartr(".", " ", family$family))))
   # Both families have a variance with one parameter, which is read from it.
   parameter <- switch(name, "negative binomial" = family$variance(1) - 1, tweedie = log2(family$variance(2)))

@@ -32,7 +32,8 @@ refuse_class <- function(x) {
 is_declared_missing <- function(x) {
   values <- as.vector(unclass(x))
   range <- attr(x, "na_range")
-  values %in% attr(x, "na_values") | (if (length(range) == 2) values >= range[1] & values <= range[2] else FALSE) %in% TRUE
+  is_in_range <- if (length(range) == 2) values >= range[1] & values <= range[2] else FALSE
+  values %in% attr(x, "na_values") | is_in_range %in% TRUE
 }
 
 # A year is 365.25 days and a month a twelfth of that, as in lubridate.

@@ -9,7 +9,8 @@
 #'
 #'   `anova()` of one fit gives the test that each term in the model has no effect on any outcome at any time. Of
 #'   several, it gives their criteria and, where the coefficients of one fit are among those of the next or of the one
-#'   before, the Wald test of the others. Tests are conditional on the selection.
+#'   before, the Wald test of the others. Tests are conditional on the selection. The test of a term does not invert
+#'   the sandwich, so with few subjects it differs from a Wald test.
 #' @examples
 #' smaller <- ajl(weight ~ tv(1, shape = "linear"), ChickWeight, time = Time, groups = Chick)
 #' larger <- update(smaller, . ~ . + tv(Diet, shape = "linear", select = FALSE))

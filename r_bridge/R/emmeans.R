@@ -6,12 +6,19 @@ recover_data.ajl <- function(object, data = NULL, params = NULL, ...) {
   # emmeans takes a text for the reason that there are no data.
   rows <- tryCatch(model.frame(object, data = data), ajlstat_error = conditionMessage)
   if (is.character(rows)) return(rows)
-  formula <- plain_formula(object)[-2]
+  formula <- plain_formula(object)
+  # emmeans reads a transform of the outcome, such as log(y), from the call.
+  is_one_linear <- identical(later_field(object, "links")[object$outcomes %in% outcomes_of(object)], "identity")
+  fitting <- if (is_one_linear) call("ajl", formula) else call("ajl")
+  formula <- formula[-2]
   # An effect at each visit has no value between visits, so the time is then a factor.
+  terms <- object$term_table[object$term_table$selected, ][-1, ]
   time <- as.name(object$time)
-  formula[[2]] <- call("+", formula[[2]], if ("visits" %in% object$term_table$shape) call("factor", time) else time)
+  if ("visits" %in% object$term_table$shape) time <- call("factor", time)
+  varying <- lapply(terms$term[terms$shape != "constant"], function(label) call(":", term_code(label, object), time))
+  formula[[2]] <- join_sum(c(formula[[2]], time, varying))
   environment(formula) <- list2env(list(factor = factor), parent = environment(formula))
-  emmeans::recover_data(call("ajl"), stats::terms(formula), NULL, data = rows,
+  emmeans::recover_data(fitting, stats::terms(formula), NULL, data = rows,
                         params = setdiff(all.vars(formula), names(rows)), ...)
 }
 
@@ -20,7 +27,7 @@ emm_basis.ajl <- function(object, trms, xlev, grid, ...) {
   if ("vcov." %in% ...names()) warn_of_other_errors(TRUE, NULL)
   table <- send_rows(object, grid, is_grid = TRUE)
   on.exit(release(table))
-  basis <- ask(object, "basis", list(table = table))
+  basis <- ask(object, "basis", list(table = table, for_means = TRUE))
   outcomes <- outcomes_of(object)
   own <- own_columns(object, length(basis$coefficients))
   size <- length(own) / length(object$outcomes)
@@ -41,8 +48,9 @@ contrast.ajl <- function(object, ...) {
 # emmeans runs this in the base environment.
 combination_df <- function(k, dfargs) dfargs$df(dfargs$fit, k)
 
+# Means stand on the coefficients of the bands, which may be more than those of coef().
 df_of_means <- function(fit, combination) {
-  ask(fit, "dof", list(for_means = TRUE), list(matrix = among_all(fit, rbind(combination))))
+  ask(fit, "dof", list(for_means = TRUE), list(matrix = among_all(fit, rbind(combination), length(combination))))
 }
 
 # The combinations that the data do not determine, outcome by outcome, as emmeans' basis of what is not estimable.

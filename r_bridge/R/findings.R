@@ -101,17 +101,23 @@ conf_band <- function(fit, term = NULL, times = NULL, alpha = 0.05, simultaneous
 #' contrast(fit, "trt", at = 730, minus = 0)
 #' @export
 contrast <- function(fit, columns, at, minus = NULL, alpha = 0.05, ...) {
-  if ((missing(fit) && "object" %in% ...names()) || (!missing(fit) && inherits(fit, c("emmGrid", "emm_list")))) {
+  is_for_emmeans <- if (missing(fit)) "object" %in% ...names() else inherits(fit, c("emmGrid", "emm_list"))
+  if (is_for_emmeans) {
     call <- sys.call()
     call[[1]] <- quote(emmeans::contrast)
     return(eval.parent(call))
   }
   check_fit(fit)
   check_no_more(...)
+  weights <- read_weights(columns)
+  ask(fit, "contrast", list(at = at, minus = minus, alpha = alpha), list(columns = names(weights), weights = weights))
+}
+
+read_weights <- function(columns) {
   if (is.character(columns) && length(columns) == 1) columns <- stats::setNames(1, columns)
   if (is.list(columns) && all(lengths(columns) == 1)) columns <- unlist(columns)
   if (!is.numeric(columns) || is.null(names(columns)) || anyDuplicated(names(columns)) || !all(is.finite(columns))) {
     refuse("columns must be one column's name, or finite weights with distinct names, as in c(a = 1, b = -1).")
   }
-  ask(fit, "contrast", list(at = at, minus = minus, alpha = alpha), list(columns = names(columns), weights = columns))
+  columns
 }

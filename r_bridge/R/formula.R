@@ -65,21 +65,16 @@ read_formula <- function(formula, names, spent, tvs = NULL) {
   outcomes <- read_outcomes(formula[[2]])
   reader <- new.env(parent = emptyenv())
   reader$scope <- environment(formula)
-  sum <- split_sum(formula[[3]])
-  is_offset <- vapply(sum$pieces, is_call_to, NA, "offset")
-  offsets <- sum$pieces[is_offset & sum$added]
-  names(offsets) <- factor_labels(offsets)
-  offsets <- offsets[!names(offsets) %in% factor_labels(sum$pieces[is_offset & !sum$added])]
+  offsets <- read_offsets(formula[[3]])
   reader$sweepable <- setdiff(names, c(spent, unlist(lapply(c(outcomes, offsets), all.vars))))
   reader$known <- tvs
   reader$tvs <- list()
-  right <- join_sum(c(1, sum$pieces[!is_offset]), c(TRUE, sum$added[!is_offset]))
-  terms <- read_sum(right, 0L, reader)
+  terms <- read_sum(formula[[3]], 0L, reader)
   # Within a product, `.` leaves out the columns that are terms of their own, so such products wait for a second pass.
   if (isTRUE(reader$has_postponed)) {
     reader$sweepable <- setdiff(reader$sweepable, written_columns(terms, names))
     reader$crosses_dot <- TRUE
-    terms <- read_sum(right, 0L, reader)
+    terms <- read_sum(formula[[3]], 0L, reader)
   }
   list(text = paste(spell(formula[[2]]), "~", spell(formula[[3]])), outcomes = outcomes, terms = terms,
        tvs = reader$tvs, offsets = offsets)
@@ -103,6 +98,19 @@ read_outcomes <- function(x) {
     given <- argument_names(outcomes)
     stats::setNames(outcomes, ifelse(nzchar(given), given, factor_labels(outcomes)))
   }))
+}
+
+# The offset() terms of a sum, named by their labels.
+read_offsets <- function(x) {
+  sum <- split_sum(x)
+  offsets <- list()
+  for (i in which(vapply(sum$pieces, is_call_to, NA, c("offset", "(", "+", "-")))) {
+    piece <- sum$pieces[[i]]
+    found <- if (is_call_to(piece, "offset")) stats::setNames(list(piece), spell(piece)) else
+      read_offsets(if (is_call_to(piece, "(")) piece[[2]] else piece)
+    offsets[names(found)] <- if (sum$added[i]) found
+  }
+  offsets
 }
 
 new_term <- function(factors, tv, swept = FALSE) {
@@ -132,6 +140,7 @@ read_sum <- function(x, tv, reader) {
 read_piece <- function(piece, tv, reader) {
   if (is_number(piece, 1)) return(if (tv > 0) list(new_term(list(), tv)))
   if (identical(piece, quote(.))) return(lapply(swept_names(reader), function(name) new_term(list(name), tv, TRUE)))
+  if (is_call_to(piece, "offset") && tv == 0) return(NULL)
   if (is_call_to(piece, "(")) return(read_group(piece[[2]], tv, reader))
   if (is_call_to(piece, "tv") && tv == 0) {
     number <- length(reader$tvs) + 1L

@@ -36,7 +36,7 @@ as_ggplot <- function(picture, time) {
     ggplot2::geom_ribbon(aes(ymin = .data$lower, ymax = .data$upper), colour = NA, alpha = 0.2, na.rm = TRUE) +
     ggplot2::geom_line(na.rm = TRUE) +
     ggplot2::geom_point(aes(y = .data$value), parts$points, shape = 1) +
-    ggplot2::facet_wrap("panel", ncol = panel_columns(picture), scales = "free_y") +
+    (if (any(nzchar(titles))) ggplot2::facet_wrap("panel", ncol = panel_columns(picture), scales = "free_y")) +
     ggplot2::labs(x = time_label(picture, time), y = if (length(labels) == 1) labels, colour = NULL, fill = NULL,
                   caption = if (picture$is_partial) partial_note)
 }

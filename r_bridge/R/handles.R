@@ -71,7 +71,10 @@ with_data <- function(fit, data) {
     refuse("This fit was made in Python or by an earlier version, so it cannot be joined to data. Fit it again.")
   }
   tables <- list(data = own_copy(as_table(data, "data")))
-  fit$handle <- hold(rejoin(fit, tables), tables)
+  token <- tryCatch(rejoin(fit, tables), ajlstat_error = function(error) {
+    refuse("data must be the table that was fitted; other rows are newdata to predict(). ", conditionMessage(error))
+  })
+  fit$handle <- hold(token, tables)
   fit
 }
 

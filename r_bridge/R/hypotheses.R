@@ -1,8 +1,7 @@
 # Tests of coefficients through lmtest, car and multcomp, on the fit's own degrees of freedom.
 
 # Combinations of a view's coefficients, as Python takes them: by column, among those of all outcomes.
-among_all <- function(fit, combinations) {
-  size <- length(stacked_coef(fit))
+among_all <- function(fit, combinations, size = length(stacked_coef(fit))) {
   if (!is.numeric(combinations) || ncol(combinations) != size || !all(is.finite(combinations))) {
     refuse("A hypothesis needs one finite number for each of the ", size, " coefficients, in the order of vcov().")
   }
@@ -69,23 +68,5 @@ modelparm.ajl <- function(model, coef. = stacked_coef, vcov. = vcov, df = NULL, 
     df <- max(1, floor(min(each) + 1e-8))
   }
   utils::getS3method("modelparm", "default", envir = asNamespace("multcomp"))(model, coef., vcov., df, ...)
-}
-
-# For mcp(), the factors that have one constant effect for each level but the first.
-#' @exportS3Method multcomp::factor_contrasts
-factor_contrasts.ajl <- function(model) {
-  if (length(outcomes_of(model)) > 1) refuse("mcp() compares levels on one outcome. Choose it with one_outcome().")
-  frame <- droplevels(model.frame(model))
-  names <- coefficient_table(model)$term
-  terms <- attr(terms(model), "factors")
-  dummies <- lapply(Filter(is.factor, frame), function(column) levels(column)[-1])
-  dummies <- Map(function(name, levels) paste0(name, "[T.", levels, "]"), names(dummies), dummies)
-  constant <- model$term_table$term[model$term_table$shape %in% "constant"]
-  dummies <- Filter(function(own) all(own %in% names), dummies[names(dummies) %in% constant])
-  assign <- integer(length(names))
-  for (name in names(dummies)) assign[names %in% dummies[[name]]] <- match(name, colnames(terms))
-  design <- structure(matrix(0, 0, length(names), dimnames = list(NULL, names)), assign = assign)
-  list(contrasts = lapply(dummies, function(own) "contr.treatment"), intercept = TRUE, mm = design, mf = frame,
-       factors = terms[rownames(terms) %in% names(dummies), , drop = FALSE])
 }
 # nolint end

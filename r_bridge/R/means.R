@@ -1,7 +1,7 @@
 #' Adjusted means and their differences
 #'
-#' The mean of each group at each time, with numbers at their means and the other factors weighted equally, as in
-#' emmeans. Differences are odds or rate ratios under a logit or log link.
+#' The mean of each group at each time, with numbers at their means and the other factors at their shares, as
+#' emmeans gives with `weights = "proportional"`. Differences are odds or rate ratios under a logit or log link.
 #'
 #' @param fit A fit from [ajl()] or [ajl_regularized()].
 #' @param by Names of the columns that make the groups. Differences are between the levels of the first.

@@ -7,14 +7,14 @@
 #' @param data As in [predict.ajl()].
 #' @return `formula()` is the formula as it was written. `terms()` describes the model that was selected, without
 #'   `tv()`. `model.frame()` has the rows that were used, and the columns that this model reads: those of the
-#'   outcomes, the terms, the offsets, the time and the subjects. `update()` fits again, from the kept tables if there
-#'   are any.
+#'   outcomes, the terms, the offsets, the time and the subjects. `model.matrix()` has a column for each row of
+#'   `coef()`. `update()` fits again, from the kept tables if there are any.
 #' @examples
 #' fit <- ajl(weight ~ tv(Diet), ChickWeight, time = Time, groups = Chick)
 #' update(fit, log(.) ~ ., subset = Time > 0)
 #' formula(fit)
 #' head(model.frame(fit))
-#' @importFrom stats formula terms model.frame update
+#' @importFrom stats formula terms model.frame model.matrix update
 #' @export
 formula.ajl <- function(x, ...) {
   if (!is.null(x[["study"]])) return(x$study$formula)
@@ -66,7 +66,24 @@ model.frame.ajl <- function(formula, ..., data = NULL) {
     rows[added] <- baseline[match(subjects(rows), subjects(baseline)), added, drop = FALSE]
   }
   read <- c(all.vars(plain_formula(fit)), unlist(fit[["offset_replay"]]$sources), unlist(fit$study$roles))
-  rows[is_used, intersect(read, names(rows)), drop = FALSE]
+  droplevels(rows[is_used, intersect(read, names(rows)), drop = FALSE])
+}
+
+#' @rdname formula.ajl
+#' @export
+model.matrix.ajl <- function(object, ..., data = NULL) {
+  warn_of_unused(...)
+  frame <- model.frame(object, data = data)
+  table <- send_rows(object, frame, is_grid = TRUE)
+  on.exit(release(table))
+  names <- unique(coefficient_table(object)$term)
+  design <- matrix(ask(object, "basis", list(table = table, for_means = FALSE))$design, nrow(frame),
+                   dimnames = list(row.names(frame), names))
+  # multcomp's mcp() reads these. A factor has contrasts only if each level's effect is one coefficient.
+  terms <- object$term_table[object$term_table$selected, ]
+  is_dummy_coded <- vapply(frame, is.factor, NA) & names(frame) %in% terms$term[terms$shape == "constant"]
+  structure(design, assign = rep(seq_len(nrow(terms)) - 1L, terms$n_params / length(object$outcomes)),
+            contrasts = lapply(frame[is_dummy_coded], function(column) "contr.treatment"))
 }
 
 #' @rdname formula.ajl

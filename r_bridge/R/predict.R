@@ -35,7 +35,7 @@ predict.ajl <- function(object, newdata = NULL, baseline = NULL, extrapolate = F
     if (!missing(which)) refuse("Give which or type, not both.")
     which <- c(response = "mean", link = "linear")[[check_choice(type, "type", c("response", "link"))]]
   }
-  if (is.null(newdata) && !is.null(baseline)) refuse("baseline was given without newdata. Pass the visits to predict too.")
+  if (is.null(newdata) && !is.null(baseline)) refuse("baseline was given without newdata. Pass the visits too.")
   object <- with_data(object, data)
   options <- list(alpha = level_to_alpha(level), interval = interval, which = which, data = NULL, history = NULL,
                   extrapolate = check_flag(extrapolate, "extrapolate"))

@@ -26,9 +26,11 @@ emmeans, marginaleffects, mice, lmtest, car, multcomp, broom, modelsummary and g
 \code{\link[=one_outcome]{one_outcome()}} of it.
 \itemize{
 \item In emmeans the time is a variable of the grid, and several outcomes are the factor \code{outcome}. Means are for an
-offset of 0.
+offset of 0, and equal \code{\link[=marginal_means]{marginal_means()}} with \code{weights = "proportional"}.
 \item multcomp takes one whole number of degrees of freedom, and is given the least of its hypotheses', rounded down.
-\item marginaleffects gives z tests, as for any model, unless it is given \code{df = df.residual(fit)}.
+\code{mcp()} serves one outcome and a factor with constant effects; for others use \code{emmeans::as.glht()}.
+\item marginaleffects gives z tests, as for any model, unless it is given \code{df = df.residual(fit)}. Its errors
+come from \code{vcov()}, and so take the selected shapes as known, which the bands do not.
 \item mice needs the same coefficients in every imputation, so fix the terms and their shapes, as in
 \code{tv(arm, shape = "visits", select = FALSE)}.
 }

@@ -4,6 +4,7 @@
 \alias{formula.ajl}
 \alias{terms.ajl}
 \alias{model.frame.ajl}
+\alias{model.matrix.ajl}
 \alias{update.ajl}
 \title{The formula and the rows of a fit}
 \usage{
@@ -12,6 +13,8 @@
 \method{terms}{ajl}(x, ...)
 
 \method{model.frame}{ajl}(formula, ..., data = NULL)
+
+\method{model.matrix}{ajl}(object, ..., data = NULL)
 
 \method{update}{ajl}(object, formula., ..., evaluate = TRUE)
 }
@@ -29,8 +32,8 @@
 \value{
 \code{formula()} is the formula as it was written. \code{terms()} describes the model that was selected, without
 \code{tv()}. \code{model.frame()} has the rows that were used, and the columns that this model reads: those of the
-outcomes, the terms, the offsets, the time and the subjects. \code{update()} fits again, from the kept tables if there
-are any.
+outcomes, the terms, the offsets, the time and the subjects. \code{model.matrix()} has a column for each row of
+\code{coef()}. \code{update()} fits again, from the kept tables if there are any.
 }
 \description{
 The formula and the rows of a fit

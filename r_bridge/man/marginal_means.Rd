@@ -53,8 +53,8 @@ plot_means(fit, by = NULL, outcomes = NULL, at = NULL, data = TRUE, ...)
 A data frame with a row for each group, outcome and time. \code{plot_means()} returns its bands, invisibly.
 }
 \description{
-The mean of each group at each time, with numbers at their means and the other factors weighted equally, as in
-emmeans. Differences are odds or rate ratios under a logit or log link.
+The mean of each group at each time, with numbers at their means and the other factors at their shares, as
+emmeans gives with \code{weights = "proportional"}. Differences are odds or rate ratios under a logit or log link.
 }
 \examples{
 fit <- ajl(weight ~ tv(Diet, select = FALSE), ChickWeight, time = Time, groups = Chick)

@@ -76,7 +76,7 @@ test_that("what R would misread is refused by name", {
   expect_refusal(fit_study(y1 ~ ifelse(is.na(x), 0, x)), "tests for NA")
   expect_refusal(fit_study(y1 ~ diff(x)), "one value a row")
   expect_refusal(fit_study(y1 ~ C(arm, contr.sum)), "contrasts of its own")
-  expect_refusal(fit_study(factor(site) ~ x), "one column of numbers")
+  expect_refusal(fit_study(factor(site) ~ x), "should hold numbers")
   expect_refusal(fit_study(y1 ~ `log(age)` + log(age), data), "two different things")
   expect_refusal(fit_study(as.formula(paste0("y1 ~ (", paste0("v", 1:40, collapse = "+"), ")^5"))), "past the limit")
   expect_refusal(ajl(y1 ~ x, data, time = week + 1, groups = "id"), "time must name one column")

@@ -83,7 +83,7 @@ test_that("plot draws the bands and leaves the device as it was", {
   grDevices::pdf(NULL)
   on.exit(grDevices::dev.off())
   before <- graphics::par("mfrow", "mar", "cex")
-  expect_identical(unique(plot(fit)$term), c("Intercept", "arm", "x"))
+  expect_identical(unique(plot(fit)$term), c("Intercept", "x"))
   expect_identical(graphics::par("mfrow", "mar", "cex"), before)
   drawn <- plot(fit, c("x", "z"), "y2")
   expected <- conf_band(fit, "x", times = drawn$time[drawn$term == "x"])
@@ -92,10 +92,10 @@ test_that("plot draws the bands and leaves the device as it was", {
 
 test_that("Python lets go of a fit once R has", {
   token <- fit_study(y1 ~ x)$handle$token
-  expect_type(call_python("summary", token), "character")
+  expect_type(call_python("vcov", token), "double")
   for (i in 1:2) gc()
   fit_study(y1 ~ x)
-  expect_refusal(call_python("summary", token), "KeyError")
+  expect_refusal(call_python("vcov", token), "KeyError")
 })
 
 test_that("bends and rates of change have their Python names", {

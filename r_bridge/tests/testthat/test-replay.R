@@ -79,7 +79,7 @@ test_that("new data need only the selected terms, and a gap gives NA", {
   expect_refusal(predict(fit, new["week"]), "no column 'x'")
   expect_refusal(predict(fit, list(week = 9, x = 1)), "outside the fitted range")
   expect_same_numbers(predict(fit, list(week = 9, x = 1), extrapolate = TRUE), predict(fit, list(week = 8, x = 1)))
-  expect_refusal(predict(fit, data = new), "no argument 'data'")
+  expect_refusal(predict(fit, data = new), "other rows are newdata")
 })
 
 test_that("a baseline table is the same as its columns repeated", {
