@@ -8,6 +8,7 @@ import ajlstat
 from ajlstat.basis.splines import Splines
 from ajlstat.basis.wiggles import wiggle_functions
 from ajlstat.design.products import Design
+from ajlstat.design.response import Response
 from ajlstat.design.working import WorkingModel
 from ajlstat.estimators.default.marginal import Marginal, Menu, Pool
 from ajlstat.estimators.default.refit import refit
@@ -39,7 +40,7 @@ def test_each_outcomes_penalised_fit_has_the_sandwich_plus_its_prior():
     basis, variances = splines.nested[2], (5.0, 0.2)
     shape = Shape(basis, splines.line, wiggles=variances)
     regression = refit(
-        Design(WorkingModel.independent(study)), Spaces(study, splines), {0: shape}, "squared"
+        Design(WorkingModel.independent(study)), Spaces(study, splines), {0: shape}, Response(study), start=None
     ).regression
     design, found = basis(study.time), sandwich(regression, "CR0").covariance
     for k, variance in enumerate(variances):
