@@ -210,11 +210,7 @@ class TermChoice:
         return replace(alone.shape, wiggles=tuple(wiggles))
 
     def _is_significant(self, shape: Shape, level: float) -> bool:
-        level /= thresholds.shape_tries(
-            has_line=shape.free.smooth_size > self.least.smooth_size,
-            has_wiggles=bool(shape.wiggles),
-            locations=self.spaces.n_locations if len(shape.breaks) > len(self.least.breaks) else 1,
-        )
+        level /= self.spaces.shape_tries(shape, self.least)
         for scores in map(self._scores, self._tested(shape)):
             together = float(np.vdot(scores.T, np.linalg.solve(self.correlation, scores.T)))
             alone = (scores**2).sum(axis=0)

@@ -101,6 +101,11 @@ class RobustTests:
     def passes(self, term: int) -> bool:
         return self._passes(term, self.term_test(term))
 
+    def is_beyond_doubt(self, term: int) -> bool:
+        """Whether this test alone can pay for the search for the term's shape."""
+        shape, least = self.fit.structure[term], self.spaces.least(term)
+        return self._pvalue(self.term_test(term)) < self._level / self.spaces.shape_tries(shape, least)
+
     def _passes(self, term: int, test: JointTest) -> bool:
         """On all its columns, or without the rare ones, whose few degrees of freedom would sink the others."""
         if not self._pvalue(test) > self._level:

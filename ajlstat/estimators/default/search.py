@@ -139,6 +139,14 @@ class Search:
             self._score_tests = ScoreTests(self.fit, self.spaces, self.response)
         return self._score_tests.passing_shape(term)
 
+    def _without_gain(self, term: int) -> Shape | None:
+        """The shape in which a term is in although its gain is too small.
+
+        The gain moves with the working covariance. So a term that has passed stays while its robust test is plain.
+        """
+        is_in = self.allowances[term].has_passed and term in self.fit.structure
+        return self.fit.structure[term] if is_in and self.tests().is_beyond_doubt(term) else self._by_score(term)
+
     def _failing_terms(self) -> list[int]:
         return [term for term in self.tests().failing_terms() if self._by_score(term) is None]
 
@@ -204,7 +212,7 @@ class Search:
 
     def _shape_search(self, nominees: list[int]) -> ShapeSearch:
         return ShapeSearch(
-            self.fit, self.spaces, self.gaps, nominees, self.allowances, self.proposals, by_score=self._by_score
+            self.fit, self.spaces, self.gaps, nominees, self.allowances, self.proposals, without_gain=self._without_gain
         )
 
     def _search_shapes(self, nominees: list[int]) -> bool:

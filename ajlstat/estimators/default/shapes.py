@@ -47,7 +47,7 @@ class ShapeSearch:
 
     The ``nominees`` are out at first, and are tried one at a time in their order. Breaks may stand on a grid, where
     they stand now, and at the ``proposals``. After `run`, the terms in ``crowded`` need a richer basis, and ``rivals``
-    has the shapes that nearly won. A term with no significant gain stays in any shape that ``by_score`` gives it.
+    has the shapes that nearly won. A term with no significant gain stays in any shape that ``without_gain`` gives it.
     """
 
     def __init__(
@@ -59,11 +59,11 @@ class ShapeSearch:
         allowances: defaultdict[int, Allowance],
         proposals: list[Break],
         *,
-        by_score: Callable[[int], Shape | None],
+        without_gain: Callable[[int], Shape | None],
     ) -> None:
         self.study, self.spaces, self.gaps, self.allowances = spaces.study, spaces, gaps, allowances
         self.shapes, self.crowded, self.rivals = dict(fit.structure), set[int](), dict[int, Shape | None]()
-        self.nominees, self.by_score = nominees, by_score
+        self.nominees, self.without_gain = nominees, without_gain
         self.start = start = spaces.with_parents(fit.structure | {term: spaces.start(term, 2) for term in nominees})
         self.wanted = [*(each for shape in start.values() for each in shape.breaks), *proposals]
         slopes = {term: self._dictionary(term, []) for term in start if term > 0}
@@ -234,7 +234,7 @@ class ShapeSearch:
             choice = TermChoice(self.spaces, self.dictionaries[term], self._pools(term), least, self.correlation)
             level = thresholds.GAIN_SHARE * self.spaces.level_per_term({term, *self.shapes})
             level *= thresholds.STAYING if self.allowances[term].has_passed else 1.0
-            shape = (choice.significant_shape(level) or self.by_score(term)) if may_drop else choice.shape
+            shape = (choice.significant_shape(level) or self.without_gain(term)) if may_drop else choice.shape
             if shape is not None and choice.is_crowded:
                 self.crowded.add(term)
             self.rivals[term] = choice.rival if shape is not None else None

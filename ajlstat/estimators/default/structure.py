@@ -187,6 +187,14 @@ class Spaces:
         """The terms that stay in the model, with a smooth part that is not searched for."""
         return [term for term in self.forced if not self.study.terms[term].options.searches_smoothness]
 
+    def shape_tries(self, shape: Shape, least: Basis) -> float:
+        """How many tries at a significant term it was worth to choose this shape over the ``least``."""
+        return thresholds.shape_tries(
+            has_line=shape.free.smooth_size > least.smooth_size,
+            has_wiggles=bool(shape.wiggles),
+            locations=self.n_locations if len(shape.breaks) > len(least.breaks) else 1,
+        )
+
     def level_per_term(self, terms: Collection[int], *, n_more: int = 0) -> float:
         """The level of one candidate, when these terms and ``n_more`` others, it among them, are in the model."""
         n_others = max(len(terms) + n_more - len(self.forced) - 1, 0)
