@@ -142,6 +142,7 @@ read_piece <- function(piece, tv, reader) {
   if (identical(piece, quote(.))) return(lapply(swept_names(reader), function(name) new_term(list(name), tv, TRUE)))
   if (is_call_to(piece, "offset") && tv == 0) return(NULL)
   if (is_call_to(piece, "(")) return(read_group(piece[[2]], tv, reader))
+  if (is_call_to(piece, "+")) return(read_group(piece, tv, reader))
   if (is_call_to(piece, "tv") && tv == 0) {
     number <- length(reader$tvs) + 1L
     reader$tvs[[number]] <- if (is.null(reader$known)) read_options(piece, reader$scope) else reader$known[[number]]

@@ -241,7 +241,7 @@ fit_in_new_process <- function(python, requirement) {
 fit_a_small_model <- function(python = choose_python(), requirement = NULL) {
   check_reticulate()
   if (is.null(requirement)) caution_if_overridden(python)
-  if (python == "managed" && !is.null(requirement)) reticulate::py_require(requirement)
+  if (python == "managed" && !is.null(requirement)) call_py_require(requirement)
   # Python would import a clone in the working directory, rather than what was installed.
   previous <- setwd(tempdir())
   on.exit(setwd(previous))

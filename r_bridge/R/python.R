@@ -58,6 +58,11 @@ has_py_require <- function() {
   "py_require" %in% getNamespaceExports("reticulate")
 }
 
+# Looked up by name, since R CMD check warns of `::` to what an older reticulate lacks.
+call_py_require <- function(...) {
+  getExportedValue("reticulate", "py_require")(...)
+}
+
 check_py_require <- function() {
   if (!has_py_require()) {
     refuse(
@@ -69,7 +74,7 @@ check_py_require <- function() {
 }
 
 users_requirement <- function() {
-  if (has_py_require()) grep("^ajlstat([^[:alnum:]._-]|$)", reticulate::py_require()$packages, value = TRUE)
+  if (has_py_require()) grep("^ajlstat([^[:alnum:]._-]|$)", call_py_require()$packages, value = TRUE)
 }
 
 # ajlstat is on no package index, where its bare name could be a stranger's package. Only a source will do.
@@ -89,7 +94,7 @@ require_ajlstat <- function() {
       "not known. Run ajlstat::install_ajlstat(source), with the folder or git URL of ajlstat's source."
     )
   }
-  reticulate::py_require(if (!length(given)) recorded, python_version = ">=3.11")
+  call_py_require(if (!length(given)) recorded, python_version = ">=3.11")
 }
 
 start_python <- function(python = choose_python()) {
