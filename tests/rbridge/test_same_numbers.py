@@ -57,6 +57,8 @@ def test_the_liver_data_give_the_same_numbers(from_r, name):
         "contrast": results.contrast("edema0", at=(700, 900), minus=0),
         "criteria": pd.DataFrame([results.hbic, results.llf, results.aic, results.bic, results.nobs]),
     }
+    # A column of empty texts is read back as one of missing numbers.
+    assert from_r[f"{name}-terms"].pop("reason").fillna("").tolist() == results.terms["reason"].tolist()
     for part, table in expected.items():
         found = from_r[f"{name}-{part}"]
         assert len(found) == len(table), part

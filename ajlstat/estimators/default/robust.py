@@ -12,7 +12,7 @@ import numpy as np
 
 from ajlstat.arrays import Array
 from ajlstat.basis.breaks import JUMP, Break
-from ajlstat.basis.functions import embedding
+from ajlstat.basis.functions import Basis, embedding
 from ajlstat.design.curves import Curves, Regression, TermCurves
 from ajlstat.design.passes import stack_over_clusters
 from ajlstat.design.study import Chunk
@@ -101,10 +101,21 @@ class RobustTests:
     def passes(self, term: int) -> bool:
         return self._passes(term, self.term_test(term))
 
-    def is_beyond_doubt(self, term: int) -> bool:
-        """Whether this test alone can pay for the search for the term's shape."""
-        shape, least = self.fit.structure[term], self.spaces.least(term)
-        return self._pvalue(self.term_test(term)) < self._level / self.spaces.shape_tries(shape, least)
+    def undoubted_shape(self, term: int) -> Shape | None:
+        """The term's shape, or that without its breaks, if this test alone would keep it as a gain does."""
+        own, least = self.fit.structure[term], self.spaces.least(term)
+        for shape in dict.fromkeys([own, own.with_breaks(least.breaks)]):
+            test = self.term_test(term, None if shape == own else self._projection(term, shape.basis))
+            if self._pvalue(test) < thresholds.STAYING * self._level / self.spaces.shape_tries(shape, least):
+                return shape
+        return None
+
+    def _projection(self, term: int, basis: Basis) -> Array:
+        """The contrasts that carry what the term's curves would be in a smaller basis."""
+        curves = self._curves_of(term)
+        loadings = [self.to_tested[curves.rows] @ part for part in self.sandwich.loadings]
+        root = inverse_root(np.mean([part @ part.T for part in loadings], axis=0))[0]
+        return np.kron(np.eye(len(curves.names)), embedding(basis, curves.basis)).T @ root @ root.T
 
     def _passes(self, term: int, test: JointTest) -> bool:
         """On all its columns, or without the rare ones, whose few degrees of freedom would sink the others."""
@@ -124,12 +135,8 @@ class RobustTests:
         """
         curves, least = self._curves_of(term), self.spaces.least(term)
         bases = {least, self.fit.structure[term].free.with_breaks(least.breaks)} - {curves.basis}
-        loadings = [self.to_tested[curves.rows] @ part for part in self.sandwich.loadings]
-        root = inverse_root(np.mean([part @ part.T for part in loadings], axis=0))[0]
-        pvalues = {}
-        for basis in sorted(bases, key=lambda basis: basis.size):
-            projection = np.kron(np.eye(len(curves.names)), embedding(basis, curves.basis)).T @ root @ root.T
-            pvalues[basis] = self._pvalue(self.term_test(term, projection))
+        by_size = sorted(bases, key=lambda basis: basis.size)
+        pvalues = {basis: self._pvalue(self.term_test(term, self._projection(term, basis))) for basis in by_size}
         passing = [basis for basis in pvalues if pvalues[basis] < self._level / len(bases)]
         return Shape.plain(min(passing, key=pvalues.__getitem__)) if passing else None
 

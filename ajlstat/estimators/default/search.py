@@ -145,7 +145,7 @@ class Search:
         The gain moves with the working covariance. So a term that has passed stays while its robust test is plain.
         """
         is_in = self.allowances[term].has_passed and term in self.fit.structure
-        return self.fit.structure[term] if is_in and self.tests().is_beyond_doubt(term) else self._by_score(term)
+        return (self.tests().undoubted_shape(term) if is_in else None) or self._by_score(term)
 
     def _failing_terms(self) -> list[int]:
         return [term for term in self.tests().failing_terms() if self._by_score(term) is None]
