@@ -15,6 +15,9 @@ from ajlstat.inference.report import Report, TermReport
 from ajlstat.inference.sandwich import MIN_CLUSTERS, needs_the_model, sandwich
 from ajlstat.inference.terms import TermTests, as_fitted, on_fixed_basis
 
+# A selected term that the test on a fixed basis leaves above this was kept for a change too quick for that basis.
+_UNSEEN = 0.05
+
 
 def report(fit: Fit, stated: Study, cov_type: str, basis_size: int) -> Report:
     """Everything that is said of a fit of the ``stated`` study. HBIC counts candidates by ``basis_size``."""
@@ -97,8 +100,11 @@ def _fixed_tests(fit: Fit, cov_type: str) -> dict[str, TermTests]:
 
 def _main_inference(fit: Fit, cov_type: str, tests: dict[str, TermTests]) -> tuple[Estimates, dict[str, TermReport]]:
     main, curves, terms = sandwich(fit.regression, cov_type, fit.prespecified), fit.regression.curves, {}
+    selected = {term.label for term in fit.regression.design.study.terms if term.options.select}
     for position, term in enumerate(curves.terms):
-        effect, varying = tests.get(term.label) or as_fitted(main, curves, position)
+        fixed = tests.get(term.label)
+        is_too_quick = fixed is not None and term.label in selected and fixed.effect.pvalue > _UNSEEN
+        effect, varying = as_fitted(main, curves, position) if fixed is None or is_too_quick else fixed
         shape, n_params = fit.shapes[term.label], fit.n_params[term.label]
         each = np.empty((curves.coefficients.shape[1], 3))
         each.T[0], each.T[1], each.T[2] = effect.statistics, effect.pvalues, varying.pvalues

@@ -48,6 +48,8 @@ def test_yeast_keeps_the_known_cell_cycle_factors(real_data):
     fits = fits_with_noise(f"expr ~ tv({' + '.join(genes.columns[3:])})", genes, "time", "gene")
     assert all({"SWI5", "SWI6", "MBP1", "FKH2", "NDD1"} <= set(fit.selected_terms) for fit in fits)
     assert not any((fit.changepoints["term"] == "Intercept").any() for fit in fits)
+    # Some factors cycle faster than the five functions of a term's usual test.
+    assert all(fit.terms.loc[fit.selected_terms, "pvalue"].max() < 0.05 for fit in fits)
 
 
 def test_covid_has_its_largest_break_in_mid_march(real_data):
