@@ -26,6 +26,9 @@ MAX_COLUMNS = 150
 # Candidates may use this part of the units that the forced terms leave. The rest are needed to test them.
 _USABLE_SHARE = 0.6
 _PATIENCE, _MAX_LAMBDAS, _LAMBDA_RATIO = 2, 40, 0.8
+# Under a link the weights are wrong until the strong terms are in, and noise then looks like signal. So the path ends
+# once it has this many terms, and the score tests find any others.
+_ENOUGH_UNDER_A_LINK = 10
 
 
 def room(spaces: Spaces) -> int:
@@ -70,6 +73,7 @@ def lasso_screen(design: Design, spaces: Spaces, base: Refit, bar: Any) -> Scree
     level, best, misses = float(np.max(strength[is_candidate])), [], 0
     record: dict[str, list[Any]] = {"lambda_g": [level], "n_terms": [0], "criterion": [0.0]}
     support = np.empty(0, dtype=int)
+    enough = spaces.n_candidates if study.is_linear else min(spaces.n_candidates, _ENOUGH_UNDER_A_LINK)
     for _ in range(_MAX_LAMBDAS):
         # Nothing enters above the largest score outside the support, so the path can skip down to it.
         level = min(
@@ -92,7 +96,7 @@ def lasso_screen(design: Design, spaces: Spaces, base: Refit, bar: Any) -> Scree
             best = sorted(support.tolist(), key=lambda term: -strength[term])
         for name, entry in zip(record, (level, len(support), value), strict=True):
             record[name].append(entry)
-        if misses >= _PATIENCE or len(support) == spaces.n_candidates:
+        if misses >= _PATIENCE or len(support) >= enough:
             break
     chosen = record["lambda_g"][int(np.argmin(record["criterion"]))]
     grid = {"stage": ["screening"] * len(record["criterion"]), **record}
