@@ -54,7 +54,8 @@ def _refitted(
     regression: Regression, design: Design, blocks: list[Block], prior: Prior | None
 ) -> tuple[Regression, Array]:
     """The fit of the regression's residuals on another design, and its coefficients."""
-    other = replace(regression, design=design, blocks=blocks, gram=design.gram(blocks), prior=prior)
+    gram = regression.gram if design is regression.design else design.gram(blocks)
+    other = replace(regression, design=design, blocks=blocks, gram=gram, prior=prior)
     shift = other.coefficients_of(regression.residuals)
     return replace(other, residuals=regression.residuals - design.fitted(blocks, shift)), shift
 

@@ -7,7 +7,7 @@ coefficients and a is 0 for CR0 and CR1, ½ for CR2 (Bell and McCaffrey) and 1 f
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from ajlstat.design.curves import Curves, Regression
 from ajlstat.design.passes import sum_over_clusters
 from ajlstat.design.study import Chunk
 from ajlstat.inference.freedom import CoefficientFreedom, Freedom
+from ajlstat.inference.leverage import leverage_of
 from ajlstat.inference.lone import Lone, for_separated, stand_ins
 from ajlstat.inference.projection import Projection
 from ajlstat.inference.satterthwaite import Satterthwaite, Source, Sums
@@ -44,35 +45,34 @@ def cluster_influence(
     totals = _satterthwaite(regression, designs, prespecified) if power else []
     # A rough CR0 or CR1 only compares two fits, and need not find what one cluster alone determines.
     needs_leverage = power > 0 or prespecified is not None
+    of_scores = {
+        outcome: np.sqrt(_correction(design, cov_type))
+        * (maps.of_scores.T if needs_leverage else design.root @ maps.of_scores.T)
+        for design in designs
+        for outcome, maps in design.maps.items()
+    }
 
     def part(chunk: Chunk) -> tuple[tuple[Any, list[Lone]], ...]:
         """Also fills in the chunk's own lines of ``influence``."""
         matrices = regression.design.whitened(regression.blocks, chunk)
         edges = study.cluster_rows[chunk.clusters.start : chunk.clusters.stop + 1] - chunk.rows.start
-        sizes = np.diff(edges)
         found: tuple[tuple[Any, list[Lone]], ...] = tuple((total.zeros(), []) for total in totals) or tuple(
             ((), []) for _ in designs
         )
-        for position, design in enumerate(designs):
-            basis, residuals = design.basis(matrices, chunk), design.residuals(whitened, chunk)
-            correction = np.sqrt(_correction(design, cov_type))
-            for count in np.unique(sizes):
-                members = np.flatnonzero(sizes == count)
-                rows, clusters = edges[members, None] + np.arange(count), chunk.clusters.start + members
-                factor, own = basis[rows], residuals[rows]
+        for position, (design, (sums, lone)) in enumerate(zip(designs, found, strict=True)):
+            basis = design.basis(matrices, chunk) if needs_leverage else design.rows(matrices, chunk)
+            for members, factor, own in _by_size(np.diff(edges), basis, design.residuals(whitened, chunk)):
+                clusters = chunk.clusters.start + members
                 if needs_leverage:
-                    factor, leverage, own = _diagonalized(factor, own)
-                    # Where one cluster alone fixes a direction, its residual there is 0 and says nothing.
-                    alone = leverage > 1 - 1e-8
-                    inflation = np.where(alone, 1.0, 1 - leverage) ** -power * ~alone
-                    own = inflation[:, :, None] * own
-                    sums, lone = found[position]
-                    if power:
-                        totals[position].add(sums, clusters, factor, leverage, inflation)
-                    lone += [Lone(int(clusters[i]), factor[i, alone[i]]) for i in np.flatnonzero(alone.any(axis=1))]
-                scores = np.ascontiguousarray((correction * own.swapaxes(1, 2) @ factor).swapaxes(0, 1))
-                for (outcome, maps), own_scores in zip(design.maps.items(), scores, strict=True):
-                    influence[clusters, outcome] = own_scores @ maps.of_scores.T
+                    leverage = leverage_of(factor, own)
+                    lone += [Lone(int(clusters[i]), directions) for i, directions in leverage.alone.items()]
+                    factor, own = leverage.factor, leverage.residuals
+                if power:
+                    factor, own = leverage.root @ factor if power == 1 else factor, leverage.root @ own
+                    totals[position].add(sums, clusters, factor, leverage)
+                scores = (own.swapaxes(1, 2) @ factor).swapaxes(0, 1)
+                for outcome, own_scores in zip(design.maps, scores, strict=True):
+                    influence[clusters, outcome] = own_scores @ of_scores[outcome]
         return found
 
     summed = sum_over_clusters(study, part, width=2 * size)
@@ -103,14 +103,13 @@ def _correction(design: Projection, cov_type: str) -> float:
     return factor * (design.n_rows - 1) / design.residual_dof if cov_type == "CR1S" else factor
 
 
-def _diagonalized(basis: Array, residuals: Array) -> tuple[Array, Array, Array]:
-    """For equally large clusters: F with orthogonal rows and F'F = Q_i'Q_i, its leverages, and residuals on it."""
-    if basis.shape[1] <= basis.shape[2]:
-        leverage, vectors = np.linalg.eigh(basis @ basis.swapaxes(1, 2))
-        return vectors.swapaxes(1, 2) @ basis, leverage, vectors.swapaxes(1, 2) @ residuals
-    leverage, vectors = np.linalg.eigh(basis.swapaxes(1, 2) @ basis)
-    singular, vectors = np.sqrt(np.maximum(leverage, 1e-16))[:, :, None], vectors.swapaxes(1, 2)
-    return singular * vectors, leverage, vectors @ (basis.swapaxes(1, 2) @ residuals) / singular
+def _by_size(sizes: Array, basis: Array, residuals: Array) -> Iterator[tuple[Array, Array, Array]]:
+    """For each size of cluster: the positions of those that have it, and their rows of each matrix, stacked."""
+    starts = np.cumsum(sizes) - sizes
+    for count in np.unique(sizes):
+        members = np.flatnonzero(sizes == count)
+        rows = slice(None) if len(members) == len(sizes) else starts[members, None] + np.arange(count)
+        yield members, basis[rows].reshape(len(members), count, -1), residuals[rows].reshape(len(members), count, -1)
 
 
 def _satterthwaite(

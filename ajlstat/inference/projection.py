@@ -77,12 +77,17 @@ class Projection:
         rows = self.visits.first_rows
         return rows[slice(*np.searchsorted(rows, [chunk.rows.start, chunk.rows.stop]))]
 
-    def basis(self, whitened_designs: list[Array], chunk: Chunk) -> Array:
-        """Q on one chunk, from `Design.whitened`."""
-        basis = whitened_designs[self.group] @ self.root
+    def rows(self, whitened_designs: list[Array], chunk: Chunk) -> Array:
+        """The whitened design on one chunk, from `Design.whitened`."""
+        rows = whitened_designs[self.group]
         if self.level_row is not None:
-            basis[self._first_rows(chunk) - chunk.rows.start] = self.level_row @ self.root
-        return basis
+            rows = rows.copy()
+            rows[self._first_rows(chunk) - chunk.rows.start] = self.level_row
+        return rows
+
+    def basis(self, whitened_designs: list[Array], chunk: Chunk) -> Array:
+        """Q on one chunk."""
+        return self.rows(whitened_designs, chunk) @ self.root
 
     def residuals(self, whitened: Array, chunk: Chunk) -> Array:
         """These outcomes' on one chunk, from the whitened residuals of all."""

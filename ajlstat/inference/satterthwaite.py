@@ -21,6 +21,7 @@ import numpy as np
 
 from ajlstat.arrays import Array
 from ajlstat.inference.freedom import CoefficientFreedom, Moments, packed
+from ajlstat.inference.leverage import Leverage
 from ajlstat.linalg import inverse_root
 
 
@@ -66,24 +67,23 @@ class Satterthwaite:
             tuple(np.zeros((size * (size + 1) // 2,) * 2) for size in sizes),
         )
 
-    def add(self, sums: Sums, clusters: Array, factor: Array, leverage: Array, inflation: Array) -> None:
-        """Take in clusters whose M_i = factor'factor, where the factor's orthogonal rows have these squared lengths."""
-        weights = (factor.reshape(-1, factor.shape[2]) @ self.probes).reshape(*leverage.shape, -1)
-        weights *= inflation[:, :, None]
-        squared = weights**2
-        own = ((1 - leverage)[:, None] @ squared)[:, 0]
+    def add(self, sums: Sums, clusters: Array, damped: Array, leverage: Leverage) -> None:
+        """Take in some clusters. ``damped`` is (I − H_i)^(½ − a) Q_i, so that its own products are the G_ii."""
+        weights = (damped.reshape(-1, damped.shape[2]) @ self.probes).reshape(*damped.shape[:2], -1)
+        own = np.einsum("cnp,cnp->cp", weights, weights)
         sums.mean[:] += own.sum(axis=0)
-        sums.squares[:] += (own**2).sum(axis=0)
-        if self.pairs is not None:
-            self.pairs[:, clusters] = (weights.swapaxes(1, 2) @ factor).swapaxes(0, 1)
-            sums.squares[:] -= ((leverage[:, None] @ squared)[:, 0] ** 2).sum(axis=0)
+        sums.squares[:] += np.einsum("cp,cp->p", own, own)
         for span, mean, squares in zip(self.spans, sums.set_means, sums.set_squares, strict=True):
-            part = weights[:, :, span]
-            own = part.swapaxes(1, 2) @ ((1 - leverage)[:, :, None] * part)
+            own = weights[:, :, span].swapaxes(1, 2) @ weights[:, :, span]
             mean += own.sum(axis=0)
             squares += _packed_squares(own)
-            if self.pairs is not None:
-                squares -= _packed_squares(part.swapaxes(1, 2) @ (leverage[:, :, None] * part))
+        if self.pairs is not None:
+            # The sum over all pairs will count each cluster with itself too.
+            pairs = weights.swapaxes(1, 2) @ (leverage.root @ leverage.factor)
+            self.pairs[:, clusters] = pairs.swapaxes(0, 1)
+            sums.squares[:] -= (np.einsum("cpr,cpr->cp", pairs, pairs) ** 2).sum(axis=0)
+            for span, squares in zip(self.spans, sums.set_squares, strict=True):
+                squares -= _packed_squares(pairs[:, span] @ pairs[:, span].swapaxes(1, 2))
 
     def freedom(self, sums: Sums, others: Sequence[Source], *, most: float, curve_of: Array) -> CoefficientFreedom:
         """``others`` are the parts of the variance that do not come from each cluster's own residuals."""
