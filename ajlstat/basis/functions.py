@@ -91,6 +91,12 @@ class Basis:
     def with_breaks(self, breaks: Iterable[Break]) -> Basis:
         return replace(self, breaks=tuple(sorted(set(breaks))))
 
+    def holds(self, other: Basis) -> bool:
+        """Whether the other's functions are combinations of these, at the visit times."""
+        has_its_splines = not other.knots or (other.degree == self.degree and set(other.knots) <= set(self.knots))
+        has_the_rest = set(other.breaks) <= set(self.breaks) and other.shocks in ((), self.shocks)
+        return self.kind == "visits" or (other.degree <= self.degree and has_its_splines and has_the_rest)
+
     def __call__(self, times: Array) -> Array:
         """Times × functions."""
         inside = np.clip(times, self.lower, self.upper)

@@ -72,7 +72,7 @@ class Splines:
     def line(self) -> Basis:
         return self._basis("linear", 1) if len(self.times) > 1 else self.constant
 
-    @property
+    @cached_property
     def visits(self) -> Basis:
         return self._basis("visits", 1, self.times[1:-1]) if len(self.times) > 1 else self.constant
 

@@ -31,7 +31,13 @@ class Residuals:
 
     @staticmethod
     def of(visits: Sequence[Visits], values: Array) -> Residuals:
-        """From an N × K matrix. Of a large study it keeps subjects that are evenly spread in its order."""
+        """From an N × K matrix."""
+        columns = (np.where(own.observed, column, 0.0) for own, column in zip(visits, values.T, strict=True))
+        return Residuals(tuple(visits), tuple(columns))
+
+    @staticmethod
+    def sampled(visits: Sequence[Visits], values: Array) -> Residuals:
+        """The same, but of a large study only subjects that are evenly spread in its order."""
         n_subjects, starts = visits[0].n_subjects, visits[0].starts
         stride = min(len(values) // _MAX_ROWS, n_subjects // _MIN_SUBJECTS)
         if stride > 1:
@@ -43,8 +49,7 @@ class Residuals:
                     [thinned[own] for own in visits],
                     values[ranges(starts[subjects], starts[subjects + 1])],
                 )
-        columns = (np.where(own.observed, column, 0.0) for own, column in zip(visits, values.T, strict=True))
-        return Residuals(tuple(visits), tuple(columns))
+        return Residuals.of(visits, values)
 
     def __len__(self) -> int:
         return len(self.values)

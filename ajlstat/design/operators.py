@@ -42,7 +42,7 @@ class DenseOperator:
 
         def part(chunk: Chunk) -> Array:
             mixed = study.values(columns, chunk) @ coefficients.reshape(len(columns), size * n_outcomes)
-            functions = self.design.functions(self.basis, chunk.rows)
+            functions = self.design.functions(self.basis, chunk)
             return (functions[:, None] @ mixed.reshape(-1, size, n_outcomes))[:, 0]
 
         return stack_over_clusters(study, part, width=size * n_outcomes + len(columns))
@@ -69,7 +69,7 @@ class KroneckerOperator(DenseOperator):
 
     def fitted(self, columns: Array, coefficients: Array) -> Array:
         by_subject = np.tensordot(self.covariates[columns].T, coefficients, 1)
-        grid = self.design.functions(self.basis, slice(0, self.design.study.starts[1]))
+        grid = self.basis(self.design.study.time[: self.design.study.starts[1]])
         return (grid @ by_subject).reshape(self.n_rows, -1)
 
     def scores(self, columns: Array, coefficients: Array) -> Array:
@@ -93,7 +93,7 @@ class BandedOperator(DenseOperator):
         edges = [0, *np.searchsorted(study.time[self.by_time], basis.knots), study.n_rows]
         self.spans = [(m, slice(start, stop)) for m, (start, stop) in enumerate(pairwise(edges)) if stop > start]
         touched = np.repeat(np.arange(len(edges) - 1), np.diff(edges))[:, None] + np.arange(self.order)
-        self.local = np.take_along_axis(design.functions(basis)[self.by_time], touched, axis=1)
+        self.local = basis(study.distinct_times)[study.time_index[self.by_time, None], touched]
         self.varying = study.covariates.varying.take(self.by_time, axis=1)
         self.subject = study.subject[self.by_time]
         # (subject, function) × rows: the design of a curve for each subject, transposed.

@@ -14,7 +14,7 @@ import numpy as np
 from ajlstat.arrays import Array
 from ajlstat.design.study import Chunk, Study
 
-_CHUNK_CELLS, _MIN_CHUNK_ROWS = 1_000_000, 512
+_CHUNK_CELLS, _MIN_CHUNK_ROWS = 500_000, 512
 
 
 def sum_over_clusters(study: Study, part: Callable[[Chunk], Any], *, width: int, start: Any = None) -> Any:

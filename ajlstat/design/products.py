@@ -6,19 +6,22 @@ The design is built a chunk of clusters at a time, and only for the blocks that 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ajlstat.arrays import Array
-from ajlstat.basis.functions import Basis
+from ajlstat.basis.functions import Basis, embedding
 from ajlstat.covariance.protocol import Covariance
 from ajlstat.design.passes import stack_over_clusters, sum_over_clusters
 from ajlstat.design.study import Chunk, Study
+from ajlstat.design.tabulation import Tabulation
 from ajlstat.design.working import WorkingModel
 from ajlstat.linalg import check_gram_size
 
-_MAX_TABULATED_TIMES = 5000
+_KEPT_TABULATIONS = 8
 # An anchor only settles what the rows leave open, so any weight gives one fit. A light one leaves the screens alone.
 _ANCHOR_WEIGHT = 1e-4
 
@@ -45,7 +48,8 @@ class Design:
 
     def __init__(self, working: WorkingModel) -> None:
         self.working, self.study = working, working.study
-        self._tables: dict[Basis, Array] = {}
+        self._tabulation = lru_cache(_KEPT_TABULATIONS)(partial(Tabulation, times=self.study.distinct_times))
+        self._known: tuple[Sequence[Block], Array] = (), np.empty(0)
 
     def under(self, covariances: Sequence[Covariance]) -> Design:
         """The same design under other covariances."""
@@ -59,26 +63,17 @@ class Design:
 
     def _of(self, working: WorkingModel) -> Design:
         design = Design(working)
-        design._tables = self._tables
+        design._tabulation = self._tabulation
         return design
 
-    def functions(self, basis: Basis, rows: slice = slice(None)) -> Array:
-        """The basis at each row."""
-        study = self.study
-        if len(study.distinct_times) > _MAX_TABULATED_TIMES:
-            return basis(study.time[rows])
-        if basis not in self._tables:
-            self._tables[basis] = basis(study.distinct_times)
-        return self._tables[basis].take(study.time_index[rows], axis=0)
+    def functions(self, basis: Basis, chunk: Chunk) -> Array:
+        """The basis at each row of a chunk."""
+        return self.matrix([Block(np.array([0]), basis)], chunk)
 
     def matrix(self, blocks: Sequence[Block], chunk: Chunk) -> Array:
         """Z on one chunk."""
-        functions = {basis: self.functions(basis, chunk.rows) for basis in {block.basis for block in blocks}}
-        matrix = np.empty((chunk.rows.stop - chunk.rows.start, sum(block.size for block in blocks)))
-        for block, span in zip(blocks, spans(blocks), strict=True):
-            target = matrix[:, span].reshape(len(matrix), len(block.columns), block.basis.size)
-            np.multiply(self.study.values(block.columns, chunk)[:, :, None], functions[block.basis][:, None], target)
-        return matrix
+        bases = tuple(dict.fromkeys(block.basis for block in blocks))
+        return self._tabulation(bases).matrix(self.study, blocks, chunk)
 
     def whitened(self, blocks: Sequence[Block], chunk: Chunk) -> list[Array]:
         """WZ on one chunk, for each group."""
@@ -93,13 +88,29 @@ class Design:
     def whitened_grid(self, basis: Basis) -> Array:
         """For each group, the whitened basis at the visits that all subjects of a balanced study share."""
         rows = slice(0, self.study.starts[1])
-        return np.array([group.whitener.forward(self.functions(basis, rows), rows) for group in self.working.groups])
+        values = basis(self.study.time[rows])
+        return np.array([group.whitener.forward(values.copy(), rows) for group in self.working.groups])
 
     def gram(self, blocks: Sequence[Block], first: int = 0) -> Array:
         """Z'V⁻¹Z for each group with its `anchor`, from row ``first`` on."""
         size = sum(block.size for block in blocks)
         check_gram_size(len(self.working.groups) * size**2)
-        columns = np.concatenate([block.columns for block in blocks])
+        if self.is_kronecker(np.concatenate([block.columns for block in blocks])):
+            gram = self._kronecker_gram(blocks, self.whitened_grid)[:, first:]
+        elif (within := _within(blocks, self._known[0])) is not None:
+            gram = np.array([within.T @ (within.T @ known).T for known in self._known[1]])[:, first:]
+        else:
+            gram = self._gram_of_rows(blocks, first)
+        return gram + self.anchor(blocks)[first:] if self.study.fixed_effects else gram
+
+    def kept_gram(self, blocks: Sequence[Block]) -> Array:
+        """The `gram`, which then also serves any design that lies within these blocks, with no pass over the rows."""
+        gram = self.gram(blocks)
+        self._known = blocks, gram - self.anchor(blocks) if self.study.fixed_effects else gram
+        return gram
+
+    def _gram_of_rows(self, blocks: Sequence[Block], first: int) -> Array:
+        size = sum(block.size for block in blocks)
 
         def part(chunk: Chunk) -> Array:
             gram = np.empty((len(self.working.groups), size - first, size))
@@ -107,11 +118,7 @@ class Design:
                 np.matmul(whitened[:, first:].T, whitened, out=own)
             return gram
 
-        if self.is_kronecker(columns):
-            gram = self._kronecker_gram(blocks, self.whitened_grid)[:, first:]
-        else:
-            gram = sum_over_clusters(self.study, part, width=size)
-        return gram + self.anchor(blocks)[first:] if self.study.fixed_effects else gram
+        return sum_over_clusters(self.study, part, width=size)
 
     def anchor(self, blocks: Sequence[Block]) -> Array:
         """A penalty that starts each baseline column's curve at 0, since fixed effects take up its level."""
@@ -148,16 +155,10 @@ class Design:
 
     def transposed(self, blocks: Sequence[Block], weighted: Array) -> Array:
         """Z'U: features × K."""
-
-        def part(chunk: Chunk) -> Array:
-            functions = {basis: self.functions(basis, chunk.rows) for basis in {block.basis for block in blocks}}
-            by_block = []
-            for block in blocks:
-                values = self.study.values(block.columns, chunk).T[:, :, None]
-                by_block.append((functions[block.basis].T @ (values * weighted[chunk.rows])).reshape(block.size, -1))
-            return np.vstack(by_block)
-
-        return sum_over_clusters(self.study, part, width=sum(block.basis.size for block in blocks))
+        width = sum(block.size for block in blocks)
+        return sum_over_clusters(
+            self.study, lambda chunk: self.matrix(blocks, chunk).T @ weighted[chunk.rows], width=width
+        )
 
     def solve(self, roots: Sequence[Array], cross: Array) -> Array:
         """Coefficients from `cross`, given the inverse root of each group's Gram matrix."""
@@ -168,27 +169,39 @@ class Design:
 
     def fitted(self, blocks: Sequence[Block], coefficients: Array) -> Array:
         """Z @ coefficients: N × K."""
-
-        def part(chunk: Chunk) -> Array:
-            functions = {basis: self.functions(basis, chunk.rows) for basis in {block.basis for block in blocks}}
-            fitted = np.zeros((chunk.rows.stop - chunk.rows.start, coefficients.shape[1]))
-            for (columns, basis), span in zip(blocks, spans(blocks), strict=True):
-                by_column = coefficients[span].reshape(len(columns), basis.size, -1)
-                for values, own in zip(self.study.values(columns, chunk).T, by_column, strict=True):
-                    fitted += values[:, None] * (functions[basis] @ own)
-            return fitted
-
-        return stack_over_clusters(self.study, part, width=sum(block.basis.size for block in blocks))
+        return stack_over_clusters(
+            self.study, lambda chunk: self.matrix(blocks, chunk) @ coefficients, width=len(coefficients)
+        )
 
     def scores(self, basis: Basis, weighted: Array) -> Array:
         """Z'U for every column at once: p × M × K."""
 
         def products(chunk: Chunk) -> Array:
-            functions = self.functions(basis, chunk.rows)
+            functions = self.functions(basis, chunk)
             return np.einsum("nm,nk->nmk", functions, weighted[chunk.rows]).reshape(len(functions), -1)
 
         scores = cross_all_columns(self.study, products, width=basis.size * weighted.shape[1])
         return scores.reshape(self.study.n_columns, basis.size, -1)
+
+
+def _within(blocks: Sequence[Block], wider: Sequence[Block]) -> sparse.csr_array | None:
+    """E such that the wider design times E is that of ``blocks``, if there is one."""
+    known = {
+        block.columns.tobytes(): (block.basis, span.start) for block, span in zip(wider, spans(wider), strict=True)
+    }
+    rows, columns, values = [], [], []
+    for block, span in zip(blocks, spans(blocks), strict=True):
+        basis, start = known.get(block.columns.tobytes(), (None, 0))
+        if basis is None or not basis.holds(block.basis):
+            return None
+        own = embedding(block.basis, basis)
+        outer, inner = np.nonzero(own)
+        column = np.arange(len(block.columns))[:, None]
+        rows.append((start + column * basis.size + outer).ravel())
+        columns.append((span.start + column * block.basis.size + inner).ravel())
+        values.append(np.tile(own[outer, inner], len(column)))
+    shape = sum(block.size for block in wider), sum(block.size for block in blocks)
+    return sparse.csr_array((np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))), shape)
 
 
 def cross_all_columns(study: Study, right: Callable[[Chunk], Array], *, width: int) -> Array:

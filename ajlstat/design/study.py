@@ -202,15 +202,16 @@ class Study:
         means = np.append(1.0, self.covariates.center[1:])
         return [means[by_label[label].columns] for label in labels]
 
-    def take(self, clusters: Array) -> Study:
-        """The study of these clusters, repeats allowed. Columns keep their centre and scale."""
+    def take(self, clusters: Array, stride: int = 1) -> Study:
+        """These clusters, repeats allowed, at every so many visits. Columns keep their centre and scale."""
         subjects = ranges(self.cluster_starts[clusters], self.cluster_starts[clusters + 1])
         rows = ranges(self.starts[subjects], self.starts[subjects + 1])
+        rows = rows[(rows - self.starts[self.subject[rows]]) % stride == 0]
         held = self.covariates
         return replace(
             self,
             time=self.time[rows],
-            starts=np.append(0, np.cumsum(self.visits[subjects])),
+            starts=np.append(0, np.cumsum(-(-self.visits[subjects] // stride))),
             cluster_starts=np.append(0, np.cumsum(np.diff(self.cluster_starts)[clusters])),
             source=self.source[clusters],
             outcomes=self.outcomes[rows],

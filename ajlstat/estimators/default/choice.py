@@ -123,7 +123,9 @@ class TermChoice:
     @property
     def is_crowded(self) -> bool:
         rich = self.dictionary.rich
-        return rich is not None and self._wiggle_dof > _CROWDED * rich.size
+        if rich is None or self._wiggle_dof <= _CROWDED * rich.size:
+            return False
+        return not (self.spaces.has_many_rows and self.shape.wiggles and self.shape.basis.smooth_size < rich.size)
 
     @cached_property
     def shape(self) -> Shape:
@@ -170,22 +172,43 @@ class TermChoice:
         return [basis for basis in self.spaces.wiggle_bases(self.dictionary.term) if rich and basis.size <= rich.size]
 
     def _cut_back(self, shape: Shape, bases: list[Basis], dofs: Array) -> Shape:
-        """The shape on the smallest of these nested bases that gives about the same fit as the largest."""
+        """The shape on the smallest of these nested bases that gives about the same fit as the largest.
+
+        With many rows the penalty hardly holds back a very smooth curve, and most of its last functions fit noise.
+        """
         n_columns, dof, roughest = self.pools[0].features.shape[1], dofs.max(), int(dofs.argmax())
         shapes = [replace(shape, basis=union([shape.free, basis])) for basis in bases]
+        if self.spaces.has_many_rows:
+            for each in shapes[:-1]:
+                if _CROWDED * dof < each.basis.smooth_size <= dof / _CROWDED and self._loses_only_noise(
+                    each, shapes[-1]
+                ):
+                    return each
         *smaller, largest = [each for each in shapes if each.basis.smooth_size > dof] or shapes[-1:]
-        whole = self._fit(largest, roughest)
-        allowed = _CUT_BACK_LOSS * (dof + 1) * n_columns
-        return next((each for each in smaller if (whole - self._fit(each, roughest) < allowed).all()), largest)
 
-    def _fit(self, shape: Shape, k: int) -> Array:
-        """A shape's degrees of freedom for outcome k, and the squares that it explains of k's pool on average."""
+        def summary(shape: Shape) -> Array:
+            dof, explained = self._fit(shape, roughest)
+            return np.array([dof, np.mean(list(explained.values()))])
+
+        whole, allowed = summary(largest), _CUT_BACK_LOSS * (dof + 1) * n_columns
+        return next((each for each in smaller if (whole - summary(each) < allowed).all()), largest)
+
+    def _loses_only_noise(self, smaller: Shape, largest: Shape) -> bool:
+        """Whether what only the largest explains is within chance, in each outcome and in all together."""
+        dofs, lost = np.empty((2, len(self.correlation)))
+        for k in range(len(dofs)):
+            (most, whole), (fewer, part) = self._fit(largest, k), self._fit(smaller, k)
+            dofs[k], lost[k] = max(most - fewer, 1.0), whole[k] - part[k]
+        return thresholds.is_noise(lost, dofs, self.correlation)
+
+    def _fit(self, shape: Shape, k: int) -> tuple[float, dict[int, float]]:
+        """At outcome k's roughness: a shape's degrees of freedom, and the squares it explains of each in k's pool."""
         pool, prior = next(pool for pool in self.pools if k in pool.outcomes), shape.prior(len(shape.wiggles))
         vectors = pool.vectors(self._functions(shape.basis) @ prior.directions).reshape(len(pool.scores), -1)
-        precision = np.repeat(1 / prior.variances[k], pool.features.shape[1])
+        precision = np.repeat(1 / np.maximum(prior.variances[k], 1e-100), pool.features.shape[1])
         vectors = vectors @ inverse_root(vectors.T @ vectors + np.diag(precision))[0]
         explained = ((vectors.T @ pool.scores) ** 2).sum(axis=0) / self._scatter[pool.outcomes]
-        return np.array([(vectors**2).sum(), explained.mean()])
+        return float((vectors**2).sum()), dict(zip(pool.outcomes.tolist(), explained.tolist(), strict=True))
 
     # Whether the term stays
 

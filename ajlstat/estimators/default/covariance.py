@@ -24,6 +24,9 @@ from ajlstat.inference.sandwich import needs_the_model
 # The deviance that REML leaves unclaimed: for each cell where all is prespecified, and in all where a search has
 # already made the last digits arbitrary.
 _EXACT_TOLERANCE_A_CELL, _SEARCH_TOLERANCE = 1e-10, 0.05
+# With this many subjects, and so many for each coefficient, REML's correction is well under a standard error. The
+# estimate may then be off by a part of one too, which spares a refit.
+_MANY_SUBJECTS, _SUBJECTS_A_COEFFICIENT, _TOLERANCE_AN_OUTCOME = 2_000, 40, 0.5
 # With fewer subjects than this for each visit, an unstructured covariance makes tests reject too often.
 _SUBJECTS_A_VISIT = 10
 # A plan that names one of these means a mixed model for each outcome.
@@ -133,7 +136,7 @@ class CovarianceSearch:
     ) -> list[Covariance]:
         working, is_exact = fit.regression.design.working, fits_exactly(self.study, fit.regression.residuals)
         is_exact = is_exact | fit.is_mostly_sure
-        residuals, found = Residuals.of(working.visits, fit.regression.residuals), list(working.covariances)
+        residuals, found = Residuals.sampled(working.visits, fit.regression.residuals), list(working.covariances)
         kinds = zip(names, is_exact.tolist(), (family.is_linear for family in self.study.families), strict=True)
         for (name, exact, _), outcomes in positions_by_value(kinds).items():
             if exact or name == "independence":
@@ -144,19 +147,30 @@ class CovarianceSearch:
                 found[k] = covariance
         return found
 
-    def updated(self, fit: Refit) -> list[Covariance]:
+    def updated(self, fit: Refit, start: Sequence[Covariance] | None = None) -> list[Covariance]:
         """The same structures on the new residuals. Each stays unless clearly beaten, so that the search settles."""
-        residuals = Residuals.of(fit.regression.design.working.visits, fit.regression.residuals)
+        visits, values = fit.regression.design.working.visits, fit.regression.residuals
+        is_final = self._needs_no_reml(fit)
+        residuals = Residuals.of(visits, values) if is_final else Residuals.sampled(visits, values)
 
         def update(covariance: Covariance, outcomes: list[int]) -> Covariance:
             own = residuals.only(outcomes)
-            return estimate_covariance(covariance, own.likelihood, 2 * tolerance(own)).covariance
+            limit = _TOLERANCE_AN_OUTCOME * len(outcomes) if is_final else 2 * tolerance(own)
+            return estimate_covariance(covariance, own.likelihood, limit).covariance
 
-        return self._each_shared(fit, update)
+        return self._each_shared(fit, update, start)
+
+    def _needs_no_reml(self, fit: Refit) -> bool:
+        """Whether a searched mean takes up so little of a large study that its residuals serve as the errors."""
+        n_subjects = min(len(own.first_rows) for own in fit.regression.design.working.visits)
+        n_needed = max(_SUBJECTS_A_COEFFICIENT * fit.n_fitted.max(), _MANY_SUBJECTS)
+        return n_subjects > n_needed and not self.is_prespecified and "unstructured" not in self.names
 
     def restricted(self, fit: Refit) -> list[Covariance]:
         """The same structures, by REML on all rows."""
         design, self.converged = fit.regression.design, True
+        if self._needs_no_reml(fit):
+            return self.updated(fit)
 
         def estimate(covariance: Covariance, outcomes: list[int]) -> Covariance:
             n_cells = float(design.working.counts[outcomes].sum())
@@ -170,8 +184,13 @@ class CovarianceSearch:
 
         return self._each_shared(fit, estimate)
 
-    def _each_shared(self, fit: Refit, estimate: Callable[[Covariance, list[int]], Covariance]) -> list[Covariance]:
-        found = list(fit.regression.design.working.covariances)
+    def _each_shared(
+        self,
+        fit: Refit,
+        estimate: Callable[[Covariance, list[int]], Covariance],
+        start: Sequence[Covariance] | None = None,
+    ) -> list[Covariance]:
+        found = list(start or fit.regression.design.working.covariances)
         is_exact = fits_exactly(self.study, fit.regression.residuals) | fit.is_mostly_sure
         for covariance, outcomes in positions_by_value(list(found)).items():
             inexact = [k for k in outcomes if not is_exact[k]]

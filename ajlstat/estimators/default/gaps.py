@@ -5,15 +5,20 @@ from __future__ import annotations
 import numpy as np
 
 from ajlstat.arrays import Array
-from ajlstat.basis.breaks import BEND, Break
+from ajlstat.basis.breaks import BEND, JUMP, Break
 from ajlstat.design.study import Study
+from ajlstat.estimators.default.structure import MANY_ROWS
 
 _MIN_ROWS_BESIDE = 3
 FULL_GRID, _COARSE_GRID = 60, 32
 # The search's Gram matrix is quadratic in its grid. With many rows, the scan finds the places instead.
-_MANY_ROWS, _SPARSE_GRID = 30_000, 8
+_SPARSE_GRID = 8
+_ROWS_FOR_A_FIRST_SCAN = 6_000
 # Places for a bend that cost nothing more, because the term's dictionary has a value for each visit.
 _BEND_GRID = 200
+
+# For each term that has had a scan, the places where a further break might pay.
+Proposals = dict[int, list[Break]]
 
 
 class Gaps:
@@ -27,15 +32,25 @@ class Gaps:
         self.places = np.append(
             np.nan, np.maximum((self.times[:-1] + self.times[1:]) / 2, np.nextafter(self.times[:-1], np.inf))
         )
-        for time in {time for term in study.terms for time in term.options.breaks or ()}:
-            if 0 < (gap := self.gap_of(Break(time))) < len(self.times):
-                self.places[gap] = time
+        self.known = {Break(time) for term in study.terms for time in term.options.breaks or ()}
+        for at in self.known:
+            if 0 < (gap := self.gap_of(at)) < len(self.times):
+                self.places[gap] = at.time
 
     def gap_of(self, at: Break) -> int:
         return int(np.searchsorted(self.times, at.time))
 
     def jump_in(self, gap: int) -> Break:
         return Break(float(self.places[gap]))
+
+    def placed(self, at: Break) -> Break:
+        """A break that was found among fewer times, at the place that its gap has here."""
+        return self.jump_in(self.gap_of(at)) if at.order == JUMP and at not in self.known else at
+
+    @property
+    def needs_a_first_scan(self) -> bool:
+        """Whether the rows place a jump so sharply that wiggles would fit it better than any on the grid."""
+        return not self.grid_is_full and self.rows_before[-1] > _ROWS_FOR_A_FIRST_SCAN
 
     @property
     def grid_is_full(self) -> bool:
@@ -50,7 +65,7 @@ class Gaps:
 
     def grid(self) -> Array:
         """The gaps that are always tried."""
-        count = _COARSE_GRID if self.rows_before[-1] < _MANY_ROWS else _SPARSE_GRID
+        count = _COARSE_GRID if self.rows_before[-1] < MANY_ROWS else _SPARSE_GRID
         return self.open if self.grid_is_full else self.spread(count)
 
     def allows(self, term: int, gaps: Array) -> Array:
@@ -69,14 +84,22 @@ class Gaps:
         left = (np.cumsum(parts)[which] - 1 - np.arange(len(which))) / parts[which]
         return self.times[gaps[which]] - left * widths[which], which
 
-    def candidates(self, term: int, order: int, wanted: list[Break], everywhere: bool) -> list[Break]:
-        """The wanted breaks and then the grid's, or those of all gaps."""
-        gaps, wanted = self.open if everywhere else self.grid(), [each for each in wanted if each.order == order]
+    def candidates(
+        self, term: int, order: int, standing: list[Break], proposals: Proposals, everywhere: bool
+    ) -> list[Break]:
+        """The standing breaks of all terms, the proposals, and then the grid's breaks or those of all gaps.
+
+        Among many rows a term that has had a scan needs only its own proposals.
+        """
+        gaps, proposed = self.open if everywhere else self.grid(), [at for own in proposals.values() for at in own]
+        if self.rows_before[-1] >= MANY_ROWS and term in proposals and not (everywhere or self.grid_is_full):
+            gaps, proposed = gaps[:0], proposals[term]
+        wanted = [each for each in (*standing, *proposed) if each.order == order]
         if order == BEND:
             places = self.bends_in(gaps, _BEND_GRID if everywhere else 0)[0]
             # Two bends that have shared out one between them can only be replaced from a place between.
-            standing = np.unique([each.time for each in wanted])
-            found = [Break(time, BEND) for time in (*standing, *(standing[1:] + standing[:-1]) / 2, *places)]
+            times = np.unique([each.time for each in wanted])
+            found = [Break(time, BEND) for time in (*times, *(times[1:] + times[:-1]) / 2, *places)]
         else:
             found = self._apart(
                 [*(self.jump_in(self.gap_of(each)) for each in wanted), *map(self.jump_in, gaps.tolist())], everywhere

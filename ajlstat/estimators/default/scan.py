@@ -26,7 +26,7 @@ from ajlstat.design.passes import sum_over_clusters
 from ajlstat.design.products import Design
 from ajlstat.design.study import Chunk
 from ajlstat.estimators.default import thresholds
-from ajlstat.estimators.default.gaps import Gaps
+from ajlstat.estimators.default.gaps import Gaps, Proposals
 from ajlstat.estimators.default.refit import Refit
 from ajlstat.estimators.default.structure import Spaces, Structure
 from ajlstat.linalg import symmetric_power
@@ -112,7 +112,8 @@ class _StepSums:
 class BreakScan:
     """One pass that weighs every place for a break, against one fit.
 
-    ``profiles`` of the structure's searched breaks, and ``proposals``: places where a new one would pay.
+    ``profiles`` of the structure's searched breaks, and ``proposals``: by term, the places where a new one would pay.
+    Of those, ``strongest`` has the intercept's and the best of each slope's.
     """
 
     def __init__(self, fit: Refit, spaces: Spaces, gaps: Gaps) -> None:
@@ -120,7 +121,8 @@ class BreakScan:
         breaks = {term: spaces.searched_breaks(term, shape) for term, shape in fit.structure.items()}
         breaks = {term: own for term, own in breaks.items() if self._needs_scan(term, own)}
         self.profiles: list[Profile] = []
-        self.proposals: list[Break] = []
+        self.proposals: Proposals = {}
+        self.strongest: Proposals = {}
         for term, sums in zip(breaks, self._sums(breaks), strict=True):
             self._profile(term, sums, breaks[term])
 
@@ -194,9 +196,11 @@ class BreakScan:
         # The search may then trade smoothness for the break, so half its penalty is enough to be tried.
         needed = thresholds.break_penalty(len(sums.columns) * study.n_outcomes, self.spaces.n_locations, sums.order) / 2
         added = gains(information, scores) * self.gaps.allows(term, places.gaps)
-        for stretch in np.array_split(np.arange(len(added)), min(_STRETCHES, len(added))):
-            if added[stretch].max() > needed:
-                self.proposals.append(Break(float(places.times[stretch[added[stretch].argmax()]]), sums.order))
+        stretches = np.array_split(np.arange(len(added)), min(_STRETCHES, len(added)))
+        peaks = [own[added[own].argmax()] for own in stretches if added[own].max() > needed]
+        proposed = {j: Break(float(places.times[j]), sums.order) for j in peaks}
+        self.proposals[term] = list(proposed.values())
+        self.strongest[term] = [at for j, at in proposed.items() if term == 0 or j == added.argmax()]
         neighbours = [each for each in self.fit.bases[term].breaks if each.order == sums.order]
         edges = [0, *map(self.gaps.gap_of, neighbours), len(self.gaps.times)]
         for at in breaks:

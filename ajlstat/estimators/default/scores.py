@@ -41,7 +41,7 @@ class ScoreVariances:
             return
 
         def part(chunk: Chunk) -> tuple[Array, Array]:
-            functions, values = design.functions(basis, chunk.rows), study.values(varying, chunk)
+            functions, values = design.functions(basis, chunk), study.values(varying, chunk)
             white, lengths = [], []
             for group in design.working.groups:
                 diagonal = group.whitener.precision_parts(functions[:, :1], chunk.rows)[0]

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ajlstat.basis.breaks import Break
 from ajlstat.covariance.protocol import Covariance
 from ajlstat.design.products import Design
 from ajlstat.design.response import Response
@@ -17,9 +17,10 @@ from ajlstat.errors import listing
 from ajlstat.estimators.default import screen
 from ajlstat.estimators.default.candidates import Candidates
 from ajlstat.estimators.default.covariance import CovarianceSearch, asked_structures, layout
-from ajlstat.estimators.default.gaps import Gaps
+from ajlstat.estimators.default.gaps import Gaps, Proposals
 from ajlstat.estimators.default.refit import Refit, refit
 from ajlstat.estimators.default.robust import RobustTests
+from ajlstat.estimators.default.sample import Sample, sample_of
 from ajlstat.estimators.default.scan import BreakScan
 from ajlstat.estimators.default.separation import ScoreTests
 from ajlstat.estimators.default.shapes import Allowance, ShapeSearch
@@ -60,7 +61,7 @@ class Search:
         self.tuning: dict[str, Any] = {"criterion": "refit", "weights": {}, "grid": {}}
         self.candidates = Candidates(spaces, self.gaps)
         self.admitted: Structure = {}
-        self.proposals: list[Break] = []
+        self.proposals: Proposals = {}
         self.rivals: dict[int, Shape | None] = {}
         self._scan: BreakScan | None = None
         self._tests: RobustTests | None = None
@@ -77,6 +78,13 @@ class Search:
         return outline(self.fit.structure)
 
     @property
+    def _mean(self) -> Hashable:
+        """What the covariance depends on. Among many rows, the few that a break moves past make no difference to it."""
+        if self.spaces.has_many_rows:
+            return frozenset((term, len(shape.breaks)) for term, shape in self.fit.structure.items())
+        return self.outline
+
+    @property
     def design(self) -> Design:
         return self.fit.regression.design
 
@@ -87,7 +95,7 @@ class Search:
         if tuple(stable := self.covariance.stable(self.fit)) != self.design.working.covariances:
             self.fit = refit(self.design.under(stable), self.spaces, structure, self.response, None, exactly=exactly)
             if self.chosen_for is not None:
-                self.chosen_for = ()  # No mean has this outline, so the final one gets a choice of its own.
+                self.chosen_for = ()  # No mean is this one, so the final one gets a choice of its own.
         self.bar.update()
         return self.fit
 
@@ -105,14 +113,14 @@ class Search:
             self._use(self.covariance.restricted(self.fit))
 
     def _choose_covariance(self) -> None:
-        chosen, self.chosen_for = self.covariance.chosen(self.fit), self.outline
+        chosen, self.chosen_for = self.covariance.chosen(self.fit), self._mean
         if layout(chosen) != layout(self.design.working.covariances):
             self._use(chosen)
 
     def _finish_covariance(self) -> bool:
         """Choose it for the final mean, and estimate it by REML. Returns whether the mean deserves another search."""
         before = self.fit
-        if self.chosen_for != self.outline:
+        if self.chosen_for != self._mean:
             self._choose_covariance()
         judged = self.fit is before and (self._scan, self._tests)
         self._use(self.covariance.restricted(self.fit))
@@ -152,16 +160,12 @@ class Search:
 
     def run(self, *, from_independence: bool = False) -> bool:
         """Search, and return whether that settled. The first round is under a provisional covariance, or under none."""
-        if not from_independence:
-            self._use(self.covariance.provisional(self.fit))
-        if self.spaces.n_candidates:
-            screened = screen.lasso_screen(self.design, self.spaces, self.fit, self.bar)
-            self.tuning = screened.tuning
-            if screened.terms:
-                self._refit(self._with({j: self._start(j) for j in first_twins(self.study, screened.terms)}))
-            if screened.terms and not from_independence:
-                self._use(self.covariance.provisional(self.fit))
-        settled = self._alternate([])
+        if self.spaces.is_searched and (sample := sample_of(self.spaces)):
+            self._start_from(sample)
+            settled = self._alternate([self.outline])
+        else:
+            self._screen(from_independence)
+            settled = self._alternate([])
         for restart in range(_MAX_RESTARTS + 1):
             if not self._finish_covariance() or restart == _MAX_RESTARTS:
                 break
@@ -176,6 +180,42 @@ class Search:
             self._refit(self.fit.structure, exactly=True)
             self._scan, self._tests = judged
         return settled and self.covariance.converged
+
+    def _screen(self, from_independence: bool) -> None:
+        """Take in the lasso's terms, on a coarse basis."""
+        if not from_independence:
+            self._use(self.covariance.provisional(self.fit))
+        if self.spaces.n_candidates:
+            screened = screen.lasso_screen(self.design, self.spaces, self.fit, self.bar)
+            self.tuning = screened.tuning
+            if screened.terms:
+                self._refit(self._with({j: self._start(j) for j in first_twins(self.study, screened.terms)}))
+            if screened.terms and not from_independence:
+                self._use(self.covariance.provisional(self.fit))
+        if self.gaps.needs_a_first_scan:
+            self.proposals = self.scan().strongest
+
+    def _start_from(self, sample: Sample) -> None:
+        """Run the first round on a sample. Then place its breaks, and choose the covariance, on all rows."""
+        first = Search(
+            replace(self.spaces, study=self.study.take(*sample)),
+            self.bar,
+            cov_struct="auto",
+            response=replace(self.response, study=self.response.study.take(*sample)),
+            max_changepoints=self.max_changepoints,
+        )
+        first._screen(from_independence=False)
+        first._search_shapes([])
+        self.tuning, self.allowances = first.tuning, first.allowances
+        structure = {
+            term: shape.with_breaks(map(self.gaps.placed, shape.breaks)) for term, shape in first.fit.structure.items()
+        }
+        self._refit(structure, self.design.under(first.covariance.provisional(first.fit)))
+        structure, self.proposals = self.scan().relocated(), self.scan().proposals
+        if structure != self.fit.structure:
+            self._refit(structure)
+        self._use(self.covariance.updated(self.fit, self.covariance.chosen(self.fit)))
+        self.chosen_for = self._mean
 
     def _alternate(self, seen: list[Hashable]) -> bool:
         """Search shapes, test them and update the covariance, until an outline comes back. Returns whether one did."""
@@ -201,7 +241,7 @@ class Search:
                 seen, is_repeat = [self.outline], False
             if is_repeat:
                 return True
-            if self.outline != self.chosen_for:
+            if self._mean != self.chosen_for:
                 self._update_covariance()
         while self._drop_failing_terms() or self._drop_failing_breaks():
             pass

@@ -15,7 +15,7 @@ from ajlstat.basis.functions import Basis, embedding, union
 from ajlstat.design.products import Block, spans
 from ajlstat.estimators.default import thresholds
 from ajlstat.estimators.default.choice import Dictionary, TermChoice
-from ajlstat.estimators.default.gaps import FULL_GRID, Gaps
+from ajlstat.estimators.default.gaps import FULL_GRID, Gaps, Proposals
 from ajlstat.estimators.default.marginal import Pool
 from ajlstat.estimators.default.refit import Refit
 from ajlstat.estimators.default.structure import MAX_SHOCKS, Shape, Spaces, Structure, outline
@@ -57,7 +57,7 @@ class ShapeSearch:
         gaps: Gaps,
         nominees: list[int],
         allowances: defaultdict[int, Allowance],
-        proposals: list[Break],
+        proposals: Proposals,
         *,
         without_gain: Callable[[int], Shape | None],
     ) -> None:
@@ -65,7 +65,7 @@ class ShapeSearch:
         self.shapes, self.crowded, self.rivals = dict(fit.structure), set[int](), dict[int, Shape | None]()
         self.nominees, self.without_gain = nominees, without_gain
         self.start = start = spaces.with_parents(fit.structure | {term: spaces.start(term, 2) for term in nominees})
-        self.wanted = [*(each for shape in start.values() for each in shape.breaks), *proposals]
+        self.standing, self.proposals = [each for shape in start.values() for each in shape.breaks], proposals
         slopes = {term: self._dictionary(term, []) for term in start if term > 0}
         inherited = [
             union([start[j].free, spaces.splines.constant.with_breaks(own.candidates)]) for j, own in slopes.items()
@@ -77,7 +77,7 @@ class ShapeSearch:
         deviation = fit.score_deviations
         self.correlation = fit.score_covariance / deviation / deviation[:, None]
         self.groups = [group.outcomes for group in design.working.groups]
-        self.gram, self.cross = design.gram(blocks), design.cross(blocks, fit.outcomes) / deviation
+        self.gram, self.cross = design.kept_gram(blocks), design.cross(blocks, fit.outcomes) / deviation
         # The directions of the present shapes: each one's term, prior variances, and products with all and each other.
         self.owner, self.variances = np.empty(0, dtype=int), np.empty((self.study.n_outcomes, 0))
         self.shared, self.scores = self.gram[:, :0], self.cross[:0]
@@ -98,10 +98,11 @@ class ShapeSearch:
         is_by_visit = options.is_searched and len(spaces.splines.times) <= (FULL_GRID if term else MAX_SHOCKS)
         candidates: list[Break] = []
         if (order := spaces.searched_order(term)) is not None and allowance.max_breaks:
-            candidates = self.gaps.candidates(term, order, self.wanted, is_by_visit)
+            candidates = self.gaps.candidates(term, order, self.standing, self.proposals, is_by_visit)
             candidates = sorted(set(candidates) - allowance.refused)
-        span = spaces.splines.visits
-        if not is_by_visit:
+        if is_by_visit:
+            span = spaces.splines.visits
+        else:
             line = [spaces.splines.line] if options.searches_smoothness else []
             span = union([self.start[term].basis, *line, *bases[-1:], *inherited])
             span = span.with_breaks([*span.breaks, *candidates]) if span.kind != "visits" else span

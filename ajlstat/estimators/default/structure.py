@@ -23,6 +23,8 @@ from ajlstat.linalg import inverse_root
 
 COARSE_SIZE = 7  # functions of time in the lasso, and of a term that has not yet had a search
 MAX_BREAKING_COLUMNS = 40
+# From here on, a fit's time goes to its passes over the rows, and so grows with the square of its functions.
+MANY_ROWS = 30_000
 # Wiggles start on this many intervals, and a term has at most so many functions over its columns.
 _START_INTERVALS, _MAX_FEATURES = 32, 400
 # A term follows time if its means at each time hold this part of its variance.
@@ -181,6 +183,14 @@ class Spaces:
     @cached_property
     def n_candidates(self) -> int:
         return len(self.study.terms) - len(self.forced)
+
+    @property
+    def has_many_rows(self) -> bool:
+        return self.study.n_rows >= MANY_ROWS
+
+    @property
+    def is_searched(self) -> bool:
+        return any(term.options.select or term.options.is_searched for term in self.study.terms)
 
     @property
     def prespecified(self) -> list[int]:

@@ -40,7 +40,7 @@ _RAMP_CHARGE, _LEAST_DOUBT = 6.0, 0.25
 # Real curves wiggle and scatter with heavier tails than a normal prior's. A break that is judged against them alone,
 # and not against the errors, must gain this much more.
 HEAVY_TAILS = 0.8
-_LINE_LEVEL, _SHOCK_LEVEL = 0.08, 0.05
+_LINE_LEVEL, _SHOCK_LEVEL, _NOISE_LEVEL = 0.08, 0.05, 0.02
 # Nearby places give nearly the same break. A search is worth at most this many independent tries.
 _MAX_TRIES = {JUMP: 300, BEND: 8}
 _MAX_TESTED_LOCATIONS = 100
@@ -84,6 +84,13 @@ def ramp_charge(correlation: Array, margin: float) -> float:
 def _repeats(correlation: Array) -> float:
     """How many times over outcomes with this correlation give the same evidence."""
     return float((correlation**2).sum()) / len(correlation)
+
+
+def is_noise(gains: Array, dofs: Array, correlation: Array) -> bool:
+    """Whether each outcome's gain, and their sum, is no more than chance gives so many degrees of freedom."""
+    repeats = _repeats(correlation)
+    together = special.chdtrc(dofs.sum() / repeats, max(gains.sum(), 0) / repeats)
+    return bool(min(together, special.chdtrc(dofs, np.maximum(gains, 0)).min() * len(gains)) > _NOISE_LEVEL)
 
 
 def shock_threshold(dof: int) -> float:

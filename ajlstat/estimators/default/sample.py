@@ -1,0 +1,36 @@
+"""The fixed sample on which a large study's search starts. It only saves time: all rows then judge every choice."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ajlstat.arrays import Array
+from ajlstat.estimators.default.structure import Spaces
+
+# A sample has about this many cells of each outcome, and this many rows for each column that is forced in.
+_CELLS, _ROWS_A_COLUMN = 8_000, 50
+# With fewer clusters than this, it takes fewer visits of each instead.
+_MIN_CLUSTERS = 200
+# A larger part of the study would save less than it costs.
+_MAX_SHARE = 1 / 4
+
+
+class Sample(NamedTuple):
+    """The arguments of `Study.take`."""
+
+    clusters: Array
+    stride: int
+
+
+def sample_of(spaces: Spaces) -> Sample | None:
+    """Clusters that are evenly spread in the study's order, if it is large enough to need them."""
+    study = spaces.study
+    n_forced = len(study.columns_of(spaces.forced))
+    share = max(_CELLS / study.observed.sum(axis=0).min(), _ROWS_A_COLUMN * n_forced / study.n_rows)
+    if share > _MAX_SHARE:
+        return None
+    count = min(max(round(share * study.n_clusters), _MIN_CLUSTERS), study.n_clusters)
+    clusters = (2 * np.arange(count) + 1) * study.n_clusters // (2 * count)
+    return Sample(clusters, max(round(count / study.n_clusters / share), 1))
