@@ -18,6 +18,10 @@ class Cells:
     def __init__(self) -> None:
         self.misses = 0
 
+    @property
+    def verdict(self) -> str:
+        return f"{self.misses} figures miss their targets." if self.misses else "Every target is met."
+
     def __call__(self, values: pd.Series, low: float = -np.inf, high: float = np.inf) -> str:
         text = f"{values.mean():.3f} ({values.sem():.3f})"
         if low - 2 * values.sem() <= values.mean() <= high + 2 * values.sem():

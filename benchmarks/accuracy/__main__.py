@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import argparse
 import sys
 from pathlib import Path
 
 import joblib
 import pandas as pd
 
+from benchmarks.accuracy.options import seeds_of, study_parser
 from benchmarks.accuracy.runs import DESIGNS, LEVEL_DESIGNS, one_run, rejects_null
 from benchmarks.accuracy.targets import cell, misses
 from benchmarks.tables import markdown, publish
@@ -31,15 +31,11 @@ ERRORS = {
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = study_parser(__doc__, runs=100, page="accuracy.md")
     parser.add_argument("designs", nargs="*", default=DESIGNS)
-    parser.add_argument("--runs", type=int, default=100)
-    parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--csv", type=Path, help="keep every run's scores here")
-    parser.add_argument("--write", action="store_true", help="put the tables in docs/accuracy.md")
     options = parser.parse_args()
-    seeds = range(options.first_seed, options.first_seed + options.runs)
+    seeds = seeds_of(options)
     tasks = [joblib.delayed(one_run)(design, seed) for design in options.designs for seed in seeds]
     tasks += [joblib.delayed(rejects_null)(d, seed) for d in options.designs if d in LEVEL_DESIGNS for seed in seeds]
     runs = pd.DataFrame(joblib.Parallel(options.jobs)(tasks))

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import argparse
-import math
 import subprocess
 import sys
 import tempfile
@@ -16,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 import ajlstat
+from benchmarks.accuracy.options import seeds_of, study_parser
 from benchmarks.tables import Cells, markdown, publish
 
 SCHEDULES: dict[str, dict[str, Any]] = {
@@ -146,18 +145,14 @@ PARTS = {"jumps": jumps_table, "power": power_table, "mgcv": mgcv_table, "level"
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = study_parser(__doc__, runs=100, page="accuracy.md")
     parser.add_argument("parts", nargs="*", default=list(PARTS), help=f"any of {', '.join(PARTS)}")
-    parser.add_argument("--runs", type=int, default=100, help="for each design; ten times as many for level")
-    parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--jobs", type=int, default=-1)
-    parser.add_argument("--write", action="store_true", help="put the tables in docs/accuracy.md")
     options, cell = parser.parse_args(), Cells()
     seeds = range(0)
 
     def run(one: Callable[..., dict[str, Any]], cases: list[tuple[str, str]], multiple: float) -> pd.DataFrame:
         nonlocal seeds
-        seeds = range(options.first_seed, options.first_seed + math.ceil(multiple * options.runs))
+        seeds = seeds_of(options, multiple)
         tasks = pd.DataFrame(
             [(*case, seed) for case in cases for seed in seeds], columns=["design", "schedule", "seed"]
         )

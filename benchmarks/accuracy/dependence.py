@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import argparse
 import sys
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 import ajlstat
+from benchmarks.accuracy.options import seeds_of, study_parser
 from benchmarks.tables import Cells, markdown, publish
 
 LAST = 10.0
@@ -60,13 +60,8 @@ def in_centres(seed: int) -> dict[str, int]:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=400)
-    parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--jobs", type=int, default=-1)
-    parser.add_argument("--write", action="store_true", help="put the tables in docs/accuracy.md")
-    options, cell = parser.parse_args(), Cells()
-    seeds, run = range(options.first_seed, options.first_seed + options.runs), joblib.Parallel(options.jobs)
+    options, cell = study_parser(__doc__, runs=200, page="accuracy.md").parse_args(), Cells()
+    seeds, run = seeds_of(options), joblib.Parallel(options.jobs)
 
     found = run(joblib.delayed(under_dropout)(design, seed) for design in PRESPECIFIED for seed in seeds)
     rows = []
@@ -85,9 +80,11 @@ def main() -> int:
     false = pd.DataFrame(run(joblib.delayed(in_centres)(seed) for seed in seeds))
     rows = [['`clusters="centre"`', cell(false["centre"], high=0.2)], ["No clusters", cell(false["None"])]]
     publish("accuracy.md", "centres", markdown(["D3", "False terms"], rows), options.write)
-    verdict = f"{cell.misses} figures miss their targets." if cell.misses else "Every target is met."
     publish(
-        "accuracy.md", "dependence", f"{options.runs} runs, seeds {seeds[0]} to {seeds[-1]}. {verdict}", options.write
+        "accuracy.md",
+        "dependence",
+        f"{options.runs} runs, seeds {seeds[0]} to {seeds[-1]}. {cell.verdict}",
+        options.write,
     )
     return bool(cell.misses)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import argparse
 import sys
 
 import joblib
@@ -10,6 +9,7 @@ import pandas as pd
 
 import ajlstat
 from ajlstat.simulation.metrics import changepoint_error, coverage_metrics, selection_metrics
+from benchmarks.accuracy.options import seeds_of, study_parser
 from benchmarks.tables import Cells, markdown, publish
 
 TARGETS = {"TP": (9.5, 10), "FP": (0, 0.3), "CP_error": (0, 0.3), "pointwise": (0.93, 0.975)}
@@ -25,20 +25,14 @@ def one_run(design: str, seed: int) -> dict[str, float]:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=100)
-    parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--jobs", type=int, default=-1)
-    parser.add_argument("--write", action="store_true", help="put the table in docs/families.md")
-    options, cell, rows, converged = parser.parse_args(), Cells(), [], 0
-    seeds = range(options.first_seed, options.first_seed + options.runs)
+    options, cell, rows, converged = study_parser(__doc__, runs=100, page="families.md").parse_args(), Cells(), [], 0
+    seeds = seeds_of(options)
     for design in ("B1", "B2", "B3"):
         found = pd.DataFrame(joblib.Parallel(options.jobs)(joblib.delayed(one_run)(design, seed) for seed in seeds))
         rows.append([design, *(cell(found[metric], *bounds) for metric, bounds in TARGETS.items())])
         converged += int(found["converged"].sum())
         print(rows[-1], file=sys.stderr, flush=True)
-    verdict = f"{cell.misses} figures miss their targets." if cell.misses else "Every target is met."
-    record = f"Seeds {seeds[0]} to {seeds[-1]}. {converged} of {3 * len(seeds)} fits converged. {verdict}"
+    record = f"Seeds {seeds[0]} to {seeds[-1]}. {converged} of {3 * len(seeds)} fits converged. {cell.verdict}"
     publish("families.md", "families", f"{markdown(HEADER, rows)}\n\n{record}", options.write)
     return bool(cell.misses)
 

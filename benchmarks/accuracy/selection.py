@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import argparse
 import sys
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 import ajlstat
+from benchmarks.accuracy.options import seeds_of, study_parser
 from benchmarks.tables import Cells, markdown, publish
 
 FDR = 0.1
@@ -38,13 +38,8 @@ def one_run(design: str, fdr: float | None, seed: int) -> dict[str, Any]:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=200)
-    parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--jobs", type=int, default=-1)
-    parser.add_argument("--write", action="store_true", help="put the tables in docs/selection.md")
-    options, cell = parser.parse_args(), Cells()
-    seeds, run = range(options.first_seed, options.first_seed + options.runs), joblib.Parallel(options.jobs)
+    options, cell = study_parser(__doc__, runs=200, page="selection.md").parse_args(), Cells()
+    seeds, run = seeds_of(options), joblib.Parallel(options.jobs)
     found = {key: pd.DataFrame(run(joblib.delayed(one_run)(*key, seed) for seed in seeds)) for key in RUNS}
 
     least_true = {("W2", None): MIN_W2_POWER, ("W1", FDR): MIN_W1_RATIO * found["W1", None]["true"].mean()}
@@ -58,9 +53,8 @@ def main() -> int:
         ]
         for (design, fdr), own in found.items()
     ]
-    verdict = f"{cell.misses} figures miss their targets." if cell.misses else "Every target is met."
     table = markdown(["Design", "`fdr`", "True terms", "False terms", "False share"], rows)
-    publish("selection.md", "rates", f"{table}\n\nSeeds {seeds[0]} to {seeds[-1]}. {verdict}", options.write)
+    publish("selection.md", "rates", f"{table}\n\nSeeds {seeds[0]} to {seeds[-1]}. {cell.verdict}", options.write)
     rows = [
         [f"`{fdr}`", label, *(cell(found["W1", fdr][f"{name} {what}"]) for what in ("size", "coverage"))]
         for fdr in (None, FDR)

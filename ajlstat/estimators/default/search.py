@@ -20,11 +20,11 @@ from ajlstat.estimators.default.covariance import CovarianceSearch, asked_struct
 from ajlstat.estimators.default.gaps import Gaps, Proposals
 from ajlstat.estimators.default.refit import Refit, refit
 from ajlstat.estimators.default.robust import RobustTests
-from ajlstat.estimators.default.sample import Sample, sample_of
 from ajlstat.estimators.default.scan import BreakScan
 from ajlstat.estimators.default.separation import ScoreTests
 from ajlstat.estimators.default.shapes import Allowance, ShapeSearch
 from ajlstat.estimators.default.structure import COARSE_SIZE, MAX_BREAKING_COLUMNS, Shape, Spaces, Structure, outline
+from ajlstat.estimators.default.subsample import Subsample, subsample_of
 from ajlstat.estimators.default.twins import first_twins
 from ajlstat.inference.criteria import deviations
 from ajlstat.inference.report import NO_ROOM, Reason
@@ -160,7 +160,7 @@ class Search:
 
     def run(self, *, from_independence: bool = False) -> bool:
         """Search, and return whether that settled. The first round is under a provisional covariance, or under none."""
-        if self.spaces.is_searched and (sample := sample_of(self.spaces)):
+        if self.spaces.is_searched and (sample := subsample_of(self.spaces)):
             self._start_from(sample)
             settled = self._alternate([self.outline])
         else:
@@ -195,7 +195,7 @@ class Search:
         if self.gaps.needs_a_first_scan:
             self.proposals = self.scan().strongest
 
-    def _start_from(self, sample: Sample) -> None:
+    def _start_from(self, sample: Subsample) -> None:
         """Run the first round on a sample. Then place its breaks, and choose the covariance, on all rows."""
         first = Search(
             replace(self.spaces, study=self.study.take(*sample)),

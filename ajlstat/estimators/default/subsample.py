@@ -17,14 +17,14 @@ _MIN_CLUSTERS = 200
 _MAX_SHARE = 1 / 4
 
 
-class Sample(NamedTuple):
+class Subsample(NamedTuple):
     """The arguments of `Study.take`."""
 
     clusters: Array
     stride: int
 
 
-def sample_of(spaces: Spaces) -> Sample | None:
+def subsample_of(spaces: Spaces) -> Subsample | None:
     """Clusters that are evenly spread in the study's order, if it is large enough to need them."""
     study = spaces.study
     n_forced = len(study.columns_of(spaces.forced))
@@ -33,4 +33,4 @@ def sample_of(spaces: Spaces) -> Sample | None:
         return None
     count = min(max(round(share * study.n_clusters), _MIN_CLUSTERS), study.n_clusters)
     clusters = (2 * np.arange(count) + 1) * study.n_clusters // (2 * count)
-    return Sample(clusters, max(round(count / study.n_clusters / share), 1))
+    return Subsample(clusters, max(round(count / study.n_clusters / share), 1))
