@@ -22,7 +22,7 @@ from ajlstat.estimators.paper.path import group_lasso_path
 from ajlstat.estimators.paper.scaled import ScaledStudy, Solver, uncentred_notes
 from ajlstat.estimators.reporting import report
 from ajlstat.inference.sandwich import CovType
-from ajlstat.parallel import Progress, blas_threads, progress_bar
+from ajlstat.parallel import Progress, progress_bar, threads
 from ajlstat.results.fitted import Fitted
 from ajlstat.results.outliers import outlier_notes
 from ajlstat.results.path import AJLPath
@@ -252,6 +252,7 @@ class AJL:
         max_changepoints: int | None = None,
         progress: Progress = "auto",
         fdr: float | None = None,
+        n_jobs: int | None = None,
     ) -> AJLResults:
         """Select the terms, choose each one's shape and changepoints, and fit them.
 
@@ -287,6 +288,8 @@ class AJL:
         fdr : float, optional
             Select for this false discovery rate: the expected share of the selected terms that have no effect. By
             default selection is strict, and keeps any term of pure noise in about one study in twenty.
+        n_jobs : int, optional
+            Threads for the passes over a large study's rows, or -1 for all cores. The result is the same.
 
         Returns
         -------
@@ -321,7 +324,7 @@ class AJL:
         {'Intercept': 'smooth+step', 'x1': 'smooth', 'x2': 'step', 'x3': 'zero', 'x4': 'zero'}
         """
         estimator = DefaultEstimator(cov_struct=cov_struct, loss=loss, max_changepoints=max_changepoints, fdr=fdr)
-        return self._fit(estimator, cov_type, progress)
+        return self._fit(estimator, cov_type, progress, n_threads=n_jobs)
 
     def fit_regularized(
         self,
@@ -411,12 +414,20 @@ class AJL:
             seed=seed,
             n_jobs=n_jobs,
         )
-        return self._fit(estimator, cov_type, progress, uncentred_notes(self._prepared.study))
+        return self._fit(estimator, cov_type, progress, cautions=uncentred_notes(self._prepared.study))
 
-    def _fit(self, estimator: Estimator, cov_type: str, progress: Progress, cautions: Sequence[str] = ()) -> AJLResults:
+    def _fit(
+        self,
+        estimator: Estimator,
+        cov_type: str,
+        progress: Progress,
+        *,
+        n_threads: int | None = None,
+        cautions: Sequence[str] = (),
+    ) -> AJLResults:
         """``cautions`` are warned of, and lead the summary's notes."""
         check_choice("cov_type", cov_type, CovType)
-        with progress_bar(progress, "Fitting") as bar, blas_threads(self._prepared.study.n_rows):
+        with progress_bar(progress, "Fitting") as bar, threads(self._prepared.study.n_rows, n_threads):
             if isinstance(estimator, DefaultEstimator):
                 prepared, fit = spare.fit_whole(self._whole, lambda study: estimator.fit(study, self._splines, bar))
             else:
@@ -473,7 +484,7 @@ class AJL:
         study = self._prepared.study
         for note in uncentred_notes(study):
             warn(note)
-        with blas_threads(study.n_rows):
+        with threads(study.n_rows):
             lambdas, points = group_lasso_path(ScaledStudy.of(study, self._splines.fixed, standardize), lambdas)
         return AJLPath(lambdas, points, self.exog_names, self.endog_names)
 

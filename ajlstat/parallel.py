@@ -1,11 +1,15 @@
-"""Repeated work through joblib, and progress bars."""
+"""Repeated work through joblib, threads for one fit, and progress bars."""
 
 from __future__ import annotations
 
 import pickle
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
 from functools import cache
 from numbers import Integral
 from typing import Any, Literal
@@ -16,6 +20,7 @@ from ajlstat.errors import FormulaError
 
 Progress = bool | Literal["auto"]
 _ROWS_FOR_THREADS = 200_000
+_n_threads = ContextVar("n_threads", default=1)
 
 
 def progress_bar(progress: Progress, description: str, total: int | None = None) -> Any:
@@ -36,13 +41,45 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-def blas_threads(n_rows: int) -> Any:
-    """A context that holds BLAS to one thread, unless the study is large.
+def _check_jobs(n_jobs: Any) -> None:
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise FormulaError(f"n_jobs must be None or a whole number other than 0, not {n_jobs!r}.")
 
-    NumPy and SciPy each have a pool of threads. On many small matrices the two fight, and a fit can take ten
-    times as long as on one thread.
+
+@contextmanager
+def threads(n_rows: int, n_jobs: int | None = None) -> Iterator[None]:
+    """A context in which `on_threads` has ``n_jobs`` threads, counted as joblib counts.
+
+    BLAS is held to one, unless the study is large and no number is given. NumPy and SciPy each have a pool of threads.
+    On many small matrices the two fight, and a fit can take ten times as long as on one thread.
     """
-    return _blas().limit(limits=1 if n_rows < _ROWS_FOR_THREADS else None)
+    _check_jobs(n_jobs)
+    count = int(n_jobs or 1)
+    if count < 0:
+        from joblib import cpu_count
+
+        count = max(cpu_count() + 1 + count, 1)
+    token = _n_threads.set(count)
+    try:
+        with _blas().limit(limits=None if n_jobs is None and n_rows >= _ROWS_FOR_THREADS else 1):
+            yield
+    finally:
+        _n_threads.reset(token)
+
+
+def on_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+    """``map(function, items)``, in order. Only a few results wait at a time, since each may be large."""
+    items, count = list(items), _n_threads.get()
+    if count == 1 or len(items) == 1:
+        yield from map(function, items)
+        return
+    with ThreadPoolExecutor(count) as pool:
+        waiting: deque[Future[Any]] = deque()
+        for item in items:
+            waiting.append(pool.submit(copy_context().run, function, item))
+            if len(waiting) > count:
+                yield waiting.popleft().result()
+        yield from (future.result() for future in waiting)
 
 
 def _run_task(function: Callable[..., Any], shared: Any, task: Any) -> Any:
@@ -67,8 +104,7 @@ def run_tasks(
     """``[function(shared, task) for task in tasks]`` on joblib's current backend, ticking ``bar``."""
     from joblib.parallel import Parallel, delayed, get_active_backend
 
-    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
-        raise FormulaError(f"n_jobs must be None or a whole number other than 0, not {n_jobs!r}.")
+    _check_jobs(n_jobs)
     backend, _ = get_active_backend()
     parallel = Parallel(n_jobs, return_as="generator" if backend.supports_return_generator else "list")
     client = getattr(backend, "client", None)

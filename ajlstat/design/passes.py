@@ -1,6 +1,7 @@
 """The one way to pass over the rows: map chunks of whole clusters to parts, and add the parts up.
 
 A part is computed from its own chunk's rows alone, so that no matrix as wide as the design ever spans the study.
+Parts are added in one order, so the sum is the same on any number of threads.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ import numpy as np
 
 from ajlstat.arrays import Array
 from ajlstat.design.study import Chunk, Study
+from ajlstat.parallel import on_threads
 
 _CHUNK_CELLS, _MIN_CHUNK_ROWS = 500_000, 512
 
@@ -24,8 +26,8 @@ def sum_over_clusters(study: Study, part: Callable[[Chunk], Any], *, width: int,
     is about how many numbers the part holds for each row while it works.
     """
     total = start
-    for chunk in _chunks(study, width):
-        total = part(chunk) if total is None else _added(total, part(chunk))
+    for found in on_threads(part, _chunks(study, width)):
+        total = found if total is None else _added(total, found)
     return total
 
 
