@@ -40,6 +40,7 @@ def basis(results: AJLResults, tables: tuple[pd.DataFrame, Any], for_means: bool
         "design": whole_design(estimates.curves, without_offsets.encode(*tables, False)).T.ravel(),
         "coefficients": estimates.curves.coefficients.T.ravel(),
         "covariance": estimates.covariance.ravel(),
+        "terms": [term.label for term in estimates.curves.terms for _ in range(term.rows.start, term.rows.stop)],
         "null": {str(k): np.linalg.qr(null)[0].T.ravel() for k, null in enumerate(estimates.null)},
     }
 

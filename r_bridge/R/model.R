@@ -77,12 +77,12 @@ model.matrix.ajl <- function(object, ..., data = NULL) {
   table <- send_rows(object, frame, is_grid = TRUE)
   on.exit(release(table))
   names <- unique(coefficient_table(object)$term)
-  design <- matrix(ask(object, "basis", list(table = table, for_means = FALSE))$design, nrow(frame),
-                   dimnames = list(row.names(frame), names))
+  basis <- ask(object, "basis", list(table = table, for_means = FALSE))
+  design <- matrix(basis$design, nrow(frame), dimnames = list(row.names(frame), names))
   # multcomp's mcp() reads these. A factor has contrasts only if each level's effect is one coefficient.
   terms <- object$term_table[object$term_table$selected, ]
   is_dummy_coded <- vapply(frame, is.factor, NA) & names(frame) %in% terms$term[terms$shape == "constant"]
-  structure(design, assign = rep(seq_len(nrow(terms)) - 1L, terms$n_params / length(object$outcomes)),
+  structure(design, assign = match(basis$terms, object$selected_terms, nomatch = 0L),
             contrasts = lapply(frame[is_dummy_coded], function(column) "contr.treatment"))
 }
 

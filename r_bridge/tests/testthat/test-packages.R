@@ -108,3 +108,10 @@ test_that("autoplot draws what plot does, on dates too", {
   }
   expect_equal(ggplot2::autoplot(trial(), by = "arm")$data$lower, plot_means(trial(), "arm")$lower)
 })
+
+test_that("mcp() finds a factor's coefficients behind a penalised curve", {
+  for (package in c("multcomp", "survival")) skip_if_not_installed(package)
+  fit <- ajl(albumin ~ sex + age, survival::pbcseq, time = day, groups = id, subset = id < 80)
+  expect_identical(attr(model.matrix(fit), "assign"), c(integer(nrow(coef(fit)) - 2), 1:2))
+  expect_same_numbers(coef(multcomp::glht(fit, multcomp::mcp(sex = "Tukey"))), coef(fit)["sex[T.f]", ])
+})
