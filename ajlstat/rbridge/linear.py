@@ -10,15 +10,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import linalg, special
 
 from ajlstat.arrays import Array
+from ajlstat.basis.functions import Basis
 from ajlstat.errors import FormulaError
 from ajlstat.families import by_outcome
 from ajlstat.inference.estimates import Estimates
 from ajlstat.linalg import inverse_root
 from ajlstat.results.designs import linear_predictors, whole_design
 from ajlstat.results.results import AJLResults, fitted_of
+
+# Between any two times at which a basis changes form, more points than a spline's piece has coefficients.
+_POINTS_A_PIECE = 8
 
 
 def _estimates(results: AJLResults, for_means: bool) -> Estimates:
@@ -79,6 +83,51 @@ def wald(results: AJLResults, matrix: Array, constants: Array) -> dict[str, floa
         "df_denom": denominator,
         "pvalue": special.fdtrc(rank, denominator, statistic),
     }
+
+
+def restrictions(larger: AJLResults, smaller: AJLResults) -> Array | None:
+    """The combinations of one outcome's coefficients that are 0 in a model nested in this one, or None if it is not.
+
+    Names cannot tell: the splines of two sizes share theirs, and a constant has none of a line's.
+    """
+    curves = fitted_of(larger).report.estimates.curves
+    others = fitted_of(smaller).report.estimates.curves.by_label
+    if _setting(larger) != _setting(smaller) or not others.keys() <= curves.by_label.keys():
+        return None
+    blocks = []
+    for term in curves.terms:
+        other = others.get(term.label)
+        if other is None:
+            block = np.eye(term.basis.size)
+        elif other.names != term.names or (block := _beyond(term.basis, other.basis)) is None:
+            return None
+        blocks.append(np.kron(np.eye(len(term.names)), block))
+    return linalg.block_diag(*blocks).T.ravel()
+
+
+def _setting(results: AJLResults) -> tuple[Any, ...]:
+    """What nested models have in common, besides the rows and outcomes that `compare` checks."""
+    fitted = fitted_of(results)
+    recipe, outcomes = fitted.recipe, fitted.catalog.description.outcomes
+    offsets = {(outcomes[k], own.coding.factor.label, own.is_exposure) for own in recipe.offsets for k in own.outcomes}
+    return recipe.time.name, recipe.weights, offsets
+
+
+def _beyond(wide: Basis, narrow: Basis) -> Any:
+    """The combinations of ``wide`` that are 0 for every curve of ``narrow``, or None if it does not hold them all."""
+    # Smoothing shrinks a spline towards a simpler curve, so a Wald test of the difference would not hold its level.
+    if wide.kind == "smooth" and wide.smooth_part != narrow.smooth_part:
+        return None
+    if wide.kind == "visits":
+        times = wide.centers
+    else:
+        edges = np.unique([t for own in (wide, narrow) for t in (*own.knot_vector, *own.break_times, *own.shocks)])
+        times = np.linspace(edges[:-1], edges[1:], _POINTS_A_PIECE).ravel()
+    own, other = wide(times), narrow(times)
+    weights = np.linalg.lstsq(own, other)[0]
+    if (np.abs(own @ weights - other) > 1e-8 * np.abs(other).max(axis=0)).any():
+        return None
+    return linalg.null_space(weights.T).T
 
 
 def predict_with(results: AJLResults, tables: tuple[pd.DataFrame, Any], coefficients: Array, which: str) -> Array:

@@ -206,5 +206,6 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "basis": lambda results, table, for_means: linear.basis(results, _held[table], for_means),
     "dof": linear.dof,
     "wald": linear.wald,
+    "restrictions": lambda results, smaller: linear.restrictions(results, _held[smaller]),
     "predict_with": lambda results, table, **options: linear.predict_with(results, _held[table], **options),
 }

@@ -8,9 +8,9 @@
 #'   fit's criteria.
 #'
 #'   `anova()` of one fit gives the test that each term in the model has no effect on any outcome at any time. Of
-#'   several, it gives their criteria and, where the coefficients of one fit are among those of the next or of the one
-#'   before, the Wald test of the others. Tests are conditional on the selection. The test of a term does not invert
-#'   the sandwich, so with few subjects it differs from a Wald test.
+#'   several, it gives their criteria and, where one fit is nested in the next or in the one before, the Wald test of
+#'   the difference. A spline is not tested against another shape of the same term. Tests are conditional on the
+#'   selection. The test of a term does not invert the sandwich, so with few subjects it differs from a Wald test.
 #' @examples
 #' smaller <- ajl(weight ~ tv(1, shape = "linear"), ChickWeight, time = Time, groups = Chick)
 #' larger <- update(smaller, . ~ . + tv(Diet, shape = "linear", select = FALSE))
@@ -23,6 +23,7 @@ compare <- function(...) {
   fits <- list(...)
   lapply(fits, check_fit)
   table <- call_python("compare", payload = list(tokens = vapply(fits, token_of, "", USE.NAMES = FALSE)))
+  table[vapply(fits, is_partial_view, NA), c("llf", "aic", "bic", "hbic", "qic")] <- NA_real_
   if (all(nzchar(argument_names(fits))) && !anyDuplicated(names(fits))) row.names(table) <- names(fits)
   table
 }
@@ -44,15 +45,27 @@ anova.ajl <- function(object, ...) {
   fits <- c(list(object), unname(list(...)[is_fit]))
   if (length(fits) == 1) return(anova_of_terms(object))
   criteria <- do.call(compare, fits)
+  if (!all(vapply(fits, function(fit) setequal(outcomes_of(fit), outcomes_of(object)), NA))) {
+    refuse("The fits must show the same outcomes. Take the same one_outcome() of each.")
+  }
   tests <- lapply(seq_along(fits), function(i) if (i == 1) no_test else test_of_nested(fits[[i - 1]], fits[[i]]))
   table <- cbind(stats::setNames(criteria[c("df_model", "aic", "bic", "qic")], c("Parameters", "AIC", "BIC", "QIC")),
                  do.call(rbind, lapply(tests, f_columns)))
-  as_anova(table, c("Wald tests of nested fits\n", paste0("Model ", seq_along(fits), ": ", criteria$terms)))
+  untested <- which(is.na(table$Df))[-1]
+  as_anova(table, c(
+    "Wald tests of nested fits\n", paste0("Model ", seq_along(fits), ": ", vapply(fits, terms_with_shapes, "")),
+    sprintf("Models %d and %d have no test: they are the same, not nested, or differ in a spline.", untested - 1L,
+            untested)
+  ))
+}
+
+terms_with_shapes <- function(fit) {
+  terms <- fit$term_table[fit$term_table$selected, ]
+  paste0(terms$term, " (", terms$shape, ")", collapse = " + ")
 }
 
 anova_of_terms <- function(fit) {
-  is_view <- length(outcomes_of(fit)) < length(fit$outcomes)
-  terms <- if (is_view) terms_by_outcome(fit) else fit$term_table[fit$term_table$selected, ]
+  terms <- if (is_partial_view(fit)) terms_by_outcome(fit) else fit$term_table[fit$term_table$selected, ]
   terms <- terms[terms$term != "Intercept", ]
   table <- data.frame(terms$statistic, terms$pvalue, row.names = terms$term)
   as_anova(stats::setNames(table, c("F", "Pr(>F)")), paste0("Tests of no effect on ", toString(outcomes_of(fit)), "\n"))
@@ -61,11 +74,13 @@ anova_of_terms <- function(fit) {
 no_test <- list(df_num = NA, df_denom = NA, F = NA, pvalue = NA)
 
 test_of_nested <- function(first, second) {
-  names <- lapply(list(first, second), function(fit) names(stacked_coef(fit)))
-  larger <- which.max(lengths(names))
-  is_added <- !names[[larger]] %in% names[[3 - larger]]
-  if (!any(is_added) || !all(names[[3 - larger]] %in% names[[larger]])) return(no_test)
-  wald_test(list(first, second)[[larger]], diag(length(is_added))[is_added, , drop = FALSE], numeric(sum(is_added)))
+  fits <- list(first, second)
+  sizes <- vapply(fits, function(fit) length(unique(coefficient_table(fit)$term)), 0L)
+  larger <- which.max(sizes)
+  found <- ask(fits[[larger]], "restrictions", list(smaller = token_of(fits[[3 - larger]])))
+  if (!length(found)) return(no_test)
+  combinations <- kronecker(diag(length(outcomes_of(first))), matrix(found, ncol = sizes[larger]))
+  wald_test(fits[[larger]], combinations, numeric(nrow(combinations)))
 }
 
 f_columns <- function(test) {

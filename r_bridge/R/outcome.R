@@ -25,6 +25,10 @@ outcomes_of <- function(fit) {
   if (is.null(fit[["only"]])) fit$outcomes else fit$only
 }
 
+is_partial_view <- function(fit) {
+  length(outcomes_of(fit)) < length(fit$outcomes)
+}
+
 # Of an answer about all outcomes, the rows that a view has.
 own_outcomes <- function(fit, answer) {
   if (is.null(fit[["only"]]) || !is.data.frame(answer) || !is.character(answer[["outcome"]])) return(answer)

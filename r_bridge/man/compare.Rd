@@ -26,9 +26,9 @@ cross_validate(fit, folds = 5, seed = 0, n_jobs = NULL, data = NULL)
 fit's criteria.
 
 \code{anova()} of one fit gives the test that each term in the model has no effect on any outcome at any time. Of
-several, it gives their criteria and, where the coefficients of one fit are among those of the next or of the one
-before, the Wald test of the others. Tests are conditional on the selection. The test of a term does not invert
-the sandwich, so with few subjects it differs from a Wald test.
+several, it gives their criteria and, where one fit is nested in the next or in the one before, the Wald test of
+the difference. A spline is not tested against another shape of the same term. Tests are conditional on the
+selection. The test of a term does not invert the sandwich, so with few subjects it differs from a Wald test.
 }
 \description{
 Compare fits, and test their terms

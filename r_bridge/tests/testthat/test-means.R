@@ -46,3 +46,30 @@ test_that("one outcome's view has that outcome's part of everything", {
   expect_identical(rownames(anova(view)), c("age", "x"))
   expect_refusal(one_outcome(fit), "\"y1\" or \"y2\"")
 })
+
+test_that("anova judges nesting by the curves, and not by the coefficients' names", {
+  fits <- lapply(c("constant", "linear", "visits"), function(shape) {
+    least_squares(y1 ~ z + tv(x, select = FALSE, shape = shape), cov_type = "model")
+  })
+  peer <- anova(lm(y1 ~ z + x, study()), lm(y1 ~ z + x + x:week, study()))
+  expect_same_numbers(anova(fits[[1]], fits[[2]])[2, c("F", "Pr(>F)")], peer[2, c("F", "Pr(>F)")])
+  peer <- anova(lm(y1 ~ z + x + x:week, study()), lm(y1 ~ z + x:factor(week), study()))
+  expect_same_numbers(anova(fits[[3]], fits[[2]])[2, c("Df", "F")], peer[2, c("Df", "F")])
+
+  splines <- lapply(c(4, 6), function(size) fit_study(y1 ~ tv(1, shape = "smooth", df = size)))
+  expect_output(print(found <- do.call(anova, splines)), "Models 1 and 2 have no test")
+  expect_true(is.na(found$F[2]))
+  steps <- lapply(list(2.5, c(4.5, 6.5)), function(at) fit_study(y1 ~ tv(1, shape = "step", breaks = at)))
+  expect_true(is.na(do.call(anova, steps)$F[2]))
+  expect_true(is.na(anova(least_squares(y1 ~ x + offset(z)), least_squares(y1 ~ x + age))$F[2]))
+})
+
+test_that("anova of several outcomes tests them together, and of views their own", {
+  smaller <- least_squares(y1 + y2 ~ x, cov_type = "model")
+  larger <- least_squares(y1 + y2 ~ x + arm, cov_type = "model")
+  expect_equal(anova(smaller, larger)$Df[2], 4)
+  found <- anova(one_outcome(smaller, "y2"), one_outcome(larger, "y2"))
+  expect_equal(found$F, anova(lm(y2 ~ x, study()), lm(y2 ~ x + arm, study()))$F)
+  expect_true(all(is.na(found$AIC)))
+  expect_refusal(anova(one_outcome(smaller, "y1"), one_outcome(larger, "y2")), "the same outcomes")
+})
