@@ -115,17 +115,19 @@ def _setting(results: AJLResults) -> tuple[Any, ...]:
 
 def _beyond(wide: Basis, narrow: Basis) -> Any:
     """The combinations of ``wide`` that are 0 for every curve of ``narrow``, or None if it does not hold them all."""
-    # Smoothing shrinks a spline towards a simpler curve, so a Wald test of the difference would not hold its level.
-    if wide.kind == "smooth" and wide.smooth_part != narrow.smooth_part:
+    if wide == narrow:
+        return np.empty((0, wide.size))
+    # Splines and shocks are shrunk towards a simpler curve, so a Wald test of the difference is not to be trusted.
+    if wide.shocks or narrow.shocks or (wide.kind == "smooth" and wide.smooth_part != narrow.smooth_part):
         return None
     if wide.kind == "visits":
         times = wide.centers
     else:
-        edges = np.unique([t for own in (wide, narrow) for t in (*own.knot_vector, *own.break_times, *own.shocks)])
+        edges = np.unique([t for own in (wide, narrow) for t in (*own.knot_vector, *own.break_times)])
         times = np.linspace(edges[:-1], edges[1:], _POINTS_A_PIECE).ravel()
     own, other = wide(times), narrow(times)
-    weights = np.linalg.lstsq(own, other)[0]
-    if (np.abs(own @ weights - other) > 1e-8 * np.abs(other).max(axis=0)).any():
+    weights, _, rank, _ = np.linalg.lstsq(own, other, rcond=None)
+    if rank < wide.size or (np.abs(own @ weights - other) > 1e-8 * np.abs(other).max(axis=0)).any():
         return None
     return linalg.null_space(weights.T).T
 
