@@ -17,6 +17,7 @@
 #'
 #' * In emmeans the time is a variable of the grid, and several outcomes are the factor `outcome`. Means are for an
 #'   offset of 0, and equal [marginal_means()] with `weights = "proportional"`.
+#' * `car::Anova()` and `lmtest::waldtest()` give the F tests of [anova.ajl()]. Those of terms are of type III.
 #' * multcomp takes one whole number of degrees of freedom, and is given the least of its hypotheses', rounded down.
 #'   `mcp()` serves one outcome and a factor with constant effects; for others use `emmeans::as.glht()`.
 #' * marginaleffects gives z tests, as for any model, unless it is given `df = df.residual(fit)`. Its errors

@@ -24,7 +24,21 @@ coeftest.ajl <- function(x, vcov. = NULL, df = NULL, ...) {
   table <- coefficient_table(x)
   tests <- as.matrix(table[c("estimate", "std.error", "statistic", "p.value")])
   dimnames(tests) <- list(stacked_names(x, table), c("Estimate", "Std. Error", "t value", "Pr(>|t|)"))
-  structure(tests, class = "coeftest", method = "t test of coefficients", df = table$df, nobs = nobs(x))
+  structure(tests, class = c("ajl_coeftest", "coeftest"), method = "t test of coefficients", df = table$df,
+            nobs = nobs(x), object = x)
+}
+
+# lmtest's own method would take the first coefficients' degrees of freedom for all.
+#' @export
+confint.ajl_coeftest <- function(object, parm = NULL, level = 0.95, ...) {
+  coefci.ajl(attr(object, "object"), parm, level, ...)
+}
+
+#' @exportS3Method lmtest::waldtest
+waldtest.ajl <- function(object, ..., test = "F") {
+  if (!any(vapply(list(...), inherits, NA, "ajl"))) refuse("waldtest() needs two fits. Make the other with update().")
+  warn_of_other_test(test)
+  anova(object, ...)
 }
 
 #' @exportS3Method lmtest::coefci
@@ -40,10 +54,25 @@ warn_of_other_errors <- function(vcov., df) {
   }
 }
 
+warn_of_other_test <- function(test) {
+  if (!identical(test, "F")) caution(paste(quoted(toString(test)), "is not used: the fit's own F test is given."))
+}
+
+#' @exportS3Method car::Anova
+Anova.ajl <- function(mod, type = "III", test.statistic = "F", ...) {
+  warn_of_unused(...)
+  warn_of_other_test(test.statistic)
+  is_third <- !missing(type) && toString(type) %in% c("III", "3")
+  if (!is_third && any(attr(terms(mod), "order") > 1)) {
+    caution("These tests are of type III: each term is tested with all others in the model, its interactions too.")
+  }
+  anova(mod)
+}
+
 #' @exportS3Method car::linearHypothesis
 linearHypothesis.ajl <- function(model, hypothesis.matrix, rhs = NULL, test = "F", ...) {
   warn_of_unused(...)
-  if (!identical(test, "F")) caution("test is not used: the fit's own F test is given.")
+  warn_of_other_test(test)
   names <- names(stacked_coef(model))
   if (is.character(hypothesis.matrix)) {
     read <- rbind(car::makeHypothesis(names, hypothesis.matrix, rhs))

@@ -115,3 +115,22 @@ test_that("mcp() finds a factor's coefficients behind a penalised curve", {
   expect_identical(attr(model.matrix(fit), "assign"), c(integer(nrow(coef(fit)) - 2), 1:2))
   expect_same_numbers(coef(multcomp::glht(fit, multcomp::mcp(sex = "Tukey"))), coef(fit)["sex[T.f]", ])
 })
+
+test_that("Anova(), waldtest() and the intervals of coeftest() are the fit's own", {
+  for (package in c("lmtest", "car")) skip_if_not_installed(package)
+  fit <- few()
+  expect_identical(confint(lmtest::coeftest(fit), level = 0.9), confint(fit, level = 0.9))
+  expect_identical(car::Anova(fit), anova(fit))
+  expect_warning(car::Anova(least_squares(y1 ~ x * arm), type = 2), "type III", class = "ajlstat_warning")
+  fits <- list(least_squares(y1 ~ x), least_squares(y1 ~ x + arm))
+  expect_identical(do.call(lmtest::waldtest, fits), do.call(anova, fits))
+  expect_warning(lmtest::waldtest(fits[[1]], fits[[2]], test = "Chisq"), "'Chisq' is not used")
+  expect_refusal(lmtest::waldtest(fit, "x"), "two fits")
+})
+
+test_that("pooling spline coefficients is warned of", {
+  skip_if_not_installed("mice")
+  fit <- fit_study(y1 ~ tv(1, shape = "smooth", df = 5))
+  expect_match(capture_warnings(mice::pool(mice::as.mira(list(fit, fit)))), "the same df in every imputation")
+  expect_silent(generics::tidy(fit))
+})
