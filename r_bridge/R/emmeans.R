@@ -18,13 +18,31 @@ recover_data.ajl <- function(object, data = NULL, params = NULL, ...) {
   varying <- lapply(terms$term[terms$shape != "constant"], function(label) call(":", term_code(label, object), time))
   formula[[2]] <- join_sum(c(formula[[2]], time, varying))
   environment(formula) <- list2env(list(factor = factor), parent = environment(formula))
-  emmeans::recover_data(fitting, stats::terms(formula), NULL, data = rows,
-                        params = setdiff(all.vars(formula), names(rows)), ...)
+  recovered <- emmeans::recover_data(fitting, with_predvars(stats::terms(formula), object[["replay"]]$terms), NULL,
+                                     data = rows, params = setdiff(emmeans::.all.vars(formula), names(rows)), ...)
+  weights <- object$study$roles$weights
+  if (!is.null(weights)) recovered[["(weights)"]] <- as.double(rows[row.names(recovered), weights])
+  is_time <- vapply(rows, inherits, NA, c("Date", "POSIXct", "difftime"))
+  structure(recovered, misc = list(times = lapply(rows[is_time], take_rows, 0)))
+}
+
+# emmeans computes the terms on two rows to learn their types, which poly() can do only with what it learnt in the fit.
+with_predvars <- function(terms, learnt) {
+  known <- lapply(as.list(attr(learnt, "variables"))[-1], `[[`, 2)
+  predvars <- lapply(attr(terms, "variables"), function(variable) {
+    position <- Position(function(own) identical(own, variable), known)
+    if (is.na(position)) variable else attr(learnt, "predvars")[[position + 1]]
+  })
+  structure(terms, predvars = as.call(predvars))
 }
 
 #' @exportS3Method emmeans::emm_basis
-emm_basis.ajl <- function(object, trms, xlev, grid, ...) {
+emm_basis.ajl <- function(object, trms, xlev, grid, misc = NULL, ...) {
   if ("vcov." %in% ...names()) warn_of_other_errors(TRUE, NULL)
+  # emmeans averages dates and durations as bare numbers.
+  for (name in intersect(names(misc$times), names(Filter(Negate(is.object), grid)))) {
+    attributes(grid[[name]]) <- attributes(misc$times[[name]])
+  }
   table <- send_rows(object, grid, is_grid = TRUE)
   on.exit(release(table))
   basis <- ask(object, "basis", list(table = table, for_means = TRUE))

@@ -134,3 +134,20 @@ test_that("pooling spline coefficients is warned of", {
   expect_match(capture_warnings(mice::pool(mice::as.mira(list(fit, fit)))), "the same df in every imputation")
   expect_silent(generics::tidy(fit))
 })
+
+test_that("emmeans takes learnt transforms, quoted levels, weights and dates", {
+  for (package in c("emmeans", "splines")) skip_if_not_installed(package)
+  data <- transform(study(), w = 1 + 4 * (site == 10))
+  formula <- y2 ~ relevel(arm, "low") + poly(age, 2) + splines::ns(x, 3) + factor(site)
+  fit <- least_squares(formula, data, weights = w)
+  found <- as.data.frame(emmeans::emmeans(fit, ~arm, weights = "proportional"))
+  ours <- marginal_means(fit, "arm", 1)
+  expect_same_numbers(found[c("emmean", "SE")], ours[match(found$arm, ours$arm), c("estimate", "se")])
+
+  days <- data$week
+  for (week in list(.Date(18000 + days), .POSIXct(86400 * days, "Asia/Tokyo"), as.difftime(days, units = "weeks"))) {
+    data$week <- week
+    fit <- fit_study(y1 ~ tv(1, shape = "linear") + arm, data)
+    expect_equal(summary(emmeans::emmeans(fit, ~arm))$emmean, marginal_means(fit, "arm", mean(week))$estimate)
+  }
+})
