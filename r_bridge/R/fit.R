@@ -23,7 +23,7 @@
 #' @param missing `"drop"` or `"raise"`. A missing outcome costs its cell. A missing covariate, time, weight or
 #'   subject costs the row.
 #' @param cov_struct The working covariance within a subject: `"auto"`, `"independence"`, `"exchangeable"`, `"ar1"`,
-#'   `"mixed"`, `"slopes"`, `"mixed+slopes"` or `"unstructured"`.
+#'   `"mixed"`, `"slopes"`, `"mixed+slopes"` or `"unstructured"`; or several, named by outcomes.
 #' @param cov_type `"CR0"`, `"CR1"`, `"CR1S"`, `"CR2"` or `"CR3"` for a sandwich by subject, or `"model"`.
 #' @param loss `"squared"`, or `"huber"` to resist outliers in the outcomes.
 #' @param fdr A false discovery rate to select for, such as 0.1. By default selection is strict.
@@ -67,8 +67,9 @@ ajl <- function(formula, data, time, groups, baseline = NULL, weights = NULL,
                 subset = NULL, na.action = NULL, keep_data = FALSE) { # nolint: object_name_linter.
   fit_model(stored_call(match.call(), environment(), "ajl"), environment(), parent.frame(), list(
     fixed_effects = check_flag(fixed_effects, "fixed_effects"), fdr = fdr,
-    regularized = FALSE, df = df, degree = degree, knots = knots, missing = missing, cov_struct = cov_struct,
-    cov_type = cov_type, loss = loss, max_changepoints = max_changepoints, progress = progress
+    regularized = FALSE, df = df, degree = degree, knots = knots, missing = missing, cov_type = cov_type,
+    cov_struct = if (is.null(names(cov_struct))) cov_struct else as.list(cov_struct),
+    loss = loss, max_changepoints = max_changepoints, progress = progress
   ))
 }
 
@@ -97,10 +98,10 @@ fit_model <- function(call, arguments, caller, options) {
   formula <- as_formula(argument("formula", arguments), caller)
   tables <- read_tables(arguments, formula)
   roles <- read_roles(arguments, names(all_columns(tables$data, tables$baseline)))
+  call$formula <- call("~", formula[[2]], formula[[3]])
   if (is.call(roles$offset)) {
     formula[[3]] <- call("+", formula[[3]], call("offset", roles$offset))
     roles$offset <- record()
-    call$offset <- NULL
   }
   na_action <- read_na_action(argument("na.action", arguments))
   if (na_action == "na.fail") options$missing <- "raise"
@@ -116,7 +117,6 @@ fit_model <- function(call, arguments, caller, options) {
   used$values <- setdiff(used$values, names(sent$columns))
   environment(study$formula) <- minimal_scope(used, environment(formula))
   fit$study <- c(study, list(tvs = sent$parts$tvs, omits = na_action == "na.omit"))
-  call$formula <- call("~", formula[[2]], formula[[3]])
   fit$call <- call
   if (keep_data) fit$tables <- tables
   fit

@@ -93,22 +93,38 @@ update.ajl <- function(object, formula., ..., evaluate = TRUE) { # nolint: objec
   if (is.null(call)) refuse("This fit was made in Python or by an earlier version, and has no call. Use ajl().")
   changes <- as.list(substitute(list(...)))[-1]
   if (!all(nzchar(argument_names(changes)))) refuse("Name each argument that update() is to change.")
-  if (!missing(formula.)) call$formula <- updated_formula(call$formula, as_formula(formula., parent.frame()))
+  new <- if (!missing(formula.)) as_formula(formula., parent.frame())
+  if (!is.null(new)) call$formula <- updated_formula(call$formula, new)
   for (name in names(changes)) call[name] <- changes[name]
-  # The formula's own functions and values come first, as they would from its environment.
-  scope <- list2env(as.list(environment(formula(object)), all.names = TRUE)[used_by(object)], parent = parent.frame())
+  scope <- list2env(kept_values(object, call, c(list(new), changes), parent.frame()), parent = parent.frame())
   for (name in setdiff(names(Filter(Negate(is.null), object[["tables"]])), names(changes))) {
     if (!is.name(call[[name]])) call[[name]] <- as.name(name)
     assign(as.character(call[[name]]), object$tables[[name]], scope)
   }
   if (!evaluate) return(call)
   result <- eval(call, scope)
+  if (!any(c("data", "subset") %in% names(changes)) && !identical(result$study$subset, object$study$subset)) {
+    caution("subset now gives other rows than it did in the fit: the data, or a value that it reads, has changed.")
+  }
   if (inherits(object, "ajl_outcome") && object$only %in% result$outcomes) one_outcome(result, object$only) else result
 }
 
-used_by <- function(fit) {
+# The functions and values of the fit's formula, less those that the `changes` name and the caller has changed since.
+kept_values <- function(fit, call, changes, caller) {
   scope <- environment(formula(fit))
-  if (identical(scope, baseenv()) || isNamespace(scope)) character() else names(scope)
+  if (identical(scope, baseenv()) || isNamespace(scope)) return(list())
+  kept <- as.list(scope, all.names = TRUE)
+  written <- unlist(lapply(changes, all.names))
+  for (name in intersect(names(kept), written)) {
+    now <- get0(name, caller, mode = if (is.function(kept[[name]])) "function" else "any")
+    if (is.null(now) || identical(now, kept[[name]], ignore.environment = TRUE)) next
+    if (sum(all.names(call) == name) > sum(written == name)) {
+      refuse(quoted(name), " has changed since the fit, whose formula still uses it. Write the formula out in full, ",
+             "or use another name.")
+    }
+    kept[[name]] <- NULL
+  }
+  kept
 }
 
 # stats::update.formula() would take tv(a + b) for one variable, and simplify y1 + y2.

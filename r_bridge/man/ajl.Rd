@@ -91,7 +91,7 @@ series.}
 subject costs the row.}
 
 \item{cov_struct}{The working covariance within a subject: \code{"auto"}, \code{"independence"}, \code{"exchangeable"}, \code{"ar1"},
-\code{"mixed"}, \code{"slopes"}, \code{"mixed+slopes"} or \code{"unstructured"}.}
+\code{"mixed"}, \code{"slopes"}, \code{"mixed+slopes"} or \code{"unstructured"}; or several, named by outcomes.}
 
 \item{cov_type}{\code{"CR0"}, \code{"CR1"}, \code{"CR1S"}, \code{"CR2"} or \code{"CR3"} for a sandwich by subject, or \code{"model"}.}
 

@@ -91,3 +91,28 @@ test_that("an argument is honoured or warned of", {
   constant <- fit_study(y1 ~ x)
   expect_match(summary(constant, digits = 7)$text, sprintf("%#.7g", coef(constant)["x", ]), fixed = TRUE)
 })
+
+test_that("update() keeps, replaces and removes an offset argument", {
+  fit <- ajl(y1 ~ tv(1, shape = "constant") + x, study(), week, id, cov_struct = "independence", offset = 2 * z)
+  expect_same_numbers(coef(update(fit, offset = NULL)), coef(lm(y1 ~ x, study())))
+  expect_same_numbers(coef(update(fit, offset = log(age))), coef(lm(y1 ~ x, study(), offset = log(age))))
+  expect_same_numbers(coef(update(fit, . ~ tv(1, shape = "constant"))), coef(lm(y1 ~ 1, study(), offset = 2 * z)))
+})
+
+test_that("update() reads what it is given with today's values", {
+  k <- 50
+  from <- 2
+  fit <- ajl(y1 ~ pmax(age, k), study(), week, id, subset = week >= from)
+  k <- 60
+  expect_identical(coef(update(fit, . ~ .)), coef(fit))
+  expect_identical(coef(update(fit, . ~ pmax(age, k))), coef(fit_study(y1 ~ pmax(age, k), study()[study()$week > 1, ])))
+  expect_refusal(update(fit, subset = age > k), "'k' has changed since the fit")
+  from <- 3
+  expect_warning(update(fit, . ~ . + x), "other rows", class = "ajlstat_warning")
+})
+
+test_that("a named vector gives cov_struct by outcome", {
+  fits <- lapply(list(c(y2 = "ar1"), list(y2 = "ar1")), function(own) fit_study(y1 + y2 ~ x, cov_struct = own))
+  expect_identical(fits[[1]]$working_covariance, fits[[2]]$working_covariance)
+  expect_refusal(fit_study(y1 ~ x, cov_struct = c(y3 = "ar1")), "y3")
+})
