@@ -27,7 +27,7 @@ get_vcov.ajl <- function(model, vcov = NULL, ...) {
 
 #' @exportS3Method marginaleffects::get_predict
 get_predict.ajl <- function(model, newdata = model.frame(model), type = "response", ...) {
-  which <- c(response = "mean", link = "linear")[[check_choice(type, "type", c("response", "link"))]]
+  which <- type_to_which(type)
   table <- send_rows(model, as.data.frame(newdata), also = "offset_replay")
   on.exit(release(table))
   coefficients <- among_all(model, rbind(get_coef.ajl(model)))

@@ -31,9 +31,10 @@ predict.ajl <- function(object, newdata = NULL, baseline = NULL, extrapolate = F
                         level = 0.95, ..., history = NULL, which = "mean", type = NULL, data = NULL) {
   check_no_more(...)
   check_choice(interval, "interval", c("none", "confidence", "prediction"))
+  if (interval == "none" && !missing(level)) caution("level is not used without an interval.")
   if (!is.null(type)) {
     if (!missing(which)) refuse("Give which or type, not both.")
-    which <- c(response = "mean", link = "linear")[[check_choice(type, "type", c("response", "link"))]]
+    which <- type_to_which(type)
   }
   if (is.null(newdata) && !is.null(baseline)) refuse("baseline was given without newdata. Pass the visits too.")
   object <- with_data(object, data)
@@ -53,6 +54,10 @@ predict.ajl <- function(object, newdata = NULL, baseline = NULL, extrapolate = F
     return(result[is_kept, ])
   }
   if (is.null(newdata)) as_own_rows(object, result) else with_row_names(result, newdata)
+}
+
+type_to_which <- function(type) {
+  c(response = "mean", link = "linear")[[check_choice(type, "type", c("response", "link"))]]
 }
 
 # The token of new rows, with the columns that the terms' expressions give, and those of the replays named in `also`.

@@ -104,3 +104,11 @@ test_that("bends and rates of change have their Python names", {
   expect_equal(changepoints(fit)$kind, "bend")
   expect_same_numbers(conf_band(fit, times = c(2, 6), derivative = 1)$estimate, cumsum(slopes))
 })
+
+test_that("predict takes glm's types, and warns of a level that it cannot use", {
+  fit <- fit_study(I(y1 > 10) ~ x, family = binomial)
+  expect_identical(predict(fit, type = "link"), predict(fit, which = "linear"))
+  expect_identical(predict(fit, type = "response"), predict(fit))
+  expect_refusal(predict(fit, type = "terms"), "\"response\" or \"link\"")
+  expect_warning(predict(fit, level = 0.9), "without an interval", class = "ajlstat_warning")
+})
