@@ -31,8 +31,7 @@ def observed_rows(outcome: Factor, family: Family, variables: Variables) -> Arra
     column = variables.tables.column(name)[0]
     if not (outcome.as_labels[0] or holds_words(column, name)):
         return present_rows(outcome, ("number",), variables)
-    if len(levels := read_labels(column, name).categories.tolist()) > 2 or family.name != "binomial":
-        raise _labels_error(outcome, levels)
+    check_labels(outcome, read_labels(column, name).categories.tolist(), family)
     return present_rows(outcome, ("label",), variables)
 
 
@@ -44,12 +43,15 @@ def present_rows(factor: Factor, kinds: tuple[str, ...], variables: Variables) -
     return present
 
 
-def _labels_error(outcome: Factor, levels: list[Any]) -> DataError:
+def check_labels(outcome: Factor, levels: list[Any], family: Family, expression: str | None = None) -> None:
+    """Only a binary outcome may have labels. ``expression`` is that of an outcome which R computed into a column."""
+    if len(levels) <= 2 and family.name == "binomial":
+        return
     name = as_written(outcome.label) if outcome.label.isidentifier() or outcome.code is None else outcome.label
-    coded = f"I({name} == {levels[-1]!r})"
+    coded = f"I({expression or name} == {levels[-1]!r})"
     remedy = f"Code it as 0 and 1, as {coded} does, or pass family='binomial'."
     remedy = remedy if len(levels) <= 2 else f"Give each a score, or model one as {coded} with family='binomial'."
-    return DataError(f"The outcome {outcome.label!r} should hold numbers, but has labels ({listing(levels)}). {remedy}")
+    raise DataError(f"The outcome {outcome.label!r} should hold numbers, but has labels ({listing(levels)}). {remedy}")
 
 
 def read_outcome(
@@ -65,8 +67,8 @@ def read_outcome(
         coding, found = learn(
             outcome if outcome.code else replace(outcome, as_labels=(True,)), variables, used, context
         )
-        if coding.levels is not None and (len(coding.levels) > 2 or family.name != "binomial"):
-            raise _labels_error(outcome, list(coding.levels))
+        if coding.levels is not None:
+            check_labels(outcome, list(coding.levels), family)
         if coding.levels is None and found.shape[1] != 1:
             raise FormulaError(f"The outcome {outcome.label!r} must be one column of numbers. Recode it.")
     check_finite(found, outcome.label, used, variables.tables)

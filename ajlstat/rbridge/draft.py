@@ -10,15 +10,18 @@ import pandas as pd
 
 from ajlstat.arrays import Array
 from ajlstat.encoding.inputs import Inputs
+from ajlstat.encoding.outcomes import check_labels
 from ajlstat.encoding.prepare import prepare
 from ajlstat.encoding.roles import Roles
 from ajlstat.errors import DataError, FormulaError, suggestion
+from ajlstat.families import GAUSSIAN, asked_families
 from ajlstat.formula.expression import Factor, column_factor
 from ajlstat.formula.options import ADJUSTER, term_options
 from ajlstat.formula.terms import INTERCEPT, Formula, TermSpec, assemble
 from ajlstat.model import AJL, model_from_prepared
 from ajlstat.rbridge.tables import RTables, spread
 from ajlstat.rbridge.wire import plain
+from ajlstat.tables.columns import read_labels
 from ajlstat.tables.rows import check_finite
 from ajlstat.tables.table import Tables
 from ajlstat.tables.timescale import TimeScale
@@ -31,6 +34,7 @@ class Draft:
         self.tables, self.roles = tables, roles
         self.time, self.weights, self.clusters = roles.time, roles.weights, roles.clusters
         self.sources: dict[str, Any] = formula["sources"]
+        self.outcome_texts: list[str] = list(formula["outcome_texts"])
         self.formula = self._assembled(formula)
         self.rows = self._rows_to_evaluate()
 
@@ -107,6 +111,7 @@ class Draft:
                 raise FormulaError(f"The outcome {outcome.label!r} must be one column of numbers. Recode it.")
         terms = tuple(replace(term, factors=tuple(map(final, term.factors))) for term in self.formula.terms)
         tables = Tables(*self.tables.extended(computed), self.tables.joined.groups)
+        self._check_labels(outcomes, tables)
         formula = replace(self.formula, outcomes=outcomes, terms=terms, offsets=tuple(map(final, self.formula.offsets)))
         # A matrix column is its own source, and only its columns can be given values.
         sources = {label: tuple(names) for label, names in self.sources.items() if list(names) != [label]}
@@ -121,6 +126,15 @@ class Draft:
         for name in (read - set(self.sources)) | {self.time, self.weights, self.clusters, *self.tables.joined.groups}:
             if name in computed:
                 raise FormulaError(f"{name!r} names both a column and an expression of the formula. Rename the column.")
+
+    def _check_labels(self, outcomes: tuple[Factor, ...], tables: Tables) -> None:
+        """From here on a computed outcome passes for a column, and a remedy would spell it as one."""
+        families = asked_families(self.roles.family, [outcome.label for outcome in outcomes])
+        for outcome, family, text in zip(outcomes, families, self.outcome_texts, strict=True):
+            if outcome.label in self.sources and outcome.as_labels[0]:
+                name = outcome.variables[0]
+                levels = read_labels(tables.column(name)[0], name).categories.tolist()
+                check_labels(outcome, levels, family or GAUSSIAN, text)
 
     def _check_rows(self, fitted: Array, tables: Tables) -> None:
         """Text can turn out to be missing only as it is read, after R has evaluated."""

@@ -176,7 +176,7 @@ formula_payload <- function(parts, sources) {
   factors <- lapply(parts$terms, `[[`, "factors")
   list(
     text = parts$text, outcomes = names(parts$outcomes), tvs = parts$tvs, sources = record(sources),
-    offsets = as.character(names(parts$offsets)),
+    outcome_texts = vapply(parts$outcomes, spell, ""), offsets = as.character(names(parts$offsets)),
     factors = factor_labels(unlist(factors, recursive = FALSE)), size = lengths(factors),
     tv = term_field(parts$terms, "tv", 0L), added = term_field(parts$terms, "added", NA),
     swept = term_field(parts$terms, "swept", NA)

@@ -30,3 +30,14 @@ test_that("a missing Python or another version says what to run", {
   )
   expect_match(output, "there is none at .*python -m ajlstat.rbridge --install")
 })
+
+test_that("the remedy for an outcome of labels is code that R can run", {
+  data <- study()
+  data$`the arm` <- data$arm
+  for (formula in c(cut(y1, 3) ~ x, ifelse(y1 > 10, "up", "down") ~ x, cbind(up = factor(y1 > 10)) ~ x,
+                    `the arm` ~ x)) {
+    said <- conditionMessage(expect_error(fit_study(formula, data), "has labels", class = "ajlstat_error"))
+    formula[[2]] <- str2lang(sub(".* as (I\\(.*\\)) (does|with).*", "\\1", said))
+    expect_s3_class(fit_study(formula, data, family = binomial), "ajl")
+  }
+})
