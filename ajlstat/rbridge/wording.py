@@ -22,6 +22,9 @@ _PHRASES = {
         "which a saved fit does not hold. Pass them as data =, or fit with keep_data = TRUE"
     ),
     "a dict": "a named list",
+    "results.terms": "anova(fit)",
+    "must be None": "must be NULL",
+    "True, False or": "TRUE, FALSE or",
 }
 _TOKEN = re.compile(
     "|".join(
@@ -30,6 +33,7 @@ _TOKEN = re.compile(
             rf"""\b(?P<option>{_OPTIONS})=(?P<quote>['"])(?P<value>[^'"]*)(?P=quote)""",
             r"""(?P<text>(?<!\w)'[^']*'(?!\w)|"[^"]*")""",
             r"(?P<name>\b[a-z_]+)=(?P<list>\[[^\]]*\])?(?!=)",
+            r"(?P<factor>\bC\()",
             r"(?P<fit>\bfit\((?P<is_empty>\))?)",
             r"(?<==)(?P<constant>True|False|None)\b|\b(?P<either>True or False)\b",
         ]
@@ -45,6 +49,8 @@ def in_r(message: str) -> str:
         if match["name"]:
             has_value = re.match(r"""[\w'"-]""", message[match.end() :])
             return f"{match['name']} =" + (f" c({match['list'][1:-1]})" if match["list"] else " " * bool(has_value))
+        if match["factor"]:
+            return "factor("
         if match["fit"]:
             return "ajl()" if match["is_empty"] else "ajl(..., "
         return match["text"] or (_PHRASES | _CONSTANTS)[match.group()]

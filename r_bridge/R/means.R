@@ -4,7 +4,8 @@
 #' emmeans gives with `weights = "proportional"`. Differences are odds or rate ratios under a logit or log link.
 #'
 #' @param fit A fit from [ajl()] or [ajl_regularized()].
-#' @param by Names of the columns that make the groups. Differences are between the levels of the first.
+#' @param by Names of the columns that make the groups, as text or `~ a + b`. Differences are between the levels of
+#'   the first.
 #' @param times Times within the fitted range. By default the visits, or some round times.
 #' @param at A list of values for other columns, as in `list(age = c(50, 70))`.
 #' @param reference The level that the others are compared with: by default the first.
@@ -52,6 +53,7 @@ mean_picture <- function(fit, by, outcomes, at, data) {
 # Python lays out the grid, R computes the formula's expressions on it, and Python averages.
 ask_of_grid <- function(fit, layout, operation, options = list()) {
   check_fit(fit)
+  if (inherits(layout$by, "formula")) layout$by <- all.vars(layout$by)
   if (!is.null(layout$at)) layout$at <- if (length(layout$at)) as.list(layout$at) else record()
   grid <- ask(fit, "grid", layout)
   table <- NULL

@@ -31,7 +31,8 @@ plot_means(fit, by = NULL, outcomes = NULL, at = NULL, data = TRUE, ...)
 \arguments{
 \item{fit}{A fit from \code{\link[=ajl]{ajl()}} or \code{\link[=ajl_regularized]{ajl_regularized()}}.}
 
-\item{by}{Names of the columns that make the groups. Differences are between the levels of the first.}
+\item{by}{Names of the columns that make the groups, as text or \code{~ a + b}. Differences are between the levels of
+the first.}
 
 \item{times}{Times within the fitted range. By default the visits, or some round times.}
 

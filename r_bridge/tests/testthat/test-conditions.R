@@ -41,3 +41,9 @@ test_that("the remedy for an outcome of labels is code that R can run", {
     expect_s3_class(fit_study(formula, data, family = binomial), "ajl")
   }
 })
+
+test_that("remedies name R's functions and constants", {
+  expect_refusal(fit_study(y1 ~ code, transform(study(), code = as.character(site))), "Write factor(code)")
+  expect_refusal(fit_study(y1 ~ tv(x), fdr = 5), "must be NULL")
+  expect_refusal(fit_study(y1 ~ x, progress = 5), "TRUE, FALSE or")
+})

@@ -73,3 +73,8 @@ test_that("anova of several outcomes tests them together, and of views their own
   expect_true(all(is.na(found$AIC)))
   expect_refusal(anova(one_outcome(smaller, "y1"), one_outcome(larger, "y2")), "the same outcomes")
 })
+
+test_that("by may be a formula, as in emmeans", {
+  fit <- least_squares(y1 ~ arm)
+  expect_identical(marginal_means(fit, ~arm, 1), marginal_means(fit, "arm", 1))
+})
