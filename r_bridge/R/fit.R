@@ -98,7 +98,7 @@ fit_model <- function(call, arguments, caller, options) {
   formula <- as_formula(argument("formula", arguments), caller)
   tables <- read_tables(arguments, formula)
   roles <- read_roles(arguments, names(all_columns(tables$data, tables$baseline)))
-  call$formula <- call("~", formula[[2]], formula[[3]])
+  call$formula <- as.call(as.list(formula))
   if (is.call(roles$offset)) {
     formula[[3]] <- call("+", formula[[3]], call("offset", roles$offset))
     roles$offset <- record()
