@@ -18,6 +18,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -101,17 +102,32 @@ class _Spectrum:
             axis=0
         ) - explained
 
-    def weights(self, family: Array, rho: Array) -> Array:
-        """For the constant, the line, and each of these smoothers, the weight of each vector in the fit."""
+    def weights(self, family: Array, rho: Array) -> _Weights:
+        """For the constant, the line, and each of these smoothers, which are in order of their family."""
         by_family = np.zeros((2 + len(rho), *self.values.shape))
         by_family[2 + np.arange(len(rho)), family] = rho[:, None] / (1 + rho[:, None] * self.values[family])
-        return np.hstack([np.tile(np.arange(len(by_family))[:, None] != CONSTANT, self.n_line), _flat(by_family)])
+        matrix = np.hstack([np.tile(np.arange(len(by_family))[:, None] != CONSTANT, self.n_line), _flat(by_family)])
+        smoothers = (2 + np.searchsorted(family, np.arange(len(self.values) + 1))).tolist()
+        vectors = (self.n_line + self.values.shape[1] * np.arange(len(self.values) + 1)).tolist()
+        blocks = [(slice(*rows), slice(*own)) for rows, own in zip(pairwise(smoothers), pairwise(vectors), strict=True)]
+        return _Weights(matrix, slice(0, self.n_line), blocks)
+
+
+class _Weights(NamedTuple):
+    """``matrix`` has the weight of each vector in each smoother's fit.
+
+    It is 1 on the ``line``, for all but the constant, and otherwise 0 outside ``blocks`` of smoothers and vectors.
+    """
+
+    matrix: Array
+    line: slice
+    blocks: list[tuple[slice, slice]]
 
 
 class _Breaks:
     """The candidates' features in one pool, and their products under each smoother (the first axis)."""
 
-    def __init__(self, spectrum: _Spectrum, weights: Array, functions: Array) -> None:
+    def __init__(self, spectrum: _Spectrum, weights: _Weights, functions: Array) -> None:
         self.spectrum, self.weights = spectrum, weights
         self.vectors, self.floor = (
             spectrum.pool.vectors(functions),
@@ -121,12 +137,34 @@ class _Breaks:
             len(spectrum.lengths), *self.vectors.shape[1:]
         )
 
-    def products(self, vectors: Array, loadings: Array) -> Array:
-        """With other vectors, which are the same for all candidates or their own: · × candidates × columns × ·."""
-        found = np.empty((len(self.weights), *self.vectors.shape[1:], vectors.shape[2]))
-        for j in range(vectors.shape[2]):
-            fitted = self.weights @ _flat(self.loadings * loadings[:, :, j, None])
-            found[..., j] = (self.vectors * vectors[:, :, j, None]).sum(axis=0) - fitted.reshape(found.shape[:3])
+    def with_others(self, vectors: Array, loadings: Array) -> Array:
+        """The products with other vectors (r × ·), which have these loadings: · × candidates × columns × ·."""
+        (matrix, line, blocks), own = self.weights, _flat(self.loadings)
+        found = np.empty((len(matrix), vectors.shape[1], own.shape[1]))
+        found[CONSTANT] = vectors.T @ _flat(self.vectors)
+        found[LINE:] = found[CONSTANT] - loadings[line].T @ own[line]
+        for smoothers, used in blocks:
+            weighted = matrix[smoothers, None, used] * loadings[used].T
+            found[smoothers] -= (weighted.reshape(-1, weighted.shape[2]) @ own[used]).reshape(found[smoothers].shape)
+        return np.ascontiguousarray(found.swapaxes(1, 2)).reshape(
+            len(matrix), *self.vectors.shape[1:], vectors.shape[1]
+        )
+
+    def with_themselves(self) -> Array:
+        """· × candidates × columns × columns."""
+        (matrix, line, blocks), (first, second) = self.weights, np.triu_indices(self.vectors.shape[2])
+
+        def squares(vectors: Array) -> Array:
+            return (vectors.transpose(1, 2, 0) @ vectors.swapaxes(0, 1))[:, first, second].ravel()
+
+        upper = np.empty((len(matrix), self.vectors.shape[1] * len(first)))
+        upper[CONSTANT] = squares(self.vectors)
+        upper[LINE:] = upper[CONSTANT] - squares(self.loadings[line])
+        for smoothers, used in blocks:
+            own = self.loadings[used]
+            upper[smoothers] -= matrix[smoothers, used] @ _flat(own.take(first, axis=2) * own.take(second, axis=2))
+        found = np.empty((len(matrix), *self.vectors.shape[1:], self.vectors.shape[2]))
+        found[..., first, second] = found[..., second, first] = upper.reshape(*found.shape[:2], len(first))
         return found
 
 
@@ -140,11 +178,11 @@ class _State(NamedTuple):
     swept: tuple[Array, ...]
 
     @staticmethod
-    def of(spectrum: _Spectrum, weights: Array, functions: Array) -> _State:
+    def of(spectrum: _Spectrum, weights: _Weights, functions: Array) -> _State:
         breaks, pool = _Breaks(spectrum, weights, functions), spectrum.pool
-        squares = (pool.scores**2).sum(axis=0) - weights @ spectrum.loadings**2
-        scores = breaks.products(pool.scores[:, None], spectrum.loadings[:, None])
-        return _State(breaks, squares, scores, breaks.products(breaks.vectors, breaks.loadings), ())
+        squares = (pool.scores**2).sum(axis=0) - weights.matrix @ spectrum.loadings**2
+        scores = breaks.with_others(pool.scores, spectrum.loadings)
+        return _State(breaks, squares, scores, breaks.with_themselves(), ())
 
     def gains(self) -> Array:
         """Smoothers × candidates × outcomes."""
@@ -154,13 +192,12 @@ class _State(NamedTuple):
         return (np.linalg.solve(self.information + ridge, self.scores) * self.scores).sum(axis=2)
 
     def take(self, candidate: int) -> _State:
-        own = slice(candidate, candidate + 1)
-        shared = self.breaks.products(self.breaks.vectors[:, own], self.breaks.loadings[:, own])
+        shared = self.breaks.with_others(self.breaks.vectors[:, candidate], self.breaks.loadings[:, candidate])
         for earlier in self.swept:
             shared -= _times(earlier, earlier[:, candidate].swapaxes(1, 2))
         root = symmetric_power(self.information[:, candidate], -0.5, self.breaks.floor[candidate])
         shared, scores = _times(shared, root), root @ self.scores[:, candidate]
-        information = self.information - np.einsum("slac,slbc->slab", shared, shared)
+        information = self.information - (shared**2 if shared.shape[2] == 1 else shared @ shared.swapaxes(2, 3))
         squares = self.squares - (scores**2).sum(axis=1)
         return _State(self.breaks, squares, self.scores - _times(shared, scores), information, (*self.swept, shared))
 
@@ -298,12 +335,14 @@ class Marginal:
             root = symmetric_power(state.information[own, candidate], -0.5, breaks.floor[candidate])
             scores.append((root @ state.scores[own, candidate, :, np.arange(len(own)), None])[:, :, 0].T)
             length, along = (breaks.vectors[:, candidate] ** 2).sum(), (breaks.loadings[:, candidate] ** 2).sum(axis=1)
-            weights = breaks.weights[own]
+            weights = breaks.weights.matrix[own]
             from_errors = length - (2 * weights - weights**2 * breaks.spectrum.lengths) @ along
             shares.append(np.clip(from_errors / np.maximum(length - weights @ along, breaks.floor[candidate]), 0, 1))
         return self._joined(scores), self._joined(shares)
 
     def wiggle_dof(self, smoothers: Array) -> Array:
         """Each outcome's effective functions beyond the free ones, for each column."""
-        by_pool = [own.weights[smoothers[own.spectrum.pool.outcomes]] @ own.spectrum.lengths for own, *_ in self.states]
+        by_pool = [
+            own.weights.matrix[smoothers[own.spectrum.pool.outcomes]] @ own.spectrum.lengths for own, *_ in self.states
+        ]
         return self._joined(by_pool) / self.states[0].scores.shape[2]
