@@ -21,6 +21,8 @@ from ajlstat.linalg import inverse_root, symmetric_power
 _CUT_BACK_LOSS = 0.1
 # Wiggles that use this part of their basis need a richer one.
 _CROWDED = 0.6
+# Below this many functions a smaller basis saves little time, and would round off a corner.
+_LEAST_HALVED = 16
 # Most effects are slow, so a wiggly one is first tested on this many.
 _FEW_WIGGLES = 2
 
@@ -178,12 +180,10 @@ class TermChoice:
         """
         n_columns, dof, roughest = self.pools[0].features.shape[1], dofs.max(), int(dofs.argmax())
         shapes = [replace(shape, basis=union([shape.free, basis])) for basis in bases]
-        if self.spaces.has_many_rows:
-            for each in shapes[:-1]:
-                if _CROWDED * dof < each.basis.smooth_size <= dof / _CROWDED and self._loses_only_noise(
-                    each, shapes[-1]
-                ):
-                    return each
+        for each in shapes[:-1] if self.spaces.has_many_rows else ():
+            is_near = max(_CROWDED * dof, _LEAST_HALVED) < each.basis.smooth_size <= dof / _CROWDED
+            if is_near and self._loses_only_noise(each, shapes[-1]):
+                return each
         *smaller, largest = [each for each in shapes if each.basis.smooth_size > dof] or shapes[-1:]
 
         def summary(shape: Shape) -> Array:

@@ -38,6 +38,11 @@ def room(spaces: Spaces) -> int:
     return int(min(MAX_COLUMNS, max(_USABLE_SHARE * (units - len(study.columns_of(spaces.forced))), 1)))
 
 
+def is_worthwhile(spaces: Spaces) -> bool:
+    """The lasso gives every column a whole curve. Beside a very wide adjuster, score tests alone are far quicker."""
+    return spaces.n_candidates > 0 and len(spaces.study.columns_of(spaces.forced)) <= MAX_COLUMNS
+
+
 @dataclass(frozen=True)
 class Screened:
     """The nominated candidates, strongest first, and the path's record for `AJLResults.tuning`."""

@@ -160,8 +160,8 @@ class Search:
 
     def run(self, *, from_independence: bool = False) -> bool:
         """Search, and return whether that settled. The first round is under a provisional covariance, or under none."""
-        if self.spaces.is_searched and (sample := subsample_of(self.spaces)):
-            self._start_from(sample)
+        if self.spaces.is_searched and (sample := subsample_of(self.response.study, self.spaces.forced)):
+            self._start_from(sample, from_independence)
             settled = self._alternate([self.outline])
         else:
             self._screen(from_independence)
@@ -185,7 +185,7 @@ class Search:
         """Take in the lasso's terms, on a coarse basis."""
         if not from_independence:
             self._use(self.covariance.provisional(self.fit))
-        if self.spaces.n_candidates:
+        if screen.is_worthwhile(self.spaces):
             screened = screen.lasso_screen(self.design, self.spaces, self.fit, self.bar)
             self.tuning = screened.tuning
             if screened.terms:
@@ -195,7 +195,7 @@ class Search:
         if self.gaps.needs_a_first_scan:
             self.proposals = self.scan().strongest
 
-    def _start_from(self, sample: Subsample) -> None:
+    def _start_from(self, sample: Subsample, from_independence: bool) -> None:
         """Run the first round on a sample. Then place its breaks, and choose the covariance, on all rows."""
         first = Search(
             replace(self.spaces, study=self.study.take(*sample)),
@@ -204,7 +204,7 @@ class Search:
             response=replace(self.response, study=self.response.study.take(*sample)),
             max_changepoints=self.max_changepoints,
         )
-        first._screen(from_independence=False)
+        first._screen(from_independence)
         first._search_shapes([])
         self.tuning, self.allowances = first.tuning, first.allowances
         structure = {
@@ -216,6 +216,8 @@ class Search:
             self._refit(structure)
         self._use(self.covariance.updated(self.fit, self.covariance.chosen(self.fit)))
         self.chosen_for = self._mean
+        if needs_the_model(self.study):
+            self._update_covariance()
 
     def _alternate(self, seen: list[Hashable]) -> bool:
         """Search shapes, test them and update the covariance, until an outline comes back. Returns whether one did."""

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ajlstat.arrays import Array
-from ajlstat.estimators.default.structure import Spaces
+from ajlstat.design.study import Study
 
-# A sample has about this many cells of each outcome, and this many rows for each column that is forced in.
-_CELLS, _ROWS_A_COLUMN = 8_000, 50
+# A sample has about this many cells of each outcome, this many events of a rare one, and this many rows for each
+# column that is forced in.
+_CELLS, _EVENTS, _ROWS_A_COLUMN = 8_000, 400, 50
 # With fewer clusters than this, it takes fewer visits of each instead.
 _MIN_CLUSTERS = 200
 # A larger part of the study would save less than it costs.
@@ -24,11 +25,17 @@ class Subsample(NamedTuple):
     stride: int
 
 
-def subsample_of(spaces: Spaces) -> Subsample | None:
+def subsample_of(study: Study, forced: list[int]) -> Subsample | None:
     """Clusters that are evenly spread in the study's order, if it is large enough to need them."""
-    study = spaces.study
-    n_forced = len(study.columns_of(spaces.forced))
-    share = max(_CELLS / study.observed.sum(axis=0).min(), _ROWS_A_COLUMN * n_forced / study.n_rows)
+    if study.n_rows * _MAX_SHARE < _CELLS:
+        return None
+    outcomes = study.outcomes
+    above, below = outcomes > np.nanmin(outcomes, axis=0), outcomes < np.nanmax(outcomes, axis=0)
+    share = max(
+        _CELLS / study.observed.sum(axis=0).min(),
+        _EVENTS / max(min(above.sum(axis=0).min(), below.sum(axis=0).min()), 1),
+        _ROWS_A_COLUMN * len(study.columns_of(forced)) / study.n_rows,
+    )
     if share > _MAX_SHARE:
         return None
     count = min(max(round(share * study.n_clusters), _MIN_CLUSTERS), study.n_clusters)

@@ -1,0 +1,56 @@
+"""The design and its Gram matrix against the functions themselves."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import ajlstat
+from ajlstat.basis.breaks import BEND, Break
+from ajlstat.basis.splines import Splines
+from ajlstat.covariance.structures import named
+from ajlstat.design.products import Block, Design
+from ajlstat.design.working import WorkingModel
+from tests.support import model_of
+
+
+def design_of(**settings):
+    study = model_of(ajlstat.simulate(n=60, p=3, s=1, K=1, time_varying=True, **settings))._prepared.study
+    working = WorkingModel.independent(study)
+    return Design(working.under([named("mixed", working.visits[0])]))
+
+
+def by_definition(study, blocks):
+    parts = (study.values(columns)[:, :, None] * basis(study.time)[:, None] for columns, basis in blocks)
+    return np.hstack([part.reshape(study.n_rows, -1) for part in parts])
+
+
+@pytest.mark.parametrize("irregular", [False, True])
+@pytest.mark.parametrize("degree", [1, 3, 5])
+def test_the_matrix_is_each_column_times_each_function(irregular, degree):
+    design = design_of(irregular=irregular)
+    study, times = design.study, design.study.distinct_times
+    splines = Splines.checked(times, None, degree, "quantile")
+    # Jumps at a visit and one rounding error later, and at both ends of the times.
+    jumps = [Break(time) for time in (times[0], times[9], np.nextafter(times[9], 2), times[-1])]
+    blocks = [
+        Block(np.array([0]), replace(splines.of_size(9), shocks=tuple(times[[0, 4, 11, -1]]))),
+        Block(np.array([1, 3]), splines.of_size(7).with_breaks(jumps)),
+        Block(np.array([2]), splines.line.with_breaks([Break(0.37, BEND)])),
+    ]
+    found = design.matrix(blocks, study.chunk(7, 50))
+    np.testing.assert_allclose(found, by_definition(study, blocks)[study.chunk(7, 50).rows], atol=1e-11)
+
+
+def test_a_kept_gram_matrix_serves_only_the_designs_within_it():
+    design = design_of(irregular=True)
+    splines, first, others = Splines.checked(design.study.distinct_times, None, 3, "quantile"), [0], [1, 2]
+    rich = splines.nested[3].with_breaks([Break(0.3), Break(0.6)])
+    design.kept_gram([Block(np.array(first), rich), Block(np.array(others), rich)])
+    within = [splines.constant, splines.line.with_breaks([Break(0.6)]), splines.nested[1], splines.of_size(3)]
+    beyond = [splines.nested[4], splines.of_size(6), splines.line.with_breaks([Break(0.3, BEND)])]
+    for basis in (*within, *beyond):
+        assert rich.holds(basis) == (basis in within)
+        blocks = [Block(np.array(others), basis), Block(np.array(first), splines.line)]
+        whitened = design.working.groups[0].whitener.forward(by_definition(design.study, blocks))
+        np.testing.assert_allclose(design.gram(blocks)[0], whitened.T @ whitened, atol=1e-8)

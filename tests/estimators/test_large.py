@@ -1,0 +1,68 @@
+"""Studies that are large enough for the search to start on a sample."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ajlstat
+from ajlstat.estimators.default import search
+from tests.support import model_of
+
+
+@pytest.fixture(scope="module")
+def study():
+    return ajlstat.simulate(n=4000, T=10, p=5, s=2, K=2, irregular=True, time_varying=True)
+
+
+@pytest.fixture(scope="module")
+def model(study):
+    """x3 has an effect of six standard errors, which is under three in the sample."""
+    return model_of(study, data=study.data.assign(y1=study.data["y1"] + 0.018 * study.data["x3"]))
+
+
+@pytest.fixture(scope="module")
+def results(model):
+    return model.fit(n_jobs=1)
+
+
+def test_all_rows_find_the_terms_and_place_the_jumps(study, results):
+    assert results.selected_terms == ["x1", "x2", "x3"]
+    found = results.changepoints.drop_duplicates(["term", "time"])
+    assert found["term"].tolist() == ["Intercept", "Intercept", "x2"]
+    np.testing.assert_allclose(found["time"], [1 / 3, 2 / 3, 1 / 2], atol=3e-4)
+    steps = f"tv(1, shape='step', breaks={[1 / 3, 2 / 3]}) + tv(x2, shape='step', breaks=[0.5], select=False)"
+    told = model_of(study, f"y1 + y2 ~ {steps} + tv(x1, shape='smooth', df=19, select=False)").fit()
+    own, other = (fit.conf_band("x1", np.linspace(0.01, 0.99, 40)) for fit in (results, told))
+    assert ((own["estimate"] - other["estimate"]).abs() / other["se"]).mean() < 0.3
+    assert (own["se"] / other["se"]).mean() == pytest.approx(1, abs=0.1)
+
+
+def test_the_sample_changes_no_conclusion(model, results, monkeypatch):
+    monkeypatch.setattr(search, "subsample_of", lambda *_: None)
+    plain = model.fit()
+    assert not plain.tuning["grid"].equals(results.tuning["grid"])
+    assert plain.selected_terms == results.selected_terms
+    assert plain.changepoints["time"].tolist() == results.changepoints["time"].tolist()
+    own, other = results.conf_band(), plain.conf_band()
+    assert ((own["estimate"] - other["estimate"]).abs() / own["se"]).mean() < 0.2
+
+
+def test_threads_give_the_same_numbers(model, results):
+    threaded = model.fit(n_jobs=2)
+    pd.testing.assert_frame_equal(threaded.conf_band(), results.conf_band(), check_exact=True)
+    with pytest.raises(ajlstat.FormulaError, match="n_jobs"):
+        model.fit(n_jobs=0)
+
+
+def test_few_long_series_are_sampled_by_visit():
+    study = ajlstat.simulate(n=20, T=1700, p=3, s=2, K=1, irregular=True)
+    results = model_of(study).fit()
+    assert results.selected_terms == study.true_terms
+    np.testing.assert_allclose(results.changepoints["time"], [1 / 3, 2 / 3, 1 / 2], atol=1e-3)
+
+
+def test_an_outcome_with_few_events_is_not_sampled():
+    data = ajlstat.simulate(n=8000, T=5, p=1, s=0, K=1).data
+    data["y1"] = (data.index % 4000 == 7) * 1
+    results = ajlstat.ajl("y1 ~ tv(x1)", data, time="t", groups="id", family="binomial").fit()
+    assert results.fittedvalues["y1"].mean() == pytest.approx(data["y1"].mean(), rel=0.5)
