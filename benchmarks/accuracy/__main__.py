@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import sys
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import joblib
 import pandas as pd
 
 from benchmarks.accuracy.options import seeds_of, study_parser
-from benchmarks.accuracy.runs import DESIGNS, LEVEL_DESIGNS, one_run, rejects_null
+from benchmarks.accuracy.runs import DESIGNS, one_run
 from benchmarks.accuracy.targets import cell, misses
 from benchmarks.tables import markdown, publish
 
@@ -30,17 +31,27 @@ ERRORS = {
 }
 
 
+def scored(designs: list[str], seeds: range, jobs: int, store: Path | None) -> pd.DataFrame:
+    """A row for each run. Seeds go in order, so a study that is stopped has all designs at its first ones."""
+    found = [json.loads(line) for line in store.read_text().splitlines()] if store and store.exists() else []
+    done = {(row["design"], row["seed"]) for row in found}
+    tasks = (joblib.delayed(one_run)(d, seed) for seed in seeds for d in designs if (d, seed) not in done)
+    for row in joblib.Parallel(jobs, return_as="generator")(tasks):
+        found.append(row)
+        if store:
+            with store.open("a") as file:
+                print(json.dumps(row), file=file)
+    runs = pd.DataFrame(found)
+    return runs[runs["design"].isin(designs) & runs["seed"].isin(seeds)]
+
+
 def main() -> int:
     parser = study_parser(__doc__, runs=100, page="accuracy.md")
     parser.add_argument("designs", nargs="*", default=DESIGNS)
-    parser.add_argument("--csv", type=Path, help="keep every run's scores here")
+    parser.add_argument("--store", type=Path, help="a file that keeps each run's scores, so that a study can resume")
     options = parser.parse_args()
     seeds = seeds_of(options)
-    tasks = [joblib.delayed(one_run)(design, seed) for design in options.designs for seed in seeds]
-    tasks += [joblib.delayed(rejects_null)(d, seed) for d in options.designs if d in LEVEL_DESIGNS for seed in seeds]
-    runs = pd.DataFrame(joblib.Parallel(options.jobs)(tasks))
-    if options.csv:
-        runs.to_csv(options.csv, index=False)
+    runs = scored(options.designs, seeds, options.jobs, options.store)
     by_design = dict(list(runs.groupby("design", sort=False)))
     for name, columns in (("fit", FIT), ("coverage", COVERAGE)):
         rows = [
@@ -53,7 +64,7 @@ def main() -> int:
     publish("accuracy.md", "errors", markdown(["Design", "False findings", "Share"], rows), options.write)
     short = [f"{design}: {metric}" for design, own in by_design.items() for metric in misses(design, own)]
     verdict = f"Short of target: {', '.join(short)}." if short else "Every target is met within two Monte Carlo errors."
-    converged = f"{runs['converged'].dropna().astype(bool).sum()} of {runs['converged'].count()} fits converged."
+    converged = f"{runs['converged'].sum()} of {len(runs)} fits converged."
     publish(
         "accuracy.md",
         "verdict",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import ajlstat
@@ -22,13 +23,13 @@ def one_run(design: str, seed: int) -> dict[str, Any]:
         **coverage_metrics(results, study),
         "any_term": float(bool(results.selected_terms)),
         "any_changepoint": float((results.changepoints["term"] == "Intercept").any()),
-        "converged": results.converged,
+        "converged": bool(results.converged),
+        "rejects": rejects_null(study) if design in LEVEL_DESIGNS else math.nan,
     }
 
 
-def rejects_null(design: str, seed: int) -> dict[str, Any]:
+def rejects_null(study: Any) -> float:
     """The share of four prespecified terms with no effect that are rejected. In H4, x21 scales the errors."""
-    study = ajlstat.simulate(design, seed=seed)
     nulls = {
         "x21": "shape='smooth', df=6",
         "x40": "shape='constant'",
@@ -37,4 +38,4 @@ def rejects_null(design: str, seed: int) -> dict[str, Any]:
     }
     formula = study.formula + "".join(f" + tv({name}, select=False, {shape})" for name, shape in nulls.items())
     results = ajlstat.ajl(formula, study.data, time="t", groups="id").fit(progress=False)
-    return {"design": design, "seed": seed, "rejects": (results.terms.loc[list(nulls), "pvalue"] < 0.05).mean()}
+    return float((results.terms.loc[list(nulls), "pvalue"] < 0.05).mean())
