@@ -6,6 +6,7 @@ import uuid
 import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import fields
 from typing import Any
 
 from ajlstat.encoding.roles import CLUSTERS_NEED_GROUPS, Roles
@@ -106,10 +107,9 @@ def _fit(draft: Draft, values: Any, regularized: bool, stored: bytes | None = No
     model = draft.model(values, *(options.pop(name) for name in ("df", "degree", "knots", "missing", "fixed_effects")))
     if stored is None:
         return hand_over((model.fit_regularized if regularized else model.fit)(**options))
-    del options["cov_type"], options["progress"]
-    return _hold(
-        with_rows(model, frames.restore(stored), (PaperEstimator if regularized else DefaultEstimator)(**options))
-    )
+    kind = PaperEstimator if regularized else DefaultEstimator
+    estimator = kind(**{field.name: options[field.name] for field in fields(kind)})
+    return _hold(with_rows(model, frames.restore(stored), estimator))
 
 
 def _new_data(results: AJLResults, data: Any, baseline: Any, sources: dict[str, Any], is_grid: bool) -> dict[str, Any]:

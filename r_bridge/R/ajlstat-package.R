@@ -17,7 +17,9 @@
 #'
 #' * In emmeans the time is a variable of the grid, and several outcomes are the factor `outcome`. Means are for an
 #'   offset of 0, and equal [marginal_means()] with `weights = "proportional"`. The mean of a time that is a date or a
-#'   duration is shown as a number, and a number in `at` is read so: as `as.numeric()` of the column.
+#'   duration is shown as a number, and a number in `at` is read so: as `as.numeric()` of the column. emmeans averages
+#'   over the classes of `cut(age, ...)`, where [marginal_means()] takes that of the mean age. It cannot go beyond the
+#'   fitted times, and undoes a transform such as `log(y)` only for [one_outcome()].
 #' * `car::Anova()` and `lmtest::waldtest()` give the F tests of [anova.ajl()]. Those of terms are of type III.
 #' * multcomp takes one whole number of degrees of freedom, and is given the least of its hypotheses', rounded down.
 #'   `mcp()` serves one outcome and a factor with constant effects; for others use `emmeans::as.glht()`.

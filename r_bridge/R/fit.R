@@ -38,7 +38,7 @@
 #' @param standardize Whether to penalise at unit variance. Results are in the original units either way.
 #' @param solver `"bcd"` or `"admm"`.
 #' @param seed For the folds. R's `set.seed()` has no effect on them.
-#' @param n_jobs How many folds to run at once.
+#' @param n_jobs Threads for the passes over a large study or, in `ajl_regularized()`, folds to run at once.
 #' @param clusters The name of a column of independent units above the subjects, such as schools.
 #' @param fixed_effects Whether each subject has a free level, so that effects come from changes within subjects.
 #'   `ajl_regularized()` refuses it.
@@ -64,12 +64,12 @@ ajl <- function(formula, data, time, groups, baseline = NULL, weights = NULL,
                 df = NULL, degree = 3, knots = "quantile", missing = "drop",
                 cov_struct = "auto", cov_type = "CR2", loss = "squared", max_changepoints = NULL, progress = "auto",
                 clusters = NULL, fixed_effects = FALSE, fdr = NULL, family = NULL, offset = NULL, exposure = NULL,
-                subset = NULL, na.action = NULL, keep_data = FALSE) { # nolint: object_name_linter.
+                subset = NULL, na.action = NULL, keep_data = FALSE, n_jobs = NULL) { # nolint: object_name_linter.
   fit_model(stored_call(match.call(), environment(), "ajl"), environment(), parent.frame(), list(
     fixed_effects = check_flag(fixed_effects, "fixed_effects"), fdr = fdr,
     regularized = FALSE, df = df, degree = degree, knots = knots, missing = missing, cov_type = cov_type,
     cov_struct = if (is.null(names(cov_struct))) cov_struct else as.list(cov_struct),
-    loss = loss, max_changepoints = max_changepoints, progress = progress
+    loss = loss, max_changepoints = max_changepoints, progress = progress, n_jobs = n_jobs
   ))
 }
 

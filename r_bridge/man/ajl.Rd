@@ -29,7 +29,8 @@ ajl(
   exposure = NULL,
   subset = NULL,
   na.action = NULL,
-  keep_data = FALSE
+  keep_data = FALSE,
+  n_jobs = NULL
 )
 
 ajl_regularized(
@@ -121,6 +122,8 @@ used. \code{na.omit} leaves those rows out, and \code{na.fail} is \code{missing 
 \item{keep_data}{Whether the fit carries its tables, so that every method works after \code{saveRDS()}, a knitr cache
 or \code{parallel::mclapply()}. Otherwise the methods that need the rows then take them as \code{data}.}
 
+\item{n_jobs}{Threads for the passes over a large study or, in \code{ajl_regularized()}, folds to run at once.}
+
 \item{lambda_g, lambda_alpha, lambda_beta}{The penalties on terms, on the intercept's differences and on the
 slopes' differences. \code{NULL} is tuned.}
 
@@ -137,8 +140,6 @@ slopes' differences. \code{NULL} is tuned.}
 \item{solver}{\code{"bcd"} or \code{"admm"}.}
 
 \item{seed}{For the folds. R's \code{set.seed()} has no effect on them.}
-
-\item{n_jobs}{How many folds to run at once.}
 }
 \value{
 An object of class \code{ajl}. Read it with \code{\link[=summary.ajl]{summary.ajl()}}, \code{\link[=selected_terms]{selected_terms()}}, \code{\link[=conf_band]{conf_band()}}, \code{\link[=contrast]{contrast()}},

@@ -27,7 +27,9 @@ emmeans, marginaleffects, mice, lmtest, car, multcomp, broom, modelsummary and g
 \itemize{
 \item In emmeans the time is a variable of the grid, and several outcomes are the factor \code{outcome}. Means are for an
 offset of 0, and equal \code{\link[=marginal_means]{marginal_means()}} with \code{weights = "proportional"}. The mean of a time that is a date or a
-duration is shown as a number, and a number in \code{at} is read so: as \code{as.numeric()} of the column.
+duration is shown as a number, and a number in \code{at} is read so: as \code{as.numeric()} of the column. emmeans averages
+over the classes of \code{cut(age, ...)}, where \code{\link[=marginal_means]{marginal_means()}} takes that of the mean age. It cannot go beyond the
+fitted times, and undoes a transform such as \code{log(y)} only for \code{\link[=one_outcome]{one_outcome()}}.
 \item \code{car::Anova()} and \code{lmtest::waldtest()} give the F tests of \code{\link[=anova.ajl]{anova.ajl()}}. Those of terms are of type III.
 \item multcomp takes one whole number of degrees of freedom, and is given the least of its hypotheses', rounded down.
 \code{mcp()} serves one outcome and a factor with constant effects; for others use \code{emmeans::as.glht()}.
