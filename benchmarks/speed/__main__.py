@@ -9,7 +9,7 @@ from pathlib import Path
 
 from benchmarks.tables import markdown, publish
 
-PARTS = ["peers", "families", "scale"]
+PARTS = ["peers", "families", "large", "scale", "threads"]
 
 
 def main() -> int:
@@ -25,22 +25,27 @@ def main() -> int:
         parser.error(f"there is no part {unknown.pop()!r}")
     # Set before NumPy loads, and inherited by every peer.
     os.environ.update(dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"], "1"))
-    from benchmarks.speed import peers, report, scale, solvers, startup
+    from benchmarks.speed import large, peers, report, scale, solvers, startup
 
-    met = []
-    if "peers" in options.parts:
+    settings = options.seed, options.repeats, not options.no_mgcv
+
+    def beside_peers() -> list[report.Ratio]:
         adelie = peers.adelie_python(options.adelie_env)
-        ratios = [*solvers.solver_ratios(adelie, options.seed, options.repeats, not options.no_mgcv)]
-        ratios += startup.startup_ratios(options.repeats)
-        publish("speed.md", "peers", markdown(report.HEADER, (ratio.cells() for ratio in ratios)), options.write)
-        met += [ratio.is_met for ratio in ratios]
-    if "families" in options.parts:
-        ratios = list(solvers.family_ratios(options.seed, options.repeats, not options.no_mgcv))
-        publish("speed.md", "families", markdown(report.HEADER, (ratio.cells() for ratio in ratios)), options.write)
-        met += [ratio.is_met for ratio in ratios]
-    if "scale" in options.parts:
-        rows = list(scale.scale_rows())
-        publish("speed.md", "scale", markdown(scale.HEADER, (cells for cells, _ in rows)), options.write)
+        return [*solvers.solver_ratios(adelie, *settings), *startup.startup_ratios(options.repeats)]
+
+    ratios = {
+        "peers": beside_peers,
+        "families": lambda: solvers.family_ratios(*settings),
+        "large": lambda: large.large_ratios(*settings),
+    }
+    others = {"scale": (scale.HEADER, scale.scale_rows), "threads": (scale.THREADS_HEADER, scale.thread_rows)}
+    met = []
+    for part in options.parts:
+        if part in ratios:
+            header, rows = report.HEADER, [(ratio.cells(), ratio.is_met) for ratio in ratios[part]()]
+        else:
+            header, rows = others[part][0], list(others[part][1]())
+        publish("speed.md", part, markdown(header, (cells for cells, _ in rows)), options.write)
         met += [is_met for _, is_met in rows]
     return not all(met)
 

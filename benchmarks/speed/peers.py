@@ -35,13 +35,13 @@ def adelie_path(python: Path, **problem: np.ndarray) -> tuple[float, np.ndarray]
             return float(found["seconds"]), found["coefficients"]
 
 
-def mgcv_seconds(data: pd.DataFrame, limit: float, family: str = "gaussian") -> tuple[float, bool]:
+def mgcv_seconds(data: pd.DataFrame, limit: float, family: str = "gaussian", select: bool = True) -> tuple[float, bool]:
     """The seconds that bam ran, and whether it was stopped at the limit."""
     if shutil.which("Rscript") is None:
         raise SystemExit("The comparison with mgcv needs R with mgcv and OpenBLAS (on Debian: .ci/r install).")
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(Path(folder, "data.csv"), index=False)
-        command = ["Rscript", HERE / "mgcv_bam.R", Path(folder, "data.csv"), family]
+        command = ["Rscript", HERE / "mgcv_bam.R", Path(folder, "data.csv"), family, str(select)]
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
             if process.stdout.readline().strip() != "ready":
                 raise SystemExit("mgcv did not start.")

@@ -9,7 +9,7 @@ HEADER = ["Work", "Peer", "Ours (s)", "Peer (s)", "Peer ÷ ours", "Target"]
 
 @dataclass(frozen=True)
 class Ratio:
-    """``is_bound`` marks a peer that was stopped before it finished."""
+    """``is_bound`` marks a peer that was stopped before it finished, and ``was_stopped`` our own work."""
 
     work: str
     peer: str
@@ -17,6 +17,7 @@ class Ratio:
     peer_seconds: float
     target: float
     is_bound: bool = False
+    was_stopped: bool = False
 
     @property
     def is_met(self) -> bool:
@@ -24,6 +25,6 @@ class Ratio:
 
     def cells(self) -> list[str]:
         over = "> " * self.is_bound
-        ratio = f"{over}{self.peer_seconds / self.seconds:.3g}"
-        times = [f"{self.seconds:.3g}", f"{over}{self.peer_seconds:.3g}"]
-        return [self.work, self.peer, *times, ratio if self.is_met else f"**{ratio}**", f"≥ {self.target:g}"]
+        ratio = f"{over}{'< ' * self.was_stopped}{self.peer_seconds / self.seconds:.3g}"
+        times = [f"{'> ' * self.was_stopped}{self.seconds:.3g}", f"{over}{self.peer_seconds:.3g}"]
+        return [self.work, self.peer, *times, ratio if self.is_met else f"**{ratio}**", f"≥ {self.target:.3g}"]

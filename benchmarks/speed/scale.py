@@ -1,4 +1,4 @@
-"""fit() on large studies. Each runs in a process of its own: python -m benchmarks.speed.scale JOB SHARE"""
+"""fit() on large studies. Each runs in a process of its own: python -m benchmarks.speed.scale JOB SHARE THREADS"""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,9 @@ import pandas as pd
 
 import ajlstat
 
-HEADER = ["Job", "Seconds", "÷ a tenth of it (≤ 12)", "Peak memory (MB)", "Allowed (MB)", "True terms", "False terms"]
+HEADER = ["Job", "Seconds", "÷ a tenth of it (≤ 11)", "Peak memory (MB)", "Allowed (MB)", "True terms", "False terms"]
+THREADS_HEADER = ["One thread (s)", "Two threads (s)", "Gain", "Gain of two fits side by side", "The same result"]
+MAX_GROWTH, INPUT_COPIES, SPARE_MEGABYTES, MIN_SHARE_OF_GAIN = 11, 2.5, 500, 0.75
 # Each job's settings, and the one that is cut to a tenth.
 JOBS: dict[str, tuple[dict[str, Any], str]] = {
     "long": ({"n": 50_000, "T": 20, "irregular": True, "time_varying": True}, "n"),
@@ -37,35 +40,52 @@ def _tables(job: str, share: float) -> tuple[Any, dict[str, pd.DataFrame]]:
     return study, {"data": study.data.filter(regex="^(id|t|y)"), "baseline": pd.concat([first, rest], axis=1)}
 
 
-def measure(job: str, share: float) -> dict[str, float]:
+def measure(job: str, share: float, n_jobs: int) -> dict[str, Any]:
     """The peak is the whole process's resident memory, input included, from the start of the fit (Linux)."""
     small = ajlstat.simulate("H7", n=30, p=3)
     ajlstat.ajl(small.formula, small.data, time="t", groups="id").fit(progress=False)
     study, tables = _tables(job, share)
     Path("/proc/self/clear_refs").write_text("5")
     start = time.perf_counter()
-    selected = set(ajlstat.ajl(study.formula, time="t", groups="id", **tables).fit(progress=False).selected_terms)
+    results = ajlstat.ajl(study.formula, time="t", groups="id", **tables).fit(progress=False, n_jobs=n_jobs)
+    selected = set(results.selected_terms)
     return {
         "seconds": time.perf_counter() - start,
         "peak": int(re.findall(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[0]) * 1024 / 1e6,
         "input": sum(table.memory_usage(deep=True).sum() for table in tables.values()) / 1e6,
         "true": len(selected & set(study.true_terms)),
         "false": len(selected - set(study.true_terms)),
+        "numbers": results.params.to_numpy().tolist() + results.bse.to_numpy().tolist(),
     }
+
+
+@cache
+def _measured(job: str, share: float, n_jobs: int = 1, copies: int = 1) -> list[dict[str, Any]]:
+    command = [sys.executable, "-m", __name__, job, str(share), str(n_jobs)]
+    processes = [subprocess.Popen(command, stdout=subprocess.PIPE) for _ in range(copies)]
+    return [json.loads(process.communicate()[0]) for process in processes]
 
 
 def scale_rows() -> Iterator[tuple[list[str], bool]]:
     """Each job's cells, and whether it met its targets."""
     for job in JOBS:
-        commands = ([sys.executable, "-m", __name__, job, share] for share in ("0.1", "1"))
-        tenth, full = (json.loads(subprocess.run(c, stdout=subprocess.PIPE, check=True).stdout) for c in commands)
-        growth, allowed = full["seconds"] / tenth["seconds"], 3 * full["input"] + 500
+        (tenth,), (full,) = _measured(job, 0.1), _measured(job, 1)
+        growth, allowed = full["seconds"] / tenth["seconds"], INPUT_COPIES * full["input"] + SPARE_MEGABYTES
         cells = [job, f"{full['seconds']:.3g}", f"{growth:.1f}", f"{full['peak']:,.0f}", f"{allowed:,.0f}"]
         yield (
             [*cells, f"{full['true']} of 10", str(full["false"])],
-            growth <= 12 and full["peak"] <= allowed and full["true"] == 10,
+            growth <= MAX_GROWTH and full["peak"] <= allowed and full["true"] == 10,
         )
 
 
+def thread_rows() -> Iterator[tuple[list[str], bool]]:
+    """The long job on two threads, beside what the machine's two cores give two separate fits."""
+    (one,), (two,), pair = _measured("long", 1), _measured("long", 1, n_jobs=2), _measured("long", 1, copies=2)
+    gain, possible = one["seconds"] / two["seconds"], sum(one["seconds"] / own["seconds"] for own in pair)
+    is_same = one["numbers"] == two["numbers"]
+    cells = [f"{one['seconds']:.3g}", f"{two['seconds']:.3g}", f"{gain:.2f}", f"{possible:.2f}"]
+    yield [*cells, "yes" if is_same else "**no**"], is_same and gain >= MIN_SHARE_OF_GAIN * possible
+
+
 if __name__ == "__main__":
-    print(json.dumps(measure(sys.argv[1], float(sys.argv[2]))))
+    print(json.dumps(measure(sys.argv[1], float(sys.argv[2]), int(sys.argv[3]))))

@@ -16,9 +16,9 @@ from benchmarks.speed.report import Ratio
 
 KNOTS = np.concatenate([np.zeros(3), np.linspace(0, 1, 13), np.ones(3)])
 PATHS = {
-    "`path` on S1": ("S1", {}, 50),
-    "`path` on S4": ("S4", {}, 40),
-    "`path` on S1, random times and time-varying covariates": ("S1", {"irregular": True, "time_varying": True}, 20),
+    "`path` on S1": ("S1", {}, 60),
+    "`path` on S4": ("S4", {}, 45),
+    "`path` on S1, random times and time-varying covariates": ("S1", {"irregular": True, "time_varying": True}, 25),
 }
 
 
@@ -32,7 +32,7 @@ def median_seconds(work: Callable[[], Any], repeats: int) -> float:
     return float(np.median(seconds))
 
 
-def _model(study: Any, **options: Any) -> ajlstat.AJL:
+def model_of(study: Any, **options: Any) -> ajlstat.AJL:
     return ajlstat.ajl(study.formula, study.data, time="t", groups="id", **options)
 
 
@@ -50,7 +50,7 @@ def path_ratio(label: str, adelie: Path, seed: int, repeats: int) -> Ratio:
     study = ajlstat.simulate(scenario, seed=seed, **overrides)
 
     def ours() -> Any:
-        return _model(study, knots="uniform").path(standardize=False)
+        return model_of(study, knots="uniform").path(standardize=False)
 
     path, data = ours(), study.data
     problem = {"t": data["t"], "x": data.filter(regex="^x"), "y": data.filter(regex="^y"), "lambdas": path.lambdas}
@@ -68,23 +68,23 @@ def solver_ratios(adelie: Path, seed: int, repeats: int, with_mgcv: bool) -> Ite
     paths = [path_ratio(label, adelie, seed, repeats) for label in PATHS]
     yield from paths
     study, unit = ajlstat.simulate("S1", seed=seed), paths[0].peer_seconds
-    default = median_seconds(lambda: str(_model(study).fit().summary()), 2 * repeats)
-    yield Ratio("`fit()` on S1, formula to summary", "one adelie path", default, unit, 5)
-    tuned = median_seconds(lambda: str(_model(study).fit_regularized().summary()), repeats)
+    default = median_seconds(lambda: str(model_of(study).fit().summary()), 2 * repeats)
+    yield Ratio("`fit()` on S1, formula to summary", "one adelie path", default, unit, 8)
+    tuned = median_seconds(lambda: str(model_of(study).fit_regularized().summary()), repeats)
     yield Ratio("`fit_regularized()` on S1, with all its tuning", "one adelie path", tuned, unit, 1)
     if with_mgcv:
-        seconds, stopped = peers.mgcv_seconds(study.data, limit=300 * default)
+        seconds, stopped = peers.mgcv_seconds(study.data, limit=110 * default)
         yield Ratio("`fit()` on S1", "mgcv's `bam(select=TRUE)`, five outcomes", default, seconds, 100, stopped)
 
 
 def family_ratios(seed: int, repeats: int, with_mgcv: bool) -> Iterator[Ratio]:
     binary, gaussian = ajlstat.simulate("B1", seed=seed), ajlstat.simulate("S1", seed=seed, n=300, signal=0.3)
-    seconds = median_seconds(lambda: _model(binary, family="binomial").fit(), repeats)
+    seconds = median_seconds(lambda: model_of(binary, family="binomial").fit(), repeats)
     yield Ratio(
         "`fit()` on B1",
         "`fit()` on Gaussian outcomes of that size",
         seconds,
-        median_seconds(lambda: _model(gaussian).fit(), repeats),
+        median_seconds(lambda: model_of(gaussian).fit(), repeats),
         1 / 8,
     )
     if with_mgcv:
