@@ -8,13 +8,14 @@
 #' @return `formula()` is the formula as it was written. `terms()` describes the model that was selected, without
 #'   `tv()`. `model.frame()` has the rows that were used, and the columns that this model reads: those of the
 #'   outcomes, the terms, the offsets, the time and the subjects. `model.matrix()` has a column for each row of
-#'   `coef()`. `update()` fits again, from the kept tables if there are any.
+#'   `coef()`. `weights()` has those of the rows that were used, or is `NULL` if none were given. `update()` fits
+#'   again, from the kept tables if there are any.
 #' @examples
 #' fit <- ajl(weight ~ tv(Diet), ChickWeight, time = Time, groups = Chick)
 #' update(fit, log(.) ~ ., subset = Time > 0)
 #' formula(fit)
 #' head(model.frame(fit))
-#' @importFrom stats formula terms model.frame model.matrix update
+#' @importFrom stats formula terms model.frame model.matrix weights update
 #' @export
 formula.ajl <- function(x, ...) {
   if (!is.null(x[["study"]])) return(x$study$formula)
@@ -84,6 +85,14 @@ model.matrix.ajl <- function(object, ..., data = NULL) {
   is_dummy_coded <- vapply(frame, is.factor, NA) & names(frame) %in% terms$term[terms$shape == "constant"]
   structure(design, assign = match(basis$terms, object$selected_terms, nomatch = 0L),
             contrasts = lapply(frame[is_dummy_coded], function(column) "contr.treatment"))
+}
+
+#' @rdname formula.ajl
+#' @export
+weights.ajl <- function(object, ..., data = NULL) {
+  warn_of_unused(...)
+  column <- object[["study"]]$roles$weights
+  if (!is.null(column)) model.frame(object, data = data)[[column]]
 }
 
 #' @rdname formula.ajl

@@ -5,6 +5,7 @@
 \alias{terms.ajl}
 \alias{model.frame.ajl}
 \alias{model.matrix.ajl}
+\alias{weights.ajl}
 \alias{update.ajl}
 \title{The formula and the rows of a fit}
 \usage{
@@ -15,6 +16,8 @@
 \method{model.frame}{ajl}(formula, ..., data = NULL)
 
 \method{model.matrix}{ajl}(object, ..., data = NULL)
+
+\method{weights}{ajl}(object, ..., data = NULL)
 
 \method{update}{ajl}(object, formula., ..., evaluate = TRUE)
 }
@@ -33,7 +36,8 @@
 \code{formula()} is the formula as it was written. \code{terms()} describes the model that was selected, without
 \code{tv()}. \code{model.frame()} has the rows that were used, and the columns that this model reads: those of the
 outcomes, the terms, the offsets, the time and the subjects. \code{model.matrix()} has a column for each row of
-\code{coef()}. \code{update()} fits again, from the kept tables if there are any.
+\code{coef()}. \code{weights()} has those of the rows that were used, or is \code{NULL} if none were given. \code{update()} fits
+again, from the kept tables if there are any.
 }
 \description{
 The formula and the rows of a fit

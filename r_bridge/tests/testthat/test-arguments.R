@@ -10,6 +10,12 @@ test_that("a column is named by text, bare or in a formula, and a variable that 
   expect_refusal(ajl(y1 ~ x, data, time = weeks, groups = id), "Did you mean 'week'?")
 })
 
+test_that("weights() are those of the rows that were used", {
+  fit <- least_squares(y1 ~ x, weights = "age", subset = week <= 6)
+  expect_equal(weights(fit), unname(weights(lm(y1 ~ x, study(), weights = age, subset = week <= 6))))
+  expect_null(weights(least_squares(y1 ~ x)))
+})
+
 test_that("subset and na.action are as in glm", {
   data <- study()
   data$x[3] <- NA
