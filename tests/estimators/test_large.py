@@ -66,3 +66,10 @@ def test_an_outcome_with_few_events_is_not_sampled():
     data["y1"] = (data.index % 4000 == 7) * 1
     results = ajlstat.ajl("y1 ~ tv(x1)", data, time="t", groups="id", family="binomial").fit()
     assert results.fittedvalues["y1"].mean() == pytest.approx(data["y1"].mean(), rel=0.5)
+
+
+def test_terms_are_found_beside_a_very_wide_adjuster():
+    study = ajlstat.simulate(n=640, T=4, p=4, s=2, K=1)
+    results = model_of(study, "y1 ~ C(site) + tv(.)", study.data.assign(site=study.data["id"] % 160)).fit()
+    assert results.selected_terms == ["C(site)", "x1", "x2"]
+    assert "selected and refitted" in str(results.summary())

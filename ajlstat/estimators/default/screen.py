@@ -38,11 +38,6 @@ def room(spaces: Spaces) -> int:
     return int(min(MAX_COLUMNS, max(_USABLE_SHARE * (units - len(study.columns_of(spaces.forced))), 1)))
 
 
-def is_worthwhile(spaces: Spaces) -> bool:
-    """The lasso gives every column a whole curve. Beside a very wide adjuster, score tests alone are far quicker."""
-    return spaces.n_candidates > 0 and len(spaces.study.columns_of(spaces.forced)) <= MAX_COLUMNS
-
-
 @dataclass(frozen=True)
 class Screened:
     """The nominated candidates, strongest first, and the path's record for `AJLResults.tuning`."""
@@ -54,6 +49,10 @@ class Screened:
 def lasso_screen(design: Design, spaces: Spaces, base: Refit, bar: Any) -> Screened:
     """Walk down the group-lasso path on a coarse basis, and keep the support whose refit scores best."""
     study, basis = design.study, spaces.splines.plain(COARSE_SIZE)
+    # The lasso gives every column a whole curve. Beside a very wide adjuster, the score tests alone are far quicker.
+    if len(study.columns_of(spaces.forced)) > MAX_COLUMNS:
+        unweighted = {term.label: 1.0 for term in study.terms if term.options.select}
+        return Screened([], {"criterion": "refit", "weights": unweighted, "grid": {}})
     variances = ScoreVariances(design, basis)
     gram = variances.steady.mean(axis=0) / study.n_rows
     orthonormal = inverse_root(gram + np.diag(1e-8 * gram.diagonal() + (gram.diagonal() == 0)))[0]

@@ -185,7 +185,7 @@ class Search:
         """Take in the lasso's terms, on a coarse basis."""
         if not from_independence:
             self._use(self.covariance.provisional(self.fit))
-        if screen.is_worthwhile(self.spaces):
+        if self.spaces.n_candidates:
             screened = screen.lasso_screen(self.design, self.spaces, self.fit, self.bar)
             self.tuning = screened.tuning
             if screened.terms:
