@@ -26,7 +26,7 @@ from ajlstat.inference.sandwich import needs_the_model
 _EXACT_TOLERANCE_A_CELL, _SEARCH_TOLERANCE = 1e-10, 0.05
 # With this many subjects, and so many for each coefficient, REML's correction is well under a standard error. The
 # estimate may then be off by a part of one too, which spares a refit.
-_MANY_SUBJECTS, _SUBJECTS_A_COEFFICIENT, _TOLERANCE_AN_OUTCOME = 2_000, 40, 0.5
+_MANY_SUBJECTS, _SUBJECTS_A_COEFFICIENT, _TOLERANCE_AN_OUTCOME = 2_000, 40, 0.1
 # With fewer subjects than this for each visit, an unstructured covariance makes tests reject too often.
 _SUBJECTS_A_VISIT = 10
 # A plan that names one of these means a mixed model for each outcome.
