@@ -6,7 +6,6 @@ The design is built a chunk of clusters at a time, and only for the blocks that 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -48,7 +47,7 @@ class Design:
 
     def __init__(self, working: WorkingModel) -> None:
         self.working, self.study = working, working.study
-        self._tabulation = lru_cache(_KEPT_TABULATIONS)(partial(Tabulation, times=self.study.distinct_times))
+        self._tabulations: dict[tuple[Basis, ...], Tabulation] = {}
         self._known: tuple[Sequence[Block], Array] = (), np.empty(0)
 
     def under(self, covariances: Sequence[Covariance]) -> Design:
@@ -63,7 +62,7 @@ class Design:
 
     def _of(self, working: WorkingModel) -> Design:
         design = Design(working)
-        design._tabulation = self._tabulation
+        design._tabulations = self._tabulations
         return design
 
     def functions(self, basis: Basis, chunk: Chunk) -> Array:
@@ -73,7 +72,11 @@ class Design:
     def matrix(self, blocks: Sequence[Block], chunk: Chunk) -> Array:
         """Z on one chunk."""
         bases = tuple(dict.fromkeys(block.basis for block in blocks))
-        return self._tabulation(bases).matrix(self.study, blocks, chunk)
+        if (tabulation := self._tabulations.get(bases)) is None:
+            if len(self._tabulations) >= _KEPT_TABULATIONS:
+                self._tabulations.clear()
+            tabulation = self._tabulations[bases] = Tabulation(bases, self.study.distinct_times)
+        return tabulation.matrix(self.study, blocks, chunk)
 
     def whitened(self, blocks: Sequence[Block], chunk: Chunk) -> list[Array]:
         """WZ on one chunk, for each group."""
