@@ -9,7 +9,7 @@ from ajlstat.basis.breaks import BEND, JUMP, Break
 from ajlstat.design.study import Study
 from ajlstat.estimators.default.structure import MANY_ROWS
 
-_MIN_ROWS_BESIDE = 3
+MIN_ROWS_BESIDE = 3
 FULL_GRID, _COARSE_GRID = 60, 32
 # The search's Gram matrix is quadratic in its grid. With many rows, the scan finds the places instead.
 _SPARSE_GRID = 8
@@ -27,7 +27,7 @@ class Gaps:
     def __init__(self, study: Study) -> None:
         self.study, self.times = study, study.distinct_times
         self.rows_before = np.append(0, np.cumsum(np.bincount(study.time_index)))
-        self.open = np.flatnonzero(np.minimum(self.rows_before, study.n_rows - self.rows_before) >= _MIN_ROWS_BESIDE)
+        self.open = np.flatnonzero(np.minimum(self.rows_before, study.n_rows - self.rows_before) >= MIN_ROWS_BESIDE)
         # Times one rounding error apart have no midpoint between them.
         self.places = np.append(
             np.nan, np.maximum((self.times[:-1] + self.times[1:]) / 2, np.nextafter(self.times[:-1], np.inf))
@@ -115,6 +115,6 @@ class Gaps:
         kept: dict[Break, int] = {}
         for jump in jumps:
             rows = self.rows_before[self.gap_of(jump)]
-            if keep_all or self.grid_is_full or all(abs(rows - other) >= _MIN_ROWS_BESIDE for other in kept.values()):
+            if keep_all or self.grid_is_full or all(abs(rows - other) >= MIN_ROWS_BESIDE for other in kept.values()):
                 kept[jump] = rows
         return list(kept)

@@ -17,6 +17,7 @@ from ajlstat.design.curves import Curves, Regression, TermCurves
 from ajlstat.design.passes import stack_over_clusters
 from ajlstat.design.study import Chunk
 from ajlstat.estimators.default import thresholds
+from ajlstat.estimators.default.gaps import MIN_ROWS_BESIDE
 from ajlstat.estimators.default.refit import Refit
 from ajlstat.estimators.default.structure import Shape, Spaces
 from ajlstat.inference.freedom import CoefficientFreedom, Freedom
@@ -171,15 +172,29 @@ class RobustTests:
         votes = np.maximum(clarity - _UNCLEAR_JUMP, 1e-6 * clarity)
         return bool(votes[is_abrupt].sum() > votes[~is_abrupt].sum())
 
+    def _rests_on_few(self, shape: Shape, at: Break) -> bool:
+        """Whether a jump has too few rows on a side, up to the next jump, or only one subject's of many.
+
+        Two jumps about an outlier fit it exactly, and leave the robust test no residual to doubt them by.
+        """
+        if at.order != JUMP:
+            return False
+        study = self.spaces.study
+        jumps = [each.time for each in shape.breaks if each.order == JUMP]
+        stretch, least = np.searchsorted(jumps, study.time, side="right"), 1 if needs_the_model(study) else 2
+        sides = (study.subject[stretch == jumps.index(at.time) + side] for side in (0, 1))
+        return any(len(own) < MIN_ROWS_BESIDE or len(np.unique(own)) < least for own in sides)
+
     def failing_breaks(self) -> dict[int, list[Break]]:
         """For each term that has any, the worse half of its breaks that fail."""
         failing = {}
         for term, shape in self.fit.structure.items():
             weak = {}
             for at in self.spaces.searched_breaks(term, shape) if self.fit.bases[term].breaks else ():
-                test, is_abrupt = self.break_test(term, at), self.looks_abrupt(term, at)
-                if not (is_abrupt and self._confirms(test, at)):
-                    weak[at] = np.nan_to_num(test.pvalue) + (not is_abrupt)
+                test = self.break_test(term, at)
+                is_plausible = self.looks_abrupt(term, at) and not self._rests_on_few(shape, at)
+                if not (is_plausible and self._confirms(test, at)):
+                    weak[at] = np.nan_to_num(test.pvalue) + (not is_plausible)
             if weak:
                 failing[term] = _worse_half(weak)
         return failing
