@@ -18,6 +18,28 @@ def ranges(starts: Array, stops: Array) -> Array:
     return np.repeat(starts - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
 
 
+def run_starts(codes: Array) -> Array:
+    """Where each run of equal codes starts, and then their length."""
+    return np.append(np.flatnonzero(np.diff(codes, prepend=-1)), len(codes))
+
+
+def run_numbers(starts: Array) -> Array:
+    """The inverse of `run_starts`: each entry's run."""
+    return np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+
+
+def run_sums(values: Array, starts: Array) -> Array:
+    """The sum over each run of rows. That of booleans is a count."""
+    return np.add.reduceat(values, starts[:-1])
+
+
+def filled_in(values: Array, is_present: Array, absent: float) -> Array:
+    """The values where ``is_present``, in order."""
+    filled = np.full(len(is_present), absent)
+    filled[is_present] = values
+    return filled
+
+
 def positions_by_value(values: Iterable[T]) -> dict[T, list[int]]:
     """Where each distinct value stands, in the order in which they first appear."""
     positions: dict[T, list[int]] = {}

@@ -13,7 +13,7 @@ from ajlstat.encoding import inputs
 from ajlstat.encoding.inputs import PatsyColumns
 from ajlstat.encoding.prepare import Missing, Prepared, prepare
 from ajlstat.encoding.roles import Roles
-from ajlstat.errors import ConvergenceWarning, callers_frame, check_choice, warn
+from ajlstat.errors import ConvergenceWarning, DataError, callers_frame, check_choice, warn
 from ajlstat.estimators.default import spare
 from ajlstat.estimators.default.estimator import DefaultEstimator
 from ajlstat.estimators.fit import Estimator
@@ -115,8 +115,9 @@ class AJL:
         formula : str
             Outcomes, ``~``, then terms. ``tv(x)`` is a curve that may be dropped, and a bare ``x`` a constant
             effect that stays. Functions are looked up where this is called.
-        data : pandas or polars frame, or dict of columns
-            One row a visit, in any order. It is never changed.
+        data : pandas, polars or Dask frame, or dict of columns
+            One row a visit, in any order. It is never changed. The rows of a Dask frame stay on the workers, and only
+            `fit` takes it.
         time : str
             The column of visit times: numbers, dates or durations.
         groups : str, list of str or None
@@ -323,6 +324,8 @@ class AJL:
         >>> ajlstat.ajl(study.formula, study.data, time="t", groups="id").fit().terms["shape"].to_dict()
         {'Intercept': 'smooth+step', 'x1': 'smooth', 'x2': 'step', 'x3': 'zero', 'x4': 'zero'}
         """
+        if n_jobs is not None:
+            self._check_in_memory("n_jobs=", "Leave it out: the workers' threads share the passes.")
         estimator = DefaultEstimator(cov_struct=cov_struct, loss=loss, max_changepoints=max_changepoints, fdr=fdr)
         return self._fit(estimator, cov_type, progress, n_threads=n_jobs)
 
@@ -401,6 +404,7 @@ class AJL:
         >>> model.fit_regularized(0.1, 0.01, adaptive=False).selected_terms
         ['x1', 'x2']
         """
+        self._check_in_memory("fit_regularized()", "Use fit().")
         estimator = PaperEstimator(
             lambda_g=lambda_g,
             lambda_alpha=lambda_alpha,
@@ -415,6 +419,10 @@ class AJL:
             n_jobs=n_jobs,
         )
         return self._fit(estimator, cov_type, progress, cautions=uncentred_notes(self._prepared.study))
+
+    def _check_in_memory(self, what: str, remedy: str) -> None:
+        if self._prepared.study.is_partitioned:
+            raise DataError(f"{what} is for rows in memory, and cannot serve a Dask frame. {remedy}")
 
     def _fit(
         self,
@@ -446,7 +454,7 @@ class AJL:
             term.label: term.names if term.label in found.terms else term.own_names for term in prepared.study.terms
         }
         stored = Stored(report=found, description=prepared.description, recipe=recipe, columns=columns)
-        return AJLResults(Fitted(stored=stored, sample=sample, patsy=self._patsy))
+        return AJLResults(Fitted(stored=stored, sample=sample, patsy=self._patsy).off_the_workers())
 
     def _with_rows(self, stored: Stored, estimator: Estimator) -> AJLResults:
         is_default = isinstance(estimator, DefaultEstimator)
@@ -481,6 +489,7 @@ class AJL:
         >>> ajlstat.ajl(study.formula, study.data, time="t", groups="id").path().coef(10).shape
         (75, 5)
         """
+        self._check_in_memory("path()", "Use fit().")
         study = self._prepared.study
         for note in uncentred_notes(study):
             warn(note)

@@ -13,11 +13,12 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from ajlstat.arrays import Array, ranges
+from ajlstat.arrays import Array, ranges, run_numbers
+from ajlstat.partitions.array import HoldsRows, by_partition, is_partitioned, n_runs
 
 
 @dataclass(frozen=True, eq=False)
-class Visits:
+class Visits(HoldsRows):
     """The rows as one outcome sees them: sorted by subject and then time, with weight 0 where it is missing.
 
     Subject i has rows ``starts[i]:starts[i + 1]``. A row's variance is inversely proportional to its weight. With
@@ -32,8 +33,12 @@ class Visits:
     is_pearson: bool = False
 
     @property
+    def is_partitioned(self) -> bool:
+        return is_partitioned(self.time)
+
+    @property
     def n_subjects(self) -> int:
-        return len(self.starts) - 1
+        return n_runs(self.starts)
 
     @cached_property
     def observed(self) -> Array:
@@ -45,28 +50,22 @@ class Visits:
 
     @cached_property
     def subject(self) -> Array:
-        return np.repeat(np.arange(self.n_subjects), np.diff(self.starts))
+        return by_partition(run_numbers, self.starts)
 
     @cached_property
     def gaps(self) -> Array:
         """The time since the row before, or −1 at a subject's first."""
-        gaps = np.diff(self.time, prepend=self.time[0])
-        gaps[self.starts[:-1]] = -1.0
-        return gaps
+        return by_partition(_gaps, self.time, self.starts)
 
     @cached_property
     def first_rows(self) -> Array:
         """The first observed row of each subject who has one."""
-        rows = np.flatnonzero(self.observed)
-        return rows[np.diff(self.subject[rows], prepend=-1) > 0]
+        return by_partition(_first_rows, self.observed, self.subject)
 
     @cached_property
     def informative(self) -> Array:
         """The rows that whitening does not take to 0."""
-        informative = self.observed.copy()
-        if self.fixed_effects:
-            informative[self.first_rows] = False
-        return informative
+        return by_partition(_without, self.observed, self.first_rows) if self.fixed_effects else self.observed
 
     @cached_property
     def n_informative(self) -> int:
@@ -76,13 +75,30 @@ class Visits:
     def share_leaving(self) -> float:
         """The share of subjects who are not seen in the last tenth of the times."""
         time = self.time[self.observed]
-        is_late = time >= time.max() - np.ptp(time) / 10
-        return 1 - len(np.unique(self.subject[self.observed][is_late])) / len(self.first_rows)
+        is_late = self.observed & (self.time >= time.max() - np.ptp(time) / 10)
+        return 1 - len(by_partition(_first_rows, is_late, self.subject)) / len(self.first_rows)
 
     def take(self, subjects: Array) -> Visits:
         rows = ranges(self.starts[subjects], self.starts[subjects + 1])
         starts = np.append(0, np.cumsum(np.diff(self.starts)[subjects]))
         return Visits(self.time[rows], starts, self.weights[rows], self.fixed_effects, self.is_pearson)
+
+
+def _gaps(time: Array, starts: Array) -> Array:
+    gaps = np.diff(time, prepend=time[0])
+    gaps[starts[:-1]] = -1.0
+    return gaps
+
+
+def _first_rows(is_seen: Array, subject: Array) -> Array:
+    rows = np.flatnonzero(is_seen)
+    return rows[np.diff(subject[rows], prepend=-1) > 0]
+
+
+def _without(is_seen: Array, rows: Array) -> Array:
+    is_seen = is_seen.copy()
+    is_seen[rows] = False
+    return is_seen
 
 
 class Whitener(Protocol):

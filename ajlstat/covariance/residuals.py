@@ -7,7 +7,7 @@ quadratic in time is then fitted afresh under each.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,7 @@ import numpy as np
 from ajlstat.arrays import Array, positions_by_value, ranges
 from ajlstat.covariance.estimation import Score, innovation_score
 from ajlstat.covariance.protocol import Covariance, Visits
+from ajlstat.partitions.array import by_partition, from_partitions, summed
 
 # A sample of about this many rows, and at least this many subjects, settles the structure of a large study.
 _MAX_ROWS, _MIN_SUBJECTS = 30_000, 40
@@ -32,24 +33,28 @@ class Residuals:
     @staticmethod
     def of(visits: Sequence[Visits], values: Array) -> Residuals:
         """From an N × K matrix."""
-        columns = (np.where(own.observed, column, 0.0) for own, column in zip(visits, values.T, strict=True))
+        columns = (np.where(own.observed, values[:, k], 0.0) for k, own in enumerate(visits))
         return Residuals(tuple(visits), tuple(columns))
 
     @staticmethod
-    def sampled(visits: Sequence[Visits], values: Array) -> Residuals:
-        """The same, but of a large study only subjects that are evenly spread in its order."""
-        n_subjects, starts = visits[0].n_subjects, visits[0].starts
-        stride = min(len(values) // _MAX_ROWS, n_subjects // _MIN_SUBJECTS)
-        if stride > 1:
-            subjects = np.arange(stride // 2, n_subjects, stride)
-            thinned = {own: own.take(subjects) for own in set(visits)}
-            # An outcome that few subjects have needs them all.
-            if min(len(own.first_rows) for own in thinned.values()) >= _MIN_SUBJECTS:
-                visits, values = (
-                    [thinned[own] for own in visits],
-                    values[ranges(starts[subjects], starts[subjects + 1])],
-                )
-        return Residuals.of(visits, values)
+    def sampled(visits: Sequence[Visits], values: Array, ranks: Array) -> Residuals:
+        """The same in memory, but of a large study only subjects that are evenly spread in their ``ranks``."""
+        stride = max(min(len(visits[0].time) // _MAX_ROWS, visits[0].n_subjects // _MIN_SUBJECTS), 1)
+        if stride == 1 and not visits[0].is_partitioned:
+            return Residuals.of(visits, values)
+        distinct, is_chosen = list(dict.fromkeys(visits)), ranks % stride == stride // 2
+        # An outcome that few subjects have needs them all.
+        for has_it in [by_partition(_has_outcome, own) for own in distinct]:
+            if (has_it & (ranks % stride == stride // 2)).sum() < _MIN_SUBJECTS:
+                is_chosen = is_chosen | has_it
+        parts = from_partitions(_of_subjects, distinct, values, np.flatnonzero(is_chosen))
+        time, counts, weights, values = (np.concatenate(each) for each in zip(*parts, strict=True))
+        starts = np.append(0, np.cumsum(counts))
+        thinned = {
+            own: replace(own, time=time, starts=starts, weights=column.copy())
+            for own, column in zip(distinct, weights.T, strict=True)
+        }
+        return Residuals.of([thinned[own] for own in visits], values)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -73,13 +78,34 @@ class Residuals:
 
     @cached_property
     def trend(self) -> Array:
-        """The columns that are fitted afresh."""
+        """The columns that are fitted afresh under dropout."""
         time = self.visits[0].time
-        position = (time - time.mean()) / (np.ptp(time) or 1.0)
-        return np.vander(position, 3 if self.has_dropout else 0)
+        return by_partition(np.vander, (time - time.mean()) / (np.ptp(time) or 1.0), 3)
 
     def likelihood(self, covariance: Covariance) -> ResidualLikelihood:
         return ResidualLikelihood(self, covariance)
+
+
+def _has_outcome(visits: Visits) -> Array:
+    return np.logical_or.reduceat(visits.observed, visits.starts[:-1])
+
+
+def _of_subjects(visits: list[Visits], values: Array, subjects: Array) -> tuple[Array, Array, Array, Array]:
+    """Their times, numbers of visits, weights in each of these visits, and values."""
+    starts = visits[0].starts
+    rows = ranges(starts[subjects], starts[subjects + 1])
+    weights = np.column_stack([own.weights[rows] for own in visits])
+    return visits[0].time[rows], np.diff(starts)[subjects], weights, values[rows]
+
+
+def _whitened_products(
+    covariance: Covariance, visits: Visits, values: Array, trend: Array | None
+) -> tuple[float, Array, Array, Array]:
+    """log det V, the values' sums of squares, and the products of any trend with itself and with them."""
+    whitener = covariance.whitener(visits)
+    whitened = whitener.forward(values.copy())
+    trend = whitened[:, :0] if trend is None else whitener.forward(trend.copy())
+    return whitener.log_determinant, np.einsum("nk,nk->k", whitened, whitened), trend.T @ trend, trend.T @ whitened
 
 
 class ResidualLikelihood:
@@ -89,18 +115,14 @@ class ResidualLikelihood:
         self.residuals, self.covariance = residuals, covariance
         self.groups: list[tuple[Visits, list[int], Array]] = []
         squares, log_determinants = np.empty((2, len(residuals)))
+        trend = residuals.trend if residuals.has_dropout else None
         for visits, outcomes, values in residuals.groups:
-            whitener = covariance.whitener(visits)
-            whitened = whitener.forward(values.copy())
-            if residuals.trend.size:
-                trend = whitener.forward(residuals.trend.copy())
-                shift = np.linalg.lstsq(trend.T @ trend, trend.T @ whitened, rcond=1e-11)[0]
-                values, whitened = values - residuals.trend @ shift, whitened - trend @ shift
+            log_determinants[outcomes], own, gram, cross = summed(_whitened_products, covariance, visits, values, trend)
+            if trend is not None:
+                shift = np.linalg.lstsq(gram, cross, rcond=1e-11)[0]
+                values, own = values - trend @ shift, own - (shift * cross).sum(axis=0)
             self.groups.append((visits, outcomes, values))
-            squares[outcomes], log_determinants[outcomes] = (
-                np.einsum("nk,nk->k", whitened, whitened),
-                whitener.log_determinant,
-            )
+            squares[outcomes] = own
         self.variances = np.maximum(squares / np.maximum(residuals.counts, 1), 1e-300)
         self.by_outcome = residuals.counts * np.log(self.variances) + log_determinants
         self.deviance = float(self.by_outcome.sum())
@@ -109,7 +131,7 @@ class ResidualLikelihood:
         size = len(self.covariance.parameters.point)
         gradient, information = np.empty((len(self.residuals), size)), np.zeros((size, size))
         for visits, outcomes, values in self.groups:
-            own = innovation_score(self.covariance, visits, values / np.sqrt(self.variances[outcomes]))
+            own = Score(*summed(innovation_score, self.covariance, visits, values / np.sqrt(self.variances[outcomes])))
             gradient[outcomes] = own.gradient
             information += own.information
         return Score(gradient, information)

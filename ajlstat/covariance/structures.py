@@ -34,7 +34,7 @@ def named(name: str, visits: Visits) -> Components:
     if visits.n_subjects == 1 or visits.fixed_effects:
         free -= {"level", "tilt"}
     # Without noise, two visits at one time would be perfectly correlated.
-    if (visits.gaps == 0).any():
+    if "noise" not in free and (visits.gaps == 0).any():
         free.add("noise")
     equal: dict[str, Any] = dict.fromkeys(free & {"level", "slope", "serial", "noise"}, 1.0)
     lower, upper = float(visits.time.min()), float(visits.time.max())
@@ -55,7 +55,7 @@ def _in_order(free: set[str]) -> tuple[str, ...]:
 
 def identified(name: str, visits: Visits) -> str:
     """The name, or that of the richest structure below it that the visits can identify."""
-    if name == "independence" or np.diff(visits.starts).max() == 1:
+    if name == "independence" or len(visits.time) == visits.n_subjects:
         return "independence"
     if np.ptp(visits.time) == 0:
         name = "exchangeable"

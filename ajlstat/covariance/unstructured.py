@@ -14,6 +14,7 @@ from ajlstat import limits
 from ajlstat.arrays import Array
 from ajlstat.covariance.protocol import Parameters, Visits, Whitener
 from ajlstat.errors import DataError
+from ajlstat.partitions.array import summed
 
 # A visit with less than this part of the mean variance left, given the earlier ones, is determined by them.
 _MIN_LOG_VARIANCE = -18.0
@@ -167,18 +168,22 @@ class DenseWhitener:
 
 def check_schedule(visits: Visits, outcome: str) -> None:
     """Refuse visits that cannot support a free covariance."""
-    times, slot = np.unique(visits.time[visits.observed], return_inverse=True)
+    times = np.unique(visits.time[visits.observed])
     if len(times) > limits.MAX_UNSTRUCTURED_VISITS:
         raise unsupported(
             outcome,
             f"it needs scheduled visits, and there are {len(times):,} distinct times, past the limit of "
             f"{limits.MAX_UNSTRUCTURED_VISITS}",
         )
-    counts = np.zeros((visits.n_subjects, len(times)))
-    np.add.at(counts, (visits.subject[visits.observed], slot), 1)
-    if counts.max() > 1:
+
+    def seen_together(own: Visits) -> tuple[Array, int]:
+        counts = np.zeros((own.n_subjects, len(times)))
+        np.add.at(counts, (own.subject[own.observed], np.searchsorted(times, own.time[own.observed])), 1)
+        return counts.T @ counts, int((counts > 1).sum())
+
+    together, n_doubled = summed(seen_together, visits)
+    if n_doubled:
         raise unsupported(outcome, "a subject has two rows at one time")
-    together = counts.T @ counts
     if together.min() < 2:
         first, second = sorted(np.argwhere(together < 2)[0] + 1)
         where = f"visit {first}" if first == second else f"both visits {first} and {second}"

@@ -17,6 +17,7 @@ from ajlstat.design.prior import Prior, Root, alike, solved
 from ajlstat.design.products import Block, Design
 from ajlstat.design.study import Study
 from ajlstat.errors import DataError
+from ajlstat.partitions.array import HoldsRows
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ class Levels(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Regression:
+class Regression(HoldsRows):
     """A fitted structure with what inference needs to know about its rows.
 
     The design is ``blocks``, on columns recoded for numerical safety; ``to_reported`` takes its coefficients to those
@@ -114,6 +115,10 @@ class Regression:
     pinned: Array | None = None
     levels: Levels | None = None
     separated: Array | None = None
+
+    @property
+    def is_partitioned(self) -> bool:
+        return self.design.study.is_partitioned
 
     def narrowed_to(self, fit: Regression) -> Regression:
         """Another fit's estimates, with the errors of this one, whose bases have further breaks."""

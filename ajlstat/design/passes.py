@@ -1,7 +1,8 @@
 """The one way to pass over the rows: map chunks of whole clusters to parts, and add the parts up.
 
 A part is computed from its own chunk's rows alone, so that no matrix as wide as the design ever spans the study.
-Parts are added in one order, so the sum is the same on any number of threads.
+Parts are added in one order, so the sum is the same on any number of threads. If the study is partitioned, ``part``
+runs on the workers, and sees the study of one partition.
 """
 
 from __future__ import annotations
@@ -15,33 +16,37 @@ import numpy as np
 from ajlstat.arrays import Array
 from ajlstat.design.study import Chunk, Study
 from ajlstat.parallel import on_threads
+from ajlstat.partitions.array import added, by_partition, kept, summed
 
 _CHUNK_CELLS, _MIN_CHUNK_ROWS = 500_000, 512
 
 
-def sum_over_clusters(study: Study, part: Callable[[Chunk], Any], *, width: int, start: Any = None) -> Any:
-    """The sum of ``part(chunk)`` over the study, added to ``start`` if that is given.
+def sum_over_clusters(
+    study: Study, part: Callable[[Chunk], Any], *, width: int, zero: Callable[[], Any] | None = None
+) -> Any:
+    """The sum of ``part(chunk)`` over the study, added to ``zero()`` if that is given.
 
     Parts add by ``+=``: arrays sum, and lists join in the order of the rows. Tuples add entry by entry. ``width``
     is about how many numbers the part holds for each row while it works.
     """
-    total = start
-    for found in on_threads(part, _chunks(study, width)):
-        total = found if total is None else _added(total, found)
-    return total
+    return summed(_sum_over_chunks, study, part, width, zero)
 
 
 def stack_over_clusters(study: Study, part: Callable[[Chunk], Array], *, width: int) -> Array:
-    """The rows that ``part`` gives for each chunk, one under another."""
-    pieces = sum_over_clusters(study, lambda chunk: [part(chunk)], width=width)
-    return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+    """The rows that ``part`` gives for each chunk, one under another. They stay where the study's are."""
+    return kept(by_partition(_stack_of_chunks, study, part, width))
 
 
-def _added(total: Any, part: Any) -> Any:
-    if isinstance(total, tuple):
-        return tuple(_added(*pair) for pair in zip(total, part, strict=True))
-    total += part
+def _sum_over_chunks(study: Study, part: Callable[[Chunk], Any], width: int, zero: Callable[[], Any] | None) -> Any:
+    total = None if zero is None else zero()
+    for found in on_threads(part, _chunks(study, width)):
+        total = found if total is None else added(total, found)
     return total
+
+
+def _stack_of_chunks(study: Study, part: Callable[[Chunk], Array], width: int) -> Array:
+    pieces = list(on_threads(part, _chunks(study, width)))
+    return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
 
 def _chunks(study: Study, width: int) -> Iterator[Chunk]:

@@ -6,7 +6,7 @@ The design is built a chunk of clusters at a time, and only for the blocks that 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -19,6 +19,7 @@ from ajlstat.design.study import Chunk, Study
 from ajlstat.design.tabulation import Tabulation
 from ajlstat.design.working import WorkingModel
 from ajlstat.linalg import check_gram_size
+from ajlstat.partitions.array import summed, taken
 
 _KEPT_TABULATIONS = 8
 # An anchor only settles what the rows leave open, so any weight gives one fit. A light one leaves the screens alone.
@@ -49,6 +50,10 @@ class Design:
         self.working, self.study = working, working.study
         self._tabulations: dict[tuple[Basis, ...], Tabulation] = {}
         self._known: tuple[Sequence[Block], Array] = (), np.empty(0)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """What it has kept for speed is not worth sending."""
+        return Design, (self.working,)
 
     def under(self, covariances: Sequence[Covariance]) -> Design:
         """The same design under other covariances."""
@@ -148,8 +153,8 @@ class Design:
         function = np.concatenate([np.tile(starts[basis] + np.arange(basis.size), len(c)) for c, basis in blocks])
         repeats = np.concatenate([np.full(len(c), basis.size) for c, basis in blocks])
         grid = np.concatenate([grid_of(basis) for basis in bases], axis=2)
-        values = self.study.covariates.baseline[self.study.covariates.slot[columns]]
-        between = (values @ values.T).repeat(repeats, axis=0).repeat(repeats, axis=1)
+        values = taken(self.study.covariates.baseline, self.study.covariates.slot[columns])
+        between = summed(lambda own: own @ own.T, values).repeat(repeats, axis=0).repeat(repeats, axis=1)
         return between * (grid.swapaxes(1, 2) @ grid).take(function, axis=1).take(function, axis=2)
 
     def cross(self, blocks: Sequence[Block], outcomes: Array) -> Array:
@@ -178,12 +183,13 @@ class Design:
 
     def scores(self, basis: Basis, weighted: Array) -> Array:
         """Z'U for every column at once: p × M × K."""
+        width = basis.size * self.study.n_outcomes
 
         def products(chunk: Chunk) -> Array:
             functions = self.functions(basis, chunk)
             return np.einsum("nm,nk->nmk", functions, weighted[chunk.rows]).reshape(len(functions), -1)
 
-        scores = cross_all_columns(self.study, products, width=basis.size * weighted.shape[1])
+        scores = cross_all_columns(self.study, products, width=width)
         return scores.reshape(self.study.n_columns, basis.size, -1)
 
 
@@ -230,6 +236,6 @@ def mean_products(study: Study, columns: Array) -> Array:
         return np.empty((study.n_columns, 0))
 
     def weighted(chunk: Chunk) -> Array:
-        return study.values(columns, chunk) * study.weights[chunk.rows, None] / study.n_rows
+        return study.values(columns, chunk) * study.weights[chunk.rows, None]
 
-    return cross_all_columns(study, weighted, width=len(columns))
+    return cross_all_columns(study, weighted, width=len(columns)) / study.n_rows

@@ -7,10 +7,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ajlstat.arrays import Array
+from ajlstat.arrays import Array, run_sums
 from ajlstat.basis.functions import Basis, embedding
 from ajlstat.design.study import Study
 from ajlstat.linalg import symmetric_power
+from ajlstat.partitions.array import by_partition, kept, taken
+from ajlstat.partitions.summaries import condensed, inner
 
 
 @dataclass(frozen=True)
@@ -73,28 +75,35 @@ def orthogonalized(study: Study) -> Recoding:
         parents = [parent for parent in parents if varying or not held.is_varying[study.terms[parent].start]]
         values, loadings[term] = _residualized(study, term, parents, varying)
         if stores[varying] is (held.varying if varying else held.baseline):
-            stores[varying] = stores[varying].copy()
-        stores[varying][held.slot[columns]] = values.T
-    return Recoding(replace(study, covariates=replace(held, baseline=stores[False], varying=stores[True])), loadings)
+            stores[varying] = by_partition(np.copy, stores[varying])
+        stores[varying] = by_partition(_overwritten, stores[varying], held.slot[columns], values)
+    baseline, changing = kept((stores[False], stores[True]))
+    return Recoding(replace(study, covariates=replace(held, baseline=baseline, varying=changing)), loadings)
+
+
+def _overwritten(store: Array, slots: Array, values: Array) -> Array:
+    store[slots] = values.T
+    return store
 
 
 def _residualized(study: Study, term: int, parents: list[int], varying: bool) -> tuple[Array, dict[int, Array]]:
     held, centred = study.covariates, 0 in parents
     members = [parent for parent in parents if parent > 0] + [term]
     columns = study.columns_of(members)
-    values = study.values(columns) if varying else held.baseline[held.slot[columns]].T
+    values = study.values(columns) if varying else by_partition(np.transpose, taken(held.baseline, held.slot[columns]))
+    values = kept(values)
     if not centred:
         values = values + (held.center / held.scale)[columns]
-    weights = study.weights if varying else np.add.reduceat(study.weights, study.starts[:-1])
+    weights = study.weights if varying else by_partition(run_sums, study.weights, study.starts)
     weighted = values * np.sqrt(weights / weights.sum())[:, None]
-    width = len(study.terms[term].names)
-    mixing = np.vstack([-np.linalg.lstsq(weighted[:, :-width], weighted[:, -width:], rcond=1e-9)[0], np.eye(width)])
-    residual = weighted @ mixing
+    width, short = len(study.terms[term].names), condensed(weighted)
+    mixing = np.vstack([-np.linalg.lstsq(short[:, :-width], short[:, -width:], rcond=1e-9)[0], np.eye(width)])
+    residual = short @ mixing
     mixing = mixing @ symmetric_power(residual.T @ residual, -0.5, 1e-15)
     if width > 1:
         # These axes part what rests on few subjects, as a rare level does, from what rests on many.
         unit = weighted @ mixing
-        mixing = mixing @ np.linalg.eigh((unit.T * (unit**2).sum(axis=1)) @ unit)[1]
+        mixing = mixing @ np.linalg.eigh(inner(unit * (unit**2).sum(axis=1)[:, None], unit))[1]
     loadings: dict[int, Array] = {}
     cuts = np.cumsum([len(study.terms[member].names) for member in members])[:-1]
     for member, part in zip(members, np.split(mixing, cuts), strict=True):

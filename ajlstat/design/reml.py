@@ -99,7 +99,7 @@ def restricted_estimate(design: Design, blocks: list[Block], outcomes: Array, to
 
     def likelihood(covariance: Covariance) -> RestrictedLikelihood:
         nonlocal bases
-        found = RestrictedLikelihood(design.under([covariance] * outcomes.shape[1]), blocks, outcomes, bases)
+        found = RestrictedLikelihood(design.under([covariance] * design.study.n_outcomes), blocks, outcomes, bases)
         bases = found.bases
         return found
 

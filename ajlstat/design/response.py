@@ -14,6 +14,7 @@ import numpy as np
 from ajlstat.arrays import Array
 from ajlstat.design.study import Study
 from ajlstat.families import by_outcome
+from ajlstat.partitions.summaries import quantiles
 
 Loss = Literal["squared", "huber"]
 _HUBER_CUTOFF = 1.345  # 95% efficient under normal errors
@@ -119,7 +120,9 @@ class Response:
         """
         root_weights, outcomes = np.sqrt(self.study.weights)[:, None], self.start
         residuals, sizes = (outcomes - fitted) * root_weights, np.abs(outcomes - anchor) * root_weights
-        scale = np.maximum(np.nanmedian(sizes, axis=0) / _NORMAL_MAD, _MIN_SCALE * np.nanmean(sizes, axis=0))
+        seen = self.study.observed
+        medians = np.concatenate([quantiles(sizes[:, k][seen[:, k]], [0.5]) for k in range(self.study.n_outcomes)])
+        scale = np.maximum(medians / _NORMAL_MAD, _MIN_SCALE * np.nanmean(sizes, axis=0))
         cutoff = _HUBER_CUTOFF * np.maximum(scale, 1e-300)
         inside = np.nanmean(np.clip((1 + _RAMP - sizes / cutoff) / (2 * _RAMP), 0, 1), axis=0)
         return fitted + np.clip(residuals, -cutoff, cutoff) / (np.maximum(inside, _MIN_SHARE_INSIDE) * root_weights)

@@ -13,9 +13,19 @@ from typing import Any
 
 import numpy as np
 
-from ajlstat.arrays import Array, ranges
+from ajlstat.arrays import Array, ranges, run_numbers, run_starts
 from ajlstat.families import Family
 from ajlstat.formula.options import TermOptions
+from ajlstat.partitions.array import (
+    HoldsRows,
+    by_partition,
+    from_partitions,
+    is_partitioned,
+    kept,
+    n_runs,
+    summed,
+    taken,
+)
 
 
 @dataclass(frozen=True)
@@ -78,7 +88,7 @@ class Chunk:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Study:
+class Study(HoldsRows):
     """Rows sorted by cluster, subject and then time. ``outcomes`` (N × K) is NaN in a missing cell.
 
     Subject i has rows ``starts[i]:starts[i + 1]``, and is the block of the working covariance. Cluster c has
@@ -86,6 +96,9 @@ class Study:
     of resamples. ``source`` numbers the clusters of the original study, so that copies of one, which are neighbours
     in a resample, can be told. ``weights`` have mean 1, and as given had ``mean_weight``. With ``fixed_effects``, each
     subject has a free level. ``offsets`` (N × K) are known parts of the linear predictors.
+
+    The arrays of a Dask frame's study are `Partitioned`, and each partition is a study of its own clusters. ``ranks``
+    then has the place that each subject would have in memory.
     """
 
     time: Array
@@ -102,6 +115,15 @@ class Study:
     families: tuple[Family, ...]
     offsets: Array | None = None
     mean_weight: float = 1.0
+    ranks: Array | None = None
+
+    @property
+    def is_partitioned(self) -> bool:
+        return is_partitioned(self.time)
+
+    @property
+    def subject_ranks(self) -> Array:
+        return np.arange(self.n_subjects) if self.ranks is None else self.ranks
 
     @property
     def offset(self) -> Array | float:
@@ -117,15 +139,15 @@ class Study:
 
     @property
     def n_subjects(self) -> int:
-        return len(self.starts) - 1
+        return n_runs(self.starts)
 
     @property
     def n_clusters(self) -> int:
-        return len(self.cluster_starts) - 1
+        return n_runs(self.cluster_starts)
 
     @property
     def n_outcomes(self) -> int:
-        return self.outcomes.shape[1]
+        return len(self.outcome_names)
 
     @property
     def n_columns(self) -> int:
@@ -133,11 +155,11 @@ class Study:
 
     @cached_property
     def visits(self) -> Array:
-        return np.diff(self.starts)
+        return by_partition(np.diff, self.starts)
 
     @cached_property
     def subject(self) -> Array:
-        return np.repeat(np.arange(self.n_subjects), self.visits)
+        return by_partition(run_numbers, self.starts)
 
     @cached_property
     def cluster_rows(self) -> Array:
@@ -147,7 +169,7 @@ class Study:
     @cached_property
     def repetition(self) -> float:
         """How many times over a resample's repeated clusters inflate the variance of a score: else 1."""
-        return float(np.bincount(self.source)[self.source].mean())
+        return float(summed(lambda source: np.bincount(source)[source].sum(), self.source) / self.n_clusters)
 
     @cached_property
     def distinct_times(self) -> Array:
@@ -176,8 +198,14 @@ class Study:
         subjects = slice(self.cluster_starts[first], self.cluster_starts[stop])
         return Chunk(slice(first, stop), subjects, slice(self.starts[subjects.start], self.starts[subjects.stop]))
 
+    def cluster_edges(self, chunk: Chunk) -> Array:
+        """Where each of a chunk's clusters starts among its rows, and then their number."""
+        return self.cluster_rows[chunk.clusters.start : chunk.clusters.stop + 1] - chunk.rows.start
+
     def values(self, columns: Array, chunk: Chunk | None = None) -> Array:
         """The centred and scaled columns at each row of a chunk: rows × columns."""
+        if self.is_partitioned:
+            return by_partition(Study.values, self, columns)
         chunk = chunk or self.chunk(0, self.n_clusters)
         held = self.covariates
         varying, slot = held.is_varying[columns], held.slot[columns]
@@ -202,9 +230,24 @@ class Study:
         means = np.append(1.0, self.covariates.center[1:])
         return [means[by_label[label].columns] for label in labels]
 
-    def take(self, clusters: Array, stride: int = 1) -> Study:
-        """These clusters, repeats allowed, at every so many visits. Columns keep their centre and scale."""
+    def take(self, clusters: Array) -> Study:
+        """These clusters, repeats allowed. Columns keep their centre and scale."""
         subjects = ranges(self.cluster_starts[clusters], self.cluster_starts[clusters + 1])
+        cluster_starts = np.append(0, np.cumsum(np.diff(self.cluster_starts)[clusters]))
+        return _joined([self._of_subjects(subjects, cluster_starts, self.source[clusters], stride=1)])
+
+    def sample(self, ranks: Array, stride: int) -> Study:
+        """In memory: the subjects with these `subject_ranks`, at every so many visits."""
+
+        def part(study: Study) -> Study:
+            subjects = np.flatnonzero(np.isin(study.subject_ranks, ranks))
+            cluster = run_numbers(study.cluster_starts)[subjects]
+            starts = run_starts(cluster)
+            return study._of_subjects(subjects, starts, study.source[cluster[starts[:-1]]], stride)
+
+        return _joined(from_partitions(part, self))
+
+    def _of_subjects(self, subjects: Array, cluster_starts: Array, source: Array, stride: int) -> Study:
         rows = ranges(self.starts[subjects], self.starts[subjects + 1])
         rows = rows[(rows - self.starts[self.subject[rows]]) % stride == 0]
         held = self.covariates
@@ -212,15 +255,15 @@ class Study:
             self,
             time=self.time[rows],
             starts=np.append(0, np.cumsum(-(-self.visits[subjects] // stride))),
-            cluster_starts=np.append(0, np.cumsum(np.diff(self.cluster_starts)[clusters])),
-            source=self.source[clusters],
+            cluster_starts=cluster_starts,
+            source=source,
             outcomes=self.outcomes[rows],
             offsets=None if self.offsets is None else self.offsets[rows],
-            weights=self.weights[rows] / self.weights[rows].mean(),
-            mean_weight=self.mean_weight * float(self.weights[rows].mean()),
+            weights=self.weights[rows],
             covariates=replace(
                 held, baseline=held.baseline.take(subjects, axis=1), varying=held.varying.take(rows, axis=1)
             ),
+            ranks=None,
         )
 
     def net_of_offsets(self) -> Study:
@@ -243,13 +286,13 @@ class Study:
         """The study without some of its terms' spare columns."""
         is_kept, held, terms = ~np.isin(np.arange(self.n_columns), spare), self.covariates, []
         for term in self.terms:
-            names = tuple(name for name, kept in zip(term.names, is_kept[term.columns], strict=True) if kept)
+            names = tuple(name for name, stays in zip(term.names, is_kept[term.columns], strict=True) if stays)
             n_spare = term.n_spare - len(term.names) + len(names)
             terms.append(replace(term, start=int(is_kept[: term.start].sum()), names=names, n_spare=n_spare))
         is_varying = held.is_varying[is_kept]
         covariates = Covariates(
-            baseline=held.baseline[is_kept[~held.is_varying]],
-            varying=held.varying[is_kept[held.is_varying]],
+            baseline=kept(taken(held.baseline, is_kept[~held.is_varying])),
+            varying=kept(taken(held.varying, is_kept[held.is_varying])),
             is_varying=is_varying,
             slot=slots(is_varying),
             center=held.center[is_kept],
@@ -265,3 +308,25 @@ class Study:
         mean = (weights * np.nan_to_num(self.outcomes)).sum(axis=0)
         deviation = np.sqrt((weights * np.nan_to_num(self.outcomes - mean) ** 2).sum(axis=0))
         return mean, np.where(deviation > 0, deviation, 1.0)
+
+
+def _joined(parts: list[Study]) -> Study:
+    """The subjects of all these, with weights of mean 1."""
+    whole = parts[0]
+    if len(parts) > 1:
+        baseline, varying = (
+            np.hstack([getattr(own.covariates, name) for own in parts]) for name in ("baseline", "varying")
+        )
+        whole = replace(
+            whole,
+            time=np.concatenate([own.time for own in parts]),
+            starts=np.append(0, np.cumsum(np.concatenate([own.visits for own in parts]))),
+            cluster_starts=np.append(0, np.cumsum(np.concatenate([np.diff(own.cluster_starts) for own in parts]))),
+            source=np.arange(sum(own.n_clusters for own in parts)),
+            outcomes=np.vstack([own.outcomes for own in parts]),
+            offsets=None if whole.offsets is None else np.vstack([own.offset for own in parts]),
+            weights=np.concatenate([own.weights for own in parts]),
+            covariates=replace(whole.covariates, baseline=baseline, varying=varying),
+        )
+    mean = float(whole.weights.mean())
+    return replace(whole, weights=whole.weights / mean, mean_weight=whole.mean_weight * mean)

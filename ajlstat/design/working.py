@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,36 +12,51 @@ from ajlstat.arrays import Array, positions_by_value
 from ajlstat.covariance.protocol import Covariance, Visits, Whitener
 from ajlstat.covariance.structures import independence
 from ajlstat.design.study import Study
+from ajlstat.partitions.array import HoldsRows, by_partition, from_partitions, summed
 
 
 @dataclass(frozen=True)
-class Group:
+class Group(HoldsRows):
     """Outcomes with the same weights and covariance. They are whitened alike, and so share a Gram matrix."""
 
     outcomes: Array
     visits: Visits
-    whitener: Whitener
+    covariance: Covariance
+
+    @property
+    def is_partitioned(self) -> bool:
+        return self.visits.is_partitioned
+
+    @cached_property
+    def whitener(self) -> Whitener:
+        """Of rows in memory."""
+        return self.covariance.whitener(self.visits)
 
 
 @dataclass(frozen=True, eq=False)
-class WorkingModel:
+class WorkingModel(HoldsRows):
     """A study with each outcome's visits and covariance. Outcomes with equal weights share their `Visits`."""
 
     study: Study
     visits: tuple[Visits, ...]
     covariances: tuple[Covariance, ...]
 
+    @property
+    def is_partitioned(self) -> bool:
+        return self.study.is_partitioned
+
     @staticmethod
     def independent(study: Study, weights: Array | None = None) -> WorkingModel:
         """Independent visits. ``weights`` (N × K) are 0 in a missing cell, and by default the study's own."""
-        by_outcome = study.observed.T * study.weights if weights is None else weights.T
-        shared: dict[bytes, Visits] = {}
-        visits = tuple(
-            shared.setdefault(
-                own.tobytes(), Visits(study.time, study.starts, own.copy(), study.fixed_effects, not family.is_linear)
+        weights = study.observed * study.weights[:, None] if weights is None else weights
+        alike = positions_by_value(zip(*from_partitions(_first_alike, weights), strict=True))
+        shared: dict[int, Visits] = {}
+        for first, *others in alike.values():
+            own, is_pearson = by_partition(np.ascontiguousarray, weights[:, first]), not study.families[first].is_linear
+            shared |= dict.fromkeys(
+                [first, *others], Visits(study.time, study.starts, own, study.fixed_effects, is_pearson)
             )
-            for own, family in zip(by_outcome, study.families, strict=True)
-        )
+        visits = tuple(shared[k] for k in range(study.n_outcomes))
         return WorkingModel(study, visits, (independence(visits[0]),) * len(visits))
 
     def under(self, covariances: Sequence[Covariance]) -> WorkingModel:
@@ -74,9 +89,7 @@ class WorkingModel:
     @cached_property
     def groups(self) -> list[Group]:
         members = positions_by_value(zip(self.visits, self.covariances, strict=True))
-        return [
-            Group(np.array(ks), visits, covariance.whitener(visits)) for (visits, covariance), ks in members.items()
-        ]
+        return [Group(np.array(outcomes), *pair) for pair, outcomes in members.items()]
 
     @cached_property
     def group_of(self) -> Array:
@@ -106,37 +119,51 @@ class WorkingModel:
     @property
     def log_determinant(self) -> float:
         """Of V, summed over the outcomes."""
-        return sum(len(group.outcomes) * group.whitener.log_determinant for group in self.groups)
+        return summed(
+            lambda groups: sum(len(own.outcomes) * own.whitener.log_determinant for own in groups), self.groups
+        )
 
     @cached_property
     def is_balanced(self) -> bool:
-        """Whether all subjects have the same times and weights, so that each group has one block of V."""
+        """Whether all subjects are in memory with the same times and weights, so that each group has one block of V."""
         study = self.study
-        if (study.visits != study.visits[0]).any():
+        if study.is_partitioned or (study.visits != study.visits[0]).any():
             return False
         values = [study.time, *(visits.weights for visits in set(self.visits))]
         return all((grid == grid[0]).all() for grid in (each.reshape(study.n_subjects, -1) for each in values))
 
     def whiten(self, outcomes: Array) -> Array:
         """Each column of an N × K matrix times its own outcome's W."""
-        observed = np.where(self.study.observed, outcomes, 0.0)
-        return self._by_group(observed, lambda whitener, values: whitener.forward(values))
+        return by_partition(_whitened, self.groups, np.where(self.study.observed, outcomes, 0.0), False)
 
     def precision(self, outcomes: Array) -> Array:
         """Each column of an N × K matrix times its own outcome's V⁻¹."""
-        return self._by_group(self.whiten(outcomes), lambda whitener, values: whitener.backward(values))
-
-    def _by_group(self, values: Array, apply: Callable[[Whitener, Array], Array]) -> Array:
-        if len(self.groups) == 1:
-            return apply(self.groups[0].whitener, values)
-        for group in self.groups:
-            values[:, group.outcomes] = apply(group.whitener, values[:, group.outcomes])
-        return values
+        return by_partition(_whitened, self.groups, np.where(self.study.observed, outcomes, 0.0), True)
 
     def subject_means(self, values: Array) -> Array:
         """Each subject's weighted mean of each column of an N × K matrix: n × K, and NaN if it has no such cell."""
-        weights, starts = self.weights, self.study.starts[:-1]
-        sums, totals = (
-            np.add.reduceat(np.where(weights > 0, each, 0.0), starts) for each in (weights * values, weights)
-        )
-        return np.divide(sums, totals, out=np.full(sums.shape, np.nan), where=totals > 0)
+        return by_partition(_means_of_runs, values, self.weights, self.study.starts)
+
+
+def _first_alike(weights: Array) -> list[int]:
+    """For each column, the first that equals it."""
+    first: dict[bytes, int] = {}
+    return [first.setdefault(column.tobytes(), k) for k, column in enumerate(weights.T)]
+
+
+def _whitened(groups: list[Group], values: Array, and_back: bool) -> Array:
+    """May overwrite ``values``."""
+    for group in groups:
+        own = group.whitener.forward(values if len(groups) == 1 else values[:, group.outcomes])
+        own = group.whitener.backward(own) if and_back else own
+        if len(groups) == 1:
+            return own
+        values[:, group.outcomes] = own
+    return values
+
+
+def _means_of_runs(values: Array, weights: Array, starts: Array) -> Array:
+    sums, totals = (
+        np.add.reduceat(np.where(weights > 0, each, 0.0), starts[:-1]) for each in (weights * values, weights)
+    )
+    return np.divide(sums, totals, out=np.full(sums.shape, np.nan), where=totals > 0)

@@ -13,10 +13,10 @@ from ajlstat.tables.rounding import snapped, tolerance
 from ajlstat.tables.timescale import TimeScale
 
 
-def at_known_breaks(axis: Array, specs: list[TermSpec], scale: TimeScale) -> Array:
+def at_known_breaks(axis: Array, specs: list[TermSpec], scale: TimeScale, repeats: Array | None) -> Array:
     """The times, with those that miss a break by rounding error moved onto it. They then count as after it."""
     given = [scale.to_axis(spec.options.breaks, f"breaks= of {spec.label!r}") for spec in specs if spec.options.breaks]
-    return snapped(axis, np.concatenate(given), tolerance(axis)) if given else axis
+    return snapped(axis, np.concatenate(given), tolerance(axis, repeats)) if given else axis
 
 
 def with_breaks_on_axis(spec: TermSpec, scale: TimeScale, axis: Array) -> TermSpec:
@@ -26,9 +26,9 @@ def with_breaks_on_axis(spec: TermSpec, scale: TimeScale, axis: Array) -> TermSp
 
 def _with_jumps(spec: TermSpec, scale: TimeScale, axis: Array) -> TermSpec:
     breaks = np.unique(scale.to_axis(spec.options.breaks, f"breaks= of {spec.label!r}"))
-    rows_in_period = np.bincount(np.searchsorted(breaks, axis, side="right"), minlength=len(breaks) + 1)
-    if not rows_in_period.all():
-        culprit = breaks[min(int(np.argmin(rows_in_period)), len(breaks) - 1)]
+    times_in_period = np.bincount(np.searchsorted(breaks, np.unique(axis), side="right"), minlength=len(breaks) + 1)
+    if not times_in_period.all():
+        culprit = breaks[min(int(np.argmin(times_in_period)), len(breaks) - 1)]
         raise FormulaError(
             f"The break of {spec.label!r} at {scale.format(culprit)} leaves a period with no visit (times run "
             f"from {scale.format(axis.min())} to {scale.format(axis.max())}). Move or remove it."

@@ -13,13 +13,17 @@ import pandas as pd
 from ajlstat import limits
 from ajlstat.arrays import Array
 from ajlstat.encoding.contrasts import contrast_matrix
+from ajlstat.encoding.witnesses import from_whole_columns, from_witnesses
 from ajlstat.errors import AJLError, DataError, FormulaError, listing, suggestion
-from ajlstat.formula.evaluation import evaluate, freeze_summaries
+from ajlstat.formula.evaluation import evaluate, freeze_summaries, learns_from_rows
 from ajlstat.formula.expression import Factor
 from ajlstat.formula.transforms import Categories
+from ajlstat.partitions.array import by_partition, from_partitions, is_partitioned, kept
 from ajlstat.tables.columns import holds_booleans, holds_numbers, level_key, read_labels
 from ajlstat.tables.rows import check_finite, generic_numbers
 from ajlstat.tables.variables import Variables
+
+_WITNESSES = 100
 
 
 @dataclass(frozen=True)
@@ -52,24 +56,28 @@ class Coding:
 
     def replay(self, variables: Variables, rows: Array, context: Mapping[str, Any]) -> Array:
         """The factor's values on new rows, none of which is missing."""
-        label = self.factor.label
         if not self.replays:
             raise FormulaError(
-                f"{label!r} depends on the other rows of the table, so it cannot be computed on new data. "
+                f"{self.factor.label!r} depends on the other rows of the table, so it cannot be computed on new data. "
                 "Make it a column and fit again."
             )
         inputs = [variables.series(*pair, rows) for pair in zip(self.factor.variables, self.kinds, strict=True)]
-        states = copy.deepcopy(self.states)
+        return self.values_from(inputs, context)
+
+    def values_from(self, inputs: list[pd.Series], context: Mapping[str, Any]) -> Array:
+        label, states, n_rows = self.factor.label, copy.deepcopy(self.states), len(inputs[0])
+        if not n_rows:
+            return np.empty((0, len(self.names))) if self.levels is None else np.empty(0, dtype=int)
         result = _result(self.factor, inputs, states, context)
         if list(map(set, states)) != list(map(set, self.states)):
             # The transform has learnt afresh, as it would if another version kept its state under other names.
             raise DataError(f"What {label!r} learnt from the study is incomplete in this model. Fit it again.")
         if self.levels is None:
-            matrix = _matrix(result, label, len(rows))
+            matrix = _matrix(result, label, n_rows)
             if matrix.shape[1] != len(self.names) and not np.isnan(matrix).all():
                 raise DataError(f"{label!r} does not give the {len(self.names)} columns that it gave in the fit.")
-            return matrix if matrix.shape[1] == len(self.names) else np.full((len(rows), len(self.names)), np.nan)
-        return self.level_numbers(_labels(result, label, len(rows)))
+            return matrix if matrix.shape[1] == len(self.names) else np.full((n_rows, len(self.names)), np.nan)
+        return self.level_numbers(_labels(result, label, n_rows))
 
     def level_numbers(self, found: pd.Categorical) -> Array:
         label, levels = self.factor.label, self.levels or ()
@@ -87,34 +95,86 @@ def learn(factor: Factor, variables: Variables, rows: Array, context: Mapping[st
     """Evaluate a factor on the study's rows: its coding, and its values as `Coding.columns` takes them."""
     kinds = variables.kinds(factor)
     if factor.code is None and kinds[0] in ("number", "boolean"):
-        columns = [variables.values(*pair, rows) for pair in zip(factor.variables, kinds, strict=True)]
-        if len(columns) > 1:
-            return Coding(factor, factor.variables, kinds), np.column_stack(columns)
-        is_boolean = holds_booleans(variables.tables.column(factor.variables[0])[0])
-        return Coding(factor, (factor.label,), kinds, is_boolean=is_boolean), columns[0][:, None]
+        plain = [variables.values(*pair, rows) for pair in zip(factor.variables, kinds, strict=True)]
+        if len(plain) > 1:
+            return Coding(factor, factor.variables, kinds), np.column_stack(plain)
+        is_boolean = holds_booleans(variables.tables.specimen(factor.variables[0]))
+        return Coding(factor, (factor.label,), kinds, is_boolean=is_boolean), plain[0][:, None]
     inputs = [variables.series(*pair, rows) for pair in zip(factor.variables, kinds, strict=True)]
-    states: list[dict] = []
-    written, factor = factor, factor if factor.code is None else freeze_summaries(factor, inputs, context)
-    result = _result(factor, inputs, states, context)
-    if _is_categorical(result, factor.label):
-        coding, values = _learn_levels(factor, result, len(rows), _declared_levels(factor, result, inputs, variables))
+    labelled = [name for name, kind in zip(factor.variables, kinds, strict=True) if kind == "label"]
+    columns = {name: variables.tables.column(name)[0] for name in labelled if factor.code is not None}
+    context = {name: context[name] for name in factor.functions if name in context}
+    if is_partitioned(rows):
+        coding = _coding_of_partitions(factor, kinds, inputs, columns, context)
+        values = kept(by_partition(_values_by_row, coding, inputs, context))
     else:
-        values = _matrix(result, factor.label, len(rows))
-        names, is_boolean = _column_names(factor, result, values.shape[1]), _is_column(result)
-        coding = Coding(factor, names, kinds, is_boolean=is_boolean and holds_booleans(pd.Series(result)))
+        coding, values = _learnt(factor, kinds, inputs, columns, context)
     if not np.isfinite(values).all():
         # An infinite input is the cause, where there is one, and may have spoilt other rows than its own.
-        for name, kind, column in zip(factor.variables, kinds, inputs, strict=True):
+        for name, kind in zip(factor.variables, kinds, strict=True):
             if kind == "number":
-                check_finite(column.to_numpy(), name, rows, variables.tables)
+                check_finite(variables.values(name, kind, rows), name, rows, variables.tables)
     check_finite(
         values if coding.levels is None else np.where(values < 0, np.nan, 0), factor.label, rows, variables.tables
     )
-    coding = replace(coding, kinds=kinds, states=states)
-    if factor.code is not None:
-        _check_order_plays_no_part(written, coding, values, inputs, context)
-        coding = replace(coding, replays=_replays(coding, values, variables, rows, context))
-    return coding, values
+    if factor.code is None:
+        return coding, values
+    replays = all(from_partitions(_replays, coding, values, inputs, context))
+    if not is_partitioned(rows):
+        _check_order_plays_no_part(factor, coding, values, inputs, context)
+    elif not replays:
+        raise _not_by_row(factor)
+    return replace(coding, replays=replays), values
+
+
+def _learnt(
+    written: Factor, kinds: tuple[str, ...], inputs: list[pd.Series], columns: dict[str, pd.Series], context: Mapping
+) -> tuple[Coding, Array]:
+    """``columns`` has all values of the inputs that are labels, in the rows that are not used too."""
+    states: list[dict] = []
+    factor, n_rows = written if written.code is None else freeze_summaries(written, inputs, context), len(inputs[0])
+    result = _result(factor, inputs, states, context)
+    if _is_categorical(result, factor.label):
+        coding, values = _learn_levels(factor, result, n_rows, _declared_levels(factor, result, inputs, columns))
+    else:
+        values = _matrix(result, factor.label, n_rows)
+        names, is_boolean = _column_names(factor, result, values.shape[1]), _is_column(result)
+        coding = Coding(factor, names, kinds, is_boolean=is_boolean and holds_booleans(pd.Series(result)))
+    return replace(coding, kinds=kinds, states=states), values
+
+
+def _coding_of_partitions(
+    factor: Factor, kinds: tuple[str, ...], inputs: list[pd.Series], columns: dict[str, pd.Series], context: Mapping
+) -> Coding:
+    """What works row by row needs a row of each level from each partition, or any row if it gives numbers."""
+
+    def coding_of(own: list[pd.Series]) -> Coding:
+        return _learnt(factor, kinds, own, columns, context)[0]
+
+    def one_of_each(own: list[pd.Series]) -> Array:
+        result = _result(factor, own, [], context)
+        if not _is_categorical(result, factor.label):
+            return np.arange(min(len(own[0]), _WITNESSES))
+        return np.unique(_labels(result, factor.label, len(own[0])).codes, return_index=True)[1]
+
+    if factor.code is not None and learns_from_rows(factor, context):
+        return from_whole_columns(coding_of, inputs)
+    return from_witnesses(coding_of, inputs, one_of_each)
+
+
+def _values_by_row(coding: Coding, inputs: list[pd.Series], context: Mapping) -> Array:
+    try:
+        return coding.values_from(inputs, context)
+    except DataError:
+        # It has already been computed on these rows, so its levels or columns must depend on which are together.
+        raise _not_by_row(coding.factor) from None
+
+
+def _not_by_row(factor: Factor) -> FormulaError:
+    return FormulaError(
+        f"{factor.label!r} depends on the other rows of the table, so it cannot be computed on the partitions of a "
+        "Dask frame. Make it a column."
+    )
 
 
 def _check_order_plays_no_part(
@@ -139,13 +199,19 @@ def _check_order_plays_no_part(
             )
 
 
-def _replays(coding: Coding, values: Array, variables: Variables, rows: Array, context: Mapping) -> bool:
+def _replays(coding: Coding, values: Array, inputs: list[pd.Series], context: Mapping) -> bool:
     """Whether rows give the same values apart from the others."""
-    first, slack = values.reshape(len(rows), -1)[:, 0], 1e-9 * np.abs(values).max()
+    if not len(values):
+        return True
+    first, slack = values.reshape(len(values), -1)[:, 0], 1e-9 * np.abs(values).max()
+
+    def apart(rows: Any) -> Array:
+        return coding.values_from([column.iloc[rows].reset_index(drop=True) for column in inputs], context)
+
     try:
         return all(
-            np.allclose(coding.replay(variables, rows[some], context), values[some], rtol=1e-9, atol=slack)
-            for some in ([first.argmin()], [first.argmax()], np.arange(0, len(rows), len(rows) // 7 + 1))
+            np.allclose(apart(rows), values[rows], rtol=1e-9, atol=slack)
+            for rows in ([first.argmin()], [first.argmax()], np.arange(0, len(values), len(values) // 7 + 1))
         )
     except AJLError:
         return False
@@ -206,17 +272,16 @@ def _labels(result: Any, label: str, n_rows: int) -> pd.Categorical:
     return read_labels(pd.Series(data), label)
 
 
-def _declared_levels(factor: Factor, result: Any, inputs: list[pd.Series], variables: Variables) -> list[Any] | None:
+def _declared_levels(
+    factor: Factor, result: Any, inputs: list[pd.Series], columns: dict[str, pd.Series]
+) -> list[Any] | None:
     """The levels that patsy would count, whether or not the rows that are used have them, where contrasts care."""
     if not isinstance(result, Categories) or result.contrast is None:
         return None
     if result.levels is not None:
         return np.array(result.levels, dtype=object, ndmin=1).tolist()
-    whole = [
-        variables.tables.column(name)[0]
-        for name, own in zip(factor.variables, inputs, strict=True)
-        if own is result.data
-    ]
+    pairs = zip(factor.variables, inputs, strict=True)
+    whole = [columns[name] for name, own in pairs if own is result.data and name in columns]
     column = whole[0] if whole else pd.Series(result.data) if _is_column(result.data) else pd.Series()
     is_declared = isinstance(column.dtype, pd.CategoricalDtype)
     return (column.cat.categories if is_declared else read_labels(column, factor.label).categories).tolist()

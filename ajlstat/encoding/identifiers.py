@@ -12,6 +12,7 @@ from ajlstat.arrays import Array
 from ajlstat.encoding.coding import Coding
 from ajlstat.errors import DataError, listing
 from ajlstat.formula.syntax import as_written
+from ajlstat.partitions.summaries import some
 from ajlstat.tables.table import Tables
 
 _FEW_LEVELS, _MANY_LEVELS = 10, 100
@@ -28,7 +29,7 @@ def check_not_identifier(
     ``by_subject`` takes the values to one a subject, or to None if they change within a subject.
     """
     name, levels = coding.factor.variables[0], coding.levels
-    if levels is None and not float(values[0]).is_integer():
+    if levels is None and not float(some(values, 1)[0]).is_integer():
         return
     units = values if (first := by_subject(values)) is None else first
     if levels is None:
@@ -36,7 +37,7 @@ def check_not_identifier(
             raise _swept_error(name, f"numbers the {'rows' if first is None else 'subjects'}", as_written(name))
     elif swept and _labels_units(len(levels), len(units)):
         raise _swept_error(name, f"has {len(levels):,} levels", f"C({as_written(name)})")
-    elif len(levels) > _MANY_LEVELS and not isinstance(tables.column(name)[0].dtype, pd.CategoricalDtype):
+    elif len(levels) > _MANY_LEVELS and not isinstance(tables.specimen(name).dtype, pd.CategoricalDtype):
         raise DataError(
             f"The column {name!r} is text with {len(levels):,} different values ({listing(levels, 3)}). If they "
             f"stand for numbers, convert them. If it is a factor, write C({as_written(name)})."

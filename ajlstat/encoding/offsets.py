@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ajlstat.arrays import Array
+from ajlstat.arrays import Array, filled_in
 from ajlstat.encoding.coding import learn
 from ajlstat.encoding.inputs import Inputs
 from ajlstat.encoding.recipe import Offset
 from ajlstat.errors import DataError, FormulaError, listing, suggestion
 from ajlstat.families import Family
 from ajlstat.formula.expression import Factor, column_factor
+from ajlstat.partitions.array import by_partition
 from ajlstat.tables.rows import check_finite
 from ajlstat.tables.variables import Variables
 
@@ -50,14 +51,14 @@ def asked_offsets(inputs: Inputs, families: Sequence[Family], notes: list[str]) 
 
 
 def read_offsets(
-    asked: list[Asked], variables: Variables, rows: Array, observed: Array, context: Mapping[str, Any]
+    asked: list[Asked], variables: Variables, rows: Array, observed: Array, n_outcomes: int, context: Mapping[str, Any]
 ) -> tuple[Array | None, tuple[Offset, ...]]:
     """Their sum for each of ``rows`` and outcome, and how to compute them again. Only ``observed`` cells need one."""
-    total, recipes = np.zeros(observed.shape), []
+    total, recipes = np.zeros_like(observed, dtype=float), []
     for factor, outcomes, is_exposure in asked:
-        used = np.flatnonzero(observed[:, outcomes].any(axis=1))
+        used = observed[:, outcomes].any(axis=1)
         coding, values = learn(factor, variables, rows[used], context)
-        if coding.levels is not None or values.shape[1] != 1:
+        if coding.levels is not None or len(coding.names) != 1:
             raise DataError(f"The offset or exposure {factor.label!r} must be one column of numbers. Convert it.")
         check_finite(values, factor.label, rows[used], variables.tables)
         if is_exposure and (is_empty := values[:, 0] <= 0).any():
@@ -65,6 +66,7 @@ def read_offsets(
                 f"The exposure {factor.label!r} must be positive, but is {listing(np.unique(values[is_empty]), 3)} in "
                 f"{variables.tables.describe_rows(rows[used][is_empty])}. Remove those rows."
             )
-        total[np.ix_(used, np.array(outcomes))] += np.log(values) if is_exposure else values
+        own = by_partition(filled_in, (np.log(values) if is_exposure else values).ravel(), used, 0.0)
+        total = total + own[:, None] * np.isin(np.arange(n_outcomes), outcomes)
         recipes.append(Offset(coding, outcomes, is_exposure))
     return total if asked else None, tuple(recipes)

@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from ajlstat.arrays import Array
+from ajlstat.arrays import Array, filled_in
 from ajlstat.encoding.coding import Coding, learn
 from ajlstat.errors import DataError, FormulaError, listing
 from ajlstat.families import Family
 from ajlstat.formula.expression import Factor
 from ajlstat.formula.syntax import as_written
+from ajlstat.partitions.array import by_partition
+from ajlstat.partitions.summaries import inner
 from ajlstat.tables.columns import holds_booleans, holds_words, read_labels
 from ajlstat.tables.rows import check_finite
 from ajlstat.tables.variables import Variables
@@ -28,15 +30,15 @@ def observed_rows(outcome: Factor, family: Family, variables: Variables) -> Arra
     if outcome.code is not None:
         return present_rows(outcome, variables.kinds(outcome), variables)
     name = outcome.variables[0]
-    column = variables.tables.column(name)[0]
+    column = variables.tables.specimen(name)
     if not (outcome.as_labels[0] or holds_words(column, name)):
         return present_rows(outcome, ("number",), variables)
-    check_labels(outcome, read_labels(column, name).categories.tolist(), family)
+    check_labels(outcome, read_labels(variables.tables.column(name)[0], name).categories.tolist(), family)
     return present_rows(outcome, ("label",), variables)
 
 
 def present_rows(factor: Factor, kinds: tuple[str, ...], variables: Variables) -> Array:
-    present = np.ones(len(variables.tables.visits), dtype=bool)
+    present = variables.tables.visits.filled(True)
     for name, kind in zip(factor.variables, kinds, strict=True):
         missing = variables.missing(name, kind)
         present &= True if missing is None else ~missing
@@ -59,7 +61,7 @@ def read_outcome(
 ) -> tuple[Coding, Array]:
     """An outcome's coding, and its values at ``rows``, NaN where not ``present``. Of two labels, the second is 1."""
     name, used = outcome.variables[0], rows[present]
-    column = variables.tables.column(name)[0]
+    column = variables.tables.specimen(name)
     if outcome.code is None and not (outcome.as_labels[0] or holds_words(column, name)):
         coding = Coding(outcome, (outcome.label,), ("number",), is_boolean=holds_booleans(column))
         found = variables.values(name, "number", used)
@@ -69,21 +71,19 @@ def read_outcome(
         )
         if coding.levels is not None:
             check_labels(outcome, list(coding.levels), family)
-        if coding.levels is None and found.shape[1] != 1:
+        if coding.levels is None and len(coding.names) != 1:
             raise FormulaError(f"The outcome {outcome.label!r} must be one column of numbers. Recode it.")
     check_finite(found, outcome.label, used, variables.tables)
-    if (is_invalid := family.is_invalid(found.ravel())).any():
+    if (is_invalid := by_partition(family.is_invalid, found.ravel())).any():
         remedy = " Give a proportion, with its number of trials as weights=." if family.name == "binomial" else ""
         raise DataError(
             f"The {family.name} outcome {outcome.label!r} must be {family.valid_range}, but is "
             f"{listing(np.unique(found.ravel()[is_invalid]), 3)} in "
             f"{variables.tables.describe_rows(used[is_invalid])}. Correct those, or set them to missing.{remedy}"
         )
-    if family.link == "log" and found.mean() < 0:
+    if family.link == "log" and found.sum() < 0:
         raise DataError(f"The outcome {outcome.label!r} is negative on average, which a log link cannot fit.")
-    values = np.full(len(rows), np.nan)
-    values[present] = found.ravel()
-    return coding, values
+    return coding, by_partition(filled_in, found.ravel(), present, np.nan)
 
 
 def event_of(coding: Coding, family: Family) -> str | None:
@@ -96,15 +96,15 @@ def event_of(coding: Coding, family: Family) -> str | None:
 def family_notes(outcomes: Array, names: list[str], asked: Sequence[Family | None]) -> tuple[list[str], list[str]]:
     """On outcomes that are Gaussian for want of a word: the binary ones, and those that may be counts."""
     binary, counts = [], []
-    for name, values, family in zip(names, outcomes.T, asked, strict=True):
-        values = values[~np.isnan(values)]
+    for k in (k for k, family in enumerate(asked) if family is None):
+        name, values = names[k], outcomes[:, k][~np.isnan(outcomes[:, k])]
         low, high = values.min(), values.max()
-        if family is None and ((values == low) | (values == high)).all():
+        if ((values == low) | (values == high)).all():
             binary.append(
                 f"The outcome {name!r} is binary. The model is linear: effects are differences in its mean, "
                 "and predictions can fall outside its range. For odds ratios, pass family='binomial'."
             )
-        elif family is None and 0 <= low < _COUNT_FLOOR * values.mean() and not (values % 1).any():
+        elif 0 <= low < _COUNT_FLOOR * values.mean() and not (values % 1).any():
             counts += [name] if ((values - values.mean()) ** 3).mean() > 0 else []
     remedy = "family='poisson' gives rate ratios, and no negative fitted value. family='gaussian' ends this note."
     return binary, [f"{listing(counts)} may hold counts. If so, {remedy}"] if counts else []
@@ -113,13 +113,13 @@ def family_notes(outcomes: Array, names: list[str], asked: Sequence[Family | Non
 def check_outcomes(outcomes: Array, names: list[str]) -> None:
     """Refuse outcomes with nothing of their own to model."""
     by_range: dict[tuple[float, float], list[int]] = defaultdict(list)
-    for k, (name, values) in enumerate(zip(names, outcomes.T, strict=True)):
-        values = values[~np.isnan(values)]
-        low, high = values.min(), values.max()
+    for k, (name, low, high) in enumerate(
+        zip(names, np.nanmin(outcomes, axis=0), np.nanmax(outcomes, axis=0), strict=True)
+    ):
         if high - low <= max(1e-13 * abs(high), 1e-150):
             raise DataError(f"The outcome {name!r} is constant ({high:g}), so there is nothing to fit. Remove it.")
         for other in by_range[low, high]:
-            if np.array_equal(outcomes[:, other], outcomes[:, k], equal_nan=True):
+            if (np.nan_to_num(outcomes[:, other], nan=np.inf) == np.nan_to_num(outcomes[:, k], nan=np.inf)).all():
                 raise _repeat_error([names[other], name])
         by_range[low, high].append(k)
     complete = outcomes[~np.isnan(outcomes).any(axis=1)]
@@ -127,7 +127,10 @@ def check_outcomes(outcomes: Array, names: list[str]) -> None:
         return
     varies = np.flatnonzero(np.ptp(complete, axis=0) > 0)
     if len(varies) > 1:
-        values, vectors = np.linalg.eigh(np.corrcoef(complete[:, varies].T))
+        centred = complete[:, varies] - complete.mean(axis=0)[varies]
+        products = inner(centred, centred)
+        lengths = np.sqrt(products.diagonal())
+        values, vectors = np.linalg.eigh(products / lengths / lengths[:, None])
         if values[0] < 1e-12:
             raise _repeat_error([names[k] for k in varies[np.abs(vectors[:, 0]) > 1e-4]])
 

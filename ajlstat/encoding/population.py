@@ -12,7 +12,10 @@ import pandas as pd
 from ajlstat.arrays import Array
 from ajlstat.design.study import Study
 from ajlstat.encoding.recipe import Recipe
+from ajlstat.partitions.array import by_partition, from_partitions, kept
+from ajlstat.partitions.summaries import quantiles
 from ajlstat.tables.columns import holds_booleans, holds_numbers, holds_times, read_labels
+from ajlstat.tables.subjects import by_subject
 from ajlstat.tables.variables import Variables
 
 # A number with up to this many values is shown at each, and with up to so many may be a factor's codes.
@@ -91,7 +94,7 @@ class Sources:
                 continue
             names = {own.factor.label: of_r.get(own.factor.label, own.factor.variables) for own in codings}
             for name in {name for own in names.values() for name in own} - columns.keys() - {study.time_name}:
-                columns[name] = _compact(_read(name, variables, rows), study)
+                columns[name] = _compact(_read(name, variables, rows), study.starts)
             coded |= {name for own in codings if own.levels is not None for name in names[own.factor.label]}
             used = tuple(dict.fromkeys(name for own in names.values() for name in own))
             is_computable = all(own.replays for own in codings) and all(columns.get(n, ()) is not None for n in used)
@@ -105,57 +108,60 @@ class Sources:
         if name in self.columns:
             return self.columns[name][study.subject] if len(self.columns[name]) < study.n_rows else self.columns[name]
         held, column = study.covariates, next(term.columns for term in study.terms if term.label == name)
-        values = study.values(column)[:, 0] * held.scale[column] + held.center[column]
-        return values.round(13 - int(np.ceil(np.log10(np.abs(values).max())))) + 0.0
+        values = kept(study.values(column)[:, 0] * held.scale[column] + held.center[column])
+        return np.round(values, 13 - int(np.ceil(np.log10(np.abs(values).max())))) + 0.0
 
-    def population(self, study: Study, kept: Collection[str], others: Iterable[str]) -> Population:
-        """For the ``kept`` terms. The variables of ``others`` are described too, so that they can be asked for."""
-        reads = {label: own for label in (*kept, *others) if (own := self.variables_of(label)) is not None}
+    def population(self, study: Study, in_model: Collection[str], others: Iterable[str]) -> Population:
+        """For the terms ``in_model``. The variables of ``others`` are described too, so that they can be asked for."""
+        reads = {label: own for label in (*in_model, *others) if (own := self.variables_of(label)) is not None}
         variables, positions = {}, {}
         for name in dict.fromkeys(name for own in reads.values() for name in own if name != study.time_name):
             variables[name], positions[name] = _described(self.at_rows(name, study), name in self.coded)
         found = Population(variables, reads, {}, self.tied)
-        for names in dict.fromkeys(found.averaged_over(label) for label in kept if label in reads):
-            cells, cell = (
-                np.unique(np.array([positions[n] for n in names]).T, axis=0, return_inverse=True)
-                if names
-                else _one_cell(study)
-            )
-            found.cells[names] = Cells(cells, np.bincount(cell.ravel(), study.weights) / study.weights.sum())
+        for names in dict.fromkeys(found.averaged_over(label) for label in in_model if label in reads):
+            parts = from_partitions(_cells, [positions[name] for name in names], study.weights)
+            cells, totals = (np.concatenate(each) for each in zip(*parts, strict=True))
+            cells, totals = _cells(list(cells.T), totals)
+            found.cells[names] = Cells(cells, totals / totals.sum())
         return found
 
 
-def _one_cell(study: Study) -> tuple[Array, Array]:
-    return np.empty((1, 0), dtype=int), np.zeros(study.n_rows, dtype=int)
+def _cells(positions: list[Array], weights: Array) -> tuple[Array, Array]:
+    """The combinations that occur, and the weight of each."""
+    if not positions:
+        return np.empty((1, 0), dtype=int), weights.sum(keepdims=True)
+    cells, cell = np.unique(np.column_stack(positions), axis=0, return_inverse=True)
+    return cells, np.bincount(cell.ravel(), weights)
 
 
 def _read(name: str, variables: Variables, rows: Array) -> Any:
     """Numbers or labels, or None for dates."""
-    column = variables.tables.column(name)[0]
+    column = variables.tables.specimen(name)
     if holds_times(column):
         return None
     if holds_booleans(column) and not isinstance(column.dtype, pd.CategoricalDtype):
-        return pd.Categorical(variables.quietly().values(name, "number", rows) > 0)
+        return by_partition(pd.Categorical, variables.quietly().values(name, "number", rows) > 0, [False, True])
     is_number = holds_numbers(column) or variables.was_read_as(name, "number")
     return variables.quietly().values(name, "number" if is_number else "label", rows)
 
 
-def _compact(values: Any, study: Study) -> Any:
-    if values is None:
-        return None
-    plain = np.asarray(getattr(values, "codes", values))
-    return values[study.starts[:-1]] if (plain[study.starts[:-1]][study.subject] == plain).all() else values
+def _compact(values: Any, starts: Array) -> Any:
+    first = None if values is None else by_subject(values, starts)
+    return values if first is None else first
 
 
 def _described(values: Any, is_coded: bool) -> tuple[Variable, Array | None]:
     """The variable and, if it is averaged over, each row's position among its values."""
-    if not isinstance(values, pd.Categorical):
-        distinct, positions = np.unique(values, return_inverse=True)
-        if len(distinct) <= 2 and not is_coded:
-            return Variable("binary", tuple(distinct.tolist()), float(values.mean())), positions
+    first = from_partitions(lambda own: pd.Series(pd.unique(own)[: _FEW_CODES + 1]), values)
+    if not isinstance(first[0].dtype, pd.CategoricalDtype):
+        few = np.unique(np.concatenate(first))
+        if len(few) <= 2 and not is_coded:
+            return Variable("binary", tuple(few.tolist()), float(values.mean())), np.searchsorted(few, values)
         # A factor that cuts a measurement into classes leaves it a number.
-        if not is_coded or (len(distinct) > _FEW_CODES and (distinct % 1).any()):
-            shown = distinct if len(distinct) <= _FEW_VALUES else np.unique(np.quantile(values, [0.25, 0.5, 0.75]))
+        if not is_coded or (len(few) > _FEW_CODES and (values % 1).any()):
+            shown = few if len(few) <= _FEW_VALUES else np.unique(quantiles(values, [0.25, 0.5, 0.75]))
             return Variable("number", tuple(shown.tolist()), float(values.mean())), None
-    labels = read_labels(pd.Series(values), "")
-    return Variable("levels", tuple(labels.categories.tolist())), np.asarray(labels.codes, dtype=int)
+    distinct = pd.concat(from_partitions(lambda own: pd.Series(pd.unique(own)), values)).drop_duplicates()
+    labels = read_labels(distinct, "")
+    positions = by_partition(lambda own: labels.codes.astype(int)[pd.Index(distinct).get_indexer(own)], values)
+    return Variable("levels", tuple(labels.categories.tolist())), positions

@@ -6,12 +6,13 @@ import re
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from ajlstat.arrays import Array
+from ajlstat.arrays import Array, run_starts
 from ajlstat.design.study import Study
 from ajlstat.encoding.breaks import at_known_breaks, with_breaks_on_axis
 from ajlstat.encoding.coding import Coding
@@ -26,8 +27,10 @@ from ajlstat.families import GAUSSIAN, Family, asked_families
 from ajlstat.formula.safety import unsafe_part
 from ajlstat.formula.syntax import without_quotes
 from ajlstat.formula.terms import TermSpec
-from ajlstat.tables.columns import read_numbers
+from ajlstat.partitions.array import by_partition, is_partitioned, kept, n_runs, summed, where_any
+from ajlstat.partitions.summaries import numbered
 from ajlstat.tables.rows import (
+    LARGEST,
     canonical_order,
     check_finite,
     check_weights,
@@ -35,8 +38,8 @@ from ajlstat.tables.rows import (
     missing_error,
     usable_rows,
 )
-from ajlstat.tables.subjects import by_cluster, nested, note_shared_labels, read_clusters, read_subjects
-from ajlstat.tables.table import Tables
+from ajlstat.tables.subjects import nested, note_shared_labels, read_clusters, read_subjects
+from ajlstat.tables.table import Tables, linked
 from ajlstat.tables.timescale import TimeScale
 from ajlstat.tables.variables import Variables
 
@@ -67,6 +70,30 @@ class Description:
 
 
 @dataclass(frozen=True)
+class DaskRows:
+    """A Dask frame, and how to find the study's rows in any partition of it.
+
+    They have a value in each of the ``needed`` columns, read as that kind. This ``recipe`` has every outcome's coding.
+    """
+
+    frame: Any
+    recipe: Recipe
+    needed: tuple[tuple[str, str], ...]
+
+    def used(self, tables: Tables) -> tuple[Array, Array]:
+        """Their positions, and their outcomes."""
+        variables, recipe = Variables(tables, []), self.recipe
+        is_complete = ~np.isnan(recipe.time.column_to_axis(tables.visits.column(recipe.time.name)))
+        for missing in (variables.missing(*pair) for pair in self.needed):
+            is_complete &= True if missing is None else ~missing
+        rows = np.flatnonzero(is_complete)
+        complete = Tables(tables.visits.frame.iloc[rows], None, recipe.groups)
+        outcomes = recipe.encode_outcomes(complete, [""] * len(recipe.outcomes))
+        has_outcome = ~np.isnan(outcomes + recipe.encode(complete).offsets).all(axis=1)
+        return rows[has_outcome], outcomes[has_outcome]
+
+
+@dataclass(frozen=True)
 class Prepared:
     """The study, and the way back to the user's table: row r of the study is its row ``rows[r]``."""
 
@@ -76,6 +103,7 @@ class Prepared:
     sources: Sources
     rows: Array
     index: pd.Index
+    dask_rows: DaskRows | None = None
 
 
 def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any]) -> Prepared:
@@ -89,11 +117,13 @@ def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any]) -> Pre
         raise DataError("data has no rows. Check how it was read or filtered.")
     notes: list[str] = []
     variables = Variables(tables, notes)
-    scale, axis = TimeScale.learn(tables.visits.column(time), time, notes)
+    (times, to_times), repeats = tables.visits.values_of(time), tables.visits.repeats(time)
+    scale, times = TimeScale.learn(times, time, notes, repeats)
     subject, subject_gaps = read_subjects(tables, notes)
-    row_weights = np.ones(len(axis)) if weights is None else _weights(weights, tables, notes)
+    row_weights = tables.visits.filled(1.0) if weights is None else _weights(weights, variables)
     variables.read_complete_floats(dict.fromkeys(spec.factors[0].variables[0] for spec in formula.terms[1:]))
     specs, empty, covariate_gaps = _split_off_empty(formula.terms, variables, missing == "raise")
+    axis = kept(linked(at_known_breaks(times, specs, scale, repeats), to_times, np.nan))
 
     gaps = [(time, np.isnan(axis)), *subject_gaps, (str(weights), np.isnan(row_weights))]
     pairs = list(zip(formula.outcomes, families, strict=True))
@@ -101,9 +131,9 @@ def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any]) -> Pre
     offsets = asked_offsets(inputs, families, notes)
     for each in offsets:
         _without_gaps_of(each, observed, variables, missing == "raise", notes)
-    rows = usable_rows([*gaps, *covariate_gaps.items()], observed, tables, missing == "raise", notes)
+    rows = where_any(usable_rows([*gaps, *covariate_gaps.items()], observed, tables, missing == "raise", notes))
     read = [read_outcome(*pair, variables, rows, observed[pair[0].label][rows], context) for pair in pairs]
-    codings, outcomes = [coding for coding, _ in read], np.column_stack([values for _, values in read])
+    codings, outcomes = [coding for coding, _ in read], kept(np.column_stack([values for _, values in read]))
     del read
     check_outcomes(outcomes, names)
     binary_notes, count_notes = family_notes(outcomes, names, asked)
@@ -112,26 +142,23 @@ def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any]) -> Pre
     check_finite(row_weights[rows], str(weights), rows, tables)
     check_weights(row_weights[rows], str(weights), rows, tables)
 
-    axis = at_known_breaks(axis, specs, scale)
     subject, n_shared_labels = subject[rows], 0
     cluster = subject if roles.clusters is None else read_clusters(tables, roles.clusters, rows, notes)
     if roles.clusters is not None:
         subject, n_shared_labels = nested(subject, cluster)
-    order = canonical_order(
-        subject, axis[rows], outcomes, lambda: _fingerprint(specs, variables, rows) + row_weights[rows]
+    order, ranks = canonical_order(
+        subject, cluster, axis[rows], outcomes, lambda: _fingerprint(specs, variables, rows) + row_weights[rows]
     )
-    if roles.clusters is not None:
-        order = order[by_cluster(cluster[order])]
-    rows, outcomes = rows[order], outcomes[order]
-    starts = _starts(subject[order])
-    cluster_starts = _starts(cluster[order][starts[:-1]])
-    note_shared_labels(tables, rows, axis[rows], starts, notes)
+    starts = by_partition(run_starts, subject[order])
+    cluster_starts = by_partition(lambda own, starts: run_starts(own[starts[:-1]]), cluster[order], starts)
+    rows, outcomes, starts, cluster_starts, ranks = kept((rows[order], outcomes[order], starts, cluster_starts, ranks))
+    n_given, axis, mean_weight = len(axis), kept(axis[rows]), float(row_weights[rows].mean())
+    note_shared_labels(tables, rows, axis, starts, notes)
     if roles.fixed_effects:
         _check_fixed_effects(outcomes, starts, names, families)
-    offset_values, offset_recipes = read_offsets(offsets, variables, rows, ~np.isnan(outcomes), context)
-    mean_weight = float(row_weights[rows].mean())
-    row_weights = row_weights[rows] / mean_weight
-    specs = [with_breaks_on_axis(spec, scale, axis[rows]) for spec in specs]
+    offset_values, offset_recipes = read_offsets(offsets, variables, rows, ~np.isnan(outcomes), len(names), context)
+    row_weights = kept(row_weights[rows] / mean_weight)
+    specs = [with_breaks_on_axis(spec, scale, axis) for spec in specs]
     encoder = TermEncoder(variables, rows, row_weights, context, starts=starts, cluster_starts=cluster_starts)
     terms, covariates, recipes = encoder.encode(specs, fixed_effects=roles.fixed_effects)
     for reason, labels in {"missing in every row": empty, **encoder.set_aside}.items():
@@ -148,10 +175,10 @@ def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any]) -> Pre
         )
 
     study = Study(
-        time=axis[rows],
+        time=axis,
         starts=starts,
         cluster_starts=cluster_starts,
-        source=np.arange(len(cluster_starts) - 1),
+        source=by_partition(lambda starts: np.arange(len(starts) - 1), cluster_starts),
         outcomes=outcomes,
         weights=row_weights,
         covariates=covariates,
@@ -160,8 +187,9 @@ def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any]) -> Pre
         fixed_effects=roles.fixed_effects,
         time_name=time,
         families=families,
-        offsets=offset_values,
+        offsets=kept(offset_values),
         mean_weight=mean_weight,
+        ranks=ranks if is_partitioned(ranks) else None,
     )
     recipe = Recipe(
         time=scale,
@@ -180,20 +208,28 @@ def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any]) -> Pre
         outcomes=tuple(names),
         families=families,
         events=tuple(map(event_of, codings, families)),
-        digests=tuple(_digest(values, study.time_index) for values in outcomes.T),
+        digests=tuple(f"{total % 2**64:016x}" for total in summed(_digests, outcomes, study.time_index)),
         labels=tuple(spec.label for spec in formula.terms),
         n_rows=len(rows),
         n_subjects=study.n_subjects,
         clusters=roles.clusters,
         n_clusters=study.n_clusters,
         fixed_effects=roles.fixed_effects,
-        n_dropped_rows=len(axis) - len(rows),
+        n_dropped_rows=n_given - len(rows),
         n_missing_cells=tuple(np.isnan(outcomes).sum(axis=0).tolist()),
         # A note's second line names subjects. That is for the warning alone: summaries and files get passed on.
         notes=tuple(note.partition("\n")[0] for note in notes),
     )
     sources = Sources.of(study, recipe, variables, rows, inputs.sources, tied=inputs.tied)
-    return Prepared(study, recipe, description, sources, rows, tables.visits.frame.index)
+    prepared = Prepared(study, recipe, description, sources, rows, tables.visits.index)
+    if inputs.frame is None:
+        return prepared
+    needed = [*((name, "label") for name in roles.groups), *([] if weights is None else [(weights, "number")])]
+    functions = {name for coding in (*recipe.every_coding, *codings) for name in coding.factor.functions}
+    whole = replace(
+        recipe.only(()), outcomes=tuple(codings), context=Context({name: context[name] for name in functions})
+    )
+    return replace(prepared, dask_rows=DaskRows(inputs.frame, whole, (*needed, *_used(specs, variables))))
 
 
 def _without_gaps_of(
@@ -201,7 +237,7 @@ def _without_gaps_of(
 ) -> None:
     """Take the cells that lack an offset out of ``observed``."""
     present, names = present_rows(offset.factor, variables.kinds(offset.factor), variables), list(observed)
-    lost = ~present & np.logical_or.reduce([observed[names[k]] for k in offset.outcomes])
+    lost = ~present & reduce(np.logical_or, (observed[names[k]] for k in offset.outcomes))
     if lost.any() and (refuse or not present.any()):
         raise missing_error(offset.factor.label, np.flatnonzero(lost), variables.tables)
     if lost.any():
@@ -216,16 +252,12 @@ def _is_portable(coding: Coding, context: Mapping[str, Any]) -> bool:
     return not (unsafe_part(coding.factor) or any("<" in name for name in functions))
 
 
-def _digest(values: Array, time_index: Array) -> str:
-    """Of an outcome's values and the ranks of their times, in any order."""
-    is_seen = ~np.isnan(values)
-    bits = (values[is_seen] + 0.0).view(np.uint64) ^ pd.util.hash_array(time_index[is_seen])
-    return f"{int(pd.util.hash_array(bits).sum()):016x}"
-
-
-def _starts(codes: Array) -> Array:
-    """Where each run of equal codes starts, and then their length."""
-    return np.append(np.flatnonzero(np.diff(codes, prepend=-1)), len(codes))
+def _digests(outcomes: Array, time_index: Array) -> tuple[int, ...]:
+    """Of each outcome's values and the ranks of their times, in any order."""
+    bits = (outcomes + 0.0).view(np.uint64) ^ pd.util.hash_array(time_index)[:, None]
+    return tuple(
+        int(pd.util.hash_array(own[seen]).sum()) for own, seen in zip(bits.T, ~np.isnan(outcomes.T), strict=True)
+    )
 
 
 def _check_fixed_effects(outcomes: Array, starts: Array, names: list[str], families: tuple[Family, ...]) -> None:
@@ -234,10 +266,12 @@ def _check_fixed_effects(outcomes: Array, starts: Array, names: list[str], famil
             f"fixed_effects=True is for Gaussian outcomes, and cannot serve family={others[0]!r}. Add each subject's "
             "mean of a changing covariate as an adjuster instead."
         )
-    if len(starts) == 2:
+    if n_runs(starts) == 1:
         raise DataError("fixed_effects=True needs several subjects: the intercept is already one subject's level.")
-    changes = np.fmax.reduceat(outcomes, starts[:-1]) > np.fmin.reduceat(outcomes, starts[:-1])
-    if steady := [name for name, own in zip(names, changes.T, strict=True) if not own.any()]:
+    changes = by_partition(
+        lambda own, at: np.fmax.reduceat(own, at[:-1]) > np.fmin.reduceat(own, at[:-1]), outcomes, starts
+    )
+    if steady := [names[k] for k in np.flatnonzero(~changes.any(axis=0))]:
         raise DataError(
             f"The outcome {listing(steady)} never changes within a subject, so fixed_effects=True leaves nothing to "
             "explain. Leave that option out."
@@ -255,10 +289,9 @@ def _condensed(notes: list[str], most: int = 3) -> list[str]:
     return [note for alike in kinds.values() for note in alike]
 
 
-def _weights(name: str, tables: Tables, notes: list[str]) -> Array:
-    column, link = tables.column(name)
-    values = read_numbers(column, name, notes)
-    return values if link is None else np.append(values, np.nan)[link]
+def _weights(name: str, variables: Variables) -> Array:
+    values, link = variables.read(name, "number")
+    return linked(values.astype(float, copy=False), link, np.nan)
 
 
 def _used(specs: list[TermSpec], variables: Variables) -> dict[tuple[str, str], None]:
@@ -271,24 +304,34 @@ def _split_off_empty(
     specs: tuple[TermSpec, ...], variables: Variables, keep_all: bool
 ) -> tuple[list[TermSpec], list[str], dict[str, Array]]:
     """A column with no values costs its terms, rather than every row. Also gives the other columns' gaps."""
-    kept, empty = [], []
+    left, empty = [], []
     gaps: dict[str, Array] = {}
     for spec in specs:
         if variables.is_ordinary(spec.factors):
-            kept.append(spec)
+            left.append(spec)
             continue
         own = {pair[0]: gap for pair in _used([spec], variables) if (gap := variables.missing(*pair)) is not None}
         if not keep_all and any(gap.all() for gap in own.values()):
             empty.append(spec.label)
         else:
-            kept.append(spec)
+            left.append(spec)
             gaps.update({name: gap | gaps.get(name, False) for name, gap in own.items()})
-    return kept, empty, gaps
+    return left, empty, gaps
 
 
 def _fingerprint(specs: list[TermSpec], variables: Variables, rows: Array) -> Array:
     pairs = sorted(_used(specs, variables))
-    total = np.zeros(len(rows))
+    total = np.zeros_like(rows, dtype=float)
     for weight, pair in zip(generic_numbers(len(pairs)), pairs, strict=True):
-        total += weight * np.sqrt(pd.factorize(variables.values(*pair, rows), sort=True)[0] + 1.0)
+        total += weight * np.sqrt(_from_0_to_1(*pair, variables, rows) + 1.0)
     return total
+
+
+def _from_0_to_1(name: str, kind: str, variables: Variables, rows: Array) -> Array:
+    """A column at these rows, whatever its units or its labels' spelling."""
+    if kind in ("number", "boolean"):
+        values = np.clip(variables.values(name, kind, rows), -LARGEST, LARGEST)
+    else:
+        labels, link = variables.read(name, kind)
+        values = numbered(linked(pd.factorize(labels, sort=True)[0], link, -1)[rows])
+    return (values - values.min()) / (np.ptp(values) or 1)

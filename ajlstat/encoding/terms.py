@@ -8,14 +8,14 @@ import mmap
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from ajlstat import limits
-from ajlstat.arrays import Array
+from ajlstat.arrays import Array, run_numbers, run_sums
 from ajlstat.design.study import Covariates, Term, slots
 from ajlstat.encoding.coding import Coding, learn
 from ajlstat.encoding.identifiers import check_not_identifier
@@ -23,7 +23,10 @@ from ajlstat.encoding.recipe import Product, TermRecipe, choose_products, subset
 from ajlstat.errors import FormulaError, listing
 from ajlstat.formula.expression import Factor
 from ajlstat.formula.terms import TermSpec
+from ajlstat.partitions.array import by_partition, from_partitions, kept, n_runs, summed, taken
+from ajlstat.partitions.summaries import some
 from ajlstat.tables.rows import check_finite
+from ajlstat.tables.subjects import by_subject
 from ajlstat.tables.variables import Variables
 
 _BATCH_CELLS = 100_000
@@ -62,12 +65,12 @@ class TermEncoder:
         cluster_starts: Array,
     ) -> None:
         self.variables, self.rows, self.starts, self.context = variables, rows, starts, context
-        self.visits, self.first_rows = np.diff(starts), rows[starts[:-1]]
+        self.visits, self.first_rows = by_partition(np.diff, starts), by_partition(_at_starts, rows, starts)
         self.cluster_starts = cluster_starts
         # In tv(.:trt), every term has the factor that the last one had.
         self._values = lru_cache(limits.MAX_CROSSED_FACTORS)(self._learn)
         self.row_share = weights / weights.sum()
-        self.subject_share = np.add.reduceat(self.row_share, starts[:-1])
+        self.subject_share = kept(by_partition(run_sums, self.row_share, starts))
         self.codings: dict[str, Coding] = {}
         self.found: dict[frozenset[str], _Encoded] = {}
         # The pieces (see `choose_products`) that each term with a factor spans, and those that forced terms do.
@@ -88,7 +91,7 @@ class TermEncoder:
                 spanned.add(spec.key)
             elif term := self._term(spec, spanned):
                 self.found[spec.key] = term
-        ones = np.ones((1, len(self.visits)))
+        ones = by_partition(lambda visits: np.ones((1, len(visits))), self.visits)
         self._values.cache_clear()
         intercept = _Encoded(
             spec=specs[0],
@@ -106,7 +109,7 @@ class TermEncoder:
         for term in encoded[1:]:
             self._note_lone_columns(term)
         recipes = {term.spec.label: term.recipe for term in encoded[1:]}
-        return _terms(encoded), _covariates(encoded, len(self.rows)), recipes
+        return _terms(encoded), _covariates(encoded, self.rows), recipes
 
     def _encode_ordinary(self, specs: list[TermSpec]) -> None:
         """What `_term` does, for many plain columns at once. One that needs a second look is left to `_term`."""
@@ -117,7 +120,7 @@ class TermEncoder:
             values = self.variables.values(name, "number", self.rows if varying else self.first_rows)
             if spec.swept and values[0].is_integer() and len(np.unique(values)) >= len(self.visits):
                 continue
-            first = self._by_subject(values) if varying else values
+            first = by_subject(values, self.starts) if varying else values
             by_kind[first is None].append((spec, values if first is None else first))
         for varying, pairs in by_kind.items():
             columns, center, scale, varies = self._centred(np.array([values for _, values in pairs]), varying)
@@ -140,9 +143,9 @@ class TermEncoder:
         """The columns at mean 0 and variance 1, their centres and scales, and which of them are not constant."""
         share = self.row_share if varying else self.subject_share
         # Not by BLAS, whose rounding depends on a column's place among the others.
-        center = np.einsum("cn,n->c", columns, share)
-        columns = np.subtract(columns, center[:, None], out=_releasable(columns.shape))
-        scale = np.sqrt(np.einsum("cn,n->c", columns**2, share))
+        center = summed(np.einsum, "cn,n->c", columns, share)
+        columns = by_partition(lambda own: np.subtract(own, center[:, None], out=_releasable(own.shape)), columns)
+        scale = np.sqrt(summed(np.einsum, "cn,n->c", columns**2, share))
         varies = scale > np.maximum(1e-12 * np.abs(center), 1e-150)
         columns /= np.where(varies, scale, 1.0)[:, None]
         return columns, center, scale, varies
@@ -165,11 +168,14 @@ class TermEncoder:
                 f"The term {spec.label!r} is past the limit of {limits.MAX_TERM_COLUMNS:,} columns. "
                 "Merge levels, or cross fewer factors."
             )
-        columns = recipe.columns(self.codings, values).T
-        check_finite(columns.T, spec.label, rows, tables)
-        if not at_baseline and (first := self._by_subject(columns)) is not None:
+        codings = {label: self.codings[label] for label in values}
+        columns = by_partition(
+            lambda own: recipe.columns(codings, dict(zip(codings, own, strict=True))), list(values.values())
+        )
+        check_finite(columns, spec.label, rows, tables)
+        if not at_baseline and (first := by_subject(columns, self.starts)) is not None:
             columns, at_baseline = first, True
-        return self._standardized(spec, recipe, columns, not at_baseline, first_spare)
+        return self._standardized(spec, recipe, by_partition(np.transpose, columns), not at_baseline, first_spare)
 
     def _products(
         self, spec: TermSpec, labels: list[str], categorical: list[str], spanned: set[frozenset[str]]
@@ -186,19 +192,12 @@ class TermEncoder:
             self.forced_pieces |= pieces - borrowed
         return own, choose_products(labels, categorical, pieces - borrowed) if borrowed and own else ()
 
-    def _by_subject(self, columns: Array) -> Array | None:
-        """One value a subject along the last axis, or None if the values change within a subject."""
-        if (columns[..., 0] != columns[..., self.starts[1] - 1]).any():
-            return None
-        first = columns[..., self.starts[:-1]]
-        return first if (np.repeat(first, self.visits, axis=-1) == columns).all() else None
-
     def _learn(self, factor: Factor, at_baseline: bool, swept: bool) -> Array:
         coding, values = learn(factor, self.variables, self.first_rows if at_baseline else self.rows, self.context)
         self.codings[factor.label] = coding
         if factor.code is None and len(factor.variables) == 1 and (swept or coding.levels):
-            by_subject = (lambda column: column) if at_baseline else self._by_subject
-            check_not_identifier(coding, values.ravel(), by_subject, self.variables.tables, swept)
+            one_each = (lambda column: column) if at_baseline else partial(by_subject, starts=self.starts)
+            check_not_identifier(coding, values.ravel(), one_each, self.variables.tables, swept)
         if coding.levels is not None:
             self._note_lone_levels(coding.levels, values, factor.label)
         return values
@@ -207,52 +206,54 @@ class TermEncoder:
         self, spec: TermSpec, recipe: TermRecipe, columns: Array, varying: bool, first_spare: int | None
     ) -> _Encoded | None:
         columns, center, scale, varies = self._centred(columns, varying)
-        kept = np.flatnonzero(varies)
-        if not len(kept):
+        usable = np.flatnonzero(varies)
+        if not len(usable):
             self.set_aside["constant"].append(spec.label)
             return None
-        columns = columns if len(kept) == len(columns) else columns[kept]
+        columns = columns if varies.all() else taken(columns, usable)
         margins = [self.found[key] for key in _margins(spec.key, self.found)]
-        if len(kept) > 1 or margins:
-            independent = self._independent(columns, varying, margins)
-            columns, kept = columns[independent], kept[independent]
+        if len(usable) > 1 or margins:
+            independent = self._independent(columns, len(usable), varying, margins)
+            columns, usable = taken(columns, independent), usable[independent]
         names = recipe.names(self.codings)
         own = names[:first_spare]
-        if aliased := [name for j, name in enumerate(own) if j not in kept]:
+        if aliased := [name for j, name in enumerate(own) if j not in usable]:
             self.set_aside["aliased with other columns of its term, its main effects or the intercept"] += aliased
         if len(aliased) == len(own):
             return None
-        recipe = replace(recipe, kept=tuple(kept.tolist()))
+        recipe = replace(recipe, kept=tuple(usable.tolist()))
         return _Encoded(
             spec=spec,
             recipe=recipe,
-            names=tuple(names[j] for j in kept),
+            names=tuple(names[j] for j in usable),
             values=columns,
             is_varying=varying,
-            center=center[kept],
-            scale=scale[kept],
+            center=center[usable],
+            scale=scale[usable],
             first_spare=first_spare,
         )
 
-    def _independent(self, columns: Array, varying: bool, margins: list[_Encoded]) -> Array:
+    def _independent(self, columns: Array, width: int, varying: bool, margins: list[_Encoded]) -> Array:
         """The columns that are no combination of the margins' and of earlier ones."""
         parts = [(term.values, term.is_varying) for term in margins] + [(columns, varying)]
         by_row = any(varies for _, varies in parts)
-        stacked = np.vstack([v if varies == by_row else np.repeat(v, self.visits, axis=1) for v, varies in parts])
-        rest = (stacked * (self.row_share if by_row else self.subject_share)) @ stacked.T
+
+        def products(share: Array, visits: Array) -> Array:
+            stacked = np.vstack([v if varies == by_row else np.repeat(v, visits, axis=1) for v, varies in parts])
+            return (stacked * share) @ stacked.T
+
+        rest = summed(products, self.row_share if by_row else self.subject_share, self.visits)
         is_new = np.zeros(len(rest), dtype=bool)
         for j in range(len(rest)):
             is_new[j] = rest[j, j] > 1e-12
             if is_new[j]:
                 rest[j:, j:] -= np.outer(rest[j:, j], rest[j, j:] / rest[j, j])
-        return np.flatnonzero(is_new[-len(columns) :])
+        return np.flatnonzero(is_new[-width:])
 
     def _note_lone_levels(self, levels: tuple[Any, ...], values: Array, label: str) -> None:
-        n_subjects = len(self.visits)
-        subject = np.arange(n_subjects) if len(values) == n_subjects else np.repeat(np.arange(n_subjects), self.visits)
-        subjects_with = np.bincount(np.unique(values * n_subjects + subject) // n_subjects)
+        subjects_with = summed(_subjects_with, values, self.starts, len(levels))
         lone = [level for level, count in zip(levels, subjects_with, strict=True) if count == 1]
-        if lone and n_subjects > 1:
+        if lone and len(self.visits) > 1:
             self.variables.notes.append(
                 f"In one subject only, {label!r} has the level {listing(lone)}, so its effect cannot be told "
                 "from that subject's own. Merge it with another level."
@@ -260,15 +261,18 @@ class TermEncoder:
 
     def _note_lone_columns(self, term: _Encoded) -> None:
         """Note a numeric column that has one value in all but one cluster. A factor's levels have their own note."""
-        if len(self.cluster_starts) <= 3 or any(
+        if n_runs(self.cluster_starts) <= 2 or any(
             self.codings[label].levels is not None for label in term.recipe.factors
         ):
             return
-        firsts = (self.starts[self.cluster_starts] if term.is_varying else self.cluster_starts)[:-1]
-        for name, values in zip(term.names, term.values, strict=True):
-            # Two of any three clusters have the common value, if there is one. Most columns end here.
-            lowest, common, highest = sorted(values[firsts[:3]].tolist())
-            if common in (lowest, highest) and np.logical_or.reduceat(values != common, firsts).sum() == 1:
+        starts = self.starts[self.cluster_starts] if term.is_varying else self.cluster_starts
+        # Two of any three clusters have the common value, if there is one. Most columns end here.
+        first = some(by_partition(lambda values, starts: values[:, starts[:-1][:3]].T, term.values, starts), 3)
+        for j, (name, own) in enumerate(zip(term.names, first.T.tolist(), strict=True)):
+            lowest, common, highest = sorted(own)
+            if common not in (lowest, highest):
+                continue
+            if (by_partition(run_sums, taken(term.values, j) != common, starts) > 0).sum() == 1:
                 self.variables.notes.append(
                     f"In one {self._unit} only, {name!r} differs from its usual value, so its effect cannot be told "
                     f"from that {self._unit}'s own. Its error assumes that the others vary as that one would."
@@ -276,7 +280,7 @@ class TermEncoder:
 
     @property
     def _unit(self) -> str:
-        return "subject" if len(self.cluster_starts) == len(self.starts) else "cluster"
+        return "subject" if n_runs(self.cluster_starts) == n_runs(self.starts) else "cluster"
 
     def _without_absorbed(self, encoded: list[_Encoded]) -> list[_Encoded]:
         """Less what fixed effects take up: constant effects of baseline terms, and levels that no subject leaves."""
@@ -285,12 +289,11 @@ class TermEncoder:
             if not term.is_varying and term.spec.options.shape == "constant":
                 absorbed.append(term.spec.label)
             elif term.is_varying and len(term.names) > 1:
-                changes = term.values - np.repeat(term.values[:, self.starts[:-1]], self.visits, axis=1)
-                kept = self._independent(changes, True, [])
-                absorbed += np.delete(term.names, kept).tolist()
-                recipe = replace(term.recipe, kept=tuple(term.recipe.kept[j] for j in kept))
-                own = {name: getattr(term, name)[kept] for name in ("values", "center", "scale")}
-                left.append(replace(term, recipe=recipe, names=tuple(term.names[j] for j in kept), **own))
+                usable = self._independent(by_partition(_changes, term.values, self.starts), len(term.names), True, [])
+                absorbed += np.delete(term.names, usable).tolist()
+                recipe = replace(term.recipe, kept=tuple(term.recipe.kept[j] for j in usable))
+                own = {name: taken(getattr(term, name), usable) for name in ("values", "center", "scale")}
+                left.append(replace(term, recipe=recipe, names=tuple(term.names[j] for j in usable), **own))
             else:
                 left.append(term)
         return left
@@ -303,12 +306,29 @@ class TermEncoder:
         first: dict[Any, str] = {}
         copies = set()
         for term, own in sorted(suspects, key=lambda pair: (pair[0].spec.options.select, pair[0].spec.label)):
-            key = (hashlib.sha256(term.values.tobytes()).digest(), own, replace(term.spec.options, select=True))
+            digests = from_partitions(lambda values: hashlib.sha256(values.tobytes()).digest(), term.values)
+            key = (*digests, own, replace(term.spec.options, select=True))
             original = first.setdefault(key, term.spec.label)
             if original != term.spec.label and term.spec.options.select:
                 self.set_aside[f"duplicates of {original!r}"].append(term.spec.label)
                 copies.add(term.spec.label)
         return [term for term in encoded if term.spec.label not in copies]
+
+
+def _at_starts(values: Array, starts: Array) -> Array:
+    return values[starts[:-1]]
+
+
+def _changes(columns: Array, starts: Array) -> Array:
+    """Since each subject's first visit."""
+    return columns - np.repeat(columns[:, starts[:-1]], np.diff(starts), axis=1)
+
+
+def _subjects_with(levels: Array, starts: Array, n_levels: int) -> Array:
+    """For each level, from a level for each row or for each subject."""
+    n_subjects = len(starts) - 1
+    subject = np.arange(n_subjects) if len(levels) == n_subjects else run_numbers(starts)
+    return np.bincount(np.unique(levels * n_subjects + subject) // n_subjects, minlength=n_levels)
 
 
 def _releasable(shape: tuple[int, ...]) -> Array:
@@ -337,17 +357,23 @@ def _terms(encoded: list[_Encoded]) -> tuple[Term, ...]:
     return tuple(terms)
 
 
-def _covariates(encoded: list[_Encoded], n_rows: int) -> Covariates:
+def _covariates(encoded: list[_Encoded], rows: Array) -> Covariates:
     """Gather the columns. ``encoded`` is emptied on the way, so that they are never held twice."""
     is_varying = np.repeat([term.is_varying for term in encoded], [len(term.names) for term in encoded])
-    slot = slots(is_varying)
     center = np.concatenate([term.center for term in encoded])
     scale = np.concatenate([term.scale for term in encoded])
-    baseline = np.empty((int((~is_varying).sum()), encoded[0].values.shape[1]))
-    varying = np.empty((int(is_varying.sum()), n_rows))
-    stop = len(slot)
-    while encoded:
-        term = encoded.pop()
-        (varying if term.is_varying else baseline)[slot[stop - len(term.names) : stop]] = term.values
-        stop -= len(term.names)
-    return Covariates(baseline, varying, is_varying, slot, center, scale)
+    baseline, varying = ([term.values for term in encoded if term.is_varying == kind] for kind in (False, True))
+    varying = varying or [by_partition(lambda own: np.empty((0, len(own))), rows)]
+    encoded.clear()
+    stores = kept([by_partition(_emptied, each) for each in (baseline, varying)])
+    return Covariates(stores[0], stores[1], is_varying, slots(is_varying), center, scale)
+
+
+def _emptied(blocks: list[Array]) -> Array:
+    """``np.vstack(blocks)``, letting go of each once it is copied."""
+    stop = sum(map(len, blocks))
+    stacked = np.empty((stop, blocks[0].shape[1]))
+    while blocks:
+        stacked[stop - len(blocks[-1]) : stop] = blocks[-1]
+        stop -= len(blocks.pop())
+    return stacked

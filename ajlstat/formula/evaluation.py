@@ -17,13 +17,30 @@ from ajlstat.formula.transforms import NAMESPACE, call_stateful
 _SUMMARIES = {"mean", "median", "std", "var", "min", "max", "sum", "quantile", "percentile"}
 
 
+def learns_from_rows(factor: Factor, context: Mapping[str, Any]) -> bool:
+    """Whether it has a summary or a stateful transform, and so needs whole columns."""
+    calls = (node.func for node in ast.walk(ast.parse(str(factor.code), mode="eval")) if isinstance(node, ast.Call))
+    functions = NAMESPACE | {name: context.get(name) for name in factor.functions}
+    return any(
+        _is_summary(each) or (isinstance(each, ast.Name) and _is_stateful(functions.get(each.id))) for each in calls
+    )
+
+
+def _is_summary(called: ast.expr) -> bool:
+    return isinstance(called, ast.Attribute) and called.attr.removeprefix("nan") in _SUMMARIES
+
+
+def _is_stateful(function: Any) -> bool:
+    return getattr(function, "__is_stateful_transform__", False)
+
+
 def freeze_summaries(factor: Factor, inputs: list[Any], context: Mapping[str, Any]) -> Factor:
     """Write summaries such as ``x.mean()`` into the code, so that new data do not change them."""
 
     class Freezer(ast.NodeTransformer):
         def visit_Call(self, node: ast.Call) -> ast.AST:
             self.generic_visit(node)
-            if isinstance(node.func, ast.Attribute) and node.func.attr.removeprefix("nan") in _SUMMARIES:
+            if _is_summary(node.func):
                 value = evaluate(replace(factor, code=ast.unparse(node)), inputs, [], context)
                 # np.max([a, b], axis=0) has a value for each row, and is no summary.
                 if np.shape(value)[:1] != (len(inputs[0]),):
@@ -57,7 +74,7 @@ def evaluate(factor: Factor, inputs: list[Any], states: list[dict], context: Map
             node.left = ast.Call(ast.Name("_base", ast.Load()), [node.left], [])
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
             function = namespace.get(node.func.id)
-            if getattr(function, "__is_stateful_transform__", False):
+            if _is_stateful(function):
                 if len(states) == n_stateful:
                     states.append({})
                 node.func.id = f"_stateful{n_stateful}"

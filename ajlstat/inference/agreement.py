@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ajlstat.arrays import Array
+from ajlstat.arrays import Array, run_sums
 from ajlstat.basis.functions import Basis
 from ajlstat.covariance.structures import independence
 from ajlstat.design.curves import Curves, Regression, TermCurves
@@ -17,7 +17,9 @@ from ajlstat.design.working import WorkingModel
 from ajlstat.errors import listing
 from ajlstat.inference.criteria import fits_exactly
 from ajlstat.inference.joint import joint_test
-from ajlstat.inference.sandwich import MIN_CLUSTERS, sandwich
+from ajlstat.inference.sandwich import MIN_CLUSTERS, sandwich, with_difference
+from ajlstat.partitions.array import by_partition, kept
+from ajlstat.partitions.summaries import some
 
 # Each is over all the terms that are tested.
 _WITHIN_LEVEL, _WHITENING_LEVEL = 0.05, 0.01
@@ -25,6 +27,8 @@ _WITHIN_LEVEL, _WHITENING_LEVEL = 0.05, 0.01
 _NEGLIGIBLE = 0.5
 # A column whose subject means vary less than this part of it compares no subjects with each other.
 _MIN_BETWEEN_SHARE = 1e-6
+# A sandwich cannot show how an estimate varies that rests on so few subjects or clusters.
+_FEW = 2
 
 
 def assumption_notes(regression: Regression) -> list[str]:
@@ -63,35 +67,36 @@ def _refitted(
 def _differing_within(regression: Regression) -> list[str]:
     """The changing terms whose subject means have an effect of their own, under independence (Mundlak 1978)."""
     study, held = regression.design.study, regression.design.study.covariates
-    means = {}
+    means, counts = [], {}
     for term, block in [] if study.fixed_effects else _varying_terms(regression):
-        own = np.add.reduceat(study.values(block.columns), study.starts[:-1]) / study.visits[:, None]
+        own = kept(by_partition(run_sums, study.values(block.columns), study.starts) / study.visits[:, None])
         # A mean that only a few subjects differ in, as for a policy in one state, cannot be tested.
-        differ = (np.abs(own - np.median(own, axis=0)) ** 2 > _MIN_BETWEEN_SHARE).sum(axis=0)
-        if (differ >= MIN_CLUSTERS / 2).any():
-            means[term.label] = own[:, differ >= MIN_CLUSTERS / 2].T
+        can_test = ((own - _usual(own)) ** 2 > _MIN_BETWEEN_SHARE).sum(axis=0) > _FEW
+        if can_test.any():
+            means.append(own[:, can_test])
+            counts[term.label] = int(can_test.sum())
     if not means:
         return []
-    added = np.vstack(list(means.values()))
+    n_added = sum(counts.values())
     covariates = replace(
         held,
-        baseline=np.vstack([held.baseline, added]),
-        is_varying=np.append(held.is_varying, np.zeros(len(added), dtype=bool)),
-        slot=np.append(held.slot, len(held.baseline) + np.arange(len(added))),
+        baseline=kept(by_partition(lambda old, new: np.vstack([old, new.T]), held.baseline, np.column_stack(means))),
+        is_varying=np.append(held.is_varying, np.zeros(n_added, dtype=bool)),
+        slot=np.append(held.slot, (~held.is_varying).sum() + np.arange(n_added)),
     )
     intercept = regression.blocks[0].basis
     constant = Basis("constant", intercept.lower, intercept.upper)
-    blocks = [*regression.blocks, Block(study.n_columns + np.arange(len(added)), constant)]
+    blocks = [*regression.blocks, Block(study.n_columns + np.arange(n_added), constant)]
     design = Design(WorkingModel.independent(replace(study, covariates=covariates), regression.design.working.weights))
-    prior = regression.prior and Prior.joined([regression.prior, Prior.flat(len(added), study.n_outcomes)])
+    prior = regression.prior and Prior.joined([regression.prior, Prior.flat(n_added, study.n_outcomes)])
     wider, shift = _refitted(regression, design, blocks, prior)
     curves = Curves((TermCurves("", ("",) * len(shift), constant, 0),), shift)
     wider = replace(wider, to_reported=np.eye(len(shift)), curves=curves, pinned=None)
-    errors, stops = sandwich(wider, "CR2"), len(shift) - len(added) + np.cumsum([len(own) for own in means.values()])
+    errors, stops = sandwich(wider, "CR2"), len(shift) - n_added + np.cumsum(list(counts.values()))
     return [
         label
-        for (label, own), stop in zip(means.items(), stops, strict=True)
-        if joint_test(errors, shift, slice(stop - len(own), stop)).pvalue < _WITHIN_LEVEL / len(means)
+        for (label, count), stop in zip(counts.items(), stops, strict=True)
+        if joint_test(errors, shift, slice(stop - count, stop)).pvalue < _WITHIN_LEVEL / len(means)
     ]
 
 
@@ -107,26 +112,28 @@ def _moved_by_whitening(regression: Regression, explained: list[str]) -> list[st
     (own, own_shift), (other, shift) = (
         _refitted(regression, each, blocks, unpenalised) for each in (regression.design, design)
     )
-    own, other = replace(own, separated=None), replace(other, separated=None)
-    plain, influence = sandwich(other, "CR1S"), sandwich(own, "CR1S").influence
-    difference = replace(plain, influence=np.subtract(plain.influence, influence, out=influence))
+    plain, difference = with_difference(other, own)
     shift, terms = regression.to_reported @ (shift - own_shift), regression.curves.terms
-    tested = [
-        (term, block) for term, block in zip(terms, blocks, strict=True) if not _rests_on_few(working.study, block)
-    ]
     return [
         term.label
-        for term, _ in tested
+        for term, block in zip(terms, blocks, strict=True)
         if joint_test(plain, shift, term.rows).statistic > _NEGLIGIBLE**2
         and joint_test(difference, shift, term.rows).pvalue < _WHITENING_LEVEL / len(terms)
+        and not _rests_on_few(working.study, block)
     ]
+
+
+def _usual(values: Array) -> Array:
+    """The value that all but a few of the rows have in each column, if there is one."""
+    return np.median(some(values, 2 * _FEW + 1), axis=0)
 
 
 def _rests_on_few(study: Study, block: Block) -> bool:
-    """Whether a column marks so few clusters that a sandwich cannot show how its estimates vary."""
-    values = study.values(block.columns)
-    differs = np.logical_or.reduceat(np.abs(values - np.median(values, axis=0)) > 1e-9, study.cluster_rows[:-1])
-    return bool(((differs.sum(axis=0) > 0) & (differs.sum(axis=0) < MIN_CLUSTERS / 2)).any())
+    """Whether a column marks only a few clusters."""
+    values = kept(study.values(block.columns))
+    usual = _usual(by_partition(lambda own, starts: own[starts[:-1]], values, study.cluster_rows))
+    n_marked = (by_partition(run_sums, np.abs(values - usual) > 1e-9, study.cluster_rows) > 0).sum(axis=0)
+    return bool(((n_marked > 0) & (n_marked <= _FEW)).any())
 
 
 def _causes(regression: Regression) -> str:

@@ -18,6 +18,7 @@ from ajlstat.design.passes import sum_over_clusters
 from ajlstat.design.study import Chunk
 from ajlstat.inference.freedom import CoefficientFreedom, Freedom
 from ajlstat.inference.leverage import leverage_of
+from ajlstat.inference.lines import Lines
 from ajlstat.inference.lone import Lone, for_separated, stand_ins
 from ajlstat.inference.projection import Projection
 from ajlstat.inference.satterthwaite import Satterthwaite, Source, Sums
@@ -31,65 +32,93 @@ _POWER = {"CR2": 0.5, "CR3": 1.0}
 _MAX_EXACT_CELLS, _MAX_EXACT, _MAX_EXACT_SEARCHED = 6_000_000, 40, 16
 
 
-def cluster_influence(
-    regression: Regression,
-    designs: list[Projection],
-    whitened: Array,
-    cov_type: str,
-    covariance: Array,
-    prespecified: Collection[str] | None,
-) -> tuple[Array, list[Freedom]]:
-    """Each cluster's influence with any stand-ins after them, and each design's degrees of freedom."""
-    study, size = regression.design.study, len(regression.to_reported)
-    influence, power = np.empty((study.n_clusters, study.n_outcomes, size)), _POWER.get(cov_type, 0.0)
-    totals = _satterthwaite(regression, designs, prespecified) if power else []
-    # A rough CR0 or CR1 only compares two fits, and need not find what one cluster alone determines.
-    needs_leverage = power > 0 or prespecified is not None
-    of_scores = {
-        outcome: np.sqrt(_correction(design, cov_type))
-        * (maps.of_scores.T if needs_leverage else design.root @ maps.of_scores.T)
-        for design in designs
-        for outcome, maps in design.maps.items()
-    }
+class ClusterScores:
+    """Each cluster's Q_i' (I − H_i)^(−a) e_i, in one line for all outcomes, and the way from there to its influence.
 
-    def part(chunk: Chunk) -> tuple[tuple[Any, list[Lone]], ...]:
-        """Also fills in the chunk's own lines of ``influence``."""
-        matrices = regression.design.whitened(regression.blocks, chunk)
-        edges = study.cluster_rows[chunk.clusters.start : chunk.clusters.stop + 1] - chunk.rows.start
-        found: tuple[tuple[Any, list[Lone]], ...] = tuple((total.zeros(), []) for total in totals) or tuple(
-            ((), []) for _ in designs
-        )
-        for position, (design, (sums, lone)) in enumerate(zip(designs, found, strict=True)):
-            basis = design.basis(matrices, chunk) if needs_leverage else design.rows(matrices, chunk)
-            for members, factor, own in _by_size(np.diff(edges), basis, design.residuals(whitened, chunk)):
-                clusters = chunk.clusters.start + members
-                if needs_leverage:
+    A rough CR0 or CR1 only compares two fits, and need not find what one cluster alone determines. Its scores are
+    on the design's own columns.
+    """
+
+    def __init__(
+        self,
+        regression: Regression,
+        designs: list[Projection],
+        whitened: Array,
+        cov_type: str,
+        prespecified: Collection[str] | None,
+    ) -> None:
+        self.design, self.blocks, self.designs, self.whitened = regression.design, regression.blocks, designs, whitened
+        self.power, self.size = _POWER.get(cov_type, 0.0), len(regression.to_reported)
+        self.totals = _satterthwaite(regression, designs, prespecified) if self.power else []
+        self.needs_leverage = self.power > 0 or prespecified is not None
+        self.to_influence = {
+            outcome: np.sqrt(_correction(design, cov_type))
+            * (maps.of_scores.T if self.needs_leverage else design.root @ maps.of_scores.T)
+            for design in designs
+            for outcome, maps in design.maps.items()
+        }
+
+    def on(self, chunk: Chunk) -> tuple[Array, tuple[tuple[Any, list[Lone]], ...]]:
+        """The chunk's lines, and for each design what it adds to the degrees of freedom and to the lone directions."""
+        study, matrices = self.design.study, self.design.whitened(self.blocks, chunk)
+        sizes, lines = np.diff(study.cluster_edges(chunk)), []
+        zeros: list[Any] = [total.zeros() for total in self.totals] or [()] * len(self.designs)
+        found = tuple((sums, list[Lone]()) for sums in zeros)
+        for position, (design, (sums, lone)) in enumerate(zip(self.designs, found, strict=True)):
+            basis = design.basis(matrices, chunk) if self.needs_leverage else design.rows(matrices, chunk)
+            scores = np.empty((len(sizes), len(design.outcomes), basis.shape[1]))
+            for members, factor, own in _by_size(sizes, basis, design.residuals(self.whitened, chunk)):
+                if self.needs_leverage:
                     leverage = leverage_of(factor, own)
-                    lone += [Lone(int(clusters[i]), directions) for i, directions in leverage.alone.items()]
+                    for i, directions in leverage.alone.items():
+                        first = study.cluster_starts[chunk.clusters.start + members[i]]
+                        lone.append(Lone(int(study.subject_ranks[first]), directions))
                     factor, own = leverage.factor, leverage.residuals
-                if power:
-                    factor, own = leverage.root @ factor if power == 1 else factor, leverage.root @ own
-                    totals[position].add(sums, clusters, factor, leverage)
-                scores = (own.swapaxes(1, 2) @ factor).swapaxes(0, 1)
-                for outcome, own_scores in zip(design.maps, scores, strict=True):
-                    influence[clusters, outcome] = own_scores @ of_scores[outcome]
-        return found
+                if self.power:
+                    factor, own = leverage.root @ factor if self.power == 1 else factor, leverage.root @ own
+                    self.totals[position].add(sums, factor, leverage)
+                scores[members] = own.swapaxes(1, 2) @ factor
+            lines.append(scores.reshape(len(sizes), -1))
+        return np.hstack(lines), found
 
-    summed = sum_over_clusters(study, part, width=2 * size)
-    parts, freedom = [influence], list[Freedom]()
+    def influence(self, lines: Array) -> Array:
+        """Lines × K × q."""
+        influence, start = np.empty((len(lines), len(self.to_influence), self.size)), 0
+        for outcome, own in self.to_influence.items():
+            influence[:, outcome] = lines[:, start : start + len(own)] @ own
+            start += len(own)
+        return influence
+
+
+def cluster_influence(
+    regression: Regression, scores: ClusterScores, covariance: Array, is_summed: bool
+) -> tuple[Array, list[Freedom]]:
+    """The clusters' influence with any stand-ins after it, and each design's degrees of freedom."""
+
+    def part(chunk: Chunk) -> tuple[Lines, Any]:
+        lines, others = scores.on(chunk)
+        return Lines(lines, is_summed), others
+
+    lines, by_design = sum_over_clusters(regression.design.study, part, width=2 * scores.size)
+    parts, freedom, designs = [scores.influence(lines.stacked())], list[Freedom](), scores.designs
     if regression.separated is not None:
         parts += [for_separated(regression, design, regression.separated, covariance) for design in designs]
-    for position, (design, (sums, lone)) in enumerate(zip(designs, summed, strict=True)):
+    for position, (design, (sums, lone)) in enumerate(zip(designs, by_design, strict=True)):
         if lone:
-            parts.append(stand_ins(regression, design, lone, whitened, covariance))
-        if not power:
-            freedom.append(CoefficientFreedom.constant(size, max(design.n_clusters - 1, 1)))
+            parts.append(stand_ins(regression, design, lone, scores.whitened, covariance))
+        if not scores.power:
+            freedom.append(plain_freedom(design))
             continue
         directions = np.vstack([np.empty((0, design.rank)), *(each.directions for each in lone)])
         others = [Source(directions, max(design.n_clusters - 2, 1)), *_prior_sources(design)]
         most, curve_of = float(design.residual_dof), regression.curves.curve_of
-        freedom.append(totals[position].freedom(Sums(*sums), others, most=most, curve_of=curve_of))
-    return np.concatenate(parts) if len(parts) > 1 else influence, freedom
+        freedom.append(scores.totals[position].freedom(Sums(*sums), others, most=most, curve_of=curve_of))
+    return np.concatenate(parts) if len(parts) > 1 else parts[0], freedom
+
+
+def plain_freedom(design: Projection) -> Freedom:
+    """That of CR0 and CR1."""
+    return CoefficientFreedom.constant(len(design.loadings), max(design.n_clusters - 1, 1))
 
 
 def _prior_sources(design: Projection) -> list[Source]:
@@ -126,7 +155,7 @@ def _satterthwaite(
     most = _MAX_PAIR_CELLS if regression.prior is None else _MAX_PENALISED_PAIR_CELLS
     with_pairs = prespecified is not None and n_clusters * len(regression.to_reported) ** 2 <= most
     return [
-        Satterthwaite(own.loadings, n_clusters, with_pairs=with_pairs, directions=axes, exact_sets=exact_sets)
+        Satterthwaite(own.loadings, with_pairs=with_pairs, directions=axes, exact_sets=exact_sets)
         for own, axes in zip(designs, directions, strict=True)
     ]
 
@@ -150,11 +179,10 @@ def _exact_sets(curves: Curves, prespecified: Collection[str], n_designs: int) -
 
 def _leverage_axes(regression: Regression, designs: list[Projection]) -> list[Array]:
     """The eigenvectors of Σ_i tr(M_i) M_i. They part what rests on few clusters from what rests on many."""
-    study = regression.design.study
+    whole, blocks, study = regression.design, regression.blocks, regression.design.study
 
     def part(chunk: Chunk) -> tuple[Array, ...]:
-        matrices, found = regression.design.whitened(regression.blocks, chunk), []
-        edges = study.cluster_rows[chunk.clusters.start : chunk.clusters.stop + 1] - chunk.rows.start
+        matrices, edges, found = whole.whitened(blocks, chunk), study.cluster_edges(chunk), []
         for design in designs:
             basis = design.basis(matrices, chunk)
             leverage = np.add.reduceat(np.einsum("nr,nr->n", basis, basis), edges[:-1])

@@ -10,6 +10,8 @@ from ajlstat.design.products import Design
 from ajlstat.design.study import Study
 from ajlstat.design.working import WorkingModel
 from ajlstat.linalg import symmetric_power
+from ajlstat.partitions.array import summed
+from ajlstat.partitions.summaries import inner
 
 # An exact fit leaves rounding noise, which must not be taken for signal.
 _MIN_RELATIVE_VARIANCE = 1e-10
@@ -19,8 +21,7 @@ _MIN_PAIRWISE_EIGENVALUE = 0.01
 
 def outcome_covariance(working: WorkingModel, whitened: Array) -> Array:
     """The K × K covariance of whitened residuals; with missing cells, each pair's over the rows that have both."""
-    seen = working.informative.astype(float)
-    products, squares = whitened.T @ whitened, (whitened**2).T @ seen
+    products, squares = summed(lambda own, seen: (own.T @ own, (own**2).T @ seen), whitened, 1.0 * working.informative)
     correlation = products / np.maximum(np.sqrt(squares * squares.T), 1e-300)
     np.fill_diagonal(correlation, 1.0)
     # Pairwise estimates need not fit together; pull them towards independence until they do.
@@ -45,9 +46,9 @@ def decorrelator(working: WorkingModel, whitened: Array, n_fitted: int | Array) 
     Scores correlate less than residuals do where outcomes are seen in different rows. Whitened residuals
     are 0 in missing cells, so their plain products carry that attenuation.
     """
-    study = working.study
-    unit = whitened / np.maximum(np.linalg.norm(whitened, axis=0), 1e-300)
-    correlation = unit.T @ unit
+    study, products = working.study, inner(whitened, whitened)
+    lengths = np.maximum(np.sqrt(products.diagonal()), 1e-300)
+    correlation = products / lengths / lengths[:, None]
     np.fill_diagonal(correlation, 1.0)
     # With few rows an outcome, a sample correlation matrix is too near singular to invert as it is.
     pull = min(1.0, study.n_outcomes / max(study.n_rows - np.max(n_fitted), 1)) ** 2 + 1e-9
@@ -58,14 +59,18 @@ def decorrelator(working: WorkingModel, whitened: Array, n_fitted: int | Array) 
 def log_likelihood(design: Design, residuals: Array) -> float:
     """Gaussian, under the design's working covariance and the residuals' own outcome covariance."""
     working = design.working
-    whitened, informative = working.whiten(residuals), working.informative
-    covariance = outcome_covariance(working, whitened)
-    deviance = working.log_determinant + np.log(2 * np.pi) * working.counts.sum()
+    whitened = working.whiten(residuals)
+    deviance = summed(_deviance_between_outcomes, whitened, working.informative, outcome_covariance(working, whitened))
+    return float(-(deviance + working.log_determinant + np.log(2 * np.pi) * working.counts.sum()) / 2)
+
+
+def _deviance_between_outcomes(whitened: Array, informative: Array, covariance: Array) -> float:
+    deviance = 0.0
     for rows in _equal_rows(informative):
         seen = informative[rows[0]]
         factor, values = np.linalg.cholesky(covariance[seen][:, seen]), whitened[rows][:, seen]
         deviance += 2 * len(rows) * np.log(factor.diagonal()).sum() + ((values @ np.linalg.inv(factor).T) ** 2).sum()
-    return float(-deviance / 2)
+    return deviance
 
 
 def _equal_rows(marks: Array) -> list[Array]:

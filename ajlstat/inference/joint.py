@@ -78,36 +78,37 @@ def joint_test(
     by_freedom = {freedom: freedom.jointly(positions, tested, own) for freedom, own in variances.items()}
     dofs = np.array([by_freedom[freedom] for freedom in sandwich.freedom])
     statistic = float(((sandwich.decorrelator.T @ estimates) ** 2).sum() / total)
-    numerator, denominator = _f_dof(influence / np.sqrt(total), squares, 1 / np.mean(1 / dofs), sandwich.is_robust)
+    numerator, denominator = _f_dof(influence / np.sqrt(total), squares, 1 / np.mean(1 / dofs), sandwich)
     return JointTest(
         statistic,
         float(special.fdtrc(numerator, denominator, statistic)),
         total / influence.shape[1],
         float(numerator),
         float(denominator),
-        *_each_alone(estimates, by_outcome, shrinkage, dofs, sandwich.is_robust),
+        *_each_alone(estimates, by_outcome, shrinkage, dofs, sandwich),
         special.chdtrc(len(common), (estimates**2).sum(axis=1) / sandwich.score_variances),
     )
 
 
 def _each_alone(
-    estimates: Array, influence: Array, shrinkage: Array, dofs: Array, is_robust: bool
+    estimates: Array, influence: Array, shrinkage: Array, dofs: Array, sandwich: Sandwich
 ) -> tuple[Array, Array]:
     """Each outcome's own statistic and p-value. Outcomes run along the first axis."""
     covariances = influence.swapaxes(1, 2) @ influence + shrinkage
     totals = np.trace(covariances, axis1=1, axis2=2)
     totals = np.where(totals > 0, totals, np.nan)[:, None, None]
     statistics, squares = (estimates**2).sum(axis=1) / totals.ravel(), ((covariances / totals) ** 2).sum(axis=(1, 2))
-    return statistics, special.fdtrc(*_f_dof(influence / np.sqrt(totals), squares, dofs, is_robust), statistics)
+    return statistics, special.fdtrc(*_f_dof(influence / np.sqrt(totals), squares, dofs, sandwich), statistics)
 
 
-def _f_dof(influence: Array, squares: Array | float, dof: Array | float, is_robust: bool) -> tuple[Array, Array]:
+def _f_dof(influence: Array, squares: Array | float, dof: Array | float, sandwich: Sandwich) -> tuple[Array, Array]:
     """The F's two degrees of freedom, where the covariance has the trace 1 and its entries' ``squares`` this sum."""
-    # Leaving out each cluster's product with itself removes the bias of both squared estimates.
-    own = ((influence**2).sum(axis=-1) ** 2).sum(axis=-1) if is_robust else 0.0
+    # Leaving out each cluster's product with itself removes the bias of both squared estimates. With so many clusters
+    # that they are summed, that bias is slight, and makes the test more cautious.
+    own = ((influence**2).sum(axis=-1) ** 2).sum(axis=-1) if sandwich.is_robust and not sandwich.is_summed else 0.0
     numerator = np.clip((1 - own) / np.maximum(squares - own, 1e-300), 1, influence.shape[-1])
     # The sandwich estimates the variance of each coefficient afresh, where the model scales them all by one estimate.
-    return numerator, numerator * dof if is_robust else np.asarray(dof)
+    return numerator, numerator * dof if sandwich.is_robust else np.asarray(dof)
 
 
 def _moments(influence: Array, shrinkage: Array, decorrelator: Array) -> tuple[float, float]:

@@ -11,21 +11,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ajlstat.arrays import Array
+from ajlstat.arrays import Array, run_sums
 from ajlstat.design.curves import Regression
 from ajlstat.design.passes import sum_over_clusters
-from ajlstat.design.study import Chunk
+from ajlstat.design.study import Chunk, Study
 from ajlstat.inference.projection import Projection
 from ajlstat.linalg import symmetric_power
+from ajlstat.partitions.array import summed
 
 # With more, the effects are the clusters' own levels, which leave no residual to serve as a placebo.
 _MAX_PLACEBO_CLUSTERS = 10
 
 
 class Lone(NamedTuple):
-    """Orthonormal directions, in the coordinates of a `Projection`, that this cluster alone determines."""
+    """Orthonormal directions, in the coordinates of a `Projection`, that one cluster alone determines.
 
-    cluster: int
+    ``rank`` is that of its first subject.
+    """
+
+    rank: int
     directions: Array
 
 
@@ -49,23 +53,37 @@ def stand_ins(
 
 def _placebo_roots(regression: Regression, design: Projection, lone: Lone, residuals: Array) -> Array:
     """For each outcome, the root of the placebo effects' covariance over the model's, and never under 1."""
-    study, own = regression.design.study, regression.design.study.chunk(lone.cluster, lone.cluster + 1)
-    seen = design.visits.observed[own.rows]
-    effects = (regression.design.matrix(regression.blocks, own) @ design.root @ lone.directions.T)[seen]
-    times, which = np.unique(study.time[own.rows][seen], return_inverse=True)
-    by_time = (np.bincount(which, effect) / np.bincount(which) for effect in effects.T)
-    placebos = np.column_stack([np.interp(study.time, times, values) for values in by_time])
-    placebos[own.rows] = 0.0
-    placebos = regression.design.working.groups[design.group].whitener.forward(placebos)
+    whole, blocks = regression.design, regression.blocks
+
+    def own_effects(study: Study) -> list[tuple[Array, list[Array]]]:
+        """From the partition that has the cluster: its times, and each effect at them."""
+        if (own := _cluster_of(study, lone.rank)) is None:
+            return []
+        seen = design.visits.observed[own.rows]
+        effects = (whole.matrix(blocks, own) @ design.root @ lone.directions.T)[seen]
+        times, which = np.unique(study.time[own.rows][seen], return_inverse=True)
+        return [(times, [np.bincount(which, effect) / np.bincount(which) for effect in effects.T])]
+
+    def products(study: Study, times: Array, by_time: list[Array]) -> tuple[Array, Array]:
+        placebos = np.column_stack([np.interp(study.time, times, values) for values in by_time])
+        if (own := _cluster_of(study, lone.rank)) is not None:
+            placebos[own.rows] = 0.0
+        placebos = whole.working.groups[design.group].whitener.forward(placebos)
+        scores = [run_sums(placebos * column[:, None], study.cluster_rows) for column in residuals.T]
+        return placebos.T @ placebos, np.array([each.T @ each for each in scores])
+
+    gram, spreads = summed(products, whole.study, *summed(own_effects, whole.study)[0])
     # The other clusters' residuals have lost about one of their degrees of freedom to the shared curves.
     others = max(design.n_clusters - 1, 2)
-    root = symmetric_power(placebos.T @ placebos * (others - 1) / others, -0.5, 1e-8)
-    roots = []
-    for column in residuals.T:
-        scores = np.add.reduceat(placebos * column[:, None], study.cluster_rows[:-1]) @ root
-        values, vectors = np.linalg.eigh(scores.T @ scores)
-        roots.append((vectors * np.sqrt(np.maximum(values, 1.0))) @ vectors.T)
-    return np.array(roots)
+    root = symmetric_power(gram * (others - 1) / others, -0.5, 1e-8)
+    values, vectors = np.linalg.eigh(root @ spreads @ root)
+    return (vectors * np.sqrt(np.maximum(values, 1.0))[:, None]) @ vectors.swapaxes(1, 2)
+
+
+def _cluster_of(study: Study, rank: int) -> Chunk | None:
+    """That which starts with this subject, if it is here."""
+    found = np.flatnonzero(study.subject_ranks[study.cluster_starts[:-1]] == rank)
+    return study.chunk(found[0], found[0] + 1) if len(found) else None
 
 
 def for_separated(regression: Regression, design: Projection, separated: Array, covariance: Array) -> Array:

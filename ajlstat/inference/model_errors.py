@@ -19,10 +19,10 @@ from ajlstat.inference.projection import Projection
 
 def model_influence(regression: Regression, designs: list[Projection], covariance: Array) -> Array:
     """A square root of the covariance whose (k, l) block is covariance[k, l] · L_k Q_k'Q_l L_l'."""
-    stops = np.cumsum([own.rank for own in designs])
+    stops, design, blocks = np.cumsum([own.rank for own in designs]), regression.design, regression.blocks
 
     def overlap(chunk: Chunk) -> Array:
-        matrices = regression.design.whitened(regression.blocks, chunk)
+        matrices = design.whitened(blocks, chunk)
         bases = np.hstack([own.basis(matrices, chunk) for own in designs])
         return bases.T @ bases
 

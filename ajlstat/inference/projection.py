@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ajlstat.arrays import Array
+from ajlstat.arrays import Array, run_sums
 from ajlstat.design.curves import Regression
 from ajlstat.design.prior import Prior, Root, solved
 from ajlstat.design.study import Chunk
 from ajlstat.linalg import inverse_root
+from ajlstat.partitions.array import by_partition
 
 
 class OutcomeMaps(NamedTuple):
@@ -60,7 +61,7 @@ class Projection:
         if regression.pinned is not None:
             self.loadings[regression.pinned[:, first]] = self.null[regression.pinned[:, first]] = 0.0
         self.rank, self.residual_dof = self.root.shape[1], max(self.n_rows - solution.dof, 1.0)
-        self.n_clusters = int(np.logical_or.reduceat(self.visits.observed, study.cluster_rows[:-1]).sum())
+        self.n_clusters = int((by_partition(run_sums, self.visits.observed, study.cluster_rows) > 0).sum())
         distinct = {own.tobytes(): own for own in tightness}
         maps = {key: self._maps(own) for key, own in distinct.items()}
         self.maps = {outcome: maps[own.tobytes()] for outcome, own in zip(outcomes.tolist(), tightness, strict=True)}

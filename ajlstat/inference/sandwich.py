@@ -11,12 +11,15 @@ import numpy as np
 
 from ajlstat.arrays import Array
 from ajlstat.design.curves import Regression
-from ajlstat.design.study import Study
-from ajlstat.inference.cluster_errors import cluster_influence
+from ajlstat.design.passes import sum_over_clusters
+from ajlstat.design.study import Chunk, Study
+from ajlstat.inference.cluster_errors import ClusterScores, cluster_influence, plain_freedom
 from ajlstat.inference.criteria import decorrelator, deviations, outcome_covariance
 from ajlstat.inference.freedom import CoefficientFreedom, Freedom
+from ajlstat.inference.lines import Lines, are_summed
 from ajlstat.inference.model_errors import model_freedom, model_influence
 from ajlstat.inference.projection import projections
+from ajlstat.partitions.array import kept
 
 CovType = Literal["CR0", "CR1", "CR1S", "CR2", "CR3", "model"]
 MIN_CLUSTERS = 6
@@ -33,9 +36,10 @@ class Shrinkage(NamedTuple):
 class Sandwich:
     """For q reported coefficients and K outcomes.
 
-    The covariance is Σ_i influence[i] influence[i]' over the rows of ``influence`` (· × K × q), which are
-    clusters and then any stand-ins for model-based variance. ``loadings[k] @ loadings[k].T`` is outcome k's
-    model-based covariance at unit variance. ``null[k]`` spans the directions that its rows do not determine.
+    The covariance is Σ_i influence[i] influence[i]' over the rows of ``influence`` (· × K × q), which are clusters and
+    then any stand-ins for model-based variance. If it ``is_summed``, fewer rows with the same products take the
+    clusters' place. ``loadings[k] @ loadings[k].T`` is outcome k's model-based covariance at unit variance.
+    ``null[k]`` spans the directions that its rows do not determine.
 
     A penalised fit also errs by what its prior shrinks away. With A = Z'V⁻¹Z + P, that adds A⁻¹PA⁻¹ (Wahba 1983). Its
     root for each outcome is in ``shrinkage``.
@@ -47,6 +51,7 @@ class Sandwich:
     null: list[Array]
     decorrelator: Array
     is_robust: bool
+    is_summed: bool
     shrinkage: list[Shrinkage]
 
     def only(self, rows: Array) -> Sandwich:
@@ -85,28 +90,57 @@ def sandwich(regression: Regression, cov_type: str, prespecified: Collection[str
     Those of CR2 and CR3 are exact for each coefficient, and for combinations within the ``prespecified`` terms. If
     that is None they are rough and quick: each coefficient's alone, without the small sum over pairs of clusters.
     """
-    working = regression.design.working
-    whitened = working.whiten(regression.residuals)
-    designs = projections(regression, deviations(working, whitened, 0))
-    design_of = {outcome: own for own in designs for outcome in own.outcomes.tolist()}
-    by_outcome = [design_of[k] for k in range(len(design_of))]
-    maps = [own.maps[k] for k, own in enumerate(by_outcome)]
-    residual_dof = np.array([own.residual_dof for own in maps])
-    inflation = np.sqrt(np.maximum(working.counts, 1) / residual_dof)
-    covariance = outcome_covariance(working, whitened) * inflation * inflation[:, None]
+    projected = _Projected(regression)
     if cov_type == "model":
-        influence, freedom = model_influence(regression, designs, covariance), model_freedom(regression, by_outcome)
-    else:
-        influence, shared = cluster_influence(regression, designs, whitened, cov_type, covariance, prespecified)
-        freedom = [shared[designs.index(own)] for own in by_outcome]
-    return Sandwich(
-        influence=influence,
-        freedom=freedom,
-        loadings=[own.loadings for own in maps],
-        null=[own.null for own in by_outcome],
-        decorrelator=decorrelator(working, whitened, working.counts - residual_dof),
-        is_robust=cov_type != "model",
-        shrinkage=[
-            Shrinkage(covariance[k, k] ** 0.5 * maps[k].shrinkage, own.prior_block) for k, own in enumerate(by_outcome)
-        ],
-    )
+        influence = model_influence(regression, projected.designs, projected.covariance)
+        return projected.sandwich(influence, model_freedom(regression, projected.by_outcome), is_robust=False)
+    scores = ClusterScores(regression, projected.designs, projected.whitened, cov_type, prespecified)
+    influence, shared = cluster_influence(regression, scores, projected.covariance, projected.is_summed)
+    return projected.sandwich(influence, [shared[projected.designs.index(own)] for own in projected.by_outcome])
+
+
+def with_difference(first: Regression, second: Regression) -> tuple[Sandwich, Sandwich]:
+    """Of two fits of one design: a rough CR1S of the first, and that of the difference between their coefficients."""
+    projected, other = _Projected(first), _Projected(second)
+    both = [
+        ClusterScores(regression, own.designs, own.whitened, "CR1S", None)
+        for regression, own in ((first, projected), (second, other))
+    ]
+    is_summed, shape = projected.is_summed, (-1, len(projected.by_outcome), len(first.to_reported))
+
+    def part(chunk: Chunk) -> tuple[Lines, Lines]:
+        one, two = (own.influence(own.on(chunk)[0]).reshape(-1, shape[1] * shape[2]) for own in both)
+        return Lines(one, is_summed), Lines(one - two, is_summed)
+
+    lines, differences = sum_over_clusters(first.design.study, part, width=2 * shape[2])
+    plain = projected.sandwich(lines.stacked().reshape(shape), list(map(plain_freedom, projected.by_outcome)))
+    return plain, replace(plain, influence=differences.stacked().reshape(shape))
+
+
+class _Projected:
+    """What every kind of sandwich starts from."""
+
+    def __init__(self, regression: Regression) -> None:
+        self.working = working = regression.design.working
+        self.whitened = kept(working.whiten(regression.residuals))
+        self.designs = projections(regression, deviations(working, self.whitened, 0))
+        design_of = {outcome: own for own in self.designs for outcome in own.outcomes.tolist()}
+        self.by_outcome = [design_of[k] for k in range(len(design_of))]
+        self.maps = [own.maps[k] for k, own in enumerate(self.by_outcome)]
+        self.residual_dof = np.array([own.residual_dof for own in self.maps])
+        inflation = np.sqrt(np.maximum(working.counts, 1) / self.residual_dof)
+        self.covariance = outcome_covariance(working, self.whitened) * inflation * inflation[:, None]
+        self.is_summed = are_summed(working.study, len(self.maps) * len(regression.to_reported))
+
+    def sandwich(self, influence: Array, freedom: list[Freedom], *, is_robust: bool = True) -> Sandwich:
+        parts = zip(self.covariance.diagonal(), self.maps, self.by_outcome, strict=True)
+        return Sandwich(
+            influence=influence,
+            freedom=freedom,
+            loadings=[own.loadings for own in self.maps],
+            null=[own.null for own in self.by_outcome],
+            decorrelator=decorrelator(self.working, self.whitened, self.working.counts - self.residual_dof),
+            is_robust=is_robust,
+            is_summed=self.is_summed,
+            shrinkage=[Shrinkage(variance**0.5 * maps.shrinkage, own.prior_block) for variance, maps, own in parts],
+        )

@@ -26,12 +26,16 @@ from ajlstat.linalg import inverse_root
 
 
 class Sums(NamedTuple):
-    """What clusters add: along each probe, and for each exact set its mean and its packed squares."""
+    """What clusters add: along each probe, and for each exact set its mean and its packed squares.
+
+    ``pairs`` has the P_i u (probes × clusters × rank), if the sum over pairs is wanted.
+    """
 
     mean: Array
     squares: Array
     set_means: tuple[Array, ...]
     set_squares: tuple[Array, ...]
+    pairs: list[Array]
 
 
 class Source(NamedTuple):
@@ -47,16 +51,13 @@ class Satterthwaite:
     ``directions`` is an orthonormal basis of Q's coordinates, or has no columns.
     """
 
-    def __init__(
-        self, loadings: Array, n_clusters: int, *, with_pairs: bool, directions: Array, exact_sets: Sequence[Array]
-    ) -> None:
+    def __init__(self, loadings: Array, *, with_pairs: bool, directions: Array, exact_sets: Sequence[Array]) -> None:
         self.loadings, self.directions, self.exact_sets = loadings, directions, exact_sets
-        size, rank = loadings.shape
+        size, self.with_pairs = len(loadings), with_pairs
         self.bases = [loadings[rows].T @ inverse_root(loadings[rows] @ loadings[rows].T)[0] for rows in exact_sets]
         self.probes = np.hstack([loadings.T, directions, *self.bases])
         stops = size + np.cumsum([directions.shape[1], *(basis.shape[1] for basis in self.bases)])
         self.spans = [slice(start, stop) for start, stop in pairwise(stops)]
-        self.pairs = np.zeros((self.probes.shape[1], n_clusters, rank)) if with_pairs else None
 
     def zeros(self) -> Sums:
         sizes = [basis.shape[1] for basis in self.bases]
@@ -65,9 +66,10 @@ class Satterthwaite:
             np.zeros(self.probes.shape[1]),
             tuple(np.zeros((size, size)) for size in sizes),
             tuple(np.zeros((size * (size + 1) // 2,) * 2) for size in sizes),
+            [],
         )
 
-    def add(self, sums: Sums, clusters: Array, damped: Array, leverage: Leverage) -> None:
+    def add(self, sums: Sums, damped: Array, leverage: Leverage) -> None:
         """Take in some clusters. ``damped`` is (I − H_i)^(½ − a) Q_i, so that its own products are the G_ii."""
         weights = (damped.reshape(-1, damped.shape[2]) @ self.probes).reshape(*damped.shape[:2], -1)
         own = np.einsum("cnp,cnp->cp", weights, weights)
@@ -77,10 +79,10 @@ class Satterthwaite:
             own = weights[:, :, span].swapaxes(1, 2) @ weights[:, :, span]
             mean += own.sum(axis=0)
             squares += _packed_squares(own)
-        if self.pairs is not None:
+        if self.with_pairs:
             # The sum over all pairs will count each cluster with itself too.
             pairs = weights.swapaxes(1, 2) @ (leverage.root @ leverage.factor)
-            self.pairs[:, clusters] = pairs.swapaxes(0, 1)
+            sums.pairs.append(pairs.swapaxes(0, 1))
             sums.squares[:] -= (np.einsum("cpr,cpr->cp", pairs, pairs) ** 2).sum(axis=0)
             for span, squares in zip(self.spans, sums.set_squares, strict=True):
                 squares -= _packed_squares(pairs[:, span] @ pairs[:, span].swapaxes(1, 2))
@@ -91,9 +93,10 @@ class Satterthwaite:
         for lines, source_dof in others:
             variance = ((lines @ self.probes) ** 2).sum(axis=0)
             mean, squares = mean + variance, squares + variance**2 / source_dof
-        if self.pairs is not None:
-            pairs = self.pairs if self.pairs.shape[1] <= self.pairs.shape[2] else self.pairs.swapaxes(1, 2)
-            squares = squares + np.array([((part @ part.T) ** 2).sum() for part in pairs])
+        if self.with_pairs:
+            pairs = np.concatenate(sums.pairs, axis=1)
+            shorter = pairs if pairs.shape[1] <= pairs.shape[2] else pairs.swapaxes(1, 2)
+            squares = squares + np.array([((part @ part.T) ** 2).sum() for part in shorter])
         dof = np.clip(np.divide(mean**2, squares, out=np.full(len(mean), most), where=squares > 0), 1, most)
         exact = []
         for position, (rows, basis) in enumerate(zip(self.exact_sets, self.bases, strict=True)):
@@ -101,8 +104,8 @@ class Satterthwaite:
                 parts = np.array([(lines @ basis).T @ (lines @ basis) for lines, _ in others])
                 scaled = parts / np.sqrt([source.dof for source in others])[:, None, None]
                 own, products = parts.sum(axis=0), _unpacked(sums.set_squares[position] + _packed_squares(scaled))
-                if self.pairs is not None:
-                    products += _over_pairs(self.pairs[self.spans[position]])
+                if self.with_pairs:
+                    products += _over_pairs(pairs[self.spans[position]])
                 variance = _total_variance(products)
                 exact.append(Moments(rows, self.loadings[rows] @ basis, sums.set_means[position] + own, variance))
         has_directions = self.directions.size > 0

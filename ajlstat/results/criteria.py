@@ -4,8 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from ajlstat.arrays import Array
+from ajlstat.design.study import Study
 from ajlstat.families import by_outcome
+from ajlstat.inference.estimates import Estimates
 from ajlstat.inference.report import Report
+from ajlstat.partitions.array import summed
 from ajlstat.results.designs import designs
 from ajlstat.results.sample import Sample, rows_of
 
@@ -24,12 +28,17 @@ def qic(sample: Sample, report: Report) -> float:
         study.families, "deviance", np.where(study.observed, study.outcomes, sample.means), sample.means
     )
     deviances, counts = study.mean_weight * study.weights @ deviances, study.observed.sum(axis=0)
-    traces, every = np.zeros(study.n_outcomes), np.arange(estimates.size)
-    for rows, design in designs(estimates.curves, rows_of(study, report.terms)):
-        traces += [
-            weights[rows, k] @ ((design @ estimates.block(k, every)) * design).sum(axis=1) for k in range(len(traces))
-        ]
+    traces = summed(_traces, study, weights, estimates)
     is_binomial = np.array([family.name == "binomial" for family in study.families])
     dispersions = np.where(is_binomial, 1 / study.mean_weight, np.nansum(weights * residuals**2, axis=0) / counts)
     misfits = np.where(is_binomial, deviances, counts * np.log(np.maximum(deviances, 1e-300) / counts))
     return float((misfits + 2 * traces / np.maximum(dispersions, 1e-300)).sum())
+
+
+def _traces(study: Study, weights: Array, estimates: Estimates) -> Array:
+    traces, every = np.zeros(study.n_outcomes), np.arange(estimates.size)
+    for rows, design in designs(estimates.curves, rows_of(study, estimates.curves.by_label)):
+        traces += [
+            weights[rows, k] @ ((design @ estimates.block(k, every)) * design).sum(axis=1) for k in range(len(traces))
+        ]
+    return traces

@@ -11,6 +11,7 @@ import numpy as np
 
 from ajlstat.encoding.inputs import PatsyColumns
 from ajlstat.encoding.population import Population
+from ajlstat.encoding.prepare import DaskRows
 from ajlstat.encoding.recipe import NewData, Recipe
 from ajlstat.errors import DataError
 from ajlstat.inference.report import Report
@@ -27,10 +28,11 @@ _MAX_DROPPED_DESCRIBED = 50
 
 @dataclass(frozen=True, kw_only=True)
 class Fitted:
-    """What a file keeps of a fit and, unless it was loaded, its ``sample`` of rows."""
+    """What a file keeps of a fit and, unless it was loaded, its ``sample`` of rows or its ``dask_rows``."""
 
     stored: Stored
     sample: Sample | None = None
+    dask_rows: DaskRows | None = None
     patsy: PatsyColumns = field(default_factory=PatsyColumns)
 
     @property
@@ -92,8 +94,19 @@ class Fitted:
         asked = {name for label in dropped for name in self.sample.prepared.sources.variables_of(label) or ()}
         return replace(self.stored, population=self.population(asked), qic=self.qic)
 
+    def off_the_workers(self) -> Fitted:
+        """The fit of a Dask frame takes all that it needs of the rows at once, and so outlives its cluster."""
+        if self.sample is None or self.sample.prepared.dask_rows is None:
+            return self
+        return Fitted(stored=self.whole(), dask_rows=self.sample.prepared.dask_rows)
+
     def rows(self, what: str) -> Sample:
         """The sample, or an error that says that ``what`` needs it."""
+        if self.dask_rows is not None:
+            raise DataError(
+                f"{what} needs the rows in memory, and so cannot serve a fit of a Dask frame. Fit some of the subjects "
+                "as a pandas frame."
+            )
         if self.sample is None:
             raise DataError(
                 f"{what} needs the rows of the study, which a saved file does not hold. Pass the data to "

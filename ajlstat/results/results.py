@@ -16,6 +16,7 @@ from ajlstat.encoding.recipe import Context
 from ajlstat.errors import FormulaError, check_alpha, check_integer
 from ajlstat.inference import criteria
 from ajlstat.parallel import Progress
+from ajlstat.results import dask_frames
 from ajlstat.results.bands import band_frame, contrast_frame, curve_band
 from ajlstat.results.bootstrap import Bootstrap, bootstrap
 from ajlstat.results.covariance import working_covariance
@@ -26,6 +27,7 @@ from ajlstat.results.prediction import Prediction, Predictor, Which
 from ajlstat.results.terms import outcome_frame, term_frame
 from ajlstat.results.validation import cross_validate
 from ajlstat.storage.files import open_file, save_file
+from ajlstat.tables.table import is_dask
 
 
 class AJLResults:
@@ -614,7 +616,8 @@ class AJLResults:
         Returns
         -------
         pandas.DataFrame
-            A column for each outcome, with the input's index and order. A dropped row is NaN.
+            A column for each outcome, with the input's index and order. A dropped row is NaN. Of a Dask frame, it is
+            a Dask frame with the same partitions.
 
         Raises
         ------
@@ -629,6 +632,8 @@ class AJLResults:
         >>> results.fittedvalues.shape
         (3000, 2)
         """
+        if self._fitted.dask_rows is not None:
+            return dask_frames.of_fitted_rows(self._fitted)
         sample = self._fitted.rows("fittedvalues")
         return pd.DataFrame(sample.in_input_order(sample.means), sample.prepared.index, self._catalog.outcome_index)
 
@@ -654,6 +659,8 @@ class AJLResults:
         >>> results.resid.std().round().tolist()
         [1.0, 1.0]
         """
+        if self._fitted.dask_rows is not None:
+            return dask_frames.of_fitted_rows(self._fitted, residuals=True)
         sample = self._fitted.rows("resid")
         return pd.DataFrame(sample.in_input_order(sample.residuals), sample.prepared.index, self._catalog.outcome_index)
 
@@ -671,7 +678,7 @@ class AJLResults:
         ----------
         data : table, optional
             Needs only the time, the selected terms' columns and any offsets. A row that cannot be computed gives NaN.
-            By default, the study's own rows.
+            By default, the study's own rows. A Dask frame gives a Dask frame.
         baseline : table, optional
             One row a subject, as in the model.
         extrapolate : bool
@@ -694,6 +701,8 @@ class AJLResults:
         >>> results.predict({"t": [0.2, 0.8], "x1": [0, 0], "x2": [1, 1]}).shape
         (2, 2)
         """
+        if is_dask(data) or (data is None and self._fitted.dask_rows is not None):
+            return dask_frames.predictions(self._fitted, data, baseline, extrapolate, history, which)
         if data is baseline is history is None and which == "mean" and self._fitted.sample is not None:
             return self.fittedvalues
         return Predictor(self._fitted, data, baseline, extrapolate, history, which).means

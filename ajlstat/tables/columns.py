@@ -52,12 +52,16 @@ def holds_times(column: pd.Series) -> bool:
     return bool(first) and isinstance(first[0], datetime.date | datetime.timedelta | np.datetime64)
 
 
-def distinct(column: pd.Series, name: str) -> tuple[Array, list[Any]]:
-    """Codes (-1 where missing or blank) and the distinct values as plain Python objects."""
+def factorized(column: pd.Series, name: str) -> tuple[Array, Any]:
     try:
-        codes, found = pd.factorize(column)
+        return pd.factorize(column)
     except (TypeError, NotImplementedError):
         raise DataError(f"The column {name!r} holds lists or other containers. Give one value a cell.") from None
+
+
+def distinct(column: pd.Series, name: str) -> tuple[Array, list[Any]]:
+    """Codes (-1 where missing or blank) and the distinct values as plain Python objects."""
+    codes, found = factorized(column, name)
     values = [_plain(value) for value in found.tolist()]
     blank = np.array([value is None for value in values] + [True])
     kept = [value for value in values if value is not None]

@@ -12,24 +12,40 @@ _DOUBLE, _SINGLE = 1e-9, 5e-5
 _SEPARATION = 100
 
 
-def _spread(times: Array) -> float:
+def _at_shares(distinct: Array, counts: Array, shares: list[float]) -> Array:
+    """The nearest quantiles of sorted values that each stand for so many rows."""
+    return distinct[np.searchsorted(np.cumsum(counts), np.round((counts.sum() - 1) * np.array(shares)), side="right")]
+
+
+def _tallied(times: Array, repeats: Array | None) -> tuple[Array, Array, Array]:
+    """The distinct finite times, their numbers of rows, and each finite time's position among them."""
+    is_known = np.isfinite(times)
+    distinct, position = np.unique(times[is_known], return_inverse=True)
+    return distinct, np.bincount(position, None if repeats is None else repeats[is_known]), position
+
+
+def _spread(distinct: Array, counts: Array) -> float:
     """The range, without any far-out few. It is 0 if all the times are one."""
-    whole, most = np.ptp(times), np.ptp(np.quantile(times, [0.05, 0.95], method="nearest"))
+    whole, most = np.ptp(distinct), np.ptp(_at_shares(distinct, counts, [0.05, 0.95]))
     return float(most if most > 1e-12 * whole else whole)
 
 
-def tolerance(times: Array) -> float:
-    times = times[np.isfinite(times)]
-    return max(_DOUBLE * _spread(times), 4 * float(np.spacing(np.median(np.abs(times))))) if len(times) else 0.0
+def _tolerance(distinct: Array, counts: Array) -> float:
+    typical = np.abs(_at_shares(distinct, counts, [0.25, 0.5, 0.75]))
+    return max(_DOUBLE * _spread(distinct, counts), 4 * float(np.spacing(np.median(typical))))
 
 
-def merged(times: Array, name: str, notes: list[str]) -> Array:
-    """The times, with each run of all but equal ones made one."""
-    is_known = np.isfinite(times)
-    distinct, position = np.unique(times[is_known], return_inverse=True)
+def tolerance(times: Array, repeats: Array | None = None) -> float:
+    distinct, counts, _ = _tallied(times, repeats)
+    return _tolerance(distinct, counts) if len(distinct) else 0.0
+
+
+def merged(times: Array, name: str, notes: list[str], repeats: Array | None = None) -> Array:
+    """The times, with each run of all but equal ones made one. Each may stand for so many rows."""
+    is_known, (distinct, counts, position) = np.isfinite(times), _tallied(times, repeats)
     if len(distinct) < 2:
         return times
-    gaps, limit, coarse = np.diff(distinct), tolerance(times), _SINGLE * _spread(times[is_known])
+    gaps, limit, coarse = np.diff(distinct), _tolerance(distinct, counts), _SINGLE * _spread(distinct, counts)
     is_single = (
         (distinct % 1).any() and np.abs(distinct).max() < 1e30 and (distinct.astype(np.float32) == distinct).all()
     )

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from functools import reduce
+from typing import Any
 
 import numpy as np
 
-from ajlstat.arrays import Array
+from ajlstat.arrays import Array, run_starts
 from ajlstat.errors import DataError, counted, listing
+from ajlstat.partitions.array import by_partition, from_partitions, handed_out, kept, unpacked
 from ajlstat.tables.table import Tables
 
 LARGEST = 1e150  # whose square is still finite
@@ -22,12 +25,12 @@ def usable_rows(
     ``observed`` says where each outcome is. Heavy losses are noted. A row with no outcome is no column's fault.
     """
     found = {name: missing for name, missing in gaps if missing is not None and missing.any()}
-    lost = np.zeros(len(tables.visits), dtype=bool)
+    lost = tables.visits.filled(False)
     for name, missing in found.items():
         if refuse:
             raise missing_error(name, np.flatnonzero(missing), tables)
         lost |= missing
-    has_outcome = np.logical_or.reduce(list(observed.values()))
+    has_outcome = reduce(np.logical_or, observed.values())
     for outcome, present in observed.items():
         if not present.any():
             raise DataError(f"The outcome {outcome!r} is missing in every row. Leave it out.")
@@ -59,9 +62,9 @@ def missing_error(name: str, rows: Array, tables: Tables) -> DataError:
 
 def check_finite(values: Array, name: str, rows: Array, tables: Tables) -> None:
     """Refuse infinite or undefined values (rows, or rows × columns) that did not come in as missing."""
-    if np.abs(values).max(initial=0) < LARGEST:
+    if all(from_partitions(lambda own: np.abs(own).max(initial=0) < LARGEST, values)):
         return
-    bad = ~(np.abs(values.reshape(len(values), -1)) < LARGEST).all(axis=1)
+    bad = by_partition(lambda own: ~(np.abs(np.column_stack([own])) < LARGEST).all(axis=1), values)
     raise DataError(
         f"{name!r} is infinite, undefined or too large to square in {tables.describe_rows(rows[bad])}, as the "
         "log of 0 or of a negative number is. Correct those values, set them to missing, or change the transform."
@@ -81,31 +84,53 @@ def generic_numbers(count: int) -> Array:
     return 1.5 + 0.5 * np.sin(np.arange(1.0, count + 1) ** 1.5)
 
 
-def canonical_order(subject: Array, time: Array, outcomes: Array, tie_breaker: Callable[[], Array]) -> Array:
-    """Sort rows by subject and time, with subjects ranked by their data and never by label or position.
+def canonical_order(
+    subject: Array, cluster: Array, time: Array, outcomes: Array, tie_breaker: Callable[[], Array]
+) -> tuple[Array, Array]:
+    """Sort rows by cluster, subject and time, with subjects ranked by their data and never by label or position.
 
     Random draws of subjects then give the same result however the table was arranged. ``tie_breaker``
     gives a fingerprint of each row's covariates, and is called only if times and outcomes leave ties.
+
+    Returns the order, and the rank of each subject in it. Those of a partition are sorted among themselves.
     """
-    spread = np.nanmax(outcomes, axis=0) - np.nanmin(outcomes, axis=0)
-    scaled = np.nan_to_num((outcomes - np.nanmin(outcomes, axis=0)) / spread, nan=-1.0)
-    # Summed column by column, so that equal rows give equal sums to the last bit.
-    mark = np.zeros(len(scaled))
-    for weight, column in zip(generic_numbers(scaled.shape[1]), scaled.T, strict=True):
-        mark += weight * column
-    order, has_ties = _order(subject, time, [mark])
-    return _order(subject, time, [mark, tie_breaker()])[0] if has_ties else order
+    low, high = np.nanmin(outcomes, axis=0), np.nanmax(outcomes, axis=0)
+    mark = by_partition(_weighted_sum, np.nan_to_num((outcomes - low) / (high - low), nan=-1.0))
+    order, ranks, has_ties = _order(subject, cluster, time, [mark])
+    return _order(subject, cluster, time, [mark, tie_breaker()])[:2] if has_ties else (order, ranks)
 
 
-def _order(subject: Array, time: Array, marks: list[Array]) -> tuple[Array, bool]:
+def _weighted_sum(columns: Array) -> Array:
+    """Column by column, so that equal rows give equal sums to the last bit."""
+    total = np.zeros(len(columns))
+    for weight, column in zip(generic_numbers(columns.shape[1]), columns.T, strict=True):
+        total += weight * column
+    return total
+
+
+def _order(subject: Array, cluster: Array, time: Array, marks: list[Array]) -> tuple[Array, Array, bool]:
+    within, visits, described = kept(unpacked(by_partition(_by_subject, subject, cluster, time - time.min(), marks), 3))
+    keys, clusters, tied_rows = zip(*from_partitions(tuple, described), strict=True)
+    every = np.hstack(keys)
+    ranking = np.lexsort(every[::-1])
+    tied_subjects = (np.diff(every[:, ranking]) == 0).all(axis=0).any()
+    # Clusters keep the order in which their subjects first come.
+    _, first, position = np.unique(np.concatenate(clusters)[ranking], return_index=True, return_inverse=True)
+    ranks = np.argsort(ranking[np.argsort(first[position], kind="stable")])
+    ranks = handed_out(np.split(ranks, np.cumsum([len(own) for own in clusters[:-1]], dtype=int)), within)
+    order = by_partition(
+        lambda own, ranks, visits: own[np.argsort(ranks.repeat(visits), kind="stable")], within, ranks, visits
+    )
+    return order, by_partition(np.sort, ranks), bool(any(tied_rows) or tied_subjects)
+
+
+def _by_subject(subject: Array, cluster: Array, time: Array, marks: list[Array]) -> tuple[Array, Array, Any]:
+    """The rows in order within each subject, its number of them, and its keys and cluster with whether rows tie."""
     within = np.lexsort((*marks[::-1], time, subject))
     subject, time, marks = subject[within], time[within], [mark[within] for mark in marks]
-    starts = np.flatnonzero(np.diff(subject, prepend=-1))
-    visits = np.diff(starts, append=len(subject))
+    starts = run_starts(subject)
+    visits, starts = np.diff(starts), starts[:-1]
     weights = generic_numbers(visits.max())[np.arange(len(subject)) - np.repeat(starts, visits)]
-    keys = np.array([np.add.reduceat(weights * values, starts) for values in (*marks, time - time.min())])
-    ranking = np.lexsort(keys[::-1])
+    keys = np.array([np.add.reduceat(weights * values, starts) for values in (*marks, time)])
     tied_rows = (np.diff(subject) == 0) & (np.diff(time) == 0) & (np.diff(marks[0]) == 0)
-    tied_subjects = (np.diff(keys[:, ranking]) == 0).all(axis=0)
-    order = within[np.argsort(np.repeat(np.argsort(ranking), visits), kind="stable")]
-    return order, bool(tied_rows.any() or tied_subjects.any())
+    return within, visits, (keys, cluster[within[starts]], tied_rows.any())

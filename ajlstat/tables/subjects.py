@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from ajlstat.arrays import Array
+from ajlstat.arrays import Array, run_sums
 from ajlstat.errors import DataError, counted, listing
+from ajlstat.partitions.array import by_partition, from_partitions, kept, n_runs, summed
+from ajlstat.partitions.summaries import numbered
 from ajlstat.tables.columns import is_single_precision, likeness, lookalikes, read_labels
-from ajlstat.tables.table import Tables, combined_codes
+from ajlstat.tables.table import Tables, combined_codes, linked
 
 # With so few subjects, two rows at a time are more likely to be meant.
 _MIN_SUBJECTS_TO_SUSPECT = 3
@@ -18,8 +22,10 @@ def read_subjects(tables: Tables, notes: list[str]) -> tuple[Array, list[tuple[s
     """A number for each row's subject, and where each of the groups columns is missing."""
     if not tables.groups:
         return np.zeros(len(tables.visits), dtype=int), []
-    columns = [_labels(tables.visits.column(name), name, "subjects", notes) for name in tables.groups]
-    subject = combined_codes(columns)
+    read = [tables.visits.values_of(name) for name in tables.groups]
+    columns = [_labels(own, name, "subjects", notes) for name, (own, _) in zip(tables.groups, read, strict=True)]
+    codes = kept([linked(own.codes.astype(int), link, -1) for own, (_, link) in zip(columns, read, strict=True)])
+    subject = kept(combined_codes(codes))
     if tables.has_unlinked and len(rows := np.flatnonzero((tables.link < 0) & (subject >= 0))):
         rows = rows[np.unique(subject[rows], return_index=True)[1]]
         absent = [columns[0][row] if len(columns) == 1 else tuple(column[row] for column in columns) for row in rows]
@@ -27,7 +33,7 @@ def read_subjects(tables: Tables, notes: list[str]) -> tuple[Array, list[tuple[s
             f"baseline lacks {counted(len(absent), 'subject')} of {listing(tables.groups)}, so their baseline "
             f"covariates count as missing.\nThey are {listing(absent)}."
         )
-    return subject, [(name, column.codes < 0) for name, column in zip(tables.groups, columns, strict=True)]
+    return subject, [(name, own < 0) for name, own in zip(tables.groups, codes, strict=True)]
 
 
 def _labels(column: pd.Series, name: str, what: str, notes: list[str]) -> pd.Categorical:
@@ -49,7 +55,7 @@ def read_clusters(tables: Tables, name: str, rows: Array, notes: list[str]) -> A
     """A number for the cluster of each of these rows."""
     column, link = tables.column(name)
     codes = np.asarray(_labels(column, name, "clusters", notes).codes, dtype=int)
-    cluster = (codes if link is None else np.append(codes, -1)[link])[rows]
+    cluster = kept(linked(codes, link, -1)[rows])
     if (cluster < 0).any():
         raise DataError(
             f"The clusters {name!r} are missing in {tables.describe_rows(rows[cluster < 0])}, so it is not known what "
@@ -65,37 +71,49 @@ def read_clusters(tables: Tables, name: str, rows: Array, notes: list[str]) -> A
 
 def nested(subject: Array, cluster: Array) -> tuple[Array, int]:
     """Subjects numbered within their clusters, and how many labels stand in more than one cluster."""
-    pairs, within = np.unique(subject * (cluster.max() + 1) + cluster, return_inverse=True)
-    return within, int((np.bincount(pairs // (cluster.max() + 1)) > 1).sum())
-
-
-def by_cluster(cluster: Array) -> Array:
-    """The order that brings each cluster's rows together. Clusters and rows keep the order in which they first come."""
-    _, first, position = np.unique(cluster, return_index=True, return_inverse=True)
-    return np.argsort(first[position], kind="stable")
+    pairs = subject * (cluster.max() + 1) + cluster
+    return kept(numbered(pairs)), int((np.bincount(np.unique(pairs) // (cluster.max() + 1)) > 1).sum())
 
 
 def note_shared_labels(tables: Tables, rows: Array, time: Array, starts: Array, notes: list[str]) -> None:
     """Note it if most subjects have two rows at most of their times, as they do when two people share a label."""
-    is_repeat = np.diff(time, prepend=np.nan) == 0
-    is_repeat[starts[:-1]] = False
-    repeats, visits = np.add.reduceat(is_repeat.astype(int), starts[:-1]), np.diff(starts)
-    count = int((2 * repeats > visits - repeats).sum())
-    is_suspect = len(visits) >= _MIN_SUBJECTS_TO_SUSPECT and count > len(visits) / 2
+    count, n_subjects = summed(_n_doubled, time, starts), n_runs(starts)
+    is_suspect = n_subjects >= _MIN_SUBJECTS_TO_SUSPECT and count > n_subjects / 2
     if is_suspect and not _has_personal_measure(tables, rows, starts):
         notes.append(
-            f"Most subjects of {listing(tables.groups)} ({count:,} of {len(visits):,}) have two rows or more at a "
+            f"Most subjects of {listing(tables.groups)} ({count:,} of {n_subjects:,}) have two rows or more at a "
             "time. If labels repeat between centres, name the centre too, in groups=[...] or clusters=. If the rows "
             "are replicates, nothing is wrong."
         )
 
 
+def _n_doubled(time: Array, starts: Array) -> int:
+    """The subjects who have two rows at most of their times."""
+    is_repeat = np.diff(time, prepend=np.nan) == 0
+    is_repeat[starts[:-1]] = False
+    repeats = run_sums(is_repeat, starts)
+    return int((2 * repeats > np.diff(starts) - repeats).sum())
+
+
 def _has_personal_measure(tables: Tables, rows: Array, starts: Array) -> bool:
     """Whether a measurement such as age differs between labels and never within one. Then each is one person."""
-    for name, column in tables.visits.frame.select_dtypes(float).items():
-        values = column.to_numpy(float, na_value=np.nan)[rows]
-        first = values[starts[:-1]]
-        is_measured = name not in tables.groups and (first % 1 > 0).any() and len(np.unique(first)) > len(first) / 2
-        if is_measured and (values == np.repeat(first, np.diff(starts))).all():
+    for name in tables.visits.float_names:
+        first = None if name in tables.groups else by_subject(tables.visits.numbers(name)[rows], starts)
+        if first is not None and (first % 1 > 0).any() and len(np.unique(first)) > len(first) / 2:
             return True
     return False
+
+
+def by_subject(values: Any, starts: Array) -> Any:
+    """One row of the values for each subject, or None if they change within one."""
+    if not all(from_partitions(_is_steady, values, starts)):
+        return None
+    return by_partition(lambda own, starts: own[starts[:-1]], values, starts)
+
+
+def _is_steady(values: Any, starts: Array) -> bool:
+    plain = np.asarray(getattr(values, "codes", values))
+    # Most columns that change already do so in the first subject.
+    if (plain[0] != plain[starts[1] - 1]).any():
+        return False
+    return bool((np.repeat(plain[starts[:-1]], np.diff(starts), axis=0) == plain).all())

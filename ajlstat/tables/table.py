@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,15 +12,26 @@ import pandas as pd
 
 from ajlstat.arrays import Array
 from ajlstat.errors import DataError, counted, listing, suggestion
+from ajlstat.partitions.array import by_partition, from_partitions, taken
+from ajlstat.partitions.summaries import numbered
 from ajlstat.tables.columns import level_key, read_labels
 
-_MAX_COPIED_CELLS = 12_000_000
+_MAX_COPIED_CELLS, _LISTED = 12_000_000, 5
+
+
+def is_dask(data: Any) -> bool:
+    """Whether it is a Dask frame, told without importing Dask."""
+    return type(data).__module__.split(".")[0] in ("dask", "dask_expr") and hasattr(type(data), "columns")
 
 
 def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
     """A pandas view of a pandas, polars or Arrow table, a record array, or a dict of columns."""
     if isinstance(data, pd.DataFrame):
         return data
+    if is_dask(data):
+        raise DataError(
+            f"{what} cannot be a Dask frame here: only the data of ajl() and of predict() can. Pass its .compute()."
+        )
     library = type(data).__module__.split(".")[0]
     if library == "polars" and hasattr(type(data), "columns"):
         frame = data.collect() if hasattr(data, "collect") else data
@@ -86,6 +98,41 @@ class Table:
             return pd.Series(self.frame.index.get_level_values(name))
         raise DataError(f"{self.what} has no column {name!r}. {self._misread() or suggestion(name, self.positions)}")
 
+    @property
+    def index(self) -> Any:
+        return self.frame.index
+
+    @property
+    def float_names(self) -> list[str]:
+        return [
+            name for name, at in self.positions.items() if name not in self.repeated and self._dtypes[at].kind == "f"
+        ]
+
+    @cached_property
+    def _dtypes(self) -> list[Any]:
+        return self.frame.dtypes.tolist()
+
+    def filled(self, value: Any) -> Array:
+        """The value for each row."""
+        return by_partition(lambda index: np.full(len(index), value), self.index)
+
+    def specimen(self, name: str) -> pd.Series:
+        """Enough of a column to tell what kind of values it holds."""
+        return self.column(name)
+
+    def numbers(self, name: str) -> Array:
+        """A numeric column. NumPy's own numbers stay as they are, so that float32 or integers are not copied."""
+        column = self.column(name)
+        return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.to_numpy(float, na_value=np.nan)
+
+    def values_of(self, name: str) -> tuple[pd.Series, Array | None]:
+        """A column in memory and None, or else its distinct values and each row's position among them."""
+        return self.column(name), None
+
+    def repeats(self, name: str) -> Array | None:
+        """How many rows each of `values_of` stands for, if not one."""
+        return None
+
     def complete_floats(self, names: list[str]) -> dict[str, Array]:
         """Those of these columns that are finite 64-bit floats. They are copied, so a large table gives none."""
         is_float = (self.frame.dtypes == np.float64).to_numpy()
@@ -111,7 +158,7 @@ class Tables:
     """The visits, and the baseline table if there is one, joined on the ``groups`` columns without being expanded."""
 
     def __init__(self, data: Any, baseline: Any, groups: tuple[str, ...], what: str = "data") -> None:
-        self.visits = Table(data, what)
+        self.visits = data if isinstance(data, Table) else Table(data, what)
         self.baseline = None if baseline is None else Table(baseline, "baseline")
         self.groups = groups
         self.link = np.empty(0, dtype=int)
@@ -132,32 +179,47 @@ class Tables:
     def is_baseline(self, name: str) -> bool:
         return self.baseline is not None and name in self.baseline and name not in self.groups
 
-    def column(self, name: str) -> tuple[pd.Series, Array | None]:
-        """The column and, if it is the baseline table's, each visit's position in it (-1 for none)."""
+    def holder(self, name: str) -> tuple[Table, Array | None]:
+        """The table that has a column and, if that is the baseline table, each visit's position in it (-1 for none)."""
         if self.baseline is None or not self.is_baseline(name):
-            return self.visits.column(name), None
+            return self.visits, None
         if name in self.visits:
             raise DataError(f"The column {name!r} is in both data and baseline. Drop or rename one.")
-        return self.baseline.column(name), self.link
+        return self.baseline, self.link
+
+    def column(self, name: str) -> tuple[pd.Series, Array | None]:
+        """A column's values and, unless there is one for each visit, the link from visits to them."""
+        table, link = self.holder(name)
+        return table.values_of(name) if link is None else (table.column(name), link)
+
+    def specimen(self, name: str) -> pd.Series:
+        return self.holder(name)[0].specimen(name)
 
     def describe_rows(self, rows: Array) -> str:
         """The rows at these positions, by their index labels."""
-        return f"{counted(len(rows), 'row')} (index {listing(self.visits.frame.index[np.sort(rows)])})"
+        first = from_partitions(lambda index, own: index[np.sort(own)[:_LISTED]].tolist(), self.visits.index, rows)
+        more = f" and {len(rows) - _LISTED:,} more" if len(rows) > _LISTED else ""
+        return f"{counted(len(rows), 'row')} (index {listing([each for own in first for each in own][:_LISTED])}{more})"
 
 
-def combined_codes(columns: list[pd.Categorical]) -> Array:
-    """A number for each distinct combination of these columns' labels, and −1 where any is missing."""
-    codes = np.asarray(columns[0].codes, dtype=int)
+def linked(values: Array, link: Array | None, absent: Any) -> Array:
+    """A value for each visit, from a column as `Tables.column` gives it."""
+    return values if link is None else taken(np.append(values, absent), link)
+
+
+def combined_codes(columns: list[Array]) -> Array:
+    """A number for each distinct combination of these columns' codes, and −1 where any is missing."""
+    codes = columns[0]
     for column in columns[1:]:
-        pairs = np.where((codes < 0) | (column.codes < 0), -1, codes * len(column.categories) + column.codes)
-        codes = np.where(pairs < 0, -1, np.unique(pairs, return_inverse=True)[1])
+        pairs = np.where((codes < 0) | (column < 0), -1, codes * (column.max(initial=0) + 1) + column)
+        codes = np.where(pairs < 0, -1, numbered(pairs))
     return codes
 
 
 def _subject_keys(table: Table, groups: tuple[str, ...]) -> tuple[Array, dict[int, tuple[Any, ...]]]:
     """Each row's subject as a number, and the labels that each number stands for."""
     columns = [read_labels(table.column(name), name) for name in groups]
-    codes = combined_codes(columns)
+    codes = combined_codes([np.asarray(column.codes, dtype=int) for column in columns])
     distinct, first = np.unique(codes, return_index=True)
     labels = zip(*(np.asarray(column[first[distinct >= 0]], dtype=object) for column in columns), strict=True)
     return codes, dict(zip(distinct[distinct >= 0].tolist(), labels, strict=True))

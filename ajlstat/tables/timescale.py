@@ -34,9 +34,9 @@ class TimeScale:
     labels: dict[str, float] = field(default_factory=dict)
 
     @staticmethod
-    def learn(column: pd.Series, name: str, notes: list[str]) -> tuple[TimeScale, Array]:
-        """The scale of a time column, and the column on it."""
-        times = _read(column, name, notes)
+    def learn(column: pd.Series, name: str, notes: list[str], repeats: Array | None = None) -> tuple[TimeScale, Array]:
+        """The scale of a time column, and the column on it. Each value may stand for so many rows."""
+        times = _read(column, name, notes, repeats=repeats)
         if isinstance(times, _Labels):
             if not (labels := learn_visits(column, times.labels, name, notes)):
                 raise times.error(name)
@@ -49,7 +49,7 @@ class TimeScale:
         else:
             _refuse_packed_dates(times, name)
             scale = TimeScale(name, "number")
-        return scale, merged(scale._on_axis(times), name, notes)
+        return scale, merged(scale._on_axis(times), name, notes, repeats)
 
     def column_to_axis(self, column: pd.Series) -> Array:
         """New data's time column on the axis."""
@@ -148,11 +148,13 @@ class _Labels(NamedTuple):
         return unordered_labels(self.labels, name)
 
 
-def _read(column: pd.Series, name: str, notes: list[str], known: Collection[str] = ()) -> Any:
+def _read(
+    column: pd.Series, name: str, notes: list[str], known: Collection[str] = (), repeats: Array | None = None
+) -> Any:
     """An array of numbers, a DatetimeIndex, a TimedeltaIndex or `_Labels`, as it is if it has any of the ``known``."""
     if holds_numbers(column):
         numbers = read_numbers(column, name, notes)
-        return _as_typed(merged(numbers, name, notes)) if is_single_precision(column) else numbers
+        return _as_typed(merged(numbers, name, notes, repeats)) if is_single_precision(column) else numbers
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
     if isinstance(column.dtype, np.dtype | pd.DatetimeTZDtype) and column.dtype.kind in "mM":

@@ -11,8 +11,9 @@ import pandas as pd
 
 from ajlstat.arrays import Array
 from ajlstat.formula.expression import Factor
+from ajlstat.partitions.array import by_partition, taken
 from ajlstat.tables.columns import holds_numbers, holds_times, read_covariate, read_levels, read_numbers
-from ajlstat.tables.table import Tables
+from ajlstat.tables.table import Tables, linked
 
 _NUMERIC = ("number", "boolean")
 
@@ -45,29 +46,34 @@ class Variables:
 
     def _kind(self, name: str, in_expression: bool) -> str:
         if name not in self._kinds:
-            column, link = self.tables.column(name)
-            if in_expression and holds_times(column):
+            specimen = self.tables.specimen(name)
+            if in_expression and holds_times(specimen):
                 return "time"
-            # NumPy's own numbers stay as they are, so that a large table of float32 or integers is not copied.
-            is_plain = isinstance(column.dtype, np.dtype) and holds_numbers(column)
-            values = column.to_numpy() if is_plain else read_covariate(column, name, self.notes)
-            kind = "label" if isinstance(values, pd.Categorical) else "number"
-            self._kinds[name] = "boolean" if column.dtype.kind == "b" else kind
-            self._read[name, self._kinds[name]] = values, link
+            if holds_numbers(specimen):
+                self._kinds[name] = "boolean" if specimen.dtype.kind == "b" else "number"
+            else:
+                column, link = self.tables.column(name)
+                values = read_covariate(column, name, self.notes)
+                self._kinds[name] = "label" if isinstance(values, pd.Categorical) else "number"
+                self._read[name, self._kinds[name]] = values, link
         return self._kinds[name]
 
     def read(self, name: str, kind: str) -> tuple[Any, Array | None]:
-        """The column as its own table holds it, and the link from visits to that table."""
+        """The column as its own table holds it, and the link from visits to those values."""
         if (name, kind) not in self._read:
-            column, link = self.tables.column(name)
-            if kind == "time":
-                values = column.array
-            else:
-                # The subjects' column has notes of its own, which keep their labels out of saved files.
-                notes = [] if name in self.tables.groups else self.notes
-                values = (read_levels if kind == "label" else read_numbers)(column, name, notes)
-            self._read[name, kind] = values, link
+            self._read[name, kind] = self._reading(name, kind)
         return self._read[name, kind]
+
+    def _reading(self, name: str, kind: str) -> tuple[Any, Array | None]:
+        table, link = self.tables.holder(name)
+        if kind in _NUMERIC and holds_numbers(table.specimen(name)):
+            return table.numbers(name), link
+        column, link = self.tables.column(name)
+        if kind == "time":
+            return column.array, link
+        # The subjects' column has notes of its own, which keep their labels out of saved files.
+        notes = [] if name in self.tables.groups else self.notes
+        return (read_levels if kind == "label" else read_numbers)(column, name, notes), link
 
     def was_read_as(self, name: str, kind: str) -> bool:
         return (name, kind) in self._read
@@ -91,17 +97,21 @@ class Variables:
         missing = np.isnan(values) if kind in _NUMERIC else np.asarray(pd.isna(values))
         if link is None:
             return missing if missing.any() else None
-        return np.append(missing, True)[link] if missing.any() or self.tables.has_unlinked else None
+        return linked(missing, link, True) if missing.any() or self.tables.has_unlinked else None
 
     def values(self, name: str, kind: str, rows: Array) -> Any:
         values, link = self.read(name, kind)
-        values = values[rows if link is None else link[rows]]
+        values = taken(values, rows if link is None else link[rows])
         return values.astype(float, copy=False) if kind in _NUMERIC else values
 
     def series(self, name: str, kind: str, rows: Array) -> pd.Series:
         """The values as an expression sees them."""
-        values = self.values(name, kind, rows)
-        if kind == "label" and not isinstance(self.tables.column(name)[0].dtype, pd.CategoricalDtype):
-            return pd.Series(np.asarray(values), dtype=object).infer_objects()
-        # New data may give a share, such as 0.5, for what was True or False.
-        return pd.Series(values.astype(bool) if kind == "boolean" and np.isin(values, (0, 1)).all() else values)
+        is_plain = kind == "label" and not isinstance(self.tables.specimen(name).dtype, pd.CategoricalDtype)
+        return by_partition(_as_series, self.values(name, kind, rows), kind, is_plain)
+
+
+def _as_series(values: Any, kind: str, are_plain_labels: bool) -> pd.Series:
+    if are_plain_labels:
+        return pd.Series(np.asarray(values), dtype=object).infer_objects()
+    # New data may give a share, such as 0.5, for what was True or False.
+    return pd.Series(values.astype(bool) if kind == "boolean" and np.isin(values, (0, 1)).all() else values)

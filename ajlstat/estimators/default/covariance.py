@@ -136,7 +136,7 @@ class CovarianceSearch:
     ) -> list[Covariance]:
         working, is_exact = fit.regression.design.working, fits_exactly(self.study, fit.regression.residuals)
         is_exact = is_exact | fit.is_mostly_sure
-        residuals, found = Residuals.sampled(working.visits, fit.regression.residuals), list(working.covariances)
+        residuals, found = _sampled(fit), list(working.covariances)
         kinds = zip(names, is_exact.tolist(), (family.is_linear for family in self.study.families), strict=True)
         for (name, exact, _), outcomes in positions_by_value(kinds).items():
             if exact or name == "independence":
@@ -151,7 +151,7 @@ class CovarianceSearch:
         """The same structures on the new residuals. Each stays unless clearly beaten, so that the search settles."""
         visits, values = fit.regression.design.working.visits, fit.regression.residuals
         is_final = self._needs_no_reml(fit)
-        residuals = Residuals.of(visits, values) if is_final else Residuals.sampled(visits, values)
+        residuals = Residuals.of(visits, values) if is_final else _sampled(fit)
 
         def update(covariance: Covariance, outcomes: list[int]) -> Covariance:
             own = residuals.only(outcomes)
@@ -204,6 +204,11 @@ class CovarianceSearch:
 def layout(covariances: Sequence[Covariance]) -> list[tuple[str, int, list[int]]]:
     """The structures and who shares them, apart from their values."""
     return [(own.name, n_parameters(own), outcomes) for own, outcomes in positions_by_value(covariances).items()]
+
+
+def _sampled(fit: Refit) -> Residuals:
+    working = fit.regression.design.working
+    return Residuals.sampled(working.visits, fit.regression.residuals, working.study.subject_ranks)
 
 
 def _unstructured(residuals: Residuals, visits: Visits) -> Covariance:

@@ -7,8 +7,6 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
-import numpy as np
-
 from ajlstat.basis.splines import Splines
 from ajlstat.covariance.structures import CovStruct
 from ajlstat.design.identification import check_forced_terms
@@ -17,7 +15,7 @@ from ajlstat.design.response import Loss, Response
 from ajlstat.design.study import Study
 from ajlstat.errors import FormulaError, check_choice, check_integer
 from ajlstat.estimators.default.comparison import total_deviance
-from ajlstat.estimators.default.pinning import constant_visits, with_constant_visits
+from ajlstat.estimators.default.pinning import constant_visits, with_constant_visits, without_visits
 from ajlstat.estimators.default.restating import restate
 from ajlstat.estimators.default.search import START_INTERCEPT_SIZE, Search
 from ajlstat.estimators.default.structure import Spaces
@@ -52,11 +50,8 @@ class DefaultEstimator:
         """Fit without any visit at which an outcome is constant, if the model has a value for each visit."""
         if self.loss == "huber" and not study.is_linear:
             raise FormulaError("loss='huber' is for Gaussian outcomes, and cannot serve another family=. Drop one.")
-        constant = constant_visits(study)
-        if constant.any():
-            found = self._fit(
-                replace(study, outcomes=np.where(constant, np.nan, study.outcomes)), splines, bar, in_full
-            )
+        if (constant := constant_visits(study)) is not None:
+            found = self._fit(without_visits(study, constant), splines, bar, in_full)
             if found.regression.curves.terms[0].basis.kind == "visits":
                 return with_constant_visits(found, study, constant)
         return self._fit(study, splines, bar, in_full)
@@ -77,7 +72,7 @@ class DefaultEstimator:
         found = restate(search, recoding, in_full=in_full)
         found = replace(found, converged=settled and found.converged)
         regression = search.fit.regression
-        del search  # Its robust tests hold a row for each cluster, and so will the comparisons.
+        del search  # Its robust tests may hold a line for each cluster, and so will the comparisons.
         return replace(found, notes=found.notes + assumption_notes(regression)) if in_full else found
 
     def _search(self, spaces: Spaces, response: Response, bar: Any, *, from_independence: bool) -> tuple[Search, bool]:

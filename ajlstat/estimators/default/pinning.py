@@ -6,11 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ajlstat.arrays import Array
+from ajlstat.arrays import Array, run_sums
 from ajlstat.design.curves import Levels, Regression
 from ajlstat.design.study import Study
 from ajlstat.errors import listing
 from ajlstat.estimators.fit import Fit
+from ajlstat.partitions.array import by_partition, from_partitions, summed, taken
 
 # An outcome is constant at a visit if all of at least this many subjects, and half of them, have one value there.
 _MIN_SUBJECTS_ALIKE = 5
@@ -36,7 +37,7 @@ def for_the_average_subject(regression: Regression) -> Regression:
     average = np.nanmean(levels, axis=0)
     coefficients[curves.terms[0].rows] += np.outer(curves.terms[0].basis.constant, average)
     weights = working.weights
-    totals = np.add.reduceat(weights, study.starts[:-1])
+    totals = by_partition(run_sums, weights, study.starts)
     shares = weights / np.where(totals > 0, totals, 1.0)[study.subject] / (totals > 0).sum(axis=0)
     return replace(
         regression,
@@ -52,41 +53,56 @@ def _fitted(regression: Regression, reported: Array) -> Array:
     return regression.design.fitted(regression.blocks, np.linalg.solve(regression.to_reported, reported))
 
 
-def constant_visits(study: Study) -> Array:
-    """The cells (N × K) of visits at which an outcome is the same for all, if a term has a value for each visit.
+def constant_visits(study: Study) -> Array | None:
+    """Times × K: the visits at which an outcome is the same for all, if there are any and a term has a value for each.
 
     A change from baseline is so at its first visit. Such cells have no variance, and would distort the covariance
     and the adjusters of all other visits.
     """
-    constant = np.zeros(study.outcomes.shape, dtype=bool)
-    if (
-        study.fixed_effects
-        or study.offsets is not None
-        or not any(term.options.shape == "visits" for term in study.terms)
-    ):
-        return constant
-    order = np.argsort(study.time_index, kind="stable")
-    firsts = np.searchsorted(study.time_index[order], np.arange(len(study.distinct_times)))
-    low, high = (extreme.reduceat(study.outcomes[order], firsts) for extreme in (np.fmin, np.fmax))
-    counts = np.add.reduceat(study.observed[order].astype(int), firsts)
+    is_by_visit = any(term.options.shape == "visits" for term in study.terms)
+    if study.fixed_effects or study.offsets is not None or not is_by_visit:
+        return None
+    found = from_partitions(_extremes_by_time, study.time_index, study.outcomes, len(study.distinct_times))
+    low, high = np.fmin.reduce([own for own, _ in found]), np.fmax.reduce([own for _, own in found])
+    counts = _sums_by_time(study, study.observed)
     is_constant = (low == high) & (counts >= max(_MIN_SUBJECTS_ALIKE, study.n_subjects / 2))
     is_constant &= [family.is_linear for family in study.families]
-    has_other_visits = ((counts > 0) & ~is_constant).any(axis=0)
-    return (is_constant & has_other_visits)[study.time_index] & study.observed
+    is_constant &= ((counts > 0) & ~is_constant).any(axis=0)
+    return is_constant if is_constant.any() else None
+
+
+def _extremes_by_time(time_index: Array, outcomes: Array, n_times: int) -> tuple[Array, Array]:
+    low, high = np.full((2, n_times, outcomes.shape[1]), np.nan)
+    np.fmin.at(low, time_index, outcomes)
+    np.fmax.at(high, time_index, outcomes)
+    return low, high
+
+
+def _sums_by_time(study: Study, values: Array) -> Array:
+    """Times × K, from N × K."""
+    n_times = len(study.distinct_times)
+    return summed(
+        lambda index, own: np.column_stack([np.bincount(index, each, n_times) for each in own.T]),
+        study.time_index,
+        values,
+    )
+
+
+def without_visits(study: Study, constant: Array) -> Study:
+    return replace(study, outcomes=np.where(taken(constant, study.time_index), np.nan, study.outcomes))
 
 
 def with_constant_visits(fit: Fit, study: Study, constant: Array) -> Fit:
-    """A fit made without the ``constant`` cells, in which every effect by visit is 0 at them.
+    """A fit made without the ``constant`` visits, in which every effect by visit is 0 at them.
 
     The intercept there makes the fitted values average to the constant.
     """
     regression = _pinned(fit.regression, study, constant)
-    times = [np.unique(study.time_index[cells]) + 1 for cells in constant.T]
     notes = [
-        f"{name!r} is the same for all subjects at visit {listing(own.tolist())} of {len(study.distinct_times)}. "
+        f"{name!r} is the same for all subjects at visit {listing((np.flatnonzero(own) + 1).tolist())} of {len(own)}. "
         "Effects by visit are 0 there, with no test, and those rows take no part in the other estimates."
-        for name, own in zip(study.outcome_names, times, strict=True)
-        if len(own)
+        for name, own in zip(study.outcome_names, constant.T, strict=True)
+        if own.any()
     ]
     widened = None if fit.widened is None else _pinned(fit.widened, study, constant)
     return replace(
@@ -95,16 +111,14 @@ def with_constant_visits(fit: Fit, study: Study, constant: Array) -> Fit:
 
 
 def _pinned(regression: Regression, study: Study, constant: Array) -> Regression:
-    curves = regression.curves
+    curves, (visits, outcomes) = regression.curves, np.nonzero(constant)
     coefficients, pinned = curves.coefficients.copy(), np.zeros(curves.coefficients.shape, dtype=bool)
-    places = np.unique(np.column_stack([study.time_index[np.nonzero(constant)[0]], np.nonzero(constant)[1]]), axis=0)
     for term in curves.terms:
         for column in range(len(term.names)) if term.basis.kind == "visits" else ():
-            pinned[term.column_rows(column)[places[:, 0]], places[:, 1]] = True
+            pinned[term.column_rows(column)[visits], outcomes] = True
     coefficients[pinned] = 0.0
-    rest = study.outcomes - _fitted(regression, coefficients)
-    for visit, outcome in places.tolist():
-        coefficients[visit, outcome] = rest[constant[:, outcome] & (study.time_index == visit), outcome].mean()
+    rest = _sums_by_time(study, np.nan_to_num(study.outcomes - _fitted(regression, coefficients)))
+    coefficients[visits, outcomes] = rest[constant] / _sums_by_time(study, study.observed)[constant]
     return replace(
         regression,
         curves=replace(curves, coefficients=coefficients),

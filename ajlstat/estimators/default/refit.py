@@ -18,6 +18,7 @@ from ajlstat.design.response import Response
 from ajlstat.design.study import Chunk
 from ajlstat.estimators.default.structure import Spaces, Structure
 from ajlstat.inference.criteria import decorrelator, deviations
+from ajlstat.partitions.array import kept
 
 _MAX_HUBER_ITERATIONS, _SCALE_ITERATIONS, _MAX_SCORING_STEPS = 1000, 15, 200
 # Steps of Fisher scoring, in the linear predictor, or relative to it far from its centre. A fit has converged once
@@ -185,7 +186,7 @@ def _solved(fit: Refit, outcomes: Array) -> Refit:
         coefficients[:, own] = root @ (root.T @ coefficients[:, own])
     fitted = design.fitted(regression.blocks, coefficients)
     if design.study.fixed_effects:
-        fitted += np.nan_to_num(design.working.subject_means(outcomes - fitted))[design.study.subject]
+        fitted = kept(fitted + np.nan_to_num(design.working.subject_means(outcomes - fitted))[design.study.subject])
     curves = replace(regression.curves, coefficients=coefficients)
     return replace(fit, regression=replace(regression, curves=curves, fitted=fitted, residuals=outcomes - fitted))
 
@@ -199,7 +200,7 @@ def _by_huber(problem: _LeastSquares, design: Design, response: Response, start:
         # With few rows to a coefficient, a scale that kept following the fit would shrink for ever.
         if iteration < _SCALE_ITERATIONS:
             anchor = fitted
-        before, outcomes = outcomes, response.winsorized(fitted, anchor)
+        before, outcomes = outcomes, kept(response.winsorized(fitted, anchor))
         if np.nanmax(np.abs(outcomes - before) / study.outcome_moments[1]) < 1e-7:
             return replace(fit, regression=replace(fit.regression, residuals=outcomes - fitted))
         fit = _solved(fit, outcomes)
@@ -211,36 +212,39 @@ def _by_scoring(
 ) -> Refit:
     """Fisher scoring. An outcome whose fit runs off to infinity starts again under Firth's prior."""
     study, first = response.study, np.nan_to_num(response.start) if start is None else start
-    fitted, outcomes, separated = first, study.outcomes, np.zeros(first.shape, dtype=bool)
-    n_long, damping, last = np.zeros(study.n_outcomes, dtype=int), np.ones(study.n_outcomes), np.zeros(first.shape)
+    fitted, outcomes, separated, last = first, study.outcomes, np.zeros_like(first, dtype=bool), np.zeros_like(first)
+    n_long, damping = np.zeros(study.n_outcomes, dtype=int), np.ones(study.n_outcomes)
+    is_separated = np.zeros(study.n_outcomes, dtype=bool)
     for _ in range(_MAX_SCORING_STEPS):
-        working, weights = response.linearized(fitted, outcomes)
+        working, weights = kept(response.linearized(fitted, outcomes))
         fit = problem.fit(design.reweighted(weights), working)
         step = (fit.regression.fitted - fitted) * (study.observed & ~response.is_linear)
         size = (np.abs(step) / (1 + np.abs(fitted) / _LONGEST_STEP / 2)).max(axis=0)
-        tolerance = max(tolerance, _FIRTH_STEP) if separated.any() else tolerance
+        tolerance = max(tolerance, _FIRTH_STEP) if is_separated.any() else tolerance
         if size.max() < tolerance:
             break
         # Under separation, cells at an end of their range get most of the way there, step after step.
         is_leaving = (step * (working - fitted) > (working - fitted) ** 2 / 2) & response.is_at_an_end
         n_long = np.where(is_leaving.any(axis=0), n_long + 1, 0)
-        is_new = (n_long >= _STEPS_TO_SEPARATE) & ~separated.any(axis=0)
-        separated[:, is_new] = is_leaving[:, is_new]
+        is_new = (n_long >= _STEPS_TO_SEPARATE) & ~is_separated
+        if is_new.any():
+            separated, is_separated = kept(np.where(is_new, is_leaving, separated)), is_separated | is_new
         # Steps that turn back on themselves without shrinking are shortened.
         damping = np.where(
             (step * last).sum(axis=0) < -0.7 * (last**2).sum(axis=0), damping / 2, np.minimum(1.2 * damping, 1)
         )
         fitted = fit.regression.fitted - step * (1 - damping * np.minimum(_LONGEST_STEP / np.maximum(size, 1e-300), 1))
         fitted, last = np.where(is_new, np.clip(first, -_LONGEST_STEP, _LONGEST_STEP), fitted), step * ~is_new
-        if separated.any():
-            outcomes = response.with_firths_prior(_leverages(fit) * separated.any(axis=0))
-    regression = replace(fit.regression, separated=separated if separated.any() else None)
+        fitted, last = kept((fitted, last))
+        if is_separated.any():
+            outcomes = response.with_firths_prior(_leverages(fit) * is_separated)
+    regression = replace(fit.regression, separated=separated if is_separated.any() else None)
     return replace(
         fit,
         regression=regression,
         converged=bool(size.max() < tolerance),
         is_binary=response.is_binary,
-        is_mostly_sure=response.is_mostly_sure(weights) & (response.is_binary | separated.any(axis=0)),
+        is_mostly_sure=response.is_mostly_sure(weights) & (response.is_binary | is_separated),
     )
 
 
@@ -248,12 +252,11 @@ def _leverages(fit: Refit) -> Array:
     """N × K, on the whitened rows."""
     design, blocks = fit.regression.design, fit.regression.blocks
     groups = design.working.group_of[[own[0] for own in fit.regression.sets]]
+    roots, set_of = [found.root for found in fit.roots], fit.set_of
 
     def part(chunk: Chunk) -> Array:
         whitened = design.whitened(blocks, chunk)
-        by_set = [
-            ((whitened[group] @ root.root) ** 2).sum(axis=1) for group, root in zip(groups, fit.roots, strict=True)
-        ]
-        return np.column_stack(by_set)[:, fit.set_of]
+        by_set = [((whitened[group] @ root) ** 2).sum(axis=1) for group, root in zip(groups, roots, strict=True)]
+        return np.column_stack(by_set)[:, set_of]
 
     return stack_over_clusters(design.study, part, width=2 * len(fit.regression.to_reported))

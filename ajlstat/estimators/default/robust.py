@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ajlstat.arrays import Array
+from ajlstat.arrays import Array, run_sums
 from ajlstat.basis.breaks import JUMP, Break
 from ajlstat.basis.functions import Basis, embedding
 from ajlstat.design.curves import Curves, Regression, TermCurves
-from ajlstat.design.passes import stack_over_clusters
+from ajlstat.design.passes import sum_over_clusters
 from ajlstat.design.study import Chunk
 from ajlstat.estimators.default import thresholds
 from ajlstat.estimators.default.gaps import MIN_ROWS_BESIDE
@@ -22,8 +22,10 @@ from ajlstat.estimators.default.refit import Refit
 from ajlstat.estimators.default.structure import Shape, Spaces
 from ajlstat.inference.freedom import CoefficientFreedom, Freedom
 from ajlstat.inference.joint import JointTest, joint_test
+from ajlstat.inference.lines import Lines
 from ajlstat.inference.sandwich import Sandwich, needs_the_model, sandwich
 from ajlstat.linalg import inverse_root
+from ajlstat.partitions.array import summed
 
 # An outcome's jump within two standard errors of 0 says nothing of how the break looks.
 _UNCLEAR_JUMP = 4.0
@@ -183,7 +185,8 @@ class RobustTests:
         jumps = [each.time for each in shape.breaks if each.order == JUMP]
         stretch, least = np.searchsorted(jumps, study.time, side="right"), 1 if needs_the_model(study) else 2
         sides = (study.subject[stretch == jumps.index(at.time) + side] for side in (0, 1))
-        return any(len(own) < MIN_ROWS_BESIDE or len(np.unique(own)) < least for own in sides)
+        counts = (summed(lambda subject: (len(subject), len(np.unique(subject))), own) for own in sides)
+        return any(n_rows < MIN_ROWS_BESIDE or n_subjects < least for n_rows, n_subjects in counts)
 
     def failing_breaks(self) -> dict[int, list[Break]]:
         """For each term that has any, the worse half of its breaks that fail."""
@@ -215,13 +218,14 @@ class RobustTests:
         study, curves = self.spaces.study, self.fit.regression.curves
         breaking = [j for j, basis in self.fit.bases.items() if j > 0 and at in basis.breaks]
         rows = np.concatenate([curves.by_label[study.terms[j].label].break_rows(at) for j in breaking])
+        columns, jumps = study.columns_of(breaking), curves.coefficients[rows] / study.n_rows
+        has_clusters, is_summed = study.n_clusters > 1, self.sandwich.is_summed
 
-        def part(chunk: Chunk) -> Array:
-            values = study.values(study.columns_of(breaking), chunk) * study.weights[chunk.rows, None]
-            return values @ curves.coefficients[rows] / study.n_rows
+        def part(chunk: Chunk) -> Lines:
+            errors = (study.values(columns, chunk) * study.weights[chunk.rows, None]) @ jumps
+            return Lines(run_sums(errors, study.cluster_edges(chunk)) if has_clusters else errors, is_summed)
 
-        errors = stack_over_clusters(study, part, width=len(rows))
-        errors = np.add.reduceat(errors, study.cluster_rows[:-1]) if study.n_clusters > 1 else errors
+        errors = sum_over_clusters(study, part, width=len(rows)).stacked()
         own = curves.terms[0].break_rows(at)
         narrow = self.sandwich.only(own)
         wider = replace(narrow, influence=np.concatenate([narrow.influence, errors[:, :, None]]))

@@ -23,8 +23,8 @@ from ajlstat.arrays import Array
 from ajlstat.basis.breaks import BEND, JUMP, Break
 from ajlstat.compiled import kernel
 from ajlstat.design.passes import sum_over_clusters
-from ajlstat.design.products import Design
-from ajlstat.design.study import Chunk
+from ajlstat.design.products import Block, Design
+from ajlstat.design.study import Chunk, Study
 from ajlstat.estimators.default import thresholds
 from ajlstat.estimators.default.gaps import Gaps, Proposals
 from ajlstat.estimators.default.refit import Refit
@@ -69,44 +69,78 @@ def _add_outer_products(sums: Array, bins: Array, left: Array, right: Array) -> 
                 total[b] += factor * line[b]
 
 
+class _Steps(NamedTuple):
+    """A term's ``columns``, the ``gaps`` that are scanned, the first time after each, and the last time of all."""
+
+    columns: Array
+    order: int
+    gaps: Array
+    edges: Array
+    last_time: float
+
+    def values(self, study: Study, chunk: Chunk) -> Array:
+        """The columns whose steps are summed. Time is counted back from the last, near which bends are shortest."""
+        values, time = study.values(self.columns, chunk), study.time[chunk.rows, None]
+        return values if self.order == JUMP else np.hstack([values, values * (time - self.last_time)])
+
+
 class _Rows(NamedTuple):
-    """One chunk's part of the sums, for one term and group of outcomes.
+    """One chunk's part of the sums, for one term and group of outcomes. ``bins`` count the gaps before each row.
 
     ``weighted`` is V⁻¹[Z, e]. ``half`` is x times the upper triangle of V⁻¹, with half of its diagonal.
     """
 
     group: int
-    time_index: Array
+    bins: Array
     values: Array
     weighted: Array
     half: Array
 
 
 class _StepSums:
-    """One term's sums over the rows between each two of its ``gaps``."""
+    """One term's sums over the rows between each two of its gaps."""
 
-    def __init__(self, design: Design, term: int, order: int, gaps: Array, size: int) -> None:
-        self.study, self.columns, self.order, self.gaps = design.study, design.study.terms[term].columns, order, gaps
-        width = len(self.columns) * (1 + order)
-        shape = (len(design.working.groups), len(gaps) + 1, width)
-        self.cross, self.half = np.zeros((*shape, size)), np.zeros((*shape, width))
+    def __init__(self, steps: _Steps, n_groups: int, size: int) -> None:
+        self.columns, self.order, self.gaps = steps.columns, steps.order, steps.gaps
+        shape = (n_groups, len(self.gaps) + 1, len(self.columns) * (1 + self.order))
+        self.cross, self.half = np.zeros((*shape, size)), np.zeros((*shape, shape[-1]))
 
-    def values(self, chunk: Chunk) -> Array:
-        """The columns whose steps are summed. Time is counted back from the last, near which bends are shortest."""
-        values, time = self.study.values(self.columns, chunk), self.study.time[chunk.rows, None]
-        return values if self.order == JUMP else np.hstack([values, values * (time - self.study.distinct_times[-1])])
-
-    def __iadd__(self, parts: list[_Rows]) -> _StepSums:
-        for rows in parts:
-            bins, values = np.searchsorted(self.gaps, rows.time_index, side="right"), np.ascontiguousarray(rows.values)
-            _add_outer_products(self.cross[rows.group], bins, values, np.ascontiguousarray(rows.weighted))
-            _add_outer_products(self.half[rows.group], bins, values, np.ascontiguousarray(rows.half))
+    def __iadd__(self, more: list[_Rows] | _StepSums) -> _StepSums:
+        if isinstance(more, _StepSums):
+            self.cross += more.cross
+            self.half += more.half
+            return self
+        for rows in more:
+            values = np.ascontiguousarray(rows.values)
+            _add_outer_products(self.cross[rows.group], rows.bins, values, np.ascontiguousarray(rows.weighted))
+            _add_outer_products(self.half[rows.group], rows.bins, values, np.ascontiguousarray(rows.half))
         return self
 
     def products(self) -> tuple[Array, Array]:
         """S'V⁻¹[Z, e] and S'V⁻¹S for the step at each gap: groups × gaps × columns × ·."""
         cross, half = (np.cumsum(sums[:, :0:-1], axis=1)[:, ::-1] for sums in (self.cross, self.half))
         return cross, half + half.swapaxes(2, 3)
+
+
+def _step_sums(design: Design, blocks: list[Block], residuals: Array, terms: list[_Steps]) -> tuple[_StepSums, ...]:
+    study, weighted_residuals = design.study, design.working.precision(residuals)
+    n_groups, size = len(design.working.groups), sum(block.size for block in blocks) + study.n_outcomes
+
+    def part(chunk: Chunk) -> tuple[list[_Rows], ...]:
+        values = [steps.values(study, chunk) for steps in terms]
+        bins = [np.searchsorted(steps.edges, study.time[chunk.rows], side="right") for steps in terms]
+        by_term: tuple[list[_Rows], ...] = tuple([] for _ in terms)
+        for group, whitened in enumerate(design.whitened(blocks, chunk)):
+            whitener = design.working.groups[group].whitener
+            weighted = np.hstack([whitener.backward(whitened, chunk.rows), weighted_residuals[chunk.rows]])
+            for columns, own, found in zip(values, bins, by_term, strict=True):
+                diagonal, later = whitener.precision_parts(columns, chunk.rows)
+                found.append(_Rows(group, own, columns, weighted, later + diagonal[:, None] * columns / 2))
+        return by_term
+
+    return sum_over_clusters(
+        study, part, width=size, zero=lambda: tuple(_StepSums(own, n_groups, size) for own in terms)
+    )
 
 
 class BreakScan:
@@ -142,32 +176,17 @@ class BreakScan:
     def _sums(self, breaks: dict[int, tuple[Break, ...]]) -> tuple[_StepSums, ...]:
         if not breaks:
             return ()
-        regression = self.fit.regression
-        design, study, groups = regression.design, regression.design.study, regression.design.working.groups
+        regression, study = self.fit.regression, self.fit.regression.design.study
         size = len(regression.to_reported) + study.n_outcomes
         cells_a_gap = len(study.columns_of(list(breaks))) * size * len(regression.sets)
         # With about 4 √gaps of them, the neighbours of one scan reach past the spacing of the last.
         count = int(max(min(_MAX_SCAN_CELLS // cells_a_gap, 4 * len(self.gaps.open) ** 0.5), _MIN_SCANNED))
         taken = [self.gaps.gap_of(each) for own in breaks.values() for each in own]
-        zeros = tuple(
-            _StepSums(design, j, self.spaces.searched_order(j) or JUMP, self._gaps_to_scan(own, taken, count), size)
-            for j, own in breaks.items()
-        )
-        residuals = design.working.precision(regression.residuals)
-
-        def part(chunk: Chunk) -> tuple[list[_Rows], ...]:
-            values = [sums.values(chunk) for sums in zeros]
-            by_term: tuple[list[_Rows], ...] = tuple([] for _ in breaks)
-            for group, whitened in enumerate(design.whitened(regression.blocks, chunk)):
-                whitener = groups[group].whitener
-                weighted = np.hstack([whitener.backward(whitened, chunk.rows), residuals[chunk.rows]])
-                for columns, found in zip(values, by_term, strict=True):
-                    diagonal, later = whitener.precision_parts(columns, chunk.rows)
-                    half = later + diagonal[:, None] * columns / 2
-                    found.append(_Rows(group, study.time_index[chunk.rows], columns, weighted, half))
-            return by_term
-
-        return sum_over_clusters(study, part, width=size, start=zeros)
+        terms, times = [], self.gaps.times
+        for term, own in breaks.items():
+            gaps, order = self._gaps_to_scan(own, taken, count), self.spaces.searched_order(term) or JUMP
+            terms.append(_Steps(study.terms[term].columns, order, gaps, times[gaps], times[-1]))
+        return _step_sums(regression.design, regression.blocks, regression.residuals, terms)
 
     def _profile(self, term: int, sums: _StepSums, breaks: tuple[Break, ...]) -> None:
         """Propose the term's best new breaks, and find what each that it has would gain at other places.

@@ -129,7 +129,7 @@ class Search:
         working = self.design.working
         shift = working.whiten(self.fit.regression.fitted - before.regression.fitted)
         errors = deviations(working, working.whiten(self.fit.regression.residuals), 0)
-        return bool((np.linalg.norm(shift, axis=0) > _MATERIAL_SHIFT * errors).any())
+        return bool((np.sqrt((shift**2).sum(axis=0)) > _MATERIAL_SHIFT * errors).any())
 
     def scan(self) -> BreakScan:
         if self._scan is None:
@@ -198,10 +198,10 @@ class Search:
     def _start_from(self, sample: Subsample, from_independence: bool) -> None:
         """Run the first round on a sample. Then place its breaks, and choose the covariance, on all rows."""
         first = Search(
-            replace(self.spaces, study=self.study.take(*sample)),
+            replace(self.spaces, study=self.study.sample(*sample)),
             self.bar,
             cov_struct="auto",
-            response=replace(self.response, study=self.response.study.take(*sample)),
+            response=replace(self.response, study=self.response.study.sample(*sample)),
             max_changepoints=self.max_changepoints,
         )
         first._screen(from_independence)
@@ -385,8 +385,8 @@ class Search:
                 f"With over {MAX_BREAKING_COLUMNS} columns, {listing(wide)} had no search for breaks. Give their "
                 "times with breaks= or bends=, or merge levels."
             )
-        if (separated := self.fit.regression.separated) is not None:
-            names = [name for name, own in zip(self.study.outcome_names, separated.T, strict=True) if own.any()]
+        if self.fit.is_separated.any():
+            names = [self.study.outcome_names[k] for k in np.flatnonzero(self.fit.is_separated)]
             notes.append(
                 f"In {listing(names)} some time or group has no events, or only events, so that an estimate would be "
                 "infinite (separation). Firth's prior keeps it finite. Its size and error there are rough."

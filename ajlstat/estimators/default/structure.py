@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ajlstat import limits
-from ajlstat.arrays import Array
+from ajlstat.arrays import Array, run_starts
 from ajlstat.basis.breaks import BEND, JUMP, Break
 from ajlstat.basis.functions import Basis, embedding, union
 from ajlstat.basis.splines import Splines
@@ -20,6 +20,7 @@ from ajlstat.design.study import Study
 from ajlstat.errors import DataError
 from ajlstat.estimators.default import thresholds
 from ajlstat.linalg import inverse_root
+from ajlstat.partitions.array import summed
 
 COARSE_SIZE = 7  # functions of time in the lasso, and of a term that has not yet had a search
 MAX_BREAKING_COLUMNS = 40
@@ -27,8 +28,9 @@ MAX_BREAKING_COLUMNS = 40
 MANY_ROWS = 30_000
 # Wiggles start on this many intervals, and a term has at most so many functions over its columns.
 _START_INTERVALS, _MAX_FEATURES = 32, 400
-# A term follows time if its means at each time hold this part of its variance.
-_OF_TIME = 0.98
+# A term follows time if its means at each time hold this part of its variance. Times that subjects do not share are
+# first gathered into so many periods.
+_OF_TIME, _PERIODS = 0.98, 49
 # Shocks need this many times, each with so many rows on average. Each time brings a coefficient.
 _MIN_SHOCKS, MAX_SHOCKS, _ROWS_A_SHOCK = 6, 400, 3
 
@@ -143,16 +145,13 @@ class Spaces:
 
     def follows_time(self, term: int) -> bool:
         """Whether a term hardly differs between subjects at one time: a free intercept would leave it nothing."""
-        study, columns = self.study, self.study.terms[term].columns
-        if not study.covariates.is_varying[columns].any():
-            return False
-        n_times = len(study.distinct_times)
-        period = study.time_index if 2 * n_times <= study.n_rows else study.time_index * COARSE_SIZE**2 // n_times
-        sums = np.array([np.bincount(period, values) for values in study.values(columns).T])
-        return bool(
-            study.n_subjects < _ROWS_A_SHOCK
-            or (sums**2 / np.maximum(np.bincount(period), 1)).sum() > _OF_TIME * study.n_rows * len(columns)
-        )
+        if term not in self._following_time:
+            self._following_time[term] = _follows_time(self.study, self.study.terms[term].columns)
+        return self._following_time[term]
+
+    @cached_property
+    def _following_time(self) -> dict[int, bool]:
+        return {}
 
     @property
     def n_locations(self) -> int:
@@ -255,3 +254,20 @@ class Spaces:
             return False
         values: Array = basis(self.splines.times)
         return bool(inverse_root(values.T @ values)[1].size)
+
+
+def _follows_time(study: Study, columns: Array) -> bool:
+    if not study.covariates.is_varying[columns].any():
+        return False
+    times = study.distinct_times
+    if 2 * len(times) > study.n_rows:
+        times = times[run_starts(np.arange(len(times)) * _PERIODS // len(times))[:-1]]
+
+    def by_period(own: Study) -> tuple[Array, Array]:
+        period = np.searchsorted(times, own.time, side="right") - 1
+        sums = [np.bincount(period, values, len(times)) for values in own.values(columns).T]
+        return np.array(sums), np.bincount(period, minlength=len(times))
+
+    sums, counts = summed(by_period, study)
+    is_of_time = (sums**2 / np.maximum(counts, 1)).sum() > _OF_TIME * study.n_rows * len(columns)
+    return bool(study.n_subjects < _ROWS_A_SHOCK or is_of_time)

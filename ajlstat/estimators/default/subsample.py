@@ -12,21 +12,21 @@ from ajlstat.design.study import Study
 # A sample has about this many cells of each outcome, this many events of a rare one, and this many rows for each
 # column that is forced in.
 _CELLS, _EVENTS, _ROWS_A_COLUMN = 8_000, 400, 50
-# With fewer clusters than this, it takes fewer visits of each instead.
-_MIN_CLUSTERS = 200
+# With fewer subjects than this, it takes fewer visits of each instead.
+_MIN_SUBJECTS = 200
 # A larger part of the study would save less than it costs.
 _MAX_SHARE = 1 / 4
 
 
 class Subsample(NamedTuple):
-    """The arguments of `Study.take`."""
+    """The arguments of `Study.sample`."""
 
-    clusters: Array
+    ranks: Array
     stride: int
 
 
 def subsample_of(study: Study, forced: list[int]) -> Subsample | None:
-    """Clusters that are evenly spread in the study's order, if it is large enough to need them."""
+    """Subjects that are evenly spread in the study's order, if it is large enough to need them."""
     if study.n_rows * _MAX_SHARE < _CELLS:
         return None
     outcomes = study.outcomes
@@ -38,6 +38,6 @@ def subsample_of(study: Study, forced: list[int]) -> Subsample | None:
     )
     if share > _MAX_SHARE:
         return None
-    count = min(max(round(share * study.n_clusters), _MIN_CLUSTERS), study.n_clusters)
-    clusters = (2 * np.arange(count) + 1) * study.n_clusters // (2 * count)
-    return Subsample(clusters, max(round(count / study.n_clusters / share), 1))
+    count = min(max(round(share * study.n_subjects), _MIN_SUBJECTS), study.n_subjects)
+    ranks = (2 * np.arange(count) + 1) * study.n_subjects // (2 * count)
+    return Subsample(ranks, max(round(count / study.n_subjects / share), 1))

@@ -1,0 +1,143 @@
+"""A Dask frame as a `Table`, whose rows stay on the workers in partitions of whole clusters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import union_categoricals
+
+from ajlstat.arrays import Array
+from ajlstat.errors import DataError
+from ajlstat.partitions.array import Partitioned, by_partition, from_partitions, handed_out, kept, unpacked, where_any
+from ajlstat.tables.columns import factorized, holds_numbers
+from ajlstat.tables.table import Table
+
+# A partition has about this many values, or 64 MB. A small frame keeps a few of the partitions that it came in.
+_CELLS, _FEW_PARTITIONS = 8_000_000, 4
+_DESTINATION, _POSITION = "(ajlstat destination)", "(ajlstat position)"
+
+
+def without_rows(frame: Any) -> pd.DataFrame:
+    """A pandas frame with the columns of a Dask frame."""
+    from dask.dataframe.utils import make_meta
+
+    return make_meta(frame)
+
+
+class DaskTable(Table):
+    """The columns that are ``used``. Rows that agree in the ``units`` columns are brought to one partition."""
+
+    def __init__(self, frame: Any, used: Collection[str], units: Sequence[str]) -> None:
+        super().__init__(without_rows(frame))
+        for name in used:
+            super().column(name)
+        self.used = list(dict.fromkeys(used))
+        frame = frame[[self.frame.columns[self.positions[name]] for name in self.used if name in self.positions]]
+        if not (n_rows := len(frame)):
+            raise DataError("data has no rows. Check how it was read or filtered.")
+        count = max(math.ceil(n_rows * len(self.used) / _CELLS), min(frame.npartitions, _FEW_PARTITIONS))
+        frame = _with_known_categories(frame).map_partitions(_addressed, units)
+        tasks = frame.shuffle(on=_DESTINATION, npartitions=count).to_delayed()
+        together = by_partition(_columns, Partitioned(dict(enumerate(tasks))), self.used)
+        index, *columns = kept(unpacked(together, len(self.used) + 1))
+        self._index, self._columns = where_any(index), dict(zip(self.used, columns, strict=True))
+        self._distinct: dict[str, tuple[pd.Series, Array, Array]] = {}
+
+    def __len__(self) -> int:
+        return len(self._index)
+
+    @property
+    def index(self) -> Any:
+        return self._index
+
+    @property
+    def float_names(self) -> list[str]:
+        return [name for name in super().float_names if name in self.used]
+
+    def column(self, name: str) -> pd.Series:
+        raise TypeError("These rows are on the workers.")
+
+    def complete_floats(self, names: list[str]) -> dict[str, Array]:
+        return {}
+
+    def specimen(self, name: str) -> pd.Series:
+        return column if holds_numbers(column := super().column(name)) else self.values_of(name)[0]
+
+    def numbers(self, name: str) -> Array:
+        return self._on_rows(lambda column: column.to_numpy(dtype=float, na_value=np.nan), name)
+
+    def values_of(self, name: str) -> tuple[pd.Series, Array | None]:
+        return self._tallied(name)[:2]
+
+    def repeats(self, name: str) -> Array | None:
+        return self._tallied(name)[2]
+
+    def _on_rows(self, function: Any, name: str) -> Any:
+        """Only on the partitions that have any."""
+        return by_partition(lambda column, index: function(column.set_axis(index)), self._columns[name], self._index)
+
+    def _tallied(self, name: str) -> tuple[pd.Series, Array, Array]:
+        """Each partition's distinct values, each row's place among them all, and how many rows each stands for."""
+        if name not in self._distinct:
+            values, link, repeats = kept(unpacked(self._on_rows(lambda column: _tally(column, name), name), 3))
+            values, repeats = zip(*from_partitions(tuple, (values, repeats)), strict=True)
+            offsets = np.cumsum([0, *map(len, values[:-1])]).tolist()
+            self._distinct[name] = pd.concat(values), link + handed_out(offsets, link), np.concatenate(repeats)
+        return self._distinct[name]
+
+
+def _with_known_categories(frame: Any) -> Any:
+    """In the order that ``frame.compute()`` would give them."""
+    from dask.dataframe.utils import has_known_categories
+
+    categorical = [name for name, column in without_rows(frame).select_dtypes("category").items()]
+    if not (unknown := [name for name in categorical if not has_known_categories(frame[name])]):
+        return frame
+    partitions = Partitioned(dict(enumerate(frame[unknown].to_delayed())))
+    heads = from_partitions(lambda own: own.iloc[:0].copy(), partitions)
+    dtypes = {name: _joined_dtype([head[name] for head in heads]) for name in unknown}
+    return frame.map_partitions(_with_dtypes, dtypes, meta=_with_dtypes(without_rows(frame), dtypes))
+
+
+def _joined_dtype(columns: list[pd.Series]) -> pd.CategoricalDtype:
+    return union_categoricals([own for own in columns if len(own.cat.categories)] or columns[:1]).dtype
+
+
+def _with_dtypes(partition: pd.DataFrame, dtypes: dict[Any, pd.CategoricalDtype]) -> pd.DataFrame:
+    partition = partition.copy(deep=False)
+    for name, dtype in dtypes.items():
+        partition[name] = partition[name].cat.set_categories(dtype.categories, ordered=dtype.ordered)
+    return partition
+
+
+def _addressed(partition: pd.DataFrame, units: Sequence[str], partition_info: Any = None) -> pd.DataFrame:
+    """With a hash of each row's unit, and its position. A shuffle that is repeated gives rows in another order."""
+    table = Table(partition)
+    labels = pd.DataFrame({name: _as_matched(table.column(name)) for name in units})
+    first = (partition_info or {"number": 0})["number"] << 40
+    destination = pd.util.hash_pandas_object(labels, index=False).to_numpy()
+    return partition.assign(**{_DESTINATION: destination, _POSITION: first + np.arange(len(partition))})
+
+
+def _as_matched(column: pd.Series) -> Array:
+    """Equal for labels that may be one, as 1 and 1.0 are when only some partitions have a gap."""
+    if holds_numbers(column):
+        return column.to_numpy(dtype=float, na_value=np.nan) + 0.0
+    codes, found = factorized(column, str(column.name))
+    return np.array([*(str(label).removesuffix(".0") for label in found), ""], dtype=object)[codes]
+
+
+def _columns(partition: pd.DataFrame, names: list[str]) -> tuple[Any, ...]:
+    """Copies, so that each can be spilled or released alone."""
+    order, table = np.argsort(partition[_POSITION].to_numpy()), Table(partition)
+    index = partition.index[order]
+    return index, *(pd.Series(table.column(name).array[order]) for name in names)
+
+
+def _tally(column: pd.Series, name: str) -> tuple[pd.Series, Array, Array]:
+    _, first, link, repeats = np.unique(factorized(column, name)[0], True, True, True)
+    return column.iloc[first], link, repeats
