@@ -121,7 +121,7 @@ class Response:
         root_weights, outcomes = np.sqrt(self.study.weights)[:, None], self.start
         residuals, sizes = (outcomes - fitted) * root_weights, np.abs(outcomes - anchor) * root_weights
         seen = self.study.observed
-        medians = np.concatenate([quantiles(sizes[:, k][seen[:, k]], [0.5]) for k in range(self.study.n_outcomes)])
+        medians = np.concatenate(quantiles([sizes[:, k][seen[:, k]] for k in range(self.study.n_outcomes)], [0.5]))
         scale = np.maximum(medians / _NORMAL_MAD, _MIN_SCALE * np.nanmean(sizes, axis=0))
         cutoff = _HUBER_CUTOFF * np.maximum(scale, 1e-300)
         inside = np.nanmean(np.clip((1 + _RAMP - sizes / cutoff) / (2 * _RAMP), 0, 1), axis=0)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,8 @@ from ajlstat.tables.variables import Variables
 
 # A number with up to this many values is shown at each, and with up to so many may be a factor's codes.
 _FEW_VALUES, _FEW_CODES = 6, 30
+# Variables that are described together, which takes memory and spares passes.
+_AT_A_TIME = 16
 
 
 @dataclass(frozen=True)
@@ -104,19 +106,27 @@ class Sources:
     def variables_of(self, label: str) -> tuple[str, ...] | None:
         return self.reads.get(label, (label,))
 
-    def at_rows(self, name: str, study: Study) -> Any:
-        if name in self.columns:
-            return self.columns[name][study.subject] if len(self.columns[name]) < study.n_rows else self.columns[name]
-        held, column = study.covariates, next(term.columns for term in study.terms if term.label == name)
-        values = kept(study.values(column)[:, 0] * held.scale[column] + held.center[column])
-        return np.round(values, 13 - int(np.ceil(np.log10(np.abs(values).max())))) + 0.0
+    def at_rows(self, names: Sequence[str], study: Study) -> list[Any]:
+        found = {name: self.columns[name] for name in names if name in self.columns}
+        found = {name: own[study.subject] if len(own) < study.n_rows else own for name, own in found.items()}
+        if plain := [name for name in names if name not in found]:
+            held, start_of = study.covariates, {term.label: term.start for term in study.terms}
+            columns = np.array([start_of[name] for name in plain])
+            values = study.values(columns) * held.scale[columns] + held.center[columns]
+            # Without the rounding error that centring has left.
+            digits = 13 - np.ceil(np.log10(np.abs(values).max(axis=0))).astype(int)
+            found |= {name: np.round(values[:, j], digits[j]) + 0.0 for j, name in enumerate(plain)}
+        return kept([found[name] for name in names])
 
     def population(self, study: Study, in_model: Collection[str], others: Iterable[str]) -> Population:
         """For the terms ``in_model``. The variables of ``others`` are described too, so that they can be asked for."""
         reads = {label: own for label in (*in_model, *others) if (own := self.variables_of(label)) is not None}
         variables, positions = {}, {}
-        for name in dict.fromkeys(name for own in reads.values() for name in own if name != study.time_name):
-            variables[name], positions[name] = _described(self.at_rows(name, study), name in self.coded)
+        every = list(dict.fromkeys(name for own in reads.values() for name in own if name != study.time_name))
+        for batch in (every[start : start + _AT_A_TIME] for start in range(0, len(every), _AT_A_TIME)):
+            described = _described(self.at_rows(batch, study), [name in self.coded for name in batch])
+            for name, (variable, own) in zip(batch, described, strict=True):
+                variables[name], positions[name] = variable, own
         found = Population(variables, reads, {}, self.tied)
         for names in dict.fromkeys(found.averaged_over(label) for label in in_model if label in reads):
             parts = from_partitions(_cells, [positions[name] for name in names], study.weights)
@@ -150,17 +160,45 @@ def _compact(values: Any, starts: Array) -> Any:
     return values if first is None else first
 
 
-def _described(values: Any, is_coded: bool) -> tuple[Variable, Array | None]:
-    """The variable and, if it is averaged over, each row's position among its values."""
-    first = from_partitions(lambda own: pd.Series(pd.unique(own)[: _FEW_CODES + 1]), values)
-    if not isinstance(first[0].dtype, pd.CategoricalDtype):
-        few = np.unique(np.concatenate(first))
-        if len(few) <= 2 and not is_coded:
-            return Variable("binary", tuple(few.tolist()), float(values.mean())), np.searchsorted(few, values)
+def _described(columns: list[Any], are_coded: list[bool]) -> Iterator[tuple[Variable, Array | None]]:
+    """Each variable and, if it is averaged over, each row's position among its values."""
+    parts = from_partitions(lambda own: list(map(_outline, own)), columns)
+    outlines = [None if own[0] is None else _merged(own) for own in zip(*parts, strict=True)]
+    many = [j for j, own in enumerate(outlines) if own is not None and len(own.few) > _FEW_VALUES]
+    quartiles = dict(zip(many, quantiles([columns[j] for j in many], [0.25, 0.5, 0.75]), strict=True))
+    for j, (values, is_coded, own) in enumerate(zip(columns, are_coded, outlines, strict=True)):
         # A factor that cuts a measurement into classes leaves it a number.
-        if not is_coded or (len(few) > _FEW_CODES and (values % 1).any()):
-            shown = few if len(few) <= _FEW_VALUES else np.unique(quantiles(values, [0.25, 0.5, 0.75]))
-            return Variable("number", tuple(shown.tolist()), float(values.mean())), None
+        if own is None or (is_coded and (len(own.few) <= _FEW_CODES or own.is_whole)):
+            yield _as_levels(values)
+        elif len(own.few) <= 2:
+            yield Variable("binary", tuple(own.few.tolist()), own.total / own.size), np.searchsorted(own.few, values)
+        else:
+            yield Variable("number", tuple(np.unique(quartiles.get(j, own.few)).tolist()), own.total / own.size), None
+
+
+class _Outline(NamedTuple):
+    """Of a numeric variable. ``few`` has its distinct values, or enough of them to show that they are many."""
+
+    few: Array
+    is_whole: bool
+    total: float
+    size: int
+
+
+def _outline(values: Any) -> _Outline | None:
+    if isinstance(values, pd.Categorical):
+        return None
+    return _Outline(
+        pd.unique(values)[: _FEW_CODES + 1].copy(), not (values % 1).any(), float(values.sum()), len(values)
+    )
+
+
+def _merged(parts: Iterable[Any]) -> _Outline:
+    few, is_whole, total, size = zip(*parts, strict=True)
+    return _Outline(np.unique(np.concatenate(few)), all(is_whole), sum(total), sum(size))
+
+
+def _as_levels(values: Any) -> tuple[Variable, Array]:
     distinct = pd.concat(from_partitions(lambda own: pd.Series(pd.unique(own)), values)).drop_duplicates()
     labels = read_labels(distinct, "")
     positions = by_partition(lambda own: labels.codes.astype(int)[pd.Index(distinct).get_indexer(own)], values)

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ajlstat import limits
-from ajlstat.arrays import Array, run_numbers, run_sums
+from ajlstat.arrays import Array, positions_by_value, run_numbers, run_sums
 from ajlstat.design.study import Covariates, Term, slots
 from ajlstat.encoding.coding import Coding, learn
 from ajlstat.encoding.identifiers import check_not_identifier
@@ -23,7 +23,7 @@ from ajlstat.encoding.recipe import Product, TermRecipe, choose_products, subset
 from ajlstat.errors import FormulaError, listing
 from ajlstat.formula.expression import Factor
 from ajlstat.formula.terms import TermSpec
-from ajlstat.partitions.array import by_partition, from_partitions, kept, n_runs, summed, taken
+from ajlstat.partitions.array import by_partition, from_partitions, is_partitioned, kept, n_runs, summed, taken
 from ajlstat.partitions.summaries import some
 from ajlstat.tables.rows import check_finite
 from ajlstat.tables.subjects import by_subject
@@ -65,7 +65,7 @@ class TermEncoder:
         cluster_starts: Array,
     ) -> None:
         self.variables, self.rows, self.starts, self.context = variables, rows, starts, context
-        self.visits, self.first_rows = by_partition(np.diff, starts), by_partition(_at_starts, rows, starts)
+        self.visits, self.first_rows = by_partition(np.diff, starts), by_partition(_at_first_visits, rows, starts)
         self.cluster_starts = cluster_starts
         # In tv(.:trt), every term has the factor that the last one had.
         self._values = lru_cache(limits.MAX_CROSSED_FACTORS)(self._learn)
@@ -84,7 +84,9 @@ class TermEncoder:
         """The terms that stay (the first of ``specs`` is the intercept), their columns, and their recipes."""
         spanned: set[frozenset[str]] = {frozenset()}
         ordinary = [spec for spec in specs if not spec.made_of and self.variables.is_ordinary(spec.factors)]
-        for start in range(0, len(ordinary), count := max(_BATCH_CELLS // len(self.rows), 1)):
+        # On the workers, a pass costs more than a partition's memory does.
+        count = max(len(ordinary) if is_partitioned(self.rows) else _BATCH_CELLS // len(self.rows), 1)
+        for start in range(0, len(ordinary), count):
             self._encode_ordinary(ordinary[start : start + count])
         for spec in sorted(specs[1:], key=lambda spec: len(spec.key)):
             if spec.key in self.found:
@@ -106,38 +108,47 @@ class TermEncoder:
         if fixed_effects:
             encoded = self._without_absorbed(encoded)
         encoded = [intercept, *self._without_duplicates(encoded)]
-        for term in encoded[1:]:
-            self._note_lone_columns(term)
         recipes = {term.spec.label: term.recipe for term in encoded[1:]}
-        return _terms(encoded), _covariates(encoded, self.rows), recipes
+        terms, covariates = _terms(encoded), _covariates(encoded, self.rows)
+        numeric = [
+            term for term in terms[1:] if all(self.codings[f].levels is None for f in recipes[term.label].factors)
+        ]
+        self._note_lone_columns(numeric, covariates)
+        return terms, covariates, recipes
 
     def _encode_ordinary(self, specs: list[TermSpec]) -> None:
         """What `_term` does, for many plain columns at once. One that needs a second look is left to `_term`."""
-        by_kind = defaultdict(list)
-        for spec in specs:
-            name = spec.factors[0].variables[0]
-            varying = not self.variables.tables.is_baseline(name)
-            values = self.variables.values(name, "number", self.rows if varying else self.first_rows)
-            if spec.swept and values[0].is_integer() and len(np.unique(values)) >= len(self.visits):
-                continue
-            first = by_subject(values, self.starts) if varying else values
-            by_kind[first is None].append((spec, values if first is None else first))
-        for varying, pairs in by_kind.items():
-            columns, center, scale, varies = self._centred(np.array([values for _, values in pairs]), varying)
-            for j in np.flatnonzero(varies).tolist():
-                spec, own = pairs[j][0], slice(j, j + 1)
-                (factor,) = spec.factors
-                self.codings[factor.label] = Coding(factor, (factor.label,), ("number",))
-                recipe = TermRecipe((((factor.label, False),),), (0,))
-                self.found[spec.key] = _Encoded(
-                    spec=spec,
-                    recipe=recipe,
-                    names=(factor.label,),
-                    values=columns[own],
-                    is_varying=varying,
-                    center=center[own],
-                    scale=scale[own],
-                )
+        by_table = positions_by_value(self.variables.tables.is_baseline(spec.factors[0].variables[0]) for spec in specs)
+        for at_baseline, members in by_table.items():
+            own, rows = [specs[j] for j in members], self.first_rows if at_baseline else self.rows
+            values = [self.variables.values(spec.factors[0].variables[0], "number", rows) for spec in own]
+            block = kept(by_partition(np.array, values))
+            found = np.array(from_partitions(_extents, block, None if at_baseline else self.starts))
+            (is_whole, is_steady), spans = found[:, :2].all(axis=0), found[:, 3].max(axis=0) - found[:, 2].min(axis=0)
+            may_count = np.array([spec.swept for spec in own]) & is_whole & (spans >= len(self.visits) - 1)
+            for varying in (False, True):
+                if len(chosen := np.flatnonzero(~may_count & (is_steady != varying))):
+                    columns = block if len(chosen) == len(own) else taken(block, chosen)
+                    columns = (
+                        columns if varying or at_baseline else by_partition(_at_first_visits, columns, self.starts)
+                    )
+                    self._take_ordinary([own[j] for j in chosen], columns, varying)
+
+    def _take_ordinary(self, specs: list[TermSpec], columns: Array, varying: bool) -> None:
+        columns, center, scale, varies = self._centred(columns, varying)
+        for j in np.flatnonzero(varies).tolist():
+            spec, own = specs[j], slice(j, j + 1)
+            (factor,) = spec.factors
+            self.codings[factor.label] = Coding(factor, (factor.label,), ("number",))
+            self.found[spec.key] = _Encoded(
+                spec=spec,
+                recipe=TermRecipe((((factor.label, False),),), (0,)),
+                names=(factor.label,),
+                values=taken(columns, own),
+                is_varying=varying,
+                center=center[own],
+                scale=scale[own],
+            )
 
     def _centred(self, columns: Array, varying: bool) -> tuple[Array, Array, Array, Array]:
         """The columns at mean 0 and variance 1, their centres and scales, and which of them are not constant."""
@@ -259,24 +270,20 @@ class TermEncoder:
                 "from that subject's own. Merge it with another level."
             )
 
-    def _note_lone_columns(self, term: _Encoded) -> None:
-        """Note a numeric column that has one value in all but one cluster. A factor's levels have their own note."""
-        if n_runs(self.cluster_starts) <= 2 or any(
-            self.codings[label].levels is not None for label in term.recipe.factors
-        ):
+    def _note_lone_columns(self, terms: list[Term], held: Covariates) -> None:
+        """Note each of their columns that has one value in all but one cluster."""
+        if n_runs(self.cluster_starts) <= 2:
             return
-        starts = self.starts[self.cluster_starts] if term.is_varying else self.cluster_starts
-        # Two of any three clusters have the common value, if there is one. Most columns end here.
-        first = some(by_partition(lambda values, starts: values[:, starts[:-1][:3]].T, term.values, starts), 3)
-        for j, (name, own) in enumerate(zip(term.names, first.T.tolist(), strict=True)):
-            lowest, common, highest = sorted(own)
-            if common not in (lowest, highest):
-                continue
-            if (by_partition(run_sums, taken(term.values, j) != common, starts) > 0).sum() == 1:
-                self.variables.notes.append(
-                    f"In one {self._unit} only, {name!r} differs from its usual value, so its effect cannot be told "
-                    f"from that {self._unit}'s own. Its error assumes that the others vary as that one would."
-                )
+        is_lone = np.zeros(len(held.slot), dtype=bool)
+        is_lone[~held.is_varying] = _in_one_run(held.baseline, self.cluster_starts)
+        is_lone[held.is_varying] = _in_one_run(held.varying, self.starts[self.cluster_starts])
+        self.variables.notes += [
+            f"In one {self._unit} only, {name!r} differs from its usual value, so its effect cannot be told "
+            f"from that {self._unit}'s own. Its error assumes that the others vary as that one would."
+            for term in terms
+            for j, name in enumerate(term.names, term.start)
+            if is_lone[j]
+        ]
 
     @property
     def _unit(self) -> str:
@@ -315,8 +322,27 @@ class TermEncoder:
         return [term for term in encoded if term.spec.label not in copies]
 
 
-def _at_starts(values: Array, starts: Array) -> Array:
-    return values[starts[:-1]]
+def _at_first_visits(values: Array, starts: Array) -> Array:
+    return np.ascontiguousarray(values[..., starts[:-1]])
+
+
+def _extents(columns: Array, starts: Array | None) -> list[Array]:
+    """For each column: whether it starts with a whole number, whether it is steady within subjects, and its range."""
+    is_steady = np.ones(len(columns), dtype=bool) if starts is None else ~_changes(columns, starts).any(axis=1)
+    return [columns[:, 0] % 1 == 0, is_steady, columns.min(axis=1), columns.max(axis=1)]
+
+
+def _in_one_run(columns: Array, starts: Array) -> Array:
+    """For each column, whether just one run of its values departs from a common one."""
+    first = some(by_partition(lambda own, starts: own[:, starts[:-1][:3]].T, columns, starts), 3)
+    # Two of any three runs have the common value, if there is one. Most columns end here.
+    lowest, common, highest = np.sort(first, axis=0)
+    suspects = np.flatnonzero((common == lowest) | (common == highest))
+
+    def n_departing(own: Array, starts: Array) -> Array:
+        return np.array([np.logical_or.reduceat(own[j] != common[j], starts[:-1]).sum() for j in suspects])
+
+    return np.isin(np.arange(len(common)), suspects[summed(n_departing, columns, starts) == 1])
 
 
 def _changes(columns: Array, starts: Array) -> Array:

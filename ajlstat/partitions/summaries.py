@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
 from ajlstat.arrays import Array
 from ajlstat.partitions.array import from_partitions, is_partitioned, summed
 
-# Each partition marks its sorted values at so many places, and then sends those between two of the marks.
-_MARKS = 1000
+_MARKS = 200  # of each partition
 
 
 def inner(left: Array, right: Array) -> Array:
@@ -33,26 +35,37 @@ def numbered(values: Array) -> Array:
     return np.searchsorted(np.unique(values), values)
 
 
-def order_statistics(values: Array, ranks: Array) -> Array:
-    """``np.sort(values)[ranks]``."""
-    if not is_partitioned(values):
-        return np.partition(values, ranks)[ranks]
-    marks = np.unique(np.concatenate(from_partitions(lambda own: np.sort(own)[:: -1 - len(own) // _MARKS], values)))
-    up_to = summed(lambda own: np.searchsorted(np.sort(own), marks, side="right"), values)
-    stretches = np.searchsorted(up_to, ranks, side="right")
-    found = from_partitions(
-        lambda own: np.unique(own[np.isin(np.searchsorted(marks, own), stretches)], return_counts=True), values
+def quantiles(columns: Sequence[Array], shares: list[float]) -> list[Array]:
+    """``np.quantile`` of each. Partitions count their values up to some marks, and then send those that are near."""
+    if not is_partitioned(columns):
+        return [np.quantile(values, shares) for values in columns]
+    found = from_partitions(lambda own: [np.sort(values)[:: -1 - len(values) // _MARKS] for values in own], columns)
+    marks = [np.unique(np.concatenate(each)) for each in zip(*found, strict=True)]
+    up_to = summed(
+        lambda own: tuple(np.searchsorted(np.sort(a), b, side="right") for a, b in zip(own, marks, strict=True)),
+        columns,
     )
-    near, counts = (np.concatenate(each) for each in zip(*found, strict=True))
-    order = np.argsort(near)
-    near, running = near[order], np.cumsum(counts[order])
-    # Counted back from the mark that ends each rank's stretch.
-    at_marks = running[np.searchsorted(near, marks[stretches], side="right") - 1]
-    return near[np.searchsorted(running, at_marks - (up_to[stretches] - ranks), side="right")]
+    places = [(counts[-1] - 1) * np.array(shares) for counts in up_to]
+    ranks = [np.append(np.floor(own), np.ceil(own)).astype(int) for own in places]
+    stretches = [np.searchsorted(*pair, side="right") for pair in zip(up_to, ranks, strict=True)]
+    found = from_partitions(lambda own: list(map(_tally_within, own, marks, stretches)), columns)
+    values = []
+    for j, tallies in enumerate(zip(*found, strict=True)):
+        ends = stretches[j]
+        below, above = np.split(_counted_back(tallies, marks[j][ends], up_to[j][ends] - ranks[j]), 2)
+        values.append(below + (above - below) * (places[j] % 1))
+    return values
 
 
-def quantiles(values: Array, shares: list[float]) -> Array:
-    """``np.quantile(values, shares)``."""
-    places = (len(values) - 1) * np.array(shares)
-    below, above = np.split(order_statistics(values, np.append(np.floor(places), np.ceil(places)).astype(int)), 2)
-    return below + (above - below) * (places % 1)
+def _tally_within(values: Array, marks: Array, stretches: Array) -> Any:
+    """The distinct values, with their counts, in the stretches that end at some of the marks."""
+    return np.unique(values[np.isin(np.searchsorted(marks, values), stretches)], return_counts=True)
+
+
+def _counted_back(tallies: Sequence[Any], ends: Array, steps: Array) -> Array:
+    """The values that stand so many places from the last that equals each of the ``ends``, which is the first place."""
+    values, counts = (np.concatenate(each) for each in zip(*tallies, strict=True))
+    order = np.argsort(values)
+    values, running = values[order], np.cumsum(counts[order])
+    at_ends = running[np.searchsorted(values, ends, side="right") - 1]
+    return values[np.searchsorted(running, at_ends - steps, side="right")]

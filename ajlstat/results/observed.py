@@ -82,7 +82,7 @@ class Observed:
         """The rows at these levels, and nearer to these numbers than to the other ``choices``."""
         rows = np.ones(self.study.n_rows, dtype=bool)
         for name, value in setting.items():
-            own = self.sample.prepared.sources.at_rows(name, self.study)
+            own = self.sample.prepared.sources.at_rows([name], self.study)[0]
             if isinstance(own, np.ndarray):
                 rows &= np.abs(own[:, None] - np.array(choices[name], float)).argmin(axis=1) == choices[name].index(
                     value

@@ -8,7 +8,7 @@ from ajlstat.arrays import Array
 from ajlstat.errors import counted, listing
 from ajlstat.inference.criteria import fits_exactly
 from ajlstat.partitions.array import from_partitions, kept
-from ajlstat.partitions.summaries import order_statistics
+from ajlstat.partitions.summaries import quantiles
 from ajlstat.results.sample import Sample
 
 # Outliers are at most this part of the cells, and each this many times the others' root mean square.
@@ -44,9 +44,12 @@ def _least_outweighing(squares: Array, n_cells: int) -> float | None:
     most = min(max(int(_MAX_SHARE * n_cells), 1), n_cells - 2)
     if most < 1:
         return None
-    (cutoff,) = order_statistics(squares, np.array([len(squares) - most]))
+    cutoff = quantiles([squares], [1 - most / (len(squares) - 1)])[0][0]
     # Those under the cutoff are among the others in any case, which leaves few candidates.
-    is_candidate = (squares >= cutoff) & (squares * n_cells > _MIN_RATIO**2 * (squares * (squares < cutoff)).sum())
+    least = _MIN_RATIO**2 * (squares * (squares < cutoff)).sum() / n_cells
+    is_candidate = (squares >= cutoff) & (squares > least)
+    if not is_candidate.any():
+        return None
     candidates = np.sort(np.concatenate(from_partitions(lambda own: own, squares[is_candidate])))[::-1]
     rest = (squares * ~is_candidate).sum() + np.append(np.cumsum(candidates[:0:-1])[::-1], 0.0)
     top, rest = candidates[:most], rest[: min(most, len(candidates))]

@@ -14,6 +14,7 @@ from ajlstat.arrays import Array
 from ajlstat.errors import DataError
 from ajlstat.partitions.array import Partitioned, by_partition, from_partitions, handed_out, kept, unpacked, where_any
 from ajlstat.tables.columns import factorized, holds_numbers
+from ajlstat.tables.rows import LARGEST
 from ajlstat.tables.table import Table
 
 # A partition has about this many values, or 64 MB. A small frame keeps a few of the partitions that it came in.
@@ -62,7 +63,11 @@ class DaskTable(Table):
         raise TypeError("These rows are on the workers.")
 
     def complete_floats(self, names: list[str]) -> dict[str, Array]:
-        return {}
+        """Integers too, since a partition's numbers become floats only while they are used."""
+        names = [name for name in names if name in self.used and Table.column(self, name).dtype.kind in "fiu"]
+        columns = [self.numbers(name) for name in names]
+        found = from_partitions(lambda own: [np.abs(values).max() < LARGEST for values in own], columns)
+        return {name: values for name, values, *finite in zip(names, columns, *found, strict=True) if all(finite)}
 
     def specimen(self, name: str) -> pd.Series:
         return column if holds_numbers(column := super().column(name)) else self.values_of(name)[0]
