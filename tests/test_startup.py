@@ -20,7 +20,7 @@ def run(code):
     ).stdout
 
 
-def test_a_later_process_compiles_nothing_and_loads_no_plotting_or_r():
+def test_a_later_process_compiles_nothing_and_loads_no_plotting_r_or_dask():
     model = model_of(ajlstat.simulate("H7", n=30, p=3, K=2))
     model.fit(), model.path()
     code = """
@@ -31,7 +31,7 @@ with event.install_recorder("numba:compile") as compilations:
     study = ajlstat.simulate("H7", n=30, p=3, K=2)
     model = ajlstat.ajl(study.formula, study.data, time="t", groups="id")
     model.fit(), model.path()
-print(len(compilations.buffer), [name for name in ("matplotlib", "statsmodels", "rpy2") if name in sys.modules])
+print(len(compilations.buffer), [name for name in ("matplotlib", "statsmodels", "rpy2", "dask") if name in sys.modules])
 """
     assert run(code).strip() == "0 []"
 

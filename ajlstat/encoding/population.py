@@ -125,8 +125,8 @@ class Sources:
         every = list(dict.fromkeys(name for own in reads.values() for name in own if name != study.time_name))
         for batch in (every[start : start + _AT_A_TIME] for start in range(0, len(every), _AT_A_TIME)):
             described = _described(self.at_rows(batch, study), [name in self.coded for name in batch])
-            for name, (variable, own) in zip(batch, described, strict=True):
-                variables[name], positions[name] = variable, own
+            for name, pair in zip(batch, described, strict=True):
+                variables[name], positions[name] = pair
         found = Population(variables, reads, {}, self.tied)
         for names in dict.fromkeys(found.averaged_over(label) for label in in_model if label in reads):
             parts = from_partitions(_cells, [positions[name] for name in names], study.weights)

@@ -16,6 +16,8 @@ from ajlstat.arrays import Array, run_starts
 from ajlstat.design.study import Study
 from ajlstat.encoding.breaks import at_known_breaks, with_breaks_on_axis
 from ajlstat.encoding.coding import Coding
+from ajlstat.encoding.dask_rows import DaskRows
+from ajlstat.encoding.fingerprints import digests, fingerprint
 from ajlstat.encoding.inputs import Inputs
 from ajlstat.encoding.offsets import Asked, asked_offsets, read_offsets
 from ajlstat.encoding.outcomes import check_outcomes, event_of, family_notes, observed_rows, present_rows, read_outcome
@@ -27,19 +29,16 @@ from ajlstat.families import GAUSSIAN, Family, asked_families
 from ajlstat.formula.safety import unsafe_part
 from ajlstat.formula.syntax import without_quotes
 from ajlstat.formula.terms import TermSpec
-from ajlstat.partitions.array import by_partition, is_partitioned, kept, n_runs, summed, where_any
-from ajlstat.partitions.summaries import numbered
+from ajlstat.partitions.array import by_partition, is_partitioned, kept, n_runs, where_any
 from ajlstat.tables.rows import (
-    LARGEST,
     canonical_order,
     check_finite,
     check_weights,
-    generic_numbers,
     missing_error,
     usable_rows,
 )
 from ajlstat.tables.subjects import nested, note_shared_labels, read_clusters, read_subjects
-from ajlstat.tables.table import Tables, linked
+from ajlstat.tables.table import linked
 from ajlstat.tables.timescale import TimeScale
 from ajlstat.tables.variables import Variables
 
@@ -67,30 +66,6 @@ class Description:
     n_dropped_rows: int
     n_missing_cells: tuple[int, ...]
     notes: tuple[str, ...]
-
-
-@dataclass(frozen=True)
-class DaskRows:
-    """A Dask frame, and how to find the study's rows in any partition of it.
-
-    They have a value in each of the ``needed`` columns, read as that kind. This ``recipe`` has every outcome's coding.
-    """
-
-    frame: Any
-    recipe: Recipe
-    needed: tuple[tuple[str, str], ...]
-
-    def used(self, tables: Tables) -> tuple[Array, Array]:
-        """Their positions, and their outcomes."""
-        variables, recipe = Variables(tables, []), self.recipe
-        is_complete = ~np.isnan(recipe.time.column_to_axis(tables.visits.column(recipe.time.name)))
-        for missing in (variables.missing(*pair) for pair in self.needed):
-            is_complete &= True if missing is None else ~missing
-        rows = np.flatnonzero(is_complete)
-        complete = Tables(tables.visits.frame.iloc[rows], None, recipe.groups)
-        outcomes = recipe.encode_outcomes(complete, [""] * len(recipe.outcomes))
-        has_outcome = ~np.isnan(outcomes + recipe.encode(complete).offsets).all(axis=1)
-        return rows[has_outcome], outcomes[has_outcome]
 
 
 @dataclass(frozen=True)
@@ -147,7 +122,11 @@ def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any]) -> Pre
     if roles.clusters is not None:
         subject, n_shared_labels = nested(subject, cluster)
     order, ranks = canonical_order(
-        subject, cluster, axis[rows], outcomes, lambda: _fingerprint(specs, variables, rows) + row_weights[rows]
+        subject,
+        cluster,
+        axis[rows],
+        outcomes,
+        lambda: fingerprint(_used(specs, variables), variables, rows) + row_weights[rows],
     )
     starts = by_partition(run_starts, subject[order])
     cluster_starts = by_partition(lambda own, starts: run_starts(own[starts[:-1]]), cluster[order], starts)
@@ -208,7 +187,7 @@ def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any]) -> Pre
         outcomes=tuple(names),
         families=families,
         events=tuple(map(event_of, codings, families)),
-        digests=tuple(f"{total % 2**64:016x}" for total in summed(_digests, outcomes, study.time_index)),
+        digests=digests(outcomes, study.time_index),
         labels=tuple(spec.label for spec in formula.terms),
         n_rows=len(rows),
         n_subjects=study.n_subjects,
@@ -221,15 +200,10 @@ def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any]) -> Pre
         notes=tuple(note.partition("\n")[0] for note in notes),
     )
     sources = Sources.of(study, recipe, variables, rows, inputs.sources, tied=inputs.tied)
-    prepared = Prepared(study, recipe, description, sources, rows, tables.visits.index)
-    if inputs.frame is None:
-        return prepared
-    needed = [*((name, "label") for name in roles.groups), *([] if weights is None else [(weights, "number")])]
-    functions = {name for coding in (*recipe.every_coding, *codings) for name in coding.factor.functions}
-    whole = replace(
-        recipe.only(()), outcomes=tuple(codings), context=Context({name: context[name] for name in functions})
+    dask_rows = (
+        None if inputs.frame is None else DaskRows.of(inputs.frame, recipe, codings, _used(specs, variables), context)
     )
-    return replace(prepared, dask_rows=DaskRows(inputs.frame, whole, (*needed, *_used(specs, variables))))
+    return Prepared(study, recipe, description, sources, rows, tables.visits.index, dask_rows)
 
 
 def _without_gaps_of(
@@ -250,14 +224,6 @@ def _is_portable(coding: Coding, context: Mapping[str, Any]) -> bool:
     """Whether an outcome's coding can be saved and pickled. Only forecasts need it, so it must not prevent either."""
     functions = (getattr(context[name], "__qualname__", "") for name in coding.factor.functions)
     return not (unsafe_part(coding.factor) or any("<" in name for name in functions))
-
-
-def _digests(outcomes: Array, time_index: Array) -> tuple[int, ...]:
-    """Of each outcome's values and the ranks of their times, in any order."""
-    bits = (outcomes + 0.0).view(np.uint64) ^ pd.util.hash_array(time_index)[:, None]
-    return tuple(
-        int(pd.util.hash_array(own[seen]).sum()) for own, seen in zip(bits.T, ~np.isnan(outcomes.T), strict=True)
-    )
 
 
 def _check_fixed_effects(outcomes: Array, starts: Array, names: list[str], families: tuple[Family, ...]) -> None:
@@ -317,21 +283,3 @@ def _split_off_empty(
             left.append(spec)
             gaps.update({name: gap | gaps.get(name, False) for name, gap in own.items()})
     return left, empty, gaps
-
-
-def _fingerprint(specs: list[TermSpec], variables: Variables, rows: Array) -> Array:
-    pairs = sorted(_used(specs, variables))
-    total = np.zeros_like(rows, dtype=float)
-    for weight, pair in zip(generic_numbers(len(pairs)), pairs, strict=True):
-        total += weight * np.sqrt(_from_0_to_1(*pair, variables, rows) + 1.0)
-    return total
-
-
-def _from_0_to_1(name: str, kind: str, variables: Variables, rows: Array) -> Array:
-    """A column at these rows, whatever its units or its labels' spelling."""
-    if kind in ("number", "boolean"):
-        values = np.clip(variables.values(name, kind, rows), -LARGEST, LARGEST)
-    else:
-        labels, link = variables.read(name, kind)
-        values = numbered(linked(pd.factorize(labels, sort=True)[0], link, -1)[rows])
-    return (values - values.min()) / (np.ptp(values) or 1)

@@ -94,7 +94,7 @@ class TermEncoder:
             elif term := self._term(spec, spanned):
                 self.found[spec.key] = term
         ones = by_partition(lambda visits: np.ones((1, len(visits))), self.visits)
-        self._values.cache_clear()
+        del self._values  # It refers back to the encoder, and so would keep the table alive.
         intercept = _Encoded(
             spec=specs[0],
             recipe=TermRecipe(()),
@@ -123,9 +123,11 @@ class TermEncoder:
             own, rows = [specs[j] for j in members], self.first_rows if at_baseline else self.rows
             values = [self.variables.values(spec.factors[0].variables[0], "number", rows) for spec in own]
             block = kept(by_partition(np.array, values))
-            found = np.array(from_partitions(_extents, block, None if at_baseline else self.starts))
-            (is_whole, is_steady), spans = found[:, :2].all(axis=0), found[:, 3].max(axis=0) - found[:, 2].min(axis=0)
-            may_count = np.array([spec.swept for spec in own]) & is_whole & (spans >= len(self.visits) - 1)
+            parts = from_partitions(_extents, block, None if at_baseline else self.starts)
+            n_fractions, n_changing, low, high = (np.array(each) for each in zip(*parts, strict=True))
+            is_whole, is_steady = n_fractions.sum(axis=0) == 0, n_changing.sum(axis=0) == 0
+            could_number_subjects = is_whole & (high.max(axis=0) - low.min(axis=0) >= len(self.visits) - 1)
+            may_count = np.array([spec.swept for spec in own]) & could_number_subjects
             for varying in (False, True):
                 if len(chosen := np.flatnonzero(~may_count & (is_steady != varying))):
                     columns = block if len(chosen) == len(own) else taken(block, chosen)
@@ -326,10 +328,10 @@ def _at_first_visits(values: Array, starts: Array) -> Array:
     return np.ascontiguousarray(values[..., starts[:-1]])
 
 
-def _extents(columns: Array, starts: Array | None) -> list[Array]:
-    """For each column: whether it starts with a whole number, whether it is steady within subjects, and its range."""
-    is_steady = np.ones(len(columns), dtype=bool) if starts is None else ~_changes(columns, starts).any(axis=1)
-    return [columns[:, 0] % 1 == 0, is_steady, columns.min(axis=1), columns.max(axis=1)]
+def _extents(columns: Array, starts: Array | None) -> tuple[Any, ...]:
+    """For each column: whether it starts with a fraction, whether it changes within a subject, and its range."""
+    changes = np.zeros(len(columns), dtype=bool) if starts is None else _changes(columns, starts).any(axis=1)
+    return columns[:, 0] % 1 != 0, changes, columns.min(axis=1), columns.max(axis=1)
 
 
 def _in_one_run(columns: Array, starts: Array) -> Array:

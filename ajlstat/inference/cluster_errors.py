@@ -26,6 +26,7 @@ from ajlstat.inference.satterthwaite import Satterthwaite, Source, Sums
 # The small sum over pairs of clusters is kept up to this many numbers.
 _MAX_PAIR_CELLS, _MAX_PENALISED_PAIR_CELLS = 20_000_000, 500_000
 _MIN_PRIOR_DOF = 4.0
+_TERM_NUDGE, _COEFFICIENT_NUDGE = 1e-6, 1e-9
 _POWER = {"CR2": 0.5, "CR3": 1.0}
 # Exact degrees of freedom for all combinations of m coefficients take m⁴ numbers. This bounds them over all outcomes,
 # and bounds m: for prespecified terms, and for a whole model that was searched.
@@ -190,4 +191,17 @@ def _leverage_axes(regression: Regression, designs: list[Projection]) -> list[Ar
             found.append(basis.T @ basis)
         return tuple(found)
 
-    return [np.linalg.eigh(total)[1] for total in sum_over_clusters(study, part, width=len(regression.to_reported))]
+    totals = sum_over_clusters(study, part, width=len(regression.to_reported))
+    return [np.linalg.eigh(_untied(total, design))[1] for total, design in zip(totals, designs, strict=True)]
+
+
+def _untied(total: Array, design: Projection) -> Array:
+    """Rounding would choose the axes where eigenvalues tie, as for what only priors determine, or for equal groups.
+
+    So each term's prior parts them a little, and then each coefficient far less.
+    """
+    by_term = np.sqrt(np.unique(design.prior_block, return_inverse=True)[1])[:, None] * design.prior_lines
+    lengths = np.maximum(np.linalg.norm(design.loadings, axis=1), 1e-300)
+    by_coefficient = (np.sqrt(np.arange(len(lengths)) / len(lengths)) / lengths)[:, None] * design.loadings
+    size = total.diagonal().max(initial=0)
+    return total + size * (_TERM_NUDGE * by_term.T @ by_term + _COEFFICIENT_NUDGE * by_coefficient.T @ by_coefficient)

@@ -26,7 +26,6 @@ _BY_ROW = {
     np.clip,
     np.column_stack,
     np.flatnonzero,
-    np.full_like,
     np.isin,
     np.nan_to_num,
     np.ones_like,
@@ -256,7 +255,8 @@ def where_any(values: T) -> T:
         return values
     own: Any = kept(values)
     sizes = from_partitions(len, own)
-    return Partitioned({number: own.held[number] for number, size in zip(own.numbers, sizes, strict=True) if size})  # type: ignore[return-value]
+    own = Partitioned({number: own.held[number] for number, size in zip(own.numbers, sizes, strict=True) if size})
+    return own
 
 
 def n_runs(starts: Array) -> int:

@@ -12,11 +12,14 @@ import pickle
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from operator import getitem
 from typing import Any
 
 # Sums are added so many at a time, in the order of the partitions.
 _FAN_IN = 4
+# A plan of this size is sent once, as a task of its own, and a smaller one with each task that needs it.
+_SHARED_BYTES = 50_000
 
 Plan = list[tuple[bytes, list[int]]]
 
@@ -37,15 +40,15 @@ def recorded(function: Callable[..., Any], arguments: Sequence[Any]) -> tuple[by
     """The pickled call, and the partitioned values that it needs."""
     import cloudpickle
 
-    inputs: dict[int, tuple[int, Pieces]] = {}
-
-    class Recorder(cloudpickle.Pickler):
-        def persistent_id(self, value: Any) -> int | None:
-            return inputs.setdefault(id(value), (len(inputs), value))[0] if isinstance(value, Pieces) else None
-
-    stream = io.BytesIO()
-    Recorder(stream).dump((function, arguments))
+    stream, inputs = io.BytesIO(), dict[int, tuple[int, Pieces]]()
+    pickler = cloudpickle.Pickler(stream)
+    pickler.persistent_id = partial(_placeholder, inputs)
+    pickler.dump((function, arguments))
     return stream.getvalue(), [value for _, value in inputs.values()]
+
+
+def _placeholder(inputs: dict[int, tuple[int, Pieces]], value: Any) -> int | None:
+    return inputs.setdefault(id(value), (len(inputs), value))[0] if isinstance(value, Pieces) else None
 
 
 class _Replayer(pickle.Unpickler):
@@ -68,19 +71,19 @@ def _run(plan: bytes, *held: Any) -> Any:
 
 def _planned(last: Pieces) -> tuple[list[Pieces], Plan]:
     """The held values that ``last`` comes from, and the calls that lead to it, each of them once."""
-    found: dict[int, Pieces] = {}
-
-    def visit(value: Pieces) -> None:
-        if id(value) not in found:
-            for each in value.inputs:
-                visit(each)
-            found[id(value)] = value
-
-    visit(last)
+    found = _with_inputs(last, {})
     held = [value for value in found.values() if value.held is not None]
     computed = [value for value in found.values() if value.held is None]
     position = {id(value): number for number, value in enumerate(held + computed)}
     return held, [(value.call, [position[id(each)] for each in value.inputs]) for value in computed]
+
+
+def _with_inputs(value: Pieces, found: dict[int, Pieces]) -> dict[int, Pieces]:
+    if id(value) not in found:
+        for each in value.inputs:
+            _with_inputs(each, found)
+        found[id(value)] = value
+    return found
 
 
 def tasks_of(pieces: Pieces) -> list[Any]:
@@ -88,7 +91,8 @@ def tasks_of(pieces: Pieces) -> list[Any]:
     from dask import delayed
 
     held, plan = _planned(pieces)
-    shared, run = delayed(pickle.dumps(plan), pure=False), delayed(_run, pure=False)
+    pickled, run = pickle.dumps(plan), delayed(_run, pure=False)
+    shared = pickled if len(pickled) < _SHARED_BYTES else delayed(pickled, pure=False)
     return [run(shared, *(each.held[number] for each in held if each.held)) for number in pieces.numbers]
 
 
@@ -108,12 +112,12 @@ def computed(tasks: Sequence[Any]) -> list[Any]:
 
 
 def folded(tasks: Sequence[Any], add: Callable[[Sequence[Any]], Any]) -> Any:
-    """The results added up on the workers."""
+    """The results added up, all but the last few on the workers."""
     from dask import delayed
 
-    while len(tasks) > 1:
+    while len(tasks) > _FAN_IN:
         tasks = [delayed(add, pure=False)(tasks[start : start + _FAN_IN]) for start in range(0, len(tasks), _FAN_IN)]
-    return computed(tasks)[0]
+    return add(computed(tasks))
 
 
 def persisted(tasks: Sequence[Any], count: int) -> list[list[Any]]:

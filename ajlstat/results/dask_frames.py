@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ajlstat.encoding.prepare import DaskRows
+from ajlstat.encoding.dask_rows import DaskRows
 from ajlstat.errors import DataError, check_choice
 from ajlstat.results.fitted import Fitted
 from ajlstat.results.prediction import Predictor, Which

@@ -9,9 +9,9 @@ from typing import Any, cast
 
 import numpy as np
 
+from ajlstat.encoding.dask_rows import DaskRows
 from ajlstat.encoding.inputs import PatsyColumns
 from ajlstat.encoding.population import Population
-from ajlstat.encoding.prepare import DaskRows
 from ajlstat.encoding.recipe import NewData, Recipe
 from ajlstat.errors import DataError
 from ajlstat.inference.report import Report

@@ -6,6 +6,7 @@ import pytest
 
 import ajlstat
 from ajlstat.estimators.default import search
+from ajlstat.inference import lines
 from tests.support import model_of
 
 
@@ -73,3 +74,23 @@ def test_terms_are_found_beside_a_very_wide_adjuster():
     results = model_of(study, "y1 ~ C(site) + tv(.)", study.data.assign(site=study.data["id"] % 160)).fit()
     assert results.selected_terms == ["C(site)", "x1", "x2"]
     assert "selected and refitted" in str(results.summary())
+
+
+def test_a_few_large_centres_are_sampled_by_subject():
+    study = ajlstat.simulate(n=8000, T=5, p=1, s=1, K=1)
+    whole = model_of(study, data=study.data.assign(centre=study.data["id"] % 8), clusters="centre")._prepared.study
+    sample = whole.sample(*search.subsample_of(whole, [0]))
+    assert (sample.n_rows, sample.n_clusters, len(sample.distinct_times)) == (8000, 8, 5)
+
+
+@pytest.mark.parametrize("cov_type", ["CR0", "CR2"])
+def test_summed_clusters_give_the_same_errors_and_no_bolder_tests(monkeypatch, cov_type):
+    study = ajlstat.simulate(n=600, T=4, p=2, s=0, K=2)
+    model = model_of(study, "y1 + y2 ~ tv(1, df=3) + tv(x1, df=3, select=False) + x2")
+    apart = model.fit(cov_type=cov_type)
+    monkeypatch.setattr(lines, "_MANY_CLUSTERS", 100)
+    summed = model.fit(cov_type=cov_type)
+    np.testing.assert_allclose(summed.cov_params(), apart.cov_params(), rtol=1e-8, atol=1e-14)
+    np.testing.assert_allclose(summed.terms["statistic"], apart.terms["statistic"], rtol=1e-8)
+    ratios = summed.terms["df_num"] / apart.terms["df_num"]
+    assert ratios.between(0.97, 1 + 1e-9).all() and ratios.min() < 1 - 1e-4
