@@ -11,6 +11,7 @@ nav:
       - Means, plots and forecasts: means.md
       - Binary and count outcomes: families.md
       - R: r.md
+      - Past one machine's memory: dask.md
   - Trusting it:
       - Methods and assumptions: methods.md
       - Selection: selection.md
@@ -21,6 +22,7 @@ nav:
       - The sleep analysis: sleep.md
       - Speed and clusters: speed.md
   - Reference:
+      - Upgrading: upgrading.md
       - Limits: limits.md
       - The file format: file-format.md
       - API: api.md

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from benchmarks.tables import markdown, publish
 
-PARTS = ["peers", "families", "large", "scale", "threads"]
+PARTS = ["peers", "families", "large", "scale", "threads", "dask"]
 
 
 def main() -> int:
@@ -19,13 +19,13 @@ def main() -> int:
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--no-mgcv", action="store_true")
     parser.add_argument("--adelie-env", type=Path, default=Path("build/adelie"), help="made if it is not there")
-    parser.add_argument("--write", action="store_true", help="put the tables in docs/speed.md")
+    parser.add_argument("--write", action="store_true", help="put the tables in docs/speed.md and dask.md")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"there is no part {unknown.pop()!r}")
     # Set before NumPy loads, and inherited by every peer.
     os.environ.update(dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"], "1"))
-    from benchmarks.speed import large, peers, report, scale, solvers, startup
+    from benchmarks.speed import cluster, large, peers, report, scale, solvers, startup
 
     settings = options.seed, options.repeats, not options.no_mgcv
 
@@ -39,13 +39,19 @@ def main() -> int:
         "large": lambda: large.large_ratios(*settings),
     }
     others = {"scale": (scale.HEADER, scale.scale_rows), "threads": (scale.THREADS_HEADER, scale.thread_rows)}
+    others["dask"] = cluster.HEADER, cluster.cluster_rows
     met = []
     for part in options.parts:
         if part in ratios:
             header, rows = report.HEADER, [(ratio.cells(), ratio.is_met) for ratio in ratios[part]()]
         else:
             header, rows = others[part][0], list(others[part][1]())
-        publish("speed.md", part, markdown(header, (cells for cells, _ in rows)), options.write)
+        publish(
+            "dask.md" if part == "dask" else "speed.md",
+            part,
+            markdown(header, (cells for cells, _ in rows)),
+            options.write,
+        )
         met += [is_met for _, is_met in rows]
     return not all(met)
 

@@ -40,6 +40,10 @@ def _tables(job: str, share: float) -> tuple[Any, dict[str, pd.DataFrame]]:
     return study, {"data": study.data.filter(regex="^(id|t|y)"), "baseline": pd.concat([first, rest], axis=1)}
 
 
+def peak_megabytes() -> float:
+    return int(re.findall(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[0]) * 1024 / 1e6
+
+
 def measure(job: str, share: float, n_jobs: int) -> dict[str, Any]:
     """The peak is the whole process's resident memory, input included, from the start of the fit (Linux)."""
     small = ajlstat.simulate("H7", n=30, p=3)
@@ -51,7 +55,7 @@ def measure(job: str, share: float, n_jobs: int) -> dict[str, Any]:
     selected = set(results.selected_terms)
     return {
         "seconds": time.perf_counter() - start,
-        "peak": int(re.findall(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[0]) * 1024 / 1e6,
+        "peak": peak_megabytes(),
         "input": sum(table.memory_usage(deep=True).sum() for table in tables.values()) / 1e6,
         "true": len(selected & set(study.true_terms)),
         "false": len(selected - set(study.true_terms)),

@@ -1,0 +1,111 @@
+"""fit() on a Parquet table that no process could hold: python -m benchmarks.speed.cluster FOLDER"""
+
+from __future__ import annotations
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import dask.dataframe as dd
+from distributed import Client, LocalCluster
+
+import ajlstat
+from ajlstat.design import passes
+from ajlstat.partitions import array
+from benchmarks.speed.scale import peak_megabytes
+
+HEADER = ["Measured", "Figure"]
+N_FILES, SUBJECTS_A_FILE, N_WORKERS, WORKER_MEMORY = 100, 5000, 2, "1.6GB"
+SETTINGS = {"T": 20, "p": 40, "K": 2, "irregular": True, "time_varying": True}
+# The cluster of the estimate, and the seconds that its scheduler is allowed for each task.
+LARGER_ROWS, LARGER_WORKERS, SECONDS_A_TASK = 100_000_000, 32, 0.001
+
+
+def write_table(folder: Path, n_files: int) -> tuple[Any, float]:
+    """Times are to a thousandth of the range, as days are of a few years. Gives the truth, and the MB in memory."""
+    study, megabytes = ajlstat.simulate("S1", **SETTINGS), 0.0
+    for number in range(n_files):
+        data = study.draw(SUBJECTS_A_FILE)
+        data = data.assign(id=data["id"] + number * SUBJECTS_A_FILE, t=data["t"].round(3))
+        data.to_parquet(folder / f"part{number}.parquet", index=False, use_dictionary=False, compression=None)
+        megabytes += data.memory_usage(deep=True).sum() / 1e6
+    return study, megabytes
+
+
+def measure(folder: str) -> dict[str, Any]:
+    """This process holds the client and the scheduler."""
+    options = {"threads_per_worker": 1, "memory_limit": WORKER_MEMORY, "host": "127.0.0.1", "dashboard_address": None}
+    with (
+        LocalCluster(n_workers=N_WORKERS, **options) as cluster,
+        Client(cluster) as client,
+        mock.patch.object(array, "tasks_of", _Counted(array.tasks_of)) as every,
+        mock.patch.object(passes, "summed", _Counted(passes.summed)) as sums,
+        mock.patch.object(passes, "kept", _Counted(passes.kept)) as stacks,
+    ):
+        before, start = client.run(os.getpid), time.perf_counter()
+        model = ajlstat.ajl("y1 + y2 ~ tv(.)", dd.read_parquet(folder), time="t", groups="id")
+        prepared = time.perf_counter()
+        results = model.fit(progress=False)
+        if client.run(os.getpid) != before:
+            raise SystemExit("A worker was restarted, so its peak is not known.")
+        return {
+            "rows": int(results.nobs),
+            "seconds": [prepared - start, time.perf_counter() - prepared],
+            "peaks": [peak_megabytes(), *client.run(peak_megabytes).values()],
+            "passes": [sums.n_calls + stacks.n_calls, every.n_calls],
+            "tasks": sum(prefix.state_counts["memory"] for prefix in cluster.scheduler.task_prefixes.values()),
+            "selected": results.selected_terms,
+            "breaks": sorted(set(results.changepoints["time"])),
+        }
+
+
+class _Counted:
+    """Counts the calls that concern the workers' rows, and keeps none of their arguments."""
+
+    def __init__(self, function: Any) -> None:
+        self.function, self.n_calls = function, 0
+
+    def __call__(self, *arguments: Any) -> Any:
+        self.n_calls += array.is_partitioned(*arguments)
+        return self.function(*arguments)
+
+
+def cluster_rows(n_files: int = N_FILES) -> Iterator[tuple[list[str], bool]]:
+    with tempfile.TemporaryDirectory() as folder:
+        study, megabytes = write_table(Path(folder), n_files)
+        found = json.loads(
+            subprocess.run([sys.executable, "-m", __name__, folder], stdout=subprocess.PIPE, check=True).stdout
+        )
+    (preparing, fitting), (client, *workers), (of_design, n_passes) = found["seconds"], found["peaks"], found["passes"]
+    n_true = len(set(found["selected"]) & set(study.true_terms))
+    growth = LARGER_ROWS / found["rows"]
+    estimate = growth * ((preparing + fitting) * N_WORKERS / LARGER_WORKERS + found["tasks"] * SECONDS_A_TASK)
+    yield ["Rows, and their MB in memory", f"{found['rows']:,}, {megabytes:,.0f}"], True
+    yield (
+        [f"Peak MB of the client with the scheduler (≤ {megabytes / 2:,.0f})", f"{client:,.0f}"],
+        client < megabytes / 2,
+    )
+    yield (
+        ["Peak MB of each worker (the same limit)", "; ".join(f"{own:,.0f}" for own in workers)],
+        max(workers) < megabytes / 2,
+    )
+    yield ["Seconds to read, sort and encode; to fit", f"{preparing:,.0f}; {fitting:,.0f}"], True
+    yield ["Passes that build the design; over a few columns", f"{of_design}; {n_passes - of_design}"], True
+    yield ["Tasks", f"{found['tasks']:,}"], True
+    yield ["True terms; false terms", f"{n_true} of 10; {len(found['selected']) - n_true}"], n_true == 10
+    yield ["Changepoints (the truth is 1/3, 1/2, 2/3)", ", ".join(f"{own:.4f}" for own in found["breaks"])], True
+    yield (
+        [f"**Estimate:** minutes for {LARGER_ROWS:,} rows on {LARGER_WORKERS} such workers", f"{estimate / 60:.0f}"],
+        True,
+    )
+
+
+if __name__ == "__main__":
+    print(json.dumps(measure(sys.argv[1])))
