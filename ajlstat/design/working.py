@@ -52,10 +52,9 @@ class WorkingModel(HoldsRows):
         alike = positions_by_value(zip(*from_partitions(_first_alike, weights), strict=True))
         shared: dict[int, Visits] = {}
         for first, *others in alike.values():
-            own, is_pearson = by_partition(np.ascontiguousarray, weights[:, first]), not study.families[first].is_linear
-            shared |= dict.fromkeys(
-                [first, *others], Visits(study.time, study.starts, own, study.fixed_effects, is_pearson)
-            )
+            column = by_partition(np.ascontiguousarray, weights[:, first])
+            own = Visits(study.time, study.starts, column, study.fixed_effects, not study.families[first].is_linear)
+            shared |= dict.fromkeys([first, *others], own)
         visits = tuple(shared[k] for k in range(study.n_outcomes))
         return WorkingModel(study, visits, (independence(visits[0]),) * len(visits))
 

@@ -116,6 +116,11 @@ def _order(subject: Array, cluster: Array, time: Array, marks: list[Array]) -> t
     tied_subjects = (np.diff(every[:, ranking]) == 0).all(axis=0).any()
     # Clusters keep the order in which their subjects first come.
     _, first, position = np.unique(np.concatenate(clusters)[ranking], return_index=True, return_inverse=True)
+    if len(first) < sum(len(np.unique(own)) for own in clusters):
+        raise DataError(
+            "The Dask frame has labels of one subject or cluster that differ in type between its partitions, so their "
+            "rows cannot be brought together. Give that column one dtype."
+        )
     ranks = np.argsort(ranking[np.argsort(first[position], kind="stable")])
     ranks = handed_out(np.split(ranks, np.cumsum([len(own) for own in clusters[:-1]], dtype=int)), within)
     order = by_partition(

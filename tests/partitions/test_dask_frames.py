@@ -232,3 +232,10 @@ def test_levels_that_partitions_know_apart_are_in_the_order_of_compute(table, tm
         rows.to_csv(tmp_path / f"{'bca'.index(arm)}.csv")
     frame = dd.read_csv(tmp_path / "*.csv", dtype={"arm": "category"})
     assert ajlstat.ajl("y ~ arm", frame, **ROLES).exog_names == ["Intercept", "arm[T.c]", "arm[T.a]"]
+
+
+def test_a_subject_is_never_fitted_in_two_pieces(table):
+    early, late = table.query("t < 4"), table.query("t >= 4").astype({"id": str})
+    frame = dd.from_delayed([dask.delayed(early), dask.delayed(late)], meta=early.iloc[:0], verify_meta=False)
+    with pytest.raises(ajlstat.DataError, match="one dtype"):
+        ajlstat.ajl("y ~ z", frame, **ROLES)
