@@ -264,3 +264,8 @@ def test_any_cells_are_read_or_refused(name, values, everywhere, through_csv):
     else:
         for array in (study.time, study.outcomes, study.weights, study.values(np.arange(study.n_columns))):
             assert np.isfinite(array).all()
+
+
+def test_three_rows_that_a_trend_fits_exactly_give_finite_numbers():
+    case = Case(1, 3, 1, "irregular", "noisy", 0.0, False, "y ~ tv(a)")
+    assert np.isfinite(case.model(case.table()).fit().params.to_numpy()).all()

@@ -21,6 +21,8 @@ from ajlstat.partitions.array import by_partition, from_partitions, summed
 _MAX_ROWS, _MIN_SUBJECTS = 30_000, 40
 # From this share of subjects leaving, the covariance is taken to decide the estimates.
 _DROPOUT = 0.1
+# A trend that fits exactly counts as leaving this part of the squares, since less is lost to rounding.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -120,7 +122,7 @@ class ResidualLikelihood:
             log_determinants[outcomes], own, gram, cross = summed(_whitened_products, covariance, visits, values, trend)
             if trend is not None:
                 shift = np.linalg.lstsq(gram, cross, rcond=1e-11)[0]
-                values, own = values - trend @ shift, own - (shift * cross).sum(axis=0)
+                values, own = values - trend @ shift, np.maximum(own - (shift * cross).sum(axis=0), _ROUNDING * own)
             self.groups.append((visits, outcomes, values))
             squares[outcomes] = own
         self.variances = np.maximum(squares / np.maximum(residuals.counts, 1), 1e-300)
