@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ajlstat import limits
 from ajlstat.arrays import Array
@@ -67,15 +68,11 @@ class Curves:
         sizes = [term.basis.size for term in self.terms for _ in term.names]
         return np.repeat(np.arange(len(sizes)), sizes)
 
-    def on_bases_of(self, wider: Curves) -> Curves:
-        """The same curves, on bases that hold theirs."""
+    def embedding_in(self, wider: Curves) -> sparse.csr_array:
+        """The matrix that takes these coefficients to those of the same curves on bases that hold theirs."""
         pairs = zip(self.terms, wider.terms, strict=True)
-        parts = (
-            embedding(own.basis, other.basis) @ self.coefficients[own.column_rows(column)]
-            for own, other in pairs
-            for column in range(len(own.names))
-        )
-        return Curves(wider.terms, np.vstack(list(parts)))
+        parts = [sparse.coo_array(embedding(own.basis, other.basis)) for own, other in pairs for _ in own.names]
+        return sparse.block_diag(parts, format="csr")
 
     def values(self, label: str, column: int, times: Array, derivative: int = 0) -> Array:
         """One column's curves, times × K. Those of a term that is not in the model are 0."""

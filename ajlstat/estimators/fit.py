@@ -36,7 +36,7 @@ class Change:
 class Fit:
     """What an estimator found.
 
-    Where the data chose the shapes of the ``searched`` terms, their bands take their errors from the ``widened`` fit,
+    Where the data chose the shapes of the ``searched`` terms, their bands also allow for the ``widened`` fit,
     and their tests may be ``fixed_tests``.
     """
 

@@ -42,7 +42,7 @@ def report(fit: Fit, stated: Study, cov_type: str, basis_size: int) -> Report:
     widened = None
     if fit.widened is not None:
         widened = Estimates.of(fit.widened.curves, sandwich(fit.widened, cov_type, ()), study.outcome_moments[1])
-        widened = widened.about(estimates.curves)
+        widened = widened.about(estimates)
     notes += _undetermined(estimates, study.outcome_names)
 
     whitened = design.working.whiten(regression.residuals)

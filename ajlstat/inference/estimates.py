@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from ajlstat.arrays import Array
 from ajlstat.basis.functions import Basis
@@ -18,6 +18,8 @@ from ajlstat.linalg import symmetric_power
 _DRAWS, _TAIL_DRAWS = 10_000, 8
 # Of the error that a coefficient would have if the model explained nothing.
 _ROUNDING = 1e-9
+# Akaike's weight of one more coefficient is about a quarter if it gains nothing, and a half once it shows a bias.
+_WIDER_SHARE, _BIAS_SHARE = 1 / 4, 1 / 2
 
 
 class Combination(NamedTuple):
@@ -93,14 +95,19 @@ class Estimates:
         curves = replace(curves, coefficients=np.where(is_zero, 0.0, curves.coefficients))
         return Estimates(curves, covariance, tuple(sandwich.freedom), tuple(sandwich.null))
 
-    def about(self, curves: Curves) -> Estimates:
-        """Simpler curves with these errors, and their distance from these as one more.
+    def about(self, simpler: Estimates) -> Estimates:
+        """Simpler curves, with their mean squared error if either they or these may be right (Buckland et al. 1997).
 
-        That distance is their bias if these are right, which is taken as an even chance (Buckland et al. 1997).
+        If they are right it is their own covariance. If these are, it is this one, and their distance from these as
+        a bias.
         """
-        simpler = curves.on_bases_of(self.curves)
-        difference = (self.curves.coefficients - simpler.coefficients).T.ravel()
-        return replace(self, curves=simpler, covariance=self.covariance + np.outer(difference, difference) / 2)
+        widen = simpler.curves.embedding_in(self.curves)
+        curves = replace(self.curves, coefficients=widen @ simpler.curves.coefficients)
+        bias = (self.curves.coefficients - curves.coefficients).T.ravel()
+        widen = sparse.block_diag([widen] * len(self.null), format="csr")
+        own = widen @ (widen @ simpler.covariance).T
+        covariance = own + _WIDER_SHARE * (self.covariance - own) + _BIAS_SHARE * np.outer(bias, bias)
+        return replace(self, curves=curves, covariance=covariance)
 
     @property
     def size(self) -> int:
