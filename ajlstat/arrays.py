@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -31,6 +31,17 @@ def run_numbers(starts: Array) -> Array:
 def run_sums(values: Array, starts: Array) -> Array:
     """The sum over each run of rows. That of booleans is a count."""
     return np.add.reduceat(values, starts[:-1])
+
+
+def runs_by_length(lengths: Array) -> Iterator[tuple[Array | slice, Array | slice, tuple[int, int]]]:
+    """For each length of run: the runs that have it, their rows, and the shape that those stack to."""
+    if lengths.min() == lengths.max():
+        yield slice(None), slice(None), (len(lengths), int(lengths[0]))
+        return
+    starts = np.cumsum(lengths) - lengths
+    for length in np.unique(lengths).tolist():
+        runs = np.flatnonzero(lengths == length)
+        yield runs, (starts[runs, None] + np.arange(length)).ravel(), (len(runs), length)
 
 
 def filled_in(values: Array, is_present: Array, absent: float) -> Array:

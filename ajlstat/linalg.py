@@ -1,6 +1,9 @@
-"""Factorisations of Gram matrices that may be singular."""
+"""Factorisations of Gram matrices that may be singular, and products with block-diagonal matrices."""
 
 from __future__ import annotations
+
+from collections.abc import Iterable
+from itertools import accumulate
 
 import numpy as np
 from scipy.linalg import lapack
@@ -55,3 +58,42 @@ def symmetric_power(matrices: Array, power: float, floor: float | Array = RANK_T
     if vectors is None:
         return powers[..., None]
     return (vectors * powers[..., None, :]) @ vectors.swapaxes(-1, -2)
+
+
+class BlockDiagonal:
+    """A block-diagonal matrix, from ``parts``: each a block and how many times in a row it stands."""
+
+    __array_ufunc__ = None  # so that an array defers to `__rmatmul__`
+
+    def __init__(self, parts: Iterable[tuple[Array, int]]) -> None:
+        self.parts = list(parts)
+        self.n_rows = sum(count * len(block) for block, count in self.parts)
+
+    @property
+    def T(self) -> BlockDiagonal:
+        return BlockDiagonal((block.T, count) for block, count in self.parts)
+
+    def columns(self, is_kept: Array) -> BlockDiagonal:
+        """Some of the columns, which are the same ones in each repeat of a block."""
+        starts = accumulate((count * block.shape[1] for block, count in self.parts), initial=0)
+        pairs = zip(self.parts, starts, strict=False)
+        return BlockDiagonal((block[:, is_kept[at : at + block.shape[1]]], count) for (block, count), at in pairs)
+
+    def __matmul__(self, matrix: Array) -> Array:
+        width, row, column = matrix.shape[1], 0, 0
+        product = np.empty((self.n_rows, width))
+        for block, count in self.parts:
+            (n_rows, n_columns), source = block.shape, matrix[column : column + count * block.shape[1]]
+            target = product[row : row + count * n_rows].reshape(count, n_rows, width)
+            np.matmul(block, source.reshape(count, n_columns, width), out=target)
+            row, column = row + count * n_rows, column + count * n_columns
+        return product
+
+    def __rmatmul__(self, matrix: Array) -> Array:
+        product, row, column = np.empty((len(matrix), self.T.n_rows)), 0, 0
+        for block, count in self.parts:
+            n_rows, n_columns = block.shape
+            source = matrix[:, row : row + count * n_rows].reshape(len(matrix) * count, n_rows)
+            product[:, column : column + count * n_columns] = (source @ block).reshape(len(matrix), count * n_columns)
+            row, column = row + count * n_rows, column + count * n_columns
+        return product

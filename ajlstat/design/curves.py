@@ -8,16 +8,17 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ajlstat import limits
 from ajlstat.arrays import Array
 from ajlstat.basis.breaks import Break
 from ajlstat.basis.functions import Basis, embedding
+from ajlstat.design.features import Arrangement, Block
 from ajlstat.design.prior import Prior, Root, alike, solved
-from ajlstat.design.products import Block, Design
+from ajlstat.design.products import Design
 from ajlstat.design.study import Study
 from ajlstat.errors import DataError
+from ajlstat.linalg import BlockDiagonal
 from ajlstat.partitions.array import HoldsRows
 
 
@@ -68,11 +69,10 @@ class Curves:
         sizes = [term.basis.size for term in self.terms for _ in term.names]
         return np.repeat(np.arange(len(sizes)), sizes)
 
-    def embedding_in(self, wider: Curves) -> sparse.csr_array:
+    def embedding_in(self, wider: Curves) -> BlockDiagonal:
         """The matrix that takes these coefficients to those of the same curves on bases that hold theirs."""
         pairs = zip(self.terms, wider.terms, strict=True)
-        parts = [sparse.coo_array(embedding(own.basis, other.basis)) for own, other in pairs for _ in own.names]
-        return sparse.block_diag(parts, format="csr")
+        return BlockDiagonal((embedding(own.basis, other.basis), len(own.names)) for own, other in pairs)
 
     def values(self, label: str, column: int, times: Array, derivative: int = 0) -> Array:
         """One column's curves, times × K. Those of a term that is not in the model are 0."""
@@ -116,6 +116,10 @@ class Regression(HoldsRows):
     @property
     def is_partitioned(self) -> bool:
         return self.design.study.is_partitioned
+
+    @cached_property
+    def arrangement(self) -> Arrangement:
+        return Arrangement(self.design.study, self.blocks)
 
     def narrowed_to(self, fit: Regression) -> Regression:
         """Another fit's estimates, with the errors of this one, whose bases have further breaks."""

@@ -9,7 +9,8 @@ import numpy as np
 from ajlstat.arrays import Array
 from ajlstat.basis.functions import Basis
 from ajlstat.design.curves import blocks_of
-from ajlstat.design.products import Design, spans
+from ajlstat.design.features import spans
+from ajlstat.design.products import Design
 from ajlstat.design.study import Study
 from ajlstat.design.working import WorkingModel
 from ajlstat.errors import FormulaError, listing

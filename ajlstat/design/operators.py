@@ -13,8 +13,9 @@ from scipy import sparse
 
 from ajlstat.arrays import Array
 from ajlstat.basis.functions import Basis
+from ajlstat.design.features import Block
 from ajlstat.design.passes import stack_over_clusters
-from ajlstat.design.products import Block, Design
+from ajlstat.design.products import Design
 from ajlstat.design.study import Chunk
 
 # Up to these sizes, the gradient is cheaper from the Gram matrix than from the rows.

@@ -7,10 +7,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ajlstat.arrays import Array, positions_by_value
-from ajlstat.linalg import inverse_root
+from ajlstat.linalg import BlockDiagonal, inverse_root
 
 # A variance of 0 counts as this part of the roughest outcome's, where outcomes share their coordinates.
 _MIN_SHARE = 1e-6
@@ -42,21 +41,22 @@ class Prior:
     the outcome lacks. ``block`` is the position of each value's term.
     """
 
-    directions: Array
+    directions: BlockDiagonal
     variances: Array
     block: Array
 
     @staticmethod
     def joined(priors: Sequence[Prior]) -> Prior:
         return Prior(
-            block_diag(*(prior.directions for prior in priors)),
+            BlockDiagonal(part for prior in priors for part in prior.directions.parts),
             np.hstack([prior.variances for prior in priors]),
             np.repeat(np.arange(len(priors)), [len(prior.block) for prior in priors]),
         )
 
     @staticmethod
     def flat(size: int, n_outcomes: int) -> Prior:
-        return Prior(np.eye(size), np.full((n_outcomes, size), np.inf), np.zeros(size, dtype=int))
+        directions = BlockDiagonal([(np.eye(1), size)])
+        return Prior(directions, np.full((n_outcomes, size), np.inf), np.zeros(size, dtype=int))
 
     def unpenalised(self) -> Prior:
         """The same coefficients, all free."""
@@ -70,17 +70,19 @@ class Prior:
         return Prior(self.directions, variances[None], self.block), 1 / np.maximum(shares, _MIN_SHARE)
 
     def for_columns(self, n_columns: int) -> Prior:
-        """The same for each of a term's columns."""
+        """That of one column, for each of a term's."""
         if n_columns == 1:
             return self
-        directions = np.kron(np.eye(n_columns), self.directions)
+        directions = BlockDiagonal((block, n_columns) for block, _ in self.directions.parts)
         return Prior(directions, np.tile(self.variances, n_columns), np.tile(self.block, n_columns))
 
     def root(self, gram: Array, outcome: int) -> Root:
         """Penalties span many powers of ten. On these directions they are diagonal, and so lose nothing to rounding."""
         used = self.variances[outcome] > 0
-        directions, precision = self.directions[:, used], 1 / self.variances[outcome, used]
-        root, null = inverse_root(directions.T @ gram @ directions + np.diag(precision))
+        directions, precision = self.directions.columns(used), 1 / self.variances[outcome, used]
+        normal = directions.T @ gram @ directions
+        normal[np.diag_indices_from(normal)] += precision
+        root, null = inverse_root(normal)
         is_penalised = precision > 0
         lines = np.sqrt(precision[is_penalised, None]) * root[is_penalised]
         return Root(directions @ root, directions @ null, lines, self.block[used][is_penalised])

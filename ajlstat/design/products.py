@@ -6,7 +6,7 @@ The design is built a chunk of clusters at a time, and only for the blocks that 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +14,7 @@ from scipy import sparse
 from ajlstat.arrays import Array
 from ajlstat.basis.functions import Basis, embedding
 from ajlstat.covariance.protocol import Covariance
+from ajlstat.design.features import Arrangement, Block, Features, spans
 from ajlstat.design.passes import stack_over_clusters, sum_over_clusters
 from ajlstat.design.study import Chunk, Study
 from ajlstat.design.tabulation import Tabulation
@@ -24,23 +25,6 @@ from ajlstat.partitions.array import summed, taken
 _KEPT_TABULATIONS = 8
 # An anchor only settles what the rows leave open, so any weight gives one fit. A light one leaves the screens alone.
 _ANCHOR_WEIGHT = 1e-4
-
-
-class Block(NamedTuple):
-    """Each of ``columns`` times each function of ``basis``; the functions vary fastest."""
-
-    columns: Array
-    basis: Basis
-
-    @property
-    def size(self) -> int:
-        return len(self.columns) * self.basis.size
-
-
-def spans(blocks: Sequence[Block]) -> list[slice]:
-    """Where each block's features lie among them all."""
-    stops = np.cumsum([block.size for block in blocks]).tolist()
-    return [slice(stop - block.size, stop) for block, stop in zip(blocks, stops, strict=True)]
 
 
 class Design:
@@ -89,6 +73,14 @@ class Design:
         copies = [group.whitener.forward(matrix.copy(), chunk.rows) for group in others]
         return [*copies, last.whitener.forward(matrix, chunk.rows)]
 
+    def features(self, arrangement: Arrangement, chunk: Chunk) -> Features:
+        """Z on one chunk, for products."""
+        return Features(arrangement, self.study, chunk, self.matrix(arrangement.built, chunk))
+
+    def whitened_features(self, arrangement: Arrangement, chunk: Chunk) -> list[Features]:
+        """WZ on one chunk for each group, for products."""
+        return [Features(arrangement, self.study, chunk, own) for own in self.whitened(arrangement.built, chunk)]
+
     def is_kronecker(self, columns: Array) -> bool:
         """Whether the Gram matrix of these columns is (between subjects) ⊗ (between times)."""
         return self.working.is_balanced and not self.study.covariates.is_varying[columns].any()
@@ -118,15 +110,15 @@ class Design:
         return gram
 
     def _gram_of_rows(self, blocks: Sequence[Block], first: int) -> Array:
-        size = sum(block.size for block in blocks)
+        plan = Arrangement(self.study, blocks)
 
-        def part(chunk: Chunk) -> Array:
-            gram = np.empty((len(self.working.groups), size - first, size))
-            for own, whitened in zip(gram, self.whitened(blocks, chunk), strict=True):
-                np.matmul(whitened[:, first:].T, whitened, out=own)
-            return gram
+        def part(chunk: Chunk) -> tuple[Array, ...]:
+            if first and not plan.shared:
+                return tuple(own[:, first:].T @ own for own in self.whitened(blocks, chunk))
+            return tuple(own.gram() for own in self.whitened_features(plan, chunk))
 
-        return sum_over_clusters(self.study, part, width=size)
+        gram = np.array(sum_over_clusters(self.study, part, width=plan.width(plan.n_built)))
+        return plan.restored(gram, (1, 2))[:, first:] if plan.shared else gram
 
     def anchor(self, blocks: Sequence[Block]) -> Array:
         """A penalty that starts each baseline column's curve at 0, since fixed effects take up its level."""
@@ -163,10 +155,12 @@ class Design:
 
     def transposed(self, blocks: Sequence[Block], weighted: Array) -> Array:
         """Z'U: features × K."""
-        width = sum(block.size for block in blocks)
-        return sum_over_clusters(
-            self.study, lambda chunk: self.matrix(blocks, chunk).T @ weighted[chunk.rows], width=width
-        )
+        plan = Arrangement(self.study, blocks)
+
+        def part(chunk: Chunk) -> Array:
+            return self.features(plan, chunk).transposed(weighted[chunk.rows])
+
+        return plan.restored(sum_over_clusters(self.study, part, width=plan.width(self.study.n_outcomes)))
 
     def solve(self, roots: Sequence[Array], cross: Array) -> Array:
         """Coefficients from `cross`, given the inverse root of each group's Gram matrix."""
@@ -177,9 +171,9 @@ class Design:
 
     def fitted(self, blocks: Sequence[Block], coefficients: Array) -> Array:
         """Z @ coefficients: N × K."""
-        return stack_over_clusters(
-            self.study, lambda chunk: self.matrix(blocks, chunk) @ coefficients, width=len(coefficients)
-        )
+        plan = Arrangement(self.study, blocks)
+        arranged, width = plan.arranged(coefficients), plan.width(coefficients.shape[1])
+        return stack_over_clusters(self.study, lambda chunk: self.features(plan, chunk).times(arranged), width=width)
 
     def scores(self, basis: Basis, weighted: Array) -> Array:
         """Z'U for every column at once: p × M × K."""

@@ -18,8 +18,9 @@ from scipy.linalg import block_diag
 from ajlstat.arrays import Array
 from ajlstat.covariance.estimation import Estimate, Score, displaced, estimate_covariance, innovation_score
 from ajlstat.covariance.protocol import Covariance, Visits
+from ajlstat.design.features import Arrangement, Block
 from ajlstat.design.passes import sum_over_clusters
-from ajlstat.design.products import Block, Design
+from ajlstat.design.products import Design
 from ajlstat.design.study import Chunk
 from ajlstat.linalg import inverse_root
 
@@ -35,26 +36,35 @@ class RestrictedLikelihood:
     """
 
     def __init__(self, design: Design, blocks: list[Block], outcomes: Array, bases: list[Array] | None) -> None:
-        self.design, self.blocks, working = design, blocks, design.working
-        grams = design.gram(blocks)
-        self.bases = bases or [inverse_root(gram)[0] for gram in grams]
-        reduced = [basis.T @ gram @ basis for basis, gram in zip(self.bases, grams, strict=True)]
-        self.roots = [basis @ inverse_root(gram)[0] for basis, gram in zip(self.bases, reduced, strict=True)]
+        self.design, working, grams = design, design.working, design.gram(blocks)
+        if bases is None:
+            self.bases = self.roots = [inverse_root(gram)[0] for gram in grams]
+            log_determinants = np.zeros(working.study.n_outcomes)
+        else:
+            reduced = [basis.T @ gram @ basis for basis, gram in zip(bases, grams, strict=True)]
+            self.bases = bases
+            self.roots = [basis @ inverse_root(gram)[0] for basis, gram in zip(bases, reduced, strict=True)]
+            log_determinants = np.array([np.linalg.slogdet(gram)[1] for gram in reduced])[working.group_of]
+        self.arrangement = Arrangement(design.study, blocks)
+        self.arranged_roots = [self.arrangement.arranged(root) for root in self.roots]
         residuals = outcomes - design.fitted(blocks, design.solve(self.roots, design.cross(blocks, outcomes)))
         self.residuals = np.where(working.study.observed, residuals, 0.0)
         ranks = np.array([basis.shape[1] for basis in self.bases])[working.group_of] - design.n_anchors(blocks)
         self.dof = np.maximum(working.counts - ranks, 1)
         self.variances = np.maximum((working.whiten(residuals) ** 2).sum(axis=0) / self.dof, 1e-300)
-        log_determinants = np.array([np.linalg.slogdet(gram)[1] for gram in reduced])[working.group_of]
         self.deviance = float(self.dof @ np.log(self.variances) + log_determinants.sum() + working.log_determinant)
 
     def _pieces(self, chunk: Chunk) -> Iterator[tuple[Array, Visits, Array, Array]]:
         """For each group on a chunk: its outcomes, its visits, their standardised residuals, and ZR."""
-        matrix, subjects = self.design.matrix(self.blocks, chunk), np.arange(chunk.subjects.start, chunk.subjects.stop)
-        is_whole = len(matrix) == len(self.residuals)
-        for group, root in zip(self.design.working.groups, self.roots, strict=True):
+        features = self.design.features(self.arrangement, chunk)
+        subjects, is_whole = (
+            np.arange(chunk.subjects.start, chunk.subjects.stop),
+            len(features.built) == len(self.residuals),
+        )
+        for group, root in zip(self.design.working.groups, self.arranged_roots, strict=True):
             residuals = self.residuals[chunk.rows][:, group.outcomes] / np.sqrt(self.variances[group.outcomes])
-            yield group.outcomes, group.visits if is_whole else group.visits.take(subjects), residuals, matrix @ root
+            visits = group.visits if is_whole else group.visits.take(subjects)
+            yield group.outcomes, visits, residuals, features.times(root)
 
     def score(self) -> Score:
         covariance = self.design.working.covariances[0]

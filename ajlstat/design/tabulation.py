@@ -43,7 +43,8 @@ class Tabulation:
         if self.is_by_time:
             piece, position = study.time_index[chunk.rows], np.zeros(len(time))
         else:
-            piece = np.searchsorted(self.edges, time, side="right") - 1
+            piece = np.empty(len(time), dtype=int)
+            _find_pieces(self.edges, time, piece)
             position = (time - self.edges[piece]) / self.widths[piece]
         columns, counts = np.concatenate([own for own, _ in blocks]), [len(own) for own, _ in blocks]
         places = np.repeat([(self.first[basis], basis.size) for _, basis in blocks], counts, axis=0)
@@ -62,6 +63,16 @@ class Tabulation:
             functions,
         )
         return matrix
+
+
+@kernel
+def _find_pieces(edges: Array, time: Array, piece: Array) -> None:
+    """Among so few edges, counting is several times quicker than bisection."""
+    for row in range(len(time)):
+        count = -1
+        for edge in range(len(edges)):
+            count += edges[edge] <= time[row]
+        piece[row] = count
 
 
 @kernel

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -37,7 +38,7 @@ class Fit:
     """What an estimator found.
 
     Where the data chose the shapes of the ``searched`` terms, their bands also allow for the ``widened`` fit,
-    and their tests may be ``fixed_tests``.
+    and their tests may be ``fixed_tests``. ``leverage`` is the `Sandwich.leverage`, if that is known.
     """
 
     method: str
@@ -51,6 +52,7 @@ class Fit:
     tuning: dict[str, Any]
     widened: Regression | None = None
     fixed_tests: FixedTests | None = None
+    leverage: float = math.inf
     searched: tuple[str, ...] = ()
     prespecified: tuple[str, ...] = ()
     reasons: dict[str, Reason] = field(default_factory=dict)

@@ -12,7 +12,7 @@ from ajlstat.families import by_outcome
 from ajlstat.inference import criteria
 from ajlstat.inference.estimates import Estimates
 from ajlstat.inference.report import Report, TermReport
-from ajlstat.inference.sandwich import MIN_CLUSTERS, needs_the_model, sandwich
+from ajlstat.inference.sandwich import MIN_CLUSTERS, needs_the_model, sandwich, side_sandwich
 from ajlstat.inference.terms import TermTests, as_fitted, on_fixed_basis
 
 # A selected term that the test on a fixed basis leaves above this was kept for a change too quick for that basis.
@@ -39,10 +39,7 @@ def report(fit: Fit, stated: Study, cov_type: str, basis_size: int) -> Report:
     # One sandwich at a time: each holds a row for every cluster.
     tests = _fixed_tests(fit, cov_type)
     estimates, terms = _main_inference(fit, cov_type, tests)
-    widened = None
-    if fit.widened is not None:
-        widened = Estimates.of(fit.widened.curves, sandwich(fit.widened, cov_type, ()), study.outcome_moments[1])
-        widened = widened.about(estimates)
+    widened = _widened(fit, cov_type, estimates)
     notes += _undetermined(estimates, study.outcome_names)
 
     whitened = design.working.whiten(regression.residuals)
@@ -86,11 +83,18 @@ def report(fit: Fit, stated: Study, cov_type: str, basis_size: int) -> Report:
     )
 
 
+def _widened(fit: Fit, cov_type: str, estimates: Estimates) -> Estimates | None:
+    if fit.widened is None:
+        return None
+    errors = side_sandwich(fit.widened, cov_type, (), leverage=fit.leverage)
+    return Estimates.of(fit.widened.curves, errors, fit.regression.design.study.outcome_moments[1]).about(estimates)
+
+
 def _fixed_tests(fit: Fit, cov_type: str) -> dict[str, TermTests]:
     if fit.fixed_tests is None:
         return {}
     regression, bases = fit.fixed_tests
-    errors, curves = sandwich(regression, cov_type), regression.curves
+    errors, curves = side_sandwich(regression, cov_type, leverage=fit.leverage), regression.curves
     return {
         term.label: on_fixed_basis(errors, curves, position, bases[term.label])
         for position, term in enumerate(curves.terms)
@@ -99,7 +103,8 @@ def _fixed_tests(fit: Fit, cov_type: str) -> dict[str, TermTests]:
 
 
 def _main_inference(fit: Fit, cov_type: str, tests: dict[str, TermTests]) -> tuple[Estimates, dict[str, TermReport]]:
-    main, curves, terms = sandwich(fit.regression, cov_type, fit.prespecified), fit.regression.curves, {}
+    main = sandwich(fit.regression, cov_type, fit.prespecified, leverage=fit.leverage)
+    curves, terms = fit.regression.curves, {}
     selected = {term.label for term in fit.regression.design.study.terms if term.options.select}
     for position, term in enumerate(curves.terms):
         fixed = tests.get(term.label)

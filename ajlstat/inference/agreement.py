@@ -10,14 +10,15 @@ from ajlstat.arrays import Array, run_sums
 from ajlstat.basis.functions import Basis
 from ajlstat.covariance.structures import independence
 from ajlstat.design.curves import Curves, Regression, TermCurves
+from ajlstat.design.features import Block
 from ajlstat.design.prior import Prior
-from ajlstat.design.products import Block, Design
+from ajlstat.design.products import Design
 from ajlstat.design.study import Study
 from ajlstat.design.working import WorkingModel
 from ajlstat.errors import listing
 from ajlstat.inference.criteria import fits_exactly
 from ajlstat.inference.joint import joint_test
-from ajlstat.inference.sandwich import MIN_CLUSTERS, sandwich, with_difference
+from ajlstat.inference.sandwich import MIN_CLUSTERS, side_sandwich, with_difference
 from ajlstat.partitions.array import by_partition, kept
 from ajlstat.partitions.summaries import some
 
@@ -31,11 +32,12 @@ _MIN_BETWEEN_SHARE = 1e-6
 _FEW = 2
 
 
-def assumption_notes(regression: Regression) -> list[str]:
+def assumption_notes(regression: Regression, leverage: float) -> list[str]:
+    """``leverage`` is the regression's `Sandwich.leverage`."""
     study = regression.design.study
     if study.n_clusters < MIN_CLUSTERS or fits_exactly(study, regression.residuals).all():
         return []
-    notes, confounded = [], _differing_within(regression)
+    notes, confounded = [], _differing_within(regression, leverage)
     remedy = "fixed_effects=True" if study.is_linear else "each subject's mean of it as an adjuster,"
     if confounded:
         notes.append(
@@ -64,7 +66,7 @@ def _refitted(
     return replace(other, residuals=regression.residuals - design.fitted(blocks, shift)), shift
 
 
-def _differing_within(regression: Regression) -> list[str]:
+def _differing_within(regression: Regression, leverage: float) -> list[str]:
     """The changing terms whose subject means have an effect of their own, under independence (Mundlak 1978)."""
     study, held = regression.design.study, regression.design.study.covariates
     means, counts = [], {}
@@ -92,7 +94,8 @@ def _differing_within(regression: Regression) -> list[str]:
     wider, shift = _refitted(regression, design, blocks, prior)
     curves = Curves((TermCurves("", ("",) * len(shift), constant, 0),), shift)
     wider = replace(wider, to_reported=np.eye(len(shift)), curves=curves, pinned=None)
-    errors, stops = sandwich(wider, "CR2"), len(shift) - n_added + np.cumsum(list(counts.values()))
+    errors = side_sandwich(wider, "CR2", leverage=leverage)
+    stops = len(shift) - n_added + np.cumsum(list(counts.values()))
     return [
         label
         for (label, count), stop in zip(counts.items(), stops, strict=True)

@@ -7,13 +7,14 @@ coefficients and a is 0 for CR0 and CR1, ½ for CR2 (Bell and McCaffrey) and 1 f
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ajlstat.arrays import Array
-from ajlstat.design.curves import Curves, Regression
+from ajlstat.arrays import Array, runs_by_length
+from ajlstat.design.curves import Regression
+from ajlstat.design.features import Features
 from ajlstat.design.passes import sum_over_clusters
 from ajlstat.design.study import Chunk
 from ajlstat.inference.freedom import CoefficientFreedom, Freedom
@@ -23,21 +24,15 @@ from ajlstat.inference.lone import Lone, for_separated, stand_ins
 from ajlstat.inference.projection import Projection
 from ajlstat.inference.satterthwaite import Satterthwaite, Source, Sums
 
-# The small sum over pairs of clusters is kept up to this many numbers.
-_MAX_PAIR_CELLS, _MAX_PENALISED_PAIR_CELLS = 20_000_000, 500_000
+POWER = {"CR2": 0.5, "CR3": 1.0}
 _MIN_PRIOR_DOF = 4.0
-_TERM_NUDGE, _COEFFICIENT_NUDGE = 1e-6, 1e-9
-_POWER = {"CR2": 0.5, "CR3": 1.0}
-# Exact degrees of freedom for all combinations of m coefficients take m⁴ numbers. This bounds them over all outcomes,
-# and bounds m: for prespecified terms, and for a whole model that was searched.
-_MAX_EXACT_CELLS, _MAX_EXACT, _MAX_EXACT_SEARCHED = 6_000_000, 40, 16
 
 
 class ClusterScores:
     """Each cluster's Q_i' (I − H_i)^(−a) e_i, in one line for all outcomes, and the way from there to its influence.
 
-    A rough CR0 or CR1 only compares two fits, and need not find what one cluster alone determines. Its scores are
-    on the design's own columns.
+    With a = 0 leverage only shows what one cluster alone determines. Without that search (``finds_lone``), scores are
+    on the design's own columns. ``totals`` are the sums behind each design's degrees of freedom, if a is not 0.
     """
 
     def __init__(
@@ -46,41 +41,66 @@ class ClusterScores:
         designs: list[Projection],
         whitened: Array,
         cov_type: str,
-        prespecified: Collection[str] | None,
+        *,
+        totals: Sequence[Satterthwaite] = (),
+        finds_lone: bool = True,
     ) -> None:
         self.design, self.blocks, self.designs, self.whitened = regression.design, regression.blocks, designs, whitened
-        self.power, self.size = _POWER.get(cov_type, 0.0), len(regression.to_reported)
-        self.totals = _satterthwaite(regression, designs, prespecified) if self.power else []
-        self.needs_leverage = self.power > 0 or prespecified is not None
+        self.power, self.size, self.totals = POWER.get(cov_type, 0.0), len(regression.to_reported), totals
+        self.needs_leverage, self.arrangement = self.power > 0 or finds_lone, regression.arrangement
         self.to_influence = {
             outcome: np.sqrt(_correction(design, cov_type))
             * (maps.of_scores.T if self.needs_leverage else design.root @ maps.of_scores.T)
             for design in designs
             for outcome, maps in design.maps.items()
         }
+        # Where few features are built, Q @ probes is quicker from those than from Q. It follows the residuals' columns.
+        study, self.probes = self.design.study, []
+        if totals and 2 * self.arrangement.n_built < self.size and study.n_rows < self.size * study.n_clusters:
+            padded = (
+                np.pad(total.probes, ((0, 0), (len(own.outcomes), 0)))
+                for own, total in zip(designs, totals, strict=True)
+            )
+            self.probes = [design.for_times(probes) for design, probes in zip(designs, padded, strict=True)]
 
     def on(self, chunk: Chunk) -> tuple[Array, tuple[tuple[Any, list[Lone]], ...]]:
         """The chunk's lines, and for each design what it adds to the degrees of freedom and to the lone directions."""
-        study, matrices = self.design.study, self.design.whitened(self.blocks, chunk)
-        sizes, lines = np.diff(study.cluster_edges(chunk)), []
+        sizes = np.diff(self.design.study.cluster_edges(chunk))
         zeros: list[Any] = [total.zeros() for total in self.totals] or [()] * len(self.designs)
         found = tuple((sums, list[Lone]()) for sums in zeros)
-        for position, (design, (sums, lone)) in enumerate(zip(self.designs, found, strict=True)):
-            basis = design.basis(matrices, chunk) if self.needs_leverage else design.rows(matrices, chunk)
-            scores = np.empty((len(sizes), len(design.outcomes), basis.shape[1]))
-            for members, factor, own in _by_size(sizes, basis, design.residuals(self.whitened, chunk)):
-                if self.needs_leverage:
-                    leverage = leverage_of(factor, own)
-                    for i, directions in leverage.alone.items():
-                        first = study.cluster_starts[chunk.clusters.start + members[i]]
-                        lone.append(Lone(int(study.subject_ranks[first]), directions))
-                    factor, own = leverage.factor, leverage.residuals
-                if self.power:
-                    factor, own = leverage.root @ factor if self.power == 1 else factor, leverage.root @ own
-                    self.totals[position].add(sums, factor, leverage)
-                scores[members] = own.swapaxes(1, 2) @ factor
-            lines.append(scores.reshape(len(sizes), -1))
-        return np.hstack(lines), found
+        if self.needs_leverage:
+            features = self.design.whitened_features(self.arrangement, chunk)
+            scores = [self._adjusted(position, features, sizes, *own) for position, own in enumerate(found)]
+        else:
+            matrices = self.design.whitened(self.blocks, chunk)
+            scores = [
+                _plain(own.rows(matrices, chunk), own.residuals(self.whitened, chunk), sizes) for own in self.designs
+            ]
+        return np.hstack([own.reshape(len(sizes), -1) for own in scores]), found
+
+    def _adjusted(self, position: int, features: list[Features], sizes: Array, sums: Sums, lone: list[Lone]) -> Array:
+        """One design's scores (clusters × outcomes × rank). It adds to ``sums`` and to ``lone``."""
+        design, chunk, study = self.designs[position], features[0].chunk, self.design.study
+        basis, beside, width = design.basis(features), design.residuals(self.whitened, chunk), len(design.outcomes)
+        if self.probes:
+            residuals, beside = beside, design.times(features, self.probes[position])
+            beside[:, :width] = residuals
+        scores = np.empty((len(sizes), width, design.rank))
+        for members, rows, shape in runs_by_length(sizes):
+            leverage = leverage_of(basis[rows].reshape(*shape, -1), beside[rows].reshape(*shape, -1))
+            factor, own, probed = leverage.factor, leverage.residuals[:, :, :width], leverage.residuals[:, :, width:]
+            for i, directions in leverage.alone.items():
+                first = study.cluster_starts[chunk.clusters][members][i]
+                lone.append(Lone(int(study.subject_ranks[first]), directions))
+            if self.power:
+                total, own = self.totals[position], leverage.root @ own
+                if not self.probes:
+                    probed = (factor.reshape(-1, design.rank) @ total.probes).reshape(*factor.shape[:2], -1)
+                if self.power == 1:
+                    own, probed = leverage.root @ own, leverage.root @ probed
+                total.add(sums, probed, leverage)
+            scores[members] = own.swapaxes(1, 2) @ factor
+        return scores
 
     def influence(self, lines: Array) -> Array:
         """Lines × K × q."""
@@ -91,30 +111,56 @@ class ClusterScores:
         return influence
 
 
-def cluster_influence(
-    regression: Regression, scores: ClusterScores, covariance: Array, is_summed: bool
-) -> tuple[Array, list[Freedom]]:
-    """The clusters' influence with any stand-ins after it, and each design's degrees of freedom."""
+def _plain(matrix: Array, residuals: Array, sizes: Array) -> Array:
+    scores = np.empty((len(sizes), residuals.shape[1], matrix.shape[1]))
+    for members, rows, shape in runs_by_length(sizes):
+        scores[members] = residuals[rows].reshape(*shape, -1).swapaxes(1, 2) @ matrix[rows].reshape(*shape, -1)
+    return scores
+
+
+class ClusterErrors(NamedTuple):
+    """The clusters' influence with any stand-ins after it, the designs' degrees of freedom, and `Sandwich.leverage`."""
+
+    influence: Array
+    freedom: list[Freedom]
+    leverage: float
+
+
+def cluster_errors(
+    regression: Regression,
+    scores: ClusterScores,
+    totals: Sequence[Satterthwaite],
+    covariance: Array,
+    *,
+    is_summed: bool,
+    leverage: float,
+) -> ClusterErrors:
+    """If the ``scores`` ignore a slight ``leverage``, that stands in for the sums of the ``totals``."""
 
     def part(chunk: Chunk) -> tuple[Lines, Any]:
         lines, others = scores.on(chunk)
         return Lines(lines, is_summed), others
 
     lines, by_design = sum_over_clusters(regression.design.study, part, width=2 * scores.size)
-    parts, freedom, designs = [scores.influence(lines.stacked())], list[Freedom](), scores.designs
+    parts, freedom, designs, found = [scores.influence(lines.stacked())], list[Freedom](), scores.designs, []
     if regression.separated is not None:
         parts += [for_separated(regression, design, regression.separated, covariance) for design in designs]
     for position, (design, (sums, lone)) in enumerate(zip(designs, by_design, strict=True)):
         if lone:
             parts.append(stand_ins(regression, design, lone, scores.whitened, covariance))
-        if not scores.power:
+        if not totals:
             freedom.append(plain_freedom(design))
             continue
+        total = totals[position]
+        sums = Sums(*sums) if scores.power else total.of_light_clusters(design.prior_lines, leverage)
+        if scores.power == 1:
+            found.append(total.leverage(sums, design.prior_lines))
         directions = np.vstack([np.empty((0, design.rank)), *(each.directions for each in lone)])
         others = [Source(directions, max(design.n_clusters - 2, 1)), *_prior_sources(design)]
-        most, curve_of = float(design.residual_dof), regression.curves.curve_of
-        freedom.append(scores.totals[position].freedom(Sums(*sums), others, most=most, curve_of=curve_of))
-    return np.concatenate(parts) if len(parts) > 1 else parts[0], freedom
+        freedom.append(
+            total.freedom(sums, others, most=float(design.residual_dof), curve_of=regression.curves.curve_of)
+        )
+    return ClusterErrors(np.concatenate(parts) if len(parts) > 1 else parts[0], freedom, max(found, default=leverage))
 
 
 def plain_freedom(design: Projection) -> Freedom:
@@ -131,77 +177,3 @@ def _prior_sources(design: Projection) -> list[Source]:
 def _correction(design: Projection, cov_type: str) -> float:
     factor = design.n_clusters / max(design.n_clusters - 1, 1) if cov_type in ("CR1", "CR1S") else 1.0
     return factor * (design.n_rows - 1) / design.residual_dof if cov_type == "CR1S" else factor
-
-
-def _by_size(sizes: Array, basis: Array, residuals: Array) -> Iterator[tuple[Array, Array, Array]]:
-    """For each size of cluster: the positions of those that have it, and their rows of each matrix, stacked."""
-    starts = np.cumsum(sizes) - sizes
-    for count in np.unique(sizes):
-        members = np.flatnonzero(sizes == count)
-        rows = slice(None) if len(members) == len(sizes) else starts[members, None] + np.arange(count)
-        yield members, basis[rows].reshape(len(members), count, -1), residuals[rows].reshape(len(members), count, -1)
-
-
-def _satterthwaite(
-    regression: Regression, designs: list[Projection], prespecified: Collection[str] | None
-) -> list[Satterthwaite]:
-    exact_sets = [] if prespecified is None else _exact_sets(regression.curves, prespecified, len(designs))
-    is_all_exact = sum(map(len, exact_sets)) == len(regression.to_reported) and len(exact_sets) == 1
-    if prespecified is None or is_all_exact:
-        directions = [np.empty((own.rank, 0)) for own in designs]
-    else:
-        directions = _leverage_axes(regression, designs)
-    n_clusters = regression.design.study.n_clusters
-    # A penalised fit's degrees of freedom are approximate anyway, and do not earn much time.
-    most = _MAX_PAIR_CELLS if regression.prior is None else _MAX_PENALISED_PAIR_CELLS
-    with_pairs = prespecified is not None and n_clusters * len(regression.to_reported) ** 2 <= most
-    return [
-        Satterthwaite(own.loadings, with_pairs=with_pairs, directions=axes, exact_sets=exact_sets)
-        for own, axes in zip(designs, directions, strict=True)
-    ]
-
-
-def _exact_sets(curves: Curves, prespecified: Collection[str], n_designs: int) -> list[Array]:
-    """All coefficients if they are few; else the prespecified terms' together; else each such term's that fit."""
-    cells = _MAX_EXACT_CELLS / n_designs
-    most, size = min(_MAX_EXACT, cells**0.25), len(curves.coefficients)
-    if size <= min(most, _MAX_EXACT_SEARCHED):
-        return [np.arange(size)]
-    by_term = [np.arange(size)[term.rows] for term in curves.terms if term.label in prespecified]
-    if by_term and sum(map(len, by_term)) <= most:
-        return [np.concatenate(by_term)]
-    chosen = []
-    for rows in sorted(by_term, key=len):
-        if 1 < len(rows) <= most and len(rows) ** 4 <= cells:
-            chosen.append(rows)
-            cells -= len(rows) ** 4
-    return chosen
-
-
-def _leverage_axes(regression: Regression, designs: list[Projection]) -> list[Array]:
-    """The eigenvectors of Σ_i tr(M_i) M_i. They part what rests on few clusters from what rests on many."""
-    whole, blocks, study = regression.design, regression.blocks, regression.design.study
-
-    def part(chunk: Chunk) -> tuple[Array, ...]:
-        matrices, edges, found = whole.whitened(blocks, chunk), study.cluster_edges(chunk), []
-        for design in designs:
-            basis = design.basis(matrices, chunk)
-            leverage = np.add.reduceat(np.einsum("nr,nr->n", basis, basis), edges[:-1])
-            basis *= np.repeat(np.sqrt(leverage), np.diff(edges))[:, None]
-            found.append(basis.T @ basis)
-        return tuple(found)
-
-    totals = sum_over_clusters(study, part, width=len(regression.to_reported))
-    return [np.linalg.eigh(_untied(total, design))[1] for total, design in zip(totals, designs, strict=True)]
-
-
-def _untied(total: Array, design: Projection) -> Array:
-    """Rounding would choose the axes where eigenvalues tie, as for what only priors determine, or for equal groups.
-
-    So each term's prior parts them a little, and then each coefficient far less.
-    """
-    by_term = np.sqrt(np.unique(design.prior_block, return_inverse=True)[1])[:, None] * design.prior_lines
-    lengths = np.maximum(np.linalg.norm(design.loadings, axis=1), 1e-300)
-    by_coefficient = (np.sqrt(np.arange(len(lengths)) / len(lengths)) / lengths)[:, None] * design.loadings
-    size = total.diagonal().max(initial=0)
-    return total + size * (_TERM_NUDGE * by_term.T @ by_term + _COEFFICIENT_NUDGE * by_coefficient.T @ by_coefficient)

@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 
 from ajlstat.arrays import Array
 from ajlstat.basis.functions import Basis
 from ajlstat.design.curves import Curves
 from ajlstat.inference.freedom import Freedom
 from ajlstat.inference.sandwich import Sandwich
-from ajlstat.linalg import symmetric_power
+from ajlstat.linalg import BlockDiagonal, symmetric_power
 
 _DRAWS, _TAIL_DRAWS = 10_000, 8
 # Of the error that a coefficient would have if the model explained nothing.
@@ -104,9 +104,13 @@ class Estimates:
         widen = simpler.curves.embedding_in(self.curves)
         curves = replace(self.curves, coefficients=widen @ simpler.curves.coefficients)
         bias = (self.curves.coefficients - curves.coefficients).T.ravel()
-        widen = sparse.block_diag([widen] * len(self.null), format="csr")
-        own = widen @ (widen @ simpler.covariance).T
-        covariance = own + _WIDER_SHARE * (self.covariance - own) + _BIAS_SHARE * np.outer(bias, bias)
+        covariance = _WIDER_SHARE * self.covariance
+        # Outcome by outcome, since a large model's whole covariance is too much to copy often.
+        of_all = BlockDiagonal(widen.parts * len(self.null))
+        for k in range(len(self.null)):
+            rows, own = slice(k * self.size, (k + 1) * self.size), slice(k * simpler.size, (k + 1) * simpler.size)
+            covariance[rows] += widen @ ((1 - _WIDER_SHARE) * simpler.covariance[own]) @ of_all.T
+            covariance[rows] += np.outer(_BIAS_SHARE * bias[rows], bias)
         return replace(self, curves=curves, covariance=covariance)
 
     @property

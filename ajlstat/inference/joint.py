@@ -49,7 +49,8 @@ def joint_test(
     Contrasts that are already orthonormal may have ``weights`` in the sum of squares. The hypothesis says that the
     term at position ``null_term`` has no wiggles, so its own prior is then no source of error.
     """
-    loadings = [loading[rows] for loading in sandwich.loadings]
+    are_alike = all(own is sandwich.loadings[0] for own in sandwich.loadings)
+    loadings = [loading[rows] for loading in sandwich.loadings[: 1 if are_alike else None]]
     unit = np.array([loading @ loading.T for loading in loadings])
     contrast = np.eye(unit.shape[1]) if contrast is None else contrast
     reference = contrast**2 @ unit.mean(axis=0).diagonal()
@@ -59,9 +60,11 @@ def joint_test(
         common = inverse_root(contrast @ unit.mean(axis=0) @ contrast.T, reference)[0].T @ contrast
     if not len(common):
         return JointTest()
-    standardize = symmetric_power(common @ unit @ common.T, -0.5) @ common
+    standardize = common if are_alike and weights is None else symmetric_power(common @ unit @ common.T, -0.5) @ common
     if weights is not None:
         standardize *= np.sqrt(weights)[:, None]
+    standardize = np.broadcast_to(standardize, (len(sandwich.loadings), *common.shape))
+    unit = np.broadcast_to(unit, (len(standardize), *unit.shape[1:]))
     estimates = np.einsum("kab,bk->ka", standardize, coefficients[rows])
     by_outcome = sandwich.influence[:, :, rows].swapaxes(0, 1) @ standardize.swapaxes(1, 2)
     influence = np.tensordot(by_outcome, sandwich.decorrelator, (0, 0)).reshape(by_outcome.shape[1], -1)

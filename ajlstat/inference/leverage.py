@@ -18,8 +18,9 @@ _ALONE = 1 - 1e-8
 class Leverage(NamedTuple):
     """Equally large clusters, along the first axis, on any orthonormal coordinates of their rows.
 
-    ``factor`` is Q_i, and ``root`` is (I − H_i)^(−½). Where one cluster alone fixes a direction, its residual there is
-    0 and says nothing. Those directions are taken out of ``factor``, and are in ``alone`` by the cluster's position.
+    ``factor`` is Q_i, ``root`` is (I − H_i)^(−½), and ``residuals`` may be any further columns. Where one cluster alone
+    fixes a direction, its residual there is 0 and says nothing. Those directions are taken out, and are in ``alone`` by
+    the cluster's position.
     """
 
     factor: Array
@@ -50,7 +51,7 @@ def _diagonal(factor: Array, residuals: Array, values: Array) -> Leverage:
     """On coordinates in which each H_i is diagonal, with these ``values``."""
     is_alone = values > _ALONE
     alone = {int(i): factor[i, is_alone[i]] for i in np.flatnonzero(is_alone.any(axis=1))}
-    factor[is_alone] = 0.0
+    factor[is_alone] = residuals[is_alone] = 0.0
     root = np.where(is_alone, 1.0, 1 - values)[:, :, None] ** -0.5 * np.eye(values.shape[1])
     return Leverage(factor, residuals, root, alone)
 

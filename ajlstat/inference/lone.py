@@ -92,7 +92,7 @@ def for_separated(regression: Regression, design: Projection, separated: Array, 
     for outcome in design.outcomes[separated[:, design.outcomes].any(axis=0)].tolist():
 
         def part(chunk: Chunk, outcome: int = outcome) -> Array:
-            rows = design.basis(regression.design.whitened(regression.blocks, chunk), chunk)
+            rows = design.basis(regression.design.whitened_features(design.arrangement, chunk))
             return rows.T @ (rows * separated[chunk.rows, outcome, None])
 
         root = symmetric_power(sum_over_clusters(regression.design.study, part, width=design.rank), 0.5)

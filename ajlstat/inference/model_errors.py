@@ -19,11 +19,11 @@ from ajlstat.inference.projection import Projection
 
 def model_influence(regression: Regression, designs: list[Projection], covariance: Array) -> Array:
     """A square root of the covariance whose (k, l) block is covariance[k, l] · L_k Q_k'Q_l L_l'."""
-    stops, design, blocks = np.cumsum([own.rank for own in designs]), regression.design, regression.blocks
+    stops, design, plan = np.cumsum([own.rank for own in designs]), regression.design, regression.arrangement
 
     def overlap(chunk: Chunk) -> Array:
-        matrices = design.whitened(blocks, chunk)
-        bases = np.hstack([own.basis(matrices, chunk) for own in designs])
+        features = design.whitened_features(plan, chunk)
+        bases = np.hstack([own.basis(features) for own in designs])
         return bases.T @ bases
 
     values, vectors = np.linalg.eigh(sum_over_clusters(regression.design.study, overlap, width=stops[-1]))

@@ -8,6 +8,7 @@ import numpy as np
 
 from ajlstat.arrays import Array, run_sums
 from ajlstat.design.curves import Regression
+from ajlstat.design.features import Features
 from ajlstat.design.prior import Prior, Root, solved
 from ajlstat.design.study import Chunk
 from ajlstat.linalg import inverse_root
@@ -57,6 +58,8 @@ class Projection:
         )
         solution = _confined_root(regression, gram, prior, first)
         self.root, self.prior_lines, self.prior_block = solution.root, solution.lines, solution.block
+        self.arrangement = regression.arrangement
+        self._arranged_root = self.arrangement.arranged(self.root)
         self.loadings, self.null = regression.to_reported @ self.root, regression.to_reported @ solution.null
         if regression.pinned is not None:
             self.loadings[regression.pinned[:, first]] = self.null[regression.pinned[:, first]] = 0.0
@@ -86,9 +89,19 @@ class Projection:
             rows[self._first_rows(chunk) - chunk.rows.start] = self.level_row
         return rows
 
-    def basis(self, whitened_designs: list[Array], chunk: Chunk) -> Array:
-        """Q on one chunk."""
-        return self.rows(whitened_designs, chunk) @ self.root
+    def basis(self, features: list[Features]) -> Array:
+        """Q on one chunk, from `Design.whitened_features`."""
+        return self.times(features, self._arranged_root)
+
+    def for_times(self, matrix: Array) -> Array:
+        """What `times` needs to give Q @ matrix."""
+        return self._arranged_root @ matrix
+
+    def times(self, features: list[Features], arranged: Array) -> Array:
+        product, chunk = features[self.group].times(arranged), features[self.group].chunk
+        if self.level_row is not None:
+            product[self._first_rows(chunk) - chunk.rows.start] = self.arrangement.arranged(self.level_row) @ arranged
+        return product
 
     def residuals(self, whitened: Array, chunk: Chunk) -> Array:
         """These outcomes' on one chunk, from the whitened residuals of all."""

@@ -13,16 +13,20 @@ from ajlstat.arrays import Array
 from ajlstat.design.curves import Regression
 from ajlstat.design.passes import sum_over_clusters
 from ajlstat.design.study import Chunk, Study
-from ajlstat.inference.cluster_errors import ClusterScores, cluster_influence, plain_freedom
+from ajlstat.inference.cluster_errors import POWER, ClusterScores, cluster_errors, plain_freedom
 from ajlstat.inference.criteria import decorrelator, deviations, outcome_covariance
 from ajlstat.inference.freedom import CoefficientFreedom, Freedom
 from ajlstat.inference.lines import Lines, are_summed
 from ajlstat.inference.model_errors import model_freedom, model_influence
+from ajlstat.inference.probes import probed, probed_without_a_pass
 from ajlstat.inference.projection import projections
+from ajlstat.inference.satterthwaite import Satterthwaite
 from ajlstat.partitions.array import kept
 
 CovType = Literal["CR0", "CR1", "CR1S", "CR2", "CR3", "model"]
 MIN_CLUSTERS = 6
+# Below this, CR2 adds under 0.2% to a standard error, and leaves it over 250 degrees of freedom.
+_SLIGHT_LEVERAGE = 0.004
 
 
 class Shrinkage(NamedTuple):
@@ -43,6 +47,8 @@ class Sandwich:
 
     A penalised fit also errs by what its prior shrinks away. With A = Z'V⁻¹Z + P, that adds A⁻¹PA⁻¹ (Wahba 1983). Its
     root for each outcome is in ``shrinkage``.
+
+    ``leverage`` is the largest part of any coefficient's variance that the residuals lose to the fit. CR3 measures it.
     """
 
     influence: Array
@@ -53,6 +59,7 @@ class Sandwich:
     is_robust: bool
     is_summed: bool
     shrinkage: list[Shrinkage]
+    leverage: float = np.inf
 
     def only(self, rows: Array) -> Sandwich:
         """That of some coefficients, with nothing known of degrees of freedom but each one's own."""
@@ -84,26 +91,47 @@ def needs_the_model(study: Study) -> bool:
     return study.n_clusters < MIN_CLUSTERS and study.n_clusters == study.n_subjects
 
 
-def sandwich(regression: Regression, cov_type: str, prespecified: Collection[str] | None = None) -> Sandwich:
+def sandwich(
+    regression: Regression, cov_type: str, prespecified: Collection[str] | None = None, *, leverage: float = np.inf
+) -> Sandwich:
     """The covariance of a regression's coefficients, and their degrees of freedom.
 
     Those of CR2 and CR3 are exact for each coefficient, and for combinations within the ``prespecified`` terms. If
     that is None they are rough and quick: each coefficient's alone, without the small sum over pairs of clusters.
+    A `Sandwich.leverage` that is known to be slight spares a pass.
     """
     projected = _Projected(regression)
     if cov_type == "model":
         influence = model_influence(regression, projected.designs, projected.covariance)
         return projected.sandwich(influence, model_freedom(regression, projected.by_outcome), is_robust=False)
-    scores = ClusterScores(regression, projected.designs, projected.whitened, cov_type, prespecified)
-    influence, shared = cluster_influence(regression, scores, projected.covariance, projected.is_summed)
-    return projected.sandwich(influence, [shared[projected.designs.index(own)] for own in projected.by_outcome])
+    is_light, designs = leverage < _SLIGHT_LEVERAGE, projected.designs
+    totals = probed(regression, designs, prespecified, is_light=is_light) if cov_type in POWER else []
+    scores = ClusterScores(
+        regression, designs, projected.whitened, cov_type, totals=totals, finds_lone=prespecified is not None
+    )
+    return projected.by_cluster(regression, scores, totals, leverage)
+
+
+def side_sandwich(
+    regression: Regression, cov_type: str, prespecified: Collection[str] | None = None, *, leverage: float
+) -> Sandwich:
+    """The `sandwich` of a fit that only serves the reported one, whose clusters have this `Sandwich.leverage`.
+
+    If that is slight, CR2 and CR3 are all but CR0, which is several times quicker.
+    """
+    if not (leverage < _SLIGHT_LEVERAGE and cov_type in POWER):
+        return sandwich(regression, cov_type, prespecified)
+    projected = _Projected(regression)
+    scores = ClusterScores(regression, projected.designs, projected.whitened, "CR0", finds_lone=False)
+    totals = probed_without_a_pass(projected.designs, with_directions=prespecified is not None)
+    return projected.by_cluster(regression, scores, totals, leverage)
 
 
 def with_difference(first: Regression, second: Regression) -> tuple[Sandwich, Sandwich]:
     """Of two fits of one design: a rough CR1S of the first, and that of the difference between their coefficients."""
     projected, other = _Projected(first), _Projected(second)
     both = [
-        ClusterScores(regression, own.designs, own.whitened, "CR1S", None)
+        ClusterScores(regression, own.designs, own.whitened, "CR1S", finds_lone=False)
         for regression, own in ((first, projected), (second, other))
     ]
     is_summed, shape = projected.is_summed, (-1, len(projected.by_outcome), len(first.to_reported))
@@ -131,6 +159,13 @@ class _Projected:
         inflation = np.sqrt(np.maximum(working.counts, 1) / self.residual_dof)
         self.covariance = outcome_covariance(working, self.whitened) * inflation * inflation[:, None]
         self.is_summed = are_summed(working.study, len(self.maps) * len(regression.to_reported))
+
+    def by_cluster(
+        self, regression: Regression, scores: ClusterScores, totals: list[Satterthwaite], leverage: float
+    ) -> Sandwich:
+        found = cluster_errors(regression, scores, totals, self.covariance, is_summed=self.is_summed, leverage=leverage)
+        freedom = [found.freedom[self.designs.index(own)] for own in self.by_outcome]
+        return replace(self.sandwich(found.influence, freedom), leverage=found.leverage)
 
     def sandwich(self, influence: Array, freedom: list[Freedom], *, is_robust: bool = True) -> Sandwich:
         parts = zip(self.covariance.diagonal(), self.maps, self.by_outcome, strict=True)

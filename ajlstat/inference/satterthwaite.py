@@ -48,10 +48,18 @@ class Source(NamedTuple):
 class Satterthwaite:
     """The sums for one design, whose ``loadings`` take Q's coordinates to the coefficients.
 
-    ``directions`` is an orthonormal basis of Q's coordinates, or has no columns.
+    ``directions`` is any orthonormal basis of Q's coordinates.
     """
 
-    def __init__(self, loadings: Array, *, with_pairs: bool, directions: Array, exact_sets: Sequence[Array]) -> None:
+    def __init__(
+        self,
+        loadings: Array,
+        *,
+        with_pairs: bool = False,
+        directions: Array | None = None,
+        exact_sets: Sequence[Array] = (),
+    ) -> None:
+        directions = np.empty((loadings.shape[1], 0)) if directions is None else directions
         self.loadings, self.directions, self.exact_sets = loadings, directions, exact_sets
         size, self.with_pairs = len(loadings), with_pairs
         self.bases = [loadings[rows].T @ inverse_root(loadings[rows] @ loadings[rows].T)[0] for rows in exact_sets]
@@ -69,9 +77,19 @@ class Satterthwaite:
             [],
         )
 
-    def add(self, sums: Sums, damped: Array, leverage: Leverage) -> None:
-        """Take in some clusters. ``damped`` is (I − H_i)^(½ − a) Q_i, so that its own products are the G_ii."""
-        weights = (damped.reshape(-1, damped.shape[2]) @ self.probes).reshape(*damped.shape[:2], -1)
+    def of_light_clusters(self, prior_lines: Array, leverage: float) -> Sums:
+        """The sums without a pass, if no cluster has over this slight ``leverage``. Their M_i add up to I − prior."""
+        mean = np.maximum((self.probes**2).sum(axis=0) - ((prior_lines @ self.probes) ** 2).sum(axis=0), 0)
+        return Sums(mean, leverage * mean**2, (), (), [])
+
+    def leverage(self, sums: Sums, prior_lines: Array) -> float:
+        """From the sums of CR3: the largest Σ_i u'M_i²u / u'u of any coefficient, or more."""
+        size = len(self.loadings)
+        lengths, of_prior = (self.loadings**2).sum(axis=1), ((prior_lines @ self.loadings.T) ** 2).sum(axis=0)
+        return float(np.max(np.abs(sums.mean[:size] + of_prior - lengths) / np.maximum(lengths, 1e-300)))
+
+    def add(self, sums: Sums, weights: Array, leverage: Leverage) -> None:
+        """Take in some clusters. ``weights`` are (I − H_i)^(½ − a) Q_i @ probes, whose own products are the G_ii."""
         own = np.einsum("cnp,cnp->cp", weights, weights)
         sums.mean[:] += own.sum(axis=0)
         sums.squares[:] += np.einsum("cp,cp->p", own, own)

@@ -9,7 +9,8 @@ import ajlstat
 from ajlstat.basis.breaks import BEND, Break
 from ajlstat.basis.splines import Splines
 from ajlstat.covariance.structures import named
-from ajlstat.design.products import Block, Design
+from ajlstat.design.features import Block
+from ajlstat.design.products import Design
 from ajlstat.design.working import WorkingModel
 from tests.support import model_of
 

@@ -73,7 +73,7 @@ class DefaultEstimator:
         found = replace(found, converged=settled and found.converged)
         regression = search.fit.regression
         del search  # Its robust tests may hold a line for each cluster, and so will the comparisons.
-        return replace(found, notes=found.notes + assumption_notes(regression)) if in_full else found
+        return replace(found, notes=found.notes + assumption_notes(regression, found.leverage)) if in_full else found
 
     def _search(self, spaces: Spaces, response: Response, bar: Any, *, from_independence: bool) -> tuple[Search, bool]:
         """A finished search, and whether it settled."""

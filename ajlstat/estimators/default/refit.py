@@ -11,9 +11,10 @@ from scipy.linalg import block_diag
 from ajlstat.arrays import Array
 from ajlstat.basis.functions import Basis
 from ajlstat.design.curves import Curves, Regression, blocks_of
+from ajlstat.design.features import Block
 from ajlstat.design.passes import stack_over_clusters
 from ajlstat.design.prior import Prior, Root
-from ajlstat.design.products import Block, Design
+from ajlstat.design.products import Design
 from ajlstat.design.response import Response
 from ajlstat.design.study import Chunk
 from ajlstat.estimators.default.structure import Spaces, Structure

@@ -47,6 +47,7 @@ def restate(search: Search, recoding: Recoding, *, in_full: bool) -> Fit:
         tuning=search.tuning,
         searched=tuple(study.terms[j].label for j in fit.closed if study.terms[j].options.is_searched),
         prespecified=tuple(study.terms[j].label for j in spaces.prespecified),
+        leverage=search.known_leverage,
         reasons=reasons,
         fdr=spaces.fdr,
         notes=search.notes(reasons),

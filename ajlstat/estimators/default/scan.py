@@ -22,8 +22,9 @@ import numpy as np
 from ajlstat.arrays import Array
 from ajlstat.basis.breaks import BEND, JUMP, Break
 from ajlstat.compiled import kernel
+from ajlstat.design.features import Block
 from ajlstat.design.passes import sum_over_clusters
-from ajlstat.design.products import Block, Design
+from ajlstat.design.products import Design
 from ajlstat.design.study import Chunk, Study
 from ajlstat.estimators.default import thresholds
 from ajlstat.estimators.default.gaps import Gaps, Proposals

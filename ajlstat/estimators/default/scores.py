@@ -10,8 +10,9 @@ from ajlstat.arrays import Array
 from ajlstat.basis.breaks import Break
 from ajlstat.basis.functions import Basis
 from ajlstat.basis.wiggles import by_smoothness
+from ajlstat.design.features import Block
 from ajlstat.design.passes import sum_over_clusters
-from ajlstat.design.products import Block, Design, mean_products
+from ajlstat.design.products import Design, mean_products
 from ajlstat.design.study import Chunk, Study
 from ajlstat.estimators.default import thresholds
 from ajlstat.estimators.default.refit import Refit

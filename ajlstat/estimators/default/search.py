@@ -141,6 +141,11 @@ class Search:
             self._tests = RobustTests.of(self.fit, self.spaces)
         return self._tests
 
+    @property
+    def known_leverage(self) -> float:
+        """The `Sandwich.leverage` of the fit, if its robust tests have measured that."""
+        return np.inf if self._tests is None else self._tests.sandwich.leverage
+
     def _by_score(self, term: int) -> Shape | None:
         """The shape in which a term passes, if it separates an outcome and so defeats the fit's own tests."""
         if self._score_tests is None or self._score_tests.fit is not self.fit:

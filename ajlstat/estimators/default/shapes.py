@@ -7,26 +7,23 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
 
-from ajlstat.arrays import Array
 from ajlstat.basis.breaks import Break
 from ajlstat.basis.functions import Basis, embedding, union
-from ajlstat.design.products import Block, spans
+from ajlstat.design.features import Block, spans
 from ajlstat.estimators.default import thresholds
 from ajlstat.estimators.default.choice import Dictionary, TermChoice
 from ajlstat.estimators.default.gaps import FULL_GRID, Gaps, Proposals
-from ajlstat.estimators.default.marginal import Pool
+from ajlstat.estimators.default.profiling import Placed, Profiler
 from ajlstat.estimators.default.refit import Refit
 from ajlstat.estimators.default.structure import MAX_SHOCKS, Shape, Spaces, Structure, outline
-from ajlstat.linalg import inverse_root
 
 # Each round ends in another, which checks it, so further passes would only repeat that.
 _MAX_PASSES = 2
 # A free intercept needs this many rows for each function. Its prior has this many times the variance of an estimate.
 _ROWS_A_FREE_FUNCTION, _WIDE_PRIOR = 3, 1e7
-# A direction with less than this share of its length left after profiling is not the term's own.
-_MIN_SHARE = 1e-9
+# The terms that are in focus together have about this many features.
+_FOCUS_SIZE = 700
 
 
 @dataclass
@@ -73,15 +70,14 @@ class ShapeSearch:
         self.dictionaries = {0: self._dictionary(0, inherited if self._absorbs else [])} | slopes
         design = fit.regression.design
         blocks = [Block(self.study.terms[term].columns, own.span) for term, own in self.dictionaries.items()]
-        self.features = dict(zip(self.dictionaries, spans(blocks), strict=True))
         deviation = fit.score_deviations
         self.correlation = fit.score_covariance / deviation / deviation[:, None]
-        self.groups = [group.outcomes for group in design.working.groups]
-        self.gram, self.cross = design.kept_gram(blocks), design.cross(blocks, fit.outcomes) / deviation
-        # The directions of the present shapes: each one's term, prior variances, and products with all and each other.
-        self.owner, self.variances = np.empty(0, dtype=int), np.empty((self.study.n_outcomes, 0))
-        self.shared, self.scores = self.gram[:, :0], self.cross[:0]
-        self.inner = self.shared[:, :, :0]
+        self.profiler = Profiler(
+            gram=design.kept_gram(blocks),
+            cross=design.cross(blocks, fit.outcomes) / deviation,
+            features=dict(zip(self.dictionaries, spans(blocks), strict=True)),
+            groups=[group.outcomes for group in design.working.groups],
+        )
         for term, shape in fit.structure.items():
             self._put(term, shape)
         self.is_intercept_free: bool | None = None
@@ -115,26 +111,20 @@ class ShapeSearch:
             may_curve=allowance.may_curve,
         )
 
-    def _remove(self, term: int) -> None:
-        kept = np.flatnonzero(self.owner != term)
-        self.owner, self.variances, self.scores = self.owner[kept], self.variances[:, kept], self.scores[kept]
-        self.shared, self.inner = self.shared[:, kept], self.inner[:, kept][:, :, kept]
+    def _focus(self, terms: list[int]) -> None:
+        """On the first of these and those that are next in turn, with their main effects and the intercept."""
+        if self.profiler.has_in_focus([terms[0], *self.study.terms[terms[0]].parents, 0]):
+            return
+        sizes = np.cumsum([len(self.study.terms[j].names) * self.dictionaries[j].span.size for j in terms])
+        terms = terms[: 1 + np.searchsorted(sizes, _FOCUS_SIZE)]
+        self.profiler.focus({0, *terms, *(parent for term in terms for parent in self.study.terms[term].parents)})
 
     def _put(self, term: int, shape: Shape) -> None:
         prior, n_columns = shape.prior(self.study.n_outcomes), len(self.study.terms[term].names)
         directions = embedding(shape.basis, self.dictionaries[term].span) @ prior.directions
         directions = directions if n_columns == 1 else np.kron(np.eye(n_columns), directions)
-        self._add(term, directions, np.tile(prior.variances, n_columns))
+        self.profiler.place(term, Placed(directions, np.tile(prior.variances, n_columns)))
         self.shapes[term] = shape
-
-    def _add(self, term: int, directions: Array, variances: Array) -> None:
-        own, n = self.features[term], len(self.owner)
-        self.shared = np.concatenate([self.shared, directions.T @ self.gram[:, own]], axis=1)
-        new = self.shared[:, :, own] @ directions
-        self.inner = np.concatenate([np.concatenate([self.inner, new[:, :n]], axis=2), new.swapaxes(1, 2)], axis=1)
-        self.scores = np.vstack([self.scores, directions.T @ self.cross[own]])
-        self.owner = np.append(self.owner, np.full(directions.shape[1], term))
-        self.variances = np.hstack([self.variances, variances])
 
     def run(self) -> Structure:
         """The structure that no one term can better.
@@ -148,14 +138,17 @@ class ShapeSearch:
         proven = [term for term in self.shapes if term > 0 and self.allowances[term].has_passed]
         slopes = list(dict.fromkeys([*unproven, *self.nominees, *proven, *self.start]))
         is_stale = dict.fromkeys(slopes, True)
-        for position, term in enumerate(slopes * _MAX_PASSES):
+        turns = slopes * _MAX_PASSES
+        for position, term in enumerate(turns):
             is_on_trial = position < len(slopes) and term in self.nominees
             if term == 0 or not is_stale[term] or not (term in self.shapes or is_on_trial):
                 continue
+            self._focus(turns[position:])
             self._set_intercept(term)
             before = outline(self.shapes)
             self._choose(term)
             is_stale = (is_stale if outline(self.shapes) == before else dict.fromkeys(slopes, True)) | {term: False}
+        self._focus([0])
         self._choose(0)
         structure = self.spaces.with_parents({j: self.shapes[j] for j in self.dictionaries if j in self.shapes})
         inherited = set(self._least(0).breaks) - set(self.spaces.known_breaks(0))
@@ -164,6 +157,7 @@ class ShapeSearch:
     def alone(self, term: int) -> Shape | None:
         """The shape in which a nominee's gain is significant if no other is added, if it has one."""
         before = set(self.shapes)
+        self._focus([term, *self.nominees, *self.shapes])
         self._set_intercept(term)
         self._choose(term)
         shape = self.shapes.get(term)
@@ -172,7 +166,7 @@ class ShapeSearch:
 
     def _keep_only(self, terms: set[int]) -> None:
         for term in self.shapes.keys() - terms:
-            self._remove(term)
+            self.profiler.remove(term)
             del self.shapes[term]
 
     def _set_intercept(self, beside: int) -> None:
@@ -184,13 +178,11 @@ class ShapeSearch:
         if not self.is_intercept_free:
             self._choose(0)
             return
-        self._remove(0)
+        self.profiler.remove(0)
         size = self.dictionaries[0].span.size
         # A wide prior in place of none keeps the equations regular, where the dictionary's functions repeat each other.
-        variances = _WIDE_PRIOR / np.maximum(
-            self.gram[:, self.features[0], self.features[0]].diagonal(0, 1, 2).max(axis=0), 1e-100
-        )
-        self._add(0, np.eye(size), np.tile(variances, (self.study.n_outcomes, 1)))
+        variances = _WIDE_PRIOR / np.maximum(self.profiler.raw(0).diagonal(0, 1, 2).max(axis=0), 1e-100)
+        self.profiler.place(0, Placed(np.eye(size), np.tile(variances, (self.study.n_outcomes, 1))))
 
     def _least(self, term: int) -> Basis:
         """The intercept is free in all that any slope is free in, once that slope has had its search."""
@@ -202,22 +194,6 @@ class ShapeSearch:
                 slopes[j] = Shape.plain(self.spaces.splines.line)
         return self.spaces.closed(self.spaces.with_parents(slopes | {0: self.spaces.start(0, 1)}))[0].free
 
-    def _pools(self, term: int) -> list[Pool]:
-        """A term's whole dictionary, net of the other terms' shapes at the roughest that any outcome of a group has."""
-        own, n_columns, pools = self.features[term], len(self.study.terms[term].names), []
-        for group, outcomes in enumerate(self.groups):
-            # A direction that these outcomes lack gets a prior so tight that it takes nothing.
-            precision = 1 / self.variances[outcomes].max(axis=0, initial=1e-100)
-            products = np.hstack([self.shared[group, :, own], self.scores[:, outcomes]])
-            products = inverse_root(self.inner[group] + np.diag(precision))[0].T @ products
-            raw, explained = self.gram[group, own, own], products[:, : own.stop - own.start].T @ products
-            net = np.hstack([raw, self.cross[own, outcomes]]) - explained
-            features, scores = _factored(net[:, : len(raw)], net[:, len(raw) :], raw.diagonal())
-            size = len(raw) // n_columns
-            raw = np.einsum("cacb->ab", raw.reshape(n_columns, size, n_columns, size)) / n_columns
-            pools.append(Pool(outcomes, features.reshape(len(scores), n_columns, size), scores, raw))
-        return pools
-
     def _choose(self, term: int) -> None:
         """Give a term its best shape, or drop it. A nominee's main effects come and go with it."""
         terms, least, others = self.study.terms, self._least(term), self.shapes.keys() - {term}
@@ -228,11 +204,12 @@ class ShapeSearch:
         for parent in terms[term].parents:
             if parent not in self.shapes:
                 self._put(parent, self.start[parent])
-        self._remove(term)
+        self.profiler.remove(term)
         self.crowded.discard(term)
         shape: Shape | None = Shape.plain(least)
         if may_drop or least.kind != "visits":
-            choice = TermChoice(self.spaces, self.dictionaries[term], self._pools(term), least, self.correlation)
+            pools = self.profiler.pools(term, len(terms[term].names))
+            choice = TermChoice(self.spaces, self.dictionaries[term], pools, least, self.correlation)
             level = thresholds.GAIN_SHARE * self.spaces.level_per_term({term, *self.shapes})
             level *= thresholds.STAYING if self.allowances[term].has_passed else 1.0
             shape = (choice.significant_shape(level) or self.without_gain(term)) if may_drop else choice.shape
@@ -243,17 +220,3 @@ class ShapeSearch:
             self._keep_only(others)
         else:
             self._put(term, shape)
-
-
-def _factored(information: Array, scores: Array, lengths: Array) -> tuple[Array, Array]:
-    """F with F'F the information, and y with F'y the scores. F has a row for each dimension that is left."""
-    scale = np.sqrt(np.where(lengths > 1e-280, lengths, np.inf))
-    scaled = information / scale / scale[:, None]
-    if scaled.diagonal().max() <= _MIN_SHARE:
-        return np.zeros((1, len(scale))), np.zeros((1, scores.shape[1]))
-    upper, order, rank, _ = lapack.dpstrf(scaled, tol=_MIN_SHARE)
-    upper, order = np.triu(upper[:rank]), order - 1
-    standardized = solve_triangular(
-        upper[:, :rank], (scores / scale[:, None])[order[:rank]], trans="T", check_finite=False
-    )
-    return upper[:, np.argsort(order)] * np.sqrt(np.maximum(lengths, 0)), standardized

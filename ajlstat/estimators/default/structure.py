@@ -19,7 +19,7 @@ from ajlstat.design.recoding import absorbing_parents
 from ajlstat.design.study import Study
 from ajlstat.errors import DataError
 from ajlstat.estimators.default import thresholds
-from ajlstat.linalg import inverse_root
+from ajlstat.linalg import BlockDiagonal, inverse_root
 from ajlstat.partitions.array import summed
 
 COARSE_SIZE = 7  # functions of time in the lasso, and of a term that has not yet had a search
@@ -84,7 +84,7 @@ class Shape:
             count = len(basis.shocks)
             parts.append((np.pad(cosines(count), ((basis.size - count, 0), (0, 0))), np.array(self.shocks)))
         directions, variances = (np.hstack(each) for each in zip(*parts, strict=True))
-        return Prior(directions, variances, np.zeros(directions.shape[1], dtype=int))
+        return Prior(BlockDiagonal([(directions, 1)]), variances, np.zeros(directions.shape[1], dtype=int))
 
 
 # By the term's position, strongest first, with the intercept (0) always there.

@@ -7,7 +7,8 @@ import numpy as np
 from ajlstat.arrays import Array
 from ajlstat.basis.functions import Basis
 from ajlstat.design.curves import blocks_of
-from ajlstat.design.products import Design, mean_products, spans
+from ajlstat.design.features import spans
+from ajlstat.design.products import Design, mean_products
 from ajlstat.design.study import Study
 from ajlstat.design.working import WorkingModel
 from ajlstat.linalg import inverse_root

@@ -1,0 +1,100 @@
+"""Which combinations of the coefficients get degrees of freedom of their own under CR2 and CR3."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+import numpy as np
+
+from ajlstat.arrays import Array
+from ajlstat.design.curves import Curves, Regression
+from ajlstat.design.passes import sum_over_clusters
+from ajlstat.design.study import Chunk
+from ajlstat.inference.projection import Projection
+from ajlstat.inference.satterthwaite import Satterthwaite
+
+# The small sum over pairs of clusters is kept up to this many numbers.
+_MAX_PAIR_CELLS, _MAX_PENALISED_PAIR_CELLS = 20_000_000, 500_000
+_TERM_NUDGE, _COEFFICIENT_NUDGE = 1e-6, 1e-9
+# Exact degrees of freedom for all combinations of m coefficients take m⁴ numbers. This bounds them over all outcomes,
+# and bounds m: for prespecified terms, and for a whole model that was searched.
+_MAX_EXACT_CELLS, _MAX_EXACT, _MAX_EXACT_SEARCHED = 6_000_000, 40, 16
+
+
+def probed(
+    regression: Regression, designs: list[Projection], prespecified: Collection[str] | None, *, is_light: bool
+) -> list[Satterthwaite]:
+    """Each design's sums, as `sandwich` describes them. If it ``is_light``, nothing rests on few clusters."""
+    if prespecified is None:
+        return [Satterthwaite(own.loadings) for own in designs]
+    exact_sets, size = _exact_sets(regression.curves, prespecified, len(designs)), len(regression.to_reported)
+    if sum(map(len, exact_sets)) == size and len(exact_sets) == 1:
+        directions: list[Array | None] = [None] * len(designs)
+    else:
+        totals = map(_of_equal_leverage, designs) if is_light else _by_leverage(regression, designs)
+        directions = [np.linalg.eigh(_untied(total, own))[1] for total, own in zip(totals, designs, strict=True)]
+    # A penalised fit's degrees of freedom are approximate anyway, and do not earn much time.
+    most = _MAX_PAIR_CELLS if regression.prior is None else _MAX_PENALISED_PAIR_CELLS
+    with_pairs = regression.design.study.n_clusters * size**2 <= most
+    return [
+        Satterthwaite(own.loadings, with_pairs=with_pairs, directions=axes, exact_sets=exact_sets)
+        for own, axes in zip(designs, directions, strict=True)
+    ]
+
+
+def probed_without_a_pass(designs: list[Projection], *, with_directions: bool) -> list[Satterthwaite]:
+    """Those whose sums need no rows, since nothing rests on few clusters."""
+    directions = (
+        np.linalg.eigh(_untied(_of_equal_leverage(own), own))[1] if with_directions else None for own in designs
+    )
+    return [Satterthwaite(own.loadings, directions=axes) for own, axes in zip(designs, directions, strict=True)]
+
+
+def _exact_sets(curves: Curves, prespecified: Collection[str], n_designs: int) -> list[Array]:
+    """All coefficients if they are few; else the prespecified terms' together; else each such term's that fit."""
+    cells = _MAX_EXACT_CELLS / n_designs
+    most, size = min(_MAX_EXACT, cells**0.25), len(curves.coefficients)
+    if size <= min(most, _MAX_EXACT_SEARCHED):
+        return [np.arange(size)]
+    by_term = [np.arange(size)[term.rows] for term in curves.terms if term.label in prespecified]
+    if by_term and sum(map(len, by_term)) <= most:
+        return [np.concatenate(by_term)]
+    chosen = []
+    for rows in sorted(by_term, key=len):
+        if 1 < len(rows) <= most and len(rows) ** 4 <= cells:
+            chosen.append(rows)
+            cells -= len(rows) ** 4
+    return chosen
+
+
+def _by_leverage(regression: Regression, designs: list[Projection]) -> tuple[Array, ...]:
+    """Σ_i tr(M_i) M_i. Its eigenvectors part what rests on few clusters from what rests on many."""
+    whole, study = regression.design, regression.design.study
+
+    def part(chunk: Chunk) -> tuple[Array, ...]:
+        features, edges, found = whole.whitened_features(designs[0].arrangement, chunk), study.cluster_edges(chunk), []
+        for design in designs:
+            basis = design.basis(features)
+            leverage = np.add.reduceat(np.einsum("nr,nr->n", basis, basis), edges[:-1])
+            basis *= np.repeat(np.sqrt(leverage), np.diff(edges))[:, None]
+            found.append(basis.T @ basis)
+        return tuple(found)
+
+    return sum_over_clusters(study, part, width=len(regression.to_reported))
+
+
+def _of_equal_leverage(design: Projection) -> Array:
+    """Σ_i M_i. Its eigenvectors part what the prior determines from what the clusters do."""
+    return np.eye(design.rank) - design.prior_lines.T @ design.prior_lines
+
+
+def _untied(total: Array, design: Projection) -> Array:
+    """Rounding would choose the axes where eigenvalues tie, as for what only priors determine, or for equal groups.
+
+    So each term's prior parts them a little, and then each coefficient far less.
+    """
+    by_term = np.sqrt(np.unique(design.prior_block, return_inverse=True)[1])[:, None] * design.prior_lines
+    lengths = np.maximum(np.linalg.norm(design.loadings, axis=1), 1e-300)
+    by_coefficient = (np.sqrt(np.arange(len(lengths)) / len(lengths)) / lengths)[:, None] * design.loadings
+    size = total.diagonal().max(initial=0)
+    return total + size * (_TERM_NUDGE * by_term.T @ by_term + _COEFFICIENT_NUDGE * by_coefficient.T @ by_coefficient)
