@@ -1,11 +1,13 @@
-"""Factorisations of Gram matrices that may be singular, and products with block-diagonal matrices."""
+"""Factorisations of Gram matrices that may be singular, and products with matrices that are mostly zeros."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import lapack
 
 from ajlstat import limits
@@ -15,6 +17,7 @@ from ajlstat.errors import DataError
 RANK_TOLERANCE = 1e-10
 # Cholesky's root is trusted only while it is ten times clear of what that tolerance would allow.
 _MAX_ROOT_ENTRY = 0.1 / RANK_TOLERANCE**0.5
+_LARGE, _SPARSE_SHARE = 100_000, 0.02
 
 
 def check_gram_size(n_cells: int) -> None:
@@ -23,6 +26,12 @@ def check_gram_size(n_cells: int) -> None:
             f"So many terms at once need a Gram matrix of {n_cells:,} numbers, past the limit of "
             f"{limits.MAX_GRAM_CELLS:,}. Force in fewer terms, raise lambda_g, or lower df."
         )
+
+
+def for_products(matrix: Array) -> Any:
+    """A large matrix that is mostly zeros as a sparse one, and any other as it is."""
+    is_sparse = matrix.size > _LARGE and np.count_nonzero(matrix) < _SPARSE_SHARE * matrix.size
+    return sparse.csr_array(matrix) if is_sparse else matrix
 
 
 def inverse_root(gram: Array, reference: Array | None = None) -> tuple[Array, Array]:

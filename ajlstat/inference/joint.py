@@ -15,7 +15,9 @@ from scipy import special
 
 from ajlstat.arrays import Array
 from ajlstat.inference.sandwich import Sandwich
-from ajlstat.linalg import inverse_root, symmetric_power
+from ajlstat.linalg import for_products, inverse_root, symmetric_power
+
+_MAX_TWO_STEPS = 900
 
 
 class JointTest(NamedTuple):
@@ -54,16 +56,12 @@ def joint_test(
     unit = np.array([loading @ loading.T for loading in loadings])
     contrast = np.eye(unit.shape[1]) if contrast is None else contrast
     reference = contrast**2 @ unit.mean(axis=0).diagonal()
-    # Standardising in two steps makes the result the same for any coding of the same hypothesis.
-    common = contrast
-    if weights is None:
-        common = inverse_root(contrast @ unit.mean(axis=0) @ contrast.T, reference)[0].T @ contrast
-    if not len(common):
+    standardize = _standardizers(unit, contrast, reference, are_orthonormal=weights is not None)
+    if not standardize.size:
         return JointTest()
-    standardize = common if are_alike and weights is None else symmetric_power(common @ unit @ common.T, -0.5) @ common
     if weights is not None:
         standardize *= np.sqrt(weights)[:, None]
-    standardize = np.broadcast_to(standardize, (len(sandwich.loadings), *common.shape))
+    standardize = np.broadcast_to(standardize, (len(sandwich.loadings), *standardize.shape[1:]))
     unit = np.broadcast_to(unit, (len(standardize), *unit.shape[1:]))
     estimates = np.einsum("kab,bk->ka", standardize, coefficients[rows])
     by_outcome = sandwich.influence[:, :, rows].swapaxes(0, 1) @ standardize.swapaxes(1, 2)
@@ -89,8 +87,26 @@ def joint_test(
         float(numerator),
         float(denominator),
         *_each_alone(estimates, by_outcome, shrinkage, dofs, sandwich),
-        special.chdtrc(len(common), (estimates**2).sum(axis=1) / sandwich.score_variances),
+        special.chdtrc(standardize.shape[1], (estimates**2).sum(axis=1) / sandwich.score_variances),
     )
+
+
+def _standardizers(unit: Array, contrast: Array, reference: Array, *, are_orthonormal: bool) -> Array:
+    """For each model-based covariance in ``unit``, combinations of the contrasts that have the identity as theirs.
+
+    Two steps, the first shared by the outcomes, make the test the same for any coding of one hypothesis. So many
+    contrasts that this would take minutes are standardised in their order.
+    """
+    common = contrast
+    if not are_orthonormal:
+        quick = for_products(contrast)
+        covariances = np.array([quick @ own @ quick.T for own in unit])
+        if len(unit) == 1 or len(contrast) > _MAX_TWO_STEPS:
+            roots, nulls = zip(*(inverse_root(own, reference) for own in covariances), strict=True)
+            if len(unit) == 1 or not any(null.size for null in nulls):
+                return np.array([root.T @ quick for root in roots])
+        common = inverse_root(covariances.mean(axis=0), reference)[0].T @ quick
+    return symmetric_power(common @ unit @ common.T, -0.5) @ common
 
 
 def _each_alone(
@@ -127,7 +143,7 @@ def _moments(influence: Array, shrinkage: Array, decorrelator: Array) -> tuple[f
     products = influence @ influence.T if len(influence) < influence.shape[1] else influence.T @ influence
     squares = (products**2).sum()
     if shrinkage.any():
-        by_outcome = (influence.reshape(len(influence), -1, len(overlap)) @ decorrelator.T).transpose(2, 0, 1)
+        by_outcome = np.tensordot(decorrelator, influence.reshape(len(influence), -1, len(overlap)), (1, 2))
         flat = shrinkage.reshape(len(overlap), -1)
         squares += 2 * np.vdot(by_outcome @ shrinkage, by_outcome) + ((flat @ flat.T) * overlap**2).sum()
     return total, float(squares)

@@ -11,7 +11,7 @@ from ajlstat.design.curves import Regression
 from ajlstat.design.features import Features
 from ajlstat.design.prior import Prior, Root, solved
 from ajlstat.design.study import Chunk
-from ajlstat.linalg import inverse_root
+from ajlstat.linalg import for_products, inverse_root
 from ajlstat.partitions.array import by_partition
 
 
@@ -60,7 +60,8 @@ class Projection:
         self.root, self.prior_lines, self.prior_block = solution.root, solution.lines, solution.block
         self.arrangement = regression.arrangement
         self._arranged_root = self.arrangement.arranged(self.root)
-        self.loadings, self.null = regression.to_reported @ self.root, regression.to_reported @ solution.null
+        to_reported = for_products(regression.to_reported)
+        self.loadings, self.null = to_reported @ self.root, to_reported @ solution.null
         if regression.pinned is not None:
             self.loadings[regression.pinned[:, first]] = self.null[regression.pinned[:, first]] = 0.0
         self.rank, self.residual_dof = self.root.shape[1], max(self.n_rows - solution.dof, 1.0)
@@ -115,7 +116,7 @@ class Projection:
 def _confined_root(regression: Regression, gram: Array, prior: Prior | None, outcome: int) -> Root:
     """The root of the normal equations, on the coefficients that an outcome is free in."""
     if regression.free is not None:
-        free = regression.free[outcome]
+        free = for_products(regression.free[outcome])
         found = solved(free.T @ gram @ free, None, 0)
         return found._replace(root=free @ found.root, null=free @ found.null)
     if regression.pinned is None or not regression.pinned[:, outcome].any():

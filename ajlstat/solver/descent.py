@@ -12,8 +12,9 @@ The last J of beta and gram is padded with zeros to whole cache lines.
 
 A block of c columns has s = c · M coordinates for each outcome. From ``matrix_at[b]`` on, ``matrices`` holds
 three s × s matrices for each pattern: the eigenvectors of its Gram block as rows, the same as columns, and that
-block in the basis's own coordinates. From ``value_at[b]`` on, ``values`` holds each pattern's s eigenvalues. A
-direction that the block may not use has eigenvalue 0. ``to_basis`` is followed by its transpose.
+block in the basis's own coordinates. Each is block diagonal, and only its blocks of size ``pieces[b]`` are stored.
+From ``value_at[b]`` on, ``values`` holds each pattern's s eigenvalues. A direction that the block may not use has
+eigenvalue 0. ``to_basis`` is followed by its transpose.
 """
 
 from __future__ import annotations
@@ -142,6 +143,7 @@ def descend(
     levels: Array,
     prices: Array,
     to_basis: Array,
+    pieces: Array,
     matrices: Array,
     matrix_at: Array,
     values: Array,
@@ -177,18 +179,18 @@ def descend(
                 for k in range(n_outcomes):
                     for m in range(size):
                         local[0, k * span + column * size + m] = scores[k * size + m]
-            at, level = matrix_at[block], levels[block]
+            at, piece, level = matrix_at[block], pieces[block], levels[block]
             if kinds[block] == FUSED:
                 largest = 1e-300
                 for i in range(value_at[block], value_at[block + 1]):
                     largest = values[i] if values[i] > largest else largest
                 where = first * n_outcomes * (size - 1)
                 missed += update_fused(
-                    local, span, size, pattern, matrices, at, largest, level, prices, where, to_basis, work
+                    local, span, piece, size, pattern, matrices, at, largest, level, prices, where, to_basis, work
                 )
             else:
                 at = -1 if kinds[block] == DIAGONAL else at
-                missed += update_smooth(local, span, pattern, matrices, at, values, value_at[block], level)
+                missed += update_smooth(local, span, piece, pattern, matrices, at, values, value_at[block], level)
             for k in range(n_outcomes):
                 for column in range(span // size):
                     for m in range(size):

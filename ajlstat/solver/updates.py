@@ -101,14 +101,23 @@ def _shrink(target: Array, curvature: Array, count: int, level: float, norm: flo
 
 
 @helper
-def _apply(matrix: Array, at: int, size: int, source: Array, start: int, out: Array) -> None:
-    """out ← matrix @ source, on the stretch start:start + size of both."""
-    dots(source, start, matrix, at, size, size, out, start, np.int64(1), size)
+def _apply(matrix: Array, at: int, span: int, piece: int, source: Array, start: int, out: Array) -> None:
+    """out ← matrix @ source, on the stretch start:start + span of both. The matrix has diagonal blocks of ``piece``."""
+    for first in range(0, span, piece):
+        dots(source, start + first, matrix, at + first * piece, piece, piece, out, start + first, np.int64(1), piece)
 
 
 @helper
 def update_smooth(
-    local: Array, span: int, pattern: Array, vectors: Array, at: int, values: Array, value_at: int, level: float
+    local: Array,
+    span: int,
+    piece: int,
+    pattern: Array,
+    vectors: Array,
+    at: int,
+    values: Array,
+    value_at: int,
+    level: float,
 ) -> float:
     """The exact minimiser over a block without fusion; ``at`` is negative if its Gram block is diagonal.
 
@@ -118,8 +127,8 @@ def update_smooth(
     count = span * len(pattern)
     for k in range(len(pattern)):
         if at >= 0:
-            _apply(vectors, at + 3 * pattern[k] * span * span, span, scores, k * span, target)
-            _apply(vectors, at + 3 * pattern[k] * span * span, span, current, k * span, rotated)
+            _apply(vectors, at + 3 * pattern[k] * span * piece, span, piece, scores, k * span, target)
+            _apply(vectors, at + 3 * pattern[k] * span * piece, span, piece, current, k * span, rotated)
         for i in range(k * span, (k + 1) * span):
             if at < 0:
                 target[i], rotated[i] = scores[i], current[i]
@@ -132,7 +141,7 @@ def update_smooth(
         current[i] = target[i]
     if at >= 0:
         for k in range(len(pattern)):
-            _apply(vectors, at + (3 * pattern[k] + 1) * span * span, span, target, k * span, current)
+            _apply(vectors, at + (3 * pattern[k] + 1) * span * piece, span, piece, target, k * span, current)
     return change
 
 
@@ -140,6 +149,7 @@ def update_smooth(
 def update_fused(
     local: Array,
     span: int,
+    piece: int,
     size: int,
     pattern: Array,
     matrices: Array,
@@ -160,14 +170,14 @@ def update_fused(
     n_outcomes = len(pattern)
     count = span * n_outcomes
     for start in range(0, count, size):
-        _apply(to_basis, np.int64(0), size, point, start, linear)
-        _apply(to_basis, np.int64(0), size, last, start, current)
+        _apply(to_basis, np.int64(0), size, size, point, start, linear)
+        _apply(to_basis, np.int64(0), size, size, last, start, current)
     for i in range(count):
         point[i] = current[i]
     first, momentum = 0.0, 1.0
     for iteration in range(200):
         for k in range(n_outcomes):
-            _apply(matrices, at + (3 * pattern[k] + 2) * span * span, span, point, k * span, trial)
+            _apply(matrices, at + (3 * pattern[k] + 2) * span * piece, span, piece, point, k * span, trial)
         for i in range(count):
             if iteration == 0:
                 linear[i] += trial[i]
@@ -192,5 +202,5 @@ def update_fused(
         if moved <= 1e-3 * first or moved <= 1e-30 * norm * norm:
             break
     for start in range(0, count, size):
-        _apply(to_basis, size * size, size, current, start, last)
+        _apply(to_basis, size * size, size, size, current, start, last)
     return 10 * largest * first

@@ -12,6 +12,7 @@ from ajlstat.solver import descent
 from ajlstat.solver.problem import Penalty, Problem, dense_gram
 
 _LINE = 8  # numbers in a cache line
+_ROUNDING = 1e-13
 
 
 def _aligned_zeros(*shape: int) -> Array:
@@ -28,7 +29,7 @@ class WorkingSet:
         self.problem, operator = problem, problem.operator
         _, self.size, self.n_outcomes = operator.linear.shape
         self.holds = np.zeros(len(problem.starts) - 1, dtype=bool)
-        self.terms = self.columns = self.kinds = np.empty(0, dtype=np.int64)
+        self.terms = self.columns = self.kinds = self.pieces = np.empty(0, dtype=np.int64)
         self.starts = np.zeros(1, dtype=np.int64)
         self.beta = np.zeros((self.n_outcomes, self.size, 0))
         self.gram: Array = np.empty(0)
@@ -73,7 +74,7 @@ class WorkingSet:
             self._factorize(len(self.terms) - len(terms) + np.flatnonzero(widths == width), width)
         spans = np.diff(self.starts) * self.size
         self.value_at = np.cumsum(np.append(0, gram.shape[1] * spans))
-        self.matrix_at = np.cumsum(np.append(0, 3 * gram.shape[1] * spans**2))
+        self.matrix_at = np.cumsum(np.append(0, 3 * gram.shape[1] * spans * self.pieces))
         self._scratch = (
             np.empty((5, spans.max() * self.n_outcomes)),
             np.empty((descent.MEMORY + 1, 2 * self.size + descent.MEMORY + 1)),
@@ -82,10 +83,27 @@ class WorkingSet:
         )
 
     def _factorize(self, positions: Array, width: int) -> None:
-        """Append the eigendecompositions of these blocks, each of ``width`` columns."""
-        operator, is_constant = self.problem.operator, self.problem.is_constant[self.terms[positions]]
+        """Append the eigendecompositions of these blocks, each of ``width`` columns.
+
+        Columns that share no rows, as a factor's levels do, are each a piece with a decomposition of its own.
+        """
         own = self.starts[positions, None] + np.arange(width)
-        blocks = dense_gram(np.moveaxis(self.gram[own[:, :, None], ..., own[:, None]], 2, -1), operator)
+        if width == 1:
+            self._factorize_pieces(positions, own[:, None])
+            return
+        for position, columns in zip(positions[:, None], own, strict=True):
+            sizes = np.abs(self.gram[columns[0] : columns[-1] + 1, ..., columns[0] : columns[-1] + 1]).max(
+                axis=(1, 2, 3)
+            )
+            are_apart = (sizes - np.diag(sizes.diagonal())).max() <= _ROUNDING * sizes.max()
+            self._factorize_pieces(position, columns.reshape(1, width if are_apart else 1, -1))
+
+    def _factorize_pieces(self, positions: Array, columns: Array) -> None:
+        """``columns`` is blocks × pieces × columns."""
+        operator, is_constant = self.problem.operator, self.problem.is_constant[self.terms[positions]]
+        width = columns.shape[2]
+        blocks = dense_gram(np.moveaxis(self.gram[columns[..., None], ..., columns[:, :, None]], 3, -1), operator)
+        blocks = blocks.swapaxes(1, 2)
         rotation = np.kron(np.eye(width), operator.to_basis)
         in_basis = rotation @ blocks @ rotation.T
         if is_constant.any():
@@ -93,11 +111,12 @@ class WorkingSet:
             projector = np.kron(np.eye(width), np.outer(direction, direction))
             blocks[is_constant] = projector @ blocks[is_constant] @ projector
         is_general = is_constant | (operator.width > 1 or width > 1)
-        values, vectors = blocks.diagonal(0, 2, 3).copy(), blocks
+        values, vectors = blocks.diagonal(0, 3, 4).copy(), blocks
         values[is_general], vectors[is_general] = np.linalg.eigh(blocks[is_general])
-        values[values <= 1e-13 * values.max(axis=(1, 2), keepdims=True)] = 0.0
+        values[values <= _ROUNDING * values.max(axis=(1, 2, 3), keepdims=True)] = 0.0
         self.kinds = np.append(self.kinds, np.where(is_general, descent.GENERAL, descent.DIAGONAL))
-        self.matrices = np.append(self.matrices, np.stack([vectors.swapaxes(2, 3), vectors, in_basis], axis=2))
+        self.pieces = np.append(self.pieces, np.full(len(positions), width * self.size))
+        self.matrices = np.append(self.matrices, np.stack([vectors.swapaxes(3, 4), vectors, in_basis], axis=2))
         self.values = np.append(self.values, values)
 
     def price(self, penalty: Penalty) -> None:
@@ -121,7 +140,7 @@ class WorkingSet:
         )
 
     def descend(self, tolerance: float, max_sweeps: int) -> bool:
-        blocks = (self.matrices, self.matrix_at, self.values, self.value_at)
+        blocks = (self.pieces, self.matrices, self.matrix_at, self.values, self.value_at)
         beta = self._padded_beta.ravel()
         return descent.descend(beta, *self._arguments, *blocks, tolerance, max_sweeps, *self._scratch)
 

@@ -31,7 +31,8 @@ _FEW_WIGGLES = 2
 class Dictionary:
     """All that a term may use. ``span`` holds it all at the visit times, and is the basis of the term's pools.
 
-    Its wiggles are judged on ``rich``, and it may have up to ``max_breaks`` of the ``candidates``.
+    Its wiggles are judged on ``rich``, and it may have up to ``max_breaks`` of the ``candidates``. Where functions cost
+    much time it ``is_thrifty``, and keeps fewer.
     """
 
     term: int
@@ -40,6 +41,7 @@ class Dictionary:
     candidates: tuple[Break, ...]
     max_breaks: int
     may_curve: bool
+    is_thrifty: bool
 
 
 class TermChoice:
@@ -127,7 +129,7 @@ class TermChoice:
         rich = self.dictionary.rich
         if rich is None or self._wiggle_dof <= _CROWDED * rich.size:
             return False
-        return not (self.spaces.has_many_rows and self.shape.wiggles and self.shape.basis.smooth_size < rich.size)
+        return not (self.dictionary.is_thrifty and self.shape.wiggles and self.shape.basis.smooth_size < rich.size)
 
     @cached_property
     def shape(self) -> Shape:
@@ -180,7 +182,7 @@ class TermChoice:
         """
         n_columns, dof, roughest = self.pools[0].features.shape[1], dofs.max(), int(dofs.argmax())
         shapes = [replace(shape, basis=union([shape.free, basis])) for basis in bases]
-        for each in shapes[:-1] if self.spaces.has_many_rows else ():
+        for each in shapes[:-1] if self.dictionary.is_thrifty else ():
             is_near = max(_CROWDED * dof, _LEAST_HALVED) < each.basis.smooth_size <= dof / _CROWDED
             if is_near and self._loses_only_noise(each, shapes[-1]):
                 return each

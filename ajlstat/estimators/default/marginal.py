@@ -155,17 +155,19 @@ class _Breaks:
         (matrix, line, blocks), (first, second) = self.weights, np.triu_indices(self.vectors.shape[2])
 
         def squares(vectors: Array) -> Array:
-            return (vectors.transpose(1, 2, 0) @ vectors.swapaxes(0, 1))[:, first, second].ravel()
+            return (vectors.transpose(1, 2, 0) @ vectors.swapaxes(0, 1))[:, first, second].T.ravel()
 
         upper = np.empty((len(matrix), self.vectors.shape[1] * len(first)))
         upper[CONSTANT] = squares(self.vectors)
         upper[LINE:] = upper[CONSTANT] - squares(self.loadings[line])
         for smoothers, used in blocks:
-            own = self.loadings[used]
-            upper[smoothers] -= matrix[smoothers, used] @ _flat(own.take(first, axis=2) * own.take(second, axis=2))
-        found = np.empty((len(matrix), *self.vectors.shape[1:], self.vectors.shape[2]))
-        found[..., first, second] = found[..., second, first] = upper.reshape(*found.shape[:2], len(first))
-        return found
+            own = np.ascontiguousarray(self.loadings[used].swapaxes(1, 2))
+            products = own.take(first, axis=1)
+            products *= own.take(second, axis=1)
+            upper[smoothers] -= matrix[smoothers, used] @ _flat(products)
+        pair = np.empty((self.vectors.shape[2],) * 2, dtype=int)
+        pair[first, second] = pair[second, first] = np.arange(len(first))
+        return upper.reshape(len(matrix), len(first), self.vectors.shape[1]).swapaxes(1, 2).take(pair, axis=2)
 
 
 class _State(NamedTuple):

@@ -22,6 +22,8 @@ from ajlstat.estimators.default.structure import MAX_SHOCKS, Shape, Spaces, Stru
 _MAX_PASSES = 2
 # A free intercept needs this many rows for each function. Its prior has this many times the variance of an estimate.
 _ROWS_A_FREE_FUNCTION, _WIDE_PRIOR = 3, 1e7
+# From so many terms on, a fit's time goes by the cube of its functions.
+_MANY_TERMS = 40
 # The terms that are in focus together have about this many features.
 _FOCUS_SIZE = 700
 
@@ -109,6 +111,7 @@ class ShapeSearch:
             candidates=tuple(candidates),
             max_breaks=allowance.max_breaks,
             may_curve=allowance.may_curve,
+            is_thrifty=spaces.has_many_rows or len(self.start) > _MANY_TERMS,
         )
 
     def _focus(self, terms: list[int]) -> None:

@@ -7,6 +7,8 @@ from typing import Any, Literal
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.sparse import csc_array
+from scipy.sparse.linalg import splu
 
 from ajlstat.arrays import Array
 from ajlstat.basis.breaks import Break
@@ -174,7 +176,7 @@ def _as_fit(
     if is_fused.any():
         pairs = list(zip(by_column, is_fused, strict=True))
         tied = (block_diag(*(runs(own[:, k], fused) for own, fused in pairs)) for k in range(study.n_outcomes))
-        free = [np.linalg.solve(to_reported, indicators) for indicators in tied]
+        free = list(map(splu(csc_array(to_reported)).solve, tied))
     fitted = scaled.operator.fitted(solution.columns, solution.coefficients) * scaled.deviation + scaled.mean
     regression = Regression(
         design=design,
