@@ -28,6 +28,11 @@ def run_numbers(starts: Array) -> Array:
     return np.repeat(np.arange(len(starts) - 1), np.diff(starts))
 
 
+def run_firsts(values: Any, starts: Array) -> Any:
+    """The first row of each run."""
+    return values[starts[:-1]]
+
+
 def run_sums(values: Array, starts: Array) -> Array:
     """The sum over each run of rows. That of booleans is a count."""
     return np.add.reduceat(values, starts[:-1])

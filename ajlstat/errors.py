@@ -104,11 +104,12 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
     warnings.warn(message, category, stacklevel=callers_frame()[1])
 
 
-def listing(items: Iterable[Any], most: int = 5) -> str:
-    """Quote the first few items and count the rest."""
+def listing(items: Iterable[Any], most: int = 5, *, total: int | None = None) -> str:
+    """Quote the first few items and count the rest, of a ``total`` if the items are only the first."""
     items = items if isinstance(items, Collection) else list(items)
+    total = len(items) if total is None else total
     shown = ", ".join(map(_shown, islice(items, most)))
-    return shown + (f" and {len(items) - most:,} more" if len(items) > most else "")
+    return shown + (f" and {total - most:,} more" if total > most else "")
 
 
 def _shown(item: Any) -> str:

@@ -34,6 +34,12 @@ def for_products(matrix: Array) -> Any:
     return sparse.csr_array(matrix) if is_sparse else matrix
 
 
+def correlations(products: Array) -> Array:
+    """From the products of some columns with each other."""
+    lengths = np.maximum(np.sqrt(products.diagonal()), 1e-300)
+    return products / lengths / lengths[:, None]
+
+
 def inverse_root(gram: Array, reference: Array | None = None) -> tuple[Array, Array]:
     """R with R'GR = I on the range of G, so that RR' is a generalised inverse; and a basis of the null space.
 

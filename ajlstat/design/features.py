@@ -125,11 +125,9 @@ class Features:
             target = by_subject[:, own.functions.start * width : own.functions.stop * width]
             np.matmul(self._columns(own).T, matrix[own.features].reshape(len(own.slots), target.shape[1]), out=target)
         product = self._spread @ matrix[: plan.n_spread]
-        for members, rows, shape in runs_by_length(self._visits):
-            own = self._functions[rows].reshape(*shape, -1) @ by_subject[members].reshape(
-                shape[0], plan.n_functions, -1
-            )
-            product[rows] += own.reshape(shape[0] * shape[1], width)
+        for members, rows, (count, length) in runs_by_length(self._visits):
+            mixed = by_subject[members].reshape(count, plan.n_functions, width)
+            product[rows] += (self._functions[rows].reshape(count, length, -1) @ mixed).reshape(count * length, width)
         return product
 
     def _by_subject(self, right: Array) -> Array:

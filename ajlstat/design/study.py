@@ -172,8 +172,17 @@ class Study(HoldsRows):
         return float(summed(lambda source: np.bincount(source)[source].sum(), self.source) / self.n_clusters)
 
     @cached_property
+    def _tallied_times(self) -> tuple[Array, Array]:
+        return np.unique(self.time, return_counts=True)
+
+    @property
     def distinct_times(self) -> Array:
-        return np.unique(self.time)
+        return self._tallied_times[0]
+
+    @property
+    def time_counts(self) -> Array:
+        """The rows at each of `distinct_times`."""
+        return self._tallied_times[1]
 
     @cached_property
     def time_index(self) -> Array:

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ajlstat.arrays import Array, positions_by_value
+from ajlstat.arrays import Array, positions_by_value, run_sums
 from ajlstat.covariance.protocol import Covariance, Visits, Whitener
 from ajlstat.covariance.structures import independence
 from ajlstat.design.study import Study
@@ -152,17 +152,18 @@ def _first_alike(weights: Array) -> list[int]:
 
 def _whitened(groups: list[Group], values: Array, and_back: bool) -> Array:
     """May overwrite ``values``."""
+
+    def whitened(group: Group, own: Array) -> Array:
+        own = group.whitener.forward(own)
+        return group.whitener.backward(own) if and_back else own
+
+    if len(groups) == 1:
+        return whitened(groups[0], values)
     for group in groups:
-        own = group.whitener.forward(values if len(groups) == 1 else values[:, group.outcomes])
-        own = group.whitener.backward(own) if and_back else own
-        if len(groups) == 1:
-            return own
-        values[:, group.outcomes] = own
+        values[:, group.outcomes] = whitened(group, values[:, group.outcomes])
     return values
 
 
 def _means_of_runs(values: Array, weights: Array, starts: Array) -> Array:
-    sums, totals = (
-        np.add.reduceat(np.where(weights > 0, each, 0.0), starts[:-1]) for each in (weights * values, weights)
-    )
+    sums, totals = (run_sums(np.where(weights > 0, each, 0.0), starts) for each in (weights * values, weights))
     return np.divide(sums, totals, out=np.full(sums.shape, np.nan), where=totals > 0)

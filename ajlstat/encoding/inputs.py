@@ -58,7 +58,7 @@ def _from_dask(text: str, data: Any, baseline: Any, roles: Roles, context: Mappi
         raise DataError(
             "groups=None cannot serve a Dask frame, since one series is one partition. Pass its .compute()."
         )
-    roles.check_are_names("With a Dask frame")
+    roles.check_for_dask()
     found = from_formula(text, without_rows(data), None, roles, context)
     formula, named = found.formula, found.roles
     factors = [*formula.outcomes, *formula.offsets, *(factor for term in formula.terms for factor in term.factors)]

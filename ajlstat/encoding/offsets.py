@@ -14,7 +14,7 @@ from ajlstat.encoding.recipe import Offset
 from ajlstat.errors import DataError, FormulaError, listing, suggestion
 from ajlstat.families import Family
 from ajlstat.formula.expression import Factor, column_factor
-from ajlstat.partitions.array import by_partition
+from ajlstat.partitions.array import by_partition, is_partitioned
 from ajlstat.tables.rows import check_finite
 from ajlstat.tables.variables import Variables
 
@@ -53,7 +53,7 @@ def asked_offsets(inputs: Inputs, families: Sequence[Family], notes: list[str]) 
 def read_offsets(
     asked: list[Asked], variables: Variables, rows: Array, observed: Array, n_outcomes: int, context: Mapping[str, Any]
 ) -> tuple[Array | None, tuple[Offset, ...]]:
-    """Their sum for each of ``rows`` and outcome, and how to compute them again. Only ``observed`` cells need one."""
+    """Their sum for each of ``rows`` and outcome, and how to compute them again. Cells not ``observed`` may get NaN."""
     total, recipes = np.zeros_like(observed, dtype=float), []
     for factor, outcomes, is_exposure in asked:
         used = observed[:, outcomes].any(axis=1)
@@ -66,7 +66,10 @@ def read_offsets(
                 f"The exposure {factor.label!r} must be positive, but is {listing(np.unique(values[is_empty]), 3)} in "
                 f"{variables.tables.describe_rows(rows[used][is_empty])}. Remove those rows."
             )
-        own = by_partition(filled_in, (np.log(values) if is_exposure else values).ravel(), used, 0.0)
-        total = total + own[:, None] * np.isin(np.arange(n_outcomes), outcomes)
-        recipes.append(Offset(coding, outcomes, is_exposure))
+        recipes.append(offset := Offset(coding, outcomes, is_exposure))
+        own = by_partition(filled_in, (np.log(values) if is_exposure else values).ravel(), used, np.nan)
+        # The other cells have fitted values too. Those of a Dask frame are predicted from the frame itself.
+        if coding.replays and not is_partitioned(rows) and not used.all():
+            own = np.where(used, own, offset.values(variables, context)[rows])
+        total = total + offset.by_outcome(own, n_outcomes)
     return total if asked else None, tuple(recipes)

@@ -15,6 +15,7 @@ from ajlstat.errors import DataError, FormulaError, listing
 from ajlstat.families import Family
 from ajlstat.formula.expression import Factor
 from ajlstat.formula.syntax import as_written
+from ajlstat.linalg import correlations
 from ajlstat.partitions.array import by_partition
 from ajlstat.partitions.summaries import inner
 from ajlstat.tables.columns import holds_booleans, holds_words, read_labels
@@ -128,9 +129,7 @@ def check_outcomes(outcomes: Array, names: list[str]) -> None:
     varies = np.flatnonzero(np.ptp(complete, axis=0) > 0)
     if len(varies) > 1:
         centred = complete[:, varies] - complete.mean(axis=0)[varies]
-        products = inner(centred, centred)
-        lengths = np.sqrt(products.diagonal())
-        values, vectors = np.linalg.eigh(products / lengths / lengths[:, None])
+        values, vectors = np.linalg.eigh(correlations(inner(centred, centred)))
         if values[0] < 1e-12:
             raise _repeat_error([names[k] for k in varies[np.abs(vectors[:, 0]) > 1e-4]])
 

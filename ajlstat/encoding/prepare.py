@@ -79,6 +79,8 @@ class Prepared:
     rows: Array
     index: pd.Index
     dask_rows: DaskRows | None = None
+    # As in the study, but NaN in the missing cells for which they are unknown.
+    offsets: Array | None = None
 
 
 def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any]) -> Prepared:
@@ -166,7 +168,7 @@ def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any]) -> Pre
         fixed_effects=roles.fixed_effects,
         time_name=time,
         families=families,
-        offsets=kept(offset_values),
+        offsets=None if offset_values is None else kept(np.nan_to_num(offset_values)),
         mean_weight=mean_weight,
         ranks=ranks if is_partitioned(ranks) else None,
     )
@@ -203,7 +205,7 @@ def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any]) -> Pre
     dask_rows = (
         None if inputs.frame is None else DaskRows.of(inputs.frame, recipe, codings, _used(specs, variables), context)
     )
-    return Prepared(study, recipe, description, sources, rows, tables.visits.index, dask_rows)
+    return Prepared(study, recipe, description, sources, rows, tables.visits.index, dask_rows, offset_values)
 
 
 def _without_gaps_of(

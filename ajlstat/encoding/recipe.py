@@ -111,6 +111,14 @@ class Offset:
     outcomes: tuple[int, ...]
     is_exposure: bool
 
+    def values(self, variables: Variables, context: Mapping[str, Any]) -> Array:
+        """What it adds at every row, NaN where that cannot be computed."""
+        values = _column(self.coding, variables, context)
+        return np.log(np.where(values > 0, values, np.nan)) if self.is_exposure else values
+
+    def by_outcome(self, values: Array, n_outcomes: int) -> Array:
+        return np.where(np.isin(np.arange(n_outcomes), self.outcomes), values[:, None], 0.0)
+
 
 @dataclass(frozen=True)
 class NewData:
@@ -167,19 +175,10 @@ class Recipe:
                 columns[label][rows] = np.where(np.abs(block) < LARGEST, block, np.nan)
         return NewData(tables.visits.frame.index, time, columns, self._offsets(variables), self._weights(tables))
 
-    def _column(self, coding: Coding, variables: Variables) -> Array:
-        """A factor of one column at every row, NaN where it cannot be computed."""
-        values, rows = np.full(len(variables.tables.visits), np.nan), _complete_rows([coding], variables)
-        if len(rows):
-            values[rows] = coding.replay(variables, rows, self.context).ravel()
-        return np.where((np.abs(values) < LARGEST) & ((values >= 0) | (coding.levels is None)), values, np.nan)
-
     def _offsets(self, variables: Variables) -> Array | float:
         total = np.zeros((len(variables.tables.visits), len(self.outcomes))) if self.offsets else 0.0
         for each in self.offsets:
-            values = self._column(each.coding, variables)
-            values = np.log(np.where(values > 0, values, np.nan)) if each.is_exposure else values
-            total = total + np.where(np.isin(np.arange(len(self.outcomes)), each.outcomes), values[:, None], 0.0)
+            total = total + each.by_outcome(each.values(variables, self.context), len(self.outcomes))
         return total
 
     def _weights(self, tables: Tables) -> Array | float:
@@ -202,7 +201,15 @@ class Recipe:
         for coding in codings:
             if len(rows := _complete_rows([coding], variables)):
                 check_finite(coding.replay(variables, rows, self.context), coding.factor.label, rows, tables)
-        return np.column_stack([self._column(coding, variables) for coding in codings])
+        return np.column_stack([_column(coding, variables, self.context) for coding in codings])
+
+
+def _column(coding: Coding, variables: Variables, context: Mapping[str, Any]) -> Array:
+    """A factor of one column at every row, NaN where it cannot be computed."""
+    values, rows = np.full(len(variables.tables.visits), np.nan), _complete_rows([coding], variables)
+    if len(rows):
+        values[rows] = coding.replay(variables, rows, context).ravel()
+    return np.where((np.abs(values) < LARGEST) & ((values >= 0) | (coding.levels is None)), values, np.nan)
 
 
 def _complete_rows(codings: Iterable[Coding], variables: Variables) -> Array:

@@ -46,13 +46,15 @@ class Roles:
         is_key = len(tables) > 1 and self.clusters is not None and all(self.clusters in table for table in tables)
         return tuple(dict.fromkeys([self.clusters, *self.groups] if is_key else self.groups))
 
-    def check_are_names(self, because: str) -> None:
+    def check_for_dask(self) -> None:
         for role in ("time", "groups", "weights", "clusters", "offset", "exposure"):
             given = getattr(self, role)
             is_several = role == "groups" and isinstance(given, list | tuple)
             every = given.values() if isinstance(given, Mapping) else given if is_several else [given]
             if not all(each is None or isinstance(each, str | int) for each in every):
-                raise DataError(f"{because}, {role} must be the name of a column, and not its values. Assign it first.")
+                raise DataError(
+                    f"With a Dask frame, {role} must be the name of a column, and not its values. Assign it first."
+                )
 
     def named_in(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, Roles]:
         """The roles by name. One that was given as values joins a shallow copy of the frame."""

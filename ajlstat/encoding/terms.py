@@ -15,16 +15,16 @@ from typing import Any
 import numpy as np
 
 from ajlstat import limits
-from ajlstat.arrays import Array, positions_by_value, run_numbers, run_sums
+from ajlstat.arrays import Array, positions_by_value, run_firsts, run_sums
 from ajlstat.design.study import Covariates, Term, slots
 from ajlstat.encoding.coding import Coding, learn
 from ajlstat.encoding.identifiers import check_not_identifier
+from ajlstat.encoding.lone import lone_column_notes, lone_level_notes
 from ajlstat.encoding.recipe import Product, TermRecipe, choose_products, subsets_of
-from ajlstat.errors import FormulaError, listing
+from ajlstat.errors import FormulaError
 from ajlstat.formula.expression import Factor
 from ajlstat.formula.terms import TermSpec
-from ajlstat.partitions.array import by_partition, from_partitions, is_partitioned, kept, n_runs, summed, taken
-from ajlstat.partitions.summaries import some
+from ajlstat.partitions.array import by_partition, from_partitions, is_partitioned, kept, summed, taken
 from ajlstat.tables.rows import check_finite
 from ajlstat.tables.subjects import by_subject
 from ajlstat.tables.variables import Variables
@@ -65,7 +65,7 @@ class TermEncoder:
         cluster_starts: Array,
     ) -> None:
         self.variables, self.rows, self.starts, self.context = variables, rows, starts, context
-        self.visits, self.first_rows = by_partition(np.diff, starts), by_partition(_at_first_visits, rows, starts)
+        self.visits, self.first_rows = by_partition(np.diff, starts), by_partition(run_firsts, rows, starts)
         self.cluster_starts = cluster_starts
         # In tv(.:trt), every term has the factor that the last one had.
         self._values = lru_cache(limits.MAX_CROSSED_FACTORS)(self._learn)
@@ -113,7 +113,7 @@ class TermEncoder:
         numeric = [
             term for term in terms[1:] if all(self.codings[f].levels is None for f in recipes[term.label].factors)
         ]
-        self._note_lone_columns(numeric, covariates)
+        self.variables.notes += lone_column_notes(numeric, covariates, self.starts, self.cluster_starts)
         return terms, covariates, recipes
 
     def _encode_ordinary(self, specs: list[TermSpec]) -> None:
@@ -212,7 +212,7 @@ class TermEncoder:
             one_each = (lambda column: column) if at_baseline else partial(by_subject, starts=self.starts)
             check_not_identifier(coding, values.ravel(), one_each, self.variables.tables, swept)
         if coding.levels is not None:
-            self._note_lone_levels(coding.levels, values, factor.label)
+            self.variables.notes += lone_level_notes(factor.label, coding.levels, values, self.starts)
         return values
 
     def _standardized(
@@ -263,34 +263,6 @@ class TermEncoder:
                 rest[j:, j:] -= np.outer(rest[j:, j], rest[j, j:] / rest[j, j])
         return np.flatnonzero(is_new[-width:])
 
-    def _note_lone_levels(self, levels: tuple[Any, ...], values: Array, label: str) -> None:
-        subjects_with = summed(_subjects_with, values, self.starts, len(levels))
-        lone = [level for level, count in zip(levels, subjects_with, strict=True) if count == 1]
-        if lone and len(self.visits) > 1:
-            self.variables.notes.append(
-                f"In one subject only, {label!r} has the level {listing(lone)}, so its effect cannot be told "
-                "from that subject's own. Merge it with another level."
-            )
-
-    def _note_lone_columns(self, terms: list[Term], held: Covariates) -> None:
-        """Note each of their columns that has one value in all but one cluster."""
-        if n_runs(self.cluster_starts) <= 2:
-            return
-        is_lone = np.zeros(len(held.slot), dtype=bool)
-        is_lone[~held.is_varying] = _in_one_run(held.baseline, self.cluster_starts)
-        is_lone[held.is_varying] = _in_one_run(held.varying, self.starts[self.cluster_starts])
-        self.variables.notes += [
-            f"In one {self._unit} only, {name!r} differs from its usual value, so its effect cannot be told "
-            f"from that {self._unit}'s own. Its error assumes that the others vary as that one would."
-            for term in terms
-            for j, name in enumerate(term.names, term.start)
-            if is_lone[j]
-        ]
-
-    @property
-    def _unit(self) -> str:
-        return "subject" if n_runs(self.cluster_starts) == n_runs(self.starts) else "cluster"
-
     def _without_absorbed(self, encoded: list[_Encoded]) -> list[_Encoded]:
         """Less what fixed effects take up: constant effects of baseline terms, and levels that no subject leaves."""
         left, absorbed = [], self.set_aside["constant within subjects, and so part of their fixed effects"]
@@ -324,8 +296,8 @@ class TermEncoder:
         return [term for term in encoded if term.spec.label not in copies]
 
 
-def _at_first_visits(values: Array, starts: Array) -> Array:
-    return np.ascontiguousarray(values[..., starts[:-1]])
+def _at_first_visits(columns: Array, starts: Array) -> Array:
+    return columns.take(starts[:-1], axis=1)
 
 
 def _extents(columns: Array, starts: Array | None) -> tuple[Any, ...]:
@@ -334,29 +306,9 @@ def _extents(columns: Array, starts: Array | None) -> tuple[Any, ...]:
     return columns[:, 0] % 1 != 0, changes, columns.min(axis=1), columns.max(axis=1)
 
 
-def _in_one_run(columns: Array, starts: Array) -> Array:
-    """For each column, whether just one run of its values departs from a common one."""
-    first = some(by_partition(lambda own, starts: own[:, starts[:-1][:3]].T, columns, starts), 3)
-    # Two of any three runs have the common value, if there is one. Most columns end here.
-    lowest, common, highest = np.sort(first, axis=0)
-    suspects = np.flatnonzero((common == lowest) | (common == highest))
-
-    def n_departing(own: Array, starts: Array) -> Array:
-        return np.array([np.logical_or.reduceat(own[j] != common[j], starts[:-1]).sum() for j in suspects])
-
-    return np.isin(np.arange(len(common)), suspects[summed(n_departing, columns, starts) == 1])
-
-
 def _changes(columns: Array, starts: Array) -> Array:
     """Since each subject's first visit."""
-    return columns - np.repeat(columns[:, starts[:-1]], np.diff(starts), axis=1)
-
-
-def _subjects_with(levels: Array, starts: Array, n_levels: int) -> Array:
-    """For each level, from a level for each row or for each subject."""
-    n_subjects = len(starts) - 1
-    subject = np.arange(n_subjects) if len(levels) == n_subjects else run_numbers(starts)
-    return np.bincount(np.unique(levels * n_subjects + subject) // n_subjects, minlength=n_levels)
+    return columns - np.repeat(_at_first_visits(columns, starts), np.diff(starts), axis=1)
 
 
 def _releasable(shape: tuple[int, ...]) -> Array:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ajlstat.arrays import Array, run_sums
+from ajlstat.arrays import Array, run_firsts, run_sums
 from ajlstat.basis.functions import Basis
 from ajlstat.covariance.structures import independence
 from ajlstat.design.curves import Curves, Regression, TermCurves
@@ -134,7 +134,7 @@ def _usual(values: Array) -> Array:
 def _rests_on_few(study: Study, block: Block) -> bool:
     """Whether a column marks only a few clusters."""
     values = kept(study.values(block.columns))
-    usual = _usual(by_partition(lambda own, starts: own[starts[:-1]], values, study.cluster_rows))
+    usual = _usual(by_partition(run_firsts, values, study.cluster_rows))
     n_marked = (by_partition(run_sums, np.abs(values - usual) > 1e-9, study.cluster_rows) > 0).sum(axis=0)
     return bool(((n_marked > 0) & (n_marked <= _FEW)).any())
 

@@ -9,7 +9,7 @@ from ajlstat.covariance.protocol import n_parameters
 from ajlstat.design.products import Design
 from ajlstat.design.study import Study
 from ajlstat.design.working import WorkingModel
-from ajlstat.linalg import symmetric_power
+from ajlstat.linalg import correlations, symmetric_power
 from ajlstat.partitions.array import summed
 from ajlstat.partitions.summaries import inner
 
@@ -46,9 +46,7 @@ def decorrelator(working: WorkingModel, whitened: Array, n_fitted: int | Array) 
     Scores correlate less than residuals do where outcomes are seen in different rows. Whitened residuals
     are 0 in missing cells, so their plain products carry that attenuation.
     """
-    study, products = working.study, inner(whitened, whitened)
-    lengths = np.maximum(np.sqrt(products.diagonal()), 1e-300)
-    correlation = products / lengths / lengths[:, None]
+    study, correlation = working.study, correlations(inner(whitened, whitened))
     np.fill_diagonal(correlation, 1.0)
     # With few rows an outcome, a sample correlation matrix is too near singular to invert as it is.
     pull = min(1.0, study.n_outcomes / max(study.n_rows - np.max(n_fitted), 1)) ** 2 + 1e-9

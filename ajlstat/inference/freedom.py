@@ -15,8 +15,6 @@ from ajlstat.arrays import Array
 from ajlstat.linalg import for_products, inverse_root
 
 _BATCH_CELLS = 2_000_000
-# More combinations than this have their shares averaged as they are, and are not first made uncorrelated.
-_MAX_UNCORRELATED = 900
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,9 +108,7 @@ class CoefficientFreedom:
         if self.directions is None or self.direction_dof is None or not spans_curves:
             return float(1 / np.mean(1 / self.of(rows, weights, variances)))
         z = for_products(weights) @ self.directions[rows]
-        if len(z) <= _MAX_UNCORRELATED:
-            z = inverse_root(z @ z.T)[0].T @ z
-        shares = (z**2).T @ (1 / np.maximum((z**2).sum(axis=1), 1e-300))
+        shares = ((inverse_root(z @ z.T)[0].T @ z) ** 2).sum(axis=0)
         return float(_harmonic_mean(self.direction_dof, shares[None])[0])
 
 

@@ -15,8 +15,8 @@ from ajlstat.inference.satterthwaite import Satterthwaite
 
 # The small sum over pairs of clusters is kept up to this many numbers.
 _MAX_PAIR_CELLS, _MAX_PENALISED_PAIR_CELLS = 20_000_000, 500_000
-# With more coefficients, the directions are Q's own coordinates. Those already part the mean from each level's effect.
-_MAX_TURNED = 900
+# With more coefficients, a combination takes its degrees of freedom from theirs alone, which errs towards too few.
+_MAX_DIRECTIONS = 2000
 _TERM_NUDGE, _COEFFICIENT_NUDGE = 1e-6, 1e-9
 # Exact degrees of freedom for all combinations of m coefficients take m⁴ numbers. This bounds them over all outcomes,
 # and bounds m: for prespecified terms, and for a whole model that was searched.
@@ -30,10 +30,9 @@ def probed(
     if prespecified is None:
         return [Satterthwaite(own.loadings) for own in designs]
     exact_sets, size = _exact_sets(regression.curves, prespecified, len(designs)), len(regression.to_reported)
-    if sum(map(len, exact_sets)) == size and len(exact_sets) == 1:
+    is_all_exact = sum(map(len, exact_sets)) == size and len(exact_sets) == 1
+    if is_all_exact or size > _MAX_DIRECTIONS:
         directions: list[Array | None] = [None] * len(designs)
-    elif size > _MAX_TURNED:
-        directions = [np.eye(own.rank) for own in designs]
     else:
         totals = map(_of_equal_leverage, designs) if is_light else _by_leverage(regression, designs)
         directions = [np.linalg.eigh(_untied(total, own))[1] for total, own in zip(totals, designs, strict=True)]

@@ -635,7 +635,8 @@ class AJLResults:
         if self._fitted.dask_rows is not None:
             return dask_frames.of_fitted_rows(self._fitted)
         sample = self._fitted.rows("fittedvalues")
-        return pd.DataFrame(sample.in_input_order(sample.means), sample.prepared.index, self._catalog.outcome_index)
+        means = sample.in_input_order(sample.known_means)
+        return pd.DataFrame(means, sample.prepared.index, self._catalog.outcome_index)
 
     @property
     def resid(self) -> pd.DataFrame:

@@ -60,6 +60,12 @@ class Sample:
         return by_outcome(self.prepared.study.families, "mean", self.linear)
 
     @property
+    def known_means(self) -> Array:
+        """The `means`, but NaN where an offset is unknown."""
+        offsets = self.prepared.offsets
+        return self.means if offsets is None else np.where(np.isnan(offsets), np.nan, self.means)
+
+    @property
     def residuals(self) -> Array:
         return self.prepared.study.outcomes - self.means
 
@@ -80,7 +86,7 @@ class Sample:
         """The study's own rows, in the order of the user's table."""
         own, spread = rows_of(self.prepared.study, labels), self.in_input_order
         columns = {label: spread(values) for label, values in own.columns.items()}
-        offsets = own.offsets if np.ndim(own.offsets) == 0 else spread(np.asarray(own.offsets))
+        offsets = 0.0 if self.prepared.offsets is None else spread(self.prepared.offsets)
         return NewData(self.prepared.index, spread(own.time), columns, offsets, spread(np.asarray(own.weights)))
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ajlstat.arrays import Array, run_sums
+from ajlstat.arrays import Array, run_firsts, run_sums
 from ajlstat.errors import DataError, counted, listing
 from ajlstat.partitions.array import by_partition, from_partitions, kept, n_runs, summed
 from ajlstat.partitions.summaries import numbered
@@ -108,7 +108,7 @@ def by_subject(values: Any, starts: Array) -> Any:
     """One row of the values for each subject, or None if they change within one."""
     if not all(from_partitions(_is_steady, values, starts)):
         return None
-    return by_partition(lambda own, starts: own[starts[:-1]], values, starts)
+    return by_partition(run_firsts, values, starts)
 
 
 def _is_steady(values: Any, starts: Array) -> bool:
@@ -116,4 +116,4 @@ def _is_steady(values: Any, starts: Array) -> bool:
     # Most columns that change already do so in the first subject.
     if (plain[0] != plain[starts[1] - 1]).any():
         return False
-    return bool((np.repeat(plain[starts[:-1]], np.diff(starts), axis=0) == plain).all())
+    return bool((np.repeat(run_firsts(plain, starts), np.diff(starts), axis=0) == plain).all())

@@ -198,8 +198,8 @@ class Tables:
     def describe_rows(self, rows: Array) -> str:
         """The rows at these positions, by their index labels."""
         first = from_partitions(lambda index, own: index[np.sort(own)[:_LISTED]].tolist(), self.visits.index, rows)
-        more = f" and {len(rows) - _LISTED:,} more" if len(rows) > _LISTED else ""
-        return f"{counted(len(rows), 'row')} (index {listing([each for own in first for each in own][:_LISTED])}{more})"
+        labels = listing([each for own in first for each in own], _LISTED, total=len(rows))
+        return f"{counted(len(rows), 'row')} (index {labels})"
 
 
 def linked(values: Array, link: Array | None, absent: Any) -> Array:

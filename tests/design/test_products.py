@@ -9,7 +9,7 @@ import ajlstat
 from ajlstat.basis.breaks import BEND, Break
 from ajlstat.basis.splines import Splines
 from ajlstat.covariance.structures import named
-from ajlstat.design.features import Block
+from ajlstat.design.features import Arrangement, Block
 from ajlstat.design.products import Design
 from ajlstat.design.working import WorkingModel
 from tests.support import model_of
@@ -55,3 +55,23 @@ def test_a_kept_gram_matrix_serves_only_the_designs_within_it():
         blocks = [Block(np.array(others), basis), Block(np.array(first), splines.line)]
         whitened = design.working.groups[0].whitener.forward(by_definition(design.study, blocks))
         np.testing.assert_allclose(design.gram(blocks)[0], whitened.T @ whitened, atol=1e-8)
+
+
+@pytest.mark.parametrize("n_levels", [4, 40])
+def test_products_by_subject_are_those_of_the_whole_matrix(n_levels):
+    simulated = ajlstat.simulate("H8", n=120, p=6, s=2, K=2, T=8)
+    data = simulated.data.assign(site=simulated.data["id"] % n_levels, changing=lambda own: np.sin(own.index))
+    model = ajlstat.ajl("y1 + y2 ~ changing + C(site) + tv(.)", data, time="t", groups="id")
+    working = WorkingModel.independent(study := model._prepared.study)
+    design = Design(working.under([named("mixed", working.visits[0]), named("slopes", working.visits[0])]))
+    splines = Splines.checked(study.distinct_times, None, 3, "quantile")
+    bases = {"changing": splines.line, "C(site)": splines.constant, "x2": splines.line}
+    blocks = [Block(term.columns, bases.get(term.label, splines.of_size(7))) for term in study.terms]
+    assert len(Arrangement(study, blocks).shared) == 1 + (n_levels == 40)
+    matrix, rng = by_definition(study, blocks), np.random.default_rng(0)
+    coefficients, values = rng.normal(size=(matrix.shape[1], 2)), rng.normal(size=(study.n_rows, 2))
+    np.testing.assert_allclose(design.fitted(blocks, coefficients), matrix @ coefficients, atol=1e-10)
+    np.testing.assert_allclose(design.transposed(blocks, values), matrix.T @ values, atol=1e-9)
+    for group, gram in zip(design.working.groups, design.gram(blocks, first=5), strict=True):
+        whitened = group.whitener.forward(matrix.copy())
+        np.testing.assert_allclose(gram, whitened[:, 5:].T @ whitened, atol=1e-8)

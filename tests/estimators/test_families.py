@@ -101,6 +101,21 @@ def mixed(visits):
     )
 
 
+def test_a_missing_count_is_fitted_at_its_own_exposure_or_not_at_all(visits):
+    table = visits.astype({"count": float, "days": float})
+    table.loc[[3, 4, 5], "count"], table.loc[[4, 9], "days"], table.loc[5, "days"] = np.nan, np.nan, 0.0
+    with pytest.warns(ajlstat.DataWarning):
+        model = ajlstat.ajl(
+            "count + score ~ arm + x", table, time="t", groups="id", family={"count": "poisson"}, exposure="days"
+        )
+    results = model.fit()
+    fitted, at_one = results.fittedvalues, results.predict(table.assign(days=1.0))
+    assert fitted.index[fitted["count"].isna()].tolist() == [4, 5, 9] and fitted["score"].notna().all()
+    assert fitted.loc[3, "count"] == pytest.approx(at_one.loc[3, "count"] * table.loc[3, "days"])
+    pd.testing.assert_frame_equal(results.predict(), fitted)
+    assert np.isfinite(results.cross_validate(2)["error"]).all()
+
+
 def test_outcomes_of_three_kinds_are_reported_on_their_own_scales(mixed):
     table, results = mixed
     assert results.selected_terms == ["arm", "x"]

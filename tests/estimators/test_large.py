@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import ajlstat
-from ajlstat.estimators.default import search
-from ajlstat.inference import lines
+from ajlstat.estimators.default import search, shapes
+from ajlstat.inference import joint, lines, probes, sandwich
 from tests.support import model_of
 
 
@@ -94,3 +94,40 @@ def test_summed_clusters_give_the_same_errors_and_no_bolder_tests(monkeypatch, c
     np.testing.assert_allclose(summed.terms["statistic"], apart.terms["statistic"], rtol=1e-8)
     ratios = summed.terms["df_num"] / apart.terms["df_num"]
     assert ratios.between(0.97, 1 + 1e-9).all() and ratios.min() < 1 - 1e-4
+
+
+@pytest.mark.parametrize("n_rare", [3000, 12])
+def test_side_fits_ignore_leverage_only_where_it_is_slight(monkeypatch, n_rare):
+    study = ajlstat.simulate(n=6000, T=4, p=3, s=2, K=2)
+    data = study.data.assign(arm=1.0 * (study.data["id"] < n_rare))
+    model = model_of(study, "y1 + y2 ~ tv(.) + tv(arm, select=False)", data)
+    quick = model.fit()
+    monkeypatch.setattr(sandwich, "_SLIGHT_LEVERAGE", 0.0)
+    exact = model.fit()
+    np.testing.assert_allclose(quick.bse, exact.bse, rtol=1e-10)
+    widths = [(band := own.conf_band())["upper"] - band["lower"] for own in (quick, exact)]
+    ratios = np.append((quick.terms["statistic"] / exact.terms["statistic"]).dropna(), widths[0] / widths[1])
+    assert np.abs(ratios - 1).max() < 0.005 and (np.abs(ratios - 1).max() > 1e-6) == (n_rare == 3000)
+
+
+def test_terms_that_are_profiled_a_few_at_a_time_get_the_same_shapes(monkeypatch):
+    study = ajlstat.simulate("H1", n=80, T=12, p=8, s=6, K=2)
+    model = model_of(study, "y1 + y2 ~ tv(. + x1:x2)")
+    whole = model.fit()
+    monkeypatch.setattr(shapes, "_FOCUS_SIZE", 15)
+    pd.testing.assert_frame_equal(model.fit().params, whole.params, rtol=1e-5, atol=1e-7)
+
+
+def test_the_short_cuts_of_a_very_wide_model_leave_its_tests_and_err_on_the_safe_side(monkeypatch):
+    study = ajlstat.simulate("H1", n=200, T=5, p=2, s=0, K=2, missing=0.1)
+    model = model_of(study, "y1 + y2 ~ C(site) + x1", study.data.assign(site=study.data["id"] % 50))
+    exact = model.fit()
+    monkeypatch.setattr(joint, "_MAX_TWO_STEPS", 10)
+    monkeypatch.setattr(probes, "_MAX_DIRECTIONS", 10)
+    quick = model.fit()
+    columns = ["statistic", "df_num"]
+    np.testing.assert_allclose(quick.terms[columns], exact.terms[columns], rtol=0.01)
+    assert (quick.terms["df_denom"] < 1.05 * exact.terms["df_denom"]).all()
+    rough, own = (fit.marginal_means(times=[0.5]) for fit in (quick, exact))
+    np.testing.assert_allclose(rough["se"], own["se"])
+    assert (rough["upper"] > own["upper"]).all()

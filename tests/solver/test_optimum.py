@@ -90,6 +90,19 @@ def test_columns_of_one_term_share_a_group(layout):
     assert problem.objective.value == pytest.approx(best, rel=1e-6)
 
 
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("fusion", [0, 0.01])
+def test_a_factors_levels_are_solved_apart_and_shrunk_together(layout, fusion):
+    _, data = make(layout)
+    data = data.assign(site=data["id"] % 3, x2=1.0 * (data["id"] % 3 == 1), x3=1.0 * (data["id"] % 3 == 2))
+    data = data.assign(y1=data["y1"] + 3 * data["x2"] * data["t"])
+    results = fit(None, data, (0.03, 0.01, fusion), "y1 + y2 ~ tv(x1 + C(site))")
+    problem, beta = convex_problem(data, (0.03, 0.01, fusion), groups=((1,), (2, 3)))
+    best = problem.solve(solver=cp.CLARABEL)
+    beta.value = results.params.to_numpy()
+    assert problem.objective.value == pytest.approx(best, rel=1e-6)
+
+
 def test_a_covariate_far_from_zero_still_converges():
     study, data = make("irregular")
     data = data.assign(x1=data["x1"] + 300)

@@ -26,7 +26,7 @@ class Gaps:
 
     def __init__(self, study: Study) -> None:
         self.study, self.times = study, study.distinct_times
-        self.rows_before = np.append(0, np.cumsum(np.unique(study.time, return_counts=True)[1]))
+        self.rows_before = np.append(0, np.cumsum(study.time_counts))
         self.open = np.flatnonzero(np.minimum(self.rows_before, study.n_rows - self.rows_before) >= MIN_ROWS_BESIDE)
         # Times one rounding error apart have no midpoint between them.
         self.places = np.append(

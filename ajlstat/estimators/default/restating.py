@@ -13,6 +13,7 @@ from ajlstat.design.curves import Regression
 from ajlstat.design.products import Design
 from ajlstat.design.recoding import Recoding
 from ajlstat.estimators.default.changes import changes
+from ajlstat.estimators.default.notes import search_notes
 from ajlstat.estimators.default.pinning import for_the_average_subject
 from ajlstat.estimators.default.refit import Refit, linear_refit, refit
 from ajlstat.estimators.default.search import Search
@@ -50,7 +51,7 @@ def restate(search: Search, recoding: Recoding, *, in_full: bool) -> Fit:
         leverage=search.known_leverage,
         reasons=reasons,
         fdr=spaces.fdr,
-        notes=search.notes(reasons),
+        notes=search_notes(search, reasons),
     )
     if not in_full:
         return found

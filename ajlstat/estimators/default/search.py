@@ -13,7 +13,6 @@ from ajlstat.covariance.protocol import Covariance
 from ajlstat.design.products import Design
 from ajlstat.design.response import Response
 from ajlstat.design.working import WorkingModel
-from ajlstat.errors import listing
 from ajlstat.estimators.default import screen
 from ajlstat.estimators.default.candidates import Candidates
 from ajlstat.estimators.default.covariance import CovarianceSearch, asked_structures, layout
@@ -23,11 +22,11 @@ from ajlstat.estimators.default.robust import RobustTests
 from ajlstat.estimators.default.scan import BreakScan
 from ajlstat.estimators.default.separation import ScoreTests
 from ajlstat.estimators.default.shapes import Allowance, ShapeSearch
-from ajlstat.estimators.default.structure import COARSE_SIZE, MAX_BREAKING_COLUMNS, Shape, Spaces, Structure, outline
+from ajlstat.estimators.default.structure import COARSE_SIZE, Shape, Spaces, Structure, outline
 from ajlstat.estimators.default.subsample import Subsample, subsample_of
 from ajlstat.estimators.default.twins import first_twins
 from ajlstat.inference.criteria import deviations
-from ajlstat.inference.report import NO_ROOM, Reason
+from ajlstat.inference.report import Reason
 from ajlstat.inference.sandwich import needs_the_model
 
 DEFAULT_MAX_BREAKS = 20
@@ -373,38 +372,3 @@ class Search:
         chosen = self.spaces.droppable(self.fit.structure)
         acting = [j for j in slopes if j in chosen or self.tests().term_test(j).pvalue < _ACTING_LEVEL]
         return self.candidates.reasons(self.fit, sorted(acting, key=lambda j: terms[j].label))
-
-    def notes(self, reasons: dict[str, Reason]) -> list[str]:
-        notes, structure, terms = self.covariance.notes(self.fit), self.fit.structure, self.study.terms
-        if any(reason.kind == NO_ROOM for reason in reasons.values()):
-            notes.append(
-                f"The search stopped at about {screen.room(self.spaces)} candidate columns, the most that it "
-                "takes on for these data. More terms may matter."
-            )
-        most = max(len(self.spaces.searched_breaks(*pair)) for pair in structure.items())
-        if self.max_changepoints is None and most >= DEFAULT_MAX_BREAKS:
-            notes.append(f"The search stopped at {most} breaks in one term. Raise max_changepoints to look further.")
-        asking = [j for j in structure if terms[j].options.searches_jumps or terms[j].options.searches_bends]
-        if wide := [terms[j].label for j in asking if self.spaces.searched_order(j) is None]:
-            notes.append(
-                f"With over {MAX_BREAKING_COLUMNS} columns, {listing(wide)} had no search for breaks. Give their "
-                "times with breaks= or bends=, or merge levels."
-            )
-        if self.fit.is_separated.any():
-            names = [self.study.outcome_names[k] for k in np.flatnonzero(self.fit.is_separated)]
-            notes.append(
-                f"In {listing(names)} some time or group has no events, or only events, so that an estimate would be "
-                "infinite (separation). Firth's prior keeps it finite. Its size and error there are rough."
-            )
-        if (is_near := self.fit.is_near_separation & ~self.fit.is_separated).any():
-            names = [self.study.outcome_names[k] for k in np.flatnonzero(is_near)]
-            notes.append(
-                f"Most values of {listing(names)} are predicted almost surely (near separation), so that the fit rests "
-                "on few rows. Its shapes, changepoints and errors are rough."
-            )
-        if self.fit.closed[0].shocks:
-            notes.append(
-                "Subjects share a shock at each time, as with a panel's year effects. The intercept follows these, "
-                "and jumps and covariates of time are judged against them."
-            )
-        return notes

@@ -1,0 +1,48 @@
+"""What a finished search has to say of its own limits, and of what it found in the data."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ajlstat.errors import listing
+from ajlstat.estimators.default import screen
+from ajlstat.estimators.default.search import DEFAULT_MAX_BREAKS, Search
+from ajlstat.estimators.default.structure import MAX_BREAKING_COLUMNS
+from ajlstat.inference.report import NO_ROOM, Reason
+
+
+def search_notes(search: Search, reasons: dict[str, Reason]) -> list[str]:
+    fit, spaces = search.fit, search.spaces
+    notes, structure, terms = search.covariance.notes(fit), fit.structure, spaces.study.terms
+    if any(reason.kind == NO_ROOM for reason in reasons.values()):
+        notes.append(
+            f"The search stopped at about {screen.room(spaces)} candidate columns, the most that it "
+            "takes on for these data. More terms may matter."
+        )
+    most = max(len(spaces.searched_breaks(*pair)) for pair in structure.items())
+    if search.max_changepoints is None and most >= DEFAULT_MAX_BREAKS:
+        notes.append(f"The search stopped at {most} breaks in one term. Raise max_changepoints to look further.")
+    asking = [j for j in structure if terms[j].options.searches_jumps or terms[j].options.searches_bends]
+    if wide := [terms[j].label for j in asking if spaces.searched_order(j) is None]:
+        notes.append(
+            f"With over {MAX_BREAKING_COLUMNS} columns, {listing(wide)} had no search for breaks. Give their "
+            "times with breaks= or bends=, or merge levels."
+        )
+    if fit.is_separated.any():
+        names = [spaces.study.outcome_names[k] for k in np.flatnonzero(fit.is_separated)]
+        notes.append(
+            f"In {listing(names)} some time or group has no events, or only events, so that an estimate would be "
+            "infinite (separation). Firth's prior keeps it finite. Its size and error there are rough."
+        )
+    if (is_near := fit.is_near_separation & ~fit.is_separated).any():
+        names = [spaces.study.outcome_names[k] for k in np.flatnonzero(is_near)]
+        notes.append(
+            f"Most values of {listing(names)} are predicted almost surely (near separation), so that the fit rests "
+            "on few rows. Its shapes, changepoints and errors are rough."
+        )
+    if fit.closed[0].shocks:
+        notes.append(
+            "Subjects share a shock at each time, as with a panel's year effects. The intercept follows these, "
+            "and jumps and covariates of time are judged against them."
+        )
+    return notes
