@@ -15,7 +15,7 @@ from ajlstat.inference.satterthwaite import Satterthwaite
 
 # The small sum over pairs of clusters is kept up to this many numbers.
 _MAX_PAIR_CELLS, _MAX_PENALISED_PAIR_CELLS = 20_000_000, 500_000
-# With more coefficients, a combination takes its degrees of freedom from theirs alone, which errs towards too few.
+# With more coefficients, a combination takes its degrees of freedom from theirs alone, which is rougher.
 _MAX_DIRECTIONS = 2000
 _TERM_NUDGE, _COEFFICIENT_NUDGE = 1e-6, 1e-9
 # Exact degrees of freedom for all combinations of m coefficients take m⁴ numbers. This bounds them over all outcomes,
@@ -43,6 +43,11 @@ def probed(
         Satterthwaite(own.loadings, with_pairs=with_pairs, directions=axes, exact_sets=exact_sets)
         for own, axes in zip(designs, directions, strict=True)
     ]
+
+
+def is_small(regression: Regression) -> bool:
+    """Whether all combinations of its coefficients may get exact degrees of freedom."""
+    return len(regression.to_reported) <= _MAX_EXACT_SEARCHED
 
 
 def probed_without_a_pass(designs: list[Projection], *, with_directions: bool) -> list[Satterthwaite]:

@@ -18,7 +18,7 @@ from ajlstat.inference.criteria import decorrelator, deviations, outcome_covaria
 from ajlstat.inference.freedom import CoefficientFreedom, Freedom
 from ajlstat.inference.lines import Lines, are_summed
 from ajlstat.inference.model_errors import model_freedom, model_influence
-from ajlstat.inference.probes import probed, probed_without_a_pass
+from ajlstat.inference.probes import is_small, probed, probed_without_a_pass
 from ajlstat.inference.projection import projections
 from ajlstat.inference.satterthwaite import Satterthwaite
 from ajlstat.partitions.array import kept
@@ -119,7 +119,7 @@ def side_sandwich(
 
     If that is slight, CR2 and CR3 are all but CR0, which is several times quicker.
     """
-    if not (leverage < _SLIGHT_LEVERAGE and cov_type in POWER):
+    if leverage >= _SLIGHT_LEVERAGE or cov_type not in POWER or is_small(regression):
         return sandwich(regression, cov_type, prespecified)
     projected = _Projected(regression)
     scores = ClusterScores(regression, projected.designs, projected.whitened, "CR0", finds_lone=False)

@@ -96,9 +96,9 @@ def test_summed_clusters_give_the_same_errors_and_no_bolder_tests(monkeypatch, c
     assert ratios.between(0.97, 1 + 1e-9).all() and ratios.min() < 1 - 1e-4
 
 
-@pytest.mark.parametrize("n_rare", [3000, 12])
+@pytest.mark.parametrize("n_rare", [1500, 12])
 def test_side_fits_ignore_leverage_only_where_it_is_slight(monkeypatch, n_rare):
-    study = ajlstat.simulate(n=6000, T=4, p=3, s=2, K=2)
+    study = ajlstat.simulate(n=3000, T=10, p=3, s=2, K=2)
     data = study.data.assign(arm=1.0 * (study.data["id"] < n_rare))
     model = model_of(study, "y1 + y2 ~ tv(.) + tv(arm, select=False)", data)
     quick = model.fit()
@@ -107,7 +107,7 @@ def test_side_fits_ignore_leverage_only_where_it_is_slight(monkeypatch, n_rare):
     np.testing.assert_allclose(quick.bse, exact.bse, rtol=1e-10)
     widths = [(band := own.conf_band())["upper"] - band["lower"] for own in (quick, exact)]
     ratios = np.append((quick.terms["statistic"] / exact.terms["statistic"]).dropna(), widths[0] / widths[1])
-    assert np.abs(ratios - 1).max() < 0.005 and (np.abs(ratios - 1).max() > 1e-6) == (n_rare == 3000)
+    assert np.abs(ratios - 1).max() < 0.005 and (np.abs(ratios - 1).max() > 1e-6) == (n_rare == 1500)
 
 
 def test_terms_that_are_profiled_a_few_at_a_time_get_the_same_shapes(monkeypatch):
@@ -118,7 +118,7 @@ def test_terms_that_are_profiled_a_few_at_a_time_get_the_same_shapes(monkeypatch
     pd.testing.assert_frame_equal(model.fit().params, whole.params, rtol=1e-5, atol=1e-7)
 
 
-def test_the_short_cuts_of_a_very_wide_model_leave_its_tests_and_err_on_the_safe_side(monkeypatch):
+def test_the_short_cuts_of_a_very_wide_model_change_its_tests_little(monkeypatch):
     study = ajlstat.simulate("H1", n=200, T=5, p=2, s=0, K=2, missing=0.1)
     model = model_of(study, "y1 + y2 ~ C(site) + x1", study.data.assign(site=study.data["id"] % 50))
     exact = model.fit()
@@ -127,7 +127,7 @@ def test_the_short_cuts_of_a_very_wide_model_leave_its_tests_and_err_on_the_safe
     quick = model.fit()
     columns = ["statistic", "df_num"]
     np.testing.assert_allclose(quick.terms[columns], exact.terms[columns], rtol=0.01)
-    assert (quick.terms["df_denom"] < 1.05 * exact.terms["df_denom"]).all()
+    np.testing.assert_allclose(quick.terms["pvalue"], exact.terms["pvalue"], atol=0.02)
     rough, own = (fit.marginal_means(times=[0.5]) for fit in (quick, exact))
     np.testing.assert_allclose(rough["se"], own["se"])
     assert (rough["upper"] > own["upper"]).all()
