@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -147,11 +147,11 @@ class Regression(HoldsRows):
         """For each of the `sets`."""
         return [solved(self.gram[self.design.working.group_of[own[0]]], self.prior, own[0]) for own in self.sets]
 
-    def coefficients_of(self, outcomes: Array) -> Array:
-        """The design's penalised least-squares coefficients for any N × K matrix."""
-        coefficients = self.design.cross(self.blocks, outcomes)
-        for own, (root, *_) in zip(self.sets, self.roots, strict=True):
-            coefficients[:, own] = root @ (root.T @ coefficients[:, own])
+    def solution(self, cross: Array, roots: Sequence[Root] | None = None) -> Array:
+        """The design's penalised least-squares coefficients, from `Design.cross` of any N × K matrix."""
+        coefficients = np.empty_like(cross)
+        for own, (root, *_) in zip(self.sets, roots or self.roots, strict=True):
+            coefficients[:, own] = root @ (root.T @ cross[:, own])
         return coefficients
 
     @property

@@ -93,21 +93,30 @@ class Design:
 
     def gram(self, blocks: Sequence[Block], first: int = 0) -> Array:
         """Z'V⁻¹Z for each group with its `anchor`, from row ``first`` on."""
-        size = sum(block.size for block in blocks)
-        check_gram_size(len(self.working.groups) * size**2)
-        if self.is_kronecker(np.concatenate([block.columns for block in blocks])):
-            gram = self._kronecker_gram(blocks, self.whitened_grid)[:, first:]
-        elif (within := _within(blocks, self._known[0])) is not None:
-            gram = np.array([within.T @ (within.T @ known).T for known in self._known[1]])[:, first:]
+        if (gram := self._gram_without_rows(blocks)) is None:
+            return self._anchored(blocks, self._gram_of_rows(blocks, first), first)
+        return self._anchored(blocks, gram[:, first:], first)
+
+    def normal_equations(self, blocks: Sequence[Block], outcomes: Array, *, keep: bool = False) -> tuple[Array, Array]:
+        """The `gram` and the `cross`, in one pass. A Gram matrix that is kept serves any design within these blocks."""
+        if (gram := self._gram_without_rows(blocks)) is None:
+            gram, cross = self._equations_of_rows(blocks, outcomes)
         else:
-            gram = self._gram_of_rows(blocks, first)
+            cross = self.cross(blocks, outcomes)
+        if keep:
+            self._known = blocks, gram
+        return self._anchored(blocks, gram, 0), cross
+
+    def _anchored(self, blocks: Sequence[Block], gram: Array, first: int) -> Array:
         return gram + self.anchor(blocks)[first:] if self.study.fixed_effects else gram
 
-    def kept_gram(self, blocks: Sequence[Block]) -> Array:
-        """The `gram`, which then also serves any design that lies within these blocks, with no pass over the rows."""
-        gram = self.gram(blocks)
-        self._known = blocks, gram - self.anchor(blocks) if self.study.fixed_effects else gram
-        return gram
+    def _gram_without_rows(self, blocks: Sequence[Block]) -> Array | None:
+        check_gram_size(len(self.working.groups) * sum(block.size for block in blocks) ** 2)
+        if self.is_kronecker(np.concatenate([block.columns for block in blocks])):
+            return self._kronecker_gram(blocks, self.whitened_grid)
+        if (within := _within(blocks, self._known[0])) is not None:
+            return np.array([within.T @ (within.T @ known).T for known in self._known[1]])
+        return None
 
     def _gram_of_rows(self, blocks: Sequence[Block], first: int) -> Array:
         plan = Arrangement(self.study, blocks)
@@ -119,6 +128,18 @@ class Design:
 
         gram = np.array(sum_over_clusters(self.study, part, width=plan.width(plan.n_built)))
         return plan.restored(gram, (1, 2))[:, first:] if plan.shared else gram
+
+    def _equations_of_rows(self, blocks: Sequence[Block], outcomes: Array) -> tuple[Array, Array]:
+        plan, whitened = Arrangement(self.study, blocks), self.working.whiten(outcomes)
+
+        def part(chunk: Chunk) -> tuple[Array, ...]:
+            features, cross = self.whitened_features(plan, chunk), np.empty((len(plan.order), self.study.n_outcomes))
+            for own, group in zip(features, self.working.groups, strict=True):
+                cross[:, group.outcomes] = own.transposed(whitened[chunk.rows][:, group.outcomes])
+            return cross, *(own.gram() for own in features)
+
+        cross, *grams = sum_over_clusters(self.study, part, width=plan.width(plan.n_built))
+        return plan.restored(np.array(grams), (1, 2)), plan.restored(cross)
 
     def anchor(self, blocks: Sequence[Block]) -> Array:
         """A penalty that starts each baseline column's curve at 0, since fixed effects take up its level."""

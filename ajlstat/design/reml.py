@@ -36,7 +36,8 @@ class RestrictedLikelihood:
     """
 
     def __init__(self, design: Design, blocks: list[Block], outcomes: Array, bases: list[Array] | None) -> None:
-        self.design, working, grams = design, design.working, design.gram(blocks)
+        self.design, working = design, design.working
+        grams, cross = design.normal_equations(blocks, outcomes)
         if bases is None:
             self.bases = self.roots = [inverse_root(gram)[0] for gram in grams]
             log_determinants = np.zeros(working.study.n_outcomes)
@@ -47,7 +48,7 @@ class RestrictedLikelihood:
             log_determinants = np.array([np.linalg.slogdet(gram)[1] for gram in reduced])[working.group_of]
         self.arrangement = Arrangement(design.study, blocks)
         self.arranged_roots = [self.arrangement.arranged(root) for root in self.roots]
-        residuals = outcomes - design.fitted(blocks, design.solve(self.roots, design.cross(blocks, outcomes)))
+        residuals = outcomes - design.fitted(blocks, design.solve(self.roots, cross))
         self.residuals = np.where(working.study.observed, residuals, 0.0)
         ranks = np.array([basis.shape[1] for basis in self.bases])[working.group_of] - design.n_anchors(blocks)
         self.dof = np.maximum(working.counts - ranks, 1)
@@ -136,7 +137,7 @@ def precision_changes(design: Design, blocks: list[Block], outcomes: Array) -> A
     # From here on, derivatives are by parameters in units of their steps.
     def products(point: Array) -> tuple[Array, Array]:
         moved = design.under([covariance.at(point)] * len(fit.dof))
-        return moved.gram(blocks), moved.cross(blocks, fit.residuals / np.sqrt(fit.variances))
+        return moved.normal_equations(blocks, fit.residuals / np.sqrt(fit.variances))
 
     differences = [
         zip(products(parameters.point + move), products(parameters.point - move), strict=True) for move in moves

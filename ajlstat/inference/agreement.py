@@ -60,9 +60,12 @@ def _refitted(
     regression: Regression, design: Design, blocks: list[Block], prior: Prior | None
 ) -> tuple[Regression, Array]:
     """The fit of the regression's residuals on another design, and its coefficients."""
-    gram = regression.gram if design is regression.design else design.gram(blocks)
+    if design is regression.design:
+        gram, cross = regression.gram, design.cross(blocks, regression.residuals)
+    else:
+        gram, cross = design.normal_equations(blocks, regression.residuals)
     other = replace(regression, design=design, blocks=blocks, gram=gram, prior=prior)
-    shift = other.coefficients_of(regression.residuals)
+    shift = other.solution(cross)
     return replace(other, residuals=regression.residuals - design.fitted(blocks, shift)), shift
 
 

@@ -36,7 +36,7 @@ def outcome_covariance(working: WorkingModel, whitened: Array) -> Array:
 
 def deviations(working: WorkingModel, whitened: Array, n_fitted: float | Array) -> Array:
     """Each outcome's residual standard deviation."""
-    variance = (whitened**2).sum(axis=0) / np.maximum(working.counts - n_fitted, 1)
+    variance = summed(np.einsum, "nk,nk->k", whitened, whitened) / np.maximum(working.counts - n_fitted, 1)
     return np.sqrt(np.maximum(variance, _MIN_RELATIVE_VARIANCE * working.study.outcome_moments[1] ** 2))
 
 

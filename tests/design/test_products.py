@@ -47,7 +47,8 @@ def test_a_kept_gram_matrix_serves_only_the_designs_within_it():
     design = design_of(irregular=True)
     splines, first, others = Splines.checked(design.study.distinct_times, None, 3, "quantile"), [0], [1, 2]
     rich = splines.nested[3].with_breaks([Break(0.3), Break(0.6)])
-    design.kept_gram([Block(np.array(first), rich), Block(np.array(others), rich)])
+    wider = [Block(np.array(first), rich), Block(np.array(others), rich)]
+    design.normal_equations(wider, design.study.outcomes, keep=True)
     within = [splines.constant, splines.line.with_breaks([Break(0.6)]), splines.nested[1], splines.of_size(3)]
     beyond = [splines.nested[4], splines.of_size(6), splines.line.with_breaks([Break(0.3, BEND)])]
     for basis in (*within, *beyond):
@@ -75,3 +76,5 @@ def test_products_by_subject_are_those_of_the_whole_matrix(n_levels):
     for group, gram in zip(design.working.groups, design.gram(blocks, first=5), strict=True):
         whitened = group.whitener.forward(matrix.copy())
         np.testing.assert_allclose(gram, whitened[:, 5:].T @ whitened, atol=1e-8)
+        expected = whitened.T @ group.whitener.forward(values[:, group.outcomes])
+        np.testing.assert_allclose(design.normal_equations(blocks, values)[1][:, group.outcomes], expected, atol=1e-8)

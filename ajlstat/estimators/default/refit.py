@@ -164,7 +164,7 @@ class _LeastSquares:
         self.prior = _prior(self.closed, self.blocks, spaces.study.n_outcomes)
 
     def fit(self, design: Design, outcomes: Array) -> Refit:
-        gram = design.gram(self.blocks)
+        gram, cross = design.normal_equations(self.blocks, outcomes)
         regression = Regression(
             design=design,
             blocks=self.blocks,
@@ -176,15 +176,13 @@ class _LeastSquares:
             prior=self.prior,
         )
         roots = [_calmest(root, self.blocks) for root in regression.roots]
-        return _solved(Refit(self.structure, self.closed, regression, roots, True), outcomes)
+        return _solved(Refit(self.structure, self.closed, regression, roots, True), outcomes, cross)
 
 
-def _solved(fit: Refit, outcomes: Array) -> Refit:
-    """The same normal equations, for other outcomes."""
+def _solved(fit: Refit, outcomes: Array, cross: Array) -> Refit:
+    """The same normal equations, for outcomes with this `Design.cross`."""
     regression, design = fit.regression, fit.regression.design
-    coefficients = design.cross(regression.blocks, outcomes)
-    for own, (root, *_) in zip(regression.sets, fit.roots, strict=True):
-        coefficients[:, own] = root @ (root.T @ coefficients[:, own])
+    coefficients = regression.solution(cross, fit.roots)
     fitted = design.fitted(regression.blocks, coefficients)
     if design.study.fixed_effects:
         fitted = kept(fitted + np.nan_to_num(design.working.subject_means(outcomes - fitted))[design.study.subject])
@@ -204,7 +202,7 @@ def _by_huber(problem: _LeastSquares, design: Design, response: Response, start:
         before, outcomes = outcomes, kept(response.winsorized(fitted, anchor))
         if np.nanmax(np.abs(outcomes - before) / study.outcome_moments[1]) < 1e-7:
             return replace(fit, regression=replace(fit.regression, residuals=outcomes - fitted))
-        fit = _solved(fit, outcomes)
+        fit = _solved(fit, outcomes, design.cross(problem.blocks, outcomes))
     return replace(fit, converged=False)
 
 

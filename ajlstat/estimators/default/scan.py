@@ -126,10 +126,14 @@ class _StepSums:
 def _step_sums(design: Design, blocks: list[Block], residuals: Array, terms: list[_Steps]) -> tuple[_StepSums, ...]:
     study, weighted_residuals = design.study, design.working.precision(residuals)
     n_groups, size = len(design.working.groups), sum(block.size for block in blocks) + study.n_outcomes
+    # One search among all terms' edges places a row for each.
+    edges = np.unique(np.concatenate([steps.edges for steps in terms]))
+    own_bins = [np.append(0, np.searchsorted(steps.edges, edges, side="right")) for steps in terms]
 
     def part(chunk: Chunk) -> tuple[list[_Rows], ...]:
         values = [steps.values(study, chunk) for steps in terms]
-        bins = [np.searchsorted(steps.edges, study.time[chunk.rows], side="right") for steps in terms]
+        among_all = np.searchsorted(edges, study.time[chunk.rows], side="right")
+        bins = [own[among_all] for own in own_bins]
         by_term: tuple[list[_Rows], ...] = tuple([] for _ in terms)
         for group, whitened in enumerate(design.whitened(blocks, chunk)):
             whitener = design.working.groups[group].whitener

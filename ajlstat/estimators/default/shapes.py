@@ -74,9 +74,10 @@ class ShapeSearch:
         blocks = [Block(self.study.terms[term].columns, own.span) for term, own in self.dictionaries.items()]
         deviation = fit.score_deviations
         self.correlation = fit.score_covariance / deviation / deviation[:, None]
+        gram, cross = design.normal_equations(blocks, fit.outcomes, keep=True)
         self.profiler = Profiler(
-            gram=design.kept_gram(blocks),
-            cross=design.cross(blocks, fit.outcomes) / deviation,
+            gram=gram,
+            cross=cross / deviation,
             features=dict(zip(self.dictionaries, spans(blocks), strict=True)),
             groups=[group.outcomes for group in design.working.groups],
         )
