@@ -1,5 +1,7 @@
 """A short analysis with the installed package, which CI runs on the newest and on the lowest dependencies."""
 
+from importlib.util import find_spec
+
 import numpy as np
 import pandas as pd
 import threadpoolctl
@@ -21,3 +23,9 @@ results.save("fit.ajl")
 np.testing.assert_allclose(ajlstat.load("fit.ajl").predict(data), results.predict(data))
 assert model.fit_regularized(0.1, 0.01, adaptive=False).converged
 assert any(pool["user_api"] == "blas" for pool in threadpoolctl.threadpool_info())
+if find_spec("dask"):
+    import dask.dataframe as dd
+
+    partitioned = dd.from_pandas(data, npartitions=2)
+    on_dask = ajlstat.ajl(model.formula, partitioned, time="day", groups="id").fit()
+    np.testing.assert_allclose(on_dask.predict(partitioned).compute(), results.predict(data), atol=1e-5)

@@ -20,7 +20,7 @@ class BlockDescent:
         self.working = WorkingSet(problem)
         self.score_norms = problem.norms(problem.operator.linear)
         self._is_solved = False
-        self._trail: list[Array] = []
+        self._trail: list[tuple[Array, Array]] = []
 
     def solve(self, penalty: Penalty, tolerance: float, effort: float = 1.0) -> Solution:
         """Minimise until the optimality conditions hold to ``tolerance``, relative to the loss at 0.
@@ -46,13 +46,13 @@ class BlockDescent:
     def extrapolate(self) -> None:
         """Before the next of a sequence of evenly spaced penalties, carry on as the last solutions went."""
         working = self.working
-        self._trail = [*self._trail[-2:], working.beta.copy()]
+        self._trail = [*self._trail[-2:], (working.beta.copy(), working.beta.any(axis=(0, 1)))]
         if len(self._trail) == 3:
-            shared = self._trail[0].shape[2]
-            oldest, older, last = (beta[:, :, :shared] for beta in self._trail)
-            was_moving, long_moving = older.any(axis=(0, 1)), oldest.any(axis=(0, 1))
-            step = (last - older) * was_moving + (last - 2 * older + oldest) * long_moving
-            working.beta[:, :, :shared] += step * last.any(axis=(0, 1))
+            shared = len(self._trail[0][1])
+            oldest, older, last = (beta[:, :, :shared] for beta, _ in self._trail)
+            long_moving, was_moving, is_moving = (1.0 * moving[:shared] for _, moving in self._trail)
+            slope, bend = was_moving * is_moving, long_moving * is_moving
+            working.beta[:, :, :shared] += (slope + bend) * last - (slope + 2 * bend) * older + bend * oldest
 
     def _admit(self, terms: Array) -> None:
         if len(terms):
@@ -95,7 +95,7 @@ class BlockDescent:
         in_use = working.in_use()
         used = np.flatnonzero(np.repeat(in_use, np.diff(working.starts)))
         used = used[np.argsort(working.columns[used])]
-        coefficients = self.problem.operator.to_basis @ working.coefficients[used]
+        coefficients = (self.problem.operator.to_basis @ working.beta).T[used]
         if working.is_fused.any():
             coefficients = snap_ties(coefficients, working.prices[used], 1e-11)
         return Solution(np.sort(working.terms[in_use]), working.columns[used], coefficients, converged)

@@ -104,7 +104,7 @@ class WorkingSet:
         width = columns.shape[2]
         blocks = dense_gram(np.moveaxis(self.gram[columns[..., None], ..., columns[:, :, None]], 3, -1), operator)
         blocks = blocks.swapaxes(1, 2)
-        rotation = np.kron(np.eye(width), operator.to_basis)
+        rotation = operator.to_basis if width == 1 else np.kron(np.eye(width), operator.to_basis)
         in_basis = rotation @ blocks @ rotation.T
         if is_constant.any():
             direction = self.problem.constant_direction
@@ -123,8 +123,10 @@ class WorkingSet:
         """Take on a penalty for the calls that follow."""
         self.levels = np.minimum(penalty.group[self.terms], 1e150)
         self.prices = penalty.differences(self.columns, self.size, self.n_outcomes)
-        self.is_fused = np.logical_or.reduceat(self.prices.any(axis=(1, 2)), self.starts[:-1])
-        self.is_fused &= ~self.problem.is_constant[self.terms]
+        self.is_fused = np.zeros(len(self.terms), dtype=bool)
+        if penalty.fusion is not None:
+            self.is_fused = np.logical_or.reduceat(self.prices.any(axis=(1, 2)), self.starts[:-1])
+            self.is_fused &= ~self.problem.is_constant[self.terms]
         operator = self.problem.operator
         self._arguments = (
             self.linear,

@@ -82,6 +82,7 @@ class Table:
         self.positions = {label: position for position, label in enumerate(labels)}
         self.repeated = {label for label, count in Counter(labels).items() if count > 1}
         self.levels = [name for name in self.frame.index.names if isinstance(name, str) and name not in self.positions]
+        self._taken: dict[str, pd.Series] = {}
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -93,7 +94,9 @@ class Table:
         if name in self.repeated or self.levels.count(name) > 1:
             raise DataError(f"{self.what} has more than one column named {name!r}. Rename or drop one.")
         if name in self.positions:
-            return self.frame.iloc[:, self.positions[name]]
+            if name not in self._taken:
+                self._taken[name] = self.frame.iloc[:, self.positions[name]]
+            return self._taken[name]
         if name in self.levels:
             return pd.Series(self.frame.index.get_level_values(name))
         raise DataError(f"{self.what} has no column {name!r}. {self._misread() or suggestion(name, self.positions)}")
