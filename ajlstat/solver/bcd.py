@@ -46,7 +46,7 @@ class BlockDescent:
     def extrapolate(self) -> None:
         """Before the next of a sequence of evenly spaced penalties, carry on as the last solutions went."""
         working = self.working
-        self._trail = [*self._trail[-2:], (working.beta.copy(), working.beta.any(axis=(0, 1)))]
+        self._trail = [*self._trail[-2:], (working.beta.copy(), np.asarray(working.beta.any(axis=(0, 1))))]
         if len(self._trail) == 3:
             shared = len(self._trail[0][1])
             oldest, older, last = (beta[:, :, :shared] for beta, _ in self._trail)
