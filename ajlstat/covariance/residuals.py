@@ -6,16 +6,19 @@ quadratic in time is then fitted afresh under each.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from ajlstat.arrays import Array, positions_by_value, ranges
 from ajlstat.covariance.estimation import Score, innovation_score
 from ajlstat.covariance.protocol import Covariance, Visits
-from ajlstat.partitions.array import by_partition, from_partitions, summed
+from ajlstat.parallel import on_threads
+from ajlstat.partitions.array import added, by_partition, from_partitions, summed
 
 # A sample of about this many rows, and at least this many subjects, settles the structure of a large study.
 _MAX_ROWS, _MIN_SUBJECTS = 30_000, 40
@@ -100,6 +103,23 @@ def _of_subjects(visits: list[Visits], values: Array, subjects: Array) -> tuple[
     return visits[0].time[rows], np.diff(starts)[subjects], weights, values[rows]
 
 
+def _in_parts(
+    function: Callable[..., tuple[Any, ...]], covariance: Covariance, visits: Visits, *columns: Any
+) -> tuple[Any, ...]:
+    """The sum of ``function(covariance, visits, *columns)`` over some subjects at a time, which bounds its memory."""
+    n_rows = len(visits.time)
+    if n_rows <= 2 * _MAX_ROWS:
+        return tuple(function(covariance, visits, *columns))
+    edges = np.unique(np.searchsorted(visits.starts, [*range(0, n_rows, _MAX_ROWS), n_rows]))
+
+    def part(ends: tuple[int, int]) -> tuple[Any, ...]:
+        rows = slice(*visits.starts[list(ends)])
+        own = (None if each is None else each[rows] for each in columns)
+        return function(covariance, visits.take(np.arange(*ends)), *own)
+
+    return reduce(added, on_threads(part, pairwise(edges)))
+
+
 def _whitened_products(
     covariance: Covariance, visits: Visits, values: Array, trend: Array | None
 ) -> tuple[float, Array, Array, Array]:
@@ -119,7 +139,8 @@ class ResidualLikelihood:
         squares, log_determinants = np.empty((2, len(residuals)))
         trend = residuals.trend if residuals.has_dropout else None
         for visits, outcomes, values in residuals.groups:
-            log_determinants[outcomes], own, gram, cross = summed(_whitened_products, covariance, visits, values, trend)
+            found = summed(_in_parts, _whitened_products, covariance, visits, values, trend)
+            log_determinants[outcomes], own, gram, cross = found
             if trend is not None:
                 shift = np.linalg.lstsq(gram, cross, rcond=1e-11)[0]
                 values, own = values - trend @ shift, np.maximum(own - (shift * cross).sum(axis=0), _ROUNDING * own)
@@ -133,7 +154,8 @@ class ResidualLikelihood:
         size = len(self.covariance.parameters.point)
         gradient, information = np.empty((len(self.residuals), size)), np.zeros((size, size))
         for visits, outcomes, values in self.groups:
-            own = Score(*summed(innovation_score, self.covariance, visits, values / np.sqrt(self.variances[outcomes])))
+            scaled = values / np.sqrt(self.variances[outcomes])
+            own = Score(*summed(_in_parts, innovation_score, self.covariance, visits, scaled))
             gradient[outcomes] = own.gradient
             information += own.information
         return Score(gradient, information)

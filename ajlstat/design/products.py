@@ -234,14 +234,21 @@ def cross_all_columns(study: Study, right: Callable[[Chunk], Array], *, width: i
     A baseline column meets R's sums by subject, and is never spread over the rows.
     """
     held = study.covariates
+    # With more baseline columns than subjects, a chunk's sums are smaller than their products would be.
+    is_wide = not study.is_partitioned and len(held.baseline) > study.n_subjects
 
-    def part(chunk: Chunk) -> tuple[Array, Array]:
+    def part(chunk: Chunk) -> tuple[Any, Array]:
         values = right(chunk)
         by_subject = np.add.reduceat(values, study.starts[chunk.subjects] - chunk.rows.start)
-        return held.baseline[:, chunk.subjects] @ by_subject, held.varying[:, chunk.rows] @ values
+        of_baseline = [by_subject] if is_wide else held.baseline[:, chunk.subjects] @ by_subject
+        return of_baseline, held.varying[:, chunk.rows] @ values
 
+    of_baseline, of_varying = sum_over_clusters(study, part, width=width)
+    of_baseline = held.baseline @ np.concatenate(of_baseline) if is_wide else of_baseline
+    if not len(of_varying):
+        return np.asarray(of_baseline)
     products = np.empty((study.n_columns, width))
-    products[~held.is_varying], products[held.is_varying] = sum_over_clusters(study, part, width=width)
+    products[~held.is_varying], products[held.is_varying] = of_baseline, of_varying
     return products
 
 

@@ -312,11 +312,20 @@ class Study(HoldsRows):
     @cached_property
     def outcome_moments(self) -> tuple[Array, Array]:
         """The weighted mean and standard deviation of each outcome over its observed cells."""
-        weights = self.weights[:, None] * self.observed
-        weights /= np.maximum(weights.sum(axis=0), 1e-300)
-        mean = (weights * np.nan_to_num(self.outcomes)).sum(axis=0)
-        deviation = np.sqrt((weights * np.nan_to_num(self.outcomes - mean) ** 2).sum(axis=0))
+        totals, sums = summed(_weighted_sums, self.outcomes, self.weights, np.zeros(self.n_outcomes))[:2]
+        mean = sums / np.maximum(totals, 1e-300)
+        deviation = np.sqrt(summed(_weighted_sums, self.outcomes, self.weights, mean)[2] / np.maximum(totals, 1e-300))
         return mean, np.where(deviation > 0, deviation, 1.0)
+
+
+def _weighted_sums(outcomes: Array, weights: Array, centers: Array) -> Array:
+    """Of the powers 0 to 2 of each outcome less its centre, where observed. A column at a time saves memory."""
+    sums = np.empty((3, len(centers)))
+    for k, center in enumerate(centers):
+        is_seen = ~np.isnan(outcomes[:, k])
+        own, values = weights[is_seen], outcomes[is_seen, k] - center
+        sums[:, k] = own.sum(), (own * values).sum(), (own * values**2).sum()
+    return sums
 
 
 def _joined(parts: list[Study]) -> Study:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ajlstat.arrays import Array
+from ajlstat.design.curves import Regression
 from ajlstat.design.study import Study
 from ajlstat.errors import counted, listing
 from ajlstat.estimators.changepoints import changepoints
@@ -42,14 +44,10 @@ def report(fit: Fit, stated: Study, cov_type: str, basis_size: int) -> Report:
     widened = _widened(fit, cov_type, estimates)
     notes += _undetermined(estimates, study.outcome_names)
 
+    rsquared, residual_sd = _closeness(regression, stated)
+    is_gaussian = fit.loss == "squared" and study.is_linear
+    llf = criteria.log_likelihood(design, regression.residuals) if is_gaussian else np.nan
     whitened = design.working.whiten(regression.residuals)
-    means = by_outcome(stated.families, "mean", regression.fitted + stated.offset)
-    observed = np.where(study.observed, stated.outcomes, np.nan)
-    mean = study.weights @ np.nan_to_num(observed) / (study.weights @ study.observed)
-    errors = [observed - center for center in (mean, means)]
-    if study.fixed_effects:
-        errors = [each - design.working.subject_means(each)[study.subject] for each in errors]
-    spread, unexplained = (study.weights @ np.nan_to_num(each) ** 2 for each in errors)
     return Report(
         method=fit.method,
         loss=fit.loss,
@@ -70,17 +68,31 @@ def report(fit: Fit, stated: Study, cov_type: str, basis_size: int) -> Report:
         level_sd=np.zeros(study.n_outcomes)
         if regression.levels is None
         else np.nanstd(regression.levels.effects, axis=0),
-        llf=criteria.log_likelihood(design, regression.residuals)
-        if fit.loss == "squared" and study.is_linear
-        else np.nan,
+        llf=llf,
         df_model=sum(fit.n_params.values()) + fit.n_searched_breaks + criteria.n_covariance_parameters(design),
         n_candidates=criteria.n_candidates(study, basis_size),
-        rsquared=1 - unexplained / spread,
-        residual_sd=np.sqrt(unexplained / (study.weights @ study.observed)),
+        rsquared=rsquared,
+        residual_sd=residual_sd,
         converged=fit.converged,
         tuning=fit.tuning,
         notes=tuple(notes),
     )
+
+
+def _closeness(regression: Regression, stated: Study) -> tuple[Array, Array]:
+    """Each outcome's R-squared and residual standard deviation, on its own scale and within any fixed effects."""
+    working, study = regression.design.working, regression.design.study
+    observed, totals = np.where(study.observed, stated.outcomes, np.nan), study.weights @ study.observed
+
+    def squares(center: Array) -> Array:
+        errors = observed - center
+        if study.fixed_effects:
+            errors = errors - working.subject_means(errors)[study.subject]
+        return study.weights @ np.nan_to_num(errors**2)
+
+    spread = squares(study.weights @ np.nan_to_num(observed) / totals)
+    unexplained = squares(by_outcome(stated.families, "mean", regression.fitted + stated.offset))
+    return 1 - unexplained / spread, np.sqrt(unexplained / totals)
 
 
 def _widened(fit: Fit, cov_type: str, estimates: Estimates) -> Estimates | None:

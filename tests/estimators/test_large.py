@@ -5,6 +5,9 @@ import pandas as pd
 import pytest
 
 import ajlstat
+from ajlstat.covariance import residuals
+from ajlstat.covariance.structures import named
+from ajlstat.design.working import WorkingModel
 from ajlstat.estimators.default import search, shapes
 from ajlstat.inference import joint, lines, probes, sandwich
 from tests.support import model_of
@@ -131,3 +134,15 @@ def test_the_short_cuts_of_a_very_wide_model_change_its_tests_little(monkeypatch
     rough, own = (fit.marginal_means(times=[0.5]) for fit in (quick, exact))
     np.testing.assert_allclose(rough["se"], own["se"])
     assert (rough["upper"] > own["upper"]).all()
+
+
+def test_the_covariances_likelihood_is_the_same_in_parts(monkeypatch):
+    working = WorkingModel.independent(model_of(ajlstat.simulate("H8", n=60, p=1, K=2))._prepared.study)
+    values = residuals.Residuals.of(working.visits, working.study.outcomes)
+    whole = values.likelihood(covariance := named("mixed+slopes", working.visits[0]))
+    score = whole.score()
+    monkeypatch.setattr(residuals, "_MAX_ROWS", 100)
+    in_parts = values.likelihood(covariance)
+    assert in_parts.deviance == pytest.approx(whole.deviance, rel=1e-12)
+    for own, expected in zip(in_parts.score(), score, strict=True):
+        np.testing.assert_allclose(own, expected, rtol=1e-6, atol=1e-4)

@@ -136,9 +136,14 @@ def _gains(spaces: Spaces, fit: Refit, grid: list[Break]) -> tuple[Array, Array]
     for position, group in enumerate(design.working.groups):
         functions = _orthogonalized(nested, variances.steady[position], n_smooth)
         deviation = np.sqrt(np.maximum(variances.of(functions, position) * left, 1e-280))
-        scores[:, :, group.outcomes] = functions.T @ scores[:, :, group.outcomes] / deviation[:, :, None]
-    together = ((scores @ fit.decorrelator) ** 2).sum(axis=2)
-    alone = np.square(scores / fit.score_deviations, out=scores)
+        for k in group.outcomes:
+            scores[:, :, k] = scores[:, :, k].copy() @ functions / deviation
+    together = np.zeros(scores.shape[:2])
+    for weights in fit.decorrelator.T:
+        together += (scores.reshape(-1, len(weights)) @ weights).reshape(together.shape) ** 2
+    alone = np.square(np.divide(scores, fit.score_deviations, out=scores), out=scores)
+    if len(study.terms) == study.n_columns:
+        return together, alone
     return np.add.reduceat(together, study.term_starts[:-1]), np.add.reduceat(alone, study.term_starts[:-1])
 
 
