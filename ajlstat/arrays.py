@@ -49,6 +49,15 @@ def runs_by_length(lengths: Array) -> Iterator[tuple[Array | slice, Array | slic
         yield runs, (starts[runs, None] + np.arange(length)).ravel(), (len(runs), length)
 
 
+def run_products(left: Array, right: Array, lengths: Array) -> Array:
+    """``left.T @ right`` over each run of rows."""
+    products = np.empty((len(lengths), left.shape[1], right.shape[1]))
+    for runs, rows, shape in runs_by_length(lengths):
+        own, other = (each[rows].reshape(*shape, each.shape[1]) for each in (left, right))
+        products[runs] = own.swapaxes(1, 2) @ other
+    return products
+
+
 def filled_in(values: Array, is_present: Array, absent: float) -> Array:
     """The values where ``is_present``, in order."""
     filled = np.full(len(is_present), absent)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import lru_cache
 from itertools import accumulate
 from typing import Any
 
@@ -38,6 +39,25 @@ def correlations(products: Array) -> Array:
     """From the products of some columns with each other."""
     lengths = np.maximum(np.sqrt(products.diagonal()), 1e-300)
     return products / lengths / lengths[:, None]
+
+
+@lru_cache(maxsize=64)
+def upper_triangle(size: int) -> tuple[Array, Array]:
+    """The rows and columns of its entries, row by row. Do not write to them."""
+    first, second = np.triu_indices(size)
+    return first, second
+
+
+def packed(matrices: Array) -> Array:
+    """The `upper_triangle` of each symmetric matrix in a stack."""
+    return matrices[..., *upper_triangle(matrices.shape[-1])]
+
+
+def packed_places(size: int) -> Array:
+    """Where `packed` puts each entry."""
+    places, (first, second) = np.empty((size, size), dtype=int), upper_triangle(size)
+    places[first, second] = places[second, first] = np.arange(len(first))
+    return places
 
 
 def inverse_root(gram: Array, reference: Array | None = None) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ from ajlstat.arrays import Array
 from ajlstat.basis.breaks import Break
 from ajlstat.basis.functions import Basis, embedding
 from ajlstat.design.features import Arrangement, Block
-from ajlstat.design.prior import Prior, Root, alike, solved
+from ajlstat.design.prior import Prior, Root, alike, coefficients_of, solved
 from ajlstat.design.products import Design
 from ajlstat.design.study import Study
 from ajlstat.errors import DataError
@@ -149,10 +149,7 @@ class Regression(HoldsRows):
 
     def solution(self, cross: Array, roots: Sequence[Root] | None = None) -> Array:
         """The design's penalised least-squares coefficients, from `Design.cross` of any N × K matrix."""
-        coefficients = np.empty_like(cross)
-        for own, (root, *_) in zip(self.sets, roots or self.roots, strict=True):
-            coefficients[:, own] = root @ (root.T @ cross[:, own])
-        return coefficients
+        return coefficients_of((own.root for own in roots or self.roots), self.sets, cross)
 
     @property
     def n_params(self) -> dict[str, int]:

@@ -13,12 +13,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ajlstat.arrays import Array, positions_by_value, ranges, runs_by_length
+from ajlstat.arrays import Array, positions_by_value, ranges, run_products, runs_by_length
 from ajlstat.basis.functions import Basis
 from ajlstat.design.study import Chunk, Study
+from ajlstat.design.tabulation import n_powers, pieces
 
 # Products by subject pay from so many visits a subject, columns on one basis, and features that they spare.
 _MIN_VISITS, _MIN_COLUMNS, _MIN_SPARED = 3, 3, 24
+# Products by piece pay from so many features (more for a Gram matrix), and so many for each number that holds a row.
+_MIN_FEATURES, _MIN_GRAM_FEATURES, _FEATURES_A_POWER = 100, 250, 3.5
+# A chunk should then have this many rows a piece, unless it would have too many cells. It needs a part of them.
+_ROWS_A_PIECE, _MAX_CELLS, _PART_NEEDED = 100, 6_000_000, 1 / 8
 
 
 class Block(NamedTuple):
@@ -49,10 +54,11 @@ class _Shared(NamedTuple):
 class Arrangement:
     """Some blocks' features in another ``order``: ``n_spread`` that are built row by row, and then the ``shared``.
 
-    The blocks that are ``built`` are the former, and then each shared basis by itself.
+    The blocks that are ``built`` are the former, and then each shared basis by itself. If products by piece pay, they
+    want chunks of ``least_rows``, which is otherwise 0. Either way, ``n_held`` numbers stand for a row.
     """
 
-    def __init__(self, study: Study, blocks: Sequence[Block]) -> None:
+    def __init__(self, study: Study, blocks: Sequence[Block], *, for_gram: bool = False) -> None:
         held, positions = study.covariates, spans(blocks)
         self.visits, gathered = study.n_rows / study.n_subjects, {}
         bases = (None if held.is_varying[columns].any() else basis for columns, basis in blocks)
@@ -70,6 +76,20 @@ class Arrangement:
         slots = (held.slot[block.columns] for block in gathered.values())
         places = spans(list(gathered.values()), self.n_spread), spans(functions)
         self.shared = [_Shared(*each) for each in zip(slots, *places, strict=True)]
+        self.n_held, self.least_rows, self._rows_needed = self.n_built, 0, 0
+        if not self.shared and self.n_spread >= (_MIN_GRAM_FEATURES if for_gram else _MIN_FEATURES):
+            self._weigh_pieces(study, blocks)
+
+    def _weigh_pieces(self, study: Study, blocks: Sequence[Block]) -> None:
+        edges, is_by_time = pieces(list({block.basis for block in blocks}), study.distinct_times)
+        n_local = sum(len(columns) * n_powers(basis, is_by_time) for columns, basis in blocks)
+        wanted = _ROWS_A_PIECE * len(edges)
+        n_rows, self._rows_needed = min(wanted, _MAX_CELLS // self.n_spread), int(_PART_NEEDED * wanted)
+        if self.n_spread >= _FEATURES_A_POWER * n_local and study.n_rows >= wanted and n_rows > self._rows_needed:
+            self.n_held, self.least_rows = n_local, n_rows
+
+    def goes_by_piece(self, chunk: Chunk) -> bool:
+        return self.least_rows > 0 and chunk.rows.stop - chunk.rows.start >= self._rows_needed
 
     @property
     def n_built(self) -> int:
@@ -77,6 +97,8 @@ class Arrangement:
 
     def width(self, n_columns: int) -> int:
         """About how many numbers a product with so many columns holds for each row."""
+        if self.least_rows:
+            return self.n_held + n_columns
         return self.n_built + int(n_columns * self.n_functions / self.visits)
 
     def arranged(self, matrix: Array) -> Array:
@@ -132,11 +154,7 @@ class Features:
 
     def _by_subject(self, right: Array) -> Array:
         """Each subject's products of the shared functions with these columns."""
-        products = np.empty((len(self._visits), self.arrangement.n_functions, right.shape[1]))
-        for members, rows, shape in runs_by_length(self._visits):
-            functions = self._functions[rows].reshape(*shape, -1)
-            products[members] = functions.swapaxes(1, 2) @ right[rows].reshape(*shape, right.shape[1])
-        return products
+        return run_products(self._functions, right, self._visits)
 
     def _summed(self, shared: _Shared, by_subject: Array) -> Array:
         """The shared features' products with whatever the functions have these with."""

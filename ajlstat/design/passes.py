@@ -22,34 +22,43 @@ _CHUNK_CELLS, _MIN_CHUNK_ROWS = 500_000, 512
 
 
 def sum_over_clusters(
-    study: Study, part: Callable[[Chunk], Any], *, width: int, zero: Callable[[], Any] | None = None
+    study: Study,
+    part: Callable[[Chunk], Any],
+    *,
+    width: int,
+    least_rows: int = 0,
+    zero: Callable[[], Any] | None = None,
 ) -> Any:
     """The sum of ``part(chunk)`` over the study, added to ``zero()`` if that is given.
 
     Parts add by ``+=``: arrays sum, and lists join in the order of the rows. Tuples add entry by entry. ``width``
     is about how many numbers the part holds for each row while it works.
     """
-    return summed(_sum_over_chunks, study, part, width, zero)
+    return summed(_sum_over_chunks, study, part, max(_chunk_rows(width), least_rows), zero)
 
 
 def stack_over_clusters(study: Study, part: Callable[[Chunk], Array], *, width: int) -> Array:
     """The rows that ``part`` gives for each chunk, one under another. They stay where the study's are."""
-    return kept(by_partition(_stack_of_chunks, study, part, width))
+    return kept(by_partition(_stack_of_chunks, study, part, _chunk_rows(width)))
 
 
-def _sum_over_chunks(study: Study, part: Callable[[Chunk], Any], width: int, zero: Callable[[], Any] | None) -> Any:
+def _chunk_rows(width: int) -> int:
+    return max(_CHUNK_CELLS // max(width, 1), _MIN_CHUNK_ROWS)
+
+
+def _sum_over_chunks(study: Study, part: Callable[[Chunk], Any], n_rows: int, zero: Callable[[], Any] | None) -> Any:
     total = None if zero is None else zero()
-    for found in on_threads(part, _chunks(study, width)):
+    for found in on_threads(part, _chunks(study, n_rows)):
         total = found if total is None else added(total, found)
     return total
 
 
-def _stack_of_chunks(study: Study, part: Callable[[Chunk], Array], width: int) -> Array:
-    pieces = list(on_threads(part, _chunks(study, width)))
+def _stack_of_chunks(study: Study, part: Callable[[Chunk], Array], n_rows: int) -> Array:
+    pieces = list(on_threads(part, _chunks(study, n_rows)))
     return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
 
-def _chunks(study: Study, width: int) -> Iterator[Chunk]:
-    marks = np.arange(0, study.n_rows, max(_CHUNK_CELLS // max(width, 1), _MIN_CHUNK_ROWS))
+def _chunks(study: Study, n_rows: int) -> Iterator[Chunk]:
+    marks = np.arange(0, study.n_rows, n_rows)
     edges = np.unique(np.append(np.searchsorted(study.cluster_rows, marks), study.n_clusters))
     return (study.chunk(first, stop) for first, stop in pairwise(edges))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -93,6 +93,14 @@ def solved(gram: Array, prior: Prior | None, outcome: int) -> Root:
         return prior.root(gram, outcome)
     root, null = inverse_root(gram)
     return Root(root, null, np.empty((0, root.shape[1])), np.empty(0, dtype=int))
+
+
+def coefficients_of(roots: Iterable[Array], sets: Iterable[Array], cross: Array) -> Array:
+    """From `Design.cross`, given the inverse root of the normal equations of each set of outcomes."""
+    coefficients = np.empty_like(cross)
+    for root, outcomes in zip(roots, sets, strict=True):
+        coefficients[:, outcomes] = root @ (root.T @ cross[:, outcomes])
+    return coefficients
 
 
 def alike(group_of: Array, variances: Array | None) -> list[Array]:

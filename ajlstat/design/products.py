@@ -16,12 +16,14 @@ from ajlstat.basis.functions import Basis, embedding
 from ajlstat.covariance.protocol import Covariance
 from ajlstat.design.features import Arrangement, Block, Features, spans
 from ajlstat.design.passes import stack_over_clusters, sum_over_clusters
+from ajlstat.design.piecewise import Factors, PiecewiseFeatures
 from ajlstat.design.study import Chunk, Study
 from ajlstat.design.tabulation import Tabulation
 from ajlstat.design.working import WorkingModel
 from ajlstat.linalg import check_gram_size
 from ajlstat.partitions.array import summed, taken
 
+Whitened = Features | PiecewiseFeatures
 _KEPT_TABULATIONS = 8
 # An anchor only settles what the rows leave open, so any weight gives one fit. A light one leaves the screens alone.
 _ANCHOR_WEIGHT = 1e-4
@@ -60,12 +62,15 @@ class Design:
 
     def matrix(self, blocks: Sequence[Block], chunk: Chunk) -> Array:
         """Z on one chunk."""
+        return self._tabulation(blocks).matrix(self.study, blocks, chunk)
+
+    def _tabulation(self, blocks: Sequence[Block]) -> Tabulation:
         bases = tuple(dict.fromkeys(block.basis for block in blocks))
         if (tabulation := self._tabulations.get(bases)) is None:
             if len(self._tabulations) >= _KEPT_TABULATIONS:
                 self._tabulations.clear()
             tabulation = self._tabulations[bases] = Tabulation(bases, self.study.distinct_times)
-        return tabulation.matrix(self.study, blocks, chunk)
+        return tabulation
 
     def whitened(self, blocks: Sequence[Block], chunk: Chunk) -> list[Array]:
         """WZ on one chunk, for each group."""
@@ -73,13 +78,21 @@ class Design:
         copies = [group.whitener.forward(matrix.copy(), chunk.rows) for group in others]
         return [*copies, last.whitener.forward(matrix, chunk.rows)]
 
-    def features(self, arrangement: Arrangement, chunk: Chunk) -> Features:
+    def features(self, arrangement: Arrangement, chunk: Chunk) -> Features | Factors:
         """Z on one chunk, for products."""
+        if arrangement.goes_by_piece(chunk):
+            return self._factors(arrangement.built, chunk)
         return Features(arrangement, self.study, chunk, self.matrix(arrangement.built, chunk))
 
-    def whitened_features(self, arrangement: Arrangement, chunk: Chunk) -> list[Features]:
+    def whitened_features(self, arrangement: Arrangement, chunk: Chunk) -> list[Whitened]:
         """WZ on one chunk for each group, for products."""
+        if arrangement.goes_by_piece(chunk):
+            factors = self._factors(arrangement.built, chunk)
+            return [PiecewiseFeatures(factors, group.whitener) for group in self.working.groups]
         return [Features(arrangement, self.study, chunk, own) for own in self.whitened(arrangement.built, chunk)]
+
+    def _factors(self, blocks: Sequence[Block], chunk: Chunk) -> Factors:
+        return Factors(self._tabulation(blocks), self.study, blocks, chunk)
 
     def is_kronecker(self, columns: Array) -> bool:
         """Whether the Gram matrix of these columns is (between subjects) ⊗ (between times)."""
@@ -93,14 +106,21 @@ class Design:
 
     def gram(self, blocks: Sequence[Block], first: int = 0) -> Array:
         """Z'V⁻¹Z for each group with its `anchor`, from row ``first`` on."""
-        if (gram := self._gram_without_rows(blocks)) is None:
-            return self._anchored(blocks, self._gram_of_rows(blocks, first), first)
-        return self._anchored(blocks, gram[:, first:], first)
+        if (gram := self._gram_without_rows(blocks)) is not None:
+            return self._anchored(blocks, gram[:, first:], first)
+        if not first or Arrangement(self.study, blocks).shared:
+            return self._anchored(blocks, self._products(blocks, None)[0][:, first:], first)
+
+        def last_rows(chunk: Chunk) -> Array:
+            return np.array([own[:, first:].T @ own for own in self.whitened(blocks, chunk)])
+
+        width = sum(block.size for block in blocks)
+        return self._anchored(blocks, sum_over_clusters(self.study, last_rows, width=width), first)
 
     def normal_equations(self, blocks: Sequence[Block], outcomes: Array, *, keep: bool = False) -> tuple[Array, Array]:
         """The `gram` and the `cross`, in one pass. A Gram matrix that is kept serves any design within these blocks."""
         if (gram := self._gram_without_rows(blocks)) is None:
-            gram, cross = self._equations_of_rows(blocks, outcomes)
+            gram, cross = self._products(blocks, self.working.whiten(outcomes))
         else:
             cross = self.cross(blocks, outcomes)
         if keep:
@@ -118,27 +138,18 @@ class Design:
             return np.array([within.T @ (within.T @ known).T for known in self._known[1]])
         return None
 
-    def _gram_of_rows(self, blocks: Sequence[Block], first: int) -> Array:
-        plan = Arrangement(self.study, blocks)
+    def _products(self, blocks: Sequence[Block], whitened: Array | None) -> tuple[Array, Array]:
+        """Each group's WZ with itself, and with its columns of any whitened outcomes."""
+        plan = Arrangement(self.study, blocks, for_gram=True)
 
         def part(chunk: Chunk) -> tuple[Array, ...]:
-            if first and not plan.shared:
-                return tuple(own[:, first:].T @ own for own in self.whitened(blocks, chunk))
-            return tuple(own.gram() for own in self.whitened_features(plan, chunk))
-
-        gram = np.array(sum_over_clusters(self.study, part, width=plan.width(plan.n_built)))
-        return plan.restored(gram, (1, 2))[:, first:] if plan.shared else gram
-
-    def _equations_of_rows(self, blocks: Sequence[Block], outcomes: Array) -> tuple[Array, Array]:
-        plan, whitened = Arrangement(self.study, blocks), self.working.whiten(outcomes)
-
-        def part(chunk: Chunk) -> tuple[Array, ...]:
-            features, cross = self.whitened_features(plan, chunk), np.empty((len(plan.order), self.study.n_outcomes))
-            for own, group in zip(features, self.working.groups, strict=True):
-                cross[:, group.outcomes] = own.transposed(whitened[chunk.rows][:, group.outcomes])
+            features, cross = self.whitened_features(plan, chunk), np.zeros((len(plan.order), self.study.n_outcomes))
+            if whitened is not None:
+                for own, group in zip(features, self.working.groups, strict=True):
+                    cross[:, group.outcomes] = own.transposed(whitened[chunk.rows][:, group.outcomes])
             return cross, *(own.gram() for own in features)
 
-        cross, *grams = sum_over_clusters(self.study, part, width=plan.width(plan.n_built))
+        cross, *grams = sum_over_clusters(self.study, part, width=plan.width(plan.n_built), least_rows=plan.least_rows)
         return plan.restored(np.array(grams), (1, 2)), plan.restored(cross)
 
     def anchor(self, blocks: Sequence[Block]) -> Array:
@@ -182,13 +193,6 @@ class Design:
             return self.features(plan, chunk).transposed(weighted[chunk.rows])
 
         return plan.restored(sum_over_clusters(self.study, part, width=plan.width(self.study.n_outcomes)))
-
-    def solve(self, roots: Sequence[Array], cross: Array) -> Array:
-        """Coefficients from `cross`, given the inverse root of each group's Gram matrix."""
-        coefficients = np.empty_like(cross)
-        for root, group in zip(roots, self.working.groups, strict=True):
-            coefficients[:, group.outcomes] = root @ (root.T @ cross[:, group.outcomes])
-        return coefficients
 
     def fitted(self, blocks: Sequence[Block], coefficients: Array) -> Array:
         """Z @ coefficients: N × K."""

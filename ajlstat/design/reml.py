@@ -20,6 +20,7 @@ from ajlstat.covariance.estimation import Estimate, Score, displaced, estimate_c
 from ajlstat.covariance.protocol import Covariance, Visits
 from ajlstat.design.features import Arrangement, Block
 from ajlstat.design.passes import sum_over_clusters
+from ajlstat.design.prior import coefficients_of
 from ajlstat.design.products import Design
 from ajlstat.design.study import Chunk
 from ajlstat.linalg import inverse_root
@@ -48,7 +49,8 @@ class RestrictedLikelihood:
             log_determinants = np.array([np.linalg.slogdet(gram)[1] for gram in reduced])[working.group_of]
         self.arrangement = Arrangement(design.study, blocks)
         self.arranged_roots = [self.arrangement.arranged(root) for root in self.roots]
-        residuals = outcomes - design.fitted(blocks, design.solve(self.roots, cross))
+        coefficients = coefficients_of(self.roots, (group.outcomes for group in working.groups), cross)
+        residuals = outcomes - design.fitted(blocks, coefficients)
         self.residuals = np.where(working.study.observed, residuals, 0.0)
         ranks = np.array([basis.shape[1] for basis in self.bases])[working.group_of] - design.n_anchors(blocks)
         self.dof = np.maximum(working.counts - ranks, 1)
@@ -60,7 +62,7 @@ class RestrictedLikelihood:
         features = self.design.features(self.arrangement, chunk)
         subjects, is_whole = (
             np.arange(chunk.subjects.start, chunk.subjects.stop),
-            len(features.built) == len(self.residuals),
+            chunk.rows.stop - chunk.rows.start == len(self.residuals),
         )
         for group, root in zip(self.design.working.groups, self.arranged_roots, strict=True):
             residuals = self.residuals[chunk.rows][:, group.outcomes] / np.sqrt(self.variances[group.outcomes])

@@ -314,7 +314,9 @@ def _changes(columns: Array, starts: Array) -> Array:
 def _releasable(shape: tuple[int, ...]) -> Array:
     """An empty array whose memory goes back to the system with it. malloc keeps blocks of a few megabytes."""
     size = 8 * math.prod(shape)
-    return np.empty(shape) if size < 2**20 else np.frombuffer(mmap.mmap(-1, size)).reshape(shape)
+    if size < 2**20:
+        return np.empty(shape)
+    return np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY)).reshape(shape)
 
 
 def _margins(key: frozenset[str], present: Collection[frozenset[str]]) -> list[frozenset[str]]:

@@ -16,6 +16,7 @@ from ajlstat.inference.estimates import Estimates
 from ajlstat.inference.report import Report, TermReport
 from ajlstat.inference.sandwich import MIN_CLUSTERS, needs_the_model, sandwich, side_sandwich
 from ajlstat.inference.terms import TermTests, as_fitted, on_fixed_basis
+from ajlstat.partitions.array import kept
 
 # A selected term that the test on a fixed basis leaves above this was kept for a change too quick for that basis.
 _UNSEEN = 0.05
@@ -46,8 +47,8 @@ def report(fit: Fit, stated: Study, cov_type: str, basis_size: int) -> Report:
 
     rsquared, residual_sd = _closeness(regression, stated)
     is_gaussian = fit.loss == "squared" and study.is_linear
-    llf = criteria.log_likelihood(design, regression.residuals) if is_gaussian else np.nan
-    whitened = design.working.whiten(regression.residuals)
+    whitened = kept(design.working.whiten(regression.residuals))
+    outcome_covariance = criteria.outcome_covariance(design.working, whitened)
     return Report(
         method=fit.method,
         loss=fit.loss,
@@ -61,14 +62,14 @@ def report(fit: Fit, stated: Study, cov_type: str, basis_size: int) -> Report:
         fdr=fit.fdr,
         changepoints=changepoints(fit.changes, estimates, stated, study.outcome_moments[1]),
         covariances=design.working.covariances,
-        outcome_covariance=criteria.outcome_covariance(design.working, whitened),
+        outcome_covariance=outcome_covariance,
         error_sd=criteria.deviations(
             design.working, whitened, sum(fit.n_params.values()) / study.n_outcomes - study.fixed_effects
         ),
         level_sd=np.zeros(study.n_outcomes)
         if regression.levels is None
         else np.nanstd(regression.levels.effects, axis=0),
-        llf=llf,
+        llf=criteria.log_likelihood(design.working, whitened, outcome_covariance) if is_gaussian else np.nan,
         df_model=sum(fit.n_params.values()) + fit.n_searched_breaks + criteria.n_covariance_parameters(design),
         n_candidates=criteria.n_candidates(study, basis_size),
         rsquared=rsquared,

@@ -95,10 +95,10 @@ def _differing_within(regression: Regression, leverage: float) -> list[str]:
     design = Design(WorkingModel.independent(replace(study, covariates=covariates), regression.design.working.weights))
     prior = regression.prior and Prior.joined([regression.prior, Prior.flat(n_added, study.n_outcomes)])
     wider, shift = _refitted(regression, design, blocks, prior)
-    curves = Curves((TermCurves("", ("",) * len(shift), constant, 0),), shift)
-    wider = replace(wider, to_reported=np.eye(len(shift)), curves=curves, pinned=None)
-    errors = side_sandwich(wider, "CR2", leverage=leverage)
-    stops = len(shift) - n_added + np.cumsum(list(counts.values()))
+    added = np.eye(len(shift))[-n_added:]
+    curves = Curves((TermCurves("", ("",) * n_added, constant, 0),), shift := added @ shift)
+    errors = side_sandwich(replace(wider, to_reported=added, curves=curves, pinned=None), "CR2", leverage=leverage)
+    stops = np.cumsum(list(counts.values()))
     return [
         label
         for (label, count), stop in zip(counts.items(), stops, strict=True)

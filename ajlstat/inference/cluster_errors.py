@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ajlstat.arrays import Array, runs_by_length
+from ajlstat.arrays import Array, run_products, runs_by_length
 from ajlstat.design.curves import Regression
-from ajlstat.design.features import Features
 from ajlstat.design.passes import sum_over_clusters
+from ajlstat.design.products import Whitened
 from ajlstat.design.study import Chunk
 from ajlstat.inference.freedom import CoefficientFreedom, Freedom
 from ajlstat.inference.leverage import leverage_of
@@ -54,9 +54,9 @@ class ClusterScores:
             for design in designs
             for outcome, maps in design.maps.items()
         }
-        # Where few features are built, Q @ probes is quicker from those than from Q. It follows the residuals' columns.
+        # Where few numbers hold a row, Q @ probes is quicker from those than from Q. It follows the residuals' columns.
         study, self.probes = self.design.study, []
-        if totals and 2 * self.arrangement.n_built < self.size and study.n_rows < self.size * study.n_clusters:
+        if totals and 2 * self.arrangement.n_held < self.size and study.n_rows < self.size * study.n_clusters:
             padded = (
                 np.pad(total.probes, ((0, 0), (len(own.outcomes), 0)))
                 for own, total in zip(designs, totals, strict=True)
@@ -74,11 +74,12 @@ class ClusterScores:
         else:
             matrices = self.design.whitened(self.blocks, chunk)
             scores = [
-                _plain(own.rows(matrices, chunk), own.residuals(self.whitened, chunk), sizes) for own in self.designs
+                run_products(own.residuals(self.whitened, chunk), own.rows(matrices, chunk), sizes)
+                for own in self.designs
             ]
         return np.hstack([own.reshape(len(sizes), -1) for own in scores]), found
 
-    def _adjusted(self, position: int, features: list[Features], sizes: Array, sums: Sums, lone: list[Lone]) -> Array:
+    def _adjusted(self, position: int, features: list[Whitened], sizes: Array, sums: Sums, lone: list[Lone]) -> Array:
         """One design's scores (clusters × outcomes × rank). It adds to ``sums`` and to ``lone``."""
         design, chunk, study = self.designs[position], features[0].chunk, self.design.study
         basis, beside, width = design.basis(features), design.residuals(self.whitened, chunk), len(design.outcomes)
@@ -111,13 +112,6 @@ class ClusterScores:
         return influence
 
 
-def _plain(matrix: Array, residuals: Array, sizes: Array) -> Array:
-    scores = np.empty((len(sizes), residuals.shape[1], matrix.shape[1]))
-    for members, rows, shape in runs_by_length(sizes):
-        scores[members] = residuals[rows].reshape(*shape, -1).swapaxes(1, 2) @ matrix[rows].reshape(*shape, -1)
-    return scores
-
-
 class ClusterErrors(NamedTuple):
     """The clusters' influence with any stand-ins after it, the designs' degrees of freedom, and `Sandwich.leverage`."""
 
@@ -136,13 +130,19 @@ def cluster_errors(
     leverage: float,
 ) -> ClusterErrors:
     """If the ``scores`` ignore a slight ``leverage``, that stands in for the sums of the ``totals``."""
+    plan = scores.arrangement
+    is_narrow = 2 * scores.size < len(plan.order)  # Its influence then has far fewer products to sum than its scores.
 
     def part(chunk: Chunk) -> tuple[Lines, Any]:
         lines, others = scores.on(chunk)
-        return Lines(lines, is_summed), others
+        return Lines(scores.influence(lines).reshape(len(lines), -1) if is_narrow else lines, is_summed), others
 
-    lines, by_design = sum_over_clusters(regression.design.study, part, width=2 * scores.size)
-    parts, freedom, designs, found = [scores.influence(lines.stacked())], list[Freedom](), scores.designs, []
+    lines, by_design = sum_over_clusters(
+        regression.design.study, part, width=2 * len(plan.order), least_rows=plan.least_rows
+    )
+    lines = lines.stacked()
+    parts = [lines.reshape(len(lines), -1, scores.size) if is_narrow else scores.influence(lines)]
+    freedom, designs, found = list[Freedom](), scores.designs, []
     if regression.separated is not None:
         parts += [for_separated(regression, design, regression.separated, covariance) for design in designs]
     for position, (design, (sums, lone)) in enumerate(zip(designs, by_design, strict=True)):

@@ -54,11 +54,9 @@ def decorrelator(working: WorkingModel, whitened: Array, n_fitted: int | Array) 
     return symmetric_power(correlation * study.repetition, -0.5) / deviations(working, whitened, n_fitted)[:, None]
 
 
-def log_likelihood(design: Design, residuals: Array) -> float:
-    """Gaussian, under the design's working covariance and the residuals' own outcome covariance."""
-    working = design.working
-    whitened = working.whiten(residuals)
-    deviance = summed(_deviance_between_outcomes, whitened, working.informative, outcome_covariance(working, whitened))
+def log_likelihood(working: WorkingModel, whitened: Array, covariance: Array) -> float:
+    """Gaussian, of whitened residuals with this `outcome_covariance`."""
+    deviance = summed(_deviance_between_outcomes, whitened, working.informative, covariance)
     return float(-(deviance + working.log_determinant + np.log(2 * np.pi) * working.counts.sum()) / 2)
 
 

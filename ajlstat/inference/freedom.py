@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from ajlstat.arrays import Array
-from ajlstat.linalg import for_products, inverse_root
+from ajlstat.linalg import for_products, inverse_root, packed
 
 _BATCH_CELLS = 2_000_000
 
@@ -50,11 +50,6 @@ class Moments:
         z = inverse_root(z @ self.mean @ z.T)[0].T @ z
         p = packed(z.T @ z)
         return len(z) * (len(z) + 1) / max(float(p @ self.variance @ p), 1e-300)
-
-
-def packed(matrices: Array) -> Array:
-    """The upper triangles of symmetric matrices, row by row."""
-    return matrices[..., *np.triu_indices(matrices.shape[-1])]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

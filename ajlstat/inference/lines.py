@@ -23,34 +23,37 @@ def are_summed(study: Study, width: int) -> bool:
 class Lines:
     """Those of some clusters, as a part of `sum_over_clusters`. If they are summed, that is done many at a time."""
 
-    def __init__(self, lines: Array, is_summed: bool) -> None:
-        self.pieces, self.is_summed = [lines], is_summed
-        self.products: Array | float = 0.0
+    def __init__(self, lines: Array, is_summed: bool, products: Array | None = None) -> None:
+        self.pieces, self.is_summed, self.products = [lines], is_summed, products
 
     def __iadd__(self, other: Lines) -> Lines:
         self.pieces += other.pieces
-        if not isinstance(other.products, float):
-            self.products = self.products + other.products
+        self._add(other.products)
         if sum(map(len, self.pieces)) > _LINES_AT_A_TIME:
             self._sum()
         return self
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __reduce__(self) -> tuple[Any, ...]:
         """Only the sums leave a worker."""
-        own = object.__new__(Lines)
-        own.pieces, own.is_summed, own.products = self.pieces, self.is_summed, self.products
-        own._sum()
-        return vars(own)
+        lines, products = np.concatenate(self.pieces), self.products
+        if not self.is_summed:
+            return Lines, (lines, False)
+        return Lines, (lines[:0], True, lines.T @ lines + (0 if products is None else products))
+
+    def _add(self, products: Array | None) -> None:
+        if products is not None:
+            self.products = products if self.products is None else self.products + products
 
     def _sum(self) -> None:
-        if self.is_summed and self.pieces:
+        if self.is_summed:
             lines = np.concatenate(self.pieces)
-            self.pieces, self.products = [], self.products + lines.T @ lines
+            self.pieces = [lines[:0].copy()]
+            self._add(lines.T @ lines)
 
     def stacked(self) -> Array:
         """The lines, or fewer that have the same products."""
         self._sum()
-        if isinstance(self.products, float):
+        if self.products is None:
             return np.concatenate(self.pieces)
         scale = np.sqrt(np.maximum(self.products.diagonal(), 1e-300))
         upper, order, rank, _ = lapack.dpstrf(self.products / scale / scale[:, None])

@@ -35,7 +35,7 @@ def probed(
         directions: list[Array | None] = [None] * len(designs)
     else:
         totals = map(_of_equal_leverage, designs) if is_light else _by_leverage(regression, designs)
-        directions = [np.linalg.eigh(_untied(total, own))[1] for total, own in zip(totals, designs, strict=True)]
+        directions = list(map(_axes, totals, designs))
     # A penalised fit's degrees of freedom are approximate anyway, and do not earn much time.
     most = _MAX_PAIR_CELLS if regression.prior is None else _MAX_PENALISED_PAIR_CELLS
     with_pairs = regression.design.study.n_clusters * size**2 <= most
@@ -47,14 +47,13 @@ def probed(
 
 def is_small(regression: Regression) -> bool:
     """Whether all combinations of its coefficients may get exact degrees of freedom."""
-    return len(regression.to_reported) <= _MAX_EXACT_SEARCHED
+    return regression.gram.shape[1] <= _MAX_EXACT_SEARCHED
 
 
 def probed_without_a_pass(designs: list[Projection], *, with_directions: bool) -> list[Satterthwaite]:
     """Those whose sums need no rows, since nothing rests on few clusters."""
-    directions = (
-        np.linalg.eigh(_untied(_of_equal_leverage(own), own))[1] if with_directions else None for own in designs
-    )
+    with_directions &= len(designs[0].loadings) <= _MAX_DIRECTIONS
+    directions = (_axes(_of_equal_leverage(own), own) if with_directions else None for own in designs)
     return [Satterthwaite(own.loadings, directions=axes) for own, axes in zip(designs, directions, strict=True)]
 
 
@@ -77,10 +76,10 @@ def _exact_sets(curves: Curves, prespecified: Collection[str], n_designs: int) -
 
 def _by_leverage(regression: Regression, designs: list[Projection]) -> tuple[Array, ...]:
     """Σ_i tr(M_i) M_i. Its eigenvectors part what rests on few clusters from what rests on many."""
-    whole, study = regression.design, regression.design.study
+    whole, study, plan = regression.design, regression.design.study, regression.arrangement
 
     def part(chunk: Chunk) -> tuple[Array, ...]:
-        features, edges, found = whole.whitened_features(designs[0].arrangement, chunk), study.cluster_edges(chunk), []
+        features, edges, found = whole.whitened_features(plan, chunk), study.cluster_edges(chunk), []
         for design in designs:
             basis = design.basis(features)
             leverage = np.add.reduceat(np.einsum("nr,nr->n", basis, basis), edges[:-1])
@@ -88,7 +87,7 @@ def _by_leverage(regression: Regression, designs: list[Projection]) -> tuple[Arr
             found.append(basis.T @ basis)
         return tuple(found)
 
-    return sum_over_clusters(study, part, width=len(regression.to_reported))
+    return sum_over_clusters(study, part, width=len(regression.to_reported), least_rows=plan.least_rows)
 
 
 def _of_equal_leverage(design: Projection) -> Array:
@@ -96,13 +95,15 @@ def _of_equal_leverage(design: Projection) -> Array:
     return np.eye(design.rank) - design.prior_lines.T @ design.prior_lines
 
 
-def _untied(total: Array, design: Projection) -> Array:
-    """Rounding would choose the axes where eigenvalues tie, as for what only priors determine, or for equal groups.
+def _axes(total: Array, design: Projection) -> Array:
+    """The eigenvectors of one of those sums.
 
-    So each term's prior parts them a little, and then each coefficient far less.
+    Rounding would choose them where eigenvalues tie, as for what only priors determine, or for equal groups. So each
+    term's prior parts them a little, and then each coefficient far less.
     """
     by_term = np.sqrt(np.unique(design.prior_block, return_inverse=True)[1])[:, None] * design.prior_lines
     lengths = np.maximum(np.linalg.norm(design.loadings, axis=1), 1e-300)
     by_coefficient = (np.sqrt(np.arange(len(lengths)) / len(lengths)) / lengths)[:, None] * design.loadings
     size = total.diagonal().max(initial=0)
-    return total + size * (_TERM_NUDGE * by_term.T @ by_term + _COEFFICIENT_NUDGE * by_coefficient.T @ by_coefficient)
+    nudge = _TERM_NUDGE * by_term.T @ by_term + _COEFFICIENT_NUDGE * by_coefficient.T @ by_coefficient
+    return np.linalg.eigh(total + size * nudge)[1]

@@ -8,8 +8,8 @@ import numpy as np
 
 from ajlstat.arrays import Array, run_sums
 from ajlstat.design.curves import Regression
-from ajlstat.design.features import Features
 from ajlstat.design.prior import Prior, Root, solved
+from ajlstat.design.products import Whitened
 from ajlstat.design.study import Chunk
 from ajlstat.linalg import for_products, inverse_root
 from ajlstat.partitions.array import by_partition
@@ -90,7 +90,7 @@ class Projection:
             rows[self._first_rows(chunk) - chunk.rows.start] = self.level_row
         return rows
 
-    def basis(self, features: list[Features]) -> Array:
+    def basis(self, features: list[Whitened]) -> Array:
         """Q on one chunk, from `Design.whitened_features`."""
         return self.times(features, self._arranged_root)
 
@@ -98,7 +98,7 @@ class Projection:
         """What `times` needs to give Q @ matrix."""
         return self._arranged_root @ matrix
 
-    def times(self, features: list[Features], arranged: Array) -> Array:
+    def times(self, features: list[Whitened], arranged: Array) -> Array:
         product, chunk = features[self.group].times(arranged), features[self.group].chunk
         if self.level_row is not None:
             product[self._first_rows(chunk) - chunk.rows.start] = self.arrangement.arranged(self.level_row) @ arranged

@@ -20,9 +20,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ajlstat.arrays import Array
-from ajlstat.inference.freedom import CoefficientFreedom, Moments, packed
+from ajlstat.inference.freedom import CoefficientFreedom, Moments
 from ajlstat.inference.leverage import Leverage
-from ajlstat.linalg import inverse_root
+from ajlstat.linalg import inverse_root, packed, packed_places, upper_triangle
 
 
 class Sums(NamedTuple):
@@ -142,15 +142,8 @@ def _packed_squares(matrices: Array) -> Array:
     return flat.T @ flat
 
 
-def _places(size: int) -> Array:
-    """Where `packed` puts each entry of a symmetric matrix."""
-    places, (first, second) = np.empty((size, size), dtype=int), np.triu_indices(size)
-    places[first, second] = places[second, first] = np.arange(len(first))
-    return places
-
-
 def _unpacked(squares: Array) -> Array:
-    places = _places(math.isqrt(2 * len(squares)))
+    places = packed_places(math.isqrt(2 * len(squares)))
     return squares[places][:, :, places]
 
 
@@ -166,7 +159,7 @@ def _over_pairs(pairs: Array) -> Array:
 
 def _total_variance(products: Array) -> Array:
     """From Σ G[a, b] G[c, d], the quadratic form Σ tr(PG)² + tr(PGPG) in a packed symmetric P."""
-    form, (first, second) = products + products.transpose(3, 0, 1, 2), np.triu_indices(len(products))
+    form, (first, second) = products + products.transpose(3, 0, 1, 2), upper_triangle(len(products))
     halves = np.where(first == second, 0.5, 1.0)
     form = (form[first, second] + form[second, first]) * halves[:, None, None]
     form = (form[:, first, second] + form[:, second, first]) * halves

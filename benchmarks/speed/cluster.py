@@ -14,6 +14,7 @@ from typing import Any
 from unittest import mock
 
 import dask.dataframe as dd
+import numpy as np
 from distributed import Client, LocalCluster
 
 import ajlstat
@@ -23,17 +24,18 @@ from benchmarks.speed.scale import peak_megabytes
 
 HEADER = ["Measured", "Figure"]
 N_FILES, SUBJECTS_A_FILE, N_WORKERS, WORKER_MEMORY = 100, 5000, 2, "1.6GB"
+N_DAYS = 1200
 SETTINGS = {"T": 20, "p": 40, "K": 2, "irregular": True, "time_varying": True}
 # The cluster of the estimate, and the seconds that its scheduler is allowed for each task.
 LARGER_ROWS, LARGER_WORKERS, SECONDS_A_TASK = 100_000_000, 32, 0.001
 
 
 def write_table(folder: Path, n_files: int) -> tuple[Any, float]:
-    """Times are to a thousandth of the range, as days are of a few years. Gives the truth, and the MB in memory."""
+    """Times are whole days, and effects jump overnight. Gives the truth, and the MB in memory."""
     study, megabytes = ajlstat.simulate("S1", **SETTINGS), 0.0
     for number in range(n_files):
         data = study.draw(SUBJECTS_A_FILE)
-        data = data.assign(id=data["id"] + number * SUBJECTS_A_FILE, t=data["t"].round(3))
+        data = data.assign(id=data["id"] + number * SUBJECTS_A_FILE, t=np.floor(data["t"] * N_DAYS))
         data.to_parquet(folder / f"part{number}.parquet", index=False, use_dictionary=False, compression=None)
         megabytes += data.memory_usage(deep=True).sum() / 1e6
     return study, megabytes
@@ -100,7 +102,7 @@ def cluster_rows(n_files: int = N_FILES) -> Iterator[tuple[list[str], bool]]:
     yield ["Passes that build the design; over a few columns", f"{of_design}; {n_passes - of_design}"], True
     yield ["Tasks", f"{found['tasks']:,}"], True
     yield ["True terms; false terms", f"{n_true} of 10; {len(found['selected']) - n_true}"], n_true == 10
-    yield ["Changepoints (the truth is 1/3, 1/2, 2/3)", ", ".join(f"{own:.4f}" for own in found["breaks"])], True
+    yield ["Changepoints (the truth is 399.5, 599.5, 799.5)", ", ".join(f"{own:g}" for own in found["breaks"])], True
     yield (
         [f"**Estimate:** minutes for {LARGER_ROWS:,} rows on {LARGER_WORKERS} such workers", f"{estimate / 60:.0f}"],
         True,

@@ -78,3 +78,30 @@ def test_products_by_subject_are_those_of_the_whole_matrix(n_levels):
         np.testing.assert_allclose(gram, whitened[:, 5:].T @ whitened, atol=1e-8)
         expected = whitened.T @ group.whitener.forward(values[:, group.outcomes])
         np.testing.assert_allclose(design.normal_equations(blocks, values)[1][:, group.outcomes], expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("irregular", [False, True])
+@pytest.mark.parametrize("fixed_effects", [False, True])
+def test_products_by_piece_are_those_of_the_whole_matrix(irregular, fixed_effects):
+    simulated = ajlstat.simulate(n=330, T=40, p=9, s=2, K=2, time_varying=True, irregular=irregular, missing=0.1)
+    data = simulated.data.assign(site=simulated.data["id"] % 3)
+    model = ajlstat.ajl("y1 + y2 ~ tv(C(site)) + tv(.)", data, time="t", groups="id", fixed_effects=fixed_effects)
+    working = WorkingModel.independent(study := model._prepared.study)
+    design = Design(working.under([named("mixed", working.visits[0]), named("slopes", working.visits[1])]))
+    splines = Splines.checked(study.distinct_times, None, 3, "quantile")
+    shocked = replace(splines.constant, shocks=tuple(study.distinct_times[[0, 4, 11, -1]]))
+    bases = [shocked, splines.of_size(30), splines.constant.with_breaks([Break(0.4)]), splines.of_size(35)]
+    bases += [splines.line.with_breaks([Break(0.37, BEND)]), splines.of_size(35).with_breaks([Break(0.4), Break(0.7)])]
+    blocks = [Block(term.columns, bases[min(j, 5)]) for j, term in enumerate(study.terms)]
+    plan, whole = Arrangement(study, blocks, for_gram=True), study.chunk(0, study.n_clusters)
+    assert plan.goes_by_piece(whole)
+    matrix, rng = by_definition(study, blocks), np.random.default_rng(0)
+    coefficients, values = rng.normal(size=(matrix.shape[1], 300)), rng.normal(size=(study.n_rows, 2))
+    np.testing.assert_allclose(design.fitted(blocks, coefficients[:, :2]), matrix @ coefficients[:, :2], atol=1e-10)
+    np.testing.assert_allclose(design.transposed(blocks, values), matrix.T @ values, atol=1e-9)
+    grams, cross = design.normal_equations(blocks, values)
+    for k, features in enumerate(design.whitened_features(plan, whole)):
+        whitened = design.working.groups[k].whitener.forward(matrix.copy())
+        np.testing.assert_allclose(grams[k] - design.anchor(blocks), whitened.T @ whitened, atol=1e-8)
+        np.testing.assert_allclose(cross[:, k], whitened.T @ design.working.whiten(values)[:, k], atol=1e-8)
+        np.testing.assert_allclose(features.times(coefficients), whitened @ coefficients, atol=1e-9)

@@ -20,7 +20,6 @@ from ajlstat.estimators.default.restating import restate
 from ajlstat.estimators.default.search import START_INTERCEPT_SIZE, Search
 from ajlstat.estimators.default.structure import Spaces
 from ajlstat.estimators.fit import Fit
-from ajlstat.inference.agreement import assumption_notes
 from ajlstat.inference.sandwich import needs_the_model
 
 _TIE = 0.5  # in deviance
@@ -70,10 +69,7 @@ class DefaultEstimator:
             if total_deviance(other[0].fit, spaces) < total_deviance(search.fit, spaces) - _TIE:
                 search, settled = other
         found = restate(search, recoding, in_full=in_full)
-        found = replace(found, converged=settled and found.converged)
-        regression = search.fit.regression
-        del search  # Its robust tests may hold a line for each cluster, and so will the comparisons.
-        return replace(found, notes=found.notes + assumption_notes(regression, found.leverage)) if in_full else found
+        return replace(found, converged=settled and found.converged)
 
     def _search(self, spaces: Spaces, response: Response, bar: Any, *, from_independence: bool) -> tuple[Search, bool]:
         """A finished search, and whether it settled."""

@@ -25,7 +25,7 @@ import numpy as np
 
 from ajlstat.arrays import Array
 from ajlstat.estimators.default import thresholds
-from ajlstat.linalg import inverse_root, symmetric_power
+from ajlstat.linalg import inverse_root, packed_places, symmetric_power, upper_triangle
 
 # Each ρ is a power of 2: so many of them, from where the wiggle that the data see best has this little variance.
 _N_SMOOTHERS, _LEAST_SIGNAL = 42, 0.25
@@ -152,7 +152,7 @@ class _Breaks:
 
     def with_themselves(self) -> Array:
         """· × candidates × columns × columns."""
-        (matrix, line, blocks), (first, second) = self.weights, np.triu_indices(self.vectors.shape[2])
+        (matrix, line, blocks), (first, second) = self.weights, upper_triangle(self.vectors.shape[2])
 
         def squares(vectors: Array) -> Array:
             return (vectors.transpose(1, 2, 0) @ vectors.swapaxes(0, 1))[:, first, second].T.ravel()
@@ -165,8 +165,7 @@ class _Breaks:
             products = own.take(first, axis=1)
             products *= own.take(second, axis=1)
             upper[smoothers] -= matrix[smoothers, used] @ _flat(products)
-        pair = np.empty((self.vectors.shape[2],) * 2, dtype=int)
-        pair[first, second] = pair[second, first] = np.arange(len(first))
+        pair = packed_places(self.vectors.shape[2])
         return upper.reshape(len(matrix), len(first), self.vectors.shape[1]).swapaxes(1, 2).take(pair, axis=2)
 
 

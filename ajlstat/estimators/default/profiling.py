@@ -26,8 +26,8 @@ class Placed(NamedTuple):
 class Profiler:
     """``gram`` (groups × · × ·) and ``cross`` are of all dictionaries, and ``features`` has each term's among them.
 
-    Only terms in `focus` may be placed, removed or pooled. The others are profiled out once for all of those, which
-    spares a model of many terms a factorisation for each.
+    Only terms in `focus` may be pooled, or change their shapes. The others are profiled out once for all of those,
+    which spares a model of many terms a factorisation for each.
     """
 
     def __init__(self, gram: Array, cross: Array, features: Mapping[int, slice], groups: list[Array]) -> None:

@@ -19,6 +19,7 @@ from ajlstat.estimators.default.refit import Refit, linear_refit, refit
 from ajlstat.estimators.default.search import Search
 from ajlstat.estimators.default.structure import Shape, Spaces, Structure
 from ajlstat.estimators.fit import Fit
+from ajlstat.inference.agreement import assumption_notes
 from ajlstat.inference.terms import FixedTests
 
 # A searched term is tested on this many functions, unless its wiggles take more than so many. Noise all but never
@@ -55,6 +56,8 @@ def restate(search: Search, recoding: Recoding, *, in_full: bool) -> Fit:
     )
     if not in_full:
         return found
+    search.forget_tests()
+    found = replace(found, notes=found.notes + assumption_notes(fit.regression, found.leverage))
 
     def beside(structure: Structure) -> Regression:
         """Under a link it is one scoring step from the fit itself, so that the two share their weights."""

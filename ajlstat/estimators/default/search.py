@@ -88,7 +88,7 @@ class Search:
         return self.fit.regression.design
 
     def _refit(self, structure: Structure, design: Design | None = None, *, exactly: bool = False) -> Refit:
-        self._scan = self._tests = self._score_tests = None
+        self.forget_tests()
         start = self.fit.regression.fitted
         self.fit = refit(design or self.design, self.spaces, structure, self.response, start, exactly=exactly)
         if tuple(stable := self.covariance.stable(self.fit)) != self.design.working.covariances:
@@ -139,6 +139,10 @@ class Search:
         if self._tests is None:
             self._tests = RobustTests.of(self.fit, self.spaces)
         return self._tests
+
+    def forget_tests(self) -> None:
+        """They may hold a line for each cluster."""
+        self._scan = self._tests = self._score_tests = None
 
     @property
     def known_leverage(self) -> float:
