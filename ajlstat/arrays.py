@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from itertools import pairwise
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -36,6 +37,12 @@ def run_firsts(values: Any, starts: Array) -> Any:
 def run_sums(values: Array, starts: Array) -> Array:
     """The sum over each run of rows. That of booleans is a count."""
     return np.add.reduceat(values, starts[:-1])
+
+
+def run_batches(starts: Array, n_rows: int) -> list[tuple[int, int]]:
+    """The first run and the stop of each batch of whole runs, which have about so many rows together."""
+    edges = np.unique(np.append(np.searchsorted(starts, np.arange(0, starts[-1], n_rows)), len(starts) - 1))
+    return list(pairwise(edges.tolist()))
 
 
 def runs_by_length(lengths: Array) -> Iterator[tuple[Array | slice, Array | slice, tuple[int, int]]]:

@@ -119,7 +119,10 @@ def _best_for(residuals: Residuals, request: Request) -> tuple[Components, Compo
 
 def _n_alike(residuals: Residuals) -> float:
     """How many times over these outcomes repeat the same evidence: 1 if independent, and their number if equal."""
-    unit = np.array([values / max(float(np.linalg.norm(values)), 1e-300) for values in residuals.values])
+    columns = (
+        np.where(visits.observed, own, 0.0) for visits, own in zip(residuals.visits, residuals.values, strict=True)
+    )
+    unit = np.array([values / max(float(np.linalg.norm(values)), 1e-300) for values in columns])
     return max(float(((unit @ unit.T) ** 2).sum()) / len(unit), 1.0)
 
 

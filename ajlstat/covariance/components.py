@@ -119,7 +119,7 @@ class Components:
         return self.level, self.level * self.tilt, self.level * self.tilt**2 + self.slope
 
     def whitener(self, visits: Visits) -> Whitener:
-        return KalmanWhitener(self, visits)
+        return (_Scaling if self.is_independent and not visits.fixed_effects else KalmanWhitener)(self, visits)
 
     def spreads(self, points: Array, visits: Visits, blocks: Sequence[Array]) -> Array:
         found = np.empty((len(points), 1 + len(blocks)))
@@ -161,6 +161,26 @@ class Components:
             figures["scale_first"], figures["scale_last"] = self.scale(np.array([-1.0, 1.0])).tolist()
             figures["scale_of"] = "all" if self.scales_trend else "within"
         return figures | {"weights_of": "all" if self.weighs_trend else "within"}
+
+
+class _Scaling:
+    """Whitens independent visits, with one number for each. `Whitener` has the contract."""
+
+    def __init__(self, covariance: Components, visits: Visits) -> None:
+        self.diagonal = visits.root_weights / np.sqrt(covariance.noise + kalman.JITTER)
+        if covariance.growth or covariance.curvature:
+            self.diagonal /= covariance.scale(covariance.position(visits.time))
+        self.log_determinant = -2 * float(np.log(self.diagonal[visits.observed]).sum())
+
+    def forward(self, values: Array, rows: slice = slice(None)) -> Array:
+        values = np.require(values, float, ["C", "W"])
+        values *= self.diagonal[rows, None]
+        return values
+
+    backward = forward
+
+    def precision_parts(self, values: Array, rows: slice = slice(None)) -> tuple[Array, Array]:
+        return self.diagonal[rows] ** 2, np.zeros(values.shape)
 
 
 class KalmanWhitener:

@@ -14,6 +14,7 @@ import math
 from ajlstat.arrays import Array
 from ajlstat.compiled import kernel
 
+JITTER = 1e-14  # added to the noise, so that tied times leave a variance
 N_GAINS = 9
 CARRY, DECAY, LEVEL_LOADING, SLOPE_LOADING, LEVEL_GAIN, SLOPE_GAIN, SERIAL_GAIN, PRECISION, WEIGHT = range(N_GAINS)
 
@@ -50,7 +51,7 @@ def fill_gains(
         k1 = k2 = k3 = precision = 0.0
         if weight > 0:
             c1, c2, c3 = p11 * h1 + p12 * h2 + p13, p12 * h1 + p22 * h2 + p23, p13 * h1 + p23 * h2 + p33
-            variance = c1 * h1 + c2 * h2 + c3 + noise + 1e-14
+            variance = c1 * h1 + c2 * h2 + c3 + noise + JITTER
             if is_unknown:
                 k1, is_unknown = 1 / h1, False
                 p11, p12, p13 = p11 - 2 * k1 * c1 + k1 * k1 * variance, p12 - k1 * c2, p13 - k1 * c3

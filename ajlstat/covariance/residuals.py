@@ -8,13 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
-from itertools import pairwise
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
 
-from ajlstat.arrays import Array, positions_by_value, ranges
+from ajlstat.arrays import Array, positions_by_value, ranges, run_batches
 from ajlstat.covariance.estimation import Score, innovation_score
 from ajlstat.covariance.protocol import Covariance, Visits
 from ajlstat.parallel import on_threads
@@ -38,8 +37,7 @@ class Residuals:
     @staticmethod
     def of(visits: Sequence[Visits], values: Array) -> Residuals:
         """From an N × K matrix."""
-        columns = (np.where(own.observed, values[:, k], 0.0) for k, own in enumerate(visits))
-        return Residuals(tuple(visits), tuple(columns))
+        return Residuals(tuple(visits), tuple(values[:, k] for k in range(len(visits))))
 
     @staticmethod
     def sampled(visits: Sequence[Visits], values: Array, ranks: Array) -> Residuals:
@@ -73,9 +71,9 @@ class Residuals:
 
     @cached_property
     def groups(self) -> list[tuple[Visits, list[int], Array]]:
-        """Each distinct set of visits, with its outcomes and their residuals side by side."""
-        members = positions_by_value(self.visits)
-        return [(own, ks, np.column_stack([self.values[k] for k in ks])) for own, ks in members.items()]
+        """Each distinct set of visits, with its outcomes and their residuals side by side, which are 0 if missing."""
+        members = positions_by_value(self.visits).items()
+        return [(own, ks, by_partition(_side_by_side, [self.values[k] for k in ks], own)) for own, ks in members]
 
     @cached_property
     def has_dropout(self) -> bool:
@@ -89,6 +87,12 @@ class Residuals:
 
     def likelihood(self, covariance: Covariance) -> ResidualLikelihood:
         return ResidualLikelihood(self, covariance)
+
+
+def _side_by_side(columns: list[Array], visits: Visits) -> Array:
+    values = np.column_stack(columns)
+    values[~visits.observed] = 0.0
+    return values
 
 
 def _has_outcome(visits: Visits) -> Array:
@@ -107,17 +111,15 @@ def _in_parts(
     function: Callable[..., tuple[Any, ...]], covariance: Covariance, visits: Visits, *columns: Any
 ) -> tuple[Any, ...]:
     """The sum of ``function(covariance, visits, *columns)`` over some subjects at a time, which bounds its memory."""
-    n_rows = len(visits.time)
-    if n_rows <= 2 * _MAX_ROWS:
+    if len(visits.time) <= 2 * _MAX_ROWS:
         return tuple(function(covariance, visits, *columns))
-    edges = np.unique(np.searchsorted(visits.starts, [*range(0, n_rows, _MAX_ROWS), n_rows]))
 
     def part(ends: tuple[int, int]) -> tuple[Any, ...]:
         rows = slice(*visits.starts[list(ends)])
         own = (None if each is None else each[rows] for each in columns)
         return function(covariance, visits.take(np.arange(*ends)), *own)
 
-    return reduce(added, on_threads(part, pairwise(edges)))
+    return reduce(added, on_threads(part, run_batches(visits.starts, _MAX_ROWS)))
 
 
 def _whitened_products(
@@ -128,6 +130,10 @@ def _whitened_products(
     whitened = whitener.forward(values.copy())
     trend = whitened[:, :0] if trend is None else whitener.forward(trend.copy())
     return whitener.log_determinant, np.einsum("nk,nk->k", whitened, whitened), trend.T @ trend, trend.T @ whitened
+
+
+def _scaled_score(covariance: Covariance, visits: Visits, values: Array, deviations: Array) -> Score:
+    return innovation_score(covariance, visits, values / deviations)
 
 
 class ResidualLikelihood:
@@ -154,8 +160,8 @@ class ResidualLikelihood:
         size = len(self.covariance.parameters.point)
         gradient, information = np.empty((len(self.residuals), size)), np.zeros((size, size))
         for visits, outcomes, values in self.groups:
-            scaled = values / np.sqrt(self.variances[outcomes])
-            own = Score(*summed(_in_parts, innovation_score, self.covariance, visits, scaled))
+            scaled = partial(_scaled_score, deviations=np.sqrt(self.variances[outcomes]))
+            own = Score(*summed(_in_parts, scaled, self.covariance, visits, values))
             gradient[outcomes] = own.gradient
             information += own.information
         return Score(gradient, information)

@@ -7,13 +7,12 @@ runs on the workers, and sees the study of one partition.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from itertools import pairwise
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ajlstat.arrays import Array
+from ajlstat.arrays import Array, run_batches
 from ajlstat.design.study import Chunk, Study
 from ajlstat.parallel import on_threads
 from ajlstat.partitions.array import added, by_partition, kept, summed
@@ -54,11 +53,15 @@ def _sum_over_chunks(study: Study, part: Callable[[Chunk], Any], n_rows: int, ze
 
 
 def _stack_of_chunks(study: Study, part: Callable[[Chunk], Array], n_rows: int) -> Array:
-    pieces = list(on_threads(part, _chunks(study, n_rows)))
-    return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+    chunks = _chunks(study, n_rows)
+    if len(chunks) == 1:
+        return part(chunks[0])
+    for chunk, found in zip(chunks, on_threads(part, chunks), strict=True):
+        if chunk is chunks[0]:
+            stacked = np.empty((study.n_rows, *found.shape[1:]))
+        stacked[chunk.rows] = found
+    return stacked
 
 
-def _chunks(study: Study, n_rows: int) -> Iterator[Chunk]:
-    marks = np.arange(0, study.n_rows, n_rows)
-    edges = np.unique(np.append(np.searchsorted(study.cluster_rows, marks), study.n_clusters))
-    return (study.chunk(first, stop) for first, stop in pairwise(edges))
+def _chunks(study: Study, n_rows: int) -> list[Chunk]:
+    return [study.chunk(*ends) for ends in run_batches(study.cluster_rows, n_rows)]

@@ -64,7 +64,7 @@ class Response:
         return by_outcome(self.study.families, "linear", self.study.outcome_moments[0])
 
     @cached_property
-    def _start(self) -> Array:
+    def uncentred_start(self) -> Array:
         """A linear outcome itself, and another halfway to its mean, which is inside its range."""
         study, mean = self.study, self.study.outcome_moments[0]
         if study.is_linear:
@@ -75,12 +75,12 @@ class Response:
     @cached_property
     def center(self) -> Array:
         """What is taken off the working outcomes, so that a large mean costs no digits."""
-        return np.nanmean(self._start, axis=0)
+        return np.nanmean(self.uncentred_start, axis=0)
 
     @property
     def start(self) -> Array:
         """The first working outcomes."""
-        return self._start - self.center
+        return self.uncentred_start - self.center
 
     def _weights(self, linear: Array) -> Array:
         families = self.study.families

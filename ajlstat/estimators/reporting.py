@@ -16,7 +16,7 @@ from ajlstat.inference.estimates import Estimates
 from ajlstat.inference.report import Report, TermReport
 from ajlstat.inference.sandwich import MIN_CLUSTERS, needs_the_model, sandwich, side_sandwich
 from ajlstat.inference.terms import TermTests, as_fitted, on_fixed_basis
-from ajlstat.partitions.array import kept
+from ajlstat.partitions.array import kept, summed
 
 # A selected term that the test on a fixed basis leaves above this was kept for a change too quick for that basis.
 _UNSEEN = 0.05
@@ -48,7 +48,6 @@ def report(fit: Fit, stated: Study, cov_type: str, basis_size: int) -> Report:
     rsquared, residual_sd = _closeness(regression, stated)
     is_gaussian = fit.loss == "squared" and study.is_linear
     whitened = kept(design.working.whiten(regression.residuals))
-    outcome_covariance = criteria.outcome_covariance(design.working, whitened)
     return Report(
         method=fit.method,
         loss=fit.loss,
@@ -62,14 +61,14 @@ def report(fit: Fit, stated: Study, cov_type: str, basis_size: int) -> Report:
         fdr=fit.fdr,
         changepoints=changepoints(fit.changes, estimates, stated, study.outcome_moments[1]),
         covariances=design.working.covariances,
-        outcome_covariance=outcome_covariance,
+        outcome_covariance=criteria.outcome_covariance(design.working, whitened),
         error_sd=criteria.deviations(
             design.working, whitened, sum(fit.n_params.values()) / study.n_outcomes - study.fixed_effects
         ),
         level_sd=np.zeros(study.n_outcomes)
         if regression.levels is None
         else np.nanstd(regression.levels.effects, axis=0),
-        llf=criteria.log_likelihood(design.working, whitened, outcome_covariance) if is_gaussian else np.nan,
+        llf=criteria.log_likelihood(design.working, whitened) if is_gaussian else np.nan,
         df_model=sum(fit.n_params.values()) + fit.n_searched_breaks + criteria.n_covariance_parameters(design),
         n_candidates=criteria.n_candidates(study, basis_size),
         rsquared=rsquared,
@@ -83,16 +82,23 @@ def report(fit: Fit, stated: Study, cov_type: str, basis_size: int) -> Report:
 def _closeness(regression: Regression, stated: Study) -> tuple[Array, Array]:
     """Each outcome's R-squared and residual standard deviation, on its own scale and within any fixed effects."""
     working, study = regression.design.working, regression.design.study
-    observed, totals = np.where(study.observed, stated.outcomes, np.nan), study.weights @ study.observed
+    totals = summed(np.einsum, "n,nk->k", study.weights, study.observed)
 
-    def squares(center: Array) -> Array:
-        errors = observed - center
-        if study.fixed_effects:
-            errors = errors - working.subject_means(errors)[study.subject]
-        return study.weights @ np.nan_to_num(errors**2)
+    def of_outcome(k: int) -> tuple[float, float]:
+        """One at a time saves memory."""
+        own, observed = working.only([k]), np.where(study.observed[:, [k]], stated.outcomes[:, [k]], np.nan)
+        linear = regression.fitted[:, [k]] + (0.0 if stated.offsets is None else stated.offsets[:, [k]])
 
-    spread = squares(study.weights @ np.nan_to_num(observed) / totals)
-    unexplained = squares(by_outcome(stated.families, "mean", regression.fitted + stated.offset))
+        def squares(center: Array) -> float:
+            errors = observed - center
+            if study.fixed_effects:
+                errors = errors - own.subject_means(errors)[study.subject]
+            return float((study.weights @ np.nan_to_num(errors**2))[0])
+
+        average = study.weights @ np.nan_to_num(observed) / totals[k]
+        return squares(average), squares(by_outcome(stated.families[k : k + 1], "mean", linear))
+
+    spread, unexplained = np.array([of_outcome(k) for k in range(study.n_outcomes)]).T
     return 1 - unexplained / spread, np.sqrt(unexplained / totals)
 
 

@@ -21,7 +21,10 @@ _MIN_PAIRWISE_EIGENVALUE = 0.01
 
 def outcome_covariance(working: WorkingModel, whitened: Array) -> Array:
     """The K × K covariance of whitened residuals; with missing cells, each pair's over the rows that have both."""
-    products, squares = summed(lambda own, seen: (own.T @ own, (own**2).T @ seen), whitened, 1.0 * working.informative)
+    if working.study.is_complete:
+        squares = (products := inner(whitened, whitened)).diagonal()[:, None]
+    else:
+        products, squares = summed(lambda own, seen: (own.T @ own, (own**2).T @ seen), whitened, working.informative)
     correlation = products / np.maximum(np.sqrt(squares * squares.T), 1e-300)
     np.fill_diagonal(correlation, 1.0)
     # Pairwise estimates need not fit together; pull them towards independence until they do.
@@ -54,9 +57,9 @@ def decorrelator(working: WorkingModel, whitened: Array, n_fitted: int | Array) 
     return symmetric_power(correlation * study.repetition, -0.5) / deviations(working, whitened, n_fitted)[:, None]
 
 
-def log_likelihood(working: WorkingModel, whitened: Array, covariance: Array) -> float:
-    """Gaussian, of whitened residuals with this `outcome_covariance`."""
-    deviance = summed(_deviance_between_outcomes, whitened, working.informative, covariance)
+def log_likelihood(working: WorkingModel, whitened: Array) -> float:
+    """Gaussian, under the working covariance and the whitened residuals' own outcome covariance."""
+    deviance = summed(_deviance_between_outcomes, whitened, working.informative, outcome_covariance(working, whitened))
     return float(-(deviance + working.log_determinant + np.log(2 * np.pi) * working.counts.sum()) / 2)
 
 
@@ -64,8 +67,9 @@ def _deviance_between_outcomes(whitened: Array, informative: Array, covariance: 
     deviance = 0.0
     for rows in _equal_rows(informative):
         seen = informative[rows[0]]
-        factor, values = np.linalg.cholesky(covariance[seen][:, seen]), whitened[rows][:, seen]
-        deviance += 2 * len(rows) * np.log(factor.diagonal()).sum() + ((values @ np.linalg.inv(factor).T) ** 2).sum()
+        factor = np.linalg.cholesky(covariance[seen][:, seen])
+        values = whitened[np.ix_(rows, seen)] @ np.linalg.inv(factor).T
+        deviance += 2 * len(rows) * np.log(factor.diagonal()).sum() + np.vdot(values, values)
     return deviance
 
 

@@ -16,6 +16,8 @@ from functools import partial
 from operator import getitem
 from typing import Any
 
+from ajlstat.partitions.allocator import reusing_memory
+
 # Sums are added so many at a time, in the order of the partitions.
 _FAN_IN = 4
 # A plan of this size is sent once, as a task of its own, and a smaller one with each task that needs it.
@@ -60,6 +62,7 @@ class _Replayer(pickle.Unpickler):
         return self.inputs[position]
 
 
+@reusing_memory()
 def _run(plan: bytes, *held: Any) -> Any:
     """Each call of the plan takes its inputs from among the held pieces and the results before it."""
     values = list(held)

@@ -16,8 +16,9 @@ def total_deviance(fit: Refit, spaces: Spaces) -> float:
     """The marginal deviance with outcomes taken as independent, plus what the search charges for its choices."""
     working, study = fit.regression.design.working, spaces.study
     # At the penalised estimate, e'V⁻¹y is the residuals' sum of squares and the penalty together.
-    squares = (fit.whitened * working.whiten(fit.outcomes)).sum(axis=0)
-    variances = np.maximum(squares / np.maximum(working.counts, 1), deviations(working, fit.whitened, 0) ** 2)
+    whitened = fit.whitened
+    squares = (whitened * working.whiten(fit.outcomes)).sum(axis=0)
+    variances = np.maximum(squares / np.maximum(working.counts, 1), deviations(working, whitened, 0) ** 2)
     priors = np.array([-np.linalg.slogdet(root.lines @ root.lines.T)[1] for root in fit.roots])[fit.set_of]
     total = working.counts @ np.log(variances) + working.log_determinant + priors.sum()
     total += np.log(study.n_rows) * sum(map(n_parameters, set(working.covariances)))

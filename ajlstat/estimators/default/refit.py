@@ -62,7 +62,7 @@ class Refit:
         """Each outcome's effective number of coefficients."""
         return np.array([root.dof for root in self.roots])[self.set_of]
 
-    @cached_property
+    @property
     def whitened(self) -> Array:
         return self.regression.design.working.whiten(self.regression.residuals)
 

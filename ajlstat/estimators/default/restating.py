@@ -34,7 +34,7 @@ def restate(search: Search, recoding: Recoding, *, in_full: bool) -> Fit:
     """
     fit, spaces, study = search.fit, search.spaces, search.study
     design, response, mean = fit.regression.design, search.response, search.response.center
-    stated = Design(replace(design.working, study=replace(study, outcomes=study.outcomes + mean)))
+    stated = Design(replace(design.working, study=replace(study, outcomes=response.uncentred_start)))
     regression = _restated(fit, stated, recoding, mean)
     reasons = search.reasons() if in_full else {}
     found = Fit(
@@ -62,8 +62,11 @@ def restate(search: Search, recoding: Recoding, *, in_full: bool) -> Fit:
     def beside(structure: Structure) -> Regression:
         """Under a link it is one scoring step from the fit itself, so that the two share their weights."""
         if study.is_linear:
-            return _restated(refit(design, spaces, structure, response, fit.regression.fitted), stated, recoding, mean)
-        return _restated(linear_refit(fit.regression, spaces, structure), stated, recoding, mean)
+            own = refit(design, spaces, structure, response, fit.regression.fitted)
+        else:
+            own = linear_refit(fit.regression, spaces, structure)
+        # Errors need no fitted values.
+        return replace(_restated(own, stated, recoding, mean), fitted=np.empty((0, study.n_outcomes)))
 
     def other(structure: Structure) -> Regression | None:
         """The fit of a wider structure, unless it is no wider or too wide for the visits."""

@@ -89,7 +89,8 @@ class Objective:
         values = []
         for lambdas in grid:
             solution = solver.solve(self.penalty(lambdas), scaled.tolerance(_TOLERANCE), _EFFORT)
-            llf = criteria.log_likelihood(design, scaled.residuals(solution)) - units
+            whitened = design.working.whiten(scaled.residuals(solution))
+            llf = criteria.log_likelihood(design.working, whitened) - units
             df = self.n_free(lambdas, solution).sum() + criteria.n_covariance_parameters(design)
             values.append(criteria.hbic(llf, df, study.n_rows, candidates))
             bar.update()
