@@ -17,6 +17,7 @@ from ajlstat.design.features import Block
 from ajlstat.design.passes import stack_over_clusters
 from ajlstat.design.products import Design
 from ajlstat.design.study import Chunk
+from ajlstat.linalg import packed_places, upper_triangle
 
 # Up to these sizes, the gradient is cheaper from the Gram matrix than from the rows.
 _FEW_COLUMNS, _FEW_CANDIDATES = 20, 1000
@@ -119,7 +120,8 @@ class BandedOperator(DenseOperator):
         held = self.design.study.covariates
         varying, slot = held.is_varying[columns], held.slot[columns]
         values = np.empty((len(columns), len(self.by_time)))
-        values[varying] = self.varying[slot[varying]]
+        for position in np.flatnonzero(varying).tolist():  # which spares a copy of them all
+            values[position] = self.varying[slot[position]]
         values[~varying] = held.baseline[slot[~varying]].take(self.subject, axis=1)
         return values
 
@@ -180,20 +182,21 @@ class BandedOperator(DenseOperator):
         return self._band(values[first:], values)
 
     def _band(self, new: Array, values: Array) -> Array:
-        n_new = len(new)
-        gram = np.zeros((n_new, len(self.weights), self.basis.size, self.width, len(values)))
-        left, right = np.triu_indices(self.order)
-        pair = np.zeros((self.order, self.order), dtype=int)
-        pair[left, right] = pair[right, left] = np.arange(len(left))
-        for group, weights in enumerate(self.weights):
-            kernels = self._local_rows[left, 0] * self._local_rows[right, 0] * weights
+        gram = np.zeros((len(self.weights), self.basis.size, self.width, len(new), len(values)))
+        pair = packed_places(self.order)
+        for group, kernels in enumerate(self._kernels):
             for m, rows in self.spans:
-                scaled = (new[:, None, rows] * kernels[:, rows]).reshape(n_new * len(left), -1)
-                sums = (scaled @ values[:, rows].T).reshape(n_new, len(left), -1)
-                for a in range(self.order):
-                    start = m - self.offsets[m + a]
-                    gram[:, group, m + a, start : start + self.order] += sums[:, pair[a]]
-        return gram
+                scaled = (kernels[:, None, rows] * new[:, rows]).reshape(len(kernels) * len(new), -1)
+                sums = (scaled @ values[:, rows].T).reshape(len(kernels), len(new), -1)
+                for a, b in np.ndindex(pair.shape):
+                    gram[group, m + a, m + b - self.offsets[m + a]] += sums[pair[a, b]]
+        return np.moveaxis(gram, 3, 0)
+
+    @cached_property
+    def _kernels(self) -> Array:
+        """Groups × pairs of the functions that a row touches × rows: their weighted products."""
+        left, right = upper_triangle(self.order)
+        return self._local_rows[left, 0] * self._local_rows[right, 0] * self.weights[:, None]
 
 
 def make_operator(design: Design, basis: Basis, outcomes: Array, to_basis: Array | None = None) -> DenseOperator:
