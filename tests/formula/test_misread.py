@@ -52,6 +52,16 @@ def test_each_value_of_a_boolean_has_its_slope(table, formula, spell, tmp_path):
     pd.testing.assert_frame_equal(ajlstat.load(tmp_path / "fit.ajl").predict(table), results.fittedvalues)
 
 
+@pytest.mark.parametrize("slopes", ["center(x) + standardize(x):flag", "x + I(x / 10):flag", "x + scaled:flag"])
+def test_a_boolean_changes_a_slope_that_is_there_under_another_name(slopes):
+    table = crossed_table().assign(scaled=lambda own: 12 * own["x"])
+    model = quietly(table, f"y ~ tv(1, shape='constant') + {slopes}")
+    assert model.exog_names[1:] == slopes.split(" + ")
+    columns = np.asarray(patsy.dmatrix(slopes, table))
+    expected = columns @ np.linalg.lstsq(columns, table["y"])[0]
+    np.testing.assert_allclose(model.fit(cov_struct="independence").fittedvalues["y"], expected, atol=1e-9)
+
+
 def stepping_table():
     table = clean_table().assign(t=lambda table: (table["t"] / 70).round(1))
     return table.assign(y=table["z"] / 10 + table["flag"] * (table["t"] >= 0.3))

@@ -47,6 +47,33 @@ FITS = {
     ),
 }
 
+# What version 1 could not hold. These also answer `later_answers`.
+LATER_FITS = {
+    "families": (
+        "number",
+        lambda model: model(
+            "event + count ~ site + tv(flag, select=False) + offset(np.log(dose))",
+            change=with_events,
+            family={"event": "binomial", "count": "poisson"},
+        ).fit(),
+    ),
+    "clusters": (
+        "date",
+        lambda model: model(PLAIN, change=with_clinics, clusters="clinic").fit(cov_struct={"y": "slopes"}, fdr=0.1),
+    ),
+    "fixed_effects": (
+        "number",
+        lambda model: model("y ~ tv(flag, select=False) + tv(dose, shape='segmented')", fixed_effects=True).fit(),
+    ),
+    "unstructured": (
+        "duration",
+        lambda model: model("y ~ age + tv(1, shape='visits') + tv(flag, shape='visits', select=False)").fit(
+            cov_struct="unstructured", cov_type="model"
+        ),
+    ),
+}
+FITS |= LATER_FITS
+
 
 def capped(x):
     return np.minimum(x, 30.0)
@@ -69,6 +96,16 @@ def with_gaps(table):
 
 def with_lost_arm(table):
     return table.assign(z=table["z"].mask(table["flag"] & (table["t"] > 45)))
+
+
+def with_events(table):
+    rng = np.random.default_rng(1)
+    rate = table["dose"] / 40 * (1 + 2 * table["flag"] * (table["t"] > 20))
+    return table.assign(event=1.0 * (rng.poisson(rate) > 0), count=rng.poisson(3 * rate))
+
+
+def with_clinics(table):
+    return table.assign(clinic=table["id"] // 3)
 
 
 def as_one_series(table):
@@ -114,12 +151,28 @@ def answers(results, name):
         "tuning_weights": tuning.pop("weights"),
         "tuning_grid": tuning.pop("grid"),
     }
+    if name in LATER_FITS:
+        tables |= later_answers(results, name, times, new)
     scalars = ("nobs", "n_groups", "llf", "aic", "bic", "hbic", "df_model", "converged", "cov_type")
     return {part: as_columns(table) for part, table in tables.items()} | {
         "scalars": {part: [getattr(results, part)] for part in scalars},
         "working_covariance": {part: [working[part]] for part in ("structure", "subject", "serial", "noise", "range")},
         "tuning": {part: [value] for part, value in tuning.items()},
     }
+
+
+def later_answers(results, name, times, new):
+    tables = {
+        "covariances": results.working_covariance["by_outcome"],
+        "link": results.predict(new, which="linear"),
+        "qic": pd.Series([results.qic]),
+        "differences": results.mean_differences("flag", times),
+    }
+    if name in ("clusters", "unstructured"):
+        history = study()[:3].assign(t=CLOCKS[FITS[name][0]]([0, 7, 14]))
+        later = history[:1].assign(t=CLOCKS[FITS[name][0]]([21]))
+        tables["forecast"] = results.get_prediction(later, history=history).summary_frame()
+    return tables | {"means": results.marginal_means("flag", times)}
 
 
 def main(folder):

@@ -39,6 +39,15 @@ def test_version_1_has_a_file_of_every_kind():
     }
 
 
+@pytest.mark.filterwarnings("ignore::ajlstat.DataWarning")
+@pytest.mark.parametrize("name", make.FITS)
+def test_the_model_of_a_kept_file_can_still_be_fitted(name):
+    kept = opened(min(FOLDER.glob(f"version*/{name}.ajl")))
+    results = make.fitted(name)
+    assert results.nobs == kept.nobs
+    np.testing.assert_allclose(results.rsquared, kept.rsquared, atol=0.02)
+
+
 @each_file
 def test_a_kept_file_gives_what_its_fit_gave(path):
     assert_gives_what_its_fit_gave(opened(path), path)
