@@ -1,6 +1,10 @@
 """Partitioned values against NumPy on the same rows."""
 
+import os
 import pickle
+import platform
+import subprocess
+import sys
 
 import dask
 import numpy as np
@@ -86,3 +90,26 @@ def test_quantiles_are_exact_with_ties(seed, size, digits):
     shares = [0, rng.random(), 0.5, 1]
     found = quantiles([split(values, *cuts) for values in columns], shares)
     np.testing.assert_allclose(found, np.quantile(columns, shares, axis=1).T, rtol=1e-12, atol=1e-14)
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the allocator is glibc's")
+def test_a_task_reuses_its_memory_and_leaves_the_allocator_as_it_was():
+    program = """
+import resource, numpy as np
+from ajlstat.partitions.allocator import reusing_memory
+
+def page_faults():
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    for _ in range(50):
+        np.ones(200_000)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+
+before = page_faults()
+with reusing_memory():
+    within = page_faults()
+print(before, within, page_faults())
+"""
+    as_a_worker = os.environ | {"MALLOC_TRIM_THRESHOLD_": "65536"}
+    done = subprocess.run([sys.executable, "-c", program], env=as_a_worker, capture_output=True, text=True, check=True)
+    before, within, after = map(int, done.stdout.split())
+    assert 10 * within < min(before, after)

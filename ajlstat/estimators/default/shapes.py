@@ -83,6 +83,7 @@ class ShapeSearch:
         )
         for term, shape in fit.structure.items():
             self._put(term, shape)
+        self.following_time = spaces.following_time(start)
         self.is_intercept_free: bool | None = None
 
     @property
@@ -176,7 +177,7 @@ class ShapeSearch:
     def _set_intercept(self, beside: int) -> None:
         """Free it for the choice of a slope, or give it its own best shape."""
         can_free = self._absorbs and self.dictionaries[0].span.size * _ROWS_A_FREE_FUNCTION <= self.study.n_rows
-        was_free, self.is_intercept_free = self.is_intercept_free, can_free and not self.spaces.follows_time(beside)
+        was_free, self.is_intercept_free = self.is_intercept_free, can_free and beside not in self.following_time
         if was_free == self.is_intercept_free:
             return
         if not self.is_intercept_free:

@@ -143,11 +143,12 @@ class Spaces:
         is_free = study.terms[0].options.shape == "auto" and study.terms[0].options.df is None
         return is_shared and is_free and self.splines.df is None and _MIN_SHOCKS <= n_times <= MAX_SHOCKS
 
-    def follows_time(self, term: int) -> bool:
-        """Whether a term hardly differs between subjects at one time: a free intercept would leave it nothing."""
-        if term not in self._following_time:
-            self._following_time[term] = _follows_time(self.study, self.study.terms[term].columns)
-        return self._following_time[term]
+    def following_time(self, terms: Collection[int]) -> set[int]:
+        """Those that hardly differ between subjects at one time: a free intercept would leave them nothing."""
+        study, known = self.study, self._following_time
+        if new := [j for j in terms if j not in known and study.covariates.is_varying[study.term_starts[j]]]:
+            known |= zip(new, _follow_time(study, new), strict=True)
+        return {term for term in terms if known.get(term)}
 
     @cached_property
     def _following_time(self) -> dict[int, bool]:
@@ -256,18 +257,17 @@ class Spaces:
         return bool(inverse_root(values.T @ values)[1].size)
 
 
-def _follows_time(study: Study, columns: Array) -> bool:
-    if not study.covariates.is_varying[columns].any():
-        return False
-    times = study.distinct_times
+def _follow_time(study: Study, terms: list[int]) -> list[bool]:
+    """For each of these changing terms, in one pass."""
+    times, by_term = study.distinct_times, [study.terms[term].columns for term in terms]
     if 2 * len(times) > study.n_rows:
         times = times[run_starts(np.arange(len(times)) * _PERIODS // len(times))[:-1]]
 
-    def by_period(own: Study) -> tuple[Array, Array]:
+    def by_period(own: Study) -> tuple[Array, ...]:
         period = np.searchsorted(times, own.time, side="right") - 1
-        sums = [np.bincount(period, values, len(times)) for values in own.values(columns).T]
-        return np.array(sums), np.bincount(period, minlength=len(times))
+        sums = (np.array([np.bincount(period, x, len(times)) for x in own.values(columns).T]) for columns in by_term)
+        return np.bincount(period, minlength=len(times)), *sums
 
-    sums, counts = summed(by_period, study)
-    is_of_time = (sums**2 / np.maximum(counts, 1)).sum() > _OF_TIME * study.n_rows * len(columns)
-    return bool(study.n_subjects < _ROWS_A_SHOCK or is_of_time)
+    counts, *sums = summed(by_period, study)
+    shares = ((own**2 / np.maximum(counts, 1)).sum() / (study.n_rows * len(own)) for own in sums)
+    return [study.n_subjects < _ROWS_A_SHOCK or bool(share > _OF_TIME) for share in shares]
