@@ -180,7 +180,7 @@ class AJL:
             exposure=exposure,
         )
         given = inputs.from_formula(formula, data, baseline, roles, context)
-        return model_from_prepared(prepare(given, missing, context), df=df, degree=degree, knots=knots, kind=cls)
+        return model_from_prepared(prepare(given, missing, context, df), df=df, degree=degree, knots=knots, kind=cls)
 
     def _set_up(self, prepared: Prepared, patsy: PatsyColumns, *, df: Any, degree: Any, knots: Any) -> None:
         if not isinstance(knots, str):

@@ -17,6 +17,7 @@ from ajlstat.errors import DataError, FormulaError, check_choice, check_integer,
 KnotRule = Literal["quantile", "uniform"]
 DEFAULT_SIZE = 15
 # The most intervals of a penalised spline, and the shortest as a part of all the time.
+START_INTERCEPT_SIZE = 19  # functions of time, before any search
 _MAX_INTERVALS, _MIN_INTERVAL = 128, 1e-9
 # A basis is supported if, on the distinct times, no combination of its normalised functions is smaller.
 _SUPPORT = 0.03

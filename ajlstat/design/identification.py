@@ -9,7 +9,7 @@ import numpy as np
 from ajlstat.arrays import Array
 from ajlstat.basis.functions import Basis
 from ajlstat.design.curves import blocks_of
-from ajlstat.design.features import spans
+from ajlstat.design.features import Block, spans
 from ajlstat.design.products import Design
 from ajlstat.design.study import Study
 from ajlstat.design.working import WorkingModel
@@ -22,30 +22,56 @@ _CURVES = re.compile(r"(\w+::)?(bs|ns|cr|cc|poly|I|np\.\w+|log|sqrt)\(")
 
 def check_forced_terms(study: Study, intercept: Basis, constant: Basis) -> None:
     """Refuse forced terms whose columns are collinear, or lie within the intercept's richest curve."""
-    forced = [term for term in range(1, len(study.terms)) if not study.terms[term].options.select]
-    if not forced:
+    if not (forced := _forced(study)):
         return
-    if spare := [j for term in forced for j in study.terms[term].spare_columns]:
-        study = study.without_columns(np.array(spare))
-    blocks = blocks_of(study, {0: intercept} | dict.fromkeys(forced, constant))
-    gram = Design(WorkingModel.independent(study)).gram(blocks).sum(axis=0)
-    own = slice(intercept.size, None)
-    explained = gram[own, : intercept.size] @ inverse_root(gram[: intercept.size, : intercept.size])[0]
+    products = _Products(study, forced, intercept, constant)
     levels = " and the subjects' fixed effects" if study.fixed_effects else ""
-    for rest, cause, remedy in (
-        (gram[own, own], "are collinear, so their effects cannot be told apart", lambda *_: "Remove one."),
+    for gram, cause, remedy in (
+        (products.whole, "are collinear, so their effects cannot be told apart", lambda *_: "Remove one."),
         (
-            gram[own, own] - explained @ explained.T,
+            products.net,
             f"repeat the intercept curve{levels}, which can already follow any function of time",
             _without_time,
         ),
     ):
-        null = inverse_root(rest, gram.diagonal()[own])[1]
-        if null.size:
-            weight = np.abs(null).max(axis=1) / np.abs(null).max()
-            pairs = zip(forced, spans(blocks[1:]), strict=True)
-            labels = [study.terms[term].label for term, span in pairs if weight[span].max() > 1e-4]
+        if labels := [study.terms[term].label for term in products.collinear(gram, forced)]:
             raise FormulaError(f"The forced terms {listing(labels)} {cause}. {remedy(study, labels)}")
+
+
+def repeating_terms(study: Study, suspects: list[int], intercept: Basis, constant: Basis) -> list[int]:
+    """Those that hold part of the intercept's curve or, if they are forced, of that and the other forced terms."""
+    candidates = [term for term in suspects if study.terms[term].options.select]
+    forced = _forced(study) if len(candidates) < len(suspects) else []
+    products = _Products(study, [*forced, *candidates], intercept, constant)
+    together = [own for own in (forced, *([term] for term in candidates)) if own]
+    return [term for own in together for term in products.collinear(products.net, own) if term in suspects]
+
+
+def _forced(study: Study) -> list[int]:
+    return [term for term in range(1, len(study.terms)) if not study.terms[term].options.select]
+
+
+class _Products:
+    """The Gram matrix of some terms' constant effects, ``whole`` and ``net`` of the intercept's curve."""
+
+    def __init__(self, study: Study, terms: list[int], intercept: Basis, constant: Basis) -> None:
+        if spare := [j for term in terms for j in study.terms[term].spare_columns]:
+            study = study.without_columns(np.array(spare))
+        blocks = [Block(study.terms[term].columns, constant) for term in terms]
+        gram = Design(WorkingModel.independent(study)).gram([Block(np.array([0]), intercept), *blocks]).sum(axis=0)
+        own = slice(intercept.size, None)
+        explained = gram[own, : intercept.size] @ inverse_root(gram[: intercept.size, : intercept.size])[0]
+        self.whole, self.net = gram[own, own], gram[own, own] - explained @ explained.T
+        self.columns = {term: np.arange(span.start, span.stop) for term, span in zip(terms, spans(blocks), strict=True)}
+
+    def collinear(self, gram: Array, terms: list[int]) -> list[int]:
+        """Those of these terms that take part in a combination of their columns that is 0."""
+        columns = np.concatenate([self.columns[term] for term in terms])
+        null = inverse_root(gram[np.ix_(columns, columns)], self.whole.diagonal()[columns])[1]
+        if not null.size:
+            return []
+        taking_part = columns[np.abs(null).max(axis=1) > 1e-4 * np.abs(null).max()]
+        return [term for term in terms if np.isin(self.columns[term], taking_part).any()]
 
 
 def _without_time(study: Study, labels: list[str]) -> str:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, Literal
 
 import numpy as np
@@ -14,6 +14,7 @@ import pandas as pd
 
 from ajlstat.arrays import Array, run_starts
 from ajlstat.design.study import Study
+from ajlstat.encoding.booleans import narrowing_notes, needless_as_factors
 from ajlstat.encoding.breaks import at_known_breaks, with_breaks_on_axis
 from ajlstat.encoding.coding import Coding
 from ajlstat.encoding.dask_rows import DaskRows
@@ -22,7 +23,7 @@ from ajlstat.encoding.inputs import Inputs
 from ajlstat.encoding.offsets import Asked, asked_offsets, read_offsets
 from ajlstat.encoding.outcomes import check_outcomes, event_of, family_notes, observed_rows, present_rows, read_outcome
 from ajlstat.encoding.population import Sources
-from ajlstat.encoding.recipe import Context, Recipe
+from ajlstat.encoding.recipe import Context, Recipe, TermRecipe
 from ajlstat.encoding.terms import TermEncoder
 from ajlstat.errors import DataError, FormulaError, check_choice, counted, listing, warn
 from ajlstat.families import GAUSSIAN, Family, asked_families
@@ -83,8 +84,11 @@ class Prepared:
     offsets: Array | None = None
 
 
-def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any]) -> Prepared:
-    """Read, check, sort and encode the rows. ``context`` has the user's functions that the formula may call."""
+def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any], df: Any = None) -> Prepared:
+    """Read, check, sort and encode the rows.
+
+    ``context`` has the user's functions that the formula may call, and ``df`` is the model's.
+    """
     formula, tables, roles = inputs.formula, inputs.tables, inputs.roles
     time, weights, names = roles.time, roles.weights, [outcome.label for outcome in formula.outcomes]
     asked = asked_families(roles.family, names)
@@ -140,30 +144,14 @@ def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any]) -> Pre
     offset_values, offset_recipes = read_offsets(offsets, variables, rows, ~np.isnan(outcomes), len(names), context)
     row_weights = kept(row_weights[rows] / mean_weight)
     specs = [with_breaks_on_axis(spec, scale, axis) for spec in specs]
-    encoder = TermEncoder(variables, rows, row_weights, context, starts=starts, cluster_starts=cluster_starts)
-    terms, covariates, recipes = encoder.encode(specs, fixed_effects=roles.fixed_effects)
-    for reason, labels in {"missing in every row": empty, **encoder.set_aside}.items():
-        if labels:
-            notes.append(f"Set aside as {reason}: {listing(labels)}.")
-    notes = _condensed(notes)
-    for note in notes:
-        warn(note.replace("\n", " "))
-    notes += count_notes
-    if n_shared_labels:
-        notes.append(
-            f"{counted(n_shared_labels, 'label')} of {listing(tables.groups)} stand in more than one cluster of "
-            f"{roles.clusters!r}, and count as another subject in each."
-        )
-
-    study = Study(
+    study_of = partial(
+        Study,
         time=axis,
         starts=starts,
         cluster_starts=cluster_starts,
         source=by_partition(lambda starts: np.arange(len(starts) - 1), cluster_starts),
         outcomes=outcomes,
         weights=row_weights,
-        covariates=covariates,
-        terms=terms,
         outcome_names=tuple(names),
         fixed_effects=roles.fixed_effects,
         time_name=time,
@@ -172,6 +160,23 @@ def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any]) -> Pre
         mean_weight=mean_weight,
         ranks=ranks if is_partitioned(ranks) else None,
     )
+    encoder_of = partial(
+        TermEncoder, variables, rows, row_weights, context, starts=starts, cluster_starts=cluster_starts
+    )
+    study, recipes, encoder, coding_notes = _encoded(specs, encoder_of, study_of, df, fixed_effects=roles.fixed_effects)
+    for reason, labels in {"missing in every row": empty, **encoder.set_aside}.items():
+        if labels:
+            notes.append(f"Set aside as {reason}: {listing(labels)}.")
+    notes = _condensed(notes)
+    for note in notes:
+        warn(note.replace("\n", " "))
+    notes += count_notes + coding_notes
+    if n_shared_labels:
+        notes.append(
+            f"{counted(n_shared_labels, 'label')} of {listing(tables.groups)} stand in more than one cluster of "
+            f"{roles.clusters!r}, and count as another subject in each."
+        )
+
     recipe = Recipe(
         time=scale,
         groups=tables.groups,
@@ -206,6 +211,27 @@ def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any]) -> Pre
         None if inputs.frame is None else DaskRows.of(inputs.frame, recipe, codings, _used(specs, variables), context)
     )
     return Prepared(study, recipe, description, sources, rows, tables.visits.index, dask_rows, offset_values)
+
+
+def _encoded(
+    specs: list[TermSpec],
+    encoder_of: Callable[..., TermEncoder],
+    study_of: Callable[..., Study],
+    df: Any,
+    *,
+    fixed_effects: bool,
+) -> tuple[Study, dict[str, TermRecipe], TermEncoder, list[str]]:
+    """With booleans as factors, and then again as numbers wherever that proves needless. Last come notes on that."""
+    as_numbers: set[str] = set()
+    first = None
+    while True:
+        encoder = encoder_of(as_numbers=as_numbers)
+        terms, covariates, recipes = encoder.encode(specs, fixed_effects=fixed_effects)
+        study, first = study_of(terms=terms, covariates=covariates), first or terms
+        if not (needless := needless_as_factors(study, recipes, encoder.codings, df) - as_numbers):
+            break
+        as_numbers |= needless
+    return study, recipes, encoder, narrowing_notes(first, terms)
 
 
 def _without_gaps_of(

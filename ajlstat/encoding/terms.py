@@ -52,7 +52,10 @@ class _Encoded:
 
 
 class TermEncoder:
-    """Encodes terms on the study's sorted ``rows``, where subject i starts at ``starts[i]``."""
+    """Encodes terms on the study's sorted ``rows``, where subject i starts at ``starts[i]``.
+
+    In the terms whose labels are ``as_numbers``, a boolean is a number and no factor.
+    """
 
     def __init__(
         self,
@@ -63,10 +66,11 @@ class TermEncoder:
         *,
         starts: Array,
         cluster_starts: Array,
+        as_numbers: Collection[str],
     ) -> None:
         self.variables, self.rows, self.starts, self.context = variables, rows, starts, context
         self.visits, self.first_rows = by_partition(np.diff, starts), by_partition(run_firsts, rows, starts)
-        self.cluster_starts = cluster_starts
+        self.cluster_starts, self.as_numbers = cluster_starts, as_numbers
         # In tv(.:trt), every term has the factor that the last one had.
         self._values = lru_cache(limits.MAX_CROSSED_FACTORS)(self._learn)
         self.row_share = weights / weights.sum()
@@ -167,15 +171,16 @@ class TermEncoder:
         tables = self.variables.tables
         # A plain column of the baseline table is never expanded to visits.
         at_baseline = all(f.code is None and all(map(tables.is_baseline, f.variables)) for f in spec.factors)
+        rows = self.first_rows if at_baseline else self.rows
         values = {factor.label: self._values(factor, at_baseline, spec.swept) for factor in spec.factors}
         first_spare = None
         if spec.made_of:
             recipe = TermRecipe(tuple(((label, False),) for label in values))
         else:
-            categorical = [label for label in values if self.codings[label].levels or self.codings[label].is_boolean]
-            if self._has_its_slope_already(spec, values, categorical, at_baseline):
-                for pieces in (spanned, self.forced_pieces):
-                    pieces.add(frozenset(values) - set(categorical))
+            booleans = [
+                label for label in values if self.codings[label].is_boolean and spec.label not in self.as_numbers
+            ]
+            categorical = [label for label in values if self.codings[label].levels or label in booleans]
             own, spare = self._products(spec, list(values), categorical, spanned)
             recipe, first_spare = TermRecipe(own + spare), TermRecipe(own).width(self.codings)
         if recipe.width(self.codings) > limits.MAX_TERM_COLUMNS:
@@ -183,40 +188,14 @@ class TermEncoder:
                 f"The term {spec.label!r} is past the limit of {limits.MAX_TERM_COLUMNS:,} columns. "
                 "Merge levels, or cross fewer factors."
             )
-        return self._standardized(spec, recipe, *self._columns(spec, recipe, values, at_baseline), first_spare)
-
-    def _columns(
-        self, spec: TermSpec, recipe: TermRecipe, values: dict[str, Array], at_baseline: bool
-    ) -> tuple[Array, bool]:
-        """Columns × rows and True or, if none changes within a subject, columns × subjects and False."""
         codings = {label: self.codings[label] for label in values}
         columns = by_partition(
             lambda own: recipe.columns(codings, dict(zip(codings, own, strict=True))), list(values.values())
         )
-        check_finite(columns, spec.label, self.first_rows if at_baseline else self.rows, self.variables.tables)
+        check_finite(columns, spec.label, rows, tables)
         if not at_baseline and (first := by_subject(columns, self.starts)) is not None:
             columns, at_baseline = first, True
-        return by_partition(np.transpose, columns), not at_baseline
-
-    def _has_its_slope_already(
-        self, spec: TermSpec, values: dict[str, Array], categorical: list[str], at_baseline: bool
-    ) -> bool:
-        """Whether a forced term crosses a boolean with what forced terms hold under other names.
-
-        In ``x + center(x):flag``, a slope for each value of the flag would be collinear with x.
-        """
-        numeric = [label for label in values if label not in categorical]
-        if spec.options.select or not numeric or not any(self.codings[label].is_boolean for label in categorical):
-            return False
-        forced = [
-            term
-            for term in self.found.values()
-            if not term.spec.options.select and not any(self.codings[label].levels for label in term.recipe.factors)
-        ]
-        slope = TermRecipe((tuple((label, False) for label in numeric),))
-        columns, varying = self._columns(spec, slope, values, at_baseline)
-        columns, _, _, varies = self._centred(columns, varying)
-        return bool(varies.any()) and not len(self._independent(columns, len(varies), varying, forced))
+        return self._standardized(spec, recipe, by_partition(np.transpose, columns), not at_baseline, first_spare)
 
     def _products(
         self, spec: TermSpec, labels: list[str], categorical: list[str], spanned: set[frozenset[str]]

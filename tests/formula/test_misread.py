@@ -62,6 +62,51 @@ def test_a_boolean_changes_a_slope_that_is_there_under_another_name(slopes):
     np.testing.assert_allclose(model.fit(cov_struct="independence").fittedvalues["y"], expected, atol=1e-9)
 
 
+def trial_table():
+    table = crossed_table()
+    arm, group = table["id"] % 2 == 0, table["id"] % 3
+    columns = {"flag": arm, "post": table["t"] >= 2, "dose": arm * (1.0 + table["id"] % 7), "k": group}
+    return table.assign(**columns, a=group == 0, b=group == 1, c=group == 2)
+
+
+@pytest.mark.parametrize(
+    ("terms", "options"),
+    [
+        ("flag + flag:t", {}),
+        ("flag + flag:post", {}),
+        ("flag:post", {"fixed_effects": True}),
+        ("flag + flag:C(t)", {}),
+        ("flag + flag:t + flag:I(t**2)", {}),
+        ("tv(1, shape='linear') + flag + t:flag", {}),
+        ("flag + tv(flag:post)", {}),
+        ("x:a + x:b + x:c", {}),
+        ("C(k) + flag:k", {}),
+        ("x + poly(x, 2):flag", {}),
+    ],
+)
+def test_a_boolean_is_0_or_1_where_columns_for_false_would_repeat_the_model(terms, options):
+    table = trial_table()
+    numbers = table.astype(dict.fromkeys(["flag", "post", "a", "b", "c"], float))
+    results, expected = (
+        ajlstat.ajl(f"y ~ {terms}", own, time="t", groups="id", **options).fit() for own in (table, numbers)
+    )
+    pd.testing.assert_frame_equal(results.params, expected.params)
+    assert "a boolean counts as 0 or 1" in " ".join(results.summary().as_text().split())
+
+
+@pytest.mark.parametrize(
+    ("terms", "options", "columns"),
+    [
+        ("flag + flag:t + w:other", {}, ["flag", "flag:t", "w:other[False]", "w:other[True]"]),
+        ("flag + flag:t", {"df": 1}, ["flag", "flag[False]:t", "flag[True]:t"]),
+        ("tv(1, shape='linear') + flag:I(t**2)", {}, ["flag[False]:I(t**2)", "flag[True]:I(t**2)"]),
+        ("flag + flag:dose", {}, ["flag", "flag:dose"]),
+    ],
+)
+def test_false_keeps_each_column_that_says_something(terms, options, columns):
+    assert ajlstat.ajl(f"y ~ {terms}", trial_table(), time="t", groups="id", **options).exog_names[1:] == columns
+
+
 def stepping_table():
     table = clean_table().assign(t=lambda table: (table["t"] / 70).round(1))
     return table.assign(y=table["z"] / 10 + table["flag"] * (table["t"] >= 0.3))

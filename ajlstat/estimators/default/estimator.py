@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
-from ajlstat.basis.splines import Splines
+from ajlstat.basis.splines import START_INTERCEPT_SIZE, Splines
 from ajlstat.covariance.structures import CovStruct
 from ajlstat.design.identification import check_forced_terms
 from ajlstat.design.recoding import orthogonalized
@@ -17,7 +17,7 @@ from ajlstat.errors import FormulaError, check_choice, check_integer
 from ajlstat.estimators.default.comparison import total_deviance
 from ajlstat.estimators.default.pinning import constant_visits, with_constant_visits, without_visits
 from ajlstat.estimators.default.restating import restate
-from ajlstat.estimators.default.search import START_INTERCEPT_SIZE, Search
+from ajlstat.estimators.default.search import Search
 from ajlstat.estimators.default.structure import Spaces
 from ajlstat.estimators.fit import Fit
 from ajlstat.inference.sandwich import needs_the_model

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ajlstat.basis.splines import START_INTERCEPT_SIZE
 from ajlstat.covariance.protocol import Covariance
 from ajlstat.design.products import Design
 from ajlstat.design.response import Response
@@ -36,7 +37,7 @@ _MAX_RELOCATIONS = 8
 # A search that has settled starts again, this many times at most, if the final covariance then moves an outcome's
 # curves by more than this many standard errors in all.
 _MAX_RESTARTS, _MATERIAL_SHIFT = 2, 1.0
-START_INTERCEPT_SIZE, _ROWS_A_START_FUNCTION = 19, 20
+_ROWS_A_START_FUNCTION = 20
 # A term that could not be dropped acts, and so can have stand-ins, if its test is significant at this level.
 _ACTING_LEVEL = 0.05
 
