@@ -20,6 +20,7 @@ from ajlstat.errors import FormulaError
 
 Progress = bool | Literal["auto"]
 _ROWS_FOR_THREADS = 200_000
+_AHEAD = 4  # results a thread may have waiting, so that it goes on while earlier ones are added up
 _n_threads = ContextVar("n_threads", default=1)
 
 
@@ -77,7 +78,7 @@ def on_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator
         waiting: deque[Future[Any]] = deque()
         for item in items:
             waiting.append(pool.submit(copy_context().run, function, item))
-            if len(waiting) > count:
+            if len(waiting) > _AHEAD * count:
                 yield waiting.popleft().result()
         yield from (future.result() for future in waiting)
 

@@ -78,7 +78,7 @@ def orthogonalized(study: Study) -> Recoding:
             stores[varying] = by_partition(np.copy, stores[varying])
         stores[varying] = by_partition(_overwritten, stores[varying], held.slot[columns], values)
     baseline, changing = kept((stores[False], stores[True]))
-    return Recoding(replace(study, covariates=replace(held, baseline=baseline, varying=changing)), loadings)
+    return Recoding(study.changed(covariates=replace(held, baseline=baseline, varying=changing)), loadings)
 
 
 def _overwritten(store: Array, slots: Array, values: Array) -> Array:

@@ -202,6 +202,13 @@ class Study(HoldsRows):
         """Term j has columns ``term_starts[j]:term_starts[j + 1]``."""
         return np.array([term.start for term in self.terms] + [self.n_columns])
 
+    def changed(self, **fields: Any) -> Study:
+        """With other outcomes or columns on the same rows, and sharing what is known of their times and subjects."""
+        other, known = replace(self, **fields), vars(self)
+        shared = ("visits", "subject", "cluster_rows", "repetition", "_tallied_times", "time_index")
+        vars(other).update({name: known[name] for name in shared if name in known})
+        return other
+
     def chunk(self, first: int, stop: int) -> Chunk:
         """The clusters from ``first`` up to ``stop``."""
         subjects = slice(self.cluster_starts[first], self.cluster_starts[stop])

@@ -74,8 +74,7 @@ class WorkingModel(HoldsRows):
         if len(outcomes) == self.study.n_outcomes:
             return self
         names = tuple(self.study.outcome_names[k] for k in outcomes)
-        study = replace(
-            self.study,
+        study = self.study.changed(
             outcomes=self.study.outcomes[:, outcomes],
             outcome_names=names,
             families=tuple(self.study.families[k] for k in outcomes),

@@ -7,6 +7,7 @@ import math
 import mmap
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from itertools import combinations
@@ -323,7 +324,10 @@ def _releasable(shape: tuple[int, ...]) -> Array:
     size = 8 * math.prod(shape)
     if size < 2**20:
         return np.empty(shape)
-    return np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY)).reshape(shape)
+    memory = mmap.mmap(-1, size, access=mmap.ACCESS_COPY)
+    with suppress(AttributeError, OSError):  # as NumPy does for its own, where the system can
+        memory.madvise(mmap.MADV_HUGEPAGE)
+    return np.frombuffer(memory).reshape(shape)
 
 
 def _margins(key: frozenset[str], present: Collection[frozenset[str]]) -> list[frozenset[str]]:

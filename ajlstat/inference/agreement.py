@@ -92,7 +92,7 @@ def _differing_within(regression: Regression, leverage: float) -> list[str]:
     intercept = regression.blocks[0].basis
     constant = Basis("constant", intercept.lower, intercept.upper)
     blocks = [*regression.blocks, Block(study.n_columns + np.arange(n_added), constant)]
-    design = Design(WorkingModel.independent(replace(study, covariates=covariates), regression.design.working.weights))
+    design = Design(WorkingModel.independent(study.changed(covariates=covariates), regression.design.working.weights))
     prior = regression.prior and Prior.joined([regression.prior, Prior.flat(n_added, study.n_outcomes)])
     wider, shift = _refitted(regression, design, blocks, prior)
     added = np.eye(len(shift))[-n_added:]

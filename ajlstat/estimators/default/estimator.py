@@ -60,7 +60,7 @@ class DefaultEstimator:
         response = Response(study, self.loss)
         if in_full:  # A resample may lack a rare level, and its other curves are still of use.
             check_forced_terms(study, Spaces(study, splines).start(0, START_INTERCEPT_SIZE).basis, splines.constant)
-        recoding = orthogonalized(replace(study, outcomes=response.start, offsets=None))
+        recoding = orthogonalized(study.changed(outcomes=response.start, offsets=None))
         spaces = Spaces(recoding.study, splines, None if self.fdr is None else float(self.fdr))
         search, settled = self._search(spaces, response, bar, from_independence=False)
         # With few series, serial correlation can take up a curve or a jump, and then hides it from the search.

@@ -34,7 +34,7 @@ def restate(search: Search, recoding: Recoding, *, in_full: bool) -> Fit:
     """
     fit, spaces, study = search.fit, search.spaces, search.study
     design, response, mean = fit.regression.design, search.response, search.response.center
-    stated = Design(replace(design.working, study=replace(study, outcomes=response.uncentred_start)))
+    stated = Design(replace(design.working, study=study.changed(outcomes=response.uncentred_start)))
     regression = _restated(fit, stated, recoding, mean)
     reasons = search.reasons() if in_full else {}
     found = Fit(
