@@ -9,7 +9,7 @@ import numpy as np
 from ajlstat.arrays import Array
 from ajlstat.basis.functions import Basis
 from ajlstat.design.curves import blocks_of
-from ajlstat.design.features import Block, spans
+from ajlstat.design.features import spans
 from ajlstat.design.products import Design
 from ajlstat.design.study import Study
 from ajlstat.design.working import WorkingModel
@@ -17,6 +17,7 @@ from ajlstat.errors import FormulaError, listing
 from ajlstat.formula.syntax import split
 from ajlstat.linalg import inverse_root
 
+_AT_A_TIME = 20  # candidates in one pass
 _CURVES = re.compile(r"(\w+::)?(bs|ns|cr|cc|poly|I|np\.\w+|log|sqrt)\(")
 
 
@@ -41,10 +42,14 @@ def check_forced_terms(study: Study, intercept: Basis, constant: Basis) -> None:
 def repeating_terms(study: Study, suspects: list[int], intercept: Basis, constant: Basis) -> list[int]:
     """Those that hold part of the intercept's curve or, if they are forced, of that and the other forced terms."""
     candidates = [term for term in suspects if study.terms[term].options.select]
-    forced = _forced(study) if len(candidates) < len(suspects) else []
-    products = _Products(study, [*forced, *candidates], intercept, constant)
-    together = [own for own in (forced, *([term] for term in candidates)) if own]
-    return [term for own in together for term in products.collinear(products.net, own) if term in suspects]
+    found = []
+    if len(candidates) < len(suspects):
+        products = _Products(study, forced := _forced(study), intercept, constant)
+        found += [term for term in products.collinear(products.net, forced) if term in suspects]
+    for batch in (candidates[start : start + _AT_A_TIME] for start in range(0, len(candidates), _AT_A_TIME)):
+        products = _Products(study, batch, intercept, constant)
+        found += [term for term in batch if products.collinear(products.net, [term])]
+    return found
 
 
 def _forced(study: Study) -> list[int]:
@@ -57,12 +62,12 @@ class _Products:
     def __init__(self, study: Study, terms: list[int], intercept: Basis, constant: Basis) -> None:
         if spare := [j for term in terms for j in study.terms[term].spare_columns]:
             study = study.without_columns(np.array(spare))
-        blocks = [Block(study.terms[term].columns, constant) for term in terms]
-        gram = Design(WorkingModel.independent(study)).gram([Block(np.array([0]), intercept), *blocks]).sum(axis=0)
+        blocks = blocks_of(study, {0: intercept} | dict.fromkeys(terms, constant))
+        gram = Design(WorkingModel.independent(study)).gram(blocks).sum(axis=0)
         own = slice(intercept.size, None)
         explained = gram[own, : intercept.size] @ inverse_root(gram[: intercept.size, : intercept.size])[0]
         self.whole, self.net = gram[own, own], gram[own, own] - explained @ explained.T
-        self.columns = {term: np.arange(span.start, span.stop) for term, span in zip(terms, spans(blocks), strict=True)}
+        self.columns = dict(zip(terms, (np.arange(own.start, own.stop) for own in spans(blocks[1:])), strict=True))
 
     def collinear(self, gram: Array, terms: list[int]) -> list[int]:
         """Those of these terms that take part in a combination of their columns that is 0."""

@@ -95,8 +95,8 @@ def _differing_within(regression: Regression, leverage: float) -> list[str]:
     design = Design(WorkingModel.independent(study.changed(covariates=covariates), regression.design.working.weights))
     prior = regression.prior and Prior.joined([regression.prior, Prior.flat(n_added, study.n_outcomes)])
     wider, shift = _refitted(regression, design, blocks, prior)
-    added = np.eye(len(shift))[-n_added:]
-    curves = Curves((TermCurves("", ("",) * n_added, constant, 0),), shift := added @ shift)
+    added, shift = np.eye(len(shift))[-n_added:], shift[-n_added:]
+    curves = Curves((TermCurves("", ("",) * n_added, constant, 0),), shift)
     errors = side_sandwich(replace(wider, to_reported=added, curves=curves, pinned=None), "CR2", leverage=leverage)
     stops = np.cumsum(list(counts.values()))
     return [
