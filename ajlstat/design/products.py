@@ -35,6 +35,7 @@ class Design:
     def __init__(self, working: WorkingModel) -> None:
         self.working, self.study = working, working.study
         self._tabulations: dict[tuple[Basis, ...], Tabulation] = {}
+        self._between: dict[bytes, Array] = {}
         self._known: tuple[Sequence[Block], Array] = (), np.empty(0)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -53,7 +54,7 @@ class Design:
 
     def _of(self, working: WorkingModel) -> Design:
         design = Design(working)
-        design._tabulations = self._tabulations
+        design._tabulations, design._between = self._tabulations, self._between
         return design
 
     def functions(self, basis: Basis, chunk: Chunk) -> Array:
@@ -177,9 +178,16 @@ class Design:
         function = np.concatenate([np.tile(starts[basis] + np.arange(basis.size), len(c)) for c, basis in blocks])
         repeats = np.concatenate([np.full(len(c), basis.size) for c, basis in blocks])
         grid = np.concatenate([grid_of(basis) for basis in bases], axis=2)
-        values = taken(self.study.covariates.baseline, self.study.covariates.slot[columns])
-        between = summed(lambda own: own @ own.T, values).repeat(repeats, axis=0).repeat(repeats, axis=1)
+        between = self._between_subjects(columns).repeat(repeats, axis=0).repeat(repeats, axis=1)
         return between * (grid.swapaxes(1, 2) @ grid).take(function, axis=1).take(function, axis=2)
+
+    def _between_subjects(self, columns: Array) -> Array:
+        """The products of baseline columns. The last are kept, since they serve under any shapes and covariance."""
+        if (key := columns.tobytes()) not in self._between:
+            values = taken(self.study.covariates.baseline, self.study.covariates.slot[columns])
+            self._between.clear()
+            self._between[key] = summed(lambda own: own @ own.T, values)
+        return self._between[key]
 
     def cross(self, blocks: Sequence[Block], outcomes: Array) -> Array:
         """Z'V⁻¹Y: features × K."""

@@ -45,15 +45,15 @@ def joint_test(
     *,
     weights: Array | None = None,
     null_term: int | None = None,
+    unit: Array | None = None,
 ) -> JointTest:
     """Test that ``contrast @ coefficients[rows]`` (or all of those rows) is 0 for every outcome.
 
     Contrasts that are already orthonormal may have ``weights`` in the sum of squares. The hypothesis says that the
-    term at position ``null_term`` has no wiggles, so its own prior is then no source of error.
+    term at position ``null_term`` has no wiggles, so its own prior is then no source of error. Tests of the same
+    rows may share their `model_covariances` as ``unit``.
     """
-    are_alike = all(own is sandwich.loadings[0] for own in sandwich.loadings)
-    loadings = [loading[rows] for loading in sandwich.loadings[: 1 if are_alike else None]]
-    unit = np.array([loading @ loading.T for loading in loadings])
+    unit = model_covariances(sandwich, rows) if unit is None else unit
     contrast = np.eye(unit.shape[1]) if contrast is None else contrast
     reference = contrast**2 @ unit.mean(axis=0).diagonal()
     standardize = _standardizers(unit, contrast, reference, are_orthonormal=weights is not None)
@@ -89,6 +89,13 @@ def joint_test(
         *_each_alone(estimates, by_outcome, shrinkage, dofs, sandwich),
         special.chdtrc(standardize.shape[1], (estimates**2).sum(axis=1) / sandwich.score_variances),
     )
+
+
+def model_covariances(sandwich: Sandwich, rows: slice | Array) -> Array:
+    """Of some coefficients at unit variance: for each outcome, or one for all if they are alike."""
+    are_alike = all(own is sandwich.loadings[0] for own in sandwich.loadings)
+    loadings = [loading[rows] for loading in sandwich.loadings[: 1 if are_alike else None]]
+    return np.array([loading @ loading.T for loading in loadings])
 
 
 def _standardizers(unit: Array, contrast: Array, reference: Array, *, are_orthonormal: bool) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from ajlstat.arrays import Array
 from ajlstat.basis.functions import Basis, embedding
 from ajlstat.basis.wiggles import by_smoothness
 from ajlstat.design.curves import Curves, Regression
-from ajlstat.inference.joint import JointTest, joint_test
+from ajlstat.inference.joint import JointTest, joint_test, model_covariances
 from ajlstat.inference.sandwich import Sandwich
 from ajlstat.linalg import inverse_root
 
@@ -31,14 +32,16 @@ class TermTests(NamedTuple):
 def as_fitted(sandwich: Sandwich, curves: Curves, position: int) -> TermTests:
     """The tests of all of a term's coefficients."""
     term = curves.terms[position]
-    effect = joint_test(sandwich, curves.coefficients, term.rows, null_term=position)
+    unit = model_covariances(sandwich, term.rows)
+    test = partial(joint_test, sandwich, curves.coefficients, term.rows, null_term=position, unit=unit)
+    effect = test()
     if term.basis.size == 1:
         return TermTests(effect, JointTest())
     # Coefficients can differ in size by the span of time itself, so contrast them on one scale.
     scale = np.abs(term.basis(np.append(term.basis.centers, term.basis.upper))).max(axis=0)
     scale = np.where(scale > 0, scale, 1.0)
     contrast = np.kron(np.eye(len(term.names)), null_space((term.basis.constant * scale)[None]).T * scale)
-    return TermTests(effect, joint_test(sandwich, curves.coefficients, term.rows, contrast, null_term=position))
+    return TermTests(effect, test(contrast))
 
 
 def on_fixed_basis(sandwich: Sandwich, curves: Curves, position: int, basis: Basis) -> TermTests:
