@@ -17,7 +17,7 @@ from ajlstat.design.features import Block
 from ajlstat.design.passes import stack_over_clusters
 from ajlstat.design.products import Design
 from ajlstat.design.study import Chunk
-from ajlstat.linalg import packed_places, upper_triangle
+from ajlstat.linalg import upper_triangle
 
 # Up to these sizes, the gradient is cheaper from the Gram matrix than from the rows.
 _FEW_COLUMNS, _FEW_CANDIDATES = 20, 1000
@@ -182,15 +182,20 @@ class BandedOperator(DenseOperator):
         return self._band(values[first:], values)
 
     def _band(self, new: Array, values: Array) -> Array:
-        gram = np.zeros((len(self.weights), self.basis.size, self.width, len(new), len(values)))
-        pair = packed_places(self.order)
-        for group, kernels in enumerate(self._kernels):
-            for m, rows in self.spans:
-                scaled = (kernels[:, None, rows] * new[:, rows]).reshape(len(kernels) * len(new), -1)
-                sums = (scaled @ values[:, rows].T).reshape(len(kernels), len(new), -1)
-                for a, b in np.ndindex(pair.shape):
-                    gram[group, m + a, m + b - self.offsets[m + a]] += sums[pair[a, b]]
-        return np.moveaxis(gram, 3, 0)
+        """Blocks are symmetric, so each function's products are summed with itself and the next few only."""
+        size, order = self.basis.size, self.order
+        upper = np.zeros((len(new), len(self.weights), size, order, len(values)))
+        firsts = np.cumsum([0, *range(order, 0, -1)]).tolist()
+        for m, rows in self.spans:
+            scaled = new[:, None, None, rows] * self._kernels[:, :, rows]
+            sums = (scaled.reshape(-1, scaled.shape[3]) @ values[:, rows].T).reshape(*scaled.shape[:3], -1)
+            for a in range(order):
+                upper[:, :, m + a, : order - a] += sums[:, :, firsts[a] : firsts[a + 1]]
+        own, other = np.arange(size)[:, None], self.offsets[:, None] + np.arange(self.width)
+        # The last function has no next one, so the last place holds the 0 of two that never meet.
+        apart = np.abs(own - other)
+        places = np.where(apart < order, np.minimum(own, other) * order + apart, -1)
+        return upper.reshape(*upper.shape[:2], size * order, -1).take(places, axis=2)
 
     @cached_property
     def _kernels(self) -> Array:

@@ -25,7 +25,7 @@ import numpy as np
 
 from ajlstat.arrays import Array
 from ajlstat.compiled import helper, kernel
-from ajlstat.solver.updates import dots, update_fused, update_smooth
+from ajlstat.solver.updates import dot, dots, update_fused, update_smooth
 
 GENERAL, DIAGONAL, FUSED = range(3)
 MEMORY = 5  # sweeps between two extrapolations
@@ -50,8 +50,9 @@ def _column_scores(
                 row, start = ((j * n_patterns + pattern[k]) * size + m) * length, (k * size + offsets[m]) * n_columns
                 dots(entries, row, beta, start, size * n_columns, length, out, k * size + m, size, together)
     for k in range(n_outcomes):
+        own, at_zero = out[k * size :], linear[(j * n_outcomes + k) * size :]
         for m in range(size):
-            out[k * size + m] = linear[(j * n_outcomes + k) * size + m] - row_scales[m] * out[k * size + m]
+            own[m] = at_zero[m] - row_scales[m] * own[m]
 
 
 @helper
@@ -161,24 +162,26 @@ def descend(
     """
     size, n_outcomes, n_columns = len(offsets), len(pattern), len(beta) // (len(offsets) * len(pattern))
     visit_zeros, stored, scores, last_missed = True, 0, spare[2], 0.0
+    # Copies go through views, since an index that starts at 0 needs no check for counting from the end.
+    block_scores, current, by_column = local[0], local[1], beta.reshape(n_outcomes, size, n_columns)
     for _ in range(max_sweeps):
         missed = 0.0
         for block in range(len(kinds)):
-            first, span = starts[block], (starts[block + 1] - starts[block]) * size
-            is_zero = True
+            first, width = starts[block], starts[block + 1] - starts[block]
+            span = width * size
             for k in range(n_outcomes):
-                for column in range(span // size):
+                for column in range(width):
+                    in_beta, own = by_column[k, :, first + column], current[k * span + column * size :]
                     for m in range(size):
-                        value = beta[(k * size + m) * n_columns + first + column]
-                        local[1, k * span + column * size + m] = value
-                        is_zero &= value == 0
-            if is_zero and not visit_zeros:
+                        own[m] = in_beta[m]
+            if not visit_zeros and dot(current, 0, current, 0, n_outcomes * span) == 0:
                 continue
-            for column in range(span // size):
+            for column in range(width):
                 _column_scores(first + column, beta, linear, gram, row_scales, offsets, pattern, scores)
                 for k in range(n_outcomes):
+                    found, own = scores[k * size :], block_scores[k * span + column * size :]
                     for m in range(size):
-                        local[0, k * span + column * size + m] = scores[k * size + m]
+                        own[m] = found[m]
             at, piece, level = matrix_at[block], pieces[block], levels[block]
             if kinds[block] == FUSED:
                 largest = 1e-300
@@ -192,9 +195,10 @@ def descend(
                 at = -1 if kinds[block] == DIAGONAL else at
                 missed += update_smooth(local, span, piece, pattern, matrices, at, values, value_at[block], level)
             for k in range(n_outcomes):
-                for column in range(span // size):
+                for column in range(width):
+                    in_beta, own = by_column[k, :, first + column], current[k * span + column * size :]
                     for m in range(size):
-                        beta[(k * size + m) * n_columns + first + column] = local[1, k * span + column * size + m]
+                        in_beta[m] = own[m]
         if missed <= tolerance and visit_zeros:
             return True
         # Blocks at 0 seldom move, so they wait for a sweep that may well be the last.

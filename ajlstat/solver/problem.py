@@ -19,8 +19,9 @@ class Operator(Protocol):
     """A quadratic loss, null_loss − <linear, C> + ½<C, G C>, in coordinates C with B_c = to_basis @ C_c.
 
     Outcomes do not interact, and those with the same ``pattern`` number share G. Coordinate m of one column
-    meets only coordinates ``offsets[m]`` to ``offsets[m] + width − 1`` of another. The group penalty acts
-    on C, so ``to_basis`` must be orthogonal unless that is meant; with fusion it must be.
+    meets only coordinates ``offsets[m]`` to ``offsets[m] + width − 1`` of another, and if those are not
+    all, the block between two columns is symmetric. The group penalty acts on C, so ``to_basis`` must be orthogonal
+    unless that is meant; with fusion it must be.
     """
 
     null_loss: float

@@ -129,11 +129,14 @@ def update_smooth(
         if at >= 0:
             _apply(vectors, at + 3 * pattern[k] * span * piece, span, piece, scores, k * span, target)
             _apply(vectors, at + 3 * pattern[k] * span * piece, span, piece, current, k * span, rotated)
-        for i in range(k * span, (k + 1) * span):
-            if at < 0:
-                target[i], rotated[i] = scores[i], current[i]
-            curvature[i] = values[value_at + (pattern[k] - k) * span + i]
-            target[i] = target[i] + curvature[i] * rotated[i] if curvature[i] > 0 else 0.0
+        own, eigenvalues = curvature[k * span :], values[value_at + pattern[k] * span :]
+        for i in range(span):
+            own[i] = eigenvalues[i]
+    if at < 0:
+        for i in range(count):
+            target[i], rotated[i] = scores[i], current[i]
+    for i in range(count):
+        target[i] = (target[i] + curvature[i] * rotated[i]) * (curvature[i] > 0)
     _shrink(target, curvature, count, level, math.sqrt(dot(current, 0, current, 0, count)))
     change = 0.0
     for i in range(count):

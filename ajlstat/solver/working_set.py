@@ -34,11 +34,6 @@ class WorkingSet:
         self.beta = np.zeros((self.n_outcomes, self.size, 0))
         self.gram: Array = np.empty(0)
         self.matrices = self.values = np.empty(0)
-        # Entry (m, w) of a banded block is entry (across, back) of its transpose.
-        self._across = operator.offsets[:, None] + np.arange(operator.width)
-        back = np.arange(self.size)[:, None] - operator.offsets[self._across]
-        self._back = np.clip(back, 0, operator.width - 1)
-        self._in_band = back == self._back
 
     @property
     def coefficients(self) -> Array:
@@ -64,10 +59,8 @@ class WorkingSet:
         gram = self._padded_gram[..., :count]
         gram[old:] = new
         if old:
-            transposed = new[..., :old]
-            if operator.width > 1:
-                transposed = transposed[:, :, self._across, self._back] * self._in_band[:, :, None]
-            gram[:old, ..., :old], gram[:old, ..., old:] = self.gram, transposed.transpose(4, 1, 2, 3, 0)
+            transposed = new[..., :old].swapaxes(2, 3) if operator.width == self.size else new[..., :old]
+            gram[:old, ..., :old], gram[:old, ..., old:] = self.gram, transposed.swapaxes(0, 4)
         self.gram, self.beta = gram, self._padded_beta[..., :count]
         self.linear = operator.linear[self.columns].transpose(0, 2, 1).flatten()
         for width in np.unique(widths):
