@@ -1,5 +1,7 @@
 """Studies that are large enough for the search to start on a sample."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,8 @@ from ajlstat.covariance import residuals
 from ajlstat.covariance.structures import named
 from ajlstat.design.working import WorkingModel
 from ajlstat.estimators.default import search, shapes
+from ajlstat.estimators.default.scan import BreakScan
+from ajlstat.estimators.default.structure import outline
 from ajlstat.inference import joint, lines, probes, sandwich
 from tests.support import model_of
 
@@ -146,3 +150,19 @@ def test_the_covariances_likelihood_is_the_same_in_parts(monkeypatch):
     assert in_parts.deviance == pytest.approx(whole.deviance, rel=1e-12)
     for own, expected in zip(in_parts.score(), score, strict=True):
         np.testing.assert_allclose(own, expected, rtol=1e-6, atol=1e-4)
+
+
+def test_breaks_that_swap_to_and_fro_are_not_fitted_again(monkeypatch):
+    """Each jump falls within one recorded time, so that the gaps on either side serve it equally well."""
+    study = ajlstat.simulate(n=300, T=20, p=10, K=2, irregular=True, time_varying=True, seed=2)
+    proposed, relocated = [], BreakScan.relocated
+
+    def recorded(scan):
+        proposed.append((outline(scan.fit.structure), outline(found := relocated(scan))))
+        return found
+
+    monkeypatch.setattr(BreakScan, "relocated", recorded)
+    model_of(study, data=study.data.assign(t=study.data["t"].round(3))).fit()
+    moves = [pair for pair in proposed if pair[0] != pair[1]]
+    assert any(second == first[::-1] for first, second in pairwise(moves))
+    assert not any(third == first != second for first, second, third in zip(moves, moves[1:], moves[2:], strict=False))

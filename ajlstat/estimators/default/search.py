@@ -276,16 +276,20 @@ class Search:
             self.allowances[term].has_passed = False
         if structure != self.fit.structure:
             self._refit(structure)
-        for _ in range(_MAX_RELOCATIONS):
-            if (moved := self.scan().relocated()) == self.fit.structure:
-                break
-            self._refit(moved)
+        self._relocate_breaks()
         self.proposals, self.rivals, has_grown = self.scan().proposals, search.rivals, False
         for term in search.crowded:
             allowance = self.allowances[term]
             if richer := [basis.size for basis in self.spaces.wiggle_bases(term) if basis.size > allowance.wiggle_size]:
                 allowance.wiggle_size, has_grown = richer[0], True
         return has_grown
+
+    def _relocate_breaks(self) -> None:
+        """Until a placement comes back. Breaks move at once, so those of correlated terms can swap to and fro."""
+        seen = [self.fit.structure]
+        while len(seen) <= _MAX_RELOCATIONS and (moved := self.scan().relocated()) not in seen:
+            seen.append(moved)
+            self._refit(moved)
 
     def _drop_failing_terms(self) -> bool:
         """Simplify or drop the terms that fail the robust test. Returns whether any did.
