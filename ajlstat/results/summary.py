@@ -28,6 +28,7 @@ from ajlstat.results.effects import MAX_TERMS, Effects
 from ajlstat.results.fitted import Fitted
 from ajlstat.results.render import AJLSummary, Section, shorten
 from ajlstat.results.terms import reasons
+from ajlstat.tables.timescale import TimeScale
 
 _MAX_OUTCOMES, _MAX_BREAKS = 8, 10
 _MAX_DROPPED = 8
@@ -226,6 +227,20 @@ def _dropped(report: Report, catalog: Catalog) -> list[str]:
     return sentences
 
 
+def _places(points: list[Changepoint], scale: TimeScale) -> list[tuple[str, str]]:
+    """Each break's time and interval, with the digits that it takes to tell a time from its interval's ends."""
+    bounded = [{point.lower, point.at.time, point.upper} for point in points if not np.isnan(point.lower)]
+    for digits in range(4, 18):
+        if all(len({scale.format(time, digits) for time in own}) == len(own) for own in bounded):
+            break
+
+    def interval(point: Changepoint) -> str:
+        lower, upper = scale.format(point.lower, digits), scale.format(point.upper, digits)
+        return "" if not lower else "given" if point.lower == point.upper else f"{lower} to {upper}"
+
+    return [(scale.format(point.at.time, digits), interval(point)) for point in points]
+
+
 def _changepoints(report: Report, catalog: Catalog, asked: list[int], style: cells.Style) -> Section:
     breaks: dict[tuple[str, Break], dict[int, Changepoint]] = defaultdict(dict)
     for point in (point for point in report.changepoints if point.outcome in asked):
@@ -234,18 +249,14 @@ def _changepoints(report: Report, catalog: Catalog, asked: list[int], style: cel
     outcomes = catalog.description.outcomes
     shown = asked[: 5 if catalog.time.kind == "number" else 3]
     names = [outcomes[k] if max(map(len, outcomes)) <= 45 // len(shown) - 2 else f"({k + 1})" for k in shown]
-    rows = []
-    for column, at in largest:
+    rows, places = [], _places([next(iter(breaks[key].values())) for key in largest], catalog.time)
+    for (column, at), place in zip(largest, places, strict=True):
         points = breaks[column, at]
-        lower, upper = (catalog.time.format(getattr(next(iter(points.values())), end), 4) for end in ("lower", "upper"))
         jumps = [
             style.number(points[k].jump, 1) + ("*" if points[k].pvalue < 0.05 else " ") if k in points else ""
             for k in shown
         ]
-        interval = "" if not lower else "given" if lower == upper else f"{lower} to {upper}"
-        rows.append(
-            [column + ("" if at.order == JUMP else " (bend)"), catalog.time.format(at.time, 4), interval, *jumps]
-        )
+        rows.append([column + ("" if at.order == JUMP else " (bend)"), *place, *jumps])
     is_linear = all(catalog.description.families[k].is_linear for k in shown)
     footer = f"The size of each jump, by outcome{'' if is_linear else ', on the link scale'}."
     if any(at.order != JUMP for _, at in largest):

@@ -84,3 +84,17 @@ def test_a_read_only_file_is_not_replaced(results, tmp_path):
     with pytest.raises(PermissionError, match="read-only"):
         results.save(path)
     assert path.read_text() == "kept" and len(list(tmp_path.iterdir())) == 1
+
+
+@pytest.mark.parametrize("origin", [0, 2001])
+def test_only_a_given_break_is_called_given(origin):
+    study = ajlstat.simulate(n=300, p=2, s=2, T=20, K=1, irregular=True, signal=3.0)
+    data = study.data.assign(t=origin + 1 + study.data["t"] / 100)
+    results = model_of(
+        study, f"y1 ~ tv(x1, shape='step', select=False, breaks=[{origin + 1.002}]) + tv(x2)", data
+    ).fit()
+    rows = [row for row in csv.reader(io.StringIO(results.summary().as_csv())) if row[0] == "x2" and " to " in row[2]]
+    ((time, lower, upper),) = [[float(text) for text in (row[1], *row[2].split(" to "))] for row in rows]
+    assert lower < time < upper
+    assert time == pytest.approx(origin + 1.005, abs=1e-4)
+    assert re.search(r"x1 +\S+ +given", str(results.summary()))
