@@ -10,6 +10,8 @@ import numpy as np
 
 from ajlstat.errors import counted
 
+_MOST_DIGITS = 12  # An uncertainty further down than this is rounding error.
+
 
 @dataclass(frozen=True)
 class Style:
@@ -21,6 +23,18 @@ class Style:
 
     def number(self, value: Any, fewer: int = 0) -> str:
         return _number(value, max(self.digits - fewer, 1))
+
+    def within(self, value: float, spread: float) -> str:
+        """An estimate or a limit, with more digits if its uncertainty lies further down, as in a ratio per day."""
+        return _number(value, _digits(value, spread, self.digits))
+
+
+def _digits(value: float, spread: float, least: int) -> int:
+    """The significant digits of the value that reach the first one of the spread."""
+    if not (0 < spread < abs(value) < np.inf):
+        return least
+    needed = int(np.floor(np.log10(abs(value))) - np.floor(np.log10(spread))) + 1
+    return needed if least < needed <= _MOST_DIGITS else least
 
 
 def _number(value: Any, digits: int) -> str:
@@ -36,7 +50,10 @@ def beside(value: float, *others: float) -> str:
         return _number(value, 3)
     decimals = 1 - int(np.floor(np.log10(spread))) if 0 < spread < np.inf else 99
     is_plain = -4 <= decimals <= 5 and abs(value) < 1e7 and (len(others) == 1 or abs(others[0]) >= 10.0**-decimals)
-    first, *rest = (f"{each:z.{max(decimals, 0)}f}" if is_plain else f"{each:.3g}" for each in (value, *others))
+    first, *rest = (
+        f"{each:z.{max(decimals, 0)}f}" if is_plain else f"{each:.{_digits(each, spread / 10, 3)}g}"
+        for each in (value, *others)
+    )
     return f"{first} ({', '.join(rest)})"
 
 

@@ -143,16 +143,17 @@ class Effects:
             name, own = self._coefficient(line)
             limits = own.value + np.array([-1, 1]) * own.margin(0.05)
             row = [
-                self.style.number(own.value),
+                self.style.within(own.value, own.se),
                 self.style.number(own.se),
                 self.style.number(own.tvalue, 1),
                 cells.dof(own.dof if own.se > 0 else np.nan),
                 cells.pvalue(own.pvalue),
             ]
             if self.families[line.outcome].ratio:
-                row += map(self.style.number, np.exp(np.minimum([own.value, *limits], 700)))
+                ratios = np.exp(np.minimum([own.value, *limits], 700))
+                row += [self.style.within(ratio, ratios[0] * own.se) for ratio in ratios]
             else:
-                row += [""] * self.has_ratios + list(map(self.style.number, limits))
+                row += [""] * self.has_ratios + [self.style.within(limit, own.se) for limit in limits]
             names.append(name)
             rows.append(row)
         header = ["coef", "std err", "t", "df", "P>|t|", *(["ratio"] if self.has_ratios else []), "[0.025", "0.975]"]

@@ -11,6 +11,7 @@ import pytest
 from scipy import stats
 
 import ajlstat
+from ajlstat.results.cells import beside
 from tests.support import model_of
 
 NAMES = ["IL-1β", "größe (µg/m³) ≥ 5°", "=2+2", "体重", "50% of $_#&{x}^~\\<|>", "W" * 60]
@@ -98,3 +99,41 @@ def test_only_a_given_break_is_called_given(origin):
     assert lower < time < upper
     assert time == pytest.approx(origin + 1.005, abs=1e-4)
     assert re.search(r"x1 +\S+ +given", str(results.summary()))
+
+
+def printed(results, name):
+    """A coefficient's row, which follows its term's."""
+    return [row for row in csv.reader(io.StringIO(results.summary().as_csv())) if row[0] == name][-1]
+
+
+def test_a_ratio_close_to_1_shows_where_it_differs():
+    study = ajlstat.simulate(n=200, p=2, s=2, T=8, K=1, signal=2.0)
+    data = study.data.assign(high=study.data["y1"] > study.data["y1"].median(), cents=1e6 * study.data["x2"])
+    results = model_of(study, "high ~ cents", data, family="binomial").fit()
+    shown = np.log([float(text) for text in printed(results, "cents")[6:9]])
+    own = results["high"]
+    expected = [own.params["cents"], *own.conf_int().loc["cents"]]
+    np.testing.assert_allclose(shown, expected, atol=own.bse["cents"] / 2)
+    assert 0 not in shown
+
+
+def test_a_large_mean_is_shown_down_to_its_error():
+    study = ajlstat.simulate(n=100, p=2, s=2, T=8, K=1)
+    data = study.data.assign(y1=1e9 + study.data["y1"])
+    results = model_of(study, "y1 ~ tv(1, shape='constant')", data).fit()
+    row, own = printed(results, "Intercept"), results["y1"]
+    expected = [own.params["Intercept"], *own.conf_int().loc["Intercept"]]
+    np.testing.assert_allclose([float(row[k]) for k in (1, 6, 7)], expected, rtol=0, atol=own.bse["Intercept"] / 2)
+
+
+@pytest.mark.parametrize(
+    ("values", "text"),
+    [
+        ((1.0000042, 1.0000014, 1.0000071), "1.0000042 (1.0000014, 1.0000071)"),
+        ((1000001512345.0, 121000.0), "1.00000151e+12 (1.21e+05)"),
+        ((2.0000000000000004, 1e-16), "2 (1e-16)"),
+        ((2.77e-7, 1.29e-8), "2.77e-07 (1.29e-08)"),
+    ],
+)
+def test_a_curves_cell_reaches_its_uncertainty(values, text):
+    assert beside(*values) == text
