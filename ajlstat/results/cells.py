@@ -15,7 +15,7 @@ _MOST_DIGITS = 12  # An uncertainty further down than this is rounding error.
 
 @dataclass(frozen=True)
 class Style:
-    """The page's ``width``, the significant ``digits`` of an estimate, and a change of ``wording`` for R."""
+    """The page's ``width``, the fewest ``digits`` of an estimate, and a change of ``wording`` for R."""
 
     width: int = 100
     digits: int = 4

@@ -1,7 +1,7 @@
 #' Summarise a fit
 #'
 #' @param object A fit from [ajl()] or [ajl_regularized()].
-#' @param digits,width The significant digits of the tables, and the columns that a line may take.
+#' @param digits,width The fewest significant digits of an estimate, and the columns that a line may take.
 #' @param ... Not used.
 #' @return A list that prints as the Python summary, whose tables are cut to fit a screen or two. It has them whole:
 #'

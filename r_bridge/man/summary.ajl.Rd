@@ -16,7 +16,7 @@
 
 \item{...}{Not used.}
 
-\item{digits, width}{The significant digits of the tables, and the columns that a line may take.}
+\item{digits, width}{The fewest significant digits of an estimate, and the columns that a line may take.}
 }
 \value{
 A list that prints as the Python summary, whose tables are cut to fit a screen or two. It has them whole:
