@@ -40,6 +40,7 @@ def main() -> int:
     }
     others = {"scale": (scale.HEADER, scale.scale_rows), "threads": (scale.THREADS_HEADER, scale.thread_rows)}
     others["dask"] = cluster.HEADER, cluster.cluster_rows
+    publish("speed.md", "machine", report.machine(), options.write)
     met = []
     for part in options.parts:
         if part in ratios:

@@ -1,8 +1,12 @@
-"""One line of the speed table."""
+"""One line of the speed table, and the machine that it comes from."""
 
 from __future__ import annotations
 
+import os
+import platform
+import re
 from dataclasses import dataclass
+from pathlib import Path
 
 HEADER = ["Work", "Peer", "Ours (s)", "Peer (s)", "Peer ÷ ours", "Target"]
 
@@ -28,3 +32,9 @@ class Ratio:
         ratio = f"{over}{'< ' * self.was_stopped}{self.peer_seconds / self.seconds:.3g}"
         times = [f"{'> ' * self.was_stopped}{self.seconds:.3g}", f"{over}{self.peer_seconds:.3g}"]
         return [self.work, self.peer, *times, ratio if self.is_met else f"**{ratio}**", f"≥ {self.target:.3g}"]
+
+
+def machine() -> str:
+    named = re.search(r"^model name\s*: (.+)$", Path("/proc/cpuinfo").read_text(), re.MULTILINE)
+    processor = named[1] if named else platform.machine()
+    return f"Measured on {os.cpu_count()} cores of {processor}, with Python {platform.python_version()}."
