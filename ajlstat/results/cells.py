@@ -24,7 +24,7 @@ class Style:
     def number(self, value: Any, fewer: int = 0) -> str:
         return _number(value, max(self.digits - fewer, 1))
 
-    def within(self, value: float, spread: float) -> str:
+    def within(self, value: Any, spread: Any) -> str:
         """An estimate or a limit, with more digits if its uncertainty lies further down, as in a ratio per day."""
         return _number(value, _digits(value, spread, self.digits))
 
