@@ -20,6 +20,7 @@ from distributed import Client, LocalCluster
 import ajlstat
 from ajlstat.design import passes
 from ajlstat.partitions import array
+from benchmarks.speed.report import marked
 from benchmarks.speed.scale import peak_megabytes
 
 HEADER = ["Measured", "Figure"]
@@ -90,18 +91,17 @@ def cluster_rows(n_files: int = N_FILES) -> Iterator[tuple[list[str], bool]]:
     growth = LARGER_ROWS / found["rows"]
     estimate = growth * ((preparing + fitting) * N_WORKERS / LARGER_WORKERS + found["tasks"] * SECONDS_A_TASK)
     yield ["Rows, and their MB in memory", f"{found['rows']:,}, {megabytes:,.0f}"], True
-    yield (
-        [f"Peak MB of the client with the scheduler (≤ {megabytes / 2:,.0f})", f"{client:,.0f}"],
-        client < megabytes / 2,
-    )
-    yield (
-        ["Peak MB of each worker (the same limit)", "; ".join(f"{own:,.0f}" for own in workers)],
-        max(workers) < megabytes / 2,
-    )
+    for name, peaks in [
+        (f"Peak MB of the client with the scheduler (≤ {megabytes / 2:,.0f})", [client]),
+        ("Peak MB of each worker (the same limit)", workers),
+    ]:
+        is_small = max(peaks) < megabytes / 2
+        yield [name, marked("; ".join(f"{own:,.0f}" for own in peaks), is_small)], is_small
     yield ["Seconds to read, sort and encode; to fit", f"{preparing:,.0f}; {fitting:,.0f}"], True
     yield ["Passes that build the design; over a few columns", f"{of_design}; {n_passes - of_design}"], True
     yield ["Tasks", f"{found['tasks']:,}"], True
-    yield ["True terms; false terms", f"{n_true} of 10; {len(found['selected']) - n_true}"], n_true == 10
+    terms = f"{n_true} of 10; {len(found['selected']) - n_true}"
+    yield ["True terms; false terms", marked(terms, n_true == 10)], n_true == 10
     yield ["Changepoints (the truth is 399.5, 599.5, 799.5)", ", ".join(f"{own:g}" for own in found["breaks"])], True
     yield (
         [f"**Estimate:** minutes for {LARGER_ROWS:,} rows on {LARGER_WORKERS} such workers", f"{estimate / 60:.0f}"],

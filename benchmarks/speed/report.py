@@ -11,6 +11,11 @@ from pathlib import Path
 HEADER = ["Work", "Peer", "Ours (s)", "Peer (s)", "Peer ÷ ours", "Target"]
 
 
+def marked(figure: str, is_met: bool) -> str:
+    """The figure, in bold if it misses its target."""
+    return figure if is_met else f"**{figure}**"
+
+
 @dataclass(frozen=True)
 class Ratio:
     """``is_bound`` marks a peer that was stopped before it finished, and ``was_stopped`` our own work."""
@@ -31,7 +36,7 @@ class Ratio:
         over = "> " * self.is_bound
         ratio = f"{over}{'< ' * self.was_stopped}{self.peer_seconds / self.seconds:.3g}"
         times = [f"{'> ' * self.was_stopped}{self.seconds:.3g}", f"{over}{self.peer_seconds:.3g}"]
-        return [self.work, self.peer, *times, ratio if self.is_met else f"**{ratio}**", f"≥ {self.target:.3g}"]
+        return [self.work, self.peer, *times, marked(ratio, self.is_met), f"≥ {self.target:.3g}"]
 
 
 def machine() -> str:

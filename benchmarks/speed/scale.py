@@ -15,6 +15,7 @@ from typing import Any
 import pandas as pd
 
 import ajlstat
+from benchmarks.speed.report import marked
 
 HEADER = ["Job", "Seconds", "÷ a tenth of it (≤ 11)", "Peak memory (MB)", "Allowed (MB)", "True terms", "False terms"]
 THREADS_HEADER = ["One thread (s)", "Two threads (s)", "Gain", "Gain of two fits side by side", "The same result"]
@@ -75,20 +76,20 @@ def scale_rows() -> Iterator[tuple[list[str], bool]]:
     for job in JOBS:
         (tenth,), (full,) = _measured(job, 0.1), _measured(job, 1)
         growth, allowed = full["seconds"] / tenth["seconds"], INPUT_COPIES * full["input"] + SPARE_MEGABYTES
-        cells = [job, f"{full['seconds']:.3g}", f"{growth:.1f}", f"{full['peak']:,.0f}", f"{allowed:,.0f}"]
-        yield (
-            [*cells, f"{full['true']} of 10", str(full["false"])],
-            growth <= MAX_GROWTH and full["peak"] <= allowed and full["true"] == 10,
-        )
+        is_linear, is_small, is_found = growth <= MAX_GROWTH, full["peak"] <= allowed, full["true"] == 10
+        times = [f"{full['seconds']:.3g}", marked(f"{growth:.1f}", is_linear)]
+        memory = [marked(f"{full['peak']:,.0f}", is_small), f"{allowed:,.0f}"]
+        terms = [marked(f"{full['true']} of 10", is_found), str(full["false"])]
+        yield [job, *times, *memory, *terms], is_linear and is_small and is_found
 
 
 def thread_rows() -> Iterator[tuple[list[str], bool]]:
     """The long job on two threads, beside what the machine's two cores give two separate fits."""
     (one,), (two,), pair = _measured("long", 1), _measured("long", 1, n_jobs=2), _measured("long", 1, copies=2)
     gain, possible = one["seconds"] / two["seconds"], sum(one["seconds"] / own["seconds"] for own in pair)
-    is_same = one["numbers"] == two["numbers"]
-    cells = [f"{one['seconds']:.3g}", f"{two['seconds']:.3g}", f"{gain:.2f}", f"{possible:.2f}"]
-    yield [*cells, "yes" if is_same else "**no**"], is_same and gain >= MIN_SHARE_OF_GAIN * possible
+    is_same, is_enough = one["numbers"] == two["numbers"], gain >= MIN_SHARE_OF_GAIN * possible
+    cells = [f"{one['seconds']:.3g}", f"{two['seconds']:.3g}", marked(f"{gain:.2f}", is_enough), f"{possible:.2f}"]
+    yield [*cells, marked("yes" if is_same else "no", is_same)], is_same and is_enough
 
 
 if __name__ == "__main__":
