@@ -7,8 +7,6 @@ import os
 import sys
 from pathlib import Path
 
-from benchmarks.tables import markdown, publish
-
 PARTS = ["peers", "families", "large", "scale", "threads", "dask"]
 
 
@@ -26,6 +24,7 @@ def main() -> int:
     # Set before NumPy loads, and inherited by every peer.
     os.environ.update(dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"], "1"))
     from benchmarks.speed import cluster, large, peers, report, scale, solvers, startup
+    from benchmarks.tables import markdown, publish
 
     settings = options.seed, options.repeats, not options.no_mgcv
 
