@@ -12,6 +12,11 @@ import pandas as pd
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 
 
+def marked(figure: str, is_met: bool) -> str:
+    """The figure, in bold if it misses its target."""
+    return figure if is_met else f"**{figure}**"
+
+
 class Cells:
     """Means with their Monte Carlo errors. One that misses its target by more than two of those is bold."""
 
@@ -23,11 +28,9 @@ class Cells:
         return f"{self.misses} figures miss their targets." if self.misses else "Every target is met."
 
     def __call__(self, values: pd.Series, low: float = -np.inf, high: float = np.inf) -> str:
-        text = f"{values.mean():.3f} ({values.sem():.3f})"
-        if low - 2 * values.sem() <= values.mean() <= high + 2 * values.sem():
-            return text
-        self.misses += 1
-        return f"**{text}**"
+        is_met = low - 2 * values.sem() <= values.mean() <= high + 2 * values.sem()
+        self.misses += not is_met
+        return marked(f"{values.mean():.3f} ({values.sem():.3f})", is_met)
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

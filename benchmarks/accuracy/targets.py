@@ -6,6 +6,8 @@ from math import inf
 
 import pandas as pd
 
+from benchmarks.tables import marked
+
 _COVERAGE = {"pointwise": (0.93, 0.97), "simultaneous": (0.92, 1), "location": (0.92, 1)}
 _PAPER = {"PE": (0, 1.12), "F1": (0.99, 1), "CP_error": (0, 0.1)}
 _HARDER = {"TP": (9.8, inf), "FP": (0, 0.2), "CP_error": (0, 0.2), **_COVERAGE}
@@ -41,4 +43,4 @@ def cell(design: str, metric: str, values: pd.Series) -> str:
         return ""
     digits = 2 if metric in ("TP", "FP", "CP_error") else 3
     text = f"{values.mean():.{digits}f} ({values.sem():.{digits}f})"
-    return f"**{text}**" if metric in TARGETS[design] and not _meets(design, metric, values) else text
+    return marked(text, metric not in TARGETS[design] or _meets(design, metric, values))

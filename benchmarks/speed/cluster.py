@@ -20,8 +20,8 @@ from distributed import Client, LocalCluster
 import ajlstat
 from ajlstat.design import passes
 from ajlstat.partitions import array
-from benchmarks.speed.report import marked
 from benchmarks.speed.scale import peak_megabytes
+from benchmarks.tables import marked
 
 HEADER = ["Measured", "Figure"]
 N_FILES, SUBJECTS_A_FILE, N_WORKERS, WORKER_MEMORY = 100, 5000, 2, "1.6GB"

@@ -8,12 +8,9 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
+from benchmarks.tables import marked
+
 HEADER = ["Work", "Peer", "Ours (s)", "Peer (s)", "Peer ÷ ours", "Target"]
-
-
-def marked(figure: str, is_met: bool) -> str:
-    """The figure, in bold if it misses its target."""
-    return figure if is_met else f"**{figure}**"
 
 
 @dataclass(frozen=True)

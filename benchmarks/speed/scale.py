@@ -15,7 +15,7 @@ from typing import Any
 import pandas as pd
 
 import ajlstat
-from benchmarks.speed.report import marked
+from benchmarks.tables import marked
 
 HEADER = ["Job", "Seconds", "÷ a tenth of it (≤ 11)", "Peak memory (MB)", "Allowed (MB)", "True terms", "False terms"]
 THREADS_HEADER = ["One thread (s)", "Two threads (s)", "Gain", "Gain of two fits side by side", "The same result"]
