@@ -71,6 +71,8 @@ LATER_FITS = {
             cov_struct="unstructured", cov_type="model"
         ),
     ),
+    # Format 2 wrote each subject's age into this file.
+    "threshold": ("number", lambda model: model("y ~ C(age > 50) * flag + tv(dose)", change=with_whole_ages).fit()),
 }
 FITS |= LATER_FITS
 
@@ -102,6 +104,10 @@ def with_events(table):
     rng = np.random.default_rng(1)
     rate = table["dose"] / 40 * (1 + 2 * table["flag"] * (table["t"] > 20))
     return table.assign(event=1.0 * (rng.poisson(rate) > 0), count=rng.poisson(3 * rate))
+
+
+def with_whole_ages(table):
+    return table.assign(age=table["age"].round())
 
 
 def with_clinics(table):
