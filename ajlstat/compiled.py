@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -16,8 +19,20 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
+@cache
+def _digest(folder: Path) -> str:
+    """Of the sources beside a kernel, among which are its helpers, and of this file."""
+    sources = [*sorted(folder.glob("*.py")), Path(__file__)]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+
+
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile on first use, and keep the machine code on disk if there is anywhere to write it."""
+    """Compile on first use, and keep the machine code on disk if there is anywhere to write it.
+
+    numba finds that code by the function's name, and checks only its file's time and size. So the name carries a
+    digest of all that the code may be made from, and an upgrade never runs an old kernel.
+    """
+    function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename).parent)}"
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:

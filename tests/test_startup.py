@@ -60,3 +60,17 @@ def test_an_interrupted_fit_leaves_the_model_usable(monkeypatch, capsys):
         model.fit(progress=True)
     assert "Fitting" in capsys.readouterr().err
     assert model.fit().selected_terms == ["x1", "x2"]
+
+
+def test_an_upgrade_that_changes_only_a_helper_runs_the_new_kernel(tmp_path):
+    (tmp_path / "outer.py").write_text(
+        "from ajlstat.compiled import kernel\nfrom inner import factor\n@kernel\ndef times(x): return factor() * x\n"
+    )
+    for value in (2, 30):
+        (tmp_path / "inner.py").write_text(
+            f"from ajlstat.compiled import helper\n@helper\ndef factor(): return {value}\n"
+        )
+        assert (
+            run(f"import sys; sys.path.append({str(tmp_path)!r}); import outer; print(outer.times(1))") == f"{value}\n"
+        )
+    assert list(tmp_path.glob("__pycache__/*.nbi"))
