@@ -40,6 +40,10 @@ class DropoutTrial(Scenario):
 
 @dataclass(frozen=True)
 class Centres(Scenario):
+    @property
+    def right_side(self) -> str:
+        return "tv(. - centre)"
+
     def truth(self, rng: np.random.Generator) -> Truth:
         return _CentresTruth(self.p)
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ajlstat.errors import FormulaError, check_integer, suggestion
 from ajlstat.formula.terms import INTERCEPT
-from ajlstat.simulation import curves, dependence, families, paper, weak
+from ajlstat.simulation import curves, dependence, families, panels, paper, weak
 from ajlstat.simulation.scenario import Scenario
 
 SCENARIOS: dict[str, Scenario] = {
@@ -20,6 +20,7 @@ SCENARIOS: dict[str, Scenario] = {
     **curves.SCENARIOS,
     **weak.SCENARIOS,
     **families.SCENARIOS,
+    **panels.SCENARIOS,
 }
 
 
@@ -33,7 +34,7 @@ class Simulation:
     formula : str
         All outcomes on all covariates, for ``time="t"`` and ``groups="id"``.
     family, exposure
-        What to pass to `ajl` under those names. Both are None outside the B designs.
+        What to pass to `ajl` under those names. Both are None where all outcomes are Gaussian.
     true_terms : list of str
         The covariates with an effect.
     true_changepoints : dict
@@ -52,7 +53,7 @@ class Simulation:
         self._truth = scenario.truth(truth)
         self.data = self._truth.spoil(self._truth.sample(scenario.n, study), study)
         self._outcomes, self._covariates = ([name for name in self.data if name[0] == letter] for letter in "yx")
-        self.formula = f"{' + '.join(self._outcomes)} ~ tv({'. - centre' if 'centre' in self.data else '.'})"
+        self.formula = f"{' + '.join(self._outcomes)} ~ {scenario.right_side}"
         self.family, self.exposure = scenario.families or None, "exposure" if "exposure" in self.data else None
         self.true_changepoints = self._truth.changepoints
         self.true_terms = list(self.true_changepoints)[1:]
@@ -123,16 +124,20 @@ def simulate(scenario: str = "S1", *, seed: int = 0, **overrides: Any) -> Simula
     The B designs are S1 with 300 subjects and weaker slopes: with binary outcomes (B1), overdispersed counts (B2), or
     one of each and a Gaussian one (B3). Their true curves are on the link scale.
 
+    In the P designs ``x1`` follows time and has no effect: a treatment of the arm ``x2`` from the fifth visit (P1), one
+    that is rolled out in five waves (P2), a step in one series (P3), or a daily covariate beside daily shocks (P4).
+
     Parameters
     ----------
     scenario : str
         "S1" to "S9" from the paper (S9 has S1's data), the harder "H1" to "H8", "D1" to "D3", "G1" to "G8", "W1",
-        "W2", or "B1" to "B3".
+        "W2", "B1" to "B3", or "P1" to "P4".
     seed : int
         For the truth and the data.
     **overrides
         The D designs take ``n`` and ``p``, and the G designs also ``T``, ``K``, ``irregular`` and ``signal``.
         The W designs take the sizes, ``signal`` and ``random_intercept``. The S, H and B designs take all of these.
+        The P designs take ``n``, ``T``, ``K``, the size of ``x1``'s ``effect`` and of the ``trend``, and ``counts``.
         Sizes: ``n`` subjects, ``p`` covariates, ``s`` of them true, ``T`` visits, ``K`` outcomes.
         Correlations: ``rho_x`` between covariates, ``rho_t`` between visits, ``rho_eps`` between outcomes.
         Scales: ``sigma`` of the errors, ``signal`` of the slopes, ``random_intercept`` of the subject effect.

@@ -36,6 +36,11 @@ class Scenario:
     p: int
 
     @property
+    def right_side(self) -> str:
+        """Of the formula that suits the design."""
+        return "tv(.)"
+
+    @property
     def families(self) -> dict[str, str]:
         """By outcome, if any is not Gaussian."""
         return {}
