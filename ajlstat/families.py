@@ -36,7 +36,7 @@ _LINKS = {
 }
 # Past these, a mean rounds to the end of its range, or overflows.
 _RANGES = {
-    "log": (-300, 300),
+    "log": (-200, 200),
     "logit": (-30, 30),
     "probit": (-7, 7),
     "cloglog": (-30, 3.3),

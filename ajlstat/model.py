@@ -21,13 +21,14 @@ from ajlstat.estimators.paper.estimator import PaperEstimator, Tuning
 from ajlstat.estimators.paper.path import group_lasso_path
 from ajlstat.estimators.paper.scaled import ScaledStudy, Solver, uncentred_notes
 from ajlstat.estimators.reporting import report
-from ajlstat.inference.sandwich import CovType
+from ajlstat.inference.sandwich import CovType, check_cov_type
 from ajlstat.parallel import Progress, progress_bar, threads
+from ajlstat.partitions.array import check_held
 from ajlstat.results.fitted import Fitted
-from ajlstat.results.outliers import outlier_notes
+from ajlstat.results.outliers import wild_value_notes
 from ajlstat.results.path import AJLPath
 from ajlstat.results.results import AJLResults, fitted_of
-from ajlstat.results.sample import Sample
+from ajlstat.results.sample import Sample, fitted_values
 from ajlstat.storage.document import Stored
 
 
@@ -41,7 +42,7 @@ class AJL:
     exog : array, frame, patsy matrix or None
         The covariates. Each column, or each term of a patsy matrix, is a ``tv()`` term. The intercept curve
         is added for you.
-    time, groups, weights, clusters, offset, exposure : array
+    time, groups, weights, probability_weights, clusters, offset, exposure : array
         One value a row. ``groups`` may be a frame of several columns, and the last two dicts by outcome.
     baseline, df, degree, knots, missing, fixed_effects, family
         As in `ajl`. Every column of ``baseline`` is a term too.
@@ -73,6 +74,7 @@ class AJL:
         family: Any = None,
         offset: Any = None,
         exposure: Any = None,
+        probability_weights: Any = None,
     ) -> None:
         roles = Roles(
             time=time,
@@ -83,6 +85,7 @@ class AJL:
             family=family,
             offset=offset,
             exposure=exposure,
+            probability_weights=probability_weights,
         )
         given = inputs.from_matrices(endog, exog, baseline, roles)
         patsy = PatsyColumns(getattr(exog, "design_info", None))
@@ -107,6 +110,7 @@ class AJL:
         family: Any = None,
         offset: Any = None,
         exposure: Any = None,
+        probability_weights: Any = None,
     ) -> AJL:
         """Make a model from a formula and a table. ``ajlstat.ajl`` is this method.
 
@@ -125,7 +129,7 @@ class AJL:
         baseline : table, optional
             One row a subject, joined on ``groups`` without being repeated for each visit.
         weights : str, optional
-            A column of positive precision weights.
+            A column of positive precision weights, which divide a row's variance, or a proportion's trials.
         df : int, optional
             The basis size in `fit_regularized` and `path` (default 15), and the ceiling on smoothness in
             `fit` (default 19). A default is lowered to what the distinct times support.
@@ -150,6 +154,9 @@ class AJL:
         offset, exposure : str, or dict by outcome
             A column that is added to the linear predictor: as it is, or as its log for the outcomes with a log link.
             ``offset(np.log(days))`` in the formula is an offset too.
+        probability_weights : str, optional
+            A column of sampling, propensity or dropout weights, in any unit. A row stands for so many rows, whatever
+            its variance. Errors are then always the sandwich's, and means are those of the weighted population.
 
         Returns
         -------
@@ -178,6 +185,7 @@ class AJL:
             family=family,
             offset=offset,
             exposure=exposure,
+            probability_weights=probability_weights,
         )
         given = inputs.from_formula(formula, data, baseline, roles, context)
         return model_from_prepared(prepare(given, missing, context, df), df=df, degree=degree, knots=knots, kind=cls)
@@ -435,6 +443,8 @@ class AJL:
     ) -> AJLResults:
         """``cautions`` are warned of, and lead the summary's notes."""
         check_choice("cov_type", cov_type, CovType)
+        check_held(self._prepared.study.time)
+        check_cov_type(self._prepared.study, cov_type)
         with progress_bar(progress, "Fitting") as bar, threads(self._prepared.study.n_rows, n_threads):
             if isinstance(estimator, DefaultEstimator):
                 prepared, fit = spare.fit_whole(self._whole, lambda study: estimator.fit(study, self._splines, bar))
@@ -442,10 +452,11 @@ class AJL:
                 prepared, fit = self._prepared, estimator.fit(self._prepared.study, self._splines, bar)
             bar.update()
             found = report(fit, prepared.study, cov_type, self._splines.fixed.size)
-        sample = Sample(prepared, self._splines, estimator, fit.regression.fitted)
-        cautions = [*cautions, *(outlier_notes(sample) if found.loss == "squared" else ())]
-        found = replace(found, notes=(*cautions, *found.notes))
-        for caution in cautions:
+        fitted = fitted_values(prepared.study, found.estimates.curves) if fit.known_values else fit.regression.fitted
+        sample = Sample(prepared, self._splines, estimator, fitted)
+        wild = wild_value_notes(sample, found.loss)
+        found = replace(found, notes=(*cautions, *wild, *found.notes))
+        for caution in (*cautions, *wild.values()):
             warn(caution)
         if not found.converged:
             warn("The fit did not converge, so its numbers may be off. See its summary.", ConvergenceWarning)
@@ -454,7 +465,7 @@ class AJL:
             term.label: term.names if term.label in found.terms else term.own_names for term in prepared.study.terms
         }
         stored = Stored(report=found, description=prepared.description, recipe=recipe, columns=columns)
-        return AJLResults(Fitted(stored=stored, sample=sample, patsy=self._patsy).off_the_workers())
+        return AJLResults(Fitted(stored=stored, sample=sample, private_notes=wild, patsy=self._patsy).off_the_workers())
 
     def _with_rows(self, stored: Stored, estimator: Estimator) -> AJLResults:
         is_default = isinstance(estimator, DefaultEstimator)

@@ -1,6 +1,7 @@
 """Small studies and independent answers that several test files share."""
 
 import numpy as np
+import pandas as pd
 from hypothesis import HealthCheck, settings
 from scipy.interpolate import BSpline
 
@@ -16,6 +17,21 @@ def examples(count):
 def model_of(study, formula=None, data=None, **options):
     data = study.data if data is None else data
     return ajlstat.ajl(formula or study.formula, data, time="t", groups="id", **options)
+
+
+def long_table(t, **columns):
+    """One row a visit, from arrays that broadcast to subjects × visits."""
+    columns = {"id": np.arange(len(t))[:, None], "t": t, **columns}
+    return pd.DataFrame({name: np.broadcast_to(values, t.shape).ravel() for name, values in columns.items()})
+
+
+def schedule(n_subjects, n_visits):
+    """The times of a balanced trial, and its arms."""
+    return np.tile(np.arange(float(n_visits)), (n_subjects, 1)), np.arange(n_subjects)[:, None] % 2
+
+
+def fit_of(formula, data, options=None, **roles):
+    return ajlstat.ajl(formula, data, time="t", groups="id", **roles).fit(**options or {})
 
 
 def uniform_splines(times, size, degree=3):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -17,14 +17,22 @@ Kind = Literal["constant", "linear", "smooth", "visits"]
 _RICHNESS = ("constant", "linear", "smooth", "visits")
 
 
+class Profile(NamedTuple):
+    """A broken line through ``values`` at ``times``, held at its ends. ``name`` labels its coefficient."""
+
+    name: str
+    times: tuple[float, ...]
+    values: tuple[float, ...]
+
+
 @dataclass(frozen=True)
 class Basis:
     """Functions on [lower, upper], held at their end values outside it.
 
     The smooth part is 1 ("constant"); 1 and t − lower ("linear"); or the B-splines of ``degree`` on the
     interior ``knots``. "visits" has degree 1 and a knot at every distinct time, so that each coefficient is
-    the value at one time. Then comes one function for each of ``breaks``. Last, each time in ``shocks`` has a
-    function that is 1 there, and falls in a straight line to 0 at its neighbours.
+    the value at one time. Then comes one function for each of ``breaks``, and then the ``profiles``. Last, each time in
+    ``shocks`` has a function that is 1 there, and falls in a straight line to 0 at its neighbours.
     """
 
     kind: Kind
@@ -34,6 +42,7 @@ class Basis:
     knots: tuple[float, ...] = ()
     breaks: tuple[Break, ...] = ()
     shocks: tuple[float, ...] = ()
+    profiles: tuple[Profile, ...] = ()
 
     @property
     def smooth_size(self) -> int:
@@ -41,7 +50,16 @@ class Basis:
 
     @property
     def size(self) -> int:
-        return self.smooth_size + len(self.breaks) + len(self.shocks)
+        return self.first_profile + len(self.profiles) + len(self.shocks)
+
+    @property
+    def first_profile(self) -> int:
+        return self.smooth_size + len(self.breaks)
+
+    @property
+    def corners(self) -> Array:
+        """The times at which its profiles and shocks change their slope."""
+        return np.unique([*self.shocks, *(time for profile in self.profiles for time in profile.times)])
 
     @property
     def shape(self) -> str:
@@ -55,7 +73,7 @@ class Basis:
 
     @property
     def smooth_part(self) -> Basis:
-        return replace(self, breaks=(), shocks=())
+        return replace(self, breaks=(), shocks=(), profiles=())
 
     @property
     def knot_vector(self) -> Array:
@@ -95,6 +113,7 @@ class Basis:
         """Whether the other's functions are combinations of these, at the visit times."""
         has_its_splines = not other.knots or (other.degree == self.degree and set(other.knots) <= set(self.knots))
         has_the_rest = set(other.breaks) <= set(self.breaks) and other.shocks in ((), self.shocks)
+        has_the_rest &= set(other.profiles) <= set(self.profiles)
         return self.kind == "visits" or (other.degree <= self.degree and has_its_splines and has_the_rest)
 
     def __call__(self, times: Array) -> Array:
@@ -107,7 +126,9 @@ class Basis:
             splines = BSpline.construct_fast(self.knot_vector, np.eye(self.smooth_size), self.degree)
             values[:, : self.smooth_size] = splines(inside)
         first_shock = self.size - len(self.shocks)
-        values[:, self.smooth_size : first_shock] = break_functions(self.breaks, inside)
+        values[:, self.smooth_size : self.first_profile] = break_functions(self.breaks, inside)
+        for position, profile in enumerate(self.profiles, self.first_profile):
+            values[:, position] = np.interp(inside, profile.times, profile.values)
         if self.shocks:
             values[:, first_shock:] = Basis("visits", self.lower, self.upper, 1, self.shocks[1:-1])(inside)
         return values
@@ -124,6 +145,10 @@ class Basis:
             values[:, : self.smooth_size] = splines(np.clip(times, self.lower, self.upper), order)
         for position, each in enumerate(self.breaks):
             values[:, self.smooth_size + position] = (times >= each.time) & (each.order == order)
+        for position, profile in enumerate(self.profiles if order == 1 else (), self.first_profile):
+            slopes = np.diff(profile.values) / np.diff(profile.times)
+            slopes = np.concatenate([[0.0], slopes, slopes[-1:] * (profile.times[-1] == self.upper)])
+            values[:, position] = slopes[np.searchsorted(profile.times, times, side="right")]
         return values
 
 
@@ -135,7 +160,9 @@ def union(bases: Iterable[Basis]) -> Basis:
         return richest
     knots = tuple(sorted({knot for basis in bases for knot in basis.knots}))
     shocks = max((basis.shocks for basis in bases), key=len)
-    return replace(richest, knots=knots, shocks=shocks).with_breaks(each for basis in bases for each in basis.breaks)
+    profiles = tuple(dict.fromkeys(profile for basis in bases for profile in basis.profiles))
+    joined = replace(richest, knots=knots, shocks=shocks, profiles=profiles)
+    return joined.with_breaks(each for basis in bases for each in basis.breaks)
 
 
 @lru_cache(maxsize=256)
@@ -154,4 +181,6 @@ def embedding(inner: Basis, outer: Basis) -> Array:
         matrix[-len(inner.shocks) :, -len(inner.shocks) :] = np.eye(len(inner.shocks))
     for position, each in enumerate(inner.breaks):
         matrix[outer.smooth_size + outer.breaks.index(each), inner.smooth_size + position] = 1.0
+    for position, profile in enumerate(inner.profiles, inner.first_profile):
+        matrix[outer.first_profile + outer.profiles.index(profile), position] = 1.0
     return matrix

@@ -31,21 +31,27 @@ _FEW_SUBJECTS = 20
 class Request:
     """What is wanted for some outcomes: a structure's ``name`` or "auto".
 
-    A resample's repeated subjects inflate all evidence by ``repetition``.
+    A resample's repeated subjects inflate all evidence by ``repetition``. "auto" ``keeps_serial`` correlation where
+    errors would be too small without it, and the data too few to rule it out. A probability weight ``weighs_all`` of a
+    row's error, as any weight does under "auto". That ``may_scale`` the errors with time.
     """
 
     name: str
     may_share: bool
     repetition: float
+    keeps_serial: bool
+    weighs_all: bool
+    may_scale: bool
 
 
 def tolerance(residuals: Residuals) -> float:
     return _TOLERANCE + _TOLERANCE_A_CELL * float(residuals.counts.sum())
 
 
-def fit_structure(name: str, residuals: Residuals) -> Estimate[Components]:
-    """One named structure, shared by these outcomes."""
-    return _from_best(_with_ranges(named(name, residuals.visits[0]), residuals), residuals)
+def fit_structure(name: str, residuals: Residuals, *, weighs_all: bool) -> Estimate[Components]:
+    """One named structure, shared by these outcomes. If a weight ``weighs_all`` the error, it does so under any."""
+    start = named(name, residuals.visits[0])
+    return _from_best(_with_ranges(replace(start, weighs_trend=start.weighs_trend or weighs_all), residuals), residuals)
 
 
 def choose_covariances(residuals: Residuals, request: Request) -> list[Covariance]:
@@ -73,7 +79,7 @@ def choose_covariances(residuals: Residuals, request: Request) -> list[Covarianc
 def _best_for(residuals: Residuals, request: Request) -> tuple[Components, Components]:
     """The covariance that these outcomes would share, and the same with all that the request could set free."""
     if request.name != "auto":
-        asked = fit_structure(request.name, residuals).covariance
+        asked = fit_structure(request.name, residuals, weighs_all=request.weighs_all).covariance
         return asked, asked
     visits = residuals.visits[0]
     penalty = np.log(max(residuals.counts.mean(), 3)) * request.repetition * (0.5 if residuals.has_dropout else 1.0)
@@ -86,6 +92,8 @@ def _best_for(residuals: Residuals, request: Request) -> tuple[Components, Compo
     names = identified_names(visits)
     if visits.n_subjects < _FEW_SUBJECTS:
         names = [name for name in names if "level" in named(name, visits).free] or names
+    if request.keeps_serial:
+        names = [name for name in names if "serial" in named(name, visits).free] or names
     fits: dict[str, Estimate[Components]] = {}
     for name in names:
         # The richest takes longest, and cannot win unless slopes and decay each add something to a subject's level.
@@ -93,14 +101,9 @@ def _best_for(residuals: Residuals, request: Request) -> tuple[Components, Compo
             least = min(fits["exchangeable"].deviance - fits[part].deviance for part in ("mixed", "slopes"))
             if least < penalty:
                 continue
-        fits[name] = fit_structure(name, residuals)
-    if not visits.is_pearson and any(np.ptp(own.weights[own.observed]) > 0 for own in residuals.visits):
-        for name, (own, *_) in fits.items():
-            if own.has_trend:
-                other = _from_best([replace(own, weighs_trend=not own.weighs_trend)], residuals)
-                fits[name] = min(fits[name], other, key=criterion)
+        fits[name] = fit_structure(name, residuals, weighs_all=True)
     found = sorted(fits.values(), key=criterion)
-    may_scale = np.ptp(visits.time) > 0 and not visits.is_pearson
+    may_scale = request.may_scale and np.ptp(visits.time) > 0 and not visits.is_pearson
     if may_scale:
         # A changing scale can stand in for a slope, so a runner-up may win once it has one.
         for estimate in found[:4]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ajlstat.arrays import Array
 from ajlstat.covariance import kalman
-from ajlstat.covariance.protocol import Parameters, Visits, Whitener
+from ajlstat.covariance.protocol import Parameters, StateSpace, Visits, Whitener
 
 _VARIANCES = ("level", "slope", "serial", "noise")
 # Past these, what differs between subjects would be lost to rounding beside what differs within them.
@@ -129,21 +129,24 @@ class Components:
             line[0], line[1:] = whitener.log_determinant, [values @ values for values in whitened]
         return found
 
-    def _parts(self, first: Array, second: Array) -> tuple[Array, Array]:
-        """The covariance of the trend, and of the serial part, at each pair of these times."""
+    def between(self, first: Array, second: Array) -> Array:
         u, v = self.position(first), self.position(second)
         trend = self.level * (1 + self.tilt * u) * (1 + self.tilt * v) + self.slope * u * v
         scale, serial = self.scale(u) * self.scale(v), self.serial * np.exp(-np.abs(second - first) / self.range)
-        return (scale if self.scales_trend else 1.0) * trend, scale * serial
+        return (scale if self.scales_trend else 1.0) * trend + scale * serial
 
-    def between(self, first: Array, second: Array) -> Array:
-        return np.add(*self._parts(first, second))
-
-    def among(self, times: Array, weights: Array) -> tuple[Array, Array]:
-        trend, serial = self._parts(times[:, :, None], times[:, None])
-        both = np.sqrt(weights[:, :, None] * weights[:, None])
-        noise = self.noise * self.scale(self.position(times)) ** 2 / weights
-        return trend / (both if self.weighs_trend else 1.0) + serial / both, noise
+    def state_space(self, times: Array, weights: Array) -> StateSpace:
+        position, (level, both, slope) = self.position(times), self.trend_covariance
+        scale, spread = self.scale(position), weights**-0.5
+        of_trend = np.ones(times.shape) * (scale if self.scales_trend else 1.0) * (spread if self.weighs_trend else 1.0)
+        decay = np.ones((*times.shape, 3))
+        decay[:, 1:, 2] = np.exp(-np.diff(times) / self.range)
+        return StateSpace(
+            stationary=np.array([[level, both, 0], [both, slope, 0], [0, 0, self.serial]]),
+            decay=decay,
+            loadings=np.stack([of_trend, of_trend * position, scale * spread], axis=-1),
+            noise=self.noise * scale**2 / weights,
+        )
 
     def variance(self, times: Array) -> Array:
         return self.between(times, times) + self.noise * self.scale(self.position(times)) ** 2

@@ -136,6 +136,23 @@ class Parameters(NamedTuple):
     is_between: Array
 
 
+class StateSpace(NamedTuple):
+    """A visit's error is its ``loadings`` times a state, plus ``noise``. These lead with subjects × visits.
+
+    The state has the covariance ``stationary`` at every visit. Each of its parts keeps ``decay`` of its last value.
+    """
+
+    stationary: Array
+    decay: Array
+    loadings: Array
+    noise: Array
+
+    @property
+    def shared(self) -> Array:
+        """Each visit's variance, apart from noise."""
+        return ((self.loadings @ self.stationary) * self.loadings).sum(axis=-1)
+
+
 class Covariance(Protocol):
     """A structure with values for its parameters. It is frozen, and holds nothing for a row or a subject."""
 
@@ -162,8 +179,8 @@ class Covariance(Protocol):
     def between(self, first: Array, second: Array) -> Array:
         """The covariance of two different visits of one subject, at each pair of these times."""
 
-    def among(self, times: Array, weights: Array) -> tuple[Array, Array]:
-        """For subjects × visits: the covariances of each subject's visits apart from noise, and the noise of each."""
+    def state_space(self, times: Array, weights: Array) -> StateSpace:
+        """The errors of subjects × visits, which are in order of time."""
 
     def variance(self, times: Array) -> Array:
         """Of a visit of weight 1."""

@@ -12,13 +12,15 @@ import numpy as np
 
 from ajlstat import limits
 from ajlstat.arrays import Array
-from ajlstat.covariance.protocol import Parameters, Visits, Whitener
+from ajlstat.covariance.protocol import Parameters, StateSpace, Visits, Whitener
 from ajlstat.errors import DataError
 from ajlstat.partitions.array import summed
 
 # A visit with less than this part of the mean variance left, given the earlier ones, is determined by them.
 _MIN_LOG_VARIANCE = -18.0
 _MIN_EIGENVALUE = 1e-6  # of the correlation matrix
+# Visits are irregular if subjects attend under this part of them. Each pair then needs so many subjects for each visit.
+_LEAST_ATTENDANCE, _PAIRS_A_VISIT = 2 / 3, 2
 
 
 @dataclass(frozen=True)
@@ -95,9 +97,9 @@ class Unstructured:
     def between(self, first: Array, second: Array) -> Array:
         return self.matrix[self._nearest(first), self._nearest(second)]
 
-    def among(self, times: Array, weights: Array) -> tuple[Array, Array]:
-        both = np.sqrt(weights[:, :, None] * weights[:, None])
-        return self.between(times[:, :, None], times[:, None]) / both, np.zeros(times.shape)
+    def state_space(self, times: Array, weights: Array) -> StateSpace:
+        loadings = np.eye(len(self.times))[self._nearest(times)] / np.sqrt(weights)[..., None]
+        return StateSpace(self.matrix, np.ones(loadings.shape), loadings, np.zeros(times.shape))
 
     def variance(self, times: Array) -> Array:
         return self.between(times, times)
@@ -176,12 +178,12 @@ def check_schedule(visits: Visits, outcome: str) -> None:
             f"{limits.MAX_UNSTRUCTURED_VISITS}",
         )
 
-    def seen_together(own: Visits) -> tuple[Array, int]:
+    def seen_together(own: Visits) -> tuple[Array, int, int]:
         counts = np.zeros((own.n_subjects, len(times)))
         np.add.at(counts, (own.subject[own.observed], np.searchsorted(times, own.time[own.observed])), 1)
-        return counts.T @ counts, int((counts > 1).sum())
+        return counts.T @ counts, int((counts > 1).sum()), int(counts.all(axis=1).sum())
 
-    together, n_doubled = summed(seen_together, visits)
+    together, n_doubled, n_complete = summed(seen_together, visits)
     if n_doubled:
         raise unsupported(outcome, "a subject has two rows at one time")
     if together.min() < 2:
@@ -190,6 +192,13 @@ def check_schedule(visits: Visits, outcome: str) -> None:
         raise unsupported(outcome, f"fewer than two subjects were seen at {where} of the {len(times)}")
     if len(visits.first_rows) <= len(times):
         raise unsupported(outcome, f"{len(visits.first_rows)} subjects are too few for {len(times)} visits")
+    # With so few complete subjects the likelihood has no maximum, and only many subjects give it a local one.
+    is_irregular = visits.n_informative < _LEAST_ATTENDANCE * len(times) * len(visits.first_rows)
+    if n_complete <= len(times) and together.min() < (_PAIRS_A_VISIT if is_irregular else 1) * len(times):
+        reason = (
+            f"subjects are seen at different ones of the {len(times)} times, and only {together.min():.0f} at some pair"
+        )
+        raise unsupported(outcome, f"it needs scheduled visits, but {reason}")
 
 
 def unsupported(outcome: str, reason: str) -> DataError:

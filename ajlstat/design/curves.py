@@ -97,7 +97,9 @@ class Regression(HoldsRows):
     of ``curves``, and may leave some out. The design's coefficients may have a ``prior``, or those of outcome k be
     confined to the columns of ``free[k]``. The reported coefficients that ``pinned`` marks (q × K) are set by
     definition, and not estimated. ``residuals`` are those of the working outcomes, and ``gram`` is Z'V⁻¹Z for each
-    group. ``separated`` (N × K) marks cells that could be fitted perfectly, and whose residuals so say nothing.
+    group. ``separated`` (N × K) marks cells that could be fitted perfectly, and whose residuals so say nothing. Their
+    variance is taken as at least ``least_variances``. If shocks that subjects share may be left in the residuals, the
+    errors ``allow_for_shocks``.
     """
 
     design: Design
@@ -112,6 +114,8 @@ class Regression(HoldsRows):
     pinned: Array | None = None
     levels: Levels | None = None
     separated: Array | None = None
+    least_variances: Array | float = 0.0
+    allow_for_shocks: bool = False
 
     @property
     def is_partitioned(self) -> bool:

@@ -2,41 +2,118 @@
 
 from __future__ import annotations
 
-import re
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
+from scipy import linalg
 
 from ajlstat.arrays import Array
-from ajlstat.basis.functions import Basis
+from ajlstat.basis.functions import Basis, embedding
 from ajlstat.design.curves import blocks_of
-from ajlstat.design.features import spans
+from ajlstat.design.features import Block, spans
 from ajlstat.design.products import Design
 from ajlstat.design.study import Study
 from ajlstat.design.working import WorkingModel
 from ajlstat.errors import FormulaError, listing
-from ajlstat.formula.syntax import split
 from ajlstat.linalg import inverse_root
 
 _AT_A_TIME = 20  # candidates in one pass
-_CURVES = re.compile(r"(\w+::)?(bs|ns|cr|cc|poly|I|np\.\w+|log|sqrt)\(")
+_ROUNDING = 1e-8
 
 
-def check_forced_terms(study: Study, intercept: Basis, constant: Basis) -> None:
-    """Refuse forced terms whose columns are collinear, or lie within the intercept's richest curve."""
+def check_forced_terms(study: Study, intercept: Basis, *, may_give_up: bool) -> None:
+    """Refuse forced terms that are collinear, or that repeat functions of the ``intercept`` which it must keep."""
     if not (forced := _forced(study)):
         return
+    constant = Basis("constant", intercept.lower, intercept.upper)
     products = _Products(study, forced, intercept, constant)
-    levels = " and the subjects' fixed effects" if study.fixed_effects else ""
-    for gram, cause, remedy in (
-        (products.whole, "are collinear, so their effects cannot be told apart", lambda *_: "Remove one."),
-        (
-            products.net,
-            f"repeat the intercept curve{levels}, which can already follow any function of time",
-            _without_time,
-        ),
-    ):
-        if labels := [study.terms[term].label for term in products.collinear(gram, forced)]:
-            raise FormulaError(f"The forced terms {listing(labels)} {cause}. {remedy(study, labels)}")
+    if labels := [study.terms[term].label for term in products.collinear(products.whole, forced)]:
+        raise FormulaError(
+            f"The forced terms {listing(labels)} are collinear, so their effects cannot be told apart. Remove one."
+        )
+    repeating = products.collinear(products.net, forced)
+    # An age at entry and a present age repeat the time between them, but neither is a trend.
+    margins = {parent for term in repeating for parent in study.terms[term].parents}
+    has_baseline = any(not study.covariates.is_varying[study.terms[j].start] for j in set(repeating) - margins)
+    if repeating and (has_baseline or not may_give_up):
+        raise FormulaError(
+            f"The forced terms {listing(study.terms[j].label for j in repeating)} repeat the intercept curve, which "
+            f"can already follow any function of time. Remove one{'' if has_baseline else ', or use fit()'}."
+        )
+    if study.fixed_effects and repeating:
+        pooled = _Products(replace(study, fixed_effects=False), forced, intercept, constant)
+        of_time = pooled.collinear(pooled.net, forced)
+        if labels := [study.terms[term].label for term in repeating if term not in of_time]:
+            raise FormulaError(
+                f"The forced terms {listing(labels)} repeat the intercept curve and the subjects' fixed effects, as "
+                f"an age does. Remove them, and write {study.time_name} for a trend."
+            )
+    if labels := [study.terms[j].label for j in repeating if not _may_displace(study, j, intercept)]:
+        raise FormulaError(
+            f"The forced terms {listing(labels)} repeat the intercept curve, which has a value for each visit. Remove "
+            "them, or leave the shapes by visit out, so that they can be judged against a smooth curve."
+        )
+
+
+def collinear_forced_terms(study: Study, constant: Basis) -> list[int]:
+    if not (forced := _forced(study)):
+        return []
+    products = _Products(study, forced, constant, constant)
+    return products.collinear(products.net, forced)
+
+
+def _may_displace(study: Study, term: int, intercept: Basis) -> bool:
+    """Whether a term may take over a direction of the intercept's free functions.
+
+    From a value at each visit, it must be a trend or the main effect of a product. The errors of another covariate of
+    time would ignore that visits differ by chance.
+    """
+    if study.terms[term].options.select:
+        return False
+    if intercept.size < len(study.distinct_times) or any(term in other.parents for other in study.terms):
+        return True
+    return holds_the_line(study, [term], Basis("linear", intercept.lower, intercept.upper, 1))
+
+
+def holds_the_line(study: Study, terms: list[int], line: Basis) -> bool:
+    """Whether a combination of these terms' columns is the time itself."""
+    if not study.covariates.is_varying[study.columns_of(terms)].any():
+        return False
+    products = _Products(study, terms, line, Basis("constant", line.lower, line.upper))
+    return bool(products.collinear(products.net, terms))
+
+
+def retained_by_intercept(study: Study, free: Mapping[int, Basis], blocks: list[Block], gram: Array) -> Array | None:
+    """The combinations of the intercept's free functions that it keeps, if forced terms repeat any of them.
+
+    ``free`` has each block's unpenalised functions. Of all curves that fit alike, those that are kept change least, so
+    that a repeated line or jump has the coefficient 0.
+    """
+    intercept = free[0]
+    parts = [
+        (np.kron(np.eye(len(block.columns)), embedding(basis, block.basis)), span)
+        for (term, basis), block, span in zip(free.items(), blocks, spans(blocks), strict=True)
+        if term == 0 or _may_displace(study, term, intercept)
+    ]
+    features = np.concatenate([np.arange(span.start, span.stop) for _, span in parts])
+    directions = linalg.block_diag(*(own for own, _ in parts))
+    gram = directions.T @ gram[np.ix_(features, features)] @ directions
+    own, roughness = slice(0, intercept.size), intercept.roughness
+    # What the rows leave open of the intercept by itself stays open.
+    repeated, unseen = inverse_root(gram)[1][own], inverse_root(gram[own, own])[1]
+    repeated = (
+        repeated
+        - unseen @ np.linalg.lstsq(unseen.T @ roughness @ unseen, unseen.T @ roughness @ repeated, rcond=None)[0]
+    )
+    lengths = np.sqrt(np.maximum(gram.diagonal()[own], 1e-300))
+    given_up = inverse_root(repeated.T @ roughness @ repeated, np.full(repeated.shape[1], 1 / lengths.max() ** 2))[0]
+    if not given_up.size:
+        return None
+    constraints = (roughness @ repeated @ given_up).T / lengths
+    constraints[np.abs(constraints) < _ROUNDING * np.abs(constraints).max()] = 0.0
+    retained = linalg.null_space(constraints)
+    return np.where(np.abs(retained) > _ROUNDING, retained, 0.0) * lengths.max() / lengths[:, None]
 
 
 def repeating_terms(study: Study, suspects: list[int], intercept: Basis, constant: Basis) -> list[int]:
@@ -77,22 +154,6 @@ class _Products:
             return []
         taking_part = columns[np.abs(null).max(axis=1) > 1e-4 * np.abs(null).max()]
         return [term for term in terms if np.isin(self.columns[term], taking_part).any()]
-
-
-def _without_time(study: Study, labels: list[str]) -> str:
-    """What to write for forced terms that are functions of time, and for their products with others."""
-    named = re.compile(rf"(?<![\w.]){re.escape(study.time_name)}(?![\w.])")
-    for label in (term.label for term in study.terms if not term.options.select):
-        factors = [text.strip() for _, text in split(label, ":")]
-        of_time = [factor for factor in factors if factor in labels or named.search(factor)]
-        if 0 < len(of_time) < len(factors):
-            others = ":".join(factor for factor in factors if factor not in of_time)
-            shape = "linear" if of_time == [study.time_name] else "smooth" if _CURVES.match(of_time[0]) else "visits"
-            return (
-                f'For an effect that changes with time, write tv({others}, shape="{shape}") in place of all the terms '
-                f"with {listing(of_time)}, and add select=False if it must stay."
-            )
-    return "Remove them."
 
 
 def undetermined_columns(study: Study, terms: list[int], constant: Basis) -> Array:

@@ -14,6 +14,7 @@ import numpy as np
 from ajlstat.arrays import Array
 from ajlstat.design.study import Study
 from ajlstat.families import by_outcome
+from ajlstat.partitions.array import from_partitions
 from ajlstat.partitions.summaries import quantiles
 
 Loss = Literal["squared", "huber"]
@@ -27,10 +28,14 @@ _MIN_SCALE = 0.05
 _RAMP = 0.1
 # A Newton step divides by the share inside. With a share of a half or less it would overshoot without end.
 _MIN_SHARE_INSIDE = 0.55
+# A linear predictor counts as within this of the outcome's average, so that squares of weights stay finite.
+_REACH = 50.0
 # A cell's weight is at least this part of a typical one's, so that it still counts as observed.
 _MIN_WEIGHT = 1e-14
 # A cell with less than this part of a typical one's weight is predicted as good as surely.
 _SURE_WEIGHT = 0.01
+# The size of an event is read from so many of an outcome's lowest values.
+_LOWEST_VALUES, _ROUNDING = 20, 1e-6
 
 
 @dataclass(frozen=True)
@@ -87,6 +92,31 @@ class Response:
         mean = by_outcome(families, "mean", linear)
         return by_outcome(families, "slope", linear) ** 2 / by_outcome(families, "variance", mean)
 
+    @cached_property
+    def typical_weights(self) -> Array:
+        """Each outcome's at its mean. Working weights are relative to these, and so free of the outcome's units."""
+        return self._weights(self._average)
+
+    @cached_property
+    def event_sizes(self) -> Array:
+        """What one event adds to each outcome times its weight: for counts in any unit, the least step between two."""
+        study = self.study
+        totals = study.outcomes * (study.precision_weights * study.mean_weight)[:, None]
+        sizes = np.ones(study.n_outcomes)
+        for k in np.flatnonzero(~self.is_linear & ~self._is_bounded).tolist():
+            lowest = from_partitions(lambda own: np.unique(own[own > 0])[:_LOWEST_VALUES], totals[:, k])
+            values = np.unique(np.concatenate(lowest))[:_LOWEST_VALUES]
+            steps = np.diff(values, prepend=0.0)
+            sizes[k] = steps[steps > _ROUNDING * values].min(initial=values.max(initial=1e-300))
+        return sizes
+
+    @cached_property
+    def event_variances(self) -> Array:
+        """The variance that working outcomes of weight 1 would have if events were independent."""
+        sizes = self.event_sizes
+        of_counts = sizes**2 / by_outcome(self.study.families, "variance", np.where(self._is_bounded, 0.5, sizes))
+        return np.where(self._is_bounded, 1.0, of_counts) / (self.study.mean_weight * self.typical_weights)
+
     def linearized(self, fitted: Array, outcomes: Array) -> tuple[Array, Array]:
         """The working outcomes and weights whose least-squares fit is one step of Fisher scoring from ``fitted``.
 
@@ -94,22 +124,21 @@ class Response:
         """
         study, families = self.study, self.study.families
         linear = np.where(study.observed, fitted + self.center + study.offset, self._average)
+        linear = np.where(self.is_linear, linear, np.clip(linear, self._average - _REACH, self._average + _REACH))
         residuals = (outcomes - by_outcome(families, "mean", linear)) / by_outcome(families, "slope", linear)
-        weights = np.maximum(self._weights(linear), _MIN_WEIGHT * self._weights(self._average))
+        weights = np.maximum(self._weights(linear) / self.typical_weights, _MIN_WEIGHT)
         working = np.where(self.is_linear, self.start, fitted + residuals)
         return working, weights * study.weights[:, None] * study.observed
 
     def is_mostly_sure(self, weights: Array) -> Array:
         """For each outcome, whether these working weights leave over half its cells predicted as good as surely."""
-        is_sure = self.is_at_an_end & (
-            weights < _SURE_WEIGHT * self._weights(self._average) * self.study.weights[:, None]
-        )
+        is_sure = self.is_at_an_end & (weights < _SURE_WEIGHT * self.study.weights[:, None])
         return 2 * is_sure.sum(axis=0) > self.study.observed.sum(axis=0)
 
     def with_firths_prior(self, leverages: Array) -> Array:
         """The outcomes with half an event, and for a proportion half a non-event, for each unit of leverage."""
         study = self.study
-        added = leverages / (study.weights[:, None] * study.mean_weight)
+        added = leverages * self.event_sizes / (study.weights[:, None] * study.mean_weight)
         return (study.outcomes + added / 2) / (1 + added * self._is_bounded)
 
     def winsorized(self, fitted: Array, anchor: Array) -> Array:

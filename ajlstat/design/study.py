@@ -35,6 +35,8 @@ class Term:
     ``parents`` are the positions of the terms that are marginal to this one: the intercept, and for an
     interaction those of its lower-order terms that the formula has. Its last ``n_spare`` columns are needed only if
     some other term is dropped: in ``x:g + x:h``, the second has no column for x itself while the first is there.
+    It ``is_held`` if a search has kept it, so that its options no longer say that it may be dropped. It
+    ``is_lagged_outcome`` if it is computed from an earlier value of one.
     """
 
     label: str
@@ -43,6 +45,8 @@ class Term:
     options: TermOptions
     parents: tuple[int, ...]
     n_spare: int = 0
+    is_held: bool = False
+    is_lagged_outcome: bool = False
 
     @property
     def columns(self) -> Array:
@@ -94,8 +98,9 @@ class Study(HoldsRows):
     Subject i has rows ``starts[i]:starts[i + 1]``, and is the block of the working covariance. Cluster c has
     subjects ``cluster_starts[c]:cluster_starts[c + 1]``, and is the independent unit: of the sandwich, of folds and
     of resamples. ``source`` numbers the clusters of the original study, so that copies of one, which are neighbours
-    in a resample, can be told. ``weights`` have mean 1, and as given had ``mean_weight``. With ``fixed_effects``, each
-    subject has a free level. ``offsets`` (N × K) are known parts of the linear predictors.
+    in a resample, can be told. ``weights`` have mean 1, and as given had ``mean_weight``. They include any
+    ``probability_weights``, which have mean 1 as given. With ``fixed_effects``, each subject has a free level.
+    ``offsets`` (N × K) are known parts of the linear predictors. If the times are dates, a day starts at ``midnight``.
 
     The arrays of a Dask frame's study are `Partitioned`, and each partition is a study of its own clusters. ``ranks``
     then has the place that each subject would have in memory.
@@ -115,7 +120,9 @@ class Study(HoldsRows):
     families: tuple[Family, ...]
     offsets: Array | None = None
     mean_weight: float = 1.0
+    probability_weights: Array | None = None
     ranks: Array | None = None
+    midnight: float | None = None
 
     @property
     def is_partitioned(self) -> bool:
@@ -128,6 +135,10 @@ class Study(HoldsRows):
     @property
     def offset(self) -> Array | float:
         return 0.0 if self.offsets is None else self.offsets
+
+    @property
+    def precision_weights(self) -> Array:
+        return self.weights if self.probability_weights is None else self.weights / self.probability_weights
 
     @property
     def is_linear(self) -> bool:
@@ -188,6 +199,11 @@ class Study(HoldsRows):
     def time_index(self) -> Array:
         """Each row's position in `distinct_times`."""
         return np.searchsorted(self.distinct_times, self.time)
+
+    @property
+    def is_first_at_its_time(self) -> Array:
+        """The rows that are no replicate of an earlier one of the same subject and time."""
+        return by_partition(_is_first_at_its_time, self.time, self.starts)
 
     @cached_property
     def observed(self) -> Array:
@@ -276,6 +292,7 @@ class Study(HoldsRows):
             outcomes=self.outcomes[rows],
             offsets=None if self.offsets is None else self.offsets[rows],
             weights=self.weights[rows],
+            probability_weights=None if self.probability_weights is None else self.probability_weights[rows],
             covariates=replace(
                 held, baseline=held.baseline.take(subjects, axis=1), varying=held.varying.take(rows, axis=1)
             ),
@@ -325,6 +342,12 @@ class Study(HoldsRows):
         return mean, np.where(deviation > 0, deviation, 1.0)
 
 
+def _is_first_at_its_time(time: Array, starts: Array) -> Array:
+    is_first = np.diff(time, prepend=np.nan) != 0
+    is_first[starts[:-1]] = True
+    return is_first
+
+
 def _weighted_sums(outcomes: Array, weights: Array, centers: Array) -> Array:
     """Of the powers 0 to 2 of each outcome less its centre, where observed. A column at a time saves memory."""
     sums = np.empty((3, len(centers)))
@@ -351,6 +374,9 @@ def _joined(parts: list[Study]) -> Study:
             outcomes=np.vstack([own.outcomes for own in parts]),
             offsets=None if whole.offsets is None else np.vstack([own.offset for own in parts]),
             weights=np.concatenate([own.weights for own in parts]),
+            probability_weights=None
+            if whole.probability_weights is None
+            else np.concatenate([own.weights / own.precision_weights for own in parts]),
             covariates=replace(whole.covariates, baseline=baseline, varying=varying),
         )
     mean = float(whole.weights.mean())

@@ -17,7 +17,7 @@ from ajlstat.design.study import Chunk, Study
 
 def pieces(bases: Sequence[Basis], times: Array) -> tuple[Array, bool]:
     """The times at which the pieces of a `Tabulation` start, and whether every time is a piece."""
-    inner = [time for basis in bases for time in (*basis.knots, *basis.break_times, *basis.shocks)]
+    inner = [time for basis in bases for time in (*basis.knots, *basis.break_times, *basis.corners)]
     edges = np.unique(np.clip([times[0], times[-1], *inner], times[0], times[-1]))
     is_by_time = len(times) <= _most_powers(bases) * len(edges)
     return times if is_by_time else edges, is_by_time
@@ -25,7 +25,7 @@ def pieces(bases: Sequence[Basis], times: Array) -> tuple[Array, bool]:
 
 def n_powers(basis: Basis, is_by_time: bool) -> int:
     """How many its functions need within a piece."""
-    is_sloped = bool(basis.shocks) or any(each.order == BEND for each in basis.breaks)
+    is_sloped = bool(basis.shocks or basis.profiles) or any(each.order == BEND for each in basis.breaks)
     return 1 if is_by_time else 1 + max(basis.degree, is_sloped)
 
 

@@ -32,11 +32,10 @@ class DaskRows:
         frame: Any,
         recipe: Recipe,
         outcomes: Sequence[Coding],
-        covariates: Iterable[tuple[str, str]],
+        columns: Iterable[tuple[str, str]],
         context: Mapping[str, Any],
     ) -> DaskRows:
-        needed = [*covariates, *((name, "label") for name in recipe.groups)]
-        needed += [] if recipe.weights is None else [(recipe.weights, "number")]
+        needed = [*columns, *((name, "label") for name in recipe.groups)]
         recipe = replace(recipe.only(()), outcomes=tuple(outcomes))
         functions = {name: context[name] for coding in recipe.every_coding for name in coding.factor.functions}
         return DaskRows(frame, replace(recipe, context=Context(functions)), tuple(needed))

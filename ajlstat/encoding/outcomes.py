@@ -129,9 +129,10 @@ def check_outcomes(outcomes: Array, names: list[str]) -> None:
     varies = np.flatnonzero(np.ptp(complete, axis=0) > 0)
     if len(varies) > 1:
         centred = complete[:, varies] - complete.mean(axis=0)[varies]
-        values, vectors = np.linalg.eigh(correlations(inner(centred, centred)))
-        if values[0] < 1e-12:
-            raise _repeat_error([names[k] for k in varies[np.abs(vectors[:, 0]) > 1e-4]])
+        # Several outcomes may well have a fixed sum, as the parts of a composition do. Two that do are one.
+        alike = np.argwhere(np.triu(np.abs(correlations(inner(centred, centred))), 1) > 1 - 1e-12)
+        if len(alike):
+            raise _repeat_error([names[k] for k in varies[alike[0]]])
 
 
 def _repeat_error(names: list[str]) -> DataError:

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ajlstat import limits
 from ajlstat.arrays import Array
 from ajlstat.design.study import Study
+from ajlstat.encoding.coding import Coding
+from ajlstat.encoding.courses import Course, course_of
 from ajlstat.encoding.recipe import Recipe
 from ajlstat.partitions.array import by_partition, from_partitions, kept
 from ajlstat.partitions.summaries import quantiles
@@ -18,8 +21,10 @@ from ajlstat.tables.columns import holds_booleans, holds_numbers, holds_times, r
 from ajlstat.tables.subjects import by_subject
 from ajlstat.tables.variables import Variables
 
-# A number with up to this many values is shown at each, and with up to so many may be a factor's codes.
-_FEW_VALUES, _FEW_CODES = 6, 30
+# A number with up to this many values is shown at each.
+_FEW_VALUES = 6
+# One that a factor compares with the time is averaged over if it has up to so many values, and subjects for each.
+_FEW_CODES, _SUBJECTS_A_CODE = 30, 3
 # Variables that are described together, which takes memory and spares passes.
 _AT_A_TIME = 16
 
@@ -28,12 +33,20 @@ _AT_A_TIME = 16
 class Variable:
     """A column's ``values``: its levels, all of a few numbers, or else its quartiles.
 
-    Means are taken at the ``mean`` of a "number", and over the values of a "binary" number or of "levels".
+    Means are taken at the ``mean`` of a "number", and over the values of a "binary" number or of "levels". One that
+    only restates the time follows its ``course`` instead.
     """
 
     kind: Literal["number", "binary", "levels"]
     values: tuple[Any, ...]
     mean: float = np.nan
+    course: Course | None = None
+
+    def at(self, times: Array) -> Array:
+        assert self.course is not None
+        if self.kind == "number":
+            return self.course.number_at(times)
+        return pd.Series(self.values).to_numpy()[self.course.position_at(times)]
 
 
 @dataclass(frozen=True)
@@ -48,14 +61,27 @@ class Cells:
 class Population:
     """``reads`` has the variables of each term that can be computed at given values of them.
 
-    ``cells`` has a table for each set of variables that some term in the model is averaged over. ``tied`` names the
-    columns, terms and variables of a patsy matrix that cannot be set without others changing too.
+    A factor that sorts its variables into fewer classes, as ``I(age > 65)`` does, is read as a variable of its own, and
+    ``classes`` has what it is computed from. ``cells`` has a table for each set of variables that some term in the
+    model is averaged over. ``tied`` names the columns, terms and variables of a patsy matrix that cannot be set without
+    others changing too.
     """
 
     variables: dict[str, Variable]
     reads: dict[str, tuple[str, ...]]
     cells: dict[tuple[str, ...], Cells]
+    classes: dict[str, tuple[str, ...]]
     tied: tuple[str, ...] = ()
+
+    def behind(self, label: str) -> tuple[str, ...]:
+        """All that a term depends on: what it reads, and the variables of its classes."""
+        return _with_their_variables(self.reads[label], self.classes)
+
+    def without_labels(self) -> Population:
+        """Less the many labels of a variable that only classes read. They are no levels, and may name subjects."""
+        read = {name for names in self.reads.values() for name in names}
+        shown = {name: own for name, own in self.variables.items() if name in read or len(own.values) <= _FEW_VALUES}
+        return replace(self, variables=shown)
 
     def averaged_over(self, label: str) -> tuple[str, ...]:
         return tuple(sorted(n for n in self.reads[label] if n in self.variables and self.variables[n].kind != "number"))
@@ -66,12 +92,14 @@ class Sources:
     """The variables behind the terms, at the study's rows, or at its subjects if they never change.
 
     A number that is a term as it stands is not in ``columns``, since the study holds it. ``reads`` lacks such terms,
-    and has None for one that cannot be computed at given values, as a rank cannot.
+    and has None for one that cannot be computed at given values, as a rank cannot. The numbers that are ``coded``
+    stand for levels. ``classes`` are as in a `Population`, and have their columns too.
     """
 
     columns: dict[str, Any]
     reads: dict[str, tuple[str, ...] | None]
     coded: frozenset[str]
+    classes: dict[str, tuple[str, ...]]
     tied: tuple[str, ...]
 
     @staticmethod
@@ -87,7 +115,8 @@ class Sources:
         """``of_r`` has the variables of factors that R computed."""
         columns: dict[str, Any] = {}
         reads: dict[str, tuple[str, ...] | None] = {}
-        coded = set()
+        coded: set[str] = set()
+        classes: dict[str, tuple[str, ...]] = {}
         for label, term in recipe.terms.items():
             codings = [recipe.codings[factor] for factor in term.factors]
             first = codings[0]
@@ -97,14 +126,30 @@ class Sources:
             names = {own.factor.label: of_r.get(own.factor.label, own.factor.variables) for own in codings}
             for name in {name for own in names.values() for name in own} - columns.keys() - {study.time_name}:
                 columns[name] = _compact(_read(name, variables, rows), study.starts)
-            coded |= {name for own in codings if own.levels is not None for name in names[own.factor.label]}
             used = tuple(dict.fromkeys(name for own in names.values() for name in own))
-            is_computable = all(own.replays for own in codings) and all(columns.get(n, ()) is not None for n in used)
-            reads[label] = used if is_computable else None
-        return Sources({name: own for name, own in columns.items() if own is not None}, reads, frozenset(coded), tied)
+            if not all(own.replays for own in codings) or any(columns.get(name, ()) is None for name in used):
+                reads[label] = None
+                continue
+            for coding in (own for own in codings if own.factor.label not in classes):
+                factor, inputs = coding.factor.label, names[coding.factor.label]
+                if inputs == (factor,):
+                    coded |= set() if coding.levels is None else {factor}
+                elif (values := _discrete_values(coding, variables, rows, recipe.context)) is not None:
+                    sources = {name: columns[name] for name in inputs if name != study.time_name}
+                    if _sorts_into_classes(coding, values, sources) and study.time_name not in inputs:
+                        columns[factor], classes[factor] = _compact(values, study.starts), inputs
+                    elif coding.levels is not None or coding.is_boolean:
+                        most = min(_FEW_CODES, study.n_subjects // _SUBJECTS_A_CODE)
+                        most = max(most, _n_distinct(values))
+                        coded |= {name for name, own in sources.items() if _n_distinct(own) <= most}
+            read = (name for own, inputs in names.items() for name in ((own,) if own in classes else inputs))
+            reads[label] = tuple(dict.fromkeys(read))
+        columns = {name: own for name, own in columns.items() if own is not None}
+        return Sources(columns, reads, frozenset(coded), classes, tied)
 
-    def variables_of(self, label: str) -> tuple[str, ...] | None:
-        return self.reads.get(label, (label,))
+    def variables_of(self, label: str) -> tuple[str, ...]:
+        """All that a term can be set by."""
+        return _with_their_variables(self.reads.get(label, (label,)) or (), self.classes)
 
     def at_rows(self, names: Sequence[str], study: Study) -> list[Any]:
         found = {name: self.columns[name] for name in names if name in self.columns}
@@ -120,20 +165,60 @@ class Sources:
 
     def population(self, study: Study, in_model: Collection[str], others: Iterable[str]) -> Population:
         """For the terms ``in_model``. The variables of ``others`` are described too, so that they can be asked for."""
-        reads = {label: own for label in (*in_model, *others) if (own := self.variables_of(label)) is not None}
+        reads = {label: own for label in (*in_model, *others) if (own := self.reads.get(label, (label,))) is not None}
         variables, positions = {}, {}
-        every = list(dict.fromkeys(name for own in reads.values() for name in own if name != study.time_name))
+        every = list(dict.fromkeys(name for label in reads for name in self.variables_of(label)))
+        every = [name for name in every if name != study.time_name]
+        weights = np.ones_like(study.weights) if study.probability_weights is None else study.probability_weights
+        is_varying = study.covariates.is_varying
+        changing = [term.label for term in study.terms if term.label in in_model and is_varying[term.start]]
+        may_follow_time = {name for label in changing for name in reads.get(label, ())}
         for batch in (every[start : start + _AT_A_TIME] for start in range(0, len(every), _AT_A_TIME)):
-            described = _described(self.at_rows(batch, study), [name in self.coded for name in batch])
-            for name, pair in zip(batch, described, strict=True):
-                variables[name], positions[name] = pair
-        found = Population(variables, reads, {}, self.tied)
+            columns = self.at_rows(batch, study)
+            described = _described(columns, [name in self.coded for name in batch], weights)
+            for name, values, (variable, places) in zip(batch, columns, described, strict=True):
+                if name in may_follow_time:
+                    course = course_of(values if places is None else places, study, is_number=places is None)
+                    variable = replace(variable, course=course)
+                variables[name], positions[name] = variable, places
+        classes = {name: own for name, own in self.classes.items() if name in variables}
+        found = Population(variables, reads, {}, classes, self.tied)
         for names in dict.fromkeys(found.averaged_over(label) for label in in_model if label in reads):
             parts = from_partitions(_cells, [positions[name] for name in names], study.weights)
             cells, totals = (np.concatenate(each) for each in zip(*parts, strict=True))
             cells, totals = _cells(list(cells.T), totals)
             found.cells[names] = Cells(cells, totals / totals.sum())
         return found
+
+
+def _with_their_variables(names: tuple[str, ...], classes: Mapping[str, tuple[str, ...]]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys([*names, *(own for name in names for own in classes.get(name, ()))]))
+
+
+def _discrete_values(coding: Coding, variables: Variables, rows: Array, context: Mapping[str, Any]) -> Any:
+    """A computed factor's levels or few numbers at each row, as labels. None if it has many values."""
+    if coding.levels is None and len(coding.names) > 1:
+        return None
+    inputs = [variables.series(*pair, rows) for pair in zip(coding.factor.variables, coding.kinds, strict=True)]
+    values = kept(by_partition(lambda own: coding.values_from(own, context).ravel(), inputs))
+    if coding.levels is not None:
+        return by_partition(pd.Categorical.from_codes, values, pd.Index(coding.levels, dtype=object))
+    if coding.is_boolean:
+        return by_partition(pd.Categorical, values > 0, [False, True])
+    return by_partition(pd.Categorical, values, np.unique(values)) if _n_distinct(values) <= _FEW_VALUES else None
+
+
+def _sorts_into_classes(coding: Coding, values: Any, sources: Mapping[str, Any]) -> bool:
+    """Whether a factor with these values tells less than its variables do, as a threshold does."""
+    counts, n_values = [_n_distinct(own) for own in sources.values()], _n_distinct(values)
+    is_arithmetic = coding.levels is None and not coding.is_boolean and n_values > 2
+    return max(counts, default=0) > (_FEW_VALUES if is_arithmetic else n_values if len(counts) == 1 else 2)
+
+
+def _n_distinct(values: Any) -> int:
+    """Counted up to more than a factor can have."""
+    parts = from_partitions(lambda own: pd.unique(np.asarray(own))[: limits.MAX_LEVELS + 1], values)
+    return len(pd.unique(np.concatenate(parts)))
 
 
 def _cells(positions: list[Array], weights: Array) -> tuple[Array, Array]:
@@ -160,15 +245,14 @@ def _compact(values: Any, starts: Array) -> Any:
     return values if first is None else first
 
 
-def _described(columns: list[Any], are_coded: list[bool]) -> Iterator[tuple[Variable, Array | None]]:
+def _described(columns: list[Any], are_coded: list[bool], weights: Array) -> Iterator[tuple[Variable, Array | None]]:
     """Each variable and, if it is averaged over, each row's position among its values."""
-    parts = from_partitions(lambda own: list(map(_outline, own)), columns)
+    parts = from_partitions(lambda own, weights: [_outline(each, weights) for each in own], columns, weights)
     outlines = [None if own[0] is None else _merged(own) for own in zip(*parts, strict=True)]
     many = [j for j, own in enumerate(outlines) if own is not None and len(own.few) > _FEW_VALUES]
     quartiles = dict(zip(many, quantiles([columns[j] for j in many], [0.25, 0.5, 0.75]), strict=True))
     for j, (values, is_coded, own) in enumerate(zip(columns, are_coded, outlines, strict=True)):
-        # A factor that cuts a measurement into classes leaves it a number.
-        if own is None or (is_coded and (len(own.few) <= _FEW_CODES or own.is_whole)):
+        if own is None or is_coded:
             yield _as_levels(values)
         elif len(own.few) <= 2:
             yield Variable("binary", tuple(own.few.tolist()), own.total / own.size), np.searchsorted(own.few, values)
@@ -180,22 +264,19 @@ class _Outline(NamedTuple):
     """Of a numeric variable. ``few`` has its distinct values, or enough of them to show that they are many."""
 
     few: Array
-    is_whole: bool
     total: float
-    size: int
+    size: float
 
 
-def _outline(values: Any) -> _Outline | None:
+def _outline(values: Any, weights: Array) -> _Outline | None:
     if isinstance(values, pd.Categorical):
         return None
-    return _Outline(
-        pd.unique(values)[: _FEW_CODES + 1].copy(), not (values % 1).any(), float(values.sum()), len(values)
-    )
+    return _Outline(pd.unique(values)[: _FEW_VALUES + 1].copy(), float((values * weights).sum()), float(weights.sum()))
 
 
 def _merged(parts: Iterable[Any]) -> _Outline:
-    few, is_whole, total, size = zip(*parts, strict=True)
-    return _Outline(np.unique(np.concatenate(few)), all(is_whole), sum(total), sum(size))
+    few, total, size = zip(*parts, strict=True)
+    return _Outline(np.unique(np.concatenate(few)), sum(total), sum(size))
 
 
 def _as_levels(values: Any) -> tuple[Variable, Array]:

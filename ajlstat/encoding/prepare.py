@@ -20,6 +20,7 @@ from ajlstat.encoding.coding import Coding
 from ajlstat.encoding.dask_rows import DaskRows
 from ajlstat.encoding.fingerprints import digests, fingerprint
 from ajlstat.encoding.inputs import Inputs
+from ajlstat.encoding.lags import with_lags_marked
 from ajlstat.encoding.offsets import Asked, asked_offsets, read_offsets
 from ajlstat.encoding.outcomes import check_outcomes, event_of, family_notes, observed_rows, present_rows, read_outcome
 from ajlstat.encoding.population import Sources
@@ -51,6 +52,8 @@ class Description:
     """What a summary says about the data. ``labels`` has every term of the formula, set aside or not.
 
     For each outcome, ``events`` says what a binomial one's 1 stands for, and ``digests`` tells its values from others.
+    It ``has_repeated_labels`` if one subject's label is another's in some other cluster. A factor of the time has
+    the ``times_as_levels``.
     """
 
     formula: str
@@ -63,6 +66,9 @@ class Description:
     n_subjects: int
     clusters: str | None
     n_clusters: int
+    times_as_levels: tuple[float, ...]
+    has_repeated_labels: bool
+    probability_weights: str | None
     fixed_effects: bool
     n_dropped_rows: int
     n_missing_cells: tuple[int, ...]
@@ -101,12 +107,12 @@ def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any], df: An
     (times, to_times), repeats = tables.visits.values_of(time), tables.visits.repeats(time)
     scale, times = TimeScale.learn(times, time, notes, repeats)
     subject, subject_gaps = read_subjects(tables, notes)
-    row_weights = tables.visits.filled(1.0) if weights is None else _weights(weights, variables)
+    given_weights = {name: _weights(name, variables) for name in roles.weight_columns}
     variables.read_complete_floats(dict.fromkeys(spec.factors[0].variables[0] for spec in formula.terms[1:]))
     specs, empty, covariate_gaps = _split_off_empty(formula.terms, variables, missing == "raise")
     axis = kept(linked(at_known_breaks(times, specs, scale, repeats), to_times, np.nan))
 
-    gaps = [(time, np.isnan(axis)), *subject_gaps, (str(weights), np.isnan(row_weights))]
+    gaps = [(time, np.isnan(axis)), *subject_gaps, *((name, np.isnan(own)) for name, own in given_weights.items())]
     pairs = list(zip(formula.outcomes, families, strict=True))
     observed = {outcome.label: observed_rows(outcome, family, variables) for outcome, family in pairs}
     offsets = asked_offsets(inputs, families, notes)
@@ -120,8 +126,15 @@ def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any], df: An
     binary_notes, count_notes = family_notes(outcomes, names, asked)
     notes += binary_notes
     check_finite(axis[rows], time, rows, tables)
-    check_finite(row_weights[rows], str(weights), rows, tables)
-    check_weights(row_weights[rows], str(weights), rows, tables)
+    for name, own in given_weights.items():
+        check_finite(own[rows], name, rows, tables)
+        check_weights(own[rows], name, rows, tables)
+    row_weights, probabilities = tables.visits.filled(1.0) if weights is None else given_weights[weights], None
+    if roles.probability_weights is not None:
+        if roles.probability_weights == weights:
+            raise FormulaError(f"{weights!r} is given as weights and as probability_weights. Choose one.")
+        probabilities = given_weights[roles.probability_weights] / given_weights[roles.probability_weights][rows].mean()
+        row_weights = row_weights * probabilities
 
     subject, n_shared_labels = subject[rows], 0
     cluster = subject if roles.clusters is None else read_clusters(tables, roles.clusters, rows, notes)
@@ -155,9 +168,11 @@ def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any], df: An
         outcome_names=tuple(names),
         fixed_effects=roles.fixed_effects,
         time_name=time,
+        midnight=scale.midnight,
         families=families,
         offsets=None if offset_values is None else kept(np.nan_to_num(offset_values)),
         mean_weight=mean_weight,
+        probability_weights=None if probabilities is None else kept(probabilities[rows]),
         ranks=ranks if is_partitioned(ranks) else None,
     )
     encoder_of = partial(
@@ -200,16 +215,19 @@ def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any], df: An
         n_subjects=study.n_subjects,
         clusters=roles.clusters,
         n_clusters=study.n_clusters,
+        has_repeated_labels=n_shared_labels > 0,
+        probability_weights=roles.probability_weights,
         fixed_effects=roles.fixed_effects,
         n_dropped_rows=n_given - len(rows),
+        times_as_levels=_times_as_levels(study, recipe, inputs),
         n_missing_cells=tuple(np.isnan(outcomes).sum(axis=0).tolist()),
         # A note's second line names subjects. That is for the warning alone: summaries and files get passed on.
         notes=tuple(note.partition("\n")[0] for note in notes),
     )
     sources = Sources.of(study, recipe, variables, rows, inputs.sources, tied=inputs.tied)
-    dask_rows = (
-        None if inputs.frame is None else DaskRows.of(inputs.frame, recipe, codings, _used(specs, variables), context)
-    )
+    study = with_lags_marked(study, sources)
+    needed = [*_used(specs, variables), *((name, "number") for name in given_weights)]
+    dask_rows = None if inputs.frame is None else DaskRows.of(inputs.frame, recipe, codings, needed, context)
     return Prepared(study, recipe, description, sources, rows, tables.visits.index, dask_rows, offset_values)
 
 
@@ -311,3 +329,14 @@ def _split_off_empty(
             left.append(spec)
             gaps.update({name: gap | gaps.get(name, False) for name, gap in own.items()})
     return left, empty, gaps
+
+
+def _times_as_levels(study: Study, recipe: Recipe, inputs: Inputs) -> tuple[float, ...]:
+    """The visit times, if a factor such as ``C(month)`` has a level for each, and so none for any other time."""
+    of_time = (
+        own
+        for label, own in recipe.codings.items()
+        if inputs.sources.get(label, own.factor.variables) == (study.time_name,)
+    )
+    has_each = any(len(own.levels or ()) == len(study.distinct_times) for own in of_time)
+    return tuple(study.distinct_times.tolist()) if has_each else ()

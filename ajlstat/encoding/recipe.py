@@ -160,13 +160,16 @@ class Recipe:
         needed = {name for coding in narrow.every_coding for name in coding.factor.functions}
         return replace(narrow, context=Context({name: self.context[name] for name in self.context if name in needed}))
 
-    def encode(self, tables: Tables) -> NewData:
-        variables = Variables(tables, [])
+    def encode(self, tables: Tables, given: Mapping[str, Array] | None = None) -> NewData:
+        """Factors whose values are ``given`` for each row, as `Coding.columns` takes them, are not computed."""
+        variables, given = Variables(tables, []), given or {}
         time = self.time.column_to_axis(tables.visits.column(self.time.name))
-        rows = _complete_rows(self.codings.values(), variables)
+        computed = {label: coding for label, coding in self.codings.items() if label not in given}
+        rows = _complete_rows(computed.values(), variables)
         columns = {label: np.full((len(time), len(term.kept)), np.nan) for label, term in self.terms.items()}
         if len(rows):
-            values = {label: coding.replay(variables, rows, self.context) for label, coding in self.codings.items()}
+            values = {label: coding.replay(variables, rows, self.context) for label, coding in computed.items()}
+            values |= {label: own[rows] for label, own in given.items()}
             for label, term in self.terms.items():
                 block = term.columns(self.codings, values)[:, term.kept]
                 for factor in term.factors:

@@ -31,15 +31,20 @@ class Roles:
     family: Any = None
     offset: Any = None
     exposure: Any = None
+    probability_weights: Any = None
 
     @property
     def offset_columns(self) -> list[str]:
         return [*(self.offset or {}).values(), *(self.exposure or {}).values()]
 
     @property
+    def weight_columns(self) -> list[str]:
+        return [name for name in (self.weights, self.probability_weights) if name is not None]
+
+    @property
     def columns(self) -> list[str]:
-        offsets = self.offset_columns
-        return [name for name in (self.time, *self.groups, self.weights, self.clusters, *offsets) if name is not None]
+        names = (self.time, *self.groups, *self.weight_columns, self.clusters, *self.offset_columns)
+        return [name for name in names if name is not None]
 
     def keys(self, tables: Sequence[Container[str]]) -> tuple[str, ...]:
         """What joins a baseline table. If both tables have the clusters they are part of it: labels may repeat."""
@@ -47,7 +52,7 @@ class Roles:
         return tuple(dict.fromkeys([self.clusters, *self.groups] if is_key else self.groups))
 
     def check_for_dask(self) -> None:
-        for role in ("time", "groups", "weights", "clusters", "offset", "exposure"):
+        for role in ("time", "groups", "weights", "probability_weights", "clusters", "offset", "exposure"):
             given = getattr(self, role)
             is_several = role == "groups" and isinstance(given, list | tuple)
             every = given.values() if isinstance(given, Mapping) else given if is_several else [given]
@@ -70,6 +75,7 @@ class Roles:
             frame, name = _named(frame, given, "groups")
             groups.append(name)
         frame, weights = _named(frame, self.weights, "weights")
+        frame, probability_weights = _named(frame, self.probability_weights, "probability_weights")
         frame, clusters = _named(frame, self.clusters, "clusters")
         frame, offset = _named_by_outcome(frame, self.offset, "offset")
         frame, exposure = _named_by_outcome(frame, self.exposure, "exposure")
@@ -82,6 +88,7 @@ class Roles:
             family=self.family,
             offset=offset,
             exposure=exposure,
+            probability_weights=probability_weights,
         )
         return frame, named
 

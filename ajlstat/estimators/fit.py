@@ -6,10 +6,12 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
+from ajlstat.arrays import Array
 from ajlstat.basis.breaks import Break
 from ajlstat.basis.splines import Splines
 from ajlstat.design.curves import Regression
 from ajlstat.design.study import Study
+from ajlstat.inference.known_values import KnownValues
 from ajlstat.inference.report import Reason
 from ajlstat.inference.terms import FixedTests
 
@@ -39,6 +41,8 @@ class Fit:
 
     Where the data chose the shapes of the ``searched`` terms, their bands also allow for the ``widened`` fit,
     and their tests may be ``fixed_tests``. ``leverage`` is the `Sandwich.leverage`, if that is known.
+    Each outcome's working weights are in units of its ``typical_weights``. The curves that are reported take the
+    ``known_values`` too.
     """
 
     method: str
@@ -53,8 +57,10 @@ class Fit:
     widened: Regression | None = None
     fixed_tests: FixedTests | None = None
     leverage: float = math.inf
+    typical_weights: Array | float = 1.0
     searched: tuple[str, ...] = ()
     prespecified: tuple[str, ...] = ()
+    known_values: list[KnownValues] = field(default_factory=list)
     reasons: dict[str, Reason] = field(default_factory=dict)
     fdr: float | None = None
     notes: list[str] = field(default_factory=list)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ajlstat.arrays import Array
-from ajlstat.design.curves import Regression
+from ajlstat.design.curves import Curves, Regression
 from ajlstat.design.study import Study
 from ajlstat.errors import counted, listing
 from ajlstat.estimators.changepoints import changepoints
@@ -13,9 +13,10 @@ from ajlstat.estimators.fit import Fit
 from ajlstat.families import by_outcome
 from ajlstat.inference import criteria
 from ajlstat.inference.estimates import Estimates
+from ajlstat.inference.known_values import with_known_values
 from ajlstat.inference.report import Report, TermReport
-from ajlstat.inference.sandwich import MIN_CLUSTERS, needs_the_model, sandwich, side_sandwich
-from ajlstat.inference.terms import TermTests, as_fitted, on_fixed_basis
+from ajlstat.inference.sandwich import MIN_CLUSTERS, Sandwich, needs_the_model, sandwich, side_sandwich
+from ajlstat.inference.terms import TermTests, as_fitted, centred, of_average_subject, on_fixed_basis
 from ajlstat.partitions.array import kept, summed
 
 # A selected term that the test on a fixed basis leaves above this was kept for a change too quick for that basis.
@@ -40,14 +41,22 @@ def report(fit: Fit, stated: Study, cov_type: str, basis_size: int) -> Report:
             "clusters are only sites to adjust for, make them a factor of the formula instead."
         )
     # One sandwich at a time: each holds a row for every cluster.
-    tests = _fixed_tests(fit, cov_type)
-    estimates, terms = _main_inference(fit, cov_type, tests)
+    tests = _fixed_tests(fit, cov_type, stated)
+    estimates, terms = _main_inference(fit, cov_type, tests, stated)
     widened = _widened(fit, cov_type, estimates)
+    points = changepoints(fit.changes, estimates, stated, study.outcome_moments[1])
+    if fit.known_values:
+        constant = {term.label for term in study.terms if term.options.shape == "constant"}
+        estimates = with_known_values(estimates, fit.known_values, constant)
+        widened = widened and with_known_values(widened, fit.known_values, constant)
     notes += _undetermined(estimates, study.outcome_names)
 
     rsquared, residual_sd = _closeness(regression, stated)
-    is_gaussian = fit.loss == "squared" and study.is_linear
+    has_likelihood = fit.loss == "squared" and study.is_linear and study.probability_weights is None
+    has_likelihood = has_likelihood and not criteria.have_a_fixed_sum(stated)
     whitened = kept(design.working.whiten(regression.residuals))
+    scale = np.sqrt(np.broadcast_to(fit.typical_weights, study.n_outcomes))
+    n_fitted = sum(fit.n_params.values()) / study.n_outcomes - study.fixed_effects
     return Report(
         method=fit.method,
         loss=fit.loss,
@@ -59,16 +68,14 @@ def report(fit: Fit, stated: Study, cov_type: str, basis_size: int) -> Report:
         column_means=np.concatenate(stated.means_of(terms)),
         reasons=fit.reasons,
         fdr=fit.fdr,
-        changepoints=changepoints(fit.changes, estimates, stated, study.outcome_moments[1]),
+        changepoints=points,
         covariances=design.working.covariances,
-        outcome_covariance=criteria.outcome_covariance(design.working, whitened),
-        error_sd=criteria.deviations(
-            design.working, whitened, sum(fit.n_params.values()) / study.n_outcomes - study.fixed_effects
-        ),
+        outcome_covariance=criteria.outcome_covariance(design.working, whitened) * np.outer(scale, scale),
+        error_sd=criteria.deviations(design.working, whitened, n_fitted) * scale,
         level_sd=np.zeros(study.n_outcomes)
         if regression.levels is None
         else np.nanstd(regression.levels.effects, axis=0),
-        llf=criteria.log_likelihood(design.working, whitened) if is_gaussian else np.nan,
+        llf=criteria.log_likelihood(design.working, whitened) if has_likelihood else np.nan,
         df_model=sum(fit.n_params.values()) + fit.n_searched_breaks + criteria.n_covariance_parameters(design),
         n_candidates=criteria.n_candidates(study, basis_size),
         rsquared=rsquared,
@@ -109,26 +116,47 @@ def _widened(fit: Fit, cov_type: str, estimates: Estimates) -> Estimates | None:
     return Estimates.of(fit.widened.curves, errors, fit.regression.design.study.outcome_moments[1]).about(estimates)
 
 
-def _fixed_tests(fit: Fit, cov_type: str) -> dict[str, TermTests]:
+def _as_tested(errors: Sandwich, curves: Curves, position: int, stated: Study) -> tuple[Sandwich, Curves, int]:
+    """A slope is tested as it is, and the intercept for the average subject, whom no recoding of a column changes."""
+    if position > 0 or len(curves.terms) == 1:
+        return errors, curves, position
+    return *of_average_subject(errors, curves, stated.means_of(curves.by_label)), 0
+
+
+def _fixed_tests(fit: Fit, cov_type: str, stated: Study) -> dict[str, TermTests]:
     if fit.fixed_tests is None:
         return {}
     regression, bases = fit.fixed_tests
-    errors, curves = side_sandwich(regression, cov_type, leverage=fit.leverage), regression.curves
+    # This sandwich knows only each coefficient's own degrees of freedom, so the intercept's are best the average's.
+    average = (
+        None if regression.pinned is not None else centred(regression, stated.means_of(regression.curves.by_label))
+    )
+    errors, curves = (
+        side_sandwich(average or regression, cov_type, leverage=fit.leverage),
+        (average or regression).curves,
+    )
     return {
-        term.label: on_fixed_basis(errors, curves, position, bases[term.label])
+        term.label: on_fixed_basis(
+            *((errors, curves, position) if average else _as_tested(errors, curves, position, stated)),
+            bases[term.label],
+        )
         for position, term in enumerate(curves.terms)
         if term.label in bases
     }
 
 
-def _main_inference(fit: Fit, cov_type: str, tests: dict[str, TermTests]) -> tuple[Estimates, dict[str, TermReport]]:
+def _main_inference(
+    fit: Fit, cov_type: str, tests: dict[str, TermTests], stated: Study
+) -> tuple[Estimates, dict[str, TermReport]]:
     main = sandwich(fit.regression, cov_type, fit.prespecified, leverage=fit.leverage)
     curves, terms = fit.regression.curves, {}
     selected = {term.label for term in fit.regression.design.study.terms if term.options.select}
     for position, term in enumerate(curves.terms):
         fixed = tests.get(term.label)
         is_too_quick = fixed is not None and term.label in selected and fixed.effect.pvalue > _UNSEEN
-        effect, varying = as_fitted(main, curves, position) if fixed is None or is_too_quick else fixed
+        effect, varying = (
+            as_fitted(*_as_tested(main, curves, position, stated)) if fixed is None or is_too_quick else fixed
+        )
         shape, n_params = fit.shapes[term.label], fit.n_params[term.label]
         each = np.empty((curves.coefficients.shape[1], 3))
         each.T[0], each.T[1], each.T[2] = effect.statistics, effect.pvalues, varying.pvalues

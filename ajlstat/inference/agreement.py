@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -32,14 +33,24 @@ _MIN_BETWEEN_SHARE = 1e-6
 _FEW = 2
 
 
-def assumption_notes(regression: Regression, leverage: float) -> list[str]:
-    """``leverage`` is the regression's `Sandwich.leverage`."""
+def assumption_notes(regression: Regression, leverage: float, of_time: Collection[int]) -> list[str]:
+    """``leverage`` is the regression's `Sandwich.leverage`. The terms ``of_time`` are of time alone."""
     study = regression.design.study
     if study.n_clusters < MIN_CLUSTERS or fits_exactly(study, regression.residuals).all():
         return []
-    notes, confounded = [], _differing_within(regression, leverage)
+    # A subject's mean of these, and of their products, only says when it was seen.
+    trends = {term.label for j, term in enumerate(study.terms) if any(own in of_time for own in (j, *term.parents))}
+    notes, confounded = [], _differing_within(regression, leverage, trends)
     remedy = "fixed_effects=True" if study.is_linear else "each subject's mean of it as an adjuster,"
-    if confounded:
+    if lagged := [
+        term.label for term in study.terms if term.is_lagged_outcome and term.label in regression.curves.by_label
+    ]:
+        notes.append(
+            f"{listing(lagged)} is determined by an earlier value of an outcome. Its coefficient says how well that "
+            "predicts, in part through lasting differences between subjects, and is no effect. Those of other terms "
+            "are given that earlier value."
+        )
+    elif confounded:
         notes.append(
             f"The effect of {listing(confounded)} is not the same within subjects as between them, so the estimate "
             f"is a mixture of the two. With {remedy} it comes from changes within subjects alone, which "
@@ -69,7 +80,7 @@ def _refitted(
     return replace(other, residuals=regression.residuals - design.fitted(blocks, shift)), shift
 
 
-def _differing_within(regression: Regression, leverage: float) -> list[str]:
+def _differing_within(regression: Regression, leverage: float, untested: Collection[str]) -> list[str]:
     """The changing terms whose subject means have an effect of their own, under independence (Mundlak 1978)."""
     study, held = regression.design.study, regression.design.study.covariates
     means, counts = [], {}
@@ -77,7 +88,7 @@ def _differing_within(regression: Regression, leverage: float) -> list[str]:
         own = kept(by_partition(run_sums, study.values(block.columns), study.starts) / study.visits[:, None])
         # A mean that only a few subjects differ in, as for a policy in one state, cannot be tested.
         can_test = ((own - _usual(own)) ** 2 > _MIN_BETWEEN_SHARE).sum(axis=0) > _FEW
-        if can_test.any():
+        if can_test.any() and term.label not in untested:
             means.append(own[:, can_test])
             counts[term.label] = int(can_test.sum())
     if not means:
@@ -97,7 +108,9 @@ def _differing_within(regression: Regression, leverage: float) -> list[str]:
     wider, shift = _refitted(regression, design, blocks, prior)
     added, shift = np.eye(len(shift))[-n_added:], shift[-n_added:]
     curves = Curves((TermCurves("", ("",) * n_added, constant, 0),), shift)
-    errors = side_sandwich(replace(wider, to_reported=added, curves=curves, pinned=None), "CR2", leverage=leverage)
+    errors = side_sandwich(
+        replace(wider, to_reported=added, curves=curves, pinned=None, allow_for_shocks=False), "CR2", leverage=leverage
+    )
     stops = np.cumsum(list(counts.values()))
     return [
         label

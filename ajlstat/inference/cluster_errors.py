@@ -23,6 +23,7 @@ from ajlstat.inference.lines import Lines
 from ajlstat.inference.lone import Lone, for_separated, stand_ins
 from ajlstat.inference.projection import Projection
 from ajlstat.inference.satterthwaite import Satterthwaite, Source, Sums
+from ajlstat.inference.shocks import Shocks
 
 POWER = {"CR2": 0.5, "CR3": 1.0}
 _MIN_PRIOR_DOF = 4.0
@@ -125,6 +126,7 @@ def cluster_errors(
     scores: ClusterScores,
     totals: Sequence[Satterthwaite],
     covariance: Array,
+    shocks: Shocks | None,
     *,
     is_summed: bool,
     leverage: float,
@@ -157,6 +159,7 @@ def cluster_errors(
             found.append(total.leverage(sums, design.prior_lines))
         directions = np.vstack([np.empty((0, design.rank)), *(each.directions for each in lone)])
         others = [Source(directions, max(design.n_clusters - 2, 1)), *_prior_sources(design)]
+        others += [] if shocks is None else [Source(shocks.by_design[position], shocks.dof)]
         freedom.append(
             total.freedom(sums, others, most=float(design.residual_dof), curve_of=regression.curves.curve_of)
         )

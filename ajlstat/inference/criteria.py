@@ -15,6 +15,8 @@ from ajlstat.partitions.summaries import inner
 
 # An exact fit leaves rounding noise, which must not be taken for signal.
 _MIN_RELATIVE_VARIANCE = 1e-10
+# Parts that were rounded leave their sum this part of one's variance at most.
+_MIN_SUM_VARIANCE = 1e-7
 # Pairwise correlations that contradict each other are pulled well clear of singular, and not just up to it.
 _MIN_PAIRWISE_EIGENVALUE = 0.01
 
@@ -61,6 +63,14 @@ def log_likelihood(working: WorkingModel, whitened: Array) -> float:
     """Gaussian, under the working covariance and the whitened residuals' own outcome covariance."""
     deviance = summed(_deviance_between_outcomes, whitened, working.informative, outcome_covariance(working, whitened))
     return float(-(deviance + working.log_determinant + np.log(2 * np.pi) * working.counts.sum()) / 2)
+
+
+def have_a_fixed_sum(study: Study) -> bool:
+    """Whether a combination of the outcomes is constant, as in a composition. They then have no joint density."""
+    if study.n_outcomes < 3 or (is_complete := study.observed.all(axis=1)).sum() <= 2 * study.n_outcomes:
+        return False
+    centred = study.outcomes[is_complete] - study.outcomes[is_complete].mean(axis=0)
+    return bool(np.linalg.eigvalsh(correlations(inner(centred, centred)))[0] < _MIN_SUM_VARIANCE)
 
 
 def _deviance_between_outcomes(whitened: Array, informative: Array, covariance: Array) -> float:

@@ -172,7 +172,7 @@ def dense_times(basis: Basis, count: int) -> Array:
     """An even grid over the basis's range, with its knots and both sides of each break."""
     breaks = basis.break_times
     before = breaks - 1e-6 * (basis.upper - basis.lower)
-    times = np.concatenate([np.linspace(basis.lower, basis.upper, count), basis.centers, basis.shocks, before, breaks])
+    times = np.concatenate([np.linspace(basis.lower, basis.upper, count), basis.centers, basis.corners, before, breaks])
     return np.unique(np.clip(times, basis.lower, basis.upper))
 
 
@@ -180,7 +180,7 @@ def mean_over(basis: Basis, start: float, stop: float) -> Array:
     """Each function's mean over an interval, exactly: Gauss's rule between knots and breaks."""
     if start == stop:
         return basis(np.array([start]))[0]
-    edges = np.unique(np.clip([start, *basis.knots, *basis.shocks, *basis.break_times, stop], start, stop))
+    edges = np.unique(np.clip([start, *basis.knots, *basis.corners, *basis.break_times, stop], start, stop))
     nodes, weights = np.polynomial.legendre.leggauss(3)
     widths = np.diff(edges)[:, None]
     return (

@@ -64,7 +64,8 @@ def joint_test(
     standardize = np.broadcast_to(standardize, (len(sandwich.loadings), *standardize.shape[1:]))
     unit = np.broadcast_to(unit, (len(standardize), *unit.shape[1:]))
     estimates = np.einsum("kab,bk->ka", standardize, coefficients[rows])
-    by_outcome = sandwich.influence[:, :, rows].swapaxes(0, 1) @ standardize.swapaxes(1, 2)
+    sources = np.concatenate([sandwich.influence[:, :, rows], sandwich.shocks[:, :, rows]])
+    by_outcome = sources.swapaxes(0, 1) @ standardize.swapaxes(1, 2)
     influence = np.tensordot(by_outcome, sandwich.decorrelator, (0, 0)).reshape(by_outcome.shape[1], -1)
     lines = [
         lines[:, rows][term != null_term] @ own.T
@@ -131,7 +132,8 @@ def _f_dof(influence: Array, squares: Array | float, dof: Array | float, sandwic
     """The F's two degrees of freedom, where the covariance has the trace 1 and its entries' ``squares`` this sum."""
     # Leaving out each cluster's product with itself removes the bias of both squared estimates. With so many clusters
     # that they are summed, that bias is slight, and makes the test more cautious.
-    own = ((influence**2).sum(axis=-1) ** 2).sum(axis=-1) if sandwich.is_robust and not sandwich.is_summed else 0.0
+    of_clusters = influence[..., : len(sandwich.influence), :]
+    own = ((of_clusters**2).sum(axis=-1) ** 2).sum(axis=-1) if sandwich.is_robust and not sandwich.is_summed else 0.0
     numerator = np.clip((1 - own) / np.maximum(squares - own, 1e-300), 1, influence.shape[-1])
     # The sandwich estimates the variance of each coefficient afresh, where the model scales them all by one estimate.
     return numerator, numerator * dof if sandwich.is_robust else np.asarray(dof)

@@ -97,7 +97,6 @@ def for_separated(regression: Regression, design: Projection, separated: Array, 
 
         root = symmetric_power(sum_over_clusters(regression.design.study, part, width=design.rank), 0.5)
         lines.append(np.zeros((len(root), *lines[0].shape[1:])))
-        # Separated cells pull the estimated dispersion down, so it counts as at least 1.
-        variance = max(covariance[outcome, outcome], 1 / regression.design.study.mean_weight)
+        variance = np.maximum(covariance.diagonal(), regression.least_variances)[outcome]
         lines[-1][:, outcome] = variance**0.5 * root @ design.maps[outcome].of_scores.T
     return np.concatenate(lines)

@@ -13,6 +13,7 @@ from ajlstat.arrays import Array
 from ajlstat.design.curves import Regression
 from ajlstat.design.passes import sum_over_clusters
 from ajlstat.design.study import Chunk, Study
+from ajlstat.errors import DataError, FormulaError
 from ajlstat.inference.cluster_errors import POWER, ClusterScores, cluster_errors, plain_freedom
 from ajlstat.inference.criteria import decorrelator, deviations, outcome_covariance
 from ajlstat.inference.freedom import CoefficientFreedom, Freedom
@@ -21,6 +22,7 @@ from ajlstat.inference.model_errors import model_freedom, model_influence
 from ajlstat.inference.probes import is_small, probed, probed_without_a_pass
 from ajlstat.inference.projection import projections
 from ajlstat.inference.satterthwaite import Satterthwaite
+from ajlstat.inference.shocks import Shocks, common_shocks
 from ajlstat.partitions.array import kept
 
 CovType = Literal["CR0", "CR1", "CR1S", "CR2", "CR3", "model"]
@@ -46,7 +48,7 @@ class Sandwich:
     ``null[k]`` spans the directions that its rows do not determine.
 
     A penalised fit also errs by what its prior shrinks away. With A = Z'V⁻¹Z + P, that adds A⁻¹PA⁻¹ (Wahba 1983). Its
-    root for each outcome is in ``shrinkage``.
+    root for each outcome is in ``shrinkage``. Any common ``shocks`` add further rows like those of ``influence``.
 
     ``leverage`` is the largest part of any coefficient's variance that the residuals lose to the fit. CR3 measures it.
     """
@@ -59,6 +61,7 @@ class Sandwich:
     is_robust: bool
     is_summed: bool
     shrinkage: list[Shrinkage]
+    shocks: Array
     leverage: float = np.inf
 
     def only(self, rows: Array) -> Sandwich:
@@ -66,6 +69,7 @@ class Sandwich:
         return replace(
             self,
             influence=self.influence[:, :, rows],
+            shocks=self.shocks[:, :, rows],
             freedom=[CoefficientFreedom.each(own.dof[rows]) for own in self.freedom],
             loadings=[own[rows] for own in self.loadings],
             null=[own[rows] for own in self.null],
@@ -81,6 +85,9 @@ class Sandwich:
     def covariance(self) -> Array:
         flat = self.influence.reshape(len(self.influence), -1)
         covariance, size = flat.T @ flat, self.influence.shape[2]
+        if len(self.shocks):
+            flat = self.shocks.reshape(len(self.shocks), -1)
+            covariance += flat.T @ flat
         for k, (lines, _) in enumerate(self.shrinkage):
             covariance[k * size : (k + 1) * size, k * size : (k + 1) * size] += lines.T @ lines
         return covariance
@@ -89,6 +96,17 @@ class Sandwich:
 def needs_the_model(study: Study) -> bool:
     """Whether subjects are too few for a sandwich. Few clusters still get one: the model knows nothing of them."""
     return study.n_clusters < MIN_CLUSTERS and study.n_clusters == study.n_subjects
+
+
+def check_cov_type(study: Study, cov_type: str) -> None:
+    """Refuse model-based errors under probability weights, which say nothing of a row's variance."""
+    if study.probability_weights is not None and cov_type == "model":
+        raise FormulaError("cov_type='model' cannot serve probability_weights, which need a sandwich. Leave it out.")
+    if study.probability_weights is not None and needs_the_model(study):
+        raise DataError(
+            f"probability_weights need a sandwich, and so at least {MIN_CLUSTERS} subjects; there are "
+            f"{study.n_subjects}. If the rows are independent, make each a subject of its own."
+        )
 
 
 def sandwich(
@@ -159,11 +177,18 @@ class _Projected:
         inflation = np.sqrt(np.maximum(working.counts, 1) / self.residual_dof)
         self.covariance = outcome_covariance(working, self.whitened) * inflation * inflation[:, None]
         self.is_summed = are_summed(working.study, len(self.maps) * len(regression.to_reported))
+        self.regression = regression
+
+    @cached_property
+    def shocks(self) -> Shocks | None:
+        return common_shocks(self.regression, self.designs, self.covariance)
 
     def by_cluster(
         self, regression: Regression, scores: ClusterScores, totals: list[Satterthwaite], leverage: float
     ) -> Sandwich:
-        found = cluster_errors(regression, scores, totals, self.covariance, is_summed=self.is_summed, leverage=leverage)
+        found = cluster_errors(
+            regression, scores, totals, self.covariance, self.shocks, is_summed=self.is_summed, leverage=leverage
+        )
         freedom = [found.freedom[self.designs.index(own)] for own in self.by_outcome]
         return replace(self.sandwich(found.influence, freedom), leverage=found.leverage)
 
@@ -171,6 +196,7 @@ class _Projected:
         parts = zip(self.covariance.diagonal(), self.maps, self.by_outcome, strict=True)
         return Sandwich(
             influence=influence,
+            shocks=influence[:0] if self.shocks is None else self.shocks.influence,
             freedom=freedom,
             loadings=[own.loadings for own in self.maps],
             null=[own.null for own in self.by_outcome],

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import null_space
 
 from ajlstat.arrays import Array
-from ajlstat.basis.functions import Basis, embedding
+from ajlstat.basis.functions import Basis, embedding, union
 from ajlstat.basis.wiggles import by_smoothness
 from ajlstat.design.curves import Curves, Regression
+from ajlstat.inference.freedom import Freedom
 from ajlstat.inference.joint import JointTest, joint_test, model_covariances
-from ajlstat.inference.sandwich import Sandwich
+from ajlstat.inference.sandwich import Sandwich, Shrinkage
 from ajlstat.linalg import inverse_root
 
 
@@ -27,6 +29,56 @@ class FixedTests(NamedTuple):
 class TermTests(NamedTuple):
     effect: JointTest
     varying: JointTest
+
+
+@dataclass(frozen=True, eq=False)
+class _FreedomOfCombinations:
+    """That of ``matrix @`` the coefficients of another, which have these ``variances``. Only tests ask for it."""
+
+    freedom: Freedom
+    matrix: Array
+    variances: Array
+
+    def jointly(self, rows: Array, weights: Array, variances: Array) -> float:
+        return self.freedom.jointly(np.arange(len(self.variances)), weights @ self.matrix[rows], self.variances)
+
+
+def _to_average(curves: Curves, means: list[Array]) -> tuple[Basis, Array]:
+    """The basis of the curve with each column at its mean, and the matrix that gives its coefficients."""
+    basis = union(term.basis for term in curves.terms)
+    parts = (np.kron(own, embedding(term.basis, basis)) for term, own in zip(curves.terms, means, strict=True))
+    return basis, np.hstack(list(parts))
+
+
+def centred(regression: Regression, means: list[Array]) -> Regression | None:
+    """The same fit with the average subject's curve for its intercept, if the intercept's basis holds that."""
+    curves, (basis, matrix) = regression.curves, _to_average(regression.curves, means)
+    if basis != curves.terms[0].basis:
+        return None
+    coefficients, to_reported = (
+        np.vstack([matrix @ own, own[basis.size :]]) for own in (curves.coefficients, regression.to_reported)
+    )
+    return replace(regression, curves=replace(curves, coefficients=coefficients), to_reported=to_reported)
+
+
+def of_average_subject(sandwich: Sandwich, curves: Curves, means: list[Array]) -> tuple[Sandwich, Curves]:
+    """The curves with each column at its mean, as those of an intercept alone, and their sandwich."""
+    (basis, matrix), intercept = _to_average(curves, means), curves.terms[0]
+    loadings = {id(own): matrix @ own for own in sandwich.loadings}
+    freedom: dict[Any, Any] = {
+        own: _FreedomOfCombinations(own, matrix, (unit**2).sum(axis=1))
+        for own, unit in zip(sandwich.freedom, sandwich.loadings, strict=True)
+    }
+    average = replace(
+        sandwich,
+        influence=sandwich.influence @ matrix.T,
+        shocks=sandwich.shocks @ matrix.T,
+        freedom=[freedom[own] for own in sandwich.freedom],
+        loadings=[loadings[id(own)] for own in sandwich.loadings],
+        null=[matrix @ own for own in sandwich.null],
+        shrinkage=[Shrinkage(lines @ matrix.T, term) for lines, term in sandwich.shrinkage],
+    )
+    return average, Curves((replace(intercept, basis=basis),), matrix @ curves.coefficients)
 
 
 def as_fitted(sandwich: Sandwich, curves: Curves, position: int) -> TermTests:

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from ajlstat.arrays import Array
-from ajlstat.partitions.tasks import Pieces, computed, folded, persisted, recorded, tasks_of
+from ajlstat.partitions.tasks import Pieces, check_client, computed, folded, persisted, recorded, tasks_of
 
 T = TypeVar("T")
 
@@ -257,6 +257,12 @@ def where_any(values: T) -> T:
     sizes = from_partitions(len, own)
     own = Partitioned({number: own.held[number] for number, size in zip(own.numbers, sizes, strict=True) if size})
     return own
+
+
+def check_held(values: Any) -> None:
+    """Refuse values that were lost with their cluster."""
+    if isinstance(values, Partitioned):
+        check_client(tasks_of(values)[0])
 
 
 def n_runs(starts: Array) -> int:

@@ -16,6 +16,7 @@ from functools import partial
 from operator import getitem
 from typing import Any
 
+from ajlstat.errors import DataError
 from ajlstat.partitions.allocator import reusing_memory
 
 # Sums are added so many at a time, in the order of the partitions.
@@ -105,6 +106,17 @@ def _quietly() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
         yield
+
+
+def check_client(collection: Any) -> None:
+    """Refuse a Dask collection whose rows were held by the workers of a client that has closed."""
+    from distributed import futures_of
+
+    if any(future.client is None or future.client.status != "running" for future in futures_of(collection)):
+        raise DataError(
+            "The Dask Client that held these rows has closed, and they went with its workers. Make the frame and the "
+            "model again, and fit it while the Client is open."
+        )
 
 
 def computed(tasks: Sequence[Any]) -> list[Any]:

@@ -32,7 +32,7 @@ class Draft:
 
     def __init__(self, tables: RTables, formula: dict[str, Any], roles: Roles) -> None:
         self.tables, self.roles = tables, roles
-        self.time, self.weights, self.clusters = roles.time, roles.weights, roles.clusters
+        self.time, self.weights, self.clusters = roles.time, roles.weight_columns, roles.clusters
         self.sources: dict[str, Any] = formula["sources"]
         self.outcome_texts: list[str] = list(formula["outcome_texts"])
         self.formula = self._assembled(formula)
@@ -72,7 +72,7 @@ class Draft:
             return {}
         present, joined = self.tables.present, self.tables.joined
         used = ~np.isnan(TimeScale.learn(joined.visits.column(self.time), self.time, [])[1])
-        used &= present(name for name in (*joined.groups, self.weights) if name is not None)
+        used &= present([*joined.groups, *self.weights])
         for term in self.formula.terms[1:]:
             parts = [present(factor.variables) for factor in term.factors]
             # A term with an empty factor is set aside, and costs no row.
@@ -123,7 +123,7 @@ class Draft:
     def _check_names(self, computed: dict[str, Any]) -> None:
         read = {factor.label for term in self.formula.terms for factor in term.factors}
         read |= {factor.label for factor in (*self.formula.outcomes, *self.formula.offsets)}
-        for name in (read - set(self.sources)) | {self.time, self.weights, self.clusters, *self.tables.joined.groups}:
+        for name in (read - set(self.sources)) | {self.time, *self.weights, self.clusters, *self.tables.joined.groups}:
             if name in computed:
                 raise FormulaError(f"{name!r} names both a column and an expression of the formula. Rename the column.")
 

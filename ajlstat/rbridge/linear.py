@@ -110,7 +110,7 @@ def _setting(results: AJLResults) -> tuple[Any, ...]:
     fitted = fitted_of(results)
     recipe, outcomes = fitted.recipe, fitted.catalog.description.outcomes
     offsets = {(outcomes[k], own.coding.factor.label, own.is_exposure) for own in recipe.offsets for k in own.outcomes}
-    return recipe.time.name, recipe.weights, offsets
+    return recipe.time.name, recipe.weights, fitted.catalog.description.probability_weights, offsets
 
 
 def _beyond(wide: Basis, narrow: Basis) -> Any:
@@ -123,7 +123,7 @@ def _beyond(wide: Basis, narrow: Basis) -> Any:
     if wide.kind == "visits":
         times = wide.centers
     else:
-        edges = np.unique([t for own in (wide, narrow) for t in (*own.knot_vector, *own.break_times)])
+        edges = np.unique([t for own in (wide, narrow) for t in (*own.knot_vector, *own.break_times, *own.corners)])
         times = np.linspace(edges[:-1], edges[1:], _POINTS_A_PIECE).ravel()
     own, other = wide(times), narrow(times)
     weights, _, rank, _ = np.linalg.lstsq(own, other, rcond=None)

@@ -103,14 +103,15 @@ class Catalog:
     def _suffixes(self, term: TermCurves) -> list[str]:
         basis = term.basis
         smooth = {
-            "constant": ["[start]" if basis.size > 1 else ""],
+            "constant": ["[start]" if basis.breaks or basis.shocks else ""],
             "linear": ["[start]", "[slope]"],
             "smooth": [f"[s{m + 1}]" for m in range(basis.smooth_size)],
         }.get(basis.kind) or [f"[at {text}]" for text in self.distinct_texts(basis.centers)]
         times = np.unique(basis.break_times)
         texts = dict(zip(times.tolist(), self.distinct_texts(times), strict=True))
         breaks = [f"[{KINDS[each.order]} at {texts[each.time]}]" for each in basis.breaks]
-        return smooth + breaks + [f"[shock at {text}]" for text in self.distinct_texts(np.array(basis.shocks))]
+        shocks = [f"[shock at {text}]" for text in self.distinct_texts(np.array(basis.shocks))]
+        return smooth + breaks + [f"[{profile.name}]" for profile in basis.profiles] + shocks
 
     def distinct_texts(self, times: Array) -> list[str]:
         """The times as short text, with as many digits as it takes to tell them apart."""
@@ -142,18 +143,24 @@ class Catalog:
         self.check_range(times, what, "The curves are known only within it.")
         return times
 
+    @property
+    def visit_times(self) -> Array | None:
+        """If the model has a value for each visit, and none between them."""
+        by_visit = (term.basis.centers for term in self.curves.terms if term.basis.kind == "visits")
+        as_levels = self.description.times_as_levels
+        return next(by_visit, np.array(as_levels) if as_levels else None)
+
     def default_times(self) -> Array:
         """An even grid, or the visit times if the model has a value for each."""
-        for term in self.curves.terms:
-            if term.basis.kind == "visits":
-                return term.basis.centers
+        if (visits := self.visit_times) is not None:
+            return visits
         basis = self.curves.terms[0].basis
         return np.unique(np.linspace(basis.lower, basis.upper, _DEFAULT_TIMES))
 
     def round_times(self, most: int) -> Array:
         """A few times that span the range: its ends, and round ones between. With a value for each visit, visits."""
         every, scale = self.default_times(), self.time
-        if any(term.basis.kind == "visits" for term in self.curves.terms):
+        if self.visit_times is not None:
             return every[np.unique(np.linspace(0, len(every) - 1, most).round().astype(int))]
         span = every[-1] - every[0]
         steps = [unit * 10.0 ** np.floor(np.log10(span / most or 1.0)) for unit in (1, 2, 2.5, 5, 10, 20)]

@@ -46,7 +46,7 @@ def _draw_correlation(
 ) -> None:
     """The correlation of these pairs of rows by their lag: in the residuals, and by the working covariance."""
     spread = np.sqrt(covariance.variance(study.time))
-    scaled, lag = residuals * np.sqrt(study.weights) / spread, study.time[second] - study.time[first]
+    scaled, lag = residuals * np.sqrt(study.precision_weights) / spread, study.time[second] - study.time[first]
     a, b = scaled[first], scaled[second]
     (lags, products), squares = _binned(lag, a * b), _binned(lag, (a**2 + b**2) / 2)[1]
     panel.plot(lags, products / np.maximum(squares, 1e-300), "o", markersize=4, label="residuals")
@@ -57,7 +57,9 @@ def _draw_correlation(
 
 def plot_diagnostics(sample: Sample, report: Report, catalog: Catalog) -> Any:
     study, (residuals, weights), fitted = sample.prepared.study, sample.linearized(), sample.means
-    working = WorkingModel.independent(study, weights).under(report.covariances)
+    working = WorkingModel.independent(study, weights * (study.precision_weights / study.weights)[:, None]).under(
+        report.covariances
+    )
     whitened = working.whiten(residuals)
     residuals = residuals * np.sqrt(weights / study.weights[:, None])  # Pearson's
     if study.fixed_effects:

@@ -69,8 +69,8 @@ class Effects:
 
     def _has_readable_basis(self, term: TermCurves) -> bool:
         basis = term.basis
-        is_searched_for_breaks = bool(basis.breaks) and term.label in self.report.searched
-        return basis.kind != "smooth" and basis.size <= _MAX_VISITS and not (basis.shocks or is_searched_for_breaks)
+        is_irregular = basis.shocks or ((basis.breaks or basis.profiles) and term.label in self.report.searched)
+        return basis.kind != "smooth" and basis.size <= _MAX_VISITS and not is_irregular
 
     def _lines(self, term: TermCurves, outcomes: list[int]) -> list[_Line]:
         coefficients: list[int | None] = [*range(term.basis.size)] if self._is_tabulated(term) else [None]
@@ -151,7 +151,7 @@ class Effects:
             ]
             if self.families[line.outcome].ratio:
                 ratios = np.exp(np.minimum([own.value, *limits], 700))
-                row += [self.style.within(ratio, ratios[0] * own.se) for ratio in ratios]
+                row += [self.style.within(ratio, float(ratios[0]) * float(own.se)) for ratio in ratios]
             else:
                 row += [""] * self.has_ratios + [self.style.within(limit, own.se) for limit in limits]
             names.append(name)

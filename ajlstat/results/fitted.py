@@ -28,11 +28,15 @@ _MAX_DROPPED_DESCRIBED = 50
 
 @dataclass(frozen=True, kw_only=True)
 class Fitted:
-    """What a file keeps of a fit and, unless it was loaded, its ``sample`` of rows or its ``dask_rows``."""
+    """What a file keeps of a fit and, unless it was loaded, its ``sample`` of rows or its ``dask_rows``.
+
+    ``private_notes`` has, for some of the report's notes, the wording that names rows and their values.
+    """
 
     stored: Stored
     sample: Sample | None = None
     dask_rows: DaskRows | None = None
+    private_notes: dict[str, str] = field(default_factory=dict)
     patsy: PatsyColumns = field(default_factory=PatsyColumns)
 
     @property
@@ -79,7 +83,7 @@ class Fitted:
         if self.sample is None:
             return cast(Population, self.stored.population)
         sources = self.sample.prepared.sources
-        others = [label for label in self._dropped if not set(asked).isdisjoint(sources.variables_of(label) or ())]
+        others = [label for label in self._dropped if not set(asked).isdisjoint(sources.variables_of(label))]
         return sources.population(self.sample.prepared.study, list(self.report.terms)[1:], others)
 
     @property
@@ -91,14 +95,14 @@ class Fitted:
         if self.sample is None:
             return self.stored
         dropped = self._dropped[:_MAX_DROPPED_DESCRIBED]
-        asked = {name for label in dropped for name in self.sample.prepared.sources.variables_of(label) or ()}
-        return replace(self.stored, population=self.population(asked), qic=self.qic)
+        asked = {name for label in dropped for name in self.sample.prepared.sources.variables_of(label)}
+        return replace(self.stored, population=self.population(asked).without_labels(), qic=self.qic)
 
     def off_the_workers(self) -> Fitted:
         """The fit of a Dask frame takes all that it needs of the rows at once, and so outlives its cluster."""
         if self.sample is None or self.sample.prepared.dask_rows is None:
             return self
-        return Fitted(stored=self.whole(), dask_rows=self.sample.prepared.dask_rows)
+        return Fitted(stored=self.whole(), dask_rows=self.sample.prepared.dask_rows, private_notes=self.private_notes)
 
     def rows(self, what: str) -> Sample:
         """The sample, or an error that says that ``what`` needs it."""

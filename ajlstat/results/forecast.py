@@ -1,29 +1,28 @@
 """Forecasts for subjects from their earlier visits: the best linear unbiased predictor under the working covariance.
 
 With r the residuals of a subject's history, V their covariance, and C that of the new visits with them, the forecast
-is the mean plus A r, where A = C V⁻¹.
+is the mean plus A r, where A = C V⁻¹. The Kalman smoother applies A without forming it.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ajlstat.arrays import Array
+from ajlstat.arrays import Array, run_starts, runs_by_length
 from ajlstat.covariance.protocol import Covariance
+from ajlstat.covariance.smoother import smoothed
+from ajlstat.encoding.prepare import Description
 from ajlstat.encoding.recipe import NewData
 from ajlstat.errors import DataError, FormulaError, counted, listing, warn
 from ajlstat.results.designs import linear_predictors
 from ajlstat.results.fitted import Fitted
 from ajlstat.tables.subjects import note_shared_labels
-from ajlstat.tables.table import Tables, matched_subjects
+from ajlstat.tables.table import Table, Tables, matched_subjects
 
-# A fixed effect is a level of this many times the errors' variance. The ridge lets two rows share a time.
-_FREE_LEVEL, _RIDGE = 1e7, 1e-10
 _BATCH_CELLS = 4_000_000
 
 
@@ -46,8 +45,7 @@ def read_history(fitted: Fitted, history: Any, new: Tables, baseline: Any, extra
         )
     tables = fitted.tables(history, baseline, "history")
     rows, outcomes = fitted.encode_tables(tables, extrapolate), recipe.encode_outcomes(tables, description.outcomes)
-    has_clusters = description.clusters in tables.visits and description.clusters in new.visits
-    keys = tuple(dict.fromkeys([*([str(description.clusters)] if has_clusters else []), *recipe.groups]))
+    keys = _keys(description, recipe.groups, [tables.visits, new.visits])
     subject, new_subject = matched_subjects(tables.visits, new.visits, keys)
     if not np.isin(new_subject[new_subject >= 0], subject).any():
         raise DataError(f"No subject of {listing(keys)} in data is in history. Give them the same labels.")
@@ -61,6 +59,24 @@ def read_history(fitted: Fitted, history: Any, new: Tables, baseline: Any, extra
             "The fit takes a subject's visits as independent, so history changes no forecast. See cov_struct in fit()."
         )
     return History(rows, residuals, subject, new_subject)
+
+
+def _keys(description: Description, groups: tuple[str, ...], tables: list[Table]) -> tuple[str, ...]:
+    """The columns that name a subject. Its cluster may be left out only where no label stands in two clusters."""
+    if (clusters := description.clusters) is None:
+        return groups
+    keys, lacking = tuple(dict.fromkeys([clusters, *groups])), [own.what for own in tables if clusters not in own]
+    if not lacking:
+        return keys
+    counts = (
+        [matched_subjects(own, own, names)[0].max() for names in (keys, groups)] for own in tables if clusters in own
+    )
+    if description.has_repeated_labels or any(nested > plain for nested, plain in counts):
+        raise DataError(
+            f"{' and '.join(lacking)} must have the column {clusters!r}, since labels of {listing(groups)} repeat "
+            "between its clusters. Without it, one subject's history could be taken for another's."
+        )
+    return groups
 
 
 def _check_repeats(tables: Tables, subject: Array, time: Array, residuals: Array) -> None:
@@ -80,39 +96,30 @@ def _check_repeats(tables: Tables, subject: Array, time: Array, residuals: Array
         warn(f"In history: {note}")
 
 
-@dataclass(frozen=True)
-class Batch:
-    """Subjects with equally many rows: those of the history (subjects × h) and the ``new`` ones (subjects × m).
+def carried_forward(
+    history: History, new: NewData, outcome: int, covariance: Covariance, fixed_effects: bool, columns: Array
+) -> tuple[Array, Array, Array]:
+    """The new rows whose subjects have a history of an outcome, with A times the history's ``columns`` at them.
 
-    ``gains`` are their A. ``left`` is the variance of the new visits, apart from noise, that the history leaves.
+    Last comes the variance, apart from noise, that the history leaves at each.
     """
-
-    earlier: Array
-    new: Array
-    gains: Array
-    left: Array
-
-
-def batches(
-    history: History, new: NewData, outcome: int, covariance: Covariance, fixed_effects: bool
-) -> Iterator[Batch]:
     seen = np.flatnonzero(~np.isnan(history.residuals[:, outcome]))
-    wanted = np.flatnonzero(~np.isnan(new.time))
-    earlier_of = pd.Series(seen).groupby(history.subject[seen]).indices
-    by_size: dict[tuple[int, int], list[tuple[Array, Array]]] = {}
-    for subject, own in pd.Series(wanted).groupby(history.new_subject[wanted]).indices.items():
-        if subject in earlier_of:
-            by_size.setdefault((len(earlier_of[subject]), len(own)), []).append(
-                (seen[earlier_of[subject]], wanted[own])
-            )
+    wanted = np.flatnonzero(~np.isnan(new.time) & np.isin(history.new_subject, history.subject[seen]))
+    seen = seen[np.isin(history.subject[seen], history.new_subject[wanted])]
+    shifts, left = np.empty((len(wanted), columns.shape[1])), np.empty(len(wanted))
+    if not len(wanted):
+        return wanted, shifts, left
     weights = [np.broadcast_to(rows.weights, len(rows.time)) for rows in (history.rows, new)]
-    for (h, m), members in by_size.items():
-        for start in range(0, len(members), count := max(_BATCH_CELLS // (h + m) ** 2, 1)):
-            earlier, later = map(np.array, zip(*members[start : start + count], strict=True))
-            times = np.hstack([history.rows.time[earlier], new.time[later]])
-            shared, noise = covariance.among(times, np.hstack([weights[0][earlier], weights[1][later]]))
-            shared = shared + _FREE_LEVEL * fixed_effects
-            own = shared[:, :h, :h] + (noise[:, :h, None] + _RIDGE) * np.eye(h)
-            gains = np.linalg.solve(own, shared[:, :h, h:]).swapaxes(1, 2)
-            left = shared[:, h:, h:].diagonal(0, 1, 2) - (gains * shared[:, h:, :h]).sum(axis=2)
-            yield Batch(earlier, later, gains, np.maximum(left, 0))
+    subject, time, weight = (
+        np.append(earlier[seen], later[wanted])
+        for earlier, later in ((history.subject, history.new_subject), (history.rows.time, new.time), weights)
+    )
+    order = np.lexsort((time, subject))
+    for _, rows, shape in runs_by_length(np.diff(run_starts(subject[order]))):
+        alike = order[rows].reshape(shape)
+        for batch in np.array_split(alike, min(1 + alike.size * (columns.shape[1] + 20) // _BATCH_CELLS, len(alike))):
+            is_seen, model = batch < len(seen), covariance.state_space(time[batch], weight[batch])
+            values = columns[seen[np.minimum(batch, len(seen) - 1)]]
+            found = smoothed(model, values, is_seen, has_free_level=fixed_effects)
+            shifts[batch[~is_seen] - len(seen)], left[batch[~is_seen] - len(seen)] = (own[~is_seen] for own in found)
+    return wanted, shifts, left

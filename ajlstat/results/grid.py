@@ -12,11 +12,12 @@ import numpy as np
 import pandas as pd
 
 from ajlstat.arrays import Array
+from ajlstat.encoding.coding import Coding
 from ajlstat.encoding.population import Variable
 from ajlstat.encoding.recipe import NewData, Recipe
 from ajlstat.errors import FormulaError, listing, suggestion, warn
 from ajlstat.results.fitted import Fitted
-from ajlstat.tables.columns import level_key
+from ajlstat.tables.columns import level_key, read_labels
 from ajlstat.tables.table import Tables
 
 _MAX_SETTINGS = 1000
@@ -59,7 +60,13 @@ class Grid:
         self.shown = [name for name in values if name in self.by or len(values[name]) > 1]
         self.kept = [label for label in list(fitted.report.terms)[1:] if label in self.population.reads]
         self._check_effects(list(values))
-        self.blocks, self.table = self._table()
+        # A class is computed from its variables where one of them is set. Otherwise it is averaged over, or set itself.
+        classes = {name: own for name, own in self.population.classes.items() if name in self.recipe.codings}
+        if both := [name for name, own in classes.items() if name in values and not values.keys().isdisjoint(own)]:
+            raise FormulaError(f"{listing(both)} is set, and so is what it is computed from. Choose one.")
+        self.given = [name for name, own in classes.items() if values.keys().isdisjoint(own)]
+        self.blocks, table = self._table()
+        self.classes, self.table = table[self.given], table.drop(columns=list(classes))
 
     def _column(self, name: Any) -> Any:
         """A term such as ``C(stage)`` stands for its one variable."""
@@ -104,7 +111,7 @@ class Grid:
         return tuple(dict.fromkeys(levels[level_key(value)] for value in values))
 
     def _check_effects(self, names: list[str]) -> None:
-        read = {name for label in self.kept for name in self.population.reads[label]}
+        read = {name for label in self.kept for name in self.population.behind(label)}
         if idle := [name for name in names if name not in read]:
             warn(
                 f"{listing(idle)} was dropped from the model, so its values all have the same mean, and their "
@@ -123,15 +130,21 @@ class Grid:
         usual = {
             name: own.values[0] if own.kind == "levels" else own.mean for name, own in population.variables.items()
         }
-        usual = {name: usual[name] for label in self.kept for name in population.reads[label] if name in usual}
-        keys = {label: (population.averaged_over(label), time.name in population.reads[label]) for label in self.kept}
+        read = [name for label in self.kept for name in population.reads[label]]
+        needed = {own for name in read for own in (name, *population.classes.get(name, ()) * (name not in self.given))}
+        behind = (name for label in self.kept for name in population.behind(label) if name != time.name)
+        usual = {name: usual.get(name, np.nan) if name in needed else np.nan for name in behind}
+        following = {name: own for name, own in population.variables.items() if own.course and name in needed}
+        timed = {time.name, *following}
+        keys = {own: (population.averaged_over(own), not timed.isdisjoint(population.reads[own])) for own in self.kept}
         blocks, parts, start = {}, [], 0
         for names, is_timed in dict.fromkeys(keys.values()):
             cells, times = population.cells[names], self.times if is_timed else self.times[:1]
             setting, when, cell = np.indices((len(self.settings), len(times), len(cells.shares))).reshape(3, -1)
-            columns = usual | {time.name: time.from_axis(times[when])}
+            columns = usual | {time.name: self._time_column(times)[when]}
             for name, positions in zip(names, cells.positions.T, strict=True):
                 columns[name] = pd.Series(population.variables[name].values).to_numpy()[positions[cell]]
+            columns |= {name: own.at(times[when]) for name, own in following.items()}
             for name in self.settings[0].keys() & usual.keys():
                 columns[name] = pd.Series([each[name] for each in self.settings]).to_numpy()[setting]
             blocks[names, is_timed] = _Block(start, len(times), cells.shares)
@@ -140,6 +153,14 @@ class Grid:
         table = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame({time.name: time.from_axis(self.times)})
         return {label: blocks[key] for label, key in keys.items()}, table
 
+    def _time_column(self, times: Array) -> Any:
+        """In the column's own units, or by the visits' names where those are a factor's levels."""
+        scale = self.fitted.recipe.time
+        names = {number: name for name, number in scale.labels.items()}
+        if self.fitted.catalog.description.times_as_levels and names.keys() >= set(times.tolist()):
+            return np.array([names[time] for time in times.tolist()], dtype=object)
+        return scale.from_axis(times)
+
     @property
     def recipe(self) -> Recipe:
         """What is to be computed from the table. Offsets count as 0."""
@@ -147,7 +168,8 @@ class Grid:
 
     def averaged(self, table: pd.DataFrame | None = None) -> NewData:
         """A row for each setting and time. R passes the ``table`` back with the columns that it has computed."""
-        encoded = self.recipe.encode(Tables(self.table if table is None else table, None, ())).columns
+        given = {name: _as_coded(self.recipe.codings[name], self.classes[name]) for name in self.given}
+        encoded = self.recipe.encode(Tables(self.table if table is None else table, None, ()), given).columns
         n_settings, columns = len(self.settings), {}
         terms = self.fitted.report.estimates.curves.terms
         means = np.split(self.fitted.report.column_means, np.cumsum([len(term.names) for term in terms])[:-1])
@@ -161,3 +183,9 @@ class Grid:
             shape = (n_settings, len(self.times), len(term.names))
             columns[term.label] = np.broadcast_to(values, shape).reshape(-1, len(term.names))
         return NewData(None, np.tile(self.times, n_settings), columns)
+
+
+def _as_coded(coding: Coding, values: pd.Series) -> Array:
+    if coding.levels is None:
+        return values.to_numpy(dtype=float)[:, None]
+    return coding.level_numbers(read_labels(values, coding.factor.label))

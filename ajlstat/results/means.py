@@ -122,7 +122,9 @@ class Means:
         if pairwise:
             return [(second, first) for first, second in combinations(levels, 2)]
         if reference is None:
-            named = (name, *(label for label, reads in self.grid.population.reads.items() if reads == (name,)))
+            population = self.grid.population
+            named = [name, *population.classes.get(name, ())]
+            named += [label for label, reads in population.reads.items() if reads == (name,)]
             coded = next((self.fitted.references[key] for key in named if key in self.fitted.references), None)
             reference = coded if coded in levels else levels[0]
         elif (given := self.grid.values_of(name, reference, "reference")) not in [(level,) for level in levels]:

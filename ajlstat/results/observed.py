@@ -49,7 +49,7 @@ class Observed:
         weights, values = study.weights * study.observed[:, outcome] * rows, np.nan_to_num(study.outcomes[:, outcome])
         offsets = 0.0 if study.offsets is None else study.offsets[:, outcome]
         sums = self._sums(weights * (values - offsets * family.is_linear))
-        totals = self._sums(weights * (np.exp(offsets) if family.link == "log" else 1.0))
+        totals = self._sums(weights * (family.mean(np.asarray(offsets)) if family.link == "log" else 1.0))
         return np.divide(sums, totals, out=np.full(len(sums), np.nan), where=totals > 0)
 
     def mean_residuals(self, outcome: int) -> Array:

@@ -2,56 +2,110 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from itertools import islice
+
 import numpy as np
 
 from ajlstat.arrays import Array
 from ajlstat.errors import counted, listing
 from ajlstat.inference.criteria import fits_exactly
-from ajlstat.partitions.array import from_partitions, kept
+from ajlstat.partitions.array import from_partitions, kept, summed
 from ajlstat.partitions.summaries import quantiles
 from ajlstat.results.sample import Sample
 
 # Outliers are at most this part of the cells, and each this many times the others' root mean square.
 _MAX_SHARE, _MIN_RATIO = 0.05, 10.0
 _MAX_NOTES = 3
+_IF_A_CODE = "If that is a code for a missing value, set it to missing."
+# A covariate is looked into if values this many standard deviations out have this part of its variance.
+_FAR, _MIN_TAIL_SHARE = 4.0, 0.4
 
 
-def outlier_notes(sample: Sample) -> list[str]:
-    study, notes, residuals = sample.prepared.study, [], kept(sample.residuals)
-    exact = fits_exactly(study, residuals) | [not family.is_linear for family in study.families]
+def wild_value_notes(sample: Sample, loss: str) -> dict[str, str]:
+    """On outcomes, unless the loss resists them, and on covariates: each as a file may keep it, and with its rows."""
+    of_outcomes = _of_outcomes(sample) if loss == "squared" else ()
+    return dict([*islice(of_outcomes, _MAX_NOTES), *islice(_of_covariates(sample), _MAX_NOTES)])
+
+
+def _of_outcomes(sample: Sample) -> Iterator[tuple[str, str]]:
+    study, (residuals, weights) = sample.prepared.study, kept(sample.linearized())
+    is_exact = fits_exactly(study, sample.residuals)
     low, high = np.nanmin(study.outcomes, axis=0), np.nanmax(study.outcomes, axis=0)
     # The rare value of a binary outcome is no outlier, and nor is the rounding noise of an exact fit.
-    for k in np.flatnonzero(~exact & ((study.outcomes > low) & (study.outcomes < high)).any(axis=0)).tolist():
-        squares, name = np.nan_to_num(residuals[:, k]) ** 2 * study.weights, study.outcome_names[k]
-        if (least := _least_outweighing(squares, int(study.observed[:, k].sum()))) is not None:
-            rows = np.flatnonzero(squares >= least)
-            labels = sample.prepared.index[sample.prepared.rows[rows]]
-            found = from_partitions(
-                lambda *own: list(zip(*own, strict=True)), squares[rows], labels, study.outcomes[:, k][rows]
-            )
-            _, index, values = zip(*sorted((row for own in found for row in own), key=lambda row: -row[0]), strict=True)
-            notes.append(
-                f"In {counted(len(rows), 'row')} (index {listing(index, 3)}), {name!r} is so far from the fit "
-                f"({listing([f'{value:g}' for value in values], 3)}) as to outweigh all other rows, which can "
-                "hide effects and changepoints. If that is a code for a missing value, set it to missing. Otherwise "
-                'use loss="huber".'
-            )
-    return notes[:_MAX_NOTES]
+    for k in np.flatnonzero(~is_exact & ((study.outcomes > low) & (study.outcomes < high)).any(axis=0)).tolist():
+        values, is_seen, is_linear = study.outcomes[:, k], study.observed[:, k], study.families[k].is_linear
+        least = None
+        if study.families[k].link == "log":
+            # Under a log link the fit can follow one huge value, and then other residuals show it instead.
+            rates = values if study.offsets is None else values / np.exp(np.clip(study.offsets[:, k], -100, 100))
+            squares = np.nan_to_num(rates / np.nanmax(rates)) ** 2
+            least = _least_outweighing(squares, int(is_seen.sum()), _MIN_RATIO**2)
+        if least is None:
+            squares = np.nan_to_num(residuals[:, k] ** 2 * weights[:, k]) * study.precision_weights / study.weights
+            least = _least_outweighing(squares, int(is_seen.sum()))
+        if least is not None:
+            remedy = ' Otherwise use loss="huber".' if is_linear else ""
+            harm = f"outweigh all other rows, which can hide effects and changepoints. {_IF_A_CODE}{remedy}"
+            yield _note(sample, study.outcome_names[k], values, squares, least, harm)
 
 
-def _least_outweighing(squares: Array, n_cells: int) -> float | None:
+def _of_covariates(sample: Sample) -> Iterator[tuple[str, str]]:
+    """On any term that is one column, kept or not."""
+    study, held = sample.prepared.study, sample.prepared.study.covariates
+    is_suspect = np.zeros(study.n_columns, dtype=bool)
+    for is_own, store, count in (
+        (~held.is_varying, held.baseline, study.n_subjects),
+        (held.is_varying, held.varying, study.n_rows),
+    ):
+        tails, totals = summed(_tails, store, min(_FAR**2, count / 2))
+        is_suspect[is_own] = tails > _MIN_TAIL_SHARE * totals
+    for term in study.terms[1:]:
+        if len(term.names) == 1 and is_suspect[term.start] and set(term.parents) <= {0}:
+            values = kept(study.values(term.columns)[:, 0] * held.scale[term.start] + held.center[term.start])
+            low, median, high = quantiles([values], [_MAX_SHARE, 0.5, 1 - _MAX_SHARE])[0]
+            squares = (values - median) ** 2
+            # The rare value of an indicator, or of an amount that is mostly 0, is what the column is about.
+            is_measured = high - low > 1e-9 * held.scale[term.start]
+            if is_measured and (least := _least_outweighing(squares, study.n_rows)) is not None:
+                harm = f"decide its effect, or hide it. {_IF_A_CODE} Otherwise transform the column."
+                yield _note(sample, term.label, values, squares, least, harm)
+
+
+def _tails(columns: Array, far: float) -> tuple[Array, Array]:
+    """Of each standardised column: the sum of its squares that are over ``far``, and of all."""
+    tails, totals = np.zeros((2, len(columns)))
+    for j in np.flatnonzero(np.maximum(columns.max(axis=1), -columns.min(axis=1)) ** 2 > far).tolist():
+        tails[j] = (squares := columns[j] ** 2)[squares > far].sum()
+    return tails, totals + np.einsum("cn,cn->c", columns, columns)
+
+
+def _note(sample: Sample, name: str, values: Array, squares: Array, least: float, harm: str) -> tuple[str, str]:
+    rows = np.flatnonzero(squares >= least)
+    labels = sample.prepared.index[sample.prepared.rows[rows]]
+    found = from_partitions(lambda *own: list(zip(*own, strict=True)), squares[rows], labels, values[rows])
+    _, index, shown = zip(*sorted((row for own in found for row in own), key=lambda row: -row[0]), strict=True)
+    texts = listing(dict.fromkeys(f"{value:.7g}" for value in shown), 3)
+    where = f"In {counted(len(rows), 'row')}"
+    return (
+        f"{where}, {name!r} is so far from the rest as to {harm}",
+        f"{where} (index {listing(index, 3)}), {name!r} is so far from the rest ({texts}) as to {harm}",
+    )
+
+
+def _least_outweighing(squares: Array, n_cells: int, ratio: float = _MIN_RATIO) -> float | None:
     """The least of the most squares that are each far above the others, and together exceed their sum."""
     most = min(max(int(_MAX_SHARE * n_cells), 1), n_cells - 2)
     if most < 1:
         return None
     cutoff = quantiles([squares], [1 - most / (len(squares) - 1)])[0][0]
     # Those under the cutoff are among the others in any case, which leaves few candidates.
-    least = _MIN_RATIO**2 * (squares * (squares < cutoff)).sum() / n_cells
+    least = ratio**2 * (squares * (squares < cutoff)).sum() / n_cells
     is_candidate = (squares >= cutoff) & (squares > least)
     if not is_candidate.any():
         return None
     candidates = np.sort(np.concatenate(from_partitions(lambda own: own, squares[is_candidate])))[::-1]
     rest = (squares * ~is_candidate).sum() + np.append(np.cumsum(candidates[:0:-1])[::-1], 0.0)
     top, rest = candidates[:most], rest[: min(most, len(candidates))]
-    stands_out = (top * (n_cells - np.arange(1, len(top) + 1)) > _MIN_RATIO**2 * rest) & (np.cumsum(top) > rest)
+    stands_out = (top * (n_cells - np.arange(1, len(top) + 1)) > ratio**2 * rest) & (np.cumsum(top) > rest)
     return float(top[stands_out][-1]) if stands_out.any() else None

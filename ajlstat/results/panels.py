@@ -203,5 +203,6 @@ def _plotted_times(basis: Basis) -> Array:
 def mean_times(catalog: Catalog) -> Array:
     """The same for a mean, which holds every term."""
     bases = [term.basis for term in catalog.curves.terms]
-    by_visit = [basis for basis in bases if basis.kind == "visits"]
-    return _plotted_times(by_visit[0] if by_visit else bases[0].with_breaks(at for own in bases for at in own.breaks))
+    if (visits := catalog.visit_times) is not None:
+        return visits
+    return _plotted_times(bases[0].with_breaks(at for own in bases for at in own.breaks))

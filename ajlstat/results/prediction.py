@@ -15,7 +15,7 @@ from ajlstat.inference.estimates import Combination
 from ajlstat.results.bands import Band
 from ajlstat.results.designs import designs, linear_predictors, whole_design
 from ajlstat.results.fitted import Fitted
-from ajlstat.results.forecast import Batch, History, batches, read_history
+from ajlstat.results.forecast import History, carried_forward, read_history
 
 Which = Literal["mean", "linear"]
 _STATISTICS = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper", "obs_ci_lower", "obs_ci_upper"]
@@ -40,21 +40,17 @@ class Predictor:
         self._linear = linear_predictors(self._report.estimates.curves, self._new)
         self._shifts = np.zeros(self._linear.shape)
         if self._history is not None:
-            for k, batch in self._batches:
-                self._shifts[batch.new, k] = np.einsum(
-                    "smh,sh->sm", batch.gains, self._history.residuals[batch.earlier, k]
-                )
+            for k, residuals in enumerate(self._history.residuals.T):
+                rows, shifts, _ = self._carried_forward(self._history, k, residuals[:, None])
+                self._shifts[rows, k] = shifts[:, 0]
         self.means = self._frame(by_outcome(self._families, "mean", self._linear + self._shifts))
 
     def _frame(self, values: Array) -> pd.DataFrame:
         return pd.DataFrame(values, self._new.index, self._outcomes)
 
-    @cached_property
-    def _batches(self) -> list[tuple[int, Batch]]:
-        if self._history is None:
-            return []
-        pairs, is_fixed = enumerate(self._report.covariances), self._description.fixed_effects
-        return [(k, batch) for k, own in pairs for batch in batches(self._history, self._new, k, own, is_fixed)]
+    def _carried_forward(self, history: History, outcome: int, columns: Array) -> tuple[Array, Array, Array]:
+        covariance, is_fixed = self._report.covariances[outcome], self._description.fixed_effects
+        return carried_forward(history, self._new, outcome, covariance, is_fixed, columns)
 
     @cached_property
     def errors(self) -> tuple[Combination, Combination]:
@@ -66,17 +62,15 @@ class Predictor:
             parts[:, rows] = estimates.combine(every, design)
         # What a subject's own errors add, at unit variance: to its mean, and then to an observation.
         weights = np.broadcast_to(new.weights, len(new.time))[:, None]
-        variances = zip(*(own.among(new.time[:, None], weights) for own in report.covariances), strict=True)
-        shared, noise = (np.column_stack([each.ravel() for each in part]) for part in variances)
+        models = [own.state_space(np.nan_to_num(new.time)[:, None], weights) for own in report.covariances]
+        shared, noise = np.hstack([own.shared for own in models]), np.hstack([own.noise for own in models])
         to_mean, to_observation = np.zeros(se.shape), shared + noise + (report.level_sd / report.error_sd) ** 2
         if self._history is not None:
             earlier, later = (whole_design(estimates.curves, rows) for rows in (self._history.rows, new))
-            for k, batch in self._batches:
-                rows, design = batch.new.ravel(), later[batch.new] - batch.gains @ earlier[batch.earlier]
-                _, se[rows, k], dof[rows, k] = (
-                    part[:, k] for part in estimates.combine(every, design.reshape(len(rows), -1))
-                )
-                to_mean[rows, k] = batch.left.ravel()
+            for k in range(len(self._outcomes)):
+                rows, shifts, left = self._carried_forward(self._history, k, earlier)
+                _, se[rows, k], dof[rows, k] = (part[:, k] for part in estimates.combine(every, later[rows] - shifts))
+                to_mean[rows, k] = left
                 to_observation[rows, k] = to_mean[rows, k] + noise[rows, k]
         center = Combination(value + new.offsets + self._shifts, np.where(np.isnan(self._linear), np.nan, se), dof)
         return self._with_variance(center, to_mean), self._with_variance(center, to_observation)

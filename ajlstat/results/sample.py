@@ -9,12 +9,14 @@ import numpy as np
 
 from ajlstat.arrays import Array
 from ajlstat.basis.splines import Splines
+from ajlstat.design.curves import Curves
 from ajlstat.design.study import Study
 from ajlstat.encoding.prepare import Prepared
 from ajlstat.encoding.recipe import NewData
 from ajlstat.errors import DataError
 from ajlstat.estimators.fit import Estimator
 from ajlstat.families import by_outcome
+from ajlstat.partitions.array import by_partition
 from ajlstat.results.designs import linear_predictors
 from ajlstat.storage.document import Stored
 
@@ -46,9 +48,7 @@ class Sample:
             raise DataError("data must be the table that the model was fitted to, but its rows differ.")
         if not np.allclose(np.concatenate(study.means_of(curves.by_label)), stored.report.column_means, 1e-9, 1e-12):
             raise DataError("data must be the table that the model was fitted to, but its covariates differ.")
-        return Sample(
-            prepared, splines, estimator, linear_predictors(curves, rows_of(study, curves.by_label)) - study.offset
-        )
+        return Sample(prepared, splines, estimator, fitted_values(study, curves))
 
     @property
     def linear(self) -> Array:
@@ -98,4 +98,9 @@ def rows_of(study: Study, labels: Collection[str]) -> NewData:
         for term in study.terms[1:]
         if term.label in labels
     }
-    return NewData(None, study.time, columns, study.offset, study.weights)
+    return NewData(None, study.time, columns, study.offset, study.precision_weights)
+
+
+def fitted_values(study: Study, curves: Curves) -> Array:
+    """On the link scale, and without offsets."""
+    return by_partition(lambda own: linear_predictors(curves, rows_of(own, curves.by_label)) - own.offset, study)

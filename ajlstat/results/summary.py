@@ -57,7 +57,7 @@ def summarize(fitted: Fitted, outcome: int | None = None, style: cells.Style = _
     ]
     formula = shorten(catalog.description.formula, 2 * style.width - 20)
     sections = [replace(own, footer=style.wording(own.footer)) for own in sections if own.rows]
-    notes = list(map(style.wording, _notes(report, catalog)))
+    notes = [style.wording(fitted.private_notes.get(note, note)) for note in _notes(report, catalog)]
     return AJLSummary("AJL Regression Results", formula, sections, notes, style.width)
 
 
@@ -118,6 +118,8 @@ def _overview(fitted: Fitted, outcomes: list[int]) -> Section:
         footer = ", ".join(f"{name} = {report.tuning[name]:.4g}" for name in report.tuning if name.startswith("lambda"))
     elif data.fixed_effects:
         footer = "Subjects have fixed effects. The intercept is the average subject's, and baseline curves start at 0."
+    if data.probability_weights is not None:
+        footer = cells.sentences(footer, f"Rows have the probability weights {shorten(data.probability_weights, 30)}.")
     return Section("", [], [[*a, *b] for a, b in zip(left, right, strict=True)], "lllr", footer)
 
 

@@ -64,6 +64,11 @@ def _fits(estimates: Estimates, labels: list[str], n_outcomes: int) -> bool:
         and all(0 <= term.basis.degree <= limits.MAX_DEGREE for term in terms)
         and all((np.diff(term.basis.knot_vector) >= 0).all() for term in terms)
         and all(len(term.basis.shocks) != 1 and (np.diff(term.basis.shocks) > 0).all() for term in terms)
+        and all(
+            len(own.times) == len(own.values) > 1 and (np.diff(own.times) > 0).all()
+            for term in terms
+            for own in term.basis.profiles
+        )
         and estimates.curves.coefficients.shape == estimates.dof.shape == (size, n_outcomes)
         and estimates.covariance.shape == (size * n_outcomes,) * 2
         and all(_covers(freedom, size) for freedom in estimates.freedom)

@@ -97,7 +97,28 @@ def _covariance_from_1(correlation: Document, basis: Document, n_outcomes: int) 
     }
 
 
-_STEPS = [_from_1]
+def _from_2(model: Document) -> Document:
+    """Version 3 adds profiles to bases, probability weights, and the population's classes and courses."""
+    description, report, population = model["description"], model["report"], model["population"]
+    has_repeated_labels = any("stand in more than one cluster" in note for note in description["notes"])
+    added: Document = {"has_repeated_labels": has_repeated_labels, "probability_weights": None, "times_as_levels": []}
+    return model | {
+        "description": description | added,
+        "report": report | {key: report[key] and _estimates_from_2(report[key]) for key in ("estimates", "widened")},
+        "population": population and _population_from_2(population),
+    }
+
+
+def _population_from_2(population: Document) -> Document:
+    variables = [own | {"course": {"times": [], "values": []}} for own in population["variables"]]
+    return {"tied": [], "classes": []} | population | {"variables": variables}
+
+
+def _estimates_from_2(estimates: Document) -> Document:
+    return estimates | {"terms": [term | {"basis": term["basis"] | {"profiles": []}} for term in estimates["terms"]]}
+
+
+_STEPS = [_from_1, _from_2]
 VERSION = len(_STEPS) + 1
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ajlstat.encoding.coding import Coding
+from ajlstat.encoding.courses import Course
 from ajlstat.encoding.population import Cells, Population, Variable
 from ajlstat.encoding.recipe import Offset, Recipe, TermRecipe
 from ajlstat.formula.expression import Factor
@@ -63,29 +64,39 @@ def read_recipe(recipe: Fields) -> Recipe:
 def write_population(population: Population) -> dict[str, Any]:
     variables, reads, cells = population.variables.items(), population.reads.items(), population.cells.items()
     return {
-        "variables": [
-            {"name": name, "kind": own.kind, "values": own.values, "mean": own.mean} for name, own in variables
-        ],
+        "variables": [_write_variable(name, own) for name, own in variables],
         "reads": [{"label": label, "variables": names} for label, names in reads],
         "cells": [{"variables": names, "positions": own.positions, "shares": own.shares} for names, own in cells],
+        "classes": [{"label": label, "variables": names} for label, names in population.classes.items()],
         "tied": population.tied,
     }
 
 
 def read_population(population: Fields) -> Population:
     return Population(
-        variables={
-            own.one("name", str): Variable(
-                own.kind(("number", "binary", "levels")), own.many("values", object), own.one("mean", float)
-            )
-            for own in population.parts("variables")
-        },
+        variables={own.one("name", str): _read_variable(own) for own in population.parts("variables")},
         reads={own.one("label", str): own.many("variables", str) for own in population.parts("reads")},
         cells={
             own.many("variables", str): Cells(own.one("positions", np.ndarray), own.one("shares", np.ndarray))
             for own in population.parts("cells")
         },
-        tied=population.many("tied", str) if "tied" in population.record else (),
+        classes={own.one("label", str): own.many("variables", str) for own in population.parts("classes")},
+        tied=population.many("tied", str),
+    )
+
+
+def _write_variable(name: str, variable: Variable) -> dict[str, Any]:
+    course = (variable.course or Course((), ()))._asdict()
+    return {"name": name, "kind": variable.kind, "values": variable.values, "mean": variable.mean, "course": course}
+
+
+def _read_variable(variable: Fields) -> Variable:
+    course = Course(*(variable.part("course").many(key, float) for key in Course._fields))
+    return Variable(
+        variable.kind(("number", "binary", "levels")),
+        variable.many("values", object),
+        variable.one("mean", float),
+        course if course.times else None,
     )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ajlstat.basis.breaks import KINDS, Break
-from ajlstat.basis.functions import Basis
+from ajlstat.basis.functions import Basis, Profile
 from ajlstat.design.curves import Curves, TermCurves
 from ajlstat.inference.estimates import Estimates
 from ajlstat.inference.report import NO_ROOM, NOT_ROBUST, STANDS_IN, Changepoint, Reason, Report, TermReport
@@ -120,6 +120,7 @@ def _write_basis(basis: Basis) -> dict[str, Any]:
         "degree": basis.degree,
         "knots": basis.knots,
         "breaks": [_write_break(each) for each in basis.breaks],
+        "profiles": [{"name": own.name, "times": own.times, "values": own.values} for own in basis.profiles],
         "shocks": basis.shocks,
     }
 
@@ -133,6 +134,10 @@ def _read_basis(basis: Fields) -> Basis:
         knots=basis.many("knots", float),
         breaks=tuple(map(_read_break, basis.parts("breaks"))),
         shocks=basis.many("shocks", float),
+        profiles=tuple(
+            Profile(own.one("name", str), own.many("times", float), own.many("values", float))
+            for own in basis.parts("profiles")
+        ),
     )
 
 

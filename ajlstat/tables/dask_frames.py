@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import union_categoricals
 
 from ajlstat.arrays import Array
 from ajlstat.errors import DataError
 from ajlstat.partitions.array import Partitioned, by_partition, from_partitions, handed_out, kept, unpacked, where_any
+from ajlstat.partitions.tasks import check_client
 from ajlstat.tables.columns import factorized, holds_numbers
 from ajlstat.tables.rows import LARGEST
 from ajlstat.tables.table import Table
@@ -38,6 +38,8 @@ class DaskTable(Table):
             super().column(name)
         self.used = list(dict.fromkeys(used))
         frame = frame[[self.frame.columns[self.positions[name]] for name in self.used if name in self.positions]]
+        check_client(frame)
+        frame = frame.rename(columns={label: str(label) for label in frame.columns})  # as a cluster's shuffle needs
         if not (n_rows := len(frame)):
             raise DataError("data has no rows. Check how it was read or filtered.")
         count = max(math.ceil(n_rows * len(self.used) / _CELLS), min(frame.npartitions, _FEW_PARTITIONS))
@@ -96,7 +98,7 @@ class DaskTable(Table):
 
 
 def _with_known_categories(frame: Any) -> Any:
-    """In the order that ``frame.compute()`` would give them."""
+    """In an order that does not depend on that of the partitions."""
     from dask.dataframe.utils import has_known_categories
 
     categorical = [name for name, column in without_rows(frame).select_dtypes("category").items()]
@@ -109,7 +111,18 @@ def _with_known_categories(frame: Any) -> Any:
 
 
 def _joined_dtype(columns: list[pd.Series]) -> pd.CategoricalDtype:
-    return union_categoricals([own for own in columns if len(own.cat.categories)] or columns[:1]).dtype
+    """The order that the partitions declare. If each has merely sorted its own, all are sorted, as in memory."""
+    every = sorted((own.cat.categories for own in columns if len(own.cat.categories)), key=len) or [pd.Index([])]
+    levels, is_ordered = every[0].append(every[1:]).unique(), any(own.cat.ordered for own in columns)
+    is_declared = not all(own.is_monotonic_increasing for own in every)
+    if is_declared and all(every[-1][every[-1].isin(own)].equals(own) for own in every):
+        return pd.CategoricalDtype(every[-1], is_ordered)
+    if is_declared and is_ordered:
+        raise DataError(
+            f"The partitions of the Dask frame order the categories of {str(columns[0].name)!r} in different ways. "
+            "Give that column one CategoricalDtype."
+        )
+    return pd.CategoricalDtype(pd.Categorical(levels).categories, is_ordered)
 
 
 def _with_dtypes(partition: pd.DataFrame, dtypes: dict[Any, pd.CategoricalDtype]) -> pd.DataFrame:

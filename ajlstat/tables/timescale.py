@@ -51,6 +51,14 @@ class TimeScale:
             scale = TimeScale(name, "number")
         return scale, merged(scale._on_axis(times), name, notes, repeats)
 
+    @property
+    def midnight(self) -> float | None:
+        """Where the first date begins on the axis."""
+        if self.kind != "date":
+            return None
+        first = self.from_axis(np.zeros(1))[0].tz_localize(None)
+        return float((first.normalize() - first) / pd.Timedelta(days=1))
+
     def column_to_axis(self, column: pd.Series) -> Array:
         """New data's time column on the axis."""
         if column.isna().all():

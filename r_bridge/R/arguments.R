@@ -31,7 +31,7 @@ as_formula <- function(formula, caller) {
   structure(formula, class = "formula")
 }
 
-role_names <- c("time", "groups", "weights", "clusters", "offset", "exposure")
+role_names <- c("time", "groups", "weights", "probability_weights", "clusters", "offset", "exposure")
 
 read_tables <- function(arguments, formula) {
   data <- if (is_given("data", arguments)) argument("data", arguments) else table_in_scope(arguments, formula)

@@ -20,8 +20,7 @@ recover_data.ajl <- function(object, data = NULL, params = NULL, ...) {
   environment(formula) <- list2env(list(factor = factor), parent = environment(formula))
   recovered <- emmeans::recover_data(fitting, with_predvars(stats::terms(formula), object[["replay"]]$terms), NULL,
                                      data = rows, params = setdiff(emmeans::.all.vars(formula), names(rows)), ...)
-  weights <- object$study$roles$weights
-  if (!is.null(weights)) recovered[["(weights)"]] <- as.double(rows[row.names(recovered), weights])
+  if (length(weight_columns(object))) recovered[["(weights)"]] <- row_weights(object, rows[row.names(recovered), ])
   is_time <- vapply(rows, inherits, NA, c("Date", "POSIXct", "difftime"))
   structure(recovered, misc = list(times = lapply(rows[is_time], take_rows, 0)))
 }

@@ -16,7 +16,9 @@
 #' @param groups The name of the column of subjects, several names that identify them together, or `NULL` for a single
 #'   series.
 #' @param baseline A data frame with one row a subject, joined on `groups` without being repeated for each visit.
-#' @param weights The name of a column of positive precision weights.
+#' @param weights The name of a column of positive precision weights, which divide a row's variance.
+#' @param probability_weights The name of a column of sampling, propensity or dropout weights, in any unit. Errors are
+#'   then always the sandwich's, and means are those of the weighted population.
 #' @param df The ceiling on smoothness in `ajl()`, and the basis size in `ajl_regularized()`.
 #' @param degree The degree of the splines.
 #' @param knots `"quantile"`, `"uniform"`, or the interior knots.
@@ -64,7 +66,8 @@ ajl <- function(formula, data, time, groups, baseline = NULL, weights = NULL,
                 df = NULL, degree = 3, knots = "quantile", missing = "drop",
                 cov_struct = "auto", cov_type = "CR2", loss = "squared", max_changepoints = NULL, progress = "auto",
                 clusters = NULL, fixed_effects = FALSE, fdr = NULL, family = NULL, offset = NULL, exposure = NULL,
-                subset = NULL, na.action = NULL, keep_data = FALSE, n_jobs = NULL) { # nolint: object_name_linter.
+                subset = NULL, na.action = NULL, keep_data = FALSE, n_jobs = NULL, # nolint: object_name_linter.
+                probability_weights = NULL) {
   fit_model(stored_call(match.call(), environment(), "ajl"), environment(), parent.frame(), list(
     fixed_effects = check_flag(fixed_effects, "fixed_effects"), fdr = fdr,
     regularized = FALSE, df = df, degree = degree, knots = knots, missing = missing, cov_type = cov_type,
@@ -81,7 +84,8 @@ ajl_regularized <- function(formula, data, time, groups, baseline = NULL, weight
                             two_stage = TRUE, tuning = "cv", standardize = TRUE, solver = "bcd", cov_type = "CR2",
                             seed = 0, n_jobs = NULL, progress = "auto", clusters = NULL, fixed_effects = FALSE,
                             family = NULL, offset = NULL, exposure = NULL,
-                            subset = NULL, na.action = NULL, keep_data = FALSE) { # nolint: object_name_linter.
+                            subset = NULL, na.action = NULL, keep_data = FALSE, # nolint: object_name_linter.
+                            probability_weights = NULL) {
   fit_model(stored_call(match.call(), environment(), "ajl_regularized"), environment(), parent.frame(), list(
     fixed_effects = check_flag(fixed_effects, "fixed_effects"),
     regularized = TRUE, df = df, degree = degree, knots = knots, missing = missing, lambda_g = lambda_g,

@@ -91,8 +91,15 @@ model.matrix.ajl <- function(object, ..., data = NULL) {
 #' @export
 weights.ajl <- function(object, ..., data = NULL) {
   warn_of_unused(...)
-  column <- object[["study"]]$roles$weights
-  if (!is.null(column)) model.frame(object, data = data)[[column]]
+  if (length(weight_columns(object))) row_weights(object, model.frame(object, data = data))
+}
+
+weight_columns <- function(fit) {
+  unlist(fit[["study"]]$roles[c("weights", "probability_weights")], use.names = FALSE)
+}
+
+row_weights <- function(fit, rows) {
+  Reduce(`*`, lapply(rows[weight_columns(fit)], as.double))
 }
 
 #' @rdname formula.ajl

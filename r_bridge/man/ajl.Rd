@@ -30,7 +30,8 @@ ajl(
   subset = NULL,
   na.action = NULL,
   keep_data = FALSE,
-  n_jobs = NULL
+  n_jobs = NULL,
+  probability_weights = NULL
 )
 
 ajl_regularized(
@@ -64,7 +65,8 @@ ajl_regularized(
   exposure = NULL,
   subset = NULL,
   na.action = NULL,
-  keep_data = FALSE
+  keep_data = FALSE,
+  probability_weights = NULL
 )
 }
 \arguments{
@@ -80,7 +82,7 @@ series.}
 
 \item{baseline}{A data frame with one row a subject, joined on \code{groups} without being repeated for each visit.}
 
-\item{weights}{The name of a column of positive precision weights.}
+\item{weights}{The name of a column of positive precision weights, which divide a row's variance.}
 
 \item{df}{The ceiling on smoothness in \code{ajl()}, and the basis size in \code{ajl_regularized()}.}
 
@@ -123,6 +125,9 @@ used. \code{na.omit} leaves those rows out, and \code{na.fail} is \code{missing 
 or \code{parallel::mclapply()}. Otherwise the methods that need the rows then take them as \code{data}.}
 
 \item{n_jobs}{Threads for the passes over a large study or, in \code{ajl_regularized()}, folds to run at once.}
+
+\item{probability_weights}{The name of a column of sampling, propensity or dropout weights, in any unit. Errors are
+then always the sandwich's, and means are those of the weighted population.}
 
 \item{lambda_g, lambda_alpha, lambda_beta}{The penalties on terms, on the intercept's differences and on the
 slopes' differences. \code{NULL} is tuned.}

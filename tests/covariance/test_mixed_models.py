@@ -134,17 +134,13 @@ def test_weights_divide_the_noise_alone_as_in_lmer():
 
 
 @pytest.mark.parametrize("part", ["all", "within"])
-def test_auto_finds_what_the_weights_and_the_scale_act_on(part):
+def test_auto_finds_what_the_scale_acts_on_and_weighs_the_whole_error(part):
     rng, subject = np.random.default_rng(0), np.repeat(np.arange(150), 8)
     data = pd.DataFrame({"id": subject, "t": np.tile(np.arange(8), 150), "w": rng.integers(1, 20, 1200)})
-    level, noise, spread = (
-        rng.standard_normal(150)[subject],
-        rng.standard_normal(1200),
-        1.2 ** data["t"] / data["w"] ** 0.5,
-    )
-    data["y"] = (level + noise) * spread if part == "all" else level + noise * spread
+    level, noise, spread = rng.standard_normal(150)[subject], rng.standard_normal(1200), 1.2 ** data["t"]
+    data["y"] = ((level + noise) * spread if part == "all" else level + noise * spread) / data["w"] ** 0.5
     found = ajlstat.ajl("y ~ 1", data, time="t", groups="id", weights="w").fit().working_covariance["by_outcome"]
-    assert found[["scale_of", "weights_of"]].to_numpy().tolist() == [[part, part]]
+    assert found[["scale_of", "weights_of"]].to_numpy().tolist() == [[part, "all"]]
 
 
 def test_structures_past_what_the_visits_support_get_a_note():

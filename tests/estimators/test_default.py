@@ -95,7 +95,7 @@ def test_options_are_fitted_as_written():
         "smooth",
         "smooth",
         "step",
-        "constant",
+        "linear",
         "linear",
         "constant",
     ]

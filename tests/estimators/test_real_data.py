@@ -64,3 +64,28 @@ def test_covid_has_its_largest_break_in_mid_march(real_data):
     lines = str(plain.summary()).splitlines()
     assert len(lines) <= 60
     assert "2020-03-17" in lines[lines.index("Changepoints, largest first") + 3]
+
+
+def test_a_randomised_trial_shows_no_effect_before_treatment(real_data):
+    model = ajlstat.ajl(
+        "imps79b ~ tv(TxDrug, select=False)", real_data("schizophrenia"), time="Week", groups="id", family="binomial"
+    )
+    first, last = model.fit().mean_differences("TxDrug", times=[0, 6]).itertuples()
+    assert first.lower < 1 < first.upper
+    assert last.upper < 0.5
+
+
+def test_repeated_stool_samples_leave_a_smooth_curve(real_data):
+    found = ajlstat.ajl("Bacteroides ~ tv(delivery, select=False)", real_data("ecam"), time="day", groups="child").fit()
+    assert found.terms.loc["Intercept", "n_params"] < 10
+    assert "share a shock" not in notes_of(found)
+
+
+def test_all_taxa_of_a_composition_are_fitted_and_their_effects_sum_to_zero(real_data):
+    samples = real_data("ecam")
+    taxa = " + ".join(f"`{name}`" for name in samples.columns[5:])
+    model = ajlstat.ajl(f"{taxa} ~ tv(1, df=5) + delivery", samples, time="day", groups="child")
+    found = model.fit(cov_struct="independence")
+    assert found.params.shape[1] == 37
+    assert found.params.iloc[-1].sum() == pytest.approx(0, abs=1e-3)
+    assert found.terms_by_outcome.loc[("delivery", "Bacteroides"), "pvalue"] < 0.05

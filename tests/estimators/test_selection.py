@@ -84,9 +84,9 @@ def crossed():
 
 def test_a_term_is_not_kept_for_what_it_shares_with_another(crossed, tmp_path):
     data = crossed.assign(y=crossed["e"] + crossed["x"] * np.where(crossed["h"] == "u", 1, 3))
-    alone = fit("y ~ tv(x:h)", data)
-    for terms in ("tv(x:g + x:h)", "tv(x:h + x:g)", "tv(x:g) + tv(x:h, select=False)"):
-        results = fit(f"y ~ {terms}", data)
+    forced = "tv(x:h, select=False)"
+    for terms in ("tv(x:g + x:h)", "tv(x:h + x:g)", f"tv(x:g) + {forced}"):
+        results, alone = fit(f"y ~ {terms}", data), fit(f"y ~ {forced if forced in terms else 'tv(x:h)'}", data)
         assert results.selected_terms == ["x:h"]
         results.save(tmp_path / "fit.ajl")
         np.testing.assert_allclose(ajlstat.load(tmp_path / "fit.ajl").predict(data), alone.fittedvalues, atol=1e-3)

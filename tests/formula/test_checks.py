@@ -122,14 +122,18 @@ def test_collinear_candidates_stay(table):
         ("tv(age, select=False) + I(12 * age)", r"'age', 'I\(12 \* age\)' are collinear"),
         ("age + I(age)", r"'age', 'I\(age\)' are collinear"),
         ("site + I(site == 'a')", "'site', .* are collinear"),
-        ("age + t", "terms 't' repeat the intercept curve"),
-        ("age + C(t)", r"terms 'C\(t\)' repeat the intercept curve"),
         ("flag + age + I(age + t / 365)", r"terms 'age', 'I\(age \+ t / 365\)' repeat the intercept curve"),
     ],
 )
 def test_forced_terms_that_cannot_be_told_apart_are_named(table, right, message, method):
     with pytest.raises(FormulaError, match=message):
         getattr(build(table, f"y ~ tv(dose:flag) + {right}"), method)()
+
+
+@pytest.mark.parametrize("term", ["t", "C(t)"])
+def test_the_papers_estimator_refuses_a_term_that_repeats_its_intercept(table, term):
+    with pytest.raises(FormulaError, match=r"repeat the intercept curve.*use fit\(\)"):
+        build(table, f"y ~ age + {term}").fit_regularized()
 
 
 def test_time_may_be_an_adjuster_beside_a_flat_intercept(table):

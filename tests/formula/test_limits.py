@@ -11,6 +11,7 @@ import pytest
 from ajlstat import DataError, FormulaError, limits
 from ajlstat.formula.parse import parse
 from tests.formula.helpers import build, clean_table, design, labels
+from tests.support import fit_of, long_table, schedule
 
 GENES = [f"g{number}" for number in range(20_000)]
 
@@ -131,3 +132,18 @@ def test_the_manual_states_every_limit():
     page = (Path(__file__).parents[2] / "docs" / "limits.md").read_text(encoding="utf-8")
     stated = {name: int(value.replace(",", "")) for value, name in re.findall(r"\| ([\d,]+) \| `(MAX_\w+)`", page)}
     assert stated == {name: value for name, value in vars(limits).items() if name.startswith("MAX_")}
+
+
+@pytest.mark.parametrize("options", ["shape='visits'", "shape='visits', select=False", "df=60"])
+def test_a_factor_with_too_many_coefficients_is_refused_before_any_is_fitted(options):
+    t, _ = schedule(400, 80)
+    data = long_table(t, site=np.arange(400)[:, None] % 100, y=np.random.default_rng(0).normal(size=t.shape))
+    with pytest.raises(DataError, match=r"'C\(site\)' would have .* past the limit of 5,000"):
+        fit_of(f"y ~ tv(C(site), {options})", data)
+
+
+def test_an_unstructured_covariance_is_refused_on_irregular_visits_before_it_is_estimated():
+    rng = np.random.default_rng(0)
+    t = np.sort(rng.permuted(schedule(300, 20)[0], axis=1)[:, :6])
+    with pytest.raises(DataError, match="subjects are seen at different ones of the 20 times"):
+        fit_of("y ~ 1", long_table(t, y=rng.normal(size=t.shape)), {"cov_struct": "unstructured"})

@@ -247,25 +247,13 @@ def test_an_outcome_of_labels_is_told_how_to_be_coded(table, dtype):
     )
 
 
-@pytest.mark.parametrize(
-    ("terms", "shape"),
-    [
-        ("site * C(t)", "visits"),
-        ("C(t) * site", "visits"),
-        ("site:C(t)", "visits"),
-        ("site * visit", "visits"),
-        ("site * t", "linear"),
-    ],
-)
-def test_a_product_with_time_is_told_what_to_write(table, terms, shape):
-    table = table.assign(visit=list("abcdef") * 24)
-    with pytest.raises(ajlstat.FormulaError, match=re.escape(f'tv(site, shape="{shape}")')):
-        build(table, f"y ~ {terms}").fit()
-    found = build(table, f'y ~ tv(1, shape="{shape}") + tv(site, shape="{shape}", select=False)').fit(
-        cov_struct="independence"
-    )
-    columns = patsy.dmatrix(terms, table)
-    np.testing.assert_allclose(found.fittedvalues["y"], columns @ np.linalg.lstsq(columns, table["y"], rcond=None)[0])
+@pytest.mark.parametrize("terms", ["site * C(t)", "C(t) * site", "site:C(t)", "site * visit", "site * t", "site / t"])
+def test_a_product_with_time_has_the_rows_and_estimates_of_least_squares(table, terms):
+    table = table.assign(visit=list("abcdef") * 24, t=table["t"].astype(int))
+    found = build(table, f"y ~ {terms}").fit(cov_struct="independence")
+    columns = patsy.dmatrix(terms, table, return_type="dataframe")
+    expected = pd.Series(np.linalg.lstsq(columns, table["y"], rcond=None)[0], columns.columns)
+    pd.testing.assert_series_equal(found.params["y"], expected, check_names=False, check_like=True)
 
 
 @pytest.mark.parametrize("rows", [[17], [17, 300, 301]])

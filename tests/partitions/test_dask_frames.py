@@ -11,9 +11,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
+from hypothesis import given
+from hypothesis import strategies as st
 
 import ajlstat
 from ajlstat.partitions import array
+from tests.support import examples
 
 ROLES = {"time": "t", "groups": "id"}
 
@@ -109,6 +112,12 @@ def _as_saved(data):
     )[["id", "t", "y", "arm", "z", "age"]]
 
 
+def _with_daily_shocks(data):
+    rng = np.random.default_rng(2)
+    day, (heat, shock) = 40 * data["t"].astype(int) + rng.integers(0, 40, len(data)), rng.normal(size=(2, 320))
+    return data.assign(t=day, heat=heat[day], y=data["y"] + 2 * shock[day])
+
+
 CASES = {
     "fixed effects": ("y ~ tv(dose) + tv(arm) + age", lambda data: data, None, {"fixed_effects": True}),
     "counts": ("count ~ arm * I(z - z.mean())", lambda data: data, None, {"family": "poisson", "exposure": "w"}),
@@ -126,6 +135,27 @@ CASES = {
         lambda data: data.assign(y=data["y"] - data.groupby("id")["y"].transform("first")).query("t < 3"),
         {"cov_struct": "unstructured", "cov_type": "model"},
         {},
+    ),
+    "probability weights, a threshold and a product with time": (
+        "y ~ arm * t + I(age > 50) + tv(dose)",
+        lambda data: data.assign(w=data["w"].mask(data.index == 5)),
+        None,
+        {"probability_weights": "w"},
+    ),
+    "a baseline row, and a treatment in waves": (
+        "y ~ y0 + tv(arm) + treated",
+        lambda data: data.assign(
+            y0=data.groupby("id")["y"].transform("first"), treated=1.0 * (data["t"] > data["site"])
+        ),
+        None,
+        {},
+    ),
+    "shocks on days that few share": ("y ~ heat", _with_daily_shocks, None, {}),
+    "a group with no events": (
+        "count ~ arm + z",
+        lambda data: data.assign(count=data["count"] * (data["arm"] != "c") / 7),
+        None,
+        {"family": "poisson"},
     ),
     "fewer subjects than partitions": ("y ~ tv(dose)", lambda data: data.query("id < 2"), None, {}),
 }
@@ -227,11 +257,36 @@ def test_bad_input_gets_the_error_that_it_gets_in_memory(table, formula, spoil, 
     assert message(scattered(spoil(table))) == message(spoil(table))
 
 
-def test_levels_that_partitions_know_apart_are_in_the_order_of_compute(table, tmp_path):
-    for arm, rows in table.groupby("arm"):
-        rows.to_csv(tmp_path / f"{'bca'.index(arm)}.csv")
-    frame = dd.read_csv(tmp_path / "*.csv", dtype={"arm": "category"})
-    assert ajlstat.ajl("y ~ arm", frame, **ROLES).exog_names == ["Intercept", "arm[T.c]", "arm[T.a]"]
+@examples(4)
+@given(order=st.permutations(range(6)))
+def test_the_order_of_the_files_changes_nothing(table, order, tmp_path_factory):
+    folder, files = tmp_path_factory.mktemp("files"), [rows for _, rows in table.groupby(["arm", "sick"])]
+    for name, position in enumerate(order):
+        files[position].to_csv(folder / f"{name}.csv")
+    frame = dd.read_csv(folder / "*.csv", dtype={"arm": "category", "sick": "category"})
+    found, expected = (fitted("sick ~ arm + z", own, family="binomial")[0] for own in (frame, table))
+    assert str(found.summary()) == str(expected.summary())
+    pd.testing.assert_frame_equal(found.params, expected.params, rtol=1e-6)
+
+
+def test_an_order_of_levels_that_files_declare_is_kept(table, tmp_path):
+    for half, rows in table.assign(arm=pd.Categorical(table["arm"], ["c", "a", "b"])).groupby(table["id"] % 2):
+        rows.to_parquet(tmp_path / f"{half}.parquet")
+    assert ajlstat.ajl("y ~ arm", dd.read_parquet(tmp_path), **ROLES).exog_names[1:] == ["arm[T.a]", "arm[T.b]"]
+
+
+def test_a_client_takes_numbered_columns_and_is_missed_once_it_has_closed(table):
+    numbered = table[["id", "t", "z", "y"]].set_axis(range(4), axis=1)
+    with (
+        dask.config.set(scheduler=None),
+        Client(n_workers=1, processes=False, dashboard_address=None),
+    ):
+        frame = scattered(numbered).persist()
+        model, expected = (ajlstat.ajl("`3` ~ `2`", own, time=1, groups=0) for own in (frame, numbered))
+        pd.testing.assert_frame_equal(model.fit().params, expected.fit().params)
+    for again in (model.fit, lambda: ajlstat.ajl("`3` ~ `2`", frame, time=1, groups=0)):
+        with pytest.raises(ajlstat.DataError, match="Client that held these rows has closed"):
+            again()
 
 
 def test_a_subject_is_never_fitted_in_two_pieces(table):

@@ -1,5 +1,7 @@
 """Forecasts from a subject's history, cross-validation, and the comparison of fits."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,7 @@ import statsmodels.formula.api as smf
 
 import ajlstat
 from ajlstat.estimators.default.estimator import DefaultEstimator
-from tests.support import in_r, model_of
+from tests.support import covariance_matrix, in_r, model_of
 
 
 @pytest.fixture(scope="module")
@@ -148,3 +150,38 @@ def test_without_noise_a_forecast_has_one_interval(sleep, structure):
     results = fit_sleep(sleep[sleep["Days"] < 4], cov_struct=structure)
     found = results.get_prediction(sleep[sleep["Days"] == 3], history=sleep[sleep["Days"] < 3]).summary_frame()
     np.testing.assert_allclose(found["mean_ci_upper"], found["obs_ci_upper"], rtol=1e-5)
+
+
+@pytest.mark.parametrize("fixed_effects", [False, True])
+def test_forecasts_equal_the_dense_formula_among_and_after_the_history(fixed_effects):
+    study = ajlstat.simulate("H4", n=40, p=1, K=1, T=12, rho_t=0.5)
+    results = model_of(study, "y1 ~ 1", fixed_effects=fixed_effects).fit(cov_struct="mixed+slopes")
+    rows, is_new = study.data[:12], np.isin(np.arange(12), [0, 5, 6, 11])
+    matrix = covariance_matrix(rows["t"].to_numpy(), results, "y1") + 1e7 * fixed_effects
+    gains = matrix[is_new][:, ~is_new] @ np.linalg.inv(matrix[~is_new][:, ~is_new])
+    mean = results.predict(rows)["y1"].to_numpy()
+    found = results.get_prediction(rows[is_new], history=rows[~is_new]).summary_frame()
+    np.testing.assert_allclose(found["mean", "y1"], mean[is_new] + gains @ (rows["y1"] - mean)[~is_new], atol=1e-5)
+    left = (matrix[is_new][:, is_new] - gains @ matrix[~is_new][:, is_new]).diagonal()
+    np.testing.assert_allclose(found["obs_ci_upper", "y1"] - found["mean", "y1"], 2.02 * np.sqrt(left), rtol=0.05)
+
+
+def test_a_long_history_takes_memory_in_proportion_to_its_visits():
+    study = ajlstat.simulate("H1", n=30, p=1, K=1, T=10, rho_t=0.5)
+    results = model_of(study, "y1 ~ 1").fit(cov_struct="mixed")
+    history = pd.DataFrame({"id": 1, "t": np.linspace(0, 1, 3000), "y1": 2.0})
+    tracemalloc.start()
+    results.get_prediction(history, history=history).summary_frame()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 3000**2 / 4
+
+
+@pytest.mark.parametrize("lacking", ["data", "history", "data and history"])
+def test_a_forecast_needs_the_clusters_where_labels_repeat_between_them(lacking, tmp_path):
+    data = ajlstat.simulate("D3", n=120, p=0).data
+    data = data.assign(id=data["id"] % 15)
+    ajlstat.ajl("y1 ~ 1", data, time="t", groups="id", clusters="centre").fit().save(tmp_path / "fit.ajl")
+    new, history = (data.drop(columns="centre") if name in lacking else data for name in ("data", "history"))
+    with pytest.raises(ajlstat.DataError, match=f"^({lacking}|history and data) must have the column 'centre'"):
+        ajlstat.load(tmp_path / "fit.ajl").predict(new, history=history)

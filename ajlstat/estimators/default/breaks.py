@@ -56,7 +56,8 @@ class Path(NamedTuple):
 class BreakSearch:
     """Takes candidates that gain more than ``penalty``. The first are breaks in ``gaps``, and any others ramps.
 
-    ``is_gradual`` marks the ramps that are no jump. ``correlation`` is that of the outcomes' scores.
+    ``is_gradual`` marks the ramps that are no jump. ``correlation`` is that of the outcomes' scores. Against a ramp,
+    a jump is taken to outdo its penalty by at least ``least_margin`` of it.
     """
 
     correlation: Array
@@ -64,6 +65,7 @@ class BreakSearch:
     gaps: Array
     order: int
     is_gradual: Array | None = None
+    least_margin: float = thresholds.LEAST_MARGIN
 
     @property
     def n_breaks(self) -> int:
@@ -120,7 +122,8 @@ class BreakSearch:
         shown = np.maximum(without - deviances[0], 1e-9)
         advantage = (deviances[0] - deviances[1:]) @ np.minimum(shown / (_FULL_SAY * shown.max()), 1)
         ramp = int(np.argmax(advantage.round(7)))
-        is_better = advantage[ramp] > thresholds.ramp_charge(self.correlation, profit / self.penalty)
+        margin = max(profit / self.penalty, self.least_margin)
+        is_better = advantage[ramp] > thresholds.ramp_charge(self.correlation, margin)
         return self.n_breaks + ramp if is_better and self.is_gradual[ramp] else None
 
     def _gain(self, marginal: Marginal, candidate: int, after: Best) -> float:

@@ -15,6 +15,7 @@ from ajlstat.estimators.default import thresholds
 from ajlstat.estimators.default.breaks import BreakSearch, Path, ramps_near
 from ajlstat.estimators.default.marginal import CONSTANT, LINE, Marginal, Menu, Pool
 from ajlstat.estimators.default.structure import Shape, Spaces
+from ajlstat.inference.sandwich import needs_the_model
 from ajlstat.linalg import inverse_root, symmetric_power
 
 # A smaller basis serves if it loses at most this part of the wiggles' degrees of freedom, in number and in deviance.
@@ -77,6 +78,12 @@ class TermChoice:
         """The first path, and the breaks that are left once gradual changes have had their chance too."""
         gaps = np.searchsorted(self.spaces.splines.times, [each.time for each in self.candidates])
         search, marginal = BreakSearch(self.correlation, self._penalty, gaps, self.candidates[0].order), self.unbroken
+        # A few series of counts or events seldom show how fast they change, so a curve would take nearly every step.
+        if self.least.smooth_size == 1 and needs_the_model(self.spaces.study) and not self.spaces.study.is_linear:
+            charges = np.full(len(marginal.charges), thresholds.GRADUAL_CHARGE)
+            charges[[CONSTANT, LINE]] = 0.0, thresholds.GRADUAL_LINE_CHARGE
+            marginal = replace(marginal, charges=marginal.charges + charges)
+            search = replace(search, least_margin=1.0)
         path = search.path(marginal, most)
         found = path.kept
         if found and self.dictionary.rich:
@@ -91,8 +98,7 @@ class TermChoice:
 
     @property
     def _may_tilt(self) -> bool:
-        options = self.spaces.study.terms[self.dictionary.term].options
-        return options.searches_smoothness and self.dictionary.may_curve and self.spaces.splines.df != 1
+        return self.spaces.may_tilt(self.dictionary.term) and self.dictionary.may_curve
 
     def _functions(self, basis: Basis) -> Array:
         return embedding(basis, self.dictionary.span)
@@ -113,7 +119,8 @@ class TermChoice:
         functions = np.hstack([slow, self._functions(self.least.with_breaks(self.breaks))])
         for pool in self.pools:
             span = pool.span(functions)
-            squares = (pool.without(span).scores ** 2).sum(axis=0)
+            # Replicates that the working covariance takes as independent scatter too, by up to their number.
+            squares = (pool.without(span).scores ** 2).sum(axis=0) / self.spaces.replication
             scatter[pool.outcomes[squares < thresholds.shock_threshold(len(span) - span.shape[1])]] = 1.0
         return scatter
 

@@ -7,19 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from ajlstat.arrays import positions_by_value
+from ajlstat.arrays import Array, positions_by_value
 from ajlstat.covariance.choice import Request, choose_covariances, fit_structure, tolerance
-from ajlstat.covariance.estimation import estimate_covariance
+from ajlstat.covariance.estimation import Estimate, estimate_covariance
 from ajlstat.covariance.protocol import Covariance, Visits, n_parameters
 from ajlstat.covariance.residuals import Residuals
 from ajlstat.covariance.structures import CovStruct, identified, independence
 from ajlstat.covariance.unstructured import Unstructured, check_schedule, unsupported
 from ajlstat.design.reml import restricted_estimate
+from ajlstat.design.study import Study
 from ajlstat.design.working import WorkingModel
 from ajlstat.errors import FormulaError, check_choice, suggestion
 from ajlstat.estimators.default.refit import Refit
 from ajlstat.inference.criteria import fits_exactly
 from ajlstat.inference.sandwich import needs_the_model
+from ajlstat.partitions.array import summed
 
 # The deviance that REML leaves unclaimed: for each cell where all is prespecified, and in all where a search has
 # already made the last digits arbitrary.
@@ -50,6 +52,8 @@ class CovarianceSearch:
 
     def __init__(self, working: WorkingModel, asked: Sequence[str], *, is_prespecified: bool) -> None:
         self.study, self.asked, self.is_prespecified = working.study, asked, is_prespecified
+        weights = self.study.probability_weights
+        self._has_changing_probabilities = weights is not None and summed(_n_changes, weights, self.study.starts) > 0
         self.names = [self._usable(name, visits) for name, visits in zip(asked, working.visits, strict=True)]
         for name, visits, outcome in zip(self.names, working.visits, self.study.outcome_names, strict=True):
             if name == "unstructured":
@@ -64,6 +68,13 @@ class CovarianceSearch:
                 "cov_struct='unstructured' cannot be estimated with fixed_effects=True, which takes up part of it. "
                 "Drop one, or use cov_struct='mixed'."
             )
+        if self._has_changing_probabilities:
+            if name not in ("auto", "independence"):
+                raise FormulaError(
+                    f"cov_struct={name!r} would bias the estimates, since the probability weights change within "
+                    "subjects. Leave it out, or use cov_struct='independence'. The errors allow for any correlation."
+                )
+            return "independence"
         if name == "auto":
             # Fixed effects mean the within estimator, unless the errors must rest on the covariance.
             return "independence" if self.study.fixed_effects and not needs_the_model(self.study) else name
@@ -111,23 +122,38 @@ class CovarianceSearch:
         """While terms are missing from the mean, its residuals say little of the structure. All take "mixed"."""
         visits = fit.regression.design.working.visits[0]
         names = [identified("mixed", visits) if name in ("auto", "unstructured") else name for name in self.names]
-        return self._by_name(
-            fit, names, lambda name, residuals, _: [fit_structure(name, residuals).covariance] * len(residuals)
-        )
+
+        def estimate(name: str, residuals: Residuals, _: list[int]) -> Sequence[Covariance]:
+            return [fit_structure(name, residuals, weighs_all=self._weighs_all).covariance] * len(residuals)
+
+        return self._by_name(fit, names, estimate)
+
+    @property
+    def _weighs_all(self) -> bool:
+        return self.study.probability_weights is not None
 
     def chosen(self, fit: Refit) -> list[Covariance]:
         """Each outcome's structure, and who shares with whom."""
-
-        working = fit.regression.design.working
+        working, study = fit.regression.design.working, self.study
+        is_serial = keeps_serial(study, list(fit.structure))
 
         def choose(name: str, residuals: Residuals, outcomes: list[int]) -> Sequence[Covariance]:
             if name == "unstructured":
-                return [_unstructured(residuals.only([j]), working.visits[k]) for j, k in enumerate(outcomes)]
+                return [
+                    _unstructured(residuals.only([j]), working.visits[k], study.outcome_names[k])
+                    for j, k in enumerate(outcomes)
+                ]
             # With few subjects the errors rest on the covariance, and the data are too few to object to sharing.
             may_share = name not in _NEVER_SHARED and not needs_the_model(self.study)
-            return choose_covariances(
-                residuals, Request(name=name, may_share=may_share, repetition=self.study.repetition)
+            request = Request(
+                name=name,
+                may_share=may_share,
+                repetition=study.repetition,
+                keeps_serial=is_serial,
+                weighs_all=self._weighs_all,
+                may_scale=not _has_rigid_effects(study),
             )
+            return choose_covariances(residuals, request)
 
         return self._by_name(fit, self.names, choose)
 
@@ -176,9 +202,7 @@ class CovarianceSearch:
             n_cells = float(design.working.counts[outcomes].sum())
             limit = _EXACT_TOLERANCE_A_CELL * n_cells + (1e-8 if self.is_prespecified else _SEARCH_TOLERANCE)
             found = restricted_estimate(design.only(outcomes), fit.regression.blocks, fit.outcomes[:, outcomes], limit)
-            if isinstance(found.covariance, Unstructured) and (found.covariance.is_singular or not found.converged):
-                reason = "one visit is all but determined by the others, or too few subjects were seen at it"
-                raise unsupported(self.study.outcome_names[outcomes[0]], reason)
+            _check_regular(found, self.study.outcome_names[outcomes[0]])
             self.converged &= found.converged
             return found.covariance
 
@@ -201,6 +225,25 @@ class CovarianceSearch:
         return found
 
 
+def _n_changes(weights: Array, starts: Array) -> int:
+    """The rows whose weight is not their subject's first, apart from rounding."""
+    return int((~np.isclose(weights, np.repeat(weights[starts[:-1]], np.diff(starts)), rtol=1e-6, atol=0)).sum())
+
+
+def _has_rigid_effects(study: Study) -> bool:
+    """Whether the user gave every slope its shape, and none by visit.
+
+    Such an effect is an average over the visits. A scale that changes with time would make it that of the quietest.
+    """
+    options = [term.options for term in study.terms[1:]]
+    return bool(options) and not any(own.select or own.is_searched or own.shape == "visits" for own in options)
+
+
+def keeps_serial(study: Study, terms: list[int]) -> bool:
+    """Whether the errors of a changing covariate rest on serial correlation, which so few series cannot rule out."""
+    return needs_the_model(study) and bool(study.covariates.is_varying[study.columns_of(terms)].any())
+
+
 def layout(covariances: Sequence[Covariance]) -> list[tuple[str, int, list[int]]]:
     """The structures and who shares them, apart from their values."""
     return [(own.name, n_parameters(own), outcomes) for own, outcomes in positions_by_value(covariances).items()]
@@ -211,6 +254,13 @@ def _sampled(fit: Refit) -> Residuals:
     return Residuals.sampled(working.visits, fit.regression.residuals, working.study.subject_ranks)
 
 
-def _unstructured(residuals: Residuals, visits: Visits) -> Covariance:
+def _unstructured(residuals: Residuals, visits: Visits, outcome: str) -> Covariance:
     start = Unstructured.identity(np.unique(visits.time[visits.observed]))
-    return estimate_covariance(start, residuals.likelihood, tolerance(residuals)).covariance
+    found = estimate_covariance(start, residuals.likelihood, tolerance(residuals))
+    _check_regular(found, outcome)
+    return found.covariance
+
+
+def _check_regular(found: Estimate[Any], outcome: str) -> None:
+    if isinstance(found.covariance, Unstructured) and (found.covariance.is_singular or not found.converged):
+        raise unsupported(outcome, "one visit is all but determined by the others, or too few subjects were seen at it")

@@ -9,10 +9,11 @@ from ajlstat.estimators.default import screen
 from ajlstat.estimators.default.search import DEFAULT_MAX_BREAKS, Search
 from ajlstat.estimators.default.structure import MAX_BREAKING_COLUMNS
 from ajlstat.inference.report import NO_ROOM, Reason
+from ajlstat.inference.shocks import residual_products
 
 
 def search_notes(search: Search, reasons: dict[str, Reason]) -> list[str]:
-    fit, spaces = search.fit, search.spaces
+    fit, spaces, regression = search.fit, search.spaces, search.fit.regression
     notes, structure, terms = search.covariance.notes(fit), fit.structure, spaces.study.terms
     if any(reason.kind == NO_ROOM for reason in reasons.values()):
         notes.append(
@@ -44,5 +45,15 @@ def search_notes(search: Search, reasons: dict[str, Reason]) -> list[str]:
         notes.append(
             "Subjects share a shock at each time, as with a panel's year effects. The intercept follows these, "
             "and jumps and covariates of time are judged against them."
+        )
+    elif regression.allow_for_shocks and residual_products(regression.design, regression.residuals) is not None:
+        notes.append("Subjects share a shock at each time, as with a day's weather. Errors and tests allow for these.")
+    of_time = sorted(spaces.trends.of_time_alone(structure)) if spaces.may_tilt(0) else []
+    if of_time and not spaces.has_own_trend and fit.closed[0].basis.kind != "visits":
+        notes.append(
+            f"At one time, subjects do not differ in {listing(terms[j].label for j in of_time)}. Such an effect is "
+            "judged beside a trend, and is what the intercept's curve does not explain."
+            if spaces.study.n_subjects > 1
+            else f"The effect of {listing(terms[j].label for j in of_time)} is judged beside a trend."
         )
     return notes

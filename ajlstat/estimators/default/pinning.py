@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
-from ajlstat.arrays import Array, run_sums
-from ajlstat.design.curves import Levels, Regression
+from ajlstat.arrays import Array, positions_by_value, run_sums
+from ajlstat.basis.functions import Profile
+from ajlstat.design.curves import Curves, Levels, Regression
+from ajlstat.design.exact_visits import ExactVisit
 from ajlstat.design.study import Study
 from ajlstat.errors import listing
 from ajlstat.estimators.fit import Fit
-from ajlstat.partitions.array import by_partition, from_partitions, summed, taken
-
-# An outcome is constant at a visit if all of at least this many subjects, and half of them, have one value there.
-_MIN_SUBJECTS_ALIKE = 5
+from ajlstat.inference.known_values import KnownValues
+from ajlstat.partitions.array import by_partition, kept
 
 
 def for_the_average_subject(regression: Regression) -> Regression:
@@ -53,75 +55,53 @@ def _fitted(regression: Regression, reported: Array) -> Array:
     return regression.design.fitted(regression.blocks, np.linalg.solve(regression.to_reported, reported))
 
 
-def constant_visits(study: Study) -> Array | None:
-    """Times × K: the visits at which an outcome is the same for all, if there are any and a term has a value for each.
-
-    A change from baseline is so at its first visit. Such cells have no variance, and would distort the covariance
-    and the adjusters of all other visits.
-    """
-    is_by_visit = any(term.options.shape == "visits" for term in study.terms)
-    if study.fixed_effects or study.offsets is not None or not is_by_visit:
-        return None
-    found = from_partitions(_extremes_by_time, study.time_index, study.outcomes, len(study.distinct_times))
-    low, high = np.fmin.reduce([own for own, _ in found]), np.fmax.reduce([own for _, own in found])
-    counts = _sums_by_time(study, study.observed)
-    is_constant = (low == high) & (counts >= max(_MIN_SUBJECTS_ALIKE, study.n_subjects / 2))
-    is_constant &= [family.is_linear for family in study.families]
-    is_constant &= ((counts > 0) & ~is_constant).any(axis=0)
-    return is_constant if is_constant.any() else None
-
-
-def _extremes_by_time(time_index: Array, outcomes: Array, n_times: int) -> tuple[Array, Array]:
-    low, high = np.full((2, n_times, outcomes.shape[1]), np.nan)
-    np.fmin.at(low, time_index, outcomes)
-    np.fmax.at(high, time_index, outcomes)
-    return low, high
-
-
-def _sums_by_time(study: Study, values: Array) -> Array:
-    """Times × K, from N × K."""
-    n_times = len(study.distinct_times)
-    return summed(
-        lambda index, own: np.column_stack([np.bincount(index, each, n_times) for each in own.T]),
-        study.time_index,
-        values,
-    )
-
-
-def without_visits(study: Study, constant: Array) -> Study:
-    return replace(study, outcomes=np.where(taken(constant, study.time_index), np.nan, study.outcomes))
-
-
-def with_constant_visits(fit: Fit, study: Study, constant: Array) -> Fit:
-    """A fit made without the ``constant`` visits, in which every effect by visit is 0 at them.
-
-    The intercept there makes the fitted values average to the constant.
-    """
-    regression = _pinned(fit.regression, study, constant)
-    notes = [
-        f"{name!r} is the same for all subjects at visit {listing((np.flatnonzero(own) + 1).tolist())} of {len(own)}. "
-        "Effects by visit are 0 there, with no test, and those rows take no part in the other estimates."
-        for name, own in zip(study.outcome_names, constant.T, strict=True)
-        if own.any()
-    ]
-    widened = None if fit.widened is None else _pinned(fit.widened, study, constant)
+def with_exact_visits(fit: Fit, study: Study, visits: list[ExactVisit]) -> Fit:
+    """A fit made without these visits of the ``study``, with what is known of its curves at them."""
+    timed = [visit for visit in visits if visit.time is not None]
+    regression = _pinned(fit.regression, timed)
     return replace(
-        fit, regression=regression, widened=widened, n_params=regression.n_params, notes=[*notes, *fit.notes]
+        fit,
+        regression=regression,
+        widened=None if fit.widened is None else _pinned(fit.widened, timed),
+        n_params=regression.n_params,
+        known_values=[_known_values(study, visit, regression.curves) for visit in timed],
+        notes=[*_notes(study, visits), *fit.notes],
     )
 
 
-def _pinned(regression: Regression, study: Study, constant: Array) -> Regression:
-    curves, (visits, outcomes) = regression.curves, np.nonzero(constant)
-    coefficients, pinned = curves.coefficients.copy(), np.zeros(curves.coefficients.shape, dtype=bool)
-    for term in curves.terms:
-        for column in range(len(term.names)) if term.basis.kind == "visits" else ():
-            pinned[term.column_rows(column)[visits], outcomes] = True
-    coefficients[pinned] = 0.0
-    rest = _sums_by_time(study, np.nan_to_num(study.outcomes - _fitted(regression, coefficients)))
-    coefficients[visits, outcomes] = rest[constant] / _sums_by_time(study, study.observed)[constant]
-    return replace(
-        regression,
-        curves=replace(curves, coefficients=coefficients),
-        fitted=_fitted(regression, coefficients),
-        pinned=pinned,
-    )
+def _pinned(regression: Regression, visits: list[ExactVisit]) -> Regression:
+    """The coefficients by visit are not estimated there."""
+    curves = regression.curves
+    pinned = np.zeros(curves.coefficients.shape, dtype=bool)
+    for term in (term for term in curves.terms if term.basis.kind == "visits"):
+        for visit, column in product(visits, range(len(term.names))):
+            pinned[term.column_rows(column)[term.basis(np.array([visit.time])).argmax()], visit.outcome] = True
+    curves = replace(curves, coefficients=np.where(pinned, 0.0, curves.coefficients))
+    return replace(regression, curves=curves, pinned=pinned) if pinned.any() else regression
+
+
+def _known_values(study: Study, visit: ExactVisit, curves: Curves) -> KnownValues:
+    times, k, cells = study.distinct_times, visit.outcome, kept(visit.cells(study))
+    position = int(np.searchsorted(times, visit.time or 0.0))
+    nodes = times[max(position - 1, 0) : position + 2]
+    hat = Profile(f"visit {position + 1}", tuple(nodes.tolist()), tuple((1.0 * (nodes == visit.time)).tolist()))
+    held, shares, means = study.covariates, study.weights * cells / (study.weights * cells).sum(), {}
+    for term in (term for term in study.terms if term.label in curves.by_label):
+        means[term.label] = shares @ study.values(term.columns) * held.scale[term.columns] + held.center[term.columns]
+    is_linear = study.families[k].is_linear
+    mean = float(shares @ np.nan_to_num(study.net_of_offsets().outcomes[:, k])) if is_linear else np.nan
+    slopes = {} if visit.term is None else {study.terms[visit.term].label: visit.slope if is_linear else np.nan}
+    return KnownValues(k, float(times[position]), hat, slopes, means, mean)
+
+
+def _notes(study: Study, visits: list[ExactVisit]) -> Iterator[str]:
+    times = study.distinct_times
+    for (k, term), members in positions_by_value((visit.outcome, visit.term) for visit in visits).items():
+        what = "the same for all subjects" if term is None else f"determined by {study.terms[term].label!r}"
+        numbers = [int(np.searchsorted(times, at)) + 1 for j in members if (at := visits[j].time) is not None]
+        where = f"visit {listing(numbers)} of {len(times)}" if numbers else "each subject's first visit"
+        effects = " Other tv() curves are 0 there, with no test." if numbers else ""
+        yield (
+            f"{study.outcome_names[k]!r} is {what} at {where}. Those rows have no error to speak of, and take no "
+            f"part in the estimates, which are for the other visits.{effects}"
+        )

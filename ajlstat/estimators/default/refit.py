@@ -10,8 +10,10 @@ from scipy.linalg import block_diag
 
 from ajlstat.arrays import Array
 from ajlstat.basis.functions import Basis
+from ajlstat.covariance.structures import independence
 from ajlstat.design.curves import Curves, Regression, blocks_of
 from ajlstat.design.features import Block
+from ajlstat.design.identification import retained_by_intercept
 from ajlstat.design.passes import stack_over_clusters
 from ajlstat.design.prior import Prior, Root
 from ajlstat.design.products import Design
@@ -86,9 +88,9 @@ class Refit:
         Cells with a mean near an end of its range hardly ever show their variance, so that the estimate collapses and
         noise would pass for shape. A binary outcome's dispersion is 1, and a separated one's counts as at least that.
         """
-        working, study = self.regression.design.working, self.regression.design.study
-        least = np.where(self.is_binary, 1.0, self.is_separated / study.mean_weight)
-        return least / deviations(working, self.whitened, self.n_fitted) ** 2
+        regression = self.regression
+        least = regression.least_variances * (self.is_binary | self.is_separated)
+        return least / deviations(regression.design.working, self.whitened, self.n_fitted) ** 2
 
     @property
     def is_near_separation(self) -> Array:
@@ -120,13 +122,6 @@ def _calmest(found: Root, blocks: list[Block]) -> Root:
     return found._replace(root=root - null @ np.linalg.lstsq(pull @ null, pull @ root, rcond=1e-14)[0])
 
 
-def _prior(closed: Structure, blocks: list[Block], n_outcomes: int) -> Prior | None:
-    if all(shape.free == shape.basis for shape in closed.values()):
-        return None
-    pairs = zip(closed.values(), blocks, strict=True)
-    return Prior.joined([shape.prior(n_outcomes).for_columns(len(block.columns)) for shape, block in pairs])
-
-
 def refit(
     design: Design,
     spaces: Spaces,
@@ -135,14 +130,22 @@ def refit(
     start: Array | None,
     *,
     exactly: bool = False,
+    may_separate: bool = False,
 ) -> Refit:
     """The fit, iterated on the response's working outcomes from the fitted values ``start``.
 
-    A search needs it only roughly. The fit that is reported is made ``exactly``.
+    A search needs it only roughly. The fit that is reported is made ``exactly``. That one, and any that
+    ``may_separate``, is first tried under independence, since a correlation can hide a cell with no events behind a
+    finite and meaningless solution.
     """
     problem = _LeastSquares(spaces, structure)
     if not response.is_linear.all():
-        return _by_scoring(problem, design, response, start, _EXACT_STEP if exactly else _ROUGH_STEP)
+        working, separated = design.working, None
+        if (exactly or may_separate) and not working.is_independent and response.is_at_an_end.any():
+            independent = design.under([independence(working.visits[0])] * len(working.visits))
+            plain = _by_scoring(problem, independent, response, start, _ROUGH_STEP).regression
+            start, separated = (start, None) if plain.separated is None else (plain.fitted, plain.separated)
+        return _by_scoring(problem, design, response, start, _EXACT_STEP if exactly else _ROUGH_STEP, separated)
     if response.loss == "huber":
         return _by_huber(problem, design, response, start)
     return problem.fit(design, design.study.outcomes)
@@ -151,7 +154,8 @@ def refit(
 def linear_refit(like: Regression, spaces: Spaces, structure: Structure) -> Refit:
     """The fit of another structure to the working outcomes and weights of this one."""
     fit = _LeastSquares(spaces, structure).fit(like.design, like.fitted + like.residuals)
-    return replace(fit, regression=replace(fit.regression, separated=like.separated))
+    regression = replace(fit.regression, separated=like.separated, least_variances=like.least_variances)
+    return replace(fit, regression=regression)
 
 
 class _LeastSquares:
@@ -161,7 +165,29 @@ class _LeastSquares:
         self.structure, self.closed = structure, spaces.closed(structure)
         bases = {term: shape.basis for term, shape in self.closed.items()}
         self.blocks, self.curves = blocks_of(spaces.study, bases), Curves.lay_out(spaces.study, bases, np.empty(0))
-        self.prior = _prior(self.closed, self.blocks, spaces.study.n_outcomes)
+        self.spaces, self.is_identified = spaces, False
+        self.prior = self._prior()
+
+    def _prior(self, retained: Array | None = None) -> Prior | None:
+        """The intercept may have ``retained`` only some of its free functions."""
+        if retained is None and all(shape.free == shape.basis for shape in self.closed.values()):
+            return None
+        n_outcomes, (intercept, *slopes) = self.spaces.study.n_outcomes, self.closed.values()
+        pairs = zip(slopes, self.blocks[1:], strict=True)
+        priors = (shape.prior(n_outcomes).for_columns(len(block.columns)) for shape, block in pairs)
+        return Prior.joined([intercept.prior(n_outcomes, retained), *priors])
+
+    def _identified(self, regression: Regression) -> Regression:
+        """Where forced terms repeat free functions of the intercept, as ``t`` does its line, it gives those up."""
+        if self.is_identified or not all(root.null.size for root in regression.roots):
+            return regression
+        study, self.is_identified = self.spaces.study, True
+        free = {term: shape.free for term, shape in self.closed.items()}
+        retained = retained_by_intercept(study, free, self.blocks, regression.gram.sum(axis=0))
+        if retained is None:
+            return regression
+        self.prior = self._prior(retained)
+        return replace(regression, prior=self.prior)
 
     def fit(self, design: Design, outcomes: Array) -> Refit:
         gram, cross = design.normal_equations(self.blocks, outcomes)
@@ -174,7 +200,9 @@ class _LeastSquares:
             fitted=outcomes,
             residuals=outcomes,
             prior=self.prior,
+            allow_for_shocks=self.spaces.leaves_shocks(self.closed),
         )
+        regression = self._identified(regression)
         roots = [_calmest(root, self.blocks) for root in regression.roots]
         return _solved(Refit(self.structure, self.closed, regression, roots, True), outcomes, cross)
 
@@ -207,13 +235,23 @@ def _by_huber(problem: _LeastSquares, design: Design, response: Response, start:
 
 
 def _by_scoring(
-    problem: _LeastSquares, design: Design, response: Response, start: Array | None, tolerance: float
+    problem: _LeastSquares,
+    design: Design,
+    response: Response,
+    start: Array | None,
+    tolerance: float,
+    known: Array | None = None,
 ) -> Refit:
-    """Fisher scoring. An outcome whose fit runs off to infinity starts again under Firth's prior."""
+    """Fisher scoring, under Firth's prior for an outcome whose fit runs off to infinity or has cells ``known`` to."""
     study, first = response.study, np.nan_to_num(response.start) if start is None else start
-    fitted, outcomes, separated, last = first, study.outcomes, np.zeros_like(first, dtype=bool), np.zeros_like(first)
+    fitted, outcomes, last = first, study.outcomes, np.zeros_like(first)
+    separated = np.zeros_like(first, dtype=bool) if known is None else known
     n_long, damping = np.zeros(study.n_outcomes, dtype=int), np.ones(study.n_outcomes)
-    is_separated = np.zeros(study.n_outcomes, dtype=bool)
+    if (is_separated := separated.any(axis=0)).any():
+        working, weights = kept(response.linearized(fitted, outcomes))
+        outcomes = response.with_firths_prior(
+            _leverages(problem.fit(design.reweighted(weights), working)) * is_separated
+        )
     for _ in range(_MAX_SCORING_STEPS):
         working, weights = kept(response.linearized(fitted, outcomes))
         fit = problem.fit(design.reweighted(weights), working)
@@ -237,7 +275,9 @@ def _by_scoring(
         fitted, last = kept((fitted, last))
         if is_separated.any():
             outcomes = response.with_firths_prior(_leverages(fit) * is_separated)
-    regression = replace(fit.regression, separated=separated if is_separated.any() else None)
+    regression = replace(
+        fit.regression, separated=separated if is_separated.any() else None, least_variances=response.event_variances
+    )
     return replace(
         fit,
         regression=regression,

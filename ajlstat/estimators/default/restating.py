@@ -50,6 +50,7 @@ def restate(search: Search, recoding: Recoding, *, in_full: bool) -> Fit:
         searched=tuple(study.terms[j].label for j in fit.closed if study.terms[j].options.is_searched),
         prespecified=tuple(study.terms[j].label for j in spaces.prespecified),
         leverage=search.known_leverage,
+        typical_weights=response.typical_weights,
         reasons=reasons,
         fdr=spaces.fdr,
         notes=search_notes(search, reasons),
@@ -57,7 +58,8 @@ def restate(search: Search, recoding: Recoding, *, in_full: bool) -> Fit:
     if not in_full:
         return found
     search.forget_tests()
-    found = replace(found, notes=found.notes + assumption_notes(fit.regression, found.leverage))
+    of_time = spaces.trends.of_time_alone(fit.structure)
+    found = replace(found, notes=found.notes + assumption_notes(fit.regression, found.leverage, of_time))
 
     def beside(structure: Structure) -> Regression:
         """Under a link it is one scoring step from the fit itself, so that the two share their weights."""
@@ -75,7 +77,9 @@ def restate(search: Search, recoding: Recoding, *, in_full: bool) -> Fit:
             return None
         return beside(structure)
 
-    unplaced = _with_unplaced_bends(fit.structure, spaces)
+    # A wider fit keeps this one's profiles, so that it holds its curves.
+    profiles = replace(spaces.splines.constant, profiles=fit.closed[0].basis.profiles)
+    unplaced = _with_unplaced_bends(fit.structure | {0: fit.structure[0].holding([profiles])}, spaces)
     if wider := other(unplaced):
         found = replace(found, regression=wider.narrowed_to(regression))
     found = replace(found, widened=other(_widened(unplaced, spaces, search.rivals)))
@@ -116,8 +120,8 @@ def _widened(structure: Structure, spaces: Spaces, rivals: dict[int, Shape | Non
     """Each term whose smooth part the data chose, with a slope in time and all of any shape that nearly won."""
     wider = dict(structure)
     for term, shape in structure.items():
-        if spaces.study.terms[term].options.searches_smoothness and spaces.splines.df != 1:
-            own = shape.holding([spaces.splines.line])
+        if spaces.may_tilt(term):
+            own = shape if term == 0 and spaces.has_linear_time else shape.holding([spaces.splines.line])
             if (rival := rivals.get(term)) and not shape.wiggles:
                 basis, free = union([own.basis, rival.basis]), union([own.free, rival.free])
                 own = replace(rival, basis=basis, free=free, shocks=own.shocks)

@@ -16,7 +16,7 @@ from ajlstat.design.response import Response
 from ajlstat.design.working import WorkingModel
 from ajlstat.estimators.default import screen
 from ajlstat.estimators.default.candidates import Candidates
-from ajlstat.estimators.default.covariance import CovarianceSearch, asked_structures, layout
+from ajlstat.estimators.default.covariance import CovarianceSearch, asked_structures, keeps_serial, layout
 from ajlstat.estimators.default.gaps import Gaps, Proposals
 from ajlstat.estimators.default.refit import Refit, refit
 from ajlstat.estimators.default.robust import RobustTests
@@ -66,7 +66,9 @@ class Search:
         self._scan: BreakScan | None = None
         self._tests: RobustTests | None = None
         self._score_tests: ScoreTests | None = None
-        start = {term: self._start(term) for term in spaces.forced}
+        # Where errors rest on serial correlation, it has the first claim on what a line leaves.
+        self.is_serial = keeps_serial(self.study, spaces.forced)
+        start = {term: spaces.start(term, 2) if self.is_serial else self._start(term) for term in spaces.forced}
         self.fit = refit(design, spaces, spaces.with_parents(start), response, None)
 
     def _start(self, term: int) -> Shape:
@@ -90,10 +92,10 @@ class Search:
 
     def _refit(self, structure: Structure, design: Design | None = None, *, exactly: bool = False) -> Refit:
         self.forget_tests()
-        start = self.fit.regression.fitted
-        self.fit = refit(design or self.design, self.spaces, structure, self.response, start, exactly=exactly)
+        start, options = self.fit.regression.fitted, {"exactly": exactly, "may_separate": any(self.fit.is_separated)}
+        self.fit = refit(design or self.design, self.spaces, structure, self.response, start, **options)
         if tuple(stable := self.covariance.stable(self.fit)) != self.design.working.covariances:
-            self.fit = refit(self.design.under(stable), self.spaces, structure, self.response, None, exactly=exactly)
+            self.fit = refit(self.design.under(stable), self.spaces, structure, self.response, None, **options)
             if self.chosen_for is not None:
                 self.chosen_for = ()  # No mean is this one, so the final one gets a choice of its own.
         self.bar.update()
@@ -192,7 +194,9 @@ class Search:
 
     def _screen(self, from_independence: bool) -> None:
         """Take in the lasso's terms, on a coarse basis."""
-        if not from_independence:
+        if not from_independence and self.is_serial:
+            self._update_covariance()
+        elif not from_independence:
             self._use(self.covariance.provisional(self.fit))
         if self.spaces.n_candidates:
             screened = screen.lasso_screen(self.design, self.spaces, self.fit, self.bar)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -83,7 +83,7 @@ class ShapeSearch:
         )
         for term, shape in fit.structure.items():
             self._put(term, shape)
-        self.following_time = spaces.following_time(start)
+        self.following_time = spaces.trends.of_time_alone(start)
         self.is_intercept_free: bool | None = None
 
     @property
@@ -197,7 +197,9 @@ class ShapeSearch:
         for j, shape in slopes.items():
             if self.study.terms[j].options.searches_smoothness and shape.free.smooth_size > 2:
                 slopes[j] = Shape.plain(self.spaces.splines.line)
-        return self.spaces.closed(self.spaces.with_parents(slopes | {0: self.spaces.start(0, 1)}))[0].free
+        closed = self.spaces.closed(self.spaces.with_parents(slopes | {0: self.spaces.start(0, 1)}))
+        # Profiles follow from the shape that is chosen, and would hide a jump that coincides with one.
+        return replace(closed[0].free, profiles=())
 
     def _choose(self, term: int) -> None:
         """Give a term its best shape, or drop it. A nominee's main effects come and go with it."""

@@ -27,7 +27,9 @@ def fit_whole(prepared: Prepared, fit: Callable[[Study], Fit]) -> tuple[Prepared
     if (coded := coded_for(prepared, kept)) is prepared:
         return prepared, whole
     terms = (
-        replace(term, options=replace(term.options, select=False)) if term.label in kept else term
+        replace(term, options=replace(term.options, select=False), is_held=True)
+        if term.label in kept and term.options.select
+        else term
         for term in coded.study.terms
     )
     return coded, fit(replace(coded.study, terms=tuple(terms)))

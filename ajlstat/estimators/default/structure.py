@@ -9,18 +9,20 @@ from functools import cached_property
 import numpy as np
 
 from ajlstat import limits
-from ajlstat.arrays import Array, run_starts
+from ajlstat.arrays import Array
 from ajlstat.basis.breaks import BEND, JUMP, Break
 from ajlstat.basis.functions import Basis, embedding, union
 from ajlstat.basis.splines import Splines
 from ajlstat.basis.wiggles import EVEN, Stiffness, cosines, wiggle_functions
+from ajlstat.design.identification import holds_the_line
 from ajlstat.design.prior import Prior
 from ajlstat.design.recoding import absorbing_parents
 from ajlstat.design.study import Study
+from ajlstat.design.time_trends import SUBJECTS_A_TIME, TimeTrends
 from ajlstat.errors import DataError
 from ajlstat.estimators.default import thresholds
+from ajlstat.inference.shocks import MIN_SHOCKS
 from ajlstat.linalg import BlockDiagonal, inverse_root
-from ajlstat.partitions.array import summed
 
 COARSE_SIZE = 7  # functions of time in the lasso, and of a term that has not yet had a search
 MAX_BREAKING_COLUMNS = 40
@@ -28,11 +30,8 @@ MAX_BREAKING_COLUMNS = 40
 MANY_ROWS = 30_000
 # Wiggles start on this many intervals, and a term has at most so many functions over its columns.
 _START_INTERVALS, _MAX_FEATURES = 32, 400
-# A term follows time if its means at each time hold this part of its variance. Times that subjects do not share are
-# first gathered into so many periods.
-_OF_TIME, _PERIODS = 0.98, 49
-# Shocks need this many times, each with so many rows on average. Each time brings a coefficient.
-_MIN_SHOCKS, MAX_SHOCKS, _ROWS_A_SHOCK = 6, 400, 3
+# Up to so many times, each shock is a coefficient of the intercept.
+MAX_SHOCKS = 400
 
 
 @dataclass(frozen=True)
@@ -67,14 +66,16 @@ class Shape:
         free = union([self.free, *bases])
         return Shape.plain(free) if free.kind == "visits" else replace(self, basis=union([self.basis, free]), free=free)
 
-    def prior(self, n_outcomes: int) -> Prior:
-        """Of one column's coefficients."""
+    def prior(self, n_outcomes: int, retained: Array | None = None) -> Prior:
+        """Of one column's coefficients. It may have ``retained`` only some combinations of its free functions."""
         basis, n_free = self.basis, self.free.smooth_size
-        parts = [(embedding(self.free, basis), np.full((n_outcomes, self.free.size), np.inf))]
+        free = embedding(self.free, basis)
+        directions = free if retained is None else free @ retained
+        parts = [(directions, np.full((n_outcomes, directions.shape[1]), np.inf))]
         if self.wiggles and basis.smooth_size > n_free:
             functions = wiggle_functions(basis.smooth_part, self.stiffness)
             if n_free > 2:
-                taken = np.linalg.qr(parts[0][0][: basis.smooth_size, :n_free])[0]
+                taken = np.linalg.qr(free[: basis.smooth_size, :n_free])[0]
                 left, sizes, _ = np.linalg.svd(functions - taken @ (taken.T @ functions), full_matrices=False)
                 functions = (left * sizes)[:, : basis.smooth_size - n_free]
             sizes, directions = np.linalg.norm(functions, axis=0), np.zeros((basis.size, functions.shape[1]))
@@ -103,6 +104,8 @@ class Spaces:
     study: Study
     splines: Splines
     fdr: float | None = None
+    chooses_covariance: bool = False
+    has_one_time: bool = False  # once visits with no error are set aside
 
     def least(self, term: int) -> Basis:
         """The functions that a term has for certain, its known breaks among them."""
@@ -114,11 +117,34 @@ class Spaces:
                     f"distinct ones, past the limit of {limits.MAX_BASIS_SIZE}. Round them, or use shape='smooth'."
                 )
             return splines.visits
-        smooth = splines.line if options.shape in ("linear", "segmented") or options.bends else splines.constant
+        # The ends of a curve that the user forced in are what a study reports, and a constant would misstate them.
+        is_forced_curve = term > 0 and self.may_tilt(term) and not (options.select or self.study.terms[term].is_held)
+        has_line = options.shape in ("linear", "segmented") or bool(options.bends) or is_forced_curve
+        smooth = splines.line if has_line else splines.constant
         if options.df is not None and options.df > 1:
             splines.check_size(options.df, f"The term {label!r}")
             smooth = splines.of_size(options.df)
         return smooth.with_breaks(self.known_breaks(term))
+
+    @property
+    def certain_intercept(self) -> Basis:
+        """The functions that the intercept is free in, or may be beside any forced term that changes."""
+        absorbed = (self.least(term) for term in self.forced if 0 in absorbing_parents(self.study, term))
+        return union([self.least(0), *absorbed, *([self.splines.line] if self.may_tilt(0) else [])])
+
+    def check_sizes(self) -> None:
+        """Refuse at once a term, kept or not, whose options ask for more coefficients than memory allows."""
+        for term in (j for j, own in enumerate(self.study.terms) if len(own.names) > 1):
+            own = self.study.terms[term]
+            if (size := len(own.names) * self.least(term).size) > limits.MAX_TERM_COEFFICIENTS:
+                raise DataError(
+                    f"The term {own.label!r} would have {size:,} coefficients for each outcome, past the limit of "
+                    f"{limits.MAX_TERM_COEFFICIENTS:,}. Merge levels, or leave its shape to the fit."
+                )
+
+    def may_tilt(self, term: int) -> bool:
+        """Whether it is for the fit to give a term a slope in time."""
+        return self.study.terms[term].options.searches_smoothness and self.splines.df != 1 and not self.has_one_time
 
     def known_breaks(self, term: int) -> tuple[Break, ...]:
         options = self.study.terms[term].options
@@ -135,24 +161,52 @@ class Spaces:
     def first_wiggle_size(self) -> int:
         return _START_INTERVALS + self.splines.degree
 
+    @cached_property
+    def replication(self) -> float:
+        """The rows that a subject has at one time, on average."""
+        return self.study.n_rows / int(self.study.is_first_at_its_time.sum())
+
     @property
     def allows_shocks(self) -> bool:
         """Whether subjects share their visit times, and the intercept may follow each."""
         study, n_times = self.study, len(self.splines.times)
-        is_shared = study.n_subjects >= _ROWS_A_SHOCK and study.n_rows >= _ROWS_A_SHOCK * n_times
+        is_shared = study.n_rows / self.replication >= SUBJECTS_A_TIME * n_times
         is_free = study.terms[0].options.shape == "auto" and study.terms[0].options.df is None
-        return is_shared and is_free and self.splines.df is None and _MIN_SHOCKS <= n_times <= MAX_SHOCKS
+        return is_shared and is_free and self.splines.df is None and MIN_SHOCKS <= n_times <= MAX_SHOCKS
 
-    def following_time(self, terms: Collection[int]) -> set[int]:
-        """Those that hardly differ between subjects at one time: a free intercept would leave them nothing."""
-        study, known = self.study, self._following_time
-        if new := [j for j in terms if j not in known and study.covariates.is_varying[study.term_starts[j]]]:
-            known |= zip(new, _follow_time(study, new), strict=True)
-        return {term for term in terms if known.get(term)}
+    def leaves_shocks(self, closed: Structure) -> bool:
+        """Whether common shocks may be left in the residuals, so that the errors must allow for them.
+
+        A user who gives the intercept's shape takes the trend as known. Shocks then matter only to a covariate of time
+        alone, which is no part of that trend, and only if the covariance is left to the fit.
+        """
+        if closed[0].shocks or closed[0].basis.kind == "visits":
+            return False
+        if self.may_tilt(0):
+            return not self.allows_shocks or self.replication > 1
+        margins = {parent for term in closed for parent in self.study.terms[term].parents}
+        of_time = self.trends.of_time_alone(closed) - margins if self.chooses_covariance else set()
+        return bool(of_time - self._lines_in_time)
 
     @cached_property
-    def _following_time(self) -> dict[int, bool]:
-        return {}
+    def _lines_in_time(self) -> set[int]:
+        of_time = self.trends.of_time_alone(self.forced)
+        return {term for term in of_time if holds_the_line(self.study, [term], self.splines.line)}
+
+    @cached_property
+    def trends(self) -> TimeTrends:
+        return TimeTrends(self.study)
+
+    @cached_property
+    def has_linear_time(self) -> bool:
+        """Whether forced terms hold the line in time, as ``arm * t`` does. The intercept then needs none."""
+        return holds_the_line(self.study, self.forced[1:], self.splines.line)
+
+    @cached_property
+    def has_own_trend(self) -> bool:
+        """Whether they hold that line, or another trend that a product is built on, as in ``arm * log(t)``."""
+        margins = {parent for term in self.forced for parent in self.study.terms[term].parents} - {0}
+        return self.has_linear_time or self.trends.has_a_trend(margins)
 
     @property
     def n_locations(self) -> int:
@@ -223,7 +277,8 @@ class Spaces:
         """The shapes that are fitted, in formula order.
 
         A term's basis holds those of the terms that it absorbs, so that it can be restated at any origin of theirs.
-        What is free in them is free in it too, but its wiggles are its own.
+        What is free in them is free in it too, but its wiggles are its own. The intercept is also free in the trends of
+        their columns.
         """
         children: dict[int, list[Shape]] = {term: [] for term in structure}
         closed = {}
@@ -240,7 +295,18 @@ class Spaces:
             closed[term] = shape
             for parent in absorbing_parents(self.study, term):
                 children[parent].append(shape)
+        if self.may_tilt(0) and closed[0].basis.kind != "visits":
+            closed[0] = self._with_trends(closed[0], {term: own.free for term, own in closed.items() if term > 0})
         return dict(sorted(closed.items()))
+
+    def _with_trends(self, intercept: Shape, slopes: dict[int, Basis]) -> Shape:
+        if not self.trends.needs_a_line(slopes):
+            return intercept
+        if not self.has_own_trend and not self.oversaturates((tilted := intercept.holding([self.splines.line])).free):
+            intercept = tilted
+        return intercept.holding(
+            [replace(self.splines.constant, profiles=self.trends.profiles(intercept.free, slopes))]
+        )
 
     def _one_in_a_gap(self, breaks: list[Break]) -> list[Break]:
         """Jumps between the same two visits are one step at the visits. The first of them stands for all."""
@@ -255,19 +321,3 @@ class Spaces:
             return False
         values: Array = basis(self.splines.times)
         return bool(inverse_root(values.T @ values)[1].size)
-
-
-def _follow_time(study: Study, terms: list[int]) -> list[bool]:
-    """For each of these changing terms, in one pass."""
-    times, by_term = study.distinct_times, [study.terms[term].columns for term in terms]
-    if 2 * len(times) > study.n_rows:
-        times = times[run_starts(np.arange(len(times)) * _PERIODS // len(times))[:-1]]
-
-    def by_period(own: Study) -> tuple[Array, ...]:
-        period = np.searchsorted(times, own.time, side="right") - 1
-        sums = (np.array([np.bincount(period, x, len(times)) for x in own.values(columns).T]) for columns in by_term)
-        return np.bincount(period, minlength=len(times)), *sums
-
-    counts, *sums = summed(by_period, study)
-    shares = ((own**2 / np.maximum(counts, 1)).sum() / (study.n_rows * len(own)) for own in sums)
-    return [study.n_subjects < _ROWS_A_SHOCK or bool(share > _OF_TIME) for share in shares]

@@ -36,7 +36,8 @@ LOCATION_CUTOFF = {JUMP: 7.35, BEND: 4.5}
 WIGGLE_CHARGE, STIFFNESS_CHARGE, OWN_ROUGHNESS_CHARGE, SCATTER_CHARGE = 1.5, 2.0, 5.0, 4.0
 # Steps are far easier to read than a line with steps, so that line must gain a little more.
 LINE_BESIDE_JUMPS_CHARGE = 2.0
-_RAMP_CHARGE, _LEAST_DOUBT = 6.0, 0.25
+# A gradual change must fit this much better than a jump, to be taken instead. A line has paid some of that already.
+GRADUAL_CHARGE, GRADUAL_LINE_CHARGE, LEAST_MARGIN = 6.0, 4.5, 0.25
 # Real curves wiggle and scatter with heavier tails than a normal prior's. A break that is judged against them alone,
 # and not against the errors, must gain this much more.
 HEAVY_TAILS = 0.8
@@ -78,7 +79,7 @@ def ramp_charge(correlation: Array, margin: float) -> float:
 
     A jump that outdoes its penalty only by a small ``margin``, as a part of it, gets less benefit of the doubt.
     """
-    return _repeats(correlation) * _RAMP_CHARGE * min(max(margin, _LEAST_DOUBT), 1.0)
+    return _repeats(correlation) * GRADUAL_CHARGE * min(margin, 1.0)
 
 
 def _repeats(correlation: Array) -> float:

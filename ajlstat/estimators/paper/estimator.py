@@ -68,7 +68,7 @@ class PaperEstimator:
 
     def fit(self, study: Study, splines: Splines, bar: Any) -> Fit:
         is_constant = study.terms[0].options.shape == "constant"
-        check_forced_terms(study, splines.constant if is_constant else splines.fixed, splines.constant)
+        check_forced_terms(study, splines.constant if is_constant else splines.fixed, may_give_up=False)
         return self._fit(study, splines, bar)
 
     def _fit(self, study: Study, splines: Splines, bar: Any) -> Fit:

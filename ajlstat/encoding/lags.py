@@ -1,0 +1,101 @@
+"""Covariates that are an earlier value of an outcome, or any function of one."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+
+from ajlstat.arrays import Array
+from ajlstat.design.dependence import spread_out, turning_points
+from ajlstat.design.study import Study
+from ajlstat.encoding.population import Sources
+from ajlstat.errors import DataError, listing
+from ajlstat.linalg import inverse_root
+from ajlstat.partitions.array import summed
+
+_MAX_LAG = 3
+# In the order of an earlier outcome, a lagged one turns at most this part as often as in that of the present one, less
+# so many turns. The slack is for visits that were dropped between the two.
+_SHARE, _MARGIN = 1 / 4, 2
+# Two rows that are further apart than usual, by this part of a gap, have probably lost a visit between them.
+_LONG_GAP = 0.5
+# A combination of earlier outcomes leaves under this part of a column's variance, in more than so many rows.
+_UNEXPLAINED, _MIN_ROWS, _ROUNDING = 1e-3, 20, 1e-9
+
+
+def with_lags_marked(study: Study, sources: Sources) -> Study:
+    """The study with its lagged outcomes marked, or an error if it has fixed effects too."""
+    changing = np.flatnonzero(study.covariates.is_varying)
+    if not len(changing) or study.n_subjects == 1:
+        return study
+    variables = {name: own for name, own in sources.columns.items() if len(own) == study.n_rows > study.n_subjects}
+    present, earlier = summed(_turns, study, changing, variables)
+    is_lag = (earlier < _SHARE * present - _MARGIN).any(axis=(0, 1))
+    is_lag[: len(changing)] |= _are_combinations(study, changing)
+    columns = set(changing[is_lag[: len(changing)]].tolist())
+    names = {name for name, found in zip(variables, is_lag[len(changing) :], strict=True) if found}
+    terms = tuple(
+        replace(term, is_lagged_outcome=True)
+        if not (columns.isdisjoint(term.columns.tolist()) and names.isdisjoint(sources.variables_of(term.label)))
+        else term
+        for term in (study.terms if is_lag.any() else ())
+    )
+    if study.fixed_effects and terms:
+        raise DataError(
+            f"{listing(term.label for term in terms if term.is_lagged_outcome)} is determined by an earlier value of "
+            "an outcome. With fixed_effects=True, that biases its effect and those of the other terms, however many "
+            "subjects there are (Nickell's bias). Leave out the covariate or the fixed effects."
+        )
+    return study.changed(terms=terms) if terms else study
+
+
+def _are_combinations(study: Study, columns: Array) -> Array:
+    """Which columns are a linear function of earlier outcomes and their own last value, as a moving average is."""
+    found = np.zeros(len(columns), dtype=bool)
+    for (count, of_outcomes, crossed, own), k in product(summed(_products, study, columns), range(study.n_outcomes)):
+        if count[k] > _MIN_ROWS:
+            left = []
+            for size in (1, of_outcomes.shape[1]):  # net of a constant, and then of the outcomes too
+                explained = crossed[k, :, :, :size] @ inverse_root(of_outcomes[k, :size, :size])[0]
+                net = own[k] - explained @ explained.swapaxes(1, 2)
+                left.append(net[:, 0, 0] - net[:, 0, 1] ** 2 / np.maximum(net[:, 1, 1], _ROUNDING * count[k]))
+            found |= (left[1] < _UNEXPLAINED * left[0]) & (left[0] > _UNEXPLAINED * count[k])
+    return found
+
+
+def _products(study: Study, columns: Array) -> tuple[tuple[Array, ...], ...]:
+    """For each number of lags and each outcome: the rows, and the products of those lags and the columns' last two."""
+    found = []
+    for n_lags in range(1, _MAX_LAG + 1):
+        rows = _rows_after(study, n_lags)
+        lags = study.outcomes[rows - np.arange(1, n_lags + 1)[:, None]].transpose(2, 1, 0)
+        is_seen = np.asarray(~np.isnan(lags).any(axis=2), dtype=float)
+        lags = np.nan_to_num(np.concatenate([np.ones_like(lags[:, :, :1]), lags], axis=2)) * is_seen[:, :, None]
+        values = np.stack([study.covariates.varying[:, rows], study.covariates.varying[:, rows - 1]], axis=1)
+        own = np.array([(values * seen) @ values.swapaxes(1, 2) for seen in is_seen])
+        found.append((is_seen.sum(axis=1), lags.swapaxes(1, 2) @ lags, values @ lags[:, None], own))
+    return tuple(found)
+
+
+def _rows_after(study: Study, lag: int) -> Array:
+    """Some of the rows that have so many of their subject's before them, with no visit lost between."""
+    rows = lag + np.flatnonzero(study.subject[lag:] == study.subject[:-lag])
+    gaps = study.time[rows] - study.time[rows - lag]
+    return spread_out(rows[gaps <= (1 + _LONG_GAP / lag) * np.median(gaps)]) if len(rows) else rows
+
+
+def _turns(study: Study, columns: Array, variables: Mapping[str, Array]) -> tuple[Array, Array]:
+    """Lags × outcomes × (columns, then variables): their turning points by the present outcome, and by the earlier."""
+    found = np.zeros((2, _MAX_LAG, study.n_outcomes, len(columns) + len(variables)))
+    for lag in range(1, _MAX_LAG + 1):
+        rows = _rows_after(study, lag)
+        values = study.covariates.varying[:, rows].T
+        values = np.column_stack([values, *(getattr(own, "codes", own)[rows] for own in variables.values())])
+        for k, outcome in enumerate(study.outcomes.T):
+            is_seen = study.observed[rows, k] & study.observed[rows - lag, k]
+            for side, at in enumerate((rows[is_seen], rows[is_seen] - lag)):
+                found[side, lag - 1, k] = turning_points(outcome[at], values[is_seen])
+    return found[0], found[1]

@@ -1,0 +1,105 @@
+"""Curves restated so that they take known values at visits where an outcome has no error.
+
+No row of such a visit is fitted, so a smooth curve would only be extrapolated to it. Each curve gets a function that is
+1 there and 0 at the neighbouring visits, whose coefficient is a linear function of the others.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ajlstat.arrays import Array
+from ajlstat.basis.functions import Profile
+from ajlstat.design.curves import Curves, TermCurves
+from ajlstat.inference.estimates import Estimates
+from ajlstat.inference.freedom import Freedom, ModelFreedom, Moments
+
+
+class KnownValues(NamedTuple):
+    """At a ``time``, where its ``hat`` is 1, one outcome's curves have these ``slopes`` by label, and the rest 0.
+
+    A slope that is NaN is not known. Where the columns have their ``means``, the outcome has its ``mean``, or NaN.
+    """
+
+    outcome: int
+    time: float
+    hat: Profile
+    slopes: dict[str, float]
+    means: dict[str, Array]
+    mean: float
+
+
+def with_known_values(estimates: Estimates, known: Collection[KnownValues], constant: Collection[str]) -> Estimates:
+    """The terms that are ``constant`` by the user's choice stay so."""
+    old, terms, start = estimates.curves, [], 0
+    hats = tuple(dict.fromkeys(each.hat for each in known))
+    for term in old.terms:
+        is_as_it_is = term.label in constant or term.basis.kind == "visits"
+        basis = term.basis if is_as_it_is else replace(term.basis, profiles=(*term.basis.profiles, *hats))
+        terms.append(TermCurves(term.label, term.names, basis, start))
+        start = terms[-1].rows.stop
+    blocks = []
+    for narrow, wide in zip(old.terms, terms, strict=True):
+        added = narrow.basis.first_profile + len(narrow.basis.profiles) + np.arange(wide.basis.size - narrow.basis.size)
+        blocks += [sparse.csr_array(np.delete(np.eye(wide.basis.size), added, axis=1))] * len(wide.names)
+    widen = sparse.csr_array(sparse.block_diag(blocks))
+    maps, coefficients = [widen] * len(estimates.null), widen @ old.coefficients
+    for each in known:
+        # The intercept comes last, since it makes up the mean.
+        for term in (term for term in reversed(terms) if term.label not in constant):
+            for column in range(len(term.names)):
+                weights, value = _condition(terms, term, column, each)
+                if not np.isnan(value):
+                    row = term.column_rows(column)[_position(term, each)]
+                    coefficients[row, each.outcome] += value - weights @ coefficients[:, each.outcome]
+                    change = sparse.csr_array(([1.0], ([row], [0])), (start, 1)) @ sparse.csr_array(weights[None])
+                    maps[each.outcome] = maps[each.outcome] - change @ maps[each.outcome]
+    whole, curves = sparse.csr_array(sparse.block_diag(maps)), Curves(tuple(terms), coefficients)
+    variances = estimates.covariance.diagonal().reshape(len(maps), -1)
+    return Estimates(
+        curves=curves,
+        covariance=whole @ (whole @ estimates.covariance).T,
+        freedom=tuple(_mapped(*own, curves.curve_of) for own in zip(estimates.freedom, maps, variances, strict=True)),
+        null=tuple(own @ null for own, null in zip(maps, estimates.null, strict=True)),
+    )
+
+
+def _position(term: TermCurves, known: KnownValues) -> int:
+    """That of the function that is 1 at the visit alone."""
+    if term.basis.kind == "visits":
+        return int(np.argmax(term.basis(np.array([known.time]))))
+    return term.basis.first_profile + term.basis.profiles.index(known.hat)
+
+
+def _condition(terms: list[TermCurves], term: TermCurves, column: int, known: KnownValues) -> tuple[Array, float]:
+    """The combination of the coefficients that one curve's known value fixes, and what it must be."""
+    weights, time = np.zeros(terms[-1].rows.stop), np.array([known.time])
+    if term.start > 0:
+        weights[term.column_rows(column)] = term.basis(time)[0]
+        return weights, known.slopes.get(term.label, 0.0)
+    for other in terms:
+        weights[other.rows] = np.kron(known.means[other.label], other.basis(time)[0])
+    return weights, known.mean
+
+
+def _mapped(freedom: Freedom, matrix: Any, variances: Array, curve_of: Array) -> Freedom:
+    """That of ``matrix @`` the coefficients, which have these ``variances``."""
+    if isinstance(freedom, ModelFreedom):
+        changes = np.array([matrix @ (matrix @ own).T for own in freedom.changes])
+        return replace(freedom, unit=matrix @ (matrix @ freedom.unit).T, changes=changes)
+    every, is_used = np.arange(matrix.shape[1]), 1.0 * (matrix != 0)
+    dof, mixed = np.maximum(is_used @ freedom.dof, 1.0), np.flatnonzero(is_used.sum(axis=1) > 1)
+    dof[mixed] = freedom.of(every, matrix[mixed].toarray(), variances) if len(mixed) else []
+    exact = []
+    for moments in freedom.exact:
+        rows = np.flatnonzero(is_used @ ~np.isin(every, moments.rows) == 0)
+        exact.append(
+            Moments(rows, matrix[rows][:, moments.rows] @ moments.to_coordinates, moments.mean, moments.variance)
+        )
+    directions = None if freedom.directions is None else matrix @ freedom.directions
+    return replace(freedom, dof=dof, curve_of=curve_of, exact=tuple(exact), directions=directions)

@@ -1,0 +1,166 @@
+"""Common shocks as a variance component: an error of variance τ² that all rows of one time share.
+
+The sandwich takes clusters as independent, so it lacks the products of different clusters' rows at one time. With g the
+sums of V⁻¹Z over the rows of a time, or of one cluster at a time, those add to its meat
+
+    τ² M,    M = Σ_times g g' − Σ_clusters at times g g'
+
+τ² is estimated by the method of moments, from the same products of the residuals V⁻¹e. One cluster's replicates at one
+time are thus no evidence of shocks.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ajlstat.arrays import Array, run_numbers
+from ajlstat.design.curves import Regression
+from ajlstat.design.passes import sum_over_clusters
+from ajlstat.design.products import Design
+from ajlstat.design.study import Chunk, Study
+from ajlstat.design.time_trends import SUBJECTS_A_TIME
+from ajlstat.inference.projection import Projection
+from ajlstat.linalg import symmetric_power
+
+MIN_SHOCKS = 6
+_CRITICAL_VALUE = 2.33  # of the score test for τ² > 0, at 1%
+# What shocks of variance 1 would give is found from so many made-up series of them. With fewer times that is exact.
+_N_SERIES = 16
+
+
+class _Places(NamedTuple):
+    """The whole study's distinct ``times``, and the ``numbers`` of those that several rows have. Others have −1."""
+
+    times: Array
+    numbers: Array
+
+    @property
+    def size(self) -> int:
+        return int(self.numbers.max()) + 1
+
+
+class _Cells:
+    """A chunk's rows at the times that several rows of the study share, gathered by cluster and time."""
+
+    def __init__(self, study: Study, chunk: Chunk, places: _Places) -> None:
+        self.place, n_times = places.numbers[np.searchsorted(places.times, study.time[chunk.rows])], places.size
+        rows = np.flatnonzero(self.place >= 0)
+        keys = run_numbers(study.cluster_edges(chunk))[rows] * n_times + self.place[rows]
+        cells, cell = np.unique(keys, return_inverse=True)
+        self.of_rows = sparse.csr_array((np.ones(len(rows)), (cell, rows)), (len(cells), len(self.place)))
+        layout = cells % n_times, np.arange(len(cells))
+        self.by_time = sparse.csr_array((np.ones(len(cells)), layout), (n_times, len(cells)))
+
+    def sums(self, values: Array) -> tuple[Array, Array]:
+        """The sums at each time, and the products of the cells' sums with themselves."""
+        cells = self.of_rows @ values
+        return self.by_time @ cells, cells.T @ cells
+
+
+def _places(study: Study) -> _Places:
+    """Timestamps that subjects do not share go by their day."""
+    periods = np.arange(len(study.time_counts))
+    if study.midnight is not None and np.median(study.time_counts) < SUBJECTS_A_TIME:
+        # A change to summer time moves midnight by an hour.
+        days = np.unique(np.floor(study.distinct_times - study.midnight + 1 / 23), return_inverse=True)[1]
+        periods = days if days[-1] >= MIN_SHOCKS else periods
+    is_shared = np.bincount(periods, study.time_counts) > 1
+    return _Places(study.distinct_times, np.where(is_shared, np.cumsum(is_shared) - 1, -1)[periods])
+
+
+def residual_products(design: Design, residuals: Array) -> Array | None:
+    """K × K: the products of different clusters' V⁻¹e at one time. None if no outcome's are beyond chance."""
+    study, places = design.study, _places(design.study)
+    if places.size < MIN_SHOCKS or study.n_clusters < 2:
+        return None
+    weighted = design.working.precision(residuals)
+
+    def part(chunk: Chunk) -> tuple[Array, ...]:
+        cells = _Cells(study, chunk, places)
+        squares = (cells.of_rows @ weighted[chunk.rows]) ** 2
+        return *cells.sums(weighted[chunk.rows]), cells.by_time @ squares, (squares**2).sum(axis=0)
+
+    totals, within, squares, fourths = sum_over_clusters(study, part, width=4 * study.n_outcomes)
+    products, variances = totals.T @ totals - within, 2 * ((squares**2).sum(axis=0) - fourths)
+    is_shown = products.diagonal() > _CRITICAL_VALUE * np.sqrt(np.maximum(variances, 1e-12 * fourths))
+    return products * np.outer(is_shown, is_shown) if is_shown.any() else None
+
+
+class Shocks(NamedTuple):
+    """What shocks add to a sandwich: lines of ``influence`` (· × K × q), and the same for each design at unit variance.
+
+    τ² is known on ``dof`` degrees of freedom.
+    """
+
+    influence: Array
+    by_design: list[Array]
+    dof: float
+
+
+def common_shocks(regression: Regression, designs: list[Projection], covariance: Array) -> Shocks | None:
+    """``covariance`` is that of the whitened outcomes."""
+    products = residual_products(regression.design, regression.residuals) if regression.allow_for_shocks else None
+    if products is None:
+        return None
+    stops = np.cumsum([own.rank for own in designs]).tolist()
+    spans = [slice(stop - own.rank, stop) for own, stop in zip(designs, stops, strict=True)]
+    totals, within = _design_sums(regression, designs)
+    meat, scale = totals.T @ totals - within, np.empty(len(products))
+    for own, span, expected in zip(designs, spans, _of_unit_shocks(regression, designs, totals, spans), strict=True):
+        scale[own.outcomes] = expected**-0.5 if expected > 0 else 0.0
+        # The fit makes the residuals of different clusters correlate negatively.
+        shown = own.outcomes[products.diagonal()[own.outcomes] > 0]
+        products[np.ix_(shown, shown)] += covariance[np.ix_(shown, shown)] * max(np.trace(meat[span, span]), 0.0)
+    mixing = symmetric_power(products * scale * scale[:, None] / np.outer(*[covariance.diagonal() ** 0.5] * 2), 0.5)
+    values, vectors = np.linalg.eigh(meat)
+    root = (vectors * np.sqrt(np.maximum(values, 0)))[:, values > 1e-9 * np.abs(values).max()].T
+    parts, by_design = np.empty((len(root), len(covariance), len(regression.to_reported))), []
+    for own, span in zip(designs, spans, strict=True):
+        by_design.append(root[:, span] * np.sqrt((mixing[:, own.outcomes] ** 2).sum(axis=0).mean()))
+        for outcome, maps in own.maps.items():
+            parts[:, outcome] = covariance[outcome, outcome] ** 0.5 * root[:, span] @ maps.of_scores.T
+    influence = (mixing[:, None, :, None] * parts).reshape(-1, *parts.shape[1:])
+    return Shocks(influence, by_design, len(totals) - 2.0)
+
+
+def _unwhitened(design: Design, own: Projection, whitened: Array, chunk: Chunk) -> Array:
+    return design.working.groups[own.group].whitener.backward(whitened, chunk.rows)
+
+
+def _design_sums(regression: Regression, designs: list[Projection]) -> tuple[Array, Array]:
+    """`_Cells.sums` of V⁻¹Z, in the coordinates of all designs side by side."""
+    design, study, places = regression.design, regression.design.study, _places(regression.design.study)
+
+    def part(chunk: Chunk) -> tuple[Array, Array]:
+        features = design.whitened_features(regression.arrangement, chunk)
+        weighted = np.hstack([_unwhitened(design, own, own.basis(features), chunk) for own in designs])
+        return _Cells(study, chunk, places).sums(weighted)
+
+    return sum_over_clusters(study, part, width=sum(own.rank for own in designs), least_rows=places.size)
+
+
+def _of_unit_shocks(regression: Regression, designs: list[Projection], totals: Array, spans: list[slice]) -> Array:
+    """For each design, the mean of `residual_products` for shocks of variance 1, once the fit has taken its part."""
+    design, study, places = regression.design, regression.design.study, _places(regression.design.study)
+    times = np.arange(len(totals))
+    series = np.zeros((len(totals) + 1, _N_SERIES))
+    series[times, times % _N_SERIES] = np.random.default_rng(0).choice([-1.0, 1.0], len(totals))
+    fitted = [totals[:, span].T @ series[:-1] for span in spans]
+
+    def part(chunk: Chunk) -> tuple[Array, Array]:
+        features, cells, columns = (
+            design.whitened_features(regression.arrangement, chunk),
+            _Cells(study, chunk, places),
+            [],
+        )
+        for own, coefficients in zip(designs, fitted, strict=True):
+            whitened = design.working.groups[own.group].whitener.forward(series[cells.place], chunk.rows)
+            columns.append(_unwhitened(design, own, whitened - own.basis(features) @ coefficients, chunk))
+        sums = cells.of_rows @ np.hstack(columns)
+        return cells.by_time @ sums, (sums**2).sum(axis=0)
+
+    by_time, within = sum_over_clusters(study, part, width=totals.shape[1], least_rows=len(totals))
+    return ((by_time**2).sum(axis=0) - within).reshape(len(designs), -1).sum(axis=1)
