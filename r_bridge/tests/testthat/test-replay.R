@@ -69,7 +69,7 @@ test_that("a value that a transform makes undefined is an error, not a lost row"
 })
 
 test_that("new data need only the selected terms, and a gap gives NA", {
-  fit <- fit_study(y1 + y2 ~ tv(scale(x)) + tv(exp(z)))
+  fit <- fit_study(y1 + y2 ~ tv(scale(x)) + tv(exp(z / 4)))
   expect_identical(selected_terms(fit), "scale(x)")
   new <- data.frame(week = c(2, 7, NA), x = c(1, NA, 1), row.names = c("a", "b", "c"))
   expect_identical(is.na(predict(fit, new)$y1), c(FALSE, TRUE, TRUE))
