@@ -67,7 +67,7 @@ def exact_visits(study: Study) -> list[ExactVisit]:
         return []
     times, found = [*study.distinct_times[study.time_counts >= least].tolist(), None], []
     for k in range(study.n_outcomes):
-        own = list(_of_outcome(study, k, times, least))
+        own = _of_outcome(study, k, times, least)
         # The first rows are one of the visits, unless subjects enter at different times.
         own = [visit for visit in own if visit.time is not None or all(each.time is None for each in own)]
         if own and without(study, own).observed[:, k].any():
@@ -96,7 +96,7 @@ def _by_visit(study: Study, k: int, times: Array) -> tuple[Array, Array]:
     return low, high
 
 
-def _moments(study: Study, k: int, times: Array, center: float) -> tuple[Array, ...]:
+def _sums(study: Study, k: int, times: Array, center: float) -> tuple[Array, ...]:
     """By visit: the outcome's extremes, the subjects whose replicates differ, and sums with the baseline columns."""
     (low, high), columns = _by_visit(study, k, times), study.covariates.baseline
     is_seen, values = 1.0 * ~np.isnan(low), np.nan_to_num(low - center)
@@ -105,44 +105,83 @@ def _moments(study: Study, k: int, times: Array, center: float) -> tuple[Array, 
     return extremes, (high > low).sum(axis=0), *sums  # type: ignore[return-value]
 
 
-def _of_outcome(study: Study, k: int, times: list[float | None], least: float) -> Iterator[ExactVisit]:
+class _Moments(NamedTuple):
+    """One outcome by visit. The ``best`` baseline column explains ``shares`` of its variance, with ``slopes``."""
+
+    counts: Array
+    means: Array
+    variances: Array
+    is_visit: Array
+    is_constant: Array
+    best: Array
+    shares: Array
+    slopes: Array
+
+
+def _moments(study: Study, k: int, times: Array, least: float) -> _Moments:
     center, spread = (own[k] for own in study.outcome_moments)
-    extremes, n_differing, totals, squares, products, own_squares = summed(
-        _moments, study, k, np.array(times[:-1]), center
-    )
+    extremes, n_differing, totals, squares, products, own_squares = summed(_sums, study, k, times, center)
     low, high = np.fmin.reduce([own for own, _ in extremes]), np.fmax.reduce([own for _, own in extremes])
     counts, sums = np.maximum(totals[0], 1), products[0]  # The first column is the intercept's.
     is_visit, is_constant = (counts >= least) & (n_differing == 0), high - low <= 1e-12 * spread
-    spreads = own_squares - sums**2 / counts
-    for visit in np.flatnonzero(is_visit & is_constant & study.families[k].is_linear).tolist():
-        n_alike = (np.abs(_net(study, k) - low[visit]) <= 1e-12 * spread).sum() - counts[visit]
-        share = n_alike / max(study.observed[:, k].sum() - counts[visit], 1)
-        if share ** counts[visit] < _CHANCE or any(term.options.shape == "visits" for term in study.terms):
-            yield ExactVisit(k, times[visit])
-    covariances, variances = products - totals * sums / counts, squares - totals**2 / counts
-    explained = covariances**2 / np.where(variances > 1e-9 * counts, variances, np.inf)
-    explained = explained / np.where(is_visit & ~is_constant, np.maximum(spreads, 1e-300), np.inf)
-    best, shares = explained.argmax(axis=0), explained.max(axis=0)
-    is_linear, baseline = shares > 1 - _EXACT, np.flatnonzero(~study.covariates.is_varying)
-    first = 0 if times[0] == study.distinct_times[0] else len(times) - 1
-    if study.families[k].is_linear and is_visit[first] and not is_constant[first]:
+    spreads, covariances, variances = (
+        own_squares - sums**2 / counts,
+        products - totals * sums / counts,
+        squares - totals**2 / counts,
+    )
+    slopes = covariances / np.where(variances > 1e-9 * counts, variances, np.inf)
+    explained = slopes * covariances / np.where(is_visit & ~is_constant, np.maximum(spreads, 1e-300), np.inf)
+    best, visits = explained.argmax(axis=0), np.arange(len(counts))
+    columns = np.flatnonzero(~study.covariates.is_varying)[best]
+    return _Moments(
+        counts=counts,
+        means=np.where(is_constant, low, center + sums / counts),
+        variances=spreads / counts,
+        is_visit=is_visit,
+        is_constant=is_constant,
+        best=columns,
+        shares=explained[best, visits],
+        slopes=slopes[best, visits] / study.covariates.scale[columns],
+    )
+
+
+def _of_outcome(study: Study, k: int, times: list[float | None], least: float) -> list[ExactVisit]:
+    found, spread = _moments(study, k, np.array(times[:-1]), least), study.outcome_moments[1][k]
+    constant = [ExactVisit(k, times[visit]) for visit in _constant_visits(study, k, found)]
+    is_linear, first = found.shares > 1 - _EXACT, 0 if times[0] == study.distinct_times[0] else len(times) - 1
+    if study.families[k].is_linear and found.is_visit[first] and not found.is_constant[first]:
         # A change is about 0 there, and a percentage of the baseline about 100.
-        mean, variance = center + sums[first] / counts[first], spreads[first] / counts[first]
+        mean, variance = found.means[first], found.variances[first]
         is_defined = mean**2 < variance or variance < (_NEARLY * mean) ** 2
-        if is_defined and _stands_out(spreads / counts, first, is_visit, spread**2):
-            yield ExactVisit(k, times[first])
-            return
-        is_linear[first] |= _stands_out(spreads / counts * (1 - shares), first, is_visit, spread**2)
-    suspects = {*np.flatnonzero(is_linear).tolist(), int(shares.argmax()), len(times) - 1}
-    for visit in sorted(visit for visit in suspects if shares[visit] > 0):
-        column = baseline[best[visit]]
-        term = int(np.searchsorted(study.term_starts, column, side="right")) - 1
-        slope = covariances[best[visit], visit] / variances[best[visit], visit] / study.covariates.scale[column]
-        found = ExactVisit(
-            k, times[visit], term, slope if is_linear[visit] and len(study.terms[term].names) == 1 else np.nan
+        if is_defined and _stands_out(found.variances, first, found.is_visit, spread**2):
+            return [*constant, ExactVisit(k, times[first])]
+        is_linear[first] |= _stands_out(found.variances * (1 - found.shares), first, found.is_visit, spread**2)
+    return [*constant, *_determined_visits(study, k, times, found, is_linear)]
+
+
+def _constant_visits(study: Study, k: int, found: _Moments) -> Iterator[int]:
+    """Those at which all subjects have one value, and not by chance."""
+    for visit in np.flatnonzero(found.is_visit & found.is_constant & study.families[k].is_linear).tolist():
+        count, is_alike = (
+            found.counts[visit],
+            np.abs(_net(study, k) - found.means[visit]) <= 1e-12 * study.outcome_moments[1][k],
         )
-        if _is_determined(study, found, is_linear=bool(is_linear[visit])):
-            yield found
+        share = (is_alike.sum() - count) / max(study.observed[:, k].sum() - count, 1)
+        if share**count < _CHANCE or any(term.options.shape == "visits" for term in study.terms):
+            yield visit
+
+
+def _determined_visits(
+    study: Study, k: int, times: list[float | None], found: _Moments, is_linear: Array
+) -> Iterator[ExactVisit]:
+    """Those at which the outcome is a function of a baseline term."""
+    suspects = {*np.flatnonzero(is_linear).tolist(), int(found.shares.argmax()), len(times) - 1}
+    for visit in sorted(visit for visit in suspects if found.shares[visit] > 0):
+        term = int(np.searchsorted(study.term_starts, found.best[visit], side="right")) - 1
+        has_slope = is_linear[visit] and len(study.terms[term].names) == 1
+        suspect = ExactVisit(k, times[visit], term, found.slopes[visit] if has_slope else np.nan)
+        if _is_determined(study, suspect, is_linear=bool(is_linear[visit])):
+            yield suspect
 
 
 def _stands_out(variances: Array, first: int, is_visit: Array, overall: float) -> bool:

@@ -56,11 +56,28 @@ def check_forced_terms(study: Study, intercept: Basis, *, may_give_up: bool) -> 
         )
 
 
-def collinear_forced_terms(study: Study, constant: Basis) -> list[int]:
+def can_do_without(study: Study, left: Study, constant: Basis) -> bool:
+    """Whether the forced terms can be estimated from the cells that are ``left`` without the visits of no error.
+
+    They cannot if a product, as in ``arm * C(month)``, gives those visits an effect of their own. They then harm none.
+    """
+    needing = _collinear_forced(left, constant)
+    if not needing or not (needing := needing - _collinear_forced(study, constant)):
+        return True
+    if not any(set(study.terms[term].parents) - {0} for term in needing):
+        raise FormulaError(
+            f"{listing(study.terms[term].label for term in sorted(needing))} measures change from a visit at which an "
+            "outcome has no error, such as the baseline, and which would distort the other effects. Remove that "
+            "visit's rows, or the term: the intercept is a curve already."
+        )
+    return False
+
+
+def _collinear_forced(study: Study, constant: Basis) -> set[int]:
     if not (forced := _forced(study)):
-        return []
+        return set()
     products = _Products(study, forced, constant, constant)
-    return products.collinear(products.net, forced)
+    return set(products.collinear(products.net, forced))
 
 
 def _may_displace(study: Study, term: int, intercept: Basis) -> bool:

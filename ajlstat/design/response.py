@@ -34,8 +34,8 @@ _REACH = 50.0
 _MIN_WEIGHT = 1e-14
 # A cell with less than this part of a typical one's weight is predicted as good as surely.
 _SURE_WEIGHT = 0.01
-# The size of an event is read from so many of an outcome's lowest values.
-_LOWEST_VALUES, _ROUNDING = 20, 1e-6
+# The size of an event is read from so many of an outcome's lowest values. A multiple may miss by this part of it.
+_LOWEST_VALUES, _ROUNDING, _MULTIPLE = 20, 1e-6, 0.01
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,11 @@ class Response:
 
     @cached_property
     def event_sizes(self) -> Array:
-        """What one event adds to each outcome times its weight: for counts in any unit, the least step between two."""
+        """What one event adds to each outcome times its weight.
+
+        Counts in any one unit are multiples of the least step between two. Rates over each row's own days are not, and
+        their least is taken as one event.
+        """
         study = self.study
         totals = study.outcomes * (study.precision_weights * study.mean_weight)[:, None]
         sizes = np.ones(study.n_outcomes)
@@ -107,7 +111,9 @@ class Response:
             lowest = from_partitions(lambda own: np.unique(own[own > 0])[:_LOWEST_VALUES], totals[:, k])
             values = np.unique(np.concatenate(lowest))[:_LOWEST_VALUES]
             steps = np.diff(values, prepend=0.0)
-            sizes[k] = steps[steps > _ROUNDING * values].min(initial=values.max(initial=1e-300))
+            step = steps[steps > _ROUNDING * values].min(initial=values.max(initial=1e-300))
+            are_multiples = np.allclose(values / step, np.round(values / step), rtol=0, atol=_MULTIPLE)
+            sizes[k] = step if are_multiples else values[0]
         return sizes
 
     @cached_property

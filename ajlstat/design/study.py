@@ -200,7 +200,7 @@ class Study(HoldsRows):
         """Each row's position in `distinct_times`."""
         return np.searchsorted(self.distinct_times, self.time)
 
-    @property
+    @cached_property
     def is_first_at_its_time(self) -> Array:
         """The rows that are no replicate of an earlier one of the same subject and time."""
         return by_partition(_is_first_at_its_time, self.time, self.starts)
@@ -208,6 +208,11 @@ class Study(HoldsRows):
     @cached_property
     def observed(self) -> Array:
         return ~np.isnan(self.outcomes)
+
+    @cached_property
+    def n_observed_times(self) -> int:
+        """The distinct times at which some outcome has a value."""
+        return len(self.distinct_times if self.is_complete else np.unique(self.time[self.observed.any(axis=1)]))
 
     @cached_property
     def is_complete(self) -> bool:
@@ -221,7 +226,15 @@ class Study(HoldsRows):
     def changed(self, **fields: Any) -> Study:
         """With other outcomes or columns on the same rows, and sharing what is known of their times and subjects."""
         other, known = replace(self, **fields), vars(self)
-        shared = ("visits", "subject", "cluster_rows", "repetition", "_tallied_times", "time_index")
+        shared = (
+            "visits",
+            "subject",
+            "cluster_rows",
+            "repetition",
+            "_tallied_times",
+            "time_index",
+            "is_first_at_its_time",
+        )
         vars(other).update({name: known[name] for name in shared if name in known})
         return other
 

@@ -157,7 +157,7 @@ def _is_beyond_chance(squares: Array, dof: int, variances: Array) -> Array:
 
 
 def _exchangeable(study: Study) -> Design:
-    visits = Visits(study.time, study.starts, study.weights, study.fixed_effects)
+    visits = Visits(study.time, study.starts, study.weights * study.observed.any(axis=1), study.fixed_effects)
     level = 0.0 if study.fixed_effects else _SUBJECT_SHARE
     covariance = replace(named("exchangeable", visits), level=level, noise=1 - level)
     return Design(WorkingModel(study, (visits,) * study.n_outcomes, (covariance,) * study.n_outcomes))

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -32,9 +33,14 @@ def with_lags_marked(study: Study, sources: Sources) -> Study:
     if not len(changing) or study.n_subjects == 1:
         return study
     variables = {name: own for name, own in sources.columns.items() if len(own) == study.n_rows > study.n_subjects}
-    present, earlier = summed(_turns, study, changing, variables)
+
+    def sums(study: Study, variables: Mapping[str, Array]) -> tuple[Any, ...]:
+        rows = [_rows_after(study, lag) for lag in range(1, _MAX_LAG + 1)]
+        return *_turns(study, rows, variables), _products(study, rows)
+
+    present, earlier, products = summed(sums, study, variables)
     is_lag = (earlier < _SHARE * present - _MARGIN).any(axis=(0, 1))
-    is_lag[: len(changing)] |= _are_combinations(study, changing)
+    is_lag[: len(changing)] |= _are_combinations(products)
     columns = set(changing[is_lag[: len(changing)]].tolist())
     names = {name for name, found in zip(variables, is_lag[len(changing) :], strict=True) if found}
     terms = tuple(
@@ -52,10 +58,11 @@ def with_lags_marked(study: Study, sources: Sources) -> Study:
     return study.changed(terms=terms) if terms else study
 
 
-def _are_combinations(study: Study, columns: Array) -> Array:
+def _are_combinations(products: Sequence[tuple[Array, ...]]) -> Array:
     """Which columns are a linear function of earlier outcomes and their own last value, as a moving average is."""
-    found = np.zeros(len(columns), dtype=bool)
-    for (count, of_outcomes, crossed, own), k in product(summed(_products, study, columns), range(study.n_outcomes)):
+    n_outcomes, n_columns = products[0][-1].shape[:2]
+    found = np.zeros(n_columns, dtype=bool)
+    for (count, of_outcomes, crossed, own), k in product(products, range(n_outcomes)):
         if count[k] > _MIN_ROWS:
             left = []
             for size in (1, of_outcomes.shape[1]):  # net of a constant, and then of the outcomes too
@@ -66,11 +73,10 @@ def _are_combinations(study: Study, columns: Array) -> Array:
     return found
 
 
-def _products(study: Study, columns: Array) -> tuple[tuple[Array, ...], ...]:
+def _products(study: Study, rows_by_lag: list[Array]) -> tuple[tuple[Array, ...], ...]:
     """For each number of lags and each outcome: the rows, and the products of those lags and the columns' last two."""
     found = []
-    for n_lags in range(1, _MAX_LAG + 1):
-        rows = _rows_after(study, n_lags)
+    for n_lags, rows in enumerate(rows_by_lag, 1):
         lags = study.outcomes[rows - np.arange(1, n_lags + 1)[:, None]].transpose(2, 1, 0)
         is_seen = np.asarray(~np.isnan(lags).any(axis=2), dtype=float)
         lags = np.nan_to_num(np.concatenate([np.ones_like(lags[:, :, :1]), lags], axis=2)) * is_seen[:, :, None]
@@ -87,11 +93,10 @@ def _rows_after(study: Study, lag: int) -> Array:
     return spread_out(rows[gaps <= (1 + _LONG_GAP / lag) * np.median(gaps)]) if len(rows) else rows
 
 
-def _turns(study: Study, columns: Array, variables: Mapping[str, Array]) -> tuple[Array, Array]:
+def _turns(study: Study, rows_by_lag: list[Array], variables: Mapping[str, Array]) -> tuple[Array, Array]:
     """Lags × outcomes × (columns, then variables): their turning points by the present outcome, and by the earlier."""
-    found = np.zeros((2, _MAX_LAG, study.n_outcomes, len(columns) + len(variables)))
-    for lag in range(1, _MAX_LAG + 1):
-        rows = _rows_after(study, lag)
+    found = np.zeros((2, _MAX_LAG, study.n_outcomes, len(study.covariates.varying) + len(variables)))
+    for lag, rows in enumerate(rows_by_lag, 1):
         values = study.covariates.varying[:, rows].T
         values = np.column_stack([values, *(getattr(own, "codes", own)[rows] for own in variables.values())])
         for k, outcome in enumerate(study.outcomes.T):

@@ -42,7 +42,9 @@ def report(fit: Fit, stated: Study, cov_type: str, basis_size: int) -> Report:
         )
     # One sandwich at a time: each holds a row for every cluster.
     tests = _fixed_tests(fit, cov_type, stated)
-    estimates, terms = _main_inference(fit, cov_type, tests, stated)
+    estimates, terms, has_shocks = _main_inference(fit, cov_type, tests, stated)
+    if has_shocks:
+        notes.append("Subjects share a shock at each time, as with a day's weather. Errors and tests allow for these.")
     widened = _widened(fit, cov_type, estimates)
     points = changepoints(fit.changes, estimates, stated, study.outcome_moments[1])
     if fit.known_values:
@@ -147,7 +149,8 @@ def _fixed_tests(fit: Fit, cov_type: str, stated: Study) -> dict[str, TermTests]
 
 def _main_inference(
     fit: Fit, cov_type: str, tests: dict[str, TermTests], stated: Study
-) -> tuple[Estimates, dict[str, TermReport]]:
+) -> tuple[Estimates, dict[str, TermReport], bool]:
+    """The estimates, each term's tests, and whether the errors hold common shocks."""
     main = sandwich(fit.regression, cov_type, fit.prespecified, leverage=fit.leverage)
     curves, terms = fit.regression.curves, {}
     selected = {term.label for term in fit.regression.design.study.terms if term.options.select}
@@ -170,7 +173,7 @@ def _main_inference(
             df_denom=effect.denominator,
             by_outcome=each,
         )
-    return Estimates.of(curves, main, fit.regression.design.study.outcome_moments[1]), terms
+    return Estimates.of(curves, main, fit.regression.design.study.outcome_moments[1]), terms, len(main.shocks) > 0
 
 
 def _undetermined(estimates: Estimates, outcomes: tuple[str, ...]) -> list[str]:

@@ -21,7 +21,6 @@ from ajlstat.design.curves import Regression
 from ajlstat.design.passes import sum_over_clusters
 from ajlstat.design.products import Design
 from ajlstat.design.study import Chunk, Study
-from ajlstat.design.time_trends import SUBJECTS_A_TIME
 from ajlstat.inference.projection import Projection
 from ajlstat.linalg import symmetric_power
 
@@ -32,7 +31,7 @@ _N_SERIES = 16
 
 
 class _Places(NamedTuple):
-    """The whole study's distinct ``times``, and the ``numbers`` of those that several rows have. Others have −1."""
+    """The whole study's distinct ``times``, and the ``numbers`` of their periods, or −1 where a row is alone."""
 
     times: Array
     numbers: Array
@@ -60,23 +59,28 @@ class _Cells:
         return self.by_time @ cells, cells.T @ cells
 
 
-def _places(study: Study) -> _Places:
-    """Timestamps that subjects do not share go by their day."""
-    periods = np.arange(len(study.time_counts))
-    if study.midnight is not None and np.median(study.time_counts) < SUBJECTS_A_TIME:
-        # A change to summer time moves midnight by an hour.
-        days = np.unique(np.floor(study.distinct_times - study.midnight + 1 / 23), return_inverse=True)[1]
-        periods = days if days[-1] >= MIN_SHOCKS else periods
-    is_shared = np.bincount(periods, study.time_counts) > 1
-    return _Places(study.distinct_times, np.where(is_shared, np.cumsum(is_shared) - 1, -1)[periods])
+def _periods(study: Study) -> list[_Places]:
+    """What may share a shock: a time itself, or its day, which for a number is its whole part."""
+    # A change to summer time moves midnight by an hour.
+    days = np.floor(study.distinct_times - (0.0 if study.midnight is None else study.midnight - 1 / 23))
+    found = {}
+    for values in (study.distinct_times, days):
+        distinct, period = np.unique(values, return_inverse=True)
+        is_shared = np.bincount(period, study.time_counts) > 1
+        found[len(distinct)] = _Places(study.distinct_times, np.where(is_shared, np.cumsum(is_shared) - 1, -1)[period])
+    return [places for places in found.values() if places.size >= MIN_SHOCKS]
 
 
-def residual_products(design: Design, residuals: Array) -> Array | None:
-    """K × K: the products of different clusters' V⁻¹e at one time. None if no outcome's are beyond chance."""
-    study, places = design.study, _places(design.study)
-    if places.size < MIN_SHOCKS or study.n_clusters < 2:
-        return None
-    weighted = design.working.precision(residuals)
+class _Evidence(NamedTuple):
+    """The ``products`` (K × K) of different clusters' V⁻¹e within ``places``, and each outcome's score test of τ²."""
+
+    places: _Places
+    products: Array
+    statistics: Array
+
+
+def _evidence(design: Design, residuals: Array, places: _Places) -> _Evidence:
+    study, weighted = design.study, design.working.precision(residuals)
 
     def part(chunk: Chunk) -> tuple[Array, ...]:
         cells = _Cells(study, chunk, places)
@@ -85,8 +89,7 @@ def residual_products(design: Design, residuals: Array) -> Array | None:
 
     totals, within, squares, fourths = sum_over_clusters(study, part, width=4 * study.n_outcomes)
     products, variances = totals.T @ totals - within, 2 * ((squares**2).sum(axis=0) - fourths)
-    is_shown = products.diagonal() > _CRITICAL_VALUE * np.sqrt(np.maximum(variances, 1e-12 * fourths))
-    return products * np.outer(is_shown, is_shown) if is_shown.any() else None
+    return _Evidence(places, products, products.diagonal() / np.sqrt(np.maximum(variances, 1e-12 * fourths + 1e-300)))
 
 
 class Shocks(NamedTuple):
@@ -102,18 +105,23 @@ class Shocks(NamedTuple):
 
 def common_shocks(regression: Regression, designs: list[Projection], covariance: Array) -> Shocks | None:
     """``covariance`` is that of the whitened outcomes."""
-    products = residual_products(regression.design, regression.residuals) if regression.allow_for_shocks else None
-    if products is None:
+    study = regression.design.study
+    periods = _periods(study) if regression.allow_for_shocks and study.n_clusters > 1 else []
+    found = [_evidence(regression.design, regression.residuals, places) for places in periods]
+    if not (shown := [each for each in found if each.statistics.max() > _CRITICAL_VALUE]):
         return None
+    places, products, statistics = max(shown, key=lambda each: each.statistics.max())
+    products = products * np.outer(statistics > _CRITICAL_VALUE, statistics > _CRITICAL_VALUE)
     stops = np.cumsum([own.rank for own in designs]).tolist()
     spans = [slice(stop - own.rank, stop) for own, stop in zip(designs, stops, strict=True)]
-    totals, within = _design_sums(regression, designs)
+    totals, within = _design_sums(regression, designs, places)
     meat, scale = totals.T @ totals - within, np.empty(len(products))
-    for own, span, expected in zip(designs, spans, _of_unit_shocks(regression, designs, totals, spans), strict=True):
+    of_unit_shocks = _of_unit_shocks(regression, designs, places, totals, spans)
+    for own, span, expected in zip(designs, spans, of_unit_shocks, strict=True):
         scale[own.outcomes] = expected**-0.5 if expected > 0 else 0.0
         # The fit makes the residuals of different clusters correlate negatively.
-        shown = own.outcomes[products.diagonal()[own.outcomes] > 0]
-        products[np.ix_(shown, shown)] += covariance[np.ix_(shown, shown)] * max(np.trace(meat[span, span]), 0.0)
+        shocked = np.ix_(*[own.outcomes[products.diagonal()[own.outcomes] > 0]] * 2)
+        products[shocked] += covariance[shocked] * max(np.trace(meat[span, span]), 0.0)
     mixing = symmetric_power(products * scale * scale[:, None] / np.outer(*[covariance.diagonal() ** 0.5] * 2), 0.5)
     values, vectors = np.linalg.eigh(meat)
     root = (vectors * np.sqrt(np.maximum(values, 0)))[:, values > 1e-9 * np.abs(values).max()].T
@@ -130,9 +138,9 @@ def _unwhitened(design: Design, own: Projection, whitened: Array, chunk: Chunk) 
     return design.working.groups[own.group].whitener.backward(whitened, chunk.rows)
 
 
-def _design_sums(regression: Regression, designs: list[Projection]) -> tuple[Array, Array]:
+def _design_sums(regression: Regression, designs: list[Projection], places: _Places) -> tuple[Array, Array]:
     """`_Cells.sums` of V⁻¹Z, in the coordinates of all designs side by side."""
-    design, study, places = regression.design, regression.design.study, _places(regression.design.study)
+    design, study = regression.design, regression.design.study
 
     def part(chunk: Chunk) -> tuple[Array, Array]:
         features = design.whitened_features(regression.arrangement, chunk)
@@ -142,9 +150,11 @@ def _design_sums(regression: Regression, designs: list[Projection]) -> tuple[Arr
     return sum_over_clusters(study, part, width=sum(own.rank for own in designs), least_rows=places.size)
 
 
-def _of_unit_shocks(regression: Regression, designs: list[Projection], totals: Array, spans: list[slice]) -> Array:
-    """For each design, the mean of `residual_products` for shocks of variance 1, once the fit has taken its part."""
-    design, study, places = regression.design, regression.design.study, _places(regression.design.study)
+def _of_unit_shocks(
+    regression: Regression, designs: list[Projection], places: _Places, totals: Array, spans: list[slice]
+) -> Array:
+    """For each design, the mean of `_Evidence.products` for shocks of variance 1, once the fit has taken its part."""
+    design, study = regression.design, regression.design.study
     times = np.arange(len(totals))
     series = np.zeros((len(totals) + 1, _N_SERIES))
     series[times, times % _N_SERIES] = np.random.default_rng(0).choice([-1.0, 1.0], len(totals))

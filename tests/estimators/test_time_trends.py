@@ -82,8 +82,9 @@ def test_timestamps_share_the_shock_of_their_day(zone):
     data = long_table(day, heat=heat[day], y=shock[day] + rng.normal(size=day.shape))
     dates = pd.Timestamp("2020-01-01", tz=zone) + pd.to_timedelta(data["t"], "D")
     stamps = dates + pd.to_timedelta(rng.integers(480, 1020, len(data)), "min")
-    by_day, by_stamp = (fit_of("y ~ heat", data.assign(t=t)).bse.loc["heat", "y"] for t in (dates, stamps))
-    assert by_stamp == pytest.approx(by_day, rel=0.05)
+    numbers = data["t"] + rng.random(len(data)), data["t"] / 365.25
+    by_day, *others = (fit_of("y ~ heat", data.assign(t=t)).bse.loc["heat", "y"] for t in (dates, stamps, *numbers))
+    np.testing.assert_allclose(others, by_day, rtol=0.05)
 
 
 def test_daily_noise_is_not_selected_for_daily_shocks():

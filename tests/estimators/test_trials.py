@@ -109,6 +109,22 @@ def test_the_quiet_first_days_do_not_decide_the_growth_of_chicks():
     np.testing.assert_allclose(found.params.filter(like=":t", axis=0)["weight"], [2.33, 5.15, 3.25], atol=0.3)
 
 
+@pytest.mark.parametrize("effect", [0, 1])
+def test_candidates_do_not_move_a_constant_effect_to_the_quietest_visits(effect):
+    rng, (t, arm) = np.random.default_rng(0), schedule(200, 6)
+    x = rng.normal(size=(200, 1))
+    data = long_table(t, arm=arm, x=x, y=arm * t + effect * x + 1.6**t * rng.normal(size=t.shape) / 3)
+    found = fit_of("y ~ arm + tv(x)", data)
+    assert ("x" in found.selected_terms) == effect
+    assert found.params.loc["arm", "y"] == pytest.approx(fit_of("y ~ arm + x", data).params.loc["arm", "y"], abs=0.1)
+
+
+def test_a_treatment_that_starts_after_the_baseline_needs_no_trend_of_its_own(trial):
+    found = fit_of("y ~ y0 + arm:post", trial.assign(post=1 * (trial["t"] > 0)))
+    assert found.bse.notna().all(axis=None)
+    assert found.params.loc["arm:post", "y"] == pytest.approx(fit_of("y ~ y0 + arm", trial).params.loc["arm", "y"])
+
+
 @pytest.mark.parametrize(
     ("column", "of_time"), [("post", "I(t > 0)"), ("visit", "C(t)"), ("week", "t"), ("I(week > 5)", "I(t > 0)")]
 )

@@ -6,16 +6,18 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import special
 
-from ajlstat.arrays import Array, positions_by_value
+from ajlstat.arrays import Array, positions_by_value, run_products
 from ajlstat.covariance.choice import Request, choose_covariances, fit_structure, tolerance
 from ajlstat.covariance.estimation import Estimate, estimate_covariance
 from ajlstat.covariance.protocol import Covariance, Visits, n_parameters
 from ajlstat.covariance.residuals import Residuals
 from ajlstat.covariance.structures import CovStruct, identified, independence
 from ajlstat.covariance.unstructured import Unstructured, check_schedule, unsupported
+from ajlstat.design.passes import sum_over_clusters
 from ajlstat.design.reml import restricted_estimate
-from ajlstat.design.study import Study
+from ajlstat.design.study import Chunk, Study
 from ajlstat.design.working import WorkingModel
 from ajlstat.errors import FormulaError, check_choice, suggestion
 from ajlstat.estimators.default.refit import Refit
@@ -31,6 +33,7 @@ _EXACT_TOLERANCE_A_CELL, _SEARCH_TOLERANCE = 1e-10, 0.05
 _MANY_SUBJECTS, _SUBJECTS_A_COEFFICIENT, _TOLERANCE_AN_OUTCOME = 2_000, 40, 0.1
 # With fewer subjects than this for each visit, an unstructured covariance makes tests reject too often.
 _SUBJECTS_A_VISIT = 10
+_CHANGE_LEVEL = 0.05  # of the test that a prespecified effect has its shape
 # A plan that names one of these means a mixed model for each outcome.
 _NEVER_SHARED = ("slopes", "mixed+slopes", "unstructured")
 
@@ -135,7 +138,7 @@ class CovarianceSearch:
     def chosen(self, fit: Refit) -> list[Covariance]:
         """Each outcome's structure, and who shares with whom."""
         working, study = fit.regression.design.working, self.study
-        is_serial = keeps_serial(study, list(fit.structure))
+        is_serial, may_scale = keeps_serial(study, list(fit.structure)), not _has_averaged_effects(fit)
 
         def choose(name: str, residuals: Residuals, outcomes: list[int]) -> Sequence[Covariance]:
             if name == "unstructured":
@@ -151,7 +154,7 @@ class CovarianceSearch:
                 repetition=study.repetition,
                 keeps_serial=is_serial,
                 weighs_all=self._weighs_all,
-                may_scale=not _has_rigid_effects(study),
+                may_scale=may_scale,
             )
             return choose_covariances(residuals, request)
 
@@ -230,13 +233,28 @@ def _n_changes(weights: Array, starts: Array) -> int:
     return int((~np.isclose(weights, np.repeat(weights[starts[:-1]], np.diff(starts)), rtol=1e-6, atol=0)).sum())
 
 
-def _has_rigid_effects(study: Study) -> bool:
-    """Whether the user gave every slope its shape, and none by visit.
+def _has_averaged_effects(fit: Refit) -> bool:
+    """Whether an effect whose shape the user gave stands for an average over the visits.
 
-    Such an effect is an average over the visits. A scale that changes with time would make it that of the quietest.
+    A scale that changes with time would make it that of the quietest. It does if the model has no other slopes, or if
+    the residuals show that it changes: by the robust score test of a further line or parabola in time.
     """
-    options = [term.options for term in study.terms[1:]]
-    return bool(options) and not any(own.select or own.is_searched or own.shape == "visits" for own in options)
+    design, study = fit.regression.design, fit.regression.design.study
+    options = {term: study.terms[term].options for term in fit.structure if term > 0}
+    given = [term for term, own in options.items() if not (own.select or own.is_searched or own.shape == "visits")]
+    if not given or len(given) == len(options):
+        return bool(given)
+    columns, weighted = study.columns_of(given), design.working.precision(fit.regression.residuals)
+    center, spread = study.time.mean(), np.nanstd(study.time) or 1.0
+
+    def part(chunk: Chunk) -> tuple[Array, Array]:
+        time, lengths = (study.time[chunk.rows, None] - center) / spread, study.visits[chunk.subjects]
+        changes = np.hstack([time * weighted[chunk.rows], (time**2 - 1) * weighted[chunk.rows]])
+        scores = run_products(study.values(columns, chunk), changes, lengths)
+        return scores.sum(axis=0), (scores**2).sum(axis=0)
+
+    totals, squares = sum_over_clusters(study, part, width=len(columns) * study.n_outcomes)
+    return bool((totals**2 > special.chdtri(1, _CHANGE_LEVEL / totals.size) * squares).any())
 
 
 def keeps_serial(study: Study, terms: list[int]) -> bool:

@@ -10,11 +10,11 @@ from typing import Any
 from ajlstat.basis.splines import Splines
 from ajlstat.covariance.structures import CovStruct
 from ajlstat.design.exact_visits import exact_visits, without
-from ajlstat.design.identification import check_forced_terms, collinear_forced_terms
+from ajlstat.design.identification import can_do_without, check_forced_terms
 from ajlstat.design.recoding import orthogonalized
 from ajlstat.design.response import Loss, Response
 from ajlstat.design.study import Study
-from ajlstat.errors import FormulaError, check_choice, check_integer, listing
+from ajlstat.errors import FormulaError, check_choice, check_integer
 from ajlstat.estimators.default.comparison import total_deviance
 from ajlstat.estimators.default.pinning import with_exact_visits
 from ajlstat.estimators.default.restating import restate
@@ -51,19 +51,18 @@ class DefaultEstimator:
         if self.loss == "huber" and not study.is_linear:
             raise FormulaError("loss='huber' is for Gaussian outcomes, and cannot serve another family=. Drop one.")
         Spaces(study, splines).check_sizes()
-        if (visits := exact_visits(study)) and _can_do_without(study, left := without(study, visits), splines):
-            n_left = len(study.distinct_times) - len({visit.time for visit in visits})
-            return with_exact_visits(self._fit(left, splines, bar, in_full, has_one_time=n_left < 2), study, visits)
+        if (visits := exact_visits(study)) and can_do_without(study, left := without(study, visits), splines.constant):
+            return with_exact_visits(self._fit(left, splines, bar, in_full), study, visits)
         return self._fit(study, splines, bar, in_full)
 
-    def _fit(self, study: Study, splines: Splines, bar: Any, in_full: bool, *, has_one_time: bool = False) -> Fit:
+    def _fit(self, study: Study, splines: Splines, bar: Any, in_full: bool) -> Fit:
         """Search on centred working outcomes and recoded columns, and then restate what was found on the user's."""
         response = Response(study, self.loss)
         if in_full:  # A resample may lack a rare level, and its other curves are still of use.
             check_forced_terms(study, Spaces(study, splines).certain_intercept, may_give_up=True)
         recoding = orthogonalized(study.changed(outcomes=response.start, offsets=None))
         fdr = None if self.fdr is None else float(self.fdr)
-        spaces = Spaces(recoding.study, splines, fdr, self.cov_struct == "auto", has_one_time)
+        spaces = Spaces(recoding.study, splines, fdr, self.cov_struct == "auto")
         search, settled = self._search(spaces, response, bar, from_independence=False)
         # With few series, serial correlation can take up a curve or a jump, and then hides it from the search.
         if needs_the_model(study) and study.is_linear and not search.design.working.is_independent:
@@ -79,15 +78,3 @@ class DefaultEstimator:
             spaces, bar, cov_struct=self.cov_struct, response=response, max_changepoints=self.max_changepoints
         )
         return search, search.run(from_independence=from_independence)
-
-
-def _can_do_without(study: Study, left: Study, splines: Splines) -> bool:
-    """Not if a product, as ``arm * C(month)`` does, gives those visits an effect of their own. They then harm none."""
-    needing = set(collinear_forced_terms(left, splines.constant)) - set(collinear_forced_terms(study, splines.constant))
-    if needing and not any(set(study.terms[term].parents) - {0} for term in needing):
-        raise FormulaError(
-            f"{listing(study.terms[term].label for term in sorted(needing))} measures change from a visit at which an "
-            "outcome has no error, such as the baseline, and which would distort the other effects. Remove that "
-            "visit's rows, or the term: the intercept is a curve already."
-        )
-    return not needing

@@ -9,11 +9,10 @@ from ajlstat.estimators.default import screen
 from ajlstat.estimators.default.search import DEFAULT_MAX_BREAKS, Search
 from ajlstat.estimators.default.structure import MAX_BREAKING_COLUMNS
 from ajlstat.inference.report import NO_ROOM, Reason
-from ajlstat.inference.shocks import residual_products
 
 
 def search_notes(search: Search, reasons: dict[str, Reason]) -> list[str]:
-    fit, spaces, regression = search.fit, search.spaces, search.fit.regression
+    fit, spaces = search.fit, search.spaces
     notes, structure, terms = search.covariance.notes(fit), fit.structure, spaces.study.terms
     if any(reason.kind == NO_ROOM for reason in reasons.values()):
         notes.append(
@@ -46,8 +45,6 @@ def search_notes(search: Search, reasons: dict[str, Reason]) -> list[str]:
             "Subjects share a shock at each time, as with a panel's year effects. The intercept follows these, "
             "and jumps and covariates of time are judged against them."
         )
-    elif regression.allow_for_shocks and residual_products(regression.design, regression.residuals) is not None:
-        notes.append("Subjects share a shock at each time, as with a day's weather. Errors and tests allow for these.")
     of_time = sorted(spaces.trends.of_time_alone(structure)) if spaces.may_tilt(0) else []
     if of_time and not spaces.has_own_trend and fit.closed[0].basis.kind != "visits":
         notes.append(

@@ -105,7 +105,6 @@ class Spaces:
     splines: Splines
     fdr: float | None = None
     chooses_covariance: bool = False
-    has_one_time: bool = False  # once visits with no error are set aside
 
     def least(self, term: int) -> Basis:
         """The functions that a term has for certain, its known breaks among them."""
@@ -144,7 +143,8 @@ class Spaces:
 
     def may_tilt(self, term: int) -> bool:
         """Whether it is for the fit to give a term a slope in time."""
-        return self.study.terms[term].options.searches_smoothness and self.splines.df != 1 and not self.has_one_time
+        has_room = self.splines.df != 1 and self.study.n_observed_times > 1
+        return self.study.terms[term].options.searches_smoothness and has_room
 
     def known_breaks(self, term: int) -> tuple[Break, ...]:
         options = self.study.terms[term].options
