@@ -22,7 +22,6 @@ nav:
       - The sleep analysis: sleep.md
       - Speed and clusters: speed.md
   - Reference:
-      - Upgrading: upgrading.md
       - Limits: limits.md
       - The file format: file-format.md
       - API: api.md

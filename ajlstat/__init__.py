@@ -2,7 +2,7 @@
 
 from ajlstat.errors import AJLError, ConvergenceWarning, DataError, DataWarning, FormulaError
 from ajlstat.model import AJL, ajl
-from ajlstat.results.comparison import compare
+from ajlstat.results.compare import compare
 from ajlstat.results.results import AJLResults, load
 from ajlstat.simulation.designs import simulate
 from ajlstat.version import __version__

@@ -1,7 +1,5 @@
 """The array type, and helpers for indexing."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from typing import Any, TypeAlias, TypeVar
@@ -60,8 +58,8 @@ def run_products(left: Array, right: Array, lengths: Array) -> Array:
     """``left.T @ right`` over each run of rows."""
     products = np.empty((len(lengths), left.shape[1], right.shape[1]))
     for runs, rows, shape in runs_by_length(lengths):
-        own, other = (each[rows].reshape(*shape, each.shape[1]) for each in (left, right))
-        products[runs] = own.swapaxes(1, 2) @ other
+        stack, other = (each[rows].reshape(*shape, each.shape[1]) for each in (left, right))
+        products[runs] = stack.swapaxes(1, 2) @ other
     return products
 
 

@@ -1,7 +1,5 @@
 """Compilation of the inner loops."""
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Callable
 from functools import cache

@@ -1,7 +1,5 @@
 """The kinds of outcome: how the mean is linked to the curves, and how the variance grows with it."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -11,7 +9,6 @@ import numpy as np
 
 from ajlstat.arrays import Array
 from ajlstat.errors import FormulaError, check_choice, listing, suggestion
-from ajlstat.partitions.array import by_partition, is_partitioned
 
 FamilyName = Literal["gaussian", "binomial", "poisson", "gamma"]
 # Each family's class in statsmodels, the name of its parameter there, and its links, of which the first is the default.
@@ -116,8 +113,6 @@ def _statsmodels(family: Family) -> Any:
 
 def by_outcome(families: Sequence[Family], method: str, *matrices: Array) -> Array:
     """A method of each outcome's family, on its own column (the last axis) of these."""
-    if is_partitioned(*matrices):
-        return by_partition(by_outcome, families, method, *matrices)
     columns = (getattr(family, method)(*(each[..., k] for each in matrices)) for k, family in enumerate(families))
     return np.stack(list(columns), axis=-1)
 

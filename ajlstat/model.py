@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from ajlstat.basis.splines import Splines
 from ajlstat.covariance.structures import CovStruct
-from ajlstat.design.response import Loss
 from ajlstat.encoding import inputs
 from ajlstat.encoding.inputs import PatsyColumns
 from ajlstat.encoding.prepare import Missing, Prepared, prepare
 from ajlstat.encoding.roles import Roles
-from ajlstat.errors import ConvergenceWarning, DataError, callers_frame, check_choice, warn
-from ajlstat.estimators.default import spare
+from ajlstat.errors import ConvergenceWarning, callers_frame, check_choice, warn
+from ajlstat.estimators import shared_margins
 from ajlstat.estimators.default.estimator import DefaultEstimator
 from ajlstat.estimators.fit import Estimator
 from ajlstat.estimators.paper.estimator import PaperEstimator, Tuning
@@ -23,13 +22,14 @@ from ajlstat.estimators.paper.scaled import ScaledStudy, Solver, uncentred_notes
 from ajlstat.estimators.reporting import report
 from ajlstat.inference.sandwich import CovType, check_cov_type
 from ajlstat.parallel import Progress, progress_bar, threads
-from ajlstat.partitions.array import check_held
+from ajlstat.regression.response import Loss
 from ajlstat.results.fitted import Fitted
-from ajlstat.results.outliers import wild_value_notes
 from ajlstat.results.path import AJLPath
 from ajlstat.results.results import AJLResults, fitted_of
 from ajlstat.results.sample import Sample, fitted_values
+from ajlstat.results.summary.outliers import wild_value_notes
 from ajlstat.storage.document import Stored
+from ajlstat.tables.table import is_dask
 
 
 class AJL:
@@ -76,17 +76,7 @@ class AJL:
         exposure: Any = None,
         probability_weights: Any = None,
     ) -> None:
-        roles = Roles(
-            time=time,
-            groups=groups,
-            weights=weights,
-            clusters=clusters,
-            fixed_effects=fixed_effects,
-            family=family,
-            offset=offset,
-            exposure=exposure,
-            probability_weights=probability_weights,
-        )
+        roles = Roles(time, groups, weights, clusters, fixed_effects, family, offset, exposure, probability_weights)
         given = inputs.from_matrices(endog, exog, baseline, roles)
         patsy = PatsyColumns(getattr(exog, "design_info", None))
         self._set_up(prepare(given, missing, {}), patsy, df=df, degree=degree, knots=knots)
@@ -176,24 +166,17 @@ class AJL:
         """
         frame = callers_frame()[0]
         context = {**frame.f_globals, **frame.f_locals}
-        roles = Roles(
-            time=time,
-            groups=groups,
-            weights=weights,
-            clusters=clusters,
-            fixed_effects=fixed_effects,
-            family=family,
-            offset=offset,
-            exposure=exposure,
-            probability_weights=probability_weights,
-        )
-        given = inputs.from_formula(formula, data, baseline, roles, context)
-        return model_from_prepared(prepare(given, missing, context, df), df=df, degree=degree, knots=knots, kind=cls)
+        roles = Roles(time, groups, weights, clusters, fixed_effects, family, offset, exposure, probability_weights)
+        read: Callable[..., inputs.Inputs] = inputs.from_formula
+        if is_dask(data):
+            from ajlstat.encoding.dask_inputs import from_dask as read
+        given = read(formula, data, baseline, roles, context)
+        return model_from_prepared(prepare(given, missing, context), df=df, degree=degree, knots=knots, kind=cls)
 
     def _set_up(self, prepared: Prepared, patsy: PatsyColumns, *, df: Any, degree: Any, knots: Any) -> None:
         if not isinstance(knots, str):
             knots = prepared.recipe.time.to_axis(knots, "knots")
-        self._whole, self._prepared, self._patsy = prepared, spare.as_patsy_codes_it(prepared), patsy
+        self._whole, self._prepared, self._patsy = prepared, shared_margins.as_patsy_codes_it(prepared), patsy
         self._splines = Splines.checked(prepared.study.distinct_times, df, degree, knots)
 
     @property
@@ -333,7 +316,7 @@ class AJL:
         {'Intercept': 'smooth+step', 'x1': 'smooth', 'x2': 'step', 'x3': 'zero', 'x4': 'zero'}
         """
         if n_jobs is not None:
-            self._check_in_memory("n_jobs=", "Leave it out: the workers' threads share the passes.")
+            self._prepared.study.passes.check_random_access("n_jobs=", "Leave it out.")
         estimator = DefaultEstimator(cov_struct=cov_struct, loss=loss, max_changepoints=max_changepoints, fdr=fdr)
         return self._fit(estimator, cov_type, progress, n_threads=n_jobs)
 
@@ -412,7 +395,7 @@ class AJL:
         >>> model.fit_regularized(0.1, 0.01, adaptive=False).selected_terms
         ['x1', 'x2']
         """
-        self._check_in_memory("fit_regularized()", "Use fit().")
+        self._prepared.study.passes.check_random_access("fit_regularized()", "Use fit().")
         estimator = PaperEstimator(
             lambda_g=lambda_g,
             lambda_alpha=lambda_alpha,
@@ -428,10 +411,6 @@ class AJL:
         )
         return self._fit(estimator, cov_type, progress, cautions=uncentred_notes(self._prepared.study))
 
-    def _check_in_memory(self, what: str, remedy: str) -> None:
-        if self._prepared.study.is_partitioned:
-            raise DataError(f"{what} is for rows in memory, and cannot serve a Dask frame. {remedy}")
-
     def _fit(
         self,
         estimator: Estimator,
@@ -443,11 +422,13 @@ class AJL:
     ) -> AJLResults:
         """``cautions`` are warned of, and lead the summary's notes."""
         check_choice("cov_type", cov_type, CovType)
-        check_held(self._prepared.study.time)
+        self._prepared.study.passes.check_open()
         check_cov_type(self._prepared.study, cov_type)
         with progress_bar(progress, "Fitting") as bar, threads(self._prepared.study.n_rows, n_threads):
             if isinstance(estimator, DefaultEstimator):
-                prepared, fit = spare.fit_whole(self._whole, lambda study: estimator.fit(study, self._splines, bar))
+                prepared, fit = shared_margins.fit_whole(
+                    self._whole, lambda study: estimator.fit(study, self._splines, bar)
+                )
             else:
                 prepared, fit = self._prepared, estimator.fit(self._prepared.study, self._splines, bar)
             bar.update()
@@ -462,14 +443,19 @@ class AJL:
             warn("The fit did not converge, so its numbers may be off. See its summary.", ConvergenceWarning)
         recipe = prepared.recipe.only(term.label for term in found.estimates.curves.terms[1:])
         columns = {
-            term.label: term.names if term.label in found.terms else term.own_names for term in prepared.study.terms
+            term.label: term.names if term.label in found.terms else term.stated_names for term in prepared.study.terms
         }
         stored = Stored(report=found, description=prepared.description, recipe=recipe, columns=columns)
-        return AJLResults(Fitted(stored=stored, sample=sample, private_notes=wild, patsy=self._patsy).off_the_workers())
+        whole = Fitted(stored=stored, sample=sample, private_notes=wild, patsy=self._patsy)
+        if prepared.row_finder is None:
+            return AJLResults(whole)
+        from ajlstat.results.prediction.dask_predictions import DaskFitted
+
+        return AJLResults(DaskFitted.of(whole, prepared.row_finder))
 
     def _with_rows(self, stored: Stored, estimator: Estimator) -> AJLResults:
         is_default = isinstance(estimator, DefaultEstimator)
-        prepared = spare.coded_for(self._whole, stored.report.terms) if is_default else self._prepared
+        prepared = shared_margins.coded_for(self._whole, stored.report.terms) if is_default else self._prepared
         return AJLResults(Fitted(stored=stored, sample=Sample.again(prepared, self._splines, estimator, stored)))
 
     def path(self, lambdas: Any = None, *, standardize: bool = True) -> AJLPath:
@@ -500,7 +486,7 @@ class AJL:
         >>> ajlstat.ajl(study.formula, study.data, time="t", groups="id").path().coef(10).shape
         (75, 5)
         """
-        self._check_in_memory("path()", "Use fit().")
+        self._prepared.study.passes.check_random_access("path()", "Use fit().")
         study = self._prepared.study
         for note in uncentred_notes(study):
             warn(note)

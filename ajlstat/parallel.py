@@ -1,7 +1,5 @@
 """Repeated work through joblib, threads for one fit, and progress bars."""
 
-from __future__ import annotations
-
 import pickle
 import sys
 import warnings

@@ -20,8 +20,8 @@ def nodes(module):
     return ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8")))
 
 
-def imports(module):
-    """The package's modules that one imports, anywhere in it."""
+def all_imports(module):
+    """The modules that one imports, anywhere in it."""
     found = set()
     for node in nodes(module):
         if isinstance(node, ast.Import):
@@ -31,7 +31,19 @@ def imports(module):
             for alias in node.names:
                 whole = f"{node.module}.{alias.name}"
                 found.add(whole if whole.removeprefix("ajlstat.") in MODULES else node.module)
-    return {name.removeprefix("ajlstat.") for name in found if name.split(".")[0] == "ajlstat"}
+    return found
+
+
+def imports(module):
+    return {name.removeprefix("ajlstat.") for name in all_imports(module) if name.split(".")[0] == "ajlstat"}
+
+
+def importers(*prefixes):
+    return {module for module in MODULES if any(name.startswith(prefixes) for name in all_imports(module))}
+
+
+def within(*folders):
+    return {module for module in MODULES if module.split(".")[0] in folders}
 
 
 def layers():
@@ -57,23 +69,40 @@ def test_no_import_runs_upwards():
     assert [(a, b) for a, b in pairs if height[b.split(".")[0]] > height[a.split(".")[0]]] == []
 
 
+def test_only_the_partitions_and_their_readers_know_that_rows_can_be_distributed():
+    readers = {"tables.dask_table", "encoding.dask_inputs", "results.prediction.dask_predictions"}
+    knowing = readers | within("partitions")
+    assert "partitions.tasks" in importers("dask", "distributed", "ajlstat.partitions") <= knowing
+    assert importers(*(f"ajlstat.{name}" for name in readers)) - readers == {"model", "results.results"}
+    for module in set(MODULES) - knowing - {"model", "results.results", "tables.table"}:
+        names = {getattr(node, field, None) for node in nodes(module) for field in ("id", "name", "arg")}
+        assert [name for name in names if re.search("(?i)dask|partition", name or "")] == [], module
+
+
+def test_the_seams_are_where_the_guide_says():
+    classes = importers("ajlstat.covariance.components", "ajlstat.covariance.unstructured") - within("covariance")
+    assert classes == {"estimators.default.covariance", "results.summary.working_covariance", "storage.errors_document"}
+    numerical = within("basis", "covariance", "solver", "design", "regression", "inference", "estimators")
+    assert "tables.table" in importers("pandas") and not importers("pandas") & numerical
+
+
 def test_no_imports_run_in_a_circle():
     """Neither between modules nor between folders. The sorter raises on a circle, and names it."""
     by_folder = {}
     for module in MODULES:
-        own = module.split(".")[0]
-        by_folder.setdefault(own, set()).update({other.split(".")[0] for other in imports(module)} - {own})
+        folder = module.split(".")[0]
+        by_folder.setdefault(folder, set()).update({other.split(".")[0] for other in imports(module)} - {folder})
     for graph in ({module: imports(module) for module in MODULES}, by_folder):
         assert set(TopologicalSorter(graph).static_order()) == set(graph)
 
 
 def test_no_module_reads_anothers_private_names():
     for module in MODULES:
-        own = {node.name for node in nodes(module) if isinstance(node, ast.FunctionDef)}
+        defined = {node.name for node in nodes(module) if isinstance(node, ast.FunctionDef)}
         attributes = [node for node in nodes(module) if isinstance(node, ast.Attribute)]
-        own |= {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
+        defined |= {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
         read = {node.attr for node in attributes}
         read |= {alias.name for node in nodes(module) if isinstance(node, ast.ImportFrom) for alias in node.names}
         # These are documented parts of Python itself.
-        own |= {"_fields", "_replace", "_asdict", "_getframe", "_exit"}
-        assert {name for name in read - own if re.match("_[a-z]", name)} == set(), module
+        defined |= {"_fields", "_replace", "_asdict", "_getframe", "_exit"}
+        assert {name for name in read - defined if re.match("_[a-z]", name)} == set(), module

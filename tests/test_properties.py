@@ -118,7 +118,13 @@ def check_intervals(results, band, used):
     ):
         estimate, lower, upper = (np.ravel(each)[np.isfinite(np.ravel(lower))] for each in (estimate, lower, upper))
         assert (np.abs((lower + upper) / 2 - estimate) <= 1e-6 * (np.abs(estimate) + upper - lower)).all()
-    np.testing.assert_allclose(band["center"], band["estimate"], atol=1e-9 * band["estimate"].abs().max())
+    known = band.dropna()
+    np.testing.assert_allclose(
+        known["upper"] - known["estimate"],
+        known["estimate"] - known["lower"],
+        rtol=1e-6,
+        atol=1e-9 * band["estimate"].abs().max(),
+    )
     for outcome, pvalue in contrast["pvalue"][contrast["pvalue"].between(1e-8, 0.9)].items():
         narrow, wide = (results.contrast(**change, alpha=pvalue * ratio).loc[outcome] for ratio in (1.01, 0.99))
         assert narrow["lower"] * narrow["upper"] > 0 > wide["lower"] * wide["upper"]

@@ -97,7 +97,7 @@ diagnostics.savefig(OUTPUT / "quickstart_diagnostics.png", dpi=80)
 # %%
 resampled = results.bootstrap(n_boot=5 if QUICK else 50, seed=1, progress=False)
 print(resampled.selection_frequency.round(2).to_string())
-print(resampled.conf_band("edema0", times=[0, 5]).drop(columns=["column", "center"]).round(2))
+print(resampled.conf_band("edema0", times=[0, 5]).drop(columns="column").round(2))
 
 # %% [markdown]
 # ## A table for a paper

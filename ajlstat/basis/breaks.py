@@ -1,7 +1,5 @@
 """Abrupt changes in a function of time."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Errors made of a subject's level and slope, a serial part and noise, on a scale that may change with time."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -88,7 +86,7 @@ class Components:
         size = [values[name] + within if name in _VARIANCES else 1.0 for name in self.free]
         lower, upper = np.array([_BOUNDS[name] for name in self.free]).T
         if "tilt" in self.free:
-            # At a level of 0 the tilt has no effect, and could never turn to where a level would pay.
+            # At a level of 0 the tilt has no effect, and could never turn to where a level fits better.
             lower[self.free.index("level")] = self.level / 10
         if "noise" not in self.free:
             lower[self.free.index("serial")] = self.serial / 10

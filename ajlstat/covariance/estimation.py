@@ -9,8 +9,6 @@ deviance is Σ log s² + (e / s)². With l = log s² and r = e / s, its derivati
 Both come from whitening once more for each parameter, so a structure needs no derivatives of its own.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from itertools import pairwise
 from typing import Generic, NamedTuple, Protocol, TypeVar

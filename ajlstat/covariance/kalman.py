@@ -7,8 +7,6 @@ triangular, these kernels apply W and W' in O(visits).
 ``gains`` has a row for each visit, with the columns below. A missing cell has zero gains and precision.
 """
 
-from __future__ import annotations
-
 import math
 
 from ajlstat.arrays import Array
@@ -120,19 +118,19 @@ def precision_parts(gains: Array, values: Array, diagonal: Array, state: Array) 
         h1, h2 = gains[row, LEVEL_LOADING], gains[row, SLOPE_LOADING]
         k1, k2, k3 = gains[row, LEVEL_GAIN], gains[row, SLOPE_GAIN], gains[row, SERIAL_GAIN]
         m1, m2, m3 = n11 * k1 + n12 * k2 + n13 * k3, n12 * k1 + n22 * k2 + n23 * k3, n13 * k1 + n23 * k2 + n33 * k3
-        own = gains[row, PRECISION] ** 2 + k1 * m1 + k2 * m2 + k3 * m3
-        diagonal[row] = weight * weight * own
+        entry = gains[row, PRECISION] ** 2 + k1 * m1 + k2 * m2 + k3 * m3
+        diagonal[row] = weight * weight * entry
         line = values[row]
         for column in range(len(line)):
             value = weight * line[column]
             later = k1 * level[column] + k2 * slope[column] + k3 * serial[column]
-            level[column] = carry * (level[column] - h1 * later + (own * h1 - m1) * value)
-            slope[column] = carry * (slope[column] - h2 * later + (own * h2 - m2) * value)
-            serial[column] = decay * (serial[column] - later + (own - m3) * value)
+            level[column] = carry * (level[column] - h1 * later + (entry * h1 - m1) * value)
+            slope[column] = carry * (slope[column] - h2 * later + (entry * h2 - m2) * value)
+            serial[column] = decay * (serial[column] - later + (entry - m3) * value)
             line[column] = -weight * later
-        n11 = carry * (n11 - 2 * h1 * m1 + own * h1 * h1)
-        n12 = carry * (n12 - h1 * m2 - h2 * m1 + own * h1 * h2)
-        n22 = carry * (n22 - 2 * h2 * m2 + own * h2 * h2)
-        n13 = carry * decay * (n13 - h1 * m3 - m1 + own * h1)
-        n23 = carry * decay * (n23 - h2 * m3 - m2 + own * h2)
-        n33 = decay * decay * (n33 - 2 * m3 + own)
+        n11 = carry * (n11 - 2 * h1 * m1 + entry * h1 * h1)
+        n12 = carry * (n12 - h1 * m2 - h2 * m1 + entry * h1 * h2)
+        n22 = carry * (n22 - 2 * h2 * m2 + entry * h2 * h2)
+        n13 = carry * decay * (n13 - h1 * m3 - m1 + entry * h1)
+        n23 = carry * decay * (n23 - h2 * m3 - m2 + entry * h2)
+        n33 = decay * decay * (n33 - 2 * m3 + entry)

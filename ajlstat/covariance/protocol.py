@@ -7,18 +7,33 @@ subject, and V⁻¹ = W'W with W lower triangular.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from ajlstat.arrays import Array, ranges, run_numbers
-from ajlstat.partitions.array import HoldsRows, by_partition, is_partitioned, n_runs
+from ajlstat.rowwise import IN_MEMORY, CachesRows, Passes
+
+
+class Layout(NamedTuple):
+    """The first and last time of some `Visits`, and counts of their rows and subjects.
+
+    ``n_seen`` subjects have the ``n_observed`` rows, and ``n_ties`` rows repeat their subject's time.
+    """
+
+    lower: float
+    upper: float
+    n_rows: int
+    n_subjects: int
+    n_seen: int
+    n_observed: int
+    n_ties: int
 
 
 @dataclass(frozen=True, eq=False)
-class Visits(HoldsRows):
+class Visits(CachesRows):
     """The rows as one outcome sees them: sorted by subject and then time, with weight 0 where it is missing.
 
     Subject i has rows ``starts[i]:starts[i + 1]``. A row's variance is inversely proportional to its weight. With
@@ -31,14 +46,53 @@ class Visits(HoldsRows):
     weights: Array
     fixed_effects: bool = False
     is_pearson: bool = False
+    passes: Passes = IN_MEMORY
 
-    @property
-    def is_partitioned(self) -> bool:
-        return is_partitioned(self.time)
+    @cached_property
+    def layout(self) -> Layout:
+        parts = np.array(self.passes.collect(_layout, self))
+        n_rows, n_subjects, n_seen, n_observed, n_ties = parts[:, 2:].sum(axis=0).astype(int).tolist()
+        return Layout(
+            float(parts[:, 0].min()), float(parts[:, 1].max()), n_rows, n_subjects, n_seen, n_observed, n_ties
+        )
 
     @property
     def n_subjects(self) -> int:
-        return n_runs(self.starts)
+        return self.layout.n_subjects
+
+    @property
+    def n_informative(self) -> int:
+        return self.layout.n_observed - self.fixed_effects * self.layout.n_seen
+
+    @cached_property
+    def has_middle(self) -> bool:
+        """Whether there is a third distinct time."""
+        lower, upper = self.layout[:2]
+        return bool(self.passes.sum(lambda time: ((time > lower) & (time < upper)).sum(), self.time))
+
+    @cached_property
+    def observed_times(self) -> Array:
+        return self.passes.tally(self.passes.map(lambda visits: visits.time[visits.observed], self))[0]
+
+    @cached_property
+    def share_leaving(self) -> float:
+        """The share of subjects who are not seen in the last tenth of the times."""
+        first, last = self.observed_times[[0, -1]]
+
+        def n_staying(visits: Visits) -> int:
+            return len(_first_rows(visits.observed & (visits.time >= last - (last - first) / 10), visits.subject))
+
+        return 1 - self.passes.sum(n_staying, self) / self.layout.n_seen
+
+    @cached_property
+    def common(self) -> Visits | None:
+        """One subject's, if all have the same times and weights."""
+        first, *others = self.passes.collect(_common_schedule, self.starts, self.time, self.weights)
+        if first is None or not all(np.array_equal(first, other) for other in others):
+            return None
+        return replace(self, time=first[0], starts=np.array([0, len(first[0])]), weights=first[1], passes=IN_MEMORY)
+
+    # The rest is for use within a pass.
 
     @cached_property
     def observed(self) -> Array:
@@ -50,33 +104,28 @@ class Visits(HoldsRows):
 
     @cached_property
     def subject(self) -> Array:
-        return by_partition(run_numbers, self.starts)
+        return run_numbers(self.starts)
 
     @cached_property
     def gaps(self) -> Array:
         """The time since the row before, or −1 at a subject's first."""
-        return by_partition(_gaps, self.time, self.starts)
+        gaps = np.diff(self.time, prepend=self.time[0])
+        gaps[self.starts[:-1]] = -1.0
+        return gaps
 
     @cached_property
     def first_rows(self) -> Array:
         """The first observed row of each subject who has one."""
-        return by_partition(_first_rows, self.observed, self.subject)
+        return _first_rows(self.observed, self.subject)
 
     @cached_property
     def informative(self) -> Array:
         """The rows that whitening does not take to 0."""
-        return by_partition(_without, self.observed, self.first_rows) if self.fixed_effects else self.observed
-
-    @cached_property
-    def n_informative(self) -> int:
-        return int(self.informative.sum())
-
-    @cached_property
-    def share_leaving(self) -> float:
-        """The share of subjects who are not seen in the last tenth of the times."""
-        time = self.time[self.observed]
-        is_late = self.observed & (self.time >= time.max() - np.ptp(time) / 10)
-        return 1 - len(by_partition(_first_rows, is_late, self.subject)) / len(self.first_rows)
+        if not self.fixed_effects:
+            return self.observed
+        is_informative = self.observed.copy()
+        is_informative[self.first_rows] = False
+        return is_informative
 
     def take(self, subjects: Array) -> Visits:
         rows = ranges(self.starts[subjects], self.starts[subjects + 1])
@@ -84,10 +133,18 @@ class Visits(HoldsRows):
         return Visits(self.time[rows], starts, self.weights[rows], self.fixed_effects, self.is_pearson)
 
 
-def _gaps(time: Array, starts: Array) -> Array:
-    gaps = np.diff(time, prepend=time[0])
-    gaps[starts[:-1]] = -1.0
-    return gaps
+def _layout(visits: Visits) -> tuple[Any, ...]:
+    time, n_seen = visits.time, np.count_nonzero(np.logical_or.reduceat(visits.observed, visits.starts[:-1]))
+    n_observed, n_ties = np.count_nonzero(visits.observed), np.count_nonzero(visits.gaps == 0)
+    return time.min(), time.max(), len(time), len(visits.starts) - 1, n_seen, n_observed, n_ties
+
+
+def _common_schedule(starts: Array, time: Array, weights: Array) -> Any:
+    """The times and the weights that every subject has, or None."""
+    if (np.diff(starts) != starts[1]).any():
+        return None
+    grids = [values.reshape(-1, starts[1]) for values in (time, weights)]
+    return np.array([grid[0] for grid in grids]) if all((grid == grid[0]).all() for grid in grids) else None
 
 
 def _first_rows(is_seen: Array, subject: Array) -> Array:
@@ -95,14 +152,8 @@ def _first_rows(is_seen: Array, subject: Array) -> Array:
     return rows[np.diff(subject[rows], prepend=-1) > 0]
 
 
-def _without(is_seen: Array, rows: Array) -> Array:
-    is_seen = is_seen.copy()
-    is_seen[rows] = False
-    return is_seen
-
-
 class Whitener(Protocol):
-    """Applies W on given visits. ``values`` has a line for each of ``rows``, which are whole subjects'.
+    """Applies W on given visits. ``values`` has a row for each of ``rows``, which are whole subjects'.
 
     Rows that are not informative come out as 0, so that all outcomes share one layout.
     """

@@ -17,7 +17,7 @@ from ajlstat.arrays import Array, positions_by_value, ranges, run_batches
 from ajlstat.covariance.estimation import Score, innovation_score
 from ajlstat.covariance.protocol import Covariance, Visits
 from ajlstat.parallel import on_threads
-from ajlstat.partitions.array import added, by_partition, from_partitions, summed
+from ajlstat.rowwise import IN_MEMORY, Passes, added
 
 # A sample of about this many rows, and at least this many subjects, settles the structure of a large study.
 _MAX_ROWS, _MIN_SUBJECTS = 30_000, 40
@@ -37,27 +37,31 @@ class Residuals:
     @staticmethod
     def of(visits: Sequence[Visits], values: Array) -> Residuals:
         """From an N × K matrix."""
-        return Residuals(tuple(visits), tuple(values[:, k] for k in range(len(visits))))
+        return Residuals(tuple(visits), tuple(visits[0].passes.map(lambda values: tuple(values.T), values)))
 
     @staticmethod
     def sampled(visits: Sequence[Visits], values: Array, ranks: Array) -> Residuals:
-        """The same in memory, but of a large study only subjects that are evenly spread in their ``ranks``."""
-        stride = max(min(len(visits[0].time) // _MAX_ROWS, visits[0].n_subjects // _MIN_SUBJECTS), 1)
-        if stride == 1 and not visits[0].is_partitioned:
-            return Residuals.of(visits, values)
-        distinct, is_chosen = list(dict.fromkeys(visits)), ranks % stride == stride // 2
+        """The same, but of a large study only subjects that are evenly spread in their ``ranks``."""
+        layout, passes, distinct = visits[0].layout, visits[0].passes, list(dict.fromkeys(visits))
+        stride = max(min(layout.n_rows // _MAX_ROWS, layout.n_subjects // _MIN_SUBJECTS), 1)
         # An outcome that few subjects have needs them all.
-        for has_it in [by_partition(_has_outcome, own) for own in distinct]:
-            if (has_it & (ranks % stride == stride // 2)).sum() < _MIN_SUBJECTS:
-                is_chosen = is_chosen | has_it
-        parts = from_partitions(_of_subjects, distinct, values, np.flatnonzero(is_chosen))
+        rare = [
+            schedule
+            for schedule in distinct
+            if stride > 1 and passes.sum(_n_chosen, schedule, ranks, stride) < _MIN_SUBJECTS
+        ]
+        parts = passes.collect(_of_subjects, distinct, values, ranks, stride, rare)
         time, counts, weights, values = (np.concatenate(each) for each in zip(*parts, strict=True))
         starts = np.append(0, np.cumsum(counts))
         thinned = {
-            own: replace(own, time=time, starts=starts, weights=column.copy())
-            for own, column in zip(distinct, weights.T, strict=True)
+            schedule: replace(schedule, time=time, starts=starts, weights=column.copy(), passes=IN_MEMORY)
+            for schedule, column in zip(distinct, weights.T, strict=True)
         }
-        return Residuals.of([thinned[own] for own in visits], values)
+        return Residuals.of([thinned[schedule] for schedule in visits], values)
+
+    @property
+    def passes(self) -> Passes:
+        return self.visits[0].passes
 
     def __len__(self) -> int:
         return len(self.values)
@@ -67,13 +71,16 @@ class Residuals:
 
     @cached_property
     def counts(self) -> Array:
-        return np.array([own.n_informative for own in self.visits])
+        return np.array([schedule.n_informative for schedule in self.visits])
 
     @cached_property
     def groups(self) -> list[tuple[Visits, list[int], Array]]:
         """Each distinct set of visits, with its outcomes and their residuals side by side, which are 0 if missing."""
         members = positions_by_value(self.visits).items()
-        return [(own, ks, by_partition(_side_by_side, [self.values[k] for k in ks], own)) for own, ks in members]
+        return [
+            (schedule, ks, self.passes.map(_side_by_side, [self.values[k] for k in ks], schedule))
+            for schedule, ks in members
+        ]
 
     @cached_property
     def has_dropout(self) -> bool:
@@ -82,8 +89,9 @@ class Residuals:
     @cached_property
     def trend(self) -> Array:
         """The columns that are fitted afresh under dropout."""
-        time = self.visits[0].time
-        return by_partition(np.vander, (time - time.mean()) / (np.ptp(time) or 1.0), 3)
+        time, (lower, upper) = self.visits[0].time, self.visits[0].layout[:2]
+        middle = self.passes.mean(time)
+        return self.passes.map(lambda time: np.vander((time - middle) / (upper - lower or 1.0), 3), time)
 
     def likelihood(self, covariance: Covariance) -> ResidualLikelihood:
         return ResidualLikelihood(self, covariance)
@@ -99,11 +107,18 @@ def _has_outcome(visits: Visits) -> Array:
     return np.logical_or.reduceat(visits.observed, visits.starts[:-1])
 
 
-def _of_subjects(visits: list[Visits], values: Array, subjects: Array) -> tuple[Array, Array, Array, Array]:
-    """Their times, numbers of visits, weights in each of these visits, and values."""
-    starts = visits[0].starts
+def _n_chosen(visits: Visits, ranks: Array, stride: int) -> int:
+    return int((_has_outcome(visits) & (ranks % stride == stride // 2)).sum())
+
+
+def _of_subjects(
+    visits: list[Visits], values: Array, ranks: Array, stride: int, rare: list[Visits]
+) -> tuple[Array, ...]:
+    """Of every so many subjects, and all with a ``rare`` outcome: times, numbers of visits, weights and values."""
+    is_chosen = np.logical_or.reduce([ranks % stride == stride // 2, *map(_has_outcome, rare)])
+    starts, subjects = visits[0].starts, np.flatnonzero(is_chosen)
     rows = ranges(starts[subjects], starts[subjects + 1])
-    weights = np.column_stack([own.weights[rows] for own in visits])
+    weights = np.column_stack([schedule.weights[rows] for schedule in visits])
     return visits[0].time[rows], np.diff(starts)[subjects], weights, values[rows]
 
 
@@ -116,8 +131,8 @@ def _in_parts(
 
     def part(ends: tuple[int, int]) -> tuple[Any, ...]:
         rows = slice(*visits.starts[list(ends)])
-        own = (None if each is None else each[rows] for each in columns)
-        return function(covariance, visits.take(np.arange(*ends)), *own)
+        in_rows = (None if each is None else each[rows] for each in columns)
+        return function(covariance, visits.take(np.arange(*ends)), *in_rows)
 
     return reduce(added, on_threads(part, run_batches(visits.starts, _MAX_ROWS)))
 
@@ -130,6 +145,10 @@ def _whitened_products(
     whitened = whitener.forward(values.copy())
     trend = whitened[:, :0] if trend is None else whitener.forward(trend.copy())
     return whitener.log_determinant, np.einsum("nk,nk->k", whitened, whitened), trend.T @ trend, trend.T @ whitened
+
+
+def _less_trend(values: Array, trend: Array, coefficients: Array) -> Array:
+    return values - trend @ coefficients
 
 
 def _scaled_score(covariance: Covariance, visits: Visits, values: Array, deviations: Array) -> Score:
@@ -145,13 +164,14 @@ class ResidualLikelihood:
         squares, log_determinants = np.empty((2, len(residuals)))
         trend = residuals.trend if residuals.has_dropout else None
         for visits, outcomes, values in residuals.groups:
-            found = summed(_in_parts, _whitened_products, covariance, visits, values, trend)
-            log_determinants[outcomes], own, gram, cross = found
+            found = residuals.passes.sum(_in_parts, _whitened_products, covariance, visits, values, trend)
+            log_determinants[outcomes], sums_of_squares, gram, cross = found
             if trend is not None:
                 shift = np.linalg.lstsq(gram, cross, rcond=1e-11)[0]
-                values, own = values - trend @ shift, np.maximum(own - (shift * cross).sum(axis=0), _ROUNDING * own)
+                values = residuals.passes.map(_less_trend, values, trend, shift)
+                sums_of_squares = np.maximum(sums_of_squares - (shift * cross).sum(axis=0), _ROUNDING * sums_of_squares)
             self.groups.append((visits, outcomes, values))
-            squares[outcomes] = own
+            squares[outcomes] = sums_of_squares
         self.variances = np.maximum(squares / np.maximum(residuals.counts, 1), 1e-300)
         self.by_outcome = residuals.counts * np.log(self.variances) + log_determinants
         self.deviance = float(self.by_outcome.sum())
@@ -161,7 +181,7 @@ class ResidualLikelihood:
         gradient, information = np.empty((len(self.residuals), size)), np.zeros((size, size))
         for visits, outcomes, values in self.groups:
             scaled = partial(_scaled_score, deviations=np.sqrt(self.variances[outcomes]))
-            own = Score(*summed(_in_parts, scaled, self.covariance, visits, values))
-            gradient[outcomes] = own.gradient
-            information += own.information
+            of_group = Score(*visits.passes.sum(_in_parts, scaled, self.covariance, visits, values))
+            gradient[outcomes] = of_group.gradient
+            information += of_group.information
         return Score(gradient, information)

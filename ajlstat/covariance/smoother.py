@@ -3,8 +3,6 @@
 The recursions are those of Durbin and Koopman (2012, sections 4.3 and 4.4), for many subjects at once.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ajlstat.arrays import Array
@@ -49,10 +47,8 @@ def _filtered(model: StateSpace, values: Array, is_seen: Array) -> tuple[Array, 
     predicted, spreads, precisions = np.empty(values.shape), np.empty(model.loadings.shape), np.empty(is_seen.shape)
     for visit in range(n_visits):
         decay, loading = model.decay[:, visit, :, None], model.loadings[:, visit, None]
-        mean, covariance = (
-            decay * mean,
-            model.stationary + decay * (covariance - model.stationary) * decay.swapaxes(1, 2),
-        )
+        mean = decay * mean
+        covariance = model.stationary + decay * (covariance - model.stationary) * decay.swapaxes(1, 2)
         spread = covariance @ loading.swapaxes(1, 2)
         precision = is_seen[:, visit] / ((loading @ spread)[:, 0, 0] + model.noise[:, visit] + _RIDGE)
         predicted[:, visit], spreads[:, visit], precisions[:, visit] = (loading @ mean)[:, 0], spread[..., 0], precision

@@ -1,11 +1,7 @@
 """The named structures of the working covariance, and which of them given visits can identify."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any, Literal
-
-import numpy as np
 
 from ajlstat.covariance.components import PARAMETERS, Components
 from ajlstat.covariance.protocol import Visits
@@ -34,10 +30,10 @@ def named(name: str, visits: Visits) -> Components:
     if visits.n_subjects == 1 or visits.fixed_effects:
         free -= {"level", "tilt"}
     # Without noise, two visits at one time would be perfectly correlated.
-    if "noise" not in free and (visits.gaps == 0).any():
+    if "noise" not in free and visits.layout.n_ties:
         free.add("noise")
     equal: dict[str, Any] = dict.fromkeys(free & {"level", "slope", "serial", "noise"}, 1.0)
-    lower, upper = float(visits.time.min()), float(visits.time.max())
+    lower, upper = visits.layout[:2]
     # Weights divide a mixed model's noise alone, as in lmer, and all of a correlated error, as in gls.
     equal["weighs_trend"] = name not in _WITHOUT_SLOPES or visits.is_pearson
     return Components(name=name, free=_in_order(free), lower=lower, upper=upper, **equal).normalized()
@@ -45,8 +41,9 @@ def named(name: str, visits: Visits) -> Components:
 
 def with_changing_scale(covariance: Components, visits: Visits) -> Components:
     """The same structure, with a scale that is free to change over time."""
-    has_middle = ((visits.time > covariance.lower) & (visits.time < covariance.upper)).any()
-    return replace(covariance, free=_in_order({*covariance.free, "growth", "curvature" if has_middle else "growth"}))
+    return replace(
+        covariance, free=_in_order({*covariance.free, "growth", "curvature" if visits.has_middle else "growth"})
+    )
 
 
 def _in_order(free: set[str]) -> tuple[str, ...]:
@@ -55,16 +52,17 @@ def _in_order(free: set[str]) -> tuple[str, ...]:
 
 def identified(name: str, visits: Visits) -> str:
     """The name, or that of the richest structure below it that the visits can identify."""
-    if name == "independence" or len(visits.time) == visits.n_subjects:
+    layout = visits.layout
+    if name == "independence" or layout.n_rows == layout.n_subjects:
         return "independence"
-    if np.ptp(visits.time) == 0:
+    if layout.lower == layout.upper:
         name = "exchangeable"
-    if len(np.unique(visits.time)) == 2 and not (visits.gaps == 0).any():
+    elif not visits.has_middle and not layout.n_ties:
         # Two visits have one covariance, and their difference has only its variance.
         name = "independence" if visits.fixed_effects else name if name == "ar1" else "exchangeable"
     if visits.n_subjects < _MIN_SUBJECTS_FOR_SLOPES:
         name = _WITHOUT_SLOPES.get(name, name)
-    if visits.n_subjects == 1 and len(visits.time) < _MIN_SERIES_LENGTH:
+    if visits.n_subjects == 1 and layout.n_rows < _MIN_SERIES_LENGTH:
         return "independence"
     has_no_level = visits.n_subjects == 1 or visits.fixed_effects
     return "independence" if name == "exchangeable" and has_no_level else name

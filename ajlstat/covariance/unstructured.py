@@ -14,7 +14,6 @@ from ajlstat import limits
 from ajlstat.arrays import Array
 from ajlstat.covariance.protocol import Parameters, StateSpace, Visits, Whitener
 from ajlstat.errors import DataError
-from ajlstat.partitions.array import summed
 
 # A visit with less than this part of the mean variance left, given the earlier ones, is determined by them.
 _MIN_LOG_VARIANCE = -18.0
@@ -84,11 +83,11 @@ class Unstructured:
         found = np.zeros((len(points), 1 + len(blocks)))
         found[:, 0] = -np.log(visits.weights[visits.observed]).sum()
         for position, seen in enumerate(schedules.seen):
-            members, own = schedules.of_subject == position, matrices[:, seen][:, :, seen]
-            found[:, 0] += members.sum() * np.linalg.slogdet(own)[1]
+            members, submatrices = schedules.of_subject == position, matrices[:, seen][:, :, seen]
+            found[:, 0] += members.sum() * np.linalg.slogdet(submatrices)[1]
             parts = (cube[members][:, seen] for cube in cubes)
             products = np.array([np.tensordot(part, part, ((0, 2), (0, 2))) for part in parts])
-            found[:, 1:] += np.tensordot(np.linalg.inv(own), products, ((1, 2), (1, 2)))
+            found[:, 1:] += np.tensordot(np.linalg.inv(submatrices), products, ((1, 2), (1, 2)))
         return found
 
     def _nearest(self, times: Array) -> Array:
@@ -170,7 +169,7 @@ class DenseWhitener:
 
 def check_schedule(visits: Visits, outcome: str) -> None:
     """Refuse visits that cannot support a free covariance."""
-    times = np.unique(visits.time[visits.observed])
+    times = visits.observed_times
     if len(times) > limits.MAX_UNSTRUCTURED_VISITS:
         raise unsupported(
             outcome,
@@ -178,22 +177,24 @@ def check_schedule(visits: Visits, outcome: str) -> None:
             f"{limits.MAX_UNSTRUCTURED_VISITS}",
         )
 
-    def seen_together(own: Visits) -> tuple[Array, int, int]:
-        counts = np.zeros((own.n_subjects, len(times)))
-        np.add.at(counts, (own.subject[own.observed], np.searchsorted(times, own.time[own.observed])), 1)
+    def seen_together(schedule: Visits) -> tuple[Array, int, int]:
+        counts = np.zeros((schedule.n_subjects, len(times)))
+        np.add.at(
+            counts, (schedule.subject[schedule.observed], np.searchsorted(times, schedule.time[schedule.observed])), 1
+        )
         return counts.T @ counts, int((counts > 1).sum()), int(counts.all(axis=1).sum())
 
-    together, n_doubled, n_complete = summed(seen_together, visits)
+    together, n_doubled, n_complete = visits.passes.sum(seen_together, visits)
     if n_doubled:
         raise unsupported(outcome, "a subject has two rows at one time")
     if together.min() < 2:
         first, second = sorted(np.argwhere(together < 2)[0] + 1)
         where = f"visit {first}" if first == second else f"both visits {first} and {second}"
         raise unsupported(outcome, f"fewer than two subjects were seen at {where} of the {len(times)}")
-    if len(visits.first_rows) <= len(times):
-        raise unsupported(outcome, f"{len(visits.first_rows)} subjects are too few for {len(times)} visits")
+    if visits.layout.n_seen <= len(times):
+        raise unsupported(outcome, f"{visits.layout.n_seen} subjects are too few for {len(times)} visits")
     # With so few complete subjects the likelihood has no maximum, and only many subjects give it a local one.
-    is_irregular = visits.n_informative < _LEAST_ATTENDANCE * len(times) * len(visits.first_rows)
+    is_irregular = visits.n_informative < _LEAST_ATTENDANCE * len(times) * visits.layout.n_seen
     if n_complete <= len(times) and together.min() < (_PAIRS_A_VISIT if is_irregular else 1) * len(times):
         reason = (
             f"subjects are seen at different ones of the {len(times)} times, and only {together.min():.0f} at some pair"

@@ -1,11 +1,10 @@
-"""The description of a fit that both estimators end in: for each term, a basis and its coefficients."""
+"""The curves of a fit: for each term, a basis and its coefficients."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,13 +12,10 @@ from ajlstat import limits
 from ajlstat.arrays import Array
 from ajlstat.basis.breaks import Break
 from ajlstat.basis.functions import Basis, embedding
-from ajlstat.design.features import Arrangement, Block
-from ajlstat.design.prior import Prior, Root, alike, coefficients_of, solved
-from ajlstat.design.products import Design
+from ajlstat.design.features import Block
 from ajlstat.design.study import Study
 from ajlstat.errors import DataError
 from ajlstat.linalg import BlockDiagonal
-from ajlstat.partitions.array import HoldsRows
 
 
 @dataclass(frozen=True)
@@ -72,7 +68,7 @@ class Curves:
     def embedding_in(self, wider: Curves) -> BlockDiagonal:
         """The matrix that takes these coefficients to those of the same curves on bases that hold theirs."""
         pairs = zip(self.terms, wider.terms, strict=True)
-        return BlockDiagonal((embedding(own.basis, other.basis), len(own.names)) for own, other in pairs)
+        return BlockDiagonal((embedding(term.basis, other.basis), len(term.names)) for term, other in pairs)
 
     def values(self, label: str, column: int, times: Array, derivative: int = 0) -> Array:
         """One column's curves, times × K. Those of a term that is not in the model are 0."""
@@ -80,93 +76,6 @@ class Curves:
         if term is None:
             return np.zeros((len(times), self.coefficients.shape[1]))
         return term.basis.derivative(times, derivative) @ self.coefficients[term.column_rows(column)]
-
-
-class Levels(NamedTuple):
-    """Fixed effects: each subject's level about their mean (n × K), and the design's mean over subjects (K × q)."""
-
-    effects: Array
-    mean_rows: Array
-
-
-@dataclass(frozen=True, kw_only=True)
-class Regression(HoldsRows):
-    """A fitted structure with what inference needs to know about its rows.
-
-    The design is ``blocks``, on columns recoded for numerical safety; ``to_reported`` takes its coefficients to those
-    of ``curves``, and may leave some out. The design's coefficients may have a ``prior``, or those of outcome k be
-    confined to the columns of ``free[k]``. The reported coefficients that ``pinned`` marks (q × K) are set by
-    definition, and not estimated. ``residuals`` are those of the working outcomes, and ``gram`` is Z'V⁻¹Z for each
-    group. ``separated`` (N × K) marks cells that could be fitted perfectly, and whose residuals so say nothing. Their
-    variance is taken as at least ``least_variances``. If shocks that subjects share may be left in the residuals, the
-    errors ``allow_for_shocks``.
-    """
-
-    design: Design
-    blocks: list[Block]
-    gram: Array
-    to_reported: Array
-    curves: Curves
-    fitted: Array
-    residuals: Array
-    prior: Prior | None = None
-    free: list[Array] | None = None
-    pinned: Array | None = None
-    levels: Levels | None = None
-    separated: Array | None = None
-    least_variances: Array | float = 0.0
-    allow_for_shocks: bool = False
-
-    @property
-    def is_partitioned(self) -> bool:
-        return self.design.study.is_partitioned
-
-    @cached_property
-    def arrangement(self) -> Arrangement:
-        return Arrangement(self.design.study, self.blocks)
-
-    def narrowed_to(self, fit: Regression) -> Regression:
-        """Another fit's estimates, with the errors of this one, whose bases have further breaks."""
-        rows = []
-        for own, narrow in zip(self.curves.terms, fit.curves.terms, strict=True):
-            positions = embedding(narrow.basis, own.basis).argmax(axis=0)
-            rows += [own.column_rows(column)[positions] for column in range(len(own.names))]
-        to_reported = self.to_reported[np.concatenate(rows)]
-        return replace(
-            self,
-            to_reported=to_reported,
-            curves=fit.curves,
-            fitted=fit.fitted,
-            residuals=fit.residuals,
-            pinned=fit.pinned,
-        )
-
-    @cached_property
-    def sets(self) -> list[Array]:
-        """The outcomes, in sets that share their normal equations."""
-        return alike(self.design.working.group_of, None if self.prior is None else self.prior.variances)
-
-    @cached_property
-    def roots(self) -> list[Root]:
-        """For each of the `sets`."""
-        return [solved(self.gram[self.design.working.group_of[own[0]]], self.prior, own[0]) for own in self.sets]
-
-    def solution(self, cross: Array, roots: Sequence[Root] | None = None) -> Array:
-        """The design's penalised least-squares coefficients, from `Design.cross` of any N × K matrix."""
-        return coefficients_of((own.root for own in roots or self.roots), self.sets, cross)
-
-    @property
-    def n_params(self) -> dict[str, int]:
-        """Each term's coefficients over all outcomes. Penalised ones count as far as the data decide them."""
-        shape = self.curves.coefficients.shape
-        is_free = np.ones(shape) if self.pinned is None else 1.0 * ~self.pinned
-        sizes = np.add.reduceat(is_free, [term.start for term in self.curves.terms])
-        if self.prior is not None:
-            widths = np.array([block.size for block in self.blocks])
-            for own, root in zip(self.sets, self.roots, strict=True):
-                absent = widths - np.bincount(self.prior.block, self.prior.variances[own[0]] > 0, len(widths))
-                sizes[:, own] -= (absent + np.bincount(root.block, (root.lines**2).sum(axis=1), len(widths)))[:, None]
-        return {term.label: round(own.sum()) for term, own in zip(self.curves.terms, sizes, strict=True)}
 
 
 def blocks_of(study: Study, bases: Mapping[int, Basis]) -> list[Block]:

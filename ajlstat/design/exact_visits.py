@@ -3,17 +3,14 @@
 Such cells would take all the weight in a covariance that may change with time, and pull every effect to 0.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ajlstat.arrays import Array
-from ajlstat.design.dependence import spread_out, turning_points
 from ajlstat.design.study import Study
-from ajlstat.partitions.array import by_partition, kept, summed
+from ajlstat.design.turning_points import spread_out, turning_points
 
 # A visit is a time that at least this many subjects, and half of them, have.
 _MIN_SUBJECTS = 5
@@ -40,8 +37,8 @@ class ExactVisit(NamedTuple):
     slope: float = np.nan
 
     def cells(self, study: Study) -> Array:
-        """Which rows they are in."""
-        return by_partition(_rows_at, study, self.time) & study.observed[:, self.outcome]
+        """Which rows they are in, within a pass."""
+        return _rows_at(study, self.time) & study.observed[:, self.outcome]
 
 
 def _rows_at(study: Study, time: float | None) -> Array:
@@ -51,13 +48,13 @@ def _rows_at(study: Study, time: float | None) -> Array:
 def without(study: Study, visits: list[ExactVisit]) -> Study:
     """The study with those cells missing."""
 
-    def outcomes(own: Study) -> Array:
-        left = own.outcomes.copy()
+    def outcomes(study: Study) -> Array:
+        left = study.outcomes.copy()
         for visit in visits:
-            left[visit.cells(own), visit.outcome] = np.nan
+            left[visit.cells(study), visit.outcome] = np.nan
         return left
 
-    return study.changed(outcomes=kept(by_partition(outcomes, study)))
+    return study.changed(outcomes=study.passes.map(outcomes, study))
 
 
 def exact_visits(study: Study) -> list[ExactVisit]:
@@ -67,11 +64,11 @@ def exact_visits(study: Study) -> list[ExactVisit]:
         return []
     times, found = [*study.distinct_times[study.time_counts >= least].tolist(), None], []
     for k in range(study.n_outcomes):
-        own = _of_outcome(study, k, times, least)
+        exact = _of_outcome(study, k, times, least)
         # The first rows are one of the visits, unless subjects enter at different times.
-        own = [visit for visit in own if visit.time is not None or all(each.time is None for each in own)]
-        if own and without(study, own).observed[:, k].any():
-            found += own
+        exact = [visit for visit in exact if visit.time is not None or all(each.time is None for each in exact)]
+        if exact and without(study, exact).n_observed[k]:
+            found += exact
     return found
 
 
@@ -87,12 +84,12 @@ def _by_visit(study: Study, k: int, times: Array) -> tuple[Array, Array]:
     values, (low, high) = _net(study, k), np.full((2, study.n_subjects, len(times) + 1), np.nan)
     place = np.minimum(np.searchsorted(times, study.time), max(len(times) - 1, 0))
     for is_there, visit in ((np.isin(study.time, times), place), (_rows_at(study, None), np.full(len(place), -1))):
-        cells, own = (study.subject[is_there], visit[is_there]), values[is_there]
+        cells, at_visit = (study.subject[is_there], visit[is_there]), values[is_there]
         if study.is_first_at_its_time.all():
-            low[cells] = high[cells] = own
+            low[cells] = high[cells] = at_visit
         else:
-            np.fmin.at(low, cells, own)
-            np.fmax.at(high, cells, own)
+            np.fmin.at(low, cells, at_visit)
+            np.fmax.at(high, cells, at_visit)
     return low, high
 
 
@@ -119,16 +116,15 @@ class _Moments(NamedTuple):
 
 
 def _moments(study: Study, k: int, times: Array, least: float) -> _Moments:
-    center, spread = (own[k] for own in study.outcome_moments)
-    extremes, n_differing, totals, squares, products, own_squares = summed(_sums, study, k, times, center)
-    low, high = np.fmin.reduce([own for own, _ in extremes]), np.fmax.reduce([own for _, own in extremes])
+    center, spread = (moment[k] for moment in study.outcome_moments)
+    extremes, n_differing, totals, squares, products, own_squares = study.passes.sum(_sums, study, k, times, center)
+    low = np.fmin.reduce([least_part for least_part, _ in extremes])
+    high = np.fmax.reduce([most_part for _, most_part in extremes])
     counts, sums = np.maximum(totals[0], 1), products[0]  # The first column is the intercept's.
     is_visit, is_constant = (counts >= least) & (n_differing == 0), high - low <= 1e-12 * spread
-    spreads, covariances, variances = (
-        own_squares - sums**2 / counts,
-        products - totals * sums / counts,
-        squares - totals**2 / counts,
-    )
+    spreads = own_squares - sums**2 / counts
+    covariances = products - totals * sums / counts
+    variances = squares - totals**2 / counts
     slopes = covariances / np.where(variances > 1e-9 * counts, variances, np.inf)
     explained = slopes * covariances / np.where(is_visit & ~is_constant, np.maximum(spreads, 1e-300), np.inf)
     best, visits = explained.argmax(axis=0), np.arange(len(counts))
@@ -162,13 +158,15 @@ def _of_outcome(study: Study, k: int, times: list[float | None], least: float) -
 def _constant_visits(study: Study, k: int, found: _Moments) -> Iterator[int]:
     """Those at which all subjects have one value, and not by chance."""
     for visit in np.flatnonzero(found.is_visit & found.is_constant & study.families[k].is_linear).tolist():
-        count, is_alike = (
-            found.counts[visit],
-            np.abs(_net(study, k) - found.means[visit]) <= 1e-12 * study.outcome_moments[1][k],
-        )
-        share = (is_alike.sum() - count) / max(study.observed[:, k].sum() - count, 1)
+        count = found.counts[visit]
+        n_alike = study.passes.sum(_n_near, study, k, found.means[visit], 1e-12 * study.outcome_moments[1][k])
+        share = (n_alike - count) / max(study.n_observed[k] - count, 1)
         if share**count < _CHANCE or any(term.options.shape == "visits" for term in study.terms):
             yield visit
+
+
+def _n_near(study: Study, k: int, value: float, within: float) -> int:
+    return int((np.abs(_net(study, k) - value) <= within).sum())
 
 
 def _determined_visits(
@@ -195,21 +193,21 @@ def _stands_out(variances: Array, first: int, is_visit: Array, overall: float) -
 def _is_determined(study: Study, visit: ExactVisit, *, is_linear: bool) -> bool:
     columns = study.terms[visit.term or 0].columns
 
-    def compared(own: Study) -> tuple[Array, list[Array], list[Array]]:
+    def compared(study: Study) -> tuple[Array, list[Array], list[Array]]:
         """The turning points and the number of points, at the visit and elsewhere; and the distinct values at it."""
-        is_there, outcome = visit.cells(own), _net(own, visit.outcome)
+        is_there, outcome = visit.cells(study), _net(study, visit.outcome)
         # Any such combination tells a term's values apart.
-        term = np.sqrt(2.0 + np.arange(len(columns))) @ own.covariates.baseline[own.covariates.slot[columns]]
+        term = np.sqrt(2.0 + np.arange(len(columns))) @ study.covariates.baseline[study.covariates.slot[columns]]
         here, others = (
-            spread_out(np.flatnonzero(rows)) for rows in (is_there, own.observed[:, visit.outcome] & ~is_there)
+            spread_out(np.flatnonzero(rows)) for rows in (is_there, study.observed[:, visit.outcome] & ~is_there)
         )
         counts = [
-            (turning_points(outcome[rows], term[own.subject[rows], None])[0], len(rows)) for rows in (here, others)
+            (turning_points(outcome[rows], term[study.subject[rows], None])[0], len(rows)) for rows in (here, others)
         ]
-        return np.array(counts), [outcome[here]], [term[own.subject[here]]]
+        return np.array(counts), [outcome[here]], [term[study.subject[here]]]
 
-    ((turns, size), (other_turns, other_size)), outcomes, terms = summed(compared, study)
-    n_outcomes, n_terms = (len(np.unique(np.concatenate(own).round(12))) for own in (outcomes, terms))
+    ((turns, size), (other_turns, other_size)), outcomes, terms = study.passes.sum(compared, study)
+    n_outcomes, n_terms = (len(np.unique(np.concatenate(parts).round(12))) for parts in (outcomes, terms))
     # Later on, an outcome that is 1 in one arm and 0 in the other is the strongest of effects.
     if n_outcomes <= 2 and visit.time not in (None, study.distinct_times[0]):
         return False

@@ -5,8 +5,6 @@ functions, times its one value of each column. So only the functions are built a
 products that are taken by subject.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -18,9 +16,9 @@ from ajlstat.basis.functions import Basis
 from ajlstat.design.study import Chunk, Study
 from ajlstat.design.tabulation import n_powers, pieces
 
-# Products by subject pay from so many visits a subject, columns on one basis, and features that they spare.
+# Products by subject are quicker from so many visits a subject, columns on one basis, and features that they save.
 _MIN_VISITS, _MIN_COLUMNS, _MIN_SPARED = 3, 3, 24
-# Products by piece pay from so many features (more for a Gram matrix), and so many for each number that holds a row.
+# Products by piece win from so many features (more for a Gram matrix), and so many for each number that holds a row.
 _MIN_FEATURES, _MIN_GRAM_FEATURES, _FEATURES_A_POWER = 100, 250, 3.5
 # A chunk should then have this many rows a piece, unless it would have too many cells. It needs a part of them.
 _ROWS_A_PIECE, _MAX_CELLS, _PART_NEEDED = 100, 6_000_000, 1 / 8
@@ -54,7 +52,7 @@ class _Shared(NamedTuple):
 class Arrangement:
     """Some blocks' features in another ``order``: ``n_spread`` that are built row by row, and then the ``shared``.
 
-    The blocks that are ``built`` are the former, and then each shared basis by itself. If products by piece pay, they
+    The blocks that are ``built`` are the former, and then each shared basis by itself. If products by piece win, they
     want chunks of ``least_rows``, which is otherwise 0. Either way, ``n_held`` numbers stand for a row.
     """
 
@@ -72,7 +70,7 @@ class Arrangement:
         self.order = ranges(*np.array([(positions[j].start, positions[j].stop) for j in first + last]).T)
         self.n_spread = sum(blocks[j].size for j in first)
         functions = [Block(np.array([0]), block.basis) for block in gathered.values()]
-        self.built, self.n_functions = [blocks[j] for j in first] + functions, sum(own.size for own in functions)
+        self.built, self.n_functions = [blocks[j] for j in first] + functions, sum(block.size for block in functions)
         slots = (held.slot[block.columns] for block in gathered.values())
         places = spans(list(gathered.values()), self.n_spread), spans(functions)
         self.shared = [_Shared(*each) for each in zip(slots, *places, strict=True)]
@@ -143,9 +141,11 @@ class Features:
         if not plan.shared:
             return self.built @ matrix
         by_subject = np.empty((len(self._visits), plan.n_functions * width))
-        for own in plan.shared:
-            target = by_subject[:, own.functions.start * width : own.functions.stop * width]
-            np.matmul(self._columns(own).T, matrix[own.features].reshape(len(own.slots), target.shape[1]), out=target)
+        for shared in plan.shared:
+            target = by_subject[:, shared.functions.start * width : shared.functions.stop * width]
+            np.matmul(
+                self._columns(shared).T, matrix[shared.features].reshape(len(shared.slots), target.shape[1]), out=target
+            )
         product = self._spread @ matrix[: plan.n_spread]
         for members, rows, (count, length) in runs_by_length(self._visits):
             mixed = by_subject[members].reshape(count, plan.n_functions, width)
@@ -166,7 +166,9 @@ class Features:
         if not self.arrangement.shared:
             return self.built.T @ right
         by_subject = self._by_subject(right)
-        return np.vstack([self._spread.T @ right, *(self._summed(own, by_subject) for own in self.arrangement.shared)])
+        return np.vstack(
+            [self._spread.T @ right, *(self._summed(shared, by_subject) for shared in self.arrangement.shared)]
+        )
 
     def gram(self) -> Array:
         """Z'Z."""
@@ -175,12 +177,14 @@ class Features:
             return self.built.T @ self.built
         gram, by_subject = np.empty((len(plan.order), len(plan.order))), self._by_subject(self.built)
         gram[:start, :start] = self._spread.T @ self._spread
-        for position, own in enumerate(plan.shared):
-            gram[own.features, :start] = self._summed(own, by_subject[:, :, :start])
+        for position, shared in enumerate(plan.shared):
+            gram[shared.features, :start] = self._summed(shared, by_subject[:, :, :start])
             for other in plan.shared[: position + 1]:
-                products = by_subject[:, own.functions, start:][:, :, other.functions]
-                gram[own.features, other.features] = _kronecker_sum(self._columns(own), self._columns(other), products)
-            gram[: own.features.start, own.features] = gram[own.features, : own.features.start].T
+                products = by_subject[:, shared.functions, start:][:, :, other.functions]
+                gram[shared.features, other.features] = _kronecker_sum(
+                    self._columns(shared), self._columns(other), products
+                )
+            gram[: shared.features.start, shared.features] = gram[shared.features, : shared.features.start].T
         return gram
 
 

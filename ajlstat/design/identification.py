@@ -1,7 +1,5 @@
 """Checks that the effects of terms can be told apart."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -18,7 +16,6 @@ from ajlstat.design.working import WorkingModel
 from ajlstat.errors import FormulaError, listing
 from ajlstat.linalg import inverse_root
 
-_AT_A_TIME = 20  # candidates in one pass
 _ROUNDING = 1e-8
 
 
@@ -83,12 +80,13 @@ def _collinear_forced(study: Study, constant: Basis) -> set[int]:
 def _may_displace(study: Study, term: int, intercept: Basis) -> bool:
     """Whether a term may take over a direction of the intercept's free functions.
 
-    From a value at each visit, it must be a trend or the main effect of a product. The errors of another covariate of
-    time would ignore that visits differ by chance.
+    From a value at each visit, it must be a trend, a product or the main effect of one. The errors of another
+    covariate of time would ignore that visits differ by chance.
     """
     if study.terms[term].options.select:
         return False
-    if intercept.size < len(study.distinct_times) or any(term in other.parents for other in study.terms):
+    is_of_a_product = study.terms[term].is_product or any(term in other.parents for other in study.terms)
+    if intercept.size < len(study.distinct_times) or is_of_a_product:
         return True
     return holds_the_line(study, [term], Basis("linear", intercept.lower, intercept.upper, 1))
 
@@ -114,16 +112,16 @@ def retained_by_intercept(study: Study, free: Mapping[int, Basis], blocks: list[
         if term == 0 or _may_displace(study, term, intercept)
     ]
     features = np.concatenate([np.arange(span.start, span.stop) for _, span in parts])
-    directions = linalg.block_diag(*(own for own, _ in parts))
+    directions = linalg.block_diag(*(part for part, _ in parts))
     gram = directions.T @ gram[np.ix_(features, features)] @ directions
-    own, roughness = slice(0, intercept.size), intercept.roughness
+    of_intercept, roughness = slice(0, intercept.size), intercept.roughness
     # What the rows leave open of the intercept by itself stays open.
-    repeated, unseen = inverse_root(gram)[1][own], inverse_root(gram[own, own])[1]
+    repeated, unseen = inverse_root(gram)[1][of_intercept], inverse_root(gram[of_intercept, of_intercept])[1]
     repeated = (
         repeated
         - unseen @ np.linalg.lstsq(unseen.T @ roughness @ unseen, unseen.T @ roughness @ repeated, rcond=None)[0]
     )
-    lengths = np.sqrt(np.maximum(gram.diagonal()[own], 1e-300))
+    lengths = np.sqrt(np.maximum(gram.diagonal()[of_intercept], 1e-300))
     given_up = inverse_root(repeated.T @ roughness @ repeated, np.full(repeated.shape[1], 1 / lengths.max() ** 2))[0]
     if not given_up.size:
         return None
@@ -131,19 +129,6 @@ def retained_by_intercept(study: Study, free: Mapping[int, Basis], blocks: list[
     constraints[np.abs(constraints) < _ROUNDING * np.abs(constraints).max()] = 0.0
     retained = linalg.null_space(constraints)
     return np.where(np.abs(retained) > _ROUNDING, retained, 0.0) * lengths.max() / lengths[:, None]
-
-
-def repeating_terms(study: Study, suspects: list[int], intercept: Basis, constant: Basis) -> list[int]:
-    """Those that hold part of the intercept's curve or, if they are forced, of that and the other forced terms."""
-    candidates = [term for term in suspects if study.terms[term].options.select]
-    found = []
-    if len(candidates) < len(suspects):
-        products = _Products(study, forced := _forced(study), intercept, constant)
-        found += [term for term in products.collinear(products.net, forced) if term in suspects]
-    for batch in (candidates[start : start + _AT_A_TIME] for start in range(0, len(candidates), _AT_A_TIME)):
-        products = _Products(study, batch, intercept, constant)
-        found += [term for term in batch if products.collinear(products.net, [term])]
-    return found
 
 
 def _forced(study: Study) -> list[int]:
@@ -154,14 +139,14 @@ class _Products:
     """The Gram matrix of some terms' constant effects, ``whole`` and ``net`` of the intercept's curve."""
 
     def __init__(self, study: Study, terms: list[int], intercept: Basis, constant: Basis) -> None:
-        if spare := [j for term in terms for j in study.terms[term].spare_columns]:
-            study = study.without_columns(np.array(spare))
+        if extra := [j for term in terms for j in study.terms[term].margin_columns]:
+            study = study.without_columns(np.array(extra))
         blocks = blocks_of(study, {0: intercept} | dict.fromkeys(terms, constant))
         gram = Design(WorkingModel.independent(study)).gram(blocks).sum(axis=0)
-        own = slice(intercept.size, None)
-        explained = gram[own, : intercept.size] @ inverse_root(gram[: intercept.size, : intercept.size])[0]
-        self.whole, self.net = gram[own, own], gram[own, own] - explained @ explained.T
-        self.columns = dict(zip(terms, (np.arange(own.start, own.stop) for own in spans(blocks[1:])), strict=True))
+        of_terms = slice(intercept.size, None)
+        explained = gram[of_terms, : intercept.size] @ inverse_root(gram[: intercept.size, : intercept.size])[0]
+        self.whole, self.net = gram[of_terms, of_terms], gram[of_terms, of_terms] - explained @ explained.T
+        self.columns = dict(zip(terms, (np.arange(span.start, span.stop) for span in spans(blocks[1:])), strict=True))
 
     def collinear(self, gram: Array, terms: list[int]) -> list[int]:
         """Those of these terms that take part in a combination of their columns that is 0."""
@@ -177,9 +162,8 @@ def undetermined_columns(study: Study, terms: list[int], constant: Basis) -> Arr
     """Those columns of these terms, the intercept first, whose constant effects the rows cannot tell apart."""
     columns, held = study.columns_of(terms), study.covariates
     blocks = blocks_of(study, dict.fromkeys(terms, constant))
-    null = inverse_root(
-        Design(WorkingModel.independent(study)).gram(blocks).sum(axis=0), np.full(len(columns), study.n_rows)
-    )[1]
+    gram = Design(WorkingModel.independent(study)).gram(blocks).sum(axis=0)
+    null = inverse_root(gram, np.full(len(columns), study.n_rows))[1]
     if not null.size:
         return columns[:0]
     # The intercept is stated at 0, and not at the columns' centres.

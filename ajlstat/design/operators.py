@@ -3,8 +3,6 @@
 See `ajlstat.solver.problem.Operator` for the contract.
 """
 
-from __future__ import annotations
-
 from functools import cached_property
 from itertools import pairwise
 
@@ -31,7 +29,9 @@ class DenseOperator:
         self.n_rows, self.pattern = design.study.n_rows, design.working.group_of
         self.width, self.offsets = basis.size, np.zeros(basis.size, dtype=np.int64)
         self.row_scales = np.ones(basis.size)
-        self.null_loss = float((design.working.whiten(outcomes) ** 2).sum()) / (2 * self.n_rows)
+        self.null_loss = float(
+            design.study.passes.sum(lambda values: (values**2).sum(), design.working.whiten(outcomes))
+        ) / (2 * self.n_rows)
         self.linear = self._scores(outcomes)
 
     def _scores(self, residuals: Array) -> Array:
@@ -50,7 +50,8 @@ class DenseOperator:
         return stack_over_clusters(study, part, width=size * n_outcomes + len(columns))
 
     def scores(self, columns: Array, coefficients: Array) -> Array:
-        return self._scores(self.outcomes - self.fitted(columns, self.to_basis @ coefficients))
+        fitted = self.fitted(columns, self.to_basis @ coefficients)
+        return self._scores(self.design.study.passes.map(np.subtract, self.outcomes, fitted))
 
     def gram(self, columns: Array, first: int) -> Array:
         size = self.basis.size
@@ -67,20 +68,23 @@ class KroneckerOperator(DenseOperator):
         values, vectors = np.linalg.eigh(grid.T @ grid / design.study.n_rows)
         super().__init__(design, basis, outcomes, to_basis @ vectors)
         self.width, self.offsets, self.row_scales = 1, np.arange(basis.size), np.maximum(values, 0.0)
-        self.covariates = design.study.covariates.baseline
+        self.covariates, self.passes = design.study.covariates.baseline, design.study.passes
 
     def fitted(self, columns: Array, coefficients: Array) -> Array:
-        by_subject = np.tensordot(self.covariates[columns].T, coefficients, 1)
-        grid = self.basis(self.design.study.time[: self.design.study.starts[1]])
-        return (grid @ by_subject).reshape(self.n_rows, -1)
+        grid = self.basis(self.design.working.groups[0].common.visits.time)
+
+        def by_row(covariates: Array) -> Array:
+            return (grid @ np.tensordot(covariates[columns].T, coefficients, 1)).reshape(-1, coefficients.shape[2])
+
+        return self.passes.map(by_row, self.covariates)
 
     def scores(self, columns: Array, coefficients: Array) -> Array:
         scaled = (coefficients * self.row_scales[:, None]).reshape(len(columns), -1)
-        return self.linear - (self.covariates @ (self.covariates[columns].T @ scaled)).reshape(self.linear.shape)
+        explained = self.passes.sum(lambda x: x @ (x[columns].T @ scaled), self.covariates)
+        return self.linear - explained.reshape(self.linear.shape)
 
     def gram(self, columns: Array, first: int) -> Array:
-        between = self.covariates[columns[first:]] @ self.covariates[columns].T
-        return between[:, None, None, None, :]
+        return self.passes.sum(lambda x: x[columns[first:]] @ x[columns].T, self.covariates)[:, None, None, None, :]
 
 
 class BandedOperator(DenseOperator):
@@ -191,10 +195,10 @@ class BandedOperator(DenseOperator):
             sums = (scaled.reshape(-1, scaled.shape[3]) @ values[:, rows].T).reshape(*scaled.shape[:3], -1)
             for a in range(order):
                 upper[:, :, m + a, : order - a] += sums[:, :, firsts[a] : firsts[a + 1]]
-        own, other = np.arange(size)[:, None], self.offsets[:, None] + np.arange(self.width)
+        function, other = np.arange(size)[:, None], self.offsets[:, None] + np.arange(self.width)
         # The last function has no next one, so the last place holds the 0 of two that never meet.
-        apart = np.abs(own - other)
-        places = np.where(apart < order, np.minimum(own, other) * order + apart, -1)
+        apart = np.abs(function - other)
+        places = np.where(apart < order, np.minimum(function, other) * order + apart, -1)
         return upper.reshape(*upper.shape[:2], size * order, -1).take(places, axis=2)
 
     @cached_property

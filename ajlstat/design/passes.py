@@ -1,11 +1,9 @@
 """The one way to pass over the rows: map chunks of whole clusters to parts, and add the parts up.
 
 A part is computed from its own chunk's rows alone, so that no matrix as wide as the design ever spans the study.
-Parts are added in one order, so the sum is the same on any number of threads. If the study is partitioned, ``part``
-runs on the workers, and sees the study of one partition.
+Parts are added in one order, so the sum is the same on any number of threads. ``part`` runs within one of
+the study's `Passes`, and is bound by their rules.
 """
-
-from __future__ import annotations
 
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +13,7 @@ import numpy as np
 from ajlstat.arrays import Array, run_batches
 from ajlstat.design.study import Chunk, Study
 from ajlstat.parallel import on_threads
-from ajlstat.partitions.array import added, by_partition, kept, summed
+from ajlstat.rowwise import added
 
 _CHUNK_CELLS, _MIN_CHUNK_ROWS = 500_000, 512
 
@@ -33,12 +31,12 @@ def sum_over_clusters(
     Parts add by ``+=``: arrays sum, and lists join in the order of the rows. Tuples add entry by entry. ``width``
     is about how many numbers the part holds for each row while it works.
     """
-    return summed(_sum_over_chunks, study, part, max(_chunk_rows(width), least_rows), zero)
+    return study.passes.sum(_sum_over_chunks, study, part, max(_chunk_rows(width), least_rows), zero)
 
 
 def stack_over_clusters(study: Study, part: Callable[[Chunk], Array], *, width: int) -> Array:
-    """The rows that ``part`` gives for each chunk, one under another. They stay where the study's are."""
-    return kept(by_partition(_stack_of_chunks, study, part, _chunk_rows(width)))
+    """The rows that ``part`` gives for each chunk, one under another."""
+    return study.passes.map(_stack_of_chunks, study, part, _chunk_rows(width))
 
 
 def _chunk_rows(width: int) -> int:

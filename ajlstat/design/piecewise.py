@@ -5,8 +5,6 @@ Z = UE, where a row of U has only those few numbers, in the place of its piece, 
 goes through U a piece at a time, and its cost for each row does not grow with the functions.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
@@ -61,8 +59,8 @@ class Factors:
     def _spans(self, first: int) -> Iterator[tuple[Array, slice, slice]]:
         """For each column from ``first`` on: its part of E, and its features and its powers among theirs."""
         starts, powers = ([end - ends[first] for end in ends[first:]] for ends in (self.starts, self.powers))
-        for table, features, own in zip(self.tables[first:], pairwise(starts), pairwise(powers), strict=True):
-            yield table, slice(*features), slice(*own)
+        for table, features, power_span in zip(self.tables[first:], pairwise(starts), pairwise(powers), strict=True):
+            yield table, slice(*features), slice(*power_span)
 
     def slabs(self) -> Iterator[tuple[int, Array]]:
         """Z, a few columns at a time, with the first of those."""

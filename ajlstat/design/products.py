@@ -21,7 +21,6 @@ from ajlstat.design.study import Chunk, Study
 from ajlstat.design.tabulation import Tabulation
 from ajlstat.design.working import WorkingModel
 from ajlstat.linalg import check_gram_size
-from ajlstat.partitions.array import summed, taken
 
 Whitened = Features | PiecewiseFeatures
 _KEPT_TABULATIONS = 8
@@ -90,7 +89,7 @@ class Design:
         if arrangement.goes_by_piece(chunk):
             factors = self._factors(arrangement.built, chunk)
             return [PiecewiseFeatures(factors, group.whitener) for group in self.working.groups]
-        return [Features(arrangement, self.study, chunk, own) for own in self.whitened(arrangement.built, chunk)]
+        return [Features(arrangement, self.study, chunk, matrix) for matrix in self.whitened(arrangement.built, chunk)]
 
     def _factors(self, blocks: Sequence[Block], chunk: Chunk) -> Factors:
         return Factors(self._tabulation(blocks), self.study, blocks, chunk)
@@ -101,9 +100,9 @@ class Design:
 
     def whitened_grid(self, basis: Basis) -> Array:
         """For each group, the whitened basis at the visits that all subjects of a balanced study share."""
-        rows = slice(0, self.study.starts[1])
-        values = basis(self.study.time[rows])
-        return np.array([group.whitener.forward(values.copy(), rows) for group in self.working.groups])
+        groups = [group.common for group in self.working.groups]
+        values = basis(groups[0].visits.time)
+        return np.array([group.whitener.forward(values.copy()) for group in groups])
 
     def gram(self, blocks: Sequence[Block], first: int = 0) -> Array:
         """Z'V⁻¹Z for each group with its `anchor`, from row ``first`` on."""
@@ -113,7 +112,7 @@ class Design:
             return self._anchored(blocks, self._products(blocks, None)[0][:, first:], first)
 
         def last_rows(chunk: Chunk) -> Array:
-            return np.array([own[:, first:].T @ own for own in self.whitened(blocks, chunk)])
+            return np.array([matrix[:, first:].T @ matrix for matrix in self.whitened(blocks, chunk)])
 
         width = sum(block.size for block in blocks)
         return self._anchored(blocks, sum_over_clusters(self.study, last_rows, width=width), first)
@@ -146,9 +145,9 @@ class Design:
         def part(chunk: Chunk) -> tuple[Array, ...]:
             features, cross = self.whitened_features(plan, chunk), np.zeros((len(plan.order), self.study.n_outcomes))
             if whitened is not None:
-                for own, group in zip(features, self.working.groups, strict=True):
-                    cross[:, group.outcomes] = own.transposed(whitened[chunk.rows][:, group.outcomes])
-            return cross, *(own.gram() for own in features)
+                for whitened_design, group in zip(features, self.working.groups, strict=True):
+                    cross[:, group.outcomes] = whitened_design.transposed(whitened[chunk.rows][:, group.outcomes])
+            return cross, *(whitened_design.gram() for whitened_design in features)
 
         cross, *grams = sum_over_clusters(self.study, part, width=plan.width(plan.n_built), least_rows=plan.least_rows)
         return plan.restored(np.array(grams), (1, 2)), plan.restored(cross)
@@ -184,9 +183,9 @@ class Design:
     def _between_subjects(self, columns: Array) -> Array:
         """The products of baseline columns. The last are kept, since they serve under any shapes and covariance."""
         if (key := columns.tobytes()) not in self._between:
-            values = taken(self.study.covariates.baseline, self.study.covariates.slot[columns])
+            held = self.study.covariates
             self._between.clear()
-            self._between[key] = summed(lambda own: own @ own.T, values)
+            self._between[key] = self.study.passes.sum(_products_of, held.baseline, held.slot[columns])
         return self._between[key]
 
     def cross(self, blocks: Sequence[Block], outcomes: Array) -> Array:
@@ -208,6 +207,9 @@ class Design:
         arranged, width = plan.arranged(coefficients), plan.width(coefficients.shape[1])
         return stack_over_clusters(self.study, lambda chunk: self.features(plan, chunk).times(arranged), width=width)
 
+    def residuals(self, outcomes: Array, blocks: Sequence[Block], coefficients: Array) -> Array:
+        return self.study.passes.map(np.subtract, outcomes, self.fitted(blocks, coefficients))
+
     def scores(self, basis: Basis, weighted: Array) -> Array:
         """Z'U for every column at once: p × M × K."""
         width = basis.size * self.study.n_outcomes
@@ -220,6 +222,11 @@ class Design:
         return scores.reshape(self.study.n_columns, basis.size, -1)
 
 
+def _products_of(columns: Array, slots: Array) -> Array:
+    chosen = columns[slots]
+    return chosen @ chosen.T
+
+
 def _within(blocks: Sequence[Block], wider: Sequence[Block]) -> sparse.csr_array | None:
     """E such that the wider design times E is that of ``blocks``, if there is one."""
     known = {
@@ -230,12 +237,12 @@ def _within(blocks: Sequence[Block], wider: Sequence[Block]) -> sparse.csr_array
         basis, start = known.get(block.columns.tobytes(), (None, 0))
         if basis is None or not basis.holds(block.basis):
             return None
-        own = embedding(block.basis, basis)
-        outer, inner = np.nonzero(own)
+        embedded = embedding(block.basis, basis)
+        outer, inner = np.nonzero(embedded)
         column = np.arange(len(block.columns))[:, None]
         rows.append((start + column * basis.size + outer).ravel())
         columns.append((span.start + column * block.basis.size + inner).ravel())
-        values.append(np.tile(own[outer, inner], len(column)))
+        values.append(np.tile(embedded[outer, inner], len(column)))
     shape = sum(block.size for block in wider), sum(block.size for block in blocks)
     return sparse.csr_array((np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))), shape)
 
@@ -245,9 +252,13 @@ def cross_all_columns(study: Study, right: Callable[[Chunk], Array], *, width: i
 
     A baseline column meets R's sums by subject, and is never spread over the rows.
     """
+    return study.passes.sum(_cross_all_columns, study, right, width)
+
+
+def _cross_all_columns(study: Study, right: Callable[[Chunk], Array], width: int) -> Array:
     held = study.covariates
     # With more baseline columns than subjects, a chunk's sums are smaller than their products would be.
-    is_wide = not study.is_partitioned and len(held.baseline) > study.n_subjects
+    is_wide = len(held.baseline) > study.n_subjects
 
     def part(chunk: Chunk) -> tuple[Any, Array]:
         values = right(chunk)

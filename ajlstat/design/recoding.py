@@ -1,9 +1,8 @@
 """Columns recoded for fitting, and the way back to the columns that the formula states."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,8 +10,6 @@ from ajlstat.arrays import Array, run_sums
 from ajlstat.basis.functions import Basis, embedding
 from ajlstat.design.study import Study
 from ajlstat.linalg import symmetric_power
-from ajlstat.partitions.array import by_partition, kept, taken
-from ajlstat.partitions.summaries import condensed, inner
 
 
 @dataclass(frozen=True)
@@ -65,51 +62,82 @@ def orthogonalized(study: Study) -> Recoding:
     What is left is the same, up to a rotation, however covariates were shifted or scaled and whichever
     level of a factor is the reference. So nothing chosen from these columns depends on such things.
     """
-    held, loadings = study.covariates, {}
-    stores = {False: held.baseline, True: held.varying}
+    held, mixings = study.covariates, {}
     for term in range(1, len(study.terms)):
         parents, columns = absorbing_parents(study, term), study.terms[term].columns
-        if parents == [0] and len(columns) == 1:
-            continue
-        varying = bool(held.is_varying[columns[0]])
-        parents = [parent for parent in parents if varying or not held.is_varying[study.terms[parent].start]]
-        values, loadings[term] = _residualized(study, term, parents, varying)
-        if stores[varying] is (held.varying if varying else held.baseline):
-            stores[varying] = by_partition(np.copy, stores[varying])
-        stores[varying] = by_partition(_overwritten, stores[varying], held.slot[columns], values)
-    baseline, changing = kept((stores[False], stores[True]))
-    return Recoding(study.changed(covariates=replace(held, baseline=baseline, varying=changing)), loadings)
+        if parents != [0] or len(columns) > 1:
+            varying = held.is_varying[columns[0]]
+            parents = [parent for parent in parents if varying or not held.is_varying[study.terms[parent].start]]
+            mixings[term] = _residualizing(study, _Mixing([*(j for j in parents if j > 0), term], 0 in parents))
+    for name, varying in (("baseline", False), ("varying", True)):
+        if chosen := [
+            mixing for term, mixing in mixings.items() if held.is_varying[study.terms[term].start] == varying
+        ]:
+            held = replace(held, **{name: study.passes.map(_mixed, study, getattr(held, name), chosen)})
+    return Recoding(
+        study.changed(covariates=held), {term: _loadings(study, mixing) for term, mixing in mixings.items()}
+    )
 
 
-def _overwritten(store: Array, slots: Array, values: Array) -> Array:
-    store[slots] = values.T
+class _Mixing(NamedTuple):
+    """The last of the ``members`` becomes their columns, which may be ``centred``, times the ``matrix``."""
+
+    members: list[int]
+    centred: bool
+    matrix: Array = np.empty(0)
+
+    def columns(self, study: Study) -> Array:
+        """Within a pass: the members' columns, by row if the last one changes and else by subject."""
+        held, columns = study.covariates, study.columns_of(self.members)
+        values = study.values(columns) if held.is_varying[columns[-1]] else held.baseline[held.slot[columns]].T
+        return values if self.centred else values + (held.center / held.scale)[columns]
+
+
+def _mixed(study: Study, store: Array, mixings: list[_Mixing]) -> Array:
+    store = store.copy()
+    for mixing in mixings:
+        slots = study.covariates.slot[study.terms[mixing.members[-1]].columns]
+        store[slots] = (mixing.columns(study) @ mixing.matrix).T
     return store
 
 
-def _residualized(study: Study, term: int, parents: list[int], varying: bool) -> tuple[Array, dict[int, Array]]:
-    held, centred = study.covariates, 0 in parents
-    members = [parent for parent in parents if parent > 0] + [term]
-    columns = study.columns_of(members)
-    values = study.values(columns) if varying else by_partition(np.transpose, taken(held.baseline, held.slot[columns]))
-    values = kept(values)
-    if not centred:
-        values = values + (held.center / held.scale)[columns]
-    weights = study.weights if varying else by_partition(run_sums, study.weights, study.starts)
-    weighted = values * np.sqrt(weights / weights.sum())[:, None]
-    width, short = len(study.terms[term].names), condensed(weighted)
-    mixing = np.vstack([-np.linalg.lstsq(short[:, :-width], short[:, -width:], rcond=1e-9)[0], np.eye(width)])
-    residual = short @ mixing
-    mixing = mixing @ symmetric_power(residual.T @ residual, -0.5, 1e-15)
-    if width > 1:
-        # These axes part what rests on few subjects, as a rare level does, from what rests on many.
-        unit = weighted @ mixing
-        mixing = mixing @ np.linalg.eigh(inner(unit * (unit**2).sum(axis=1)[:, None], unit))[1]
+def _residualizing(study: Study, mixing: _Mixing) -> _Mixing:
+    """With the matrix that makes the last member's columns orthonormal, and orthogonal to the others'."""
+    passes, term, n_rows = study.passes, study.terms[mixing.members[-1]], study.n_rows
+    weights = (
+        study.weights if study.covariates.is_varying[term.start] else passes.map(run_sums, study.weights, study.starts)
+    )
+    width, total = len(term.names), passes.sum(np.sum, weights)
+
+    def weighted(study: Study) -> Array:
+        return mixing.columns(study) * np.sqrt(weights / total)[:, None]
+
+    def condensed(study: Study) -> Array:
+        """Of a part of the rows, a triangle with the same inner products is enough."""
+        return weighted(study) if study.n_rows == n_rows else np.asarray(np.linalg.qr(weighted(study), mode="r"))
+
+    short = np.vstack(passes.collect(condensed, study))
+    matrix = np.vstack([-np.linalg.lstsq(short[:, :-width], short[:, -width:], rcond=1e-9)[0], np.eye(width)])
+    residual = short @ matrix
+    matrix = matrix @ symmetric_power(residual.T @ residual, -0.5, 1e-15)
+
+    def by_leverage(study: Study) -> Array:
+        unit = weighted(study) @ matrix
+        return (unit * (unit**2).sum(axis=1)[:, None]).T @ unit
+
+    # These axes part what rests on few subjects, as a rare level does, from what rests on many.
+    axes = np.linalg.eigh(passes.sum(by_leverage, study))[1] if width > 1 else np.eye(1)
+    return mixing._replace(matrix=matrix @ axes)
+
+
+def _loadings(study: Study, mixing: _Mixing) -> dict[int, Array]:
+    members, centred, matrix = mixing
     loadings: dict[int, Array] = {}
     cuts = np.cumsum([len(study.terms[member].names) for member in members])[:-1]
-    for member, part in zip(members, np.split(mixing, cuts), strict=True):
+    for member, part in zip(members, np.split(matrix, cuts), strict=True):
         for target, loading in _standardizing(study, member, centred).items():
             loadings[target] = loadings.get(target, 0.0) + loading @ part
-    return values @ mixing, loadings
+    return loadings
 
 
 def uncentred(study: Study, standardize: bool) -> Study:

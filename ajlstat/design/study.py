@@ -16,16 +16,8 @@ import numpy as np
 from ajlstat.arrays import Array, ranges, run_numbers, run_starts
 from ajlstat.families import Family
 from ajlstat.formula.options import TermOptions
-from ajlstat.partitions.array import (
-    HoldsRows,
-    by_partition,
-    from_partitions,
-    is_partitioned,
-    kept,
-    n_runs,
-    summed,
-    taken,
-)
+from ajlstat.linalg import correlations
+from ajlstat.rowwise import IN_MEMORY, CachesRows, Passes
 
 
 @dataclass(frozen=True)
@@ -33,7 +25,7 @@ class Term:
     """Columns that are kept or dropped together.
 
     ``parents`` are the positions of the terms that are marginal to this one: the intercept, and for an
-    interaction those of its lower-order terms that the formula has. Its last ``n_spare`` columns are needed only if
+    interaction those of its lower-order terms that the formula has. Its last ``n_margin`` columns are needed only if
     some other term is dropped: in ``x:g + x:h``, the second has no column for x itself while the first is there.
     It ``is_held`` if a search has kept it, so that its options no longer say that it may be dropped. It
     ``is_lagged_outcome`` if it is computed from an earlier value of one.
@@ -44,7 +36,8 @@ class Term:
     names: tuple[str, ...]
     options: TermOptions
     parents: tuple[int, ...]
-    n_spare: int = 0
+    n_margin: int = 0
+    is_product: bool = False
     is_held: bool = False
     is_lagged_outcome: bool = False
 
@@ -53,12 +46,12 @@ class Term:
         return np.arange(self.start, self.start + len(self.names))
 
     @property
-    def own_names(self) -> tuple[str, ...]:
-        return self.names[: len(self.names) - self.n_spare]
+    def stated_names(self) -> tuple[str, ...]:
+        return self.names[: len(self.names) - self.n_margin]
 
     @property
-    def spare_columns(self) -> Array:
-        return self.columns[len(self.names) - self.n_spare :]
+    def margin_columns(self) -> Array:
+        return self.columns[len(self.names) - self.n_margin :]
 
 
 @dataclass(frozen=True)
@@ -77,6 +70,9 @@ class Covariates:
     scale: Array
 
 
+NO_COVARIATES = Covariates(*(np.empty(0, dtype=kind) for kind in (float, float, bool, int, float, float)))
+
+
 def slots(is_varying: Array) -> Array:
     """Each column's position among those of its own kind."""
     return np.where(is_varying, np.cumsum(is_varying), np.cumsum(~is_varying)) - 1
@@ -92,7 +88,7 @@ class Chunk:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Study(HoldsRows):
+class Study(CachesRows):
     """Rows sorted by cluster, subject and then time. ``outcomes`` (N × K) is NaN in a missing cell.
 
     Subject i has rows ``starts[i]:starts[i + 1]``, and is the block of the working covariance. Cluster c has
@@ -102,8 +98,8 @@ class Study(HoldsRows):
     ``probability_weights``, which have mean 1 as given. With ``fixed_effects``, each subject has a free level.
     ``offsets`` (N × K) are known parts of the linear predictors. If the times are dates, a day starts at ``midnight``.
 
-    The arrays of a Dask frame's study are `Partitioned`, and each partition is a study of its own clusters. ``ranks``
-    then has the place that each subject would have in memory.
+    Only the function of one of its ``passes`` reads these arrays. That may be given a study of only some clusters, so
+    ``ranks`` has each subject's place among them all.
     """
 
     time: Array
@@ -123,10 +119,7 @@ class Study(HoldsRows):
     probability_weights: Array | None = None
     ranks: Array | None = None
     midnight: float | None = None
-
-    @property
-    def is_partitioned(self) -> bool:
-        return is_partitioned(self.time)
+    passes: Passes = IN_MEMORY
 
     @property
     def subject_ranks(self) -> Array:
@@ -144,17 +137,23 @@ class Study(HoldsRows):
     def is_linear(self) -> bool:
         return all(family.is_linear for family in self.families)
 
+    @cached_property
+    def _sizes(self) -> tuple[int, int, int]:
+        return self.passes.sum(
+            lambda a, b, c: (len(a), len(b) - 1, len(c) - 1), self.time, self.starts, self.cluster_starts
+        )
+
     @property
     def n_rows(self) -> int:
-        return len(self.time)
+        return self._sizes[0]
 
     @property
     def n_subjects(self) -> int:
-        return n_runs(self.starts)
+        return self._sizes[1]
 
     @property
     def n_clusters(self) -> int:
-        return n_runs(self.cluster_starts)
+        return self._sizes[2]
 
     @property
     def n_outcomes(self) -> int:
@@ -166,25 +165,25 @@ class Study(HoldsRows):
 
     @cached_property
     def visits(self) -> Array:
-        return by_partition(np.diff, self.starts)
+        return self.passes.map(np.diff, self.starts)
 
     @cached_property
     def subject(self) -> Array:
-        return by_partition(run_numbers, self.starts)
+        return self.passes.map(run_numbers, self.starts)
 
     @cached_property
     def cluster_rows(self) -> Array:
         """Cluster c has rows ``cluster_rows[c]:cluster_rows[c + 1]``."""
-        return self.starts[self.cluster_starts]
+        return self.passes.take(self.starts, self.cluster_starts)
 
     @cached_property
     def repetition(self) -> float:
         """How many times over a resample's repeated clusters inflate the variance of a score: else 1."""
-        return float(summed(lambda source: np.bincount(source)[source].sum(), self.source) / self.n_clusters)
+        return float(self.passes.sum(lambda source: np.bincount(source)[source].sum(), self.source) / self.n_clusters)
 
     @cached_property
     def _tallied_times(self) -> tuple[Array, Array]:
-        return np.unique(self.time, return_counts=True)
+        return self.passes.tally(self.time)
 
     @property
     def distinct_times(self) -> Array:
@@ -198,25 +197,33 @@ class Study(HoldsRows):
     @cached_property
     def time_index(self) -> Array:
         """Each row's position in `distinct_times`."""
-        return np.searchsorted(self.distinct_times, self.time)
+        return self.passes.map(np.searchsorted, self.distinct_times, self.time)
 
     @cached_property
     def is_first_at_its_time(self) -> Array:
         """The rows that are no replicate of an earlier one of the same subject and time."""
-        return by_partition(_is_first_at_its_time, self.time, self.starts)
+        return self.passes.map(_is_first_at_its_time, self.time, self.starts)
 
     @cached_property
     def observed(self) -> Array:
-        return ~np.isnan(self.outcomes)
+        return self.passes.map(lambda outcomes: ~np.isnan(outcomes), self.outcomes)
+
+    @cached_property
+    def n_observed(self) -> Array:
+        """Each outcome's cells."""
+        return self.passes.count(self.observed)
+
+    @cached_property
+    def is_complete(self) -> bool:
+        return bool((self.n_observed == self.n_rows).all())
 
     @cached_property
     def n_observed_times(self) -> int:
         """The distinct times at which some outcome has a value."""
-        return len(self.distinct_times if self.is_complete else np.unique(self.time[self.observed.any(axis=1)]))
-
-    @cached_property
-    def is_complete(self) -> bool:
-        return bool(self.observed.all())
+        if self.is_complete:
+            return len(self.distinct_times)
+        times = self.passes.map(lambda time, seen: time[seen.any(axis=1)], self.time, self.observed)
+        return len(self.passes.tally(times)[0])
 
     @cached_property
     def term_starts(self) -> Array:
@@ -226,16 +233,9 @@ class Study(HoldsRows):
     def changed(self, **fields: Any) -> Study:
         """With other outcomes or columns on the same rows, and sharing what is known of their times and subjects."""
         other, known = replace(self, **fields), vars(self)
-        shared = (
-            "visits",
-            "subject",
-            "cluster_rows",
-            "repetition",
-            "_tallied_times",
-            "time_index",
-            "is_first_at_its_time",
-        )
-        vars(other).update({name: known[name] for name in shared if name in known})
+        of_subjects = ("_sizes", "visits", "subject", "cluster_rows", "repetition")
+        of_times = ("_tallied_times", "time_index", "is_first_at_its_time")
+        vars(other).update({name: known[name] for name in of_subjects + of_times if name in known})
         return other
 
     def chunk(self, first: int, stop: int) -> Chunk:
@@ -249,8 +249,6 @@ class Study(HoldsRows):
 
     def values(self, columns: Array, chunk: Chunk | None = None) -> Array:
         """The centred and scaled columns at each row of a chunk: rows × columns."""
-        if self.is_partitioned:
-            return by_partition(Study.values, self, columns)
         chunk = chunk or self.chunk(0, self.n_clusters)
         held = self.covariates
         varying, slot = held.is_varying[columns], held.slot[columns]
@@ -263,6 +261,10 @@ class Study(HoldsRows):
         values[:, ~varying] = fixed
         values[:, varying] = held.varying[slot[varying], chunk.rows].T
         return values
+
+    def stated_values(self, columns: Array) -> Array:
+        """Rows × columns, in the user's units."""
+        return self.values(columns) * self.covariates.scale[columns] + self.covariates.center[columns]
 
     def columns_of(self, terms: Any) -> Array:
         """The columns of the terms at these positions, in that order."""
@@ -282,7 +284,7 @@ class Study(HoldsRows):
         return _joined([self._of_subjects(subjects, cluster_starts, self.source[clusters], stride=1)])
 
     def sample(self, ranks: Array, stride: int) -> Study:
-        """In memory: the subjects with these `subject_ranks`, at every so many visits."""
+        """The subjects with these `subject_ranks`, at every so many visits."""
 
         def part(study: Study) -> Study:
             subjects = np.flatnonzero(np.isin(study.subject_ranks, ranks))
@@ -290,12 +292,12 @@ class Study(HoldsRows):
             starts = run_starts(cluster)
             return study._of_subjects(subjects, starts, study.source[cluster[starts[:-1]]], stride)
 
-        return _joined(from_partitions(part, self))
+        return _joined(self.passes.collect(part, self))
 
     def _of_subjects(self, subjects: Array, cluster_starts: Array, source: Array, stride: int) -> Study:
         rows = ranges(self.starts[subjects], self.starts[subjects + 1])
         rows = rows[(rows - self.starts[self.subject[rows]]) % stride == 0]
-        held = self.covariates
+        baseline, varying = self.covariates.baseline.take(subjects, axis=1), self.covariates.varying.take(rows, axis=1)
         return replace(
             self,
             time=self.time[rows],
@@ -306,53 +308,64 @@ class Study(HoldsRows):
             offsets=None if self.offsets is None else self.offsets[rows],
             weights=self.weights[rows],
             probability_weights=None if self.probability_weights is None else self.probability_weights[rows],
-            covariates=replace(
-                held, baseline=held.baseline.take(subjects, axis=1), varying=held.varying.take(rows, axis=1)
-            ),
+            covariates=replace(self.covariates, baseline=baseline, varying=varying),
             ranks=None,
         )
 
     def net_of_offsets(self) -> Study:
         """Of linear outcomes."""
-        return self if self.offsets is None else replace(self, outcomes=self.outcomes - self.offsets, offsets=None)
+        if self.offsets is None:
+            return self
+        return self.changed(outcomes=self.passes.map(np.subtract, self.outcomes, self.offsets), offsets=None)
 
     def intercept_only(self) -> Study:
         held = self.covariates
-        first = Covariates(
-            held.baseline[:1], held.varying[:0], held.is_varying[:1], held.slot[:1], held.center[:1], held.scale[:1]
+        baseline, varying = self.passes.map(
+            lambda time, starts: (np.ones((1, len(starts) - 1)), np.empty((0, len(time)))), self.time, self.starts
         )
-        return replace(self, terms=self.terms[:1], covariates=first)
+        first = Covariates(baseline, varying, held.is_varying[:1], held.slot[:1], held.center[:1], held.scale[:1])
+        return self.changed(terms=self.terms[:1], covariates=first)
 
     def folds(self, count: int, seed: int) -> Array:
         """A random fold for each cluster. Copies of one in a resample share theirs."""
         sources, source = np.unique(self.source, return_inverse=True)
         return (np.random.default_rng(seed).permutation(len(sources)) % count)[source]
 
-    def without_columns(self, spare: Array) -> Study:
-        """The study without some of its terms' spare columns."""
-        is_kept, held, terms = ~np.isin(np.arange(self.n_columns), spare), self.covariates, []
+    def without_columns(self, columns: Array) -> Study:
+        """The study without some of its terms' margin columns."""
+        is_kept, held, terms = ~np.isin(np.arange(self.n_columns), columns), self.covariates, []
         for term in self.terms:
             names = tuple(name for name, stays in zip(term.names, is_kept[term.columns], strict=True) if stays)
-            n_spare = term.n_spare - len(term.names) + len(names)
-            terms.append(replace(term, start=int(is_kept[: term.start].sum()), names=names, n_spare=n_spare))
+            n_margin = term.n_margin - len(term.names) + len(names)
+            terms.append(replace(term, start=int(is_kept[: term.start].sum()), names=names, n_margin=n_margin))
         is_varying = held.is_varying[is_kept]
         covariates = Covariates(
-            baseline=kept(taken(held.baseline, is_kept[~held.is_varying])),
-            varying=kept(taken(held.varying, is_kept[held.is_varying])),
+            baseline=self.passes.take(held.baseline, is_kept[~held.is_varying]),
+            varying=self.passes.take(held.varying, is_kept[held.is_varying]),
             is_varying=is_varying,
             slot=slots(is_varying),
             center=held.center[is_kept],
             scale=held.scale[is_kept],
         )
-        return replace(self, terms=tuple(terms), covariates=covariates)
+        return self.changed(terms=tuple(terms), covariates=covariates)
 
     @cached_property
     def outcome_moments(self) -> tuple[Array, Array]:
         """The weighted mean and standard deviation of each outcome over its observed cells."""
-        totals, sums = summed(_weighted_sums, self.outcomes, self.weights, np.zeros(self.n_outcomes))[:2]
+        totals, sums = self.passes.sum(_weighted_sums, self.outcomes, self.weights, np.zeros(self.n_outcomes))[:2]
         mean = sums / np.maximum(totals, 1e-300)
-        deviation = np.sqrt(summed(_weighted_sums, self.outcomes, self.weights, mean)[2] / np.maximum(totals, 1e-300))
+        squares = self.passes.sum(_weighted_sums, self.outcomes, self.weights, mean)[2]
+        deviation = np.sqrt(squares / np.maximum(totals, 1e-300))
         return mean, np.where(deviation > 0, deviation, 1.0)
+
+
+def complete_correlations(outcomes: Array, passes: Passes, least_rows: int) -> Array | None:
+    """Between the outcomes, over the rows that have them all, unless those are too few. A constant one has 0."""
+    complete = passes.map(lambda values: values[~np.isnan(values).any(axis=1)], outcomes)
+    if passes.sum(len, complete) < least_rows:
+        return None
+    mean, varies = passes.mean(complete), np.ptp(passes.range(complete), axis=0) > 0
+    return correlations(passes.sum(lambda values: (centred := (values - mean) * varies).T @ centred, complete))
 
 
 def _is_first_at_its_time(time: Array, starts: Array) -> Array:
@@ -366,8 +379,8 @@ def _weighted_sums(outcomes: Array, weights: Array, centers: Array) -> Array:
     sums = np.empty((3, len(centers)))
     for k, center in enumerate(centers):
         is_seen = ~np.isnan(outcomes[:, k])
-        own, values = weights[is_seen], outcomes[is_seen, k] - center
-        sums[:, k] = own.sum(), (own * values).sum(), (own * values**2).sum()
+        seen_weights, values = weights[is_seen], outcomes[is_seen, k] - center
+        sums[:, k] = seen_weights.sum(), (seen_weights * values).sum(), (seen_weights * values**2).sum()
     return sums
 
 
@@ -376,20 +389,20 @@ def _joined(parts: list[Study]) -> Study:
     whole = parts[0]
     if len(parts) > 1:
         baseline, varying = (
-            np.hstack([getattr(own.covariates, name) for own in parts]) for name in ("baseline", "varying")
+            np.hstack([getattr(part.covariates, name) for part in parts]) for name in ("baseline", "varying")
         )
         whole = replace(
             whole,
-            time=np.concatenate([own.time for own in parts]),
-            starts=np.append(0, np.cumsum(np.concatenate([own.visits for own in parts]))),
-            cluster_starts=np.append(0, np.cumsum(np.concatenate([np.diff(own.cluster_starts) for own in parts]))),
-            source=np.arange(sum(own.n_clusters for own in parts)),
-            outcomes=np.vstack([own.outcomes for own in parts]),
-            offsets=None if whole.offsets is None else np.vstack([own.offset for own in parts]),
-            weights=np.concatenate([own.weights for own in parts]),
+            time=np.concatenate([part.time for part in parts]),
+            starts=np.append(0, np.cumsum(np.concatenate([part.visits for part in parts]))),
+            cluster_starts=np.append(0, np.cumsum(np.concatenate([np.diff(part.cluster_starts) for part in parts]))),
+            source=np.arange(sum(part.n_clusters for part in parts)),
+            outcomes=np.vstack([part.outcomes for part in parts]),
+            offsets=None if whole.offsets is None else np.vstack([part.offset for part in parts]),
+            weights=np.concatenate([part.weights for part in parts]),
             probability_weights=None
             if whole.probability_weights is None
-            else np.concatenate([own.weights / own.precision_weights for own in parts]),
+            else np.concatenate([part.weights / part.precision_weights for part in parts]),
             covariates=replace(whole.covariates, baseline=baseline, varying=varying),
         )
     mean = float(whole.weights.mean())

@@ -1,7 +1,5 @@
 """Bases in a form that is quick to evaluate at many rows, and the design matrix made from it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import accumulate
@@ -94,9 +92,9 @@ def _products(
     held = study.covariates
     columns, counts = np.concatenate([run[0] for run in runs]), [len(run[0]) for run in runs]
     places = np.array([run[1:] for run in runs]).repeat(counts, axis=0)
-    lines = np.column_stack([held.is_varying[columns], held.slot[columns], places])
+    layout = np.column_stack([held.is_varying[columns], held.slot[columns], places])
     matrix, room = np.empty((len(piece), places[:, 1].sum())), np.empty(table.shape[2])
-    _fill(matrix, lines, held.baseline, held.varying, study.subject, chunk.rows.start, table, piece, position, room)
+    _fill(matrix, layout, held.baseline, held.varying, study.subject, chunk.rows.start, table, piece, position, room)
     return matrix
 
 
@@ -123,12 +121,12 @@ def _fill(
     position: Array,
     functions: Array,
 ) -> None:
-    """A line of ``runs`` has a column's kind and slot, its first function, and their number.
+    """A row of ``runs`` has a column's kind and slot, its first function, and their number.
 
     ``functions`` is room for one row's.
     """
     for row in range(len(matrix)):
-        powers, line, start = table[piece[row]], matrix[row], 0
+        powers, target_row, start = table[piece[row]], matrix[row], 0
         for m in range(len(functions)):
             functions[m] = powers[-1, m]
         for power in range(len(powers) - 2, -1, -1):
@@ -138,7 +136,7 @@ def _fill(
         for run in range(len(runs)):
             slot, first, size = runs[run, 1], runs[run, 2], runs[run, 3]
             value = varying[slot, first_row + row] if runs[run, 0] else baseline[slot, subject[first_row + row]]
-            source, target = functions[first : first + size], line[start : start + size]
+            source, target = functions[first : first + size], target_row[start : start + size]
             for m in range(size):
                 target[m] = value * source[m]
             start += size

@@ -5,8 +5,6 @@ time. If the intercept is free in m, that bias is 0 for every f: the estimate is
 would give. A column of time alone is its own m, so it can only be judged beside a line and the intercept's roughness.
 """
 
-from __future__ import annotations
-
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -25,7 +23,6 @@ from ajlstat.design.products import Design
 from ajlstat.design.study import Study
 from ajlstat.design.working import WorkingModel
 from ajlstat.linalg import inverse_root
-from ajlstat.partitions.array import summed
 
 # A column is of time alone if subjects differ at one time by under this part of its variance.
 _OF_TIME = 0.02
@@ -84,10 +81,10 @@ class TimeTrends:
         gram, (of_hats, *others) = _exchangeable(study).gram(blocks)[0], spans(blocks)
         root = inverse_root(gram[of_hats, of_hats])[0]
         self._metric = root.T @ gram[of_hats, of_hats]
-        for term, own, within in zip(terms, others, _variances_at_one_time(study, terms), strict=True):
+        for term, span, within in zip(terms, others, _variances_at_one_time(study, terms), strict=True):
             shares, rotation = np.linalg.eigh(within)
-            explained = root.T @ gram[of_hats, own] @ rotation
-            squares = (rotation * (gram[own, own] @ rotation)).sum(axis=0) - (explained**2).sum(axis=0)
+            explained = root.T @ gram[of_hats, span] @ rotation
+            squares = (rotation * (gram[span, span] @ rotation)).sum(axis=0) - (explained**2).sum(axis=0)
             of_time = (shares < _OF_TIME) | (study.n_subjects < SUBJECTS_A_TIME)
             self._means[term] = _Means(root @ explained, squares / max(study.n_rows - hats.size, 1), of_time)
 
@@ -97,24 +94,24 @@ class TimeTrends:
 
     def has_a_trend(self, terms: Collection[int]) -> bool:
         """Whether one of these is a column of time alone that rises, or falls, at every step."""
-        single = (own for own in self._of(terms).values() if own.of_time.all() and len(own.of_time) == 1)
-        steps = (np.diff(own.values[:, 0]) for own in single)
-        return any(abs(np.sum(own / (np.abs(own) + 1e-6))) > len(own) - 0.5 for own in steps)
+        single = (means for means in self._of(terms).values() if means.of_time.all() and len(means.of_time) == 1)
+        steps = (np.diff(means.values[:, 0]) for means in single)
+        return any(abs(np.sum(step / (np.abs(step) + 1e-6))) > len(step) - 0.5 for step in steps)
 
     def needs_a_line(self, terms: Collection[int]) -> bool:
         """Whether any of these is of time alone, or has a mean that changes."""
         means = self._of(terms).values()
-        if not means or any(own.of_time.any() for own in means):
+        if not means or any(of_term.of_time.any() for of_term in means):
             return bool(means)
         line = self._span(np.vander(self.nodes - self.nodes.mean(), 2, increasing=True))
-        for own in means:
-            whitened = self._metric @ own.values
+        for of_term in means:
+            whitened = self._metric @ of_term.values
             along = line.T @ whitened
             changes = (whitened**2).sum(axis=0) - ((self._span(np.ones((len(self.nodes), 1))).T @ whitened) ** 2).sum(0)
             curvature = (whitened**2).sum(axis=0) - (along**2).sum(axis=0)
             if (
-                _is_beyond_chance(changes - curvature, 1, own.variances)
-                | _is_beyond_chance(curvature, len(self.nodes) - 2, own.variances)
+                _is_beyond_chance(changes - curvature, 1, of_term.variances)
+                | _is_beyond_chance(curvature, len(self.nodes) - 2, of_term.variances)
             ).any():
                 return True
         return False
@@ -125,16 +122,16 @@ class TimeTrends:
         if not means:
             return ()
         functions = {j: slopes[j](self.nodes) for j in means}
-        of_time = [own.values[:, own.of_time, None] * functions[j][:, None] for j, own in means.items()]
+        of_time = [of_term.values[:, of_term.of_time, None] * functions[j][:, None] for j, of_term in means.items()]
         held = self._span(np.hstack([intercept(self.nodes), *(each.reshape(len(each), -1) for each in of_time)]))
         # In the order of their labels, so that the order of the formula plays no part.
         for term in sorted(means, key=lambda j: self.study.terms[j].label):
-            own = means[term]
-            for column in np.flatnonzero(~own.of_time).tolist():
+            of_term = means[term]
+            for column in np.flatnonzero(~of_term.of_time).tolist():
                 for function in functions[term].T:
-                    feature = own.values[:, column] * function
+                    feature = of_term.values[:, column] * function
                     rest = (whitened := self._metric @ feature) - held @ (held.T @ whitened)
-                    noise = own.variances[column] * np.mean(function**2) + _ROUNDING * whitened @ whitened
+                    noise = of_term.variances[column] * np.mean(function**2) + _ROUNDING * whitened @ whitened
                     if _is_beyond_chance(rest @ rest, len(rest) - held.shape[1], noise):
                         held = np.column_stack([held, rest / np.linalg.norm(rest)])
                         found.append(self._profile(term, feature, [*intercept.profiles, *found]))
@@ -157,7 +154,8 @@ def _is_beyond_chance(squares: Array, dof: int, variances: Array) -> Array:
 
 
 def _exchangeable(study: Study) -> Design:
-    visits = Visits(study.time, study.starts, study.weights * study.observed.any(axis=1), study.fixed_effects)
+    weights = study.passes.map(lambda weights, seen: weights * seen.any(axis=1), study.weights, study.observed)
+    visits = Visits(study.time, study.starts, weights, study.fixed_effects, passes=study.passes)
     level = 0.0 if study.fixed_effects else _SUBJECT_SHARE
     covariance = replace(named("exchangeable", visits), level=level, noise=1 - level)
     return Design(WorkingModel(study, (visits,) * study.n_outcomes, (covariance,) * study.n_outcomes))
@@ -170,16 +168,16 @@ def _variances_at_one_time(study: Study, terms: list[int]) -> list[Array]:
     positions = np.union1d(firsts, firsts + 1)
     judged = times[positions]
 
-    def by_time(own: Study) -> tuple[Array, ...]:
-        place = np.minimum(np.searchsorted(judged, own.time), len(judged) - 1)
-        is_used = (judged[place] == own.time) & own.is_first_at_its_time
+    def by_time(study: Study) -> tuple[Array, ...]:
+        place = np.minimum(np.searchsorted(judged, study.time), len(judged) - 1)
+        is_used = (judged[place] == study.time) & study.is_first_at_its_time
         found = [np.bincount(place[is_used], minlength=len(judged))]
         for columns in by_term:
-            values = own.values(columns)[is_used]
+            values = study.values(columns)[is_used]
             found += [np.array([np.bincount(place[is_used], x, len(judged)) for x in values.T]), values.T @ values]
         return tuple(found)
 
-    counts, *sums = summed(by_time, study)
+    counts, *sums = study.passes.sum(by_time, study)
     n_ties, before, variances = counts.sum() - len(counts), np.searchsorted(positions, firsts), []
     for totals, squares in zip(sums[::2], sums[1::2], strict=True):
         means = totals / counts

@@ -12,29 +12,31 @@ from ajlstat.arrays import Array, positions_by_value, run_sums
 from ajlstat.covariance.protocol import Covariance, Visits, Whitener
 from ajlstat.covariance.structures import independence
 from ajlstat.design.study import Study
-from ajlstat.partitions.array import HoldsRows, by_partition, from_partitions, summed
+from ajlstat.rowwise import CachesRows, Passes
 
 
 @dataclass(frozen=True)
-class Group(HoldsRows):
+class Group(CachesRows):
     """Outcomes with the same weights and covariance. They are whitened alike, and so share a Gram matrix."""
 
     outcomes: Array
     visits: Visits
     covariance: Covariance
 
-    @property
-    def is_partitioned(self) -> bool:
-        return self.visits.is_partitioned
-
     @cached_property
     def whitener(self) -> Whitener:
-        """Of rows in memory."""
+        """For use within a pass."""
         return self.covariance.whitener(self.visits)
+
+    @cached_property
+    def common(self) -> Group:
+        """That of one subject, if all have the same visits."""
+        assert self.visits.common is not None
+        return replace(self, visits=self.visits.common)
 
 
 @dataclass(frozen=True, eq=False)
-class WorkingModel(HoldsRows):
+class WorkingModel(CachesRows):
     """A study with each outcome's visits and covariance. Outcomes with equal weights share their `Visits`."""
 
     study: Study
@@ -42,19 +44,21 @@ class WorkingModel(HoldsRows):
     covariances: tuple[Covariance, ...]
 
     @property
-    def is_partitioned(self) -> bool:
-        return self.study.is_partitioned
+    def passes(self) -> Passes:
+        return self.study.passes
 
     @staticmethod
     def independent(study: Study, weights: Array | None = None) -> WorkingModel:
         """Independent visits. ``weights`` (N × K) are 0 in a missing cell, and by default the study's own."""
-        weights = study.observed * study.weights[:, None] if weights is None else weights
-        alike = positions_by_value(zip(*from_partitions(_first_alike, weights), strict=True))
+        passes = study.passes
+        if weights is None:
+            weights = passes.map(lambda seen, weights: seen * weights[:, None], study.observed, study.weights)
         shared: dict[int, Visits] = {}
-        for first, *others in alike.values():
-            column = by_partition(np.ascontiguousarray, weights[:, first])
-            own = Visits(study.time, study.starts, column, study.fixed_effects, not study.families[first].is_linear)
-            shared |= dict.fromkeys([first, *others], own)
+        for first, *others in positions_by_value(zip(*passes.collect(_first_alike, weights), strict=True)).values():
+            column = passes.map(lambda weights, k: np.ascontiguousarray(weights[:, k]), weights, first)
+            is_pearson = not study.families[first].is_linear
+            of_outcome = Visits(study.time, study.starts, column, study.fixed_effects, is_pearson, passes)
+            shared |= dict.fromkeys([first, *others], of_outcome)
         visits = tuple(shared[k] for k in range(study.n_outcomes))
         return WorkingModel(study, visits, (independence(visits[0]),) * len(visits))
 
@@ -67,7 +71,7 @@ class WorkingModel(HoldsRows):
     @property
     def weights(self) -> Array:
         """N × K."""
-        return np.column_stack([visits.weights for visits in self.visits])
+        return self.passes.map(np.column_stack, [visits.weights for visits in self.visits])
 
     def only(self, outcomes: list[int]) -> WorkingModel:
         """The working model of some of the outcomes."""
@@ -75,7 +79,7 @@ class WorkingModel(HoldsRows):
             return self
         names = tuple(self.study.outcome_names[k] for k in outcomes)
         study = self.study.changed(
-            outcomes=self.study.outcomes[:, outcomes],
+            outcomes=self.passes.take(self.study.outcomes, np.s_[:, outcomes]),
             outcome_names=names,
             families=tuple(self.study.families[k] for k in outcomes),
             offsets=None,
@@ -107,7 +111,7 @@ class WorkingModel(HoldsRows):
         """N × K: the cells that whitening does not take to 0."""
         if not self.study.fixed_effects:
             return self.study.observed
-        return np.column_stack([visits.informative for visits in self.visits])
+        return self.passes.map(lambda every: np.column_stack([visits.informative for visits in every]), self.visits)
 
     @cached_property
     def counts(self) -> Array:
@@ -117,30 +121,32 @@ class WorkingModel(HoldsRows):
     @property
     def log_determinant(self) -> float:
         """Of V, summed over the outcomes."""
-        return summed(
-            lambda groups: sum(len(own.outcomes) * own.whitener.log_determinant for own in groups), self.groups
+        return self.passes.sum(
+            lambda groups: sum(len(group.outcomes) * group.whitener.log_determinant for group in groups), self.groups
         )
 
     @cached_property
     def is_balanced(self) -> bool:
-        """Whether all subjects are in memory with the same times and weights, so that each group has one block of V."""
-        study = self.study
-        if study.is_partitioned or (study.visits != study.visits[0]).any():
-            return False
-        values = [study.time, *(visits.weights for visits in set(self.visits))]
-        return all((grid == grid[0]).all() for grid in (each.reshape(study.n_subjects, -1) for each in values))
+        """Whether all subjects have the same times and weights, so that each group has one block of V."""
+        return all(visits.common is not None for visits in self.visits)
 
     def whiten(self, outcomes: Array) -> Array:
         """Each column of an N × K matrix times its own outcome's W."""
-        return by_partition(_whitened, self.groups, np.where(self.study.observed, outcomes, 0.0), False)
+        return self.passes.map(_whitened, self.groups, self.study.observed, outcomes, False)
 
     def precision(self, outcomes: Array) -> Array:
         """Each column of an N × K matrix times its own outcome's V⁻¹."""
-        return by_partition(_whitened, self.groups, np.where(self.study.observed, outcomes, 0.0), True)
+        return self.passes.map(_whitened, self.groups, self.study.observed, outcomes, True)
 
     def subject_means(self, values: Array) -> Array:
         """Each subject's weighted mean of each column of an N × K matrix: n × K, and NaN if it has no such cell."""
-        return by_partition(_means_of_runs, values, self.weights, self.study.starts)
+        return self.passes.map(_means_of_runs, values, self.weights, self.study.starts)
+
+    def levels(self, values: Array) -> Array:
+        """The `subject_means` at each of the subject's rows, or 0 if it has none."""
+        return self.passes.map(
+            lambda means, rows: np.nan_to_num(means)[rows], self.subject_means(values), self.study.subject
+        )
 
 
 def _first_alike(weights: Array) -> list[int]:
@@ -149,12 +155,12 @@ def _first_alike(weights: Array) -> list[int]:
     return [first.setdefault(column.tobytes(), k) for k, column in enumerate(weights.T)]
 
 
-def _whitened(groups: list[Group], values: Array, and_back: bool) -> Array:
-    """May overwrite ``values``."""
+def _whitened(groups: list[Group], observed: Array, values: Array, and_back: bool) -> Array:
+    values = np.where(observed, values, 0.0)
 
-    def whitened(group: Group, own: Array) -> Array:
-        own = group.whitener.forward(own)
-        return group.whitener.backward(own) if and_back else own
+    def whitened(group: Group, columns: Array) -> Array:
+        columns = group.whitener.forward(columns)
+        return group.whitener.backward(columns) if and_back else columns
 
     if len(groups) == 1:
         return whitened(groups[0], values)

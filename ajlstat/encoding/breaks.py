@@ -1,7 +1,5 @@
 """The breaks and bends that a formula gives, on the time axis."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -20,13 +18,14 @@ def at_known_breaks(axis: Array, specs: list[TermSpec], scale: TimeScale, repeat
 
 
 def with_breaks_on_axis(spec: TermSpec, scale: TimeScale, axis: Array) -> TermSpec:
+    """The term with its breaks and bends as positions on the axis, which has the distinct times."""
     spec = _with_jumps(spec, scale, axis) if spec.options.breaks else spec
     return _with_bends(spec, scale, axis) if spec.options.bends else spec
 
 
 def _with_jumps(spec: TermSpec, scale: TimeScale, axis: Array) -> TermSpec:
     breaks = np.unique(scale.to_axis(spec.options.breaks, f"breaks= of {spec.label!r}"))
-    times_in_period = np.bincount(np.searchsorted(breaks, np.unique(axis), side="right"), minlength=len(breaks) + 1)
+    times_in_period = np.bincount(np.searchsorted(breaks, axis, side="right"), minlength=len(breaks) + 1)
     if not times_in_period.all():
         culprit = breaks[min(int(np.argmin(times_in_period)), len(breaks) - 1)]
         raise FormulaError(

@@ -1,10 +1,9 @@
 """Turning a factor's values into columns, the same way on the study and on new data."""
 
-from __future__ import annotations
-
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,17 +12,16 @@ import pandas as pd
 from ajlstat import limits
 from ajlstat.arrays import Array
 from ajlstat.encoding.contrasts import contrast_matrix
-from ajlstat.encoding.witnesses import from_whole_columns, from_witnesses
 from ajlstat.errors import AJLError, DataError, FormulaError, listing, suggestion
-from ajlstat.formula.evaluation import evaluate, freeze_summaries, learns_from_rows
+from ajlstat.formula.evaluation import evaluate, freeze_summaries
 from ajlstat.formula.expression import Factor
 from ajlstat.formula.transforms import Categories
-from ajlstat.partitions.array import by_partition, from_partitions, is_partitioned, kept
 from ajlstat.tables.columns import holds_booleans, holds_numbers, level_key, read_labels
-from ajlstat.tables.rows import check_finite, generic_numbers
+from ajlstat.tables.order import generic_numbers
+from ajlstat.tables.rows import check_finite
 from ajlstat.tables.variables import Variables
 
-_WITNESSES = 100
+_EXAMPLES = 100
 
 
 @dataclass(frozen=True)
@@ -61,8 +59,7 @@ class Coding:
                 f"{self.factor.label!r} depends on the other rows of the table, so it cannot be computed on new data. "
                 "Make it a column and fit again."
             )
-        inputs = [variables.series(*pair, rows) for pair in zip(self.factor.variables, self.kinds, strict=True)]
-        return self.values_from(inputs, context)
+        return self.values_from(variables.series(self.factor, self.kinds, rows), context)
 
     def values_from(self, inputs: list[pd.Series], context: Mapping[str, Any]) -> Array:
         label, states, n_rows = self.factor.label, copy.deepcopy(self.states), len(inputs[0])
@@ -91,40 +88,62 @@ class Coding:
         return np.array([*(known[level_key(level)] for level in found.categories), -1])[found.codes]
 
 
-def learn(factor: Factor, variables: Variables, rows: Array, context: Mapping[str, Any]) -> tuple[Coding, Array]:
-    """Evaluate a factor on the study's rows: its coding, and its values as `Coding.columns` takes them."""
-    kinds = variables.kinds(factor)
-    if factor.code is None and kinds[0] in ("number", "boolean"):
-        plain = [variables.values(*pair, rows) for pair in zip(factor.variables, kinds, strict=True)]
-        if len(plain) > 1:
-            return Coding(factor, factor.variables, kinds), np.column_stack(plain)
-        is_boolean = holds_booleans(variables.tables.specimen(factor.variables[0]))
-        return Coding(factor, (factor.label,), kinds, is_boolean=is_boolean), plain[0][:, None]
-    inputs = [variables.series(*pair, rows) for pair in zip(factor.variables, kinds, strict=True)]
-    labelled = [name for name, kind in zip(factor.variables, kinds, strict=True) if kind == "label"]
-    columns = {name: variables.tables.column(name)[0] for name in labelled if factor.code is not None}
-    context = {name: context[name] for name in factor.functions if name in context}
-    if is_partitioned(rows):
-        coding = _coding_of_partitions(factor, kinds, inputs, columns, context)
-        values = kept(by_partition(_values_by_row, coding, inputs, context))
-    else:
-        coding, values = _learnt(factor, kinds, inputs, columns, context)
-    if not np.isfinite(values).all():
-        # An infinite input is the cause, where there is one, and may have spoilt other rows than its own.
-        for name, kind in zip(factor.variables, kinds, strict=True):
-            if kind == "number":
-                check_finite(variables.values(name, kind, rows), name, rows, variables.tables)
-    check_finite(
-        values if coding.levels is None else np.where(values < 0, np.nan, 0), factor.label, rows, variables.tables
-    )
-    if factor.code is None:
+class FactorLearner:
+    """Evaluates factors on a study's rows. ``context`` has the user's functions that they may call."""
+
+    def __init__(self, variables: Variables, context: Mapping[str, Any]) -> None:
+        self.variables, self.context, self.passes = variables, context, variables.passes
+
+    def learn(self, factor: Factor, rows: Array) -> tuple[Coding, Array]:
+        """A factor's coding, and its values at these rows as `Coding.columns` takes them."""
+        variables, kinds = self.variables, self.variables.kinds(factor)
+        if factor.code is None and kinds[0] in ("number", "boolean"):
+            plain = [variables.values(*pair, rows) for pair in zip(factor.variables, kinds, strict=True)]
+            is_boolean = len(plain) == 1 and holds_booleans(variables.tables.specimen(factor.variables[0]))
+            names = factor.variables if len(plain) > 1 else (factor.label,)
+            return Coding(factor, names, kinds, is_boolean=is_boolean), self.passes.map(np.column_stack, plain)
+        inputs = variables.series(factor, kinds, rows)
+        coding, values = self.coded(factor, kinds, inputs)
+        self._check_finite(coding, values, rows)
+        if factor.code is not None and not all(
+            self.passes.collect(_replays, coding, values, inputs, self.functions(factor))
+        ):
+            return self.depending_on_other_rows(coding), values
         return coding, values
-    replays = all(from_partitions(_replays, coding, values, inputs, context))
-    if not is_partitioned(rows):
-        _check_order_plays_no_part(factor, coding, values, inputs, context)
-    elif not replays:
-        raise _not_by_row(factor)
-    return replace(coding, replays=replays), values
+
+    def functions(self, factor: Factor) -> dict[str, Any]:
+        return {name: self.context[name] for name in factor.functions if name in self.context}
+
+    def coder(self, factor: Factor, kinds: tuple[str, ...]) -> Callable[[list[pd.Series]], tuple[Coding, Array]]:
+        """The function from a factor's inputs to its coding and values."""
+        labelled = [name for name, kind in zip(factor.variables, kinds, strict=True) if kind == "label"]
+        columns = {name: self.variables.tables.column(name)[0] for name in labelled if factor.code is not None}
+        return partial(_learnt, factor, kinds, columns=columns, context=self.functions(factor))
+
+    def coded(self, factor: Factor, kinds: tuple[str, ...], inputs: list[pd.Series]) -> tuple[Coding, Array]:
+        return self.coder(factor, kinds)(inputs)
+
+    def depending_on_other_rows(self, coding: Coding) -> Coding:
+        return replace(coding, replays=False)
+
+    def _check_finite(self, coding: Coding, values: Array, rows: Array) -> None:
+        variables, factor = self.variables, coding.factor
+        if coding.levels is not None:
+            values = self.passes.map(lambda numbers: np.where(numbers < 0, np.nan, 0), values)
+        elif self.passes.sum(lambda values: (~np.isfinite(values)).sum(), values):
+            # An infinite input is the cause, where there is one, and may have spoilt other rows than its own.
+            for name, kind in zip(factor.variables, coding.kinds, strict=True):
+                if kind == "number":
+                    check_finite(variables.values(name, kind, rows), name, rows, variables.tables)
+        check_finite(values, factor.label, rows, variables.tables)
+
+
+def examples(factor: Factor, inputs: list[pd.Series], context: Mapping[str, Any]) -> list[pd.Series]:
+    """The inputs at rows that are enough to code a factor which works row by row: one of each level, or any few."""
+    n_rows, rows = len(inputs[0]), np.arange(min(len(inputs[0]), _EXAMPLES))
+    if n_rows and _is_categorical(result := _result(factor, inputs, [], context), factor.label):
+        rows = np.unique(_labels(result, factor.label, n_rows).codes, return_index=True)[1]
+    return [column.iloc[rows] for column in inputs]
 
 
 def _learnt(
@@ -140,41 +159,10 @@ def _learnt(
         values = _matrix(result, factor.label, n_rows)
         names, is_boolean = _column_names(factor, result, values.shape[1]), _is_column(result)
         coding = Coding(factor, names, kinds, is_boolean=is_boolean and holds_booleans(pd.Series(result)))
-    return replace(coding, kinds=kinds, states=states), values
-
-
-def _coding_of_partitions(
-    factor: Factor, kinds: tuple[str, ...], inputs: list[pd.Series], columns: dict[str, pd.Series], context: Mapping
-) -> Coding:
-    """What works row by row needs a row of each level from each partition, or any row if it gives numbers."""
-
-    def coding_of(own: list[pd.Series]) -> Coding:
-        return _learnt(factor, kinds, own, columns, context)[0]
-
-    def one_of_each(own: list[pd.Series]) -> Array:
-        result = _result(factor, own, [], context)
-        if not _is_categorical(result, factor.label):
-            return np.arange(min(len(own[0]), _WITNESSES))
-        return np.unique(_labels(result, factor.label, len(own[0])).codes, return_index=True)[1]
-
-    if factor.code is not None and learns_from_rows(factor, context):
-        return from_whole_columns(coding_of, inputs)
-    return from_witnesses(coding_of, inputs, one_of_each)
-
-
-def _values_by_row(coding: Coding, inputs: list[pd.Series], context: Mapping) -> Array:
-    try:
-        return coding.values_from(inputs, context)
-    except DataError:
-        # It has already been computed on these rows, so its levels or columns must depend on which are together.
-        raise _not_by_row(coding.factor) from None
-
-
-def _not_by_row(factor: Factor) -> FormulaError:
-    return FormulaError(
-        f"{factor.label!r} depends on the other rows of the table, so it cannot be computed on the partitions of a "
-        "Dask frame. Make it a column."
-    )
+    coding = replace(coding, kinds=kinds, states=states)
+    if written.code is not None and np.isfinite(values).all() and (coding.levels is None or values.min() >= 0):
+        _check_order_plays_no_part(written, coding, values, inputs, context)
+    return coding, values
 
 
 def _check_order_plays_no_part(
@@ -281,7 +269,7 @@ def _declared_levels(
     if result.levels is not None:
         return np.array(result.levels, dtype=object, ndmin=1).tolist()
     pairs = zip(factor.variables, inputs, strict=True)
-    whole = [columns[name] for name, own in pairs if own is result.data and name in columns]
+    whole = [columns[name] for name, column in pairs if column is result.data and name in columns]
     column = whole[0] if whole else pd.Series(result.data) if _is_column(result.data) else pd.Series()
     is_declared = isinstance(column.dtype, pd.CategoricalDtype)
     return (column.cat.categories if is_declared else read_labels(column, factor.label).categories).tolist()

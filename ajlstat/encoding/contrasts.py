@@ -1,7 +1,5 @@
 """A factor's contrasts, from any of the ways in which patsy and formulaic let them be asked for."""
 
-from __future__ import annotations
-
 import dataclasses
 from numbers import Integral
 from typing import Any

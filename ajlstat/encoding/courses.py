@@ -1,7 +1,5 @@
 """Variables that only restate the time, as a visit's name, a week's number or ``post`` does."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +7,6 @@ import numpy as np
 from ajlstat import limits
 from ajlstat.arrays import Array, run_starts
 from ajlstat.design.study import Study
-from ajlstat.partitions.array import from_partitions
 
 _ROWS_A_VALUE = 3
 
@@ -30,8 +27,8 @@ class Course(NamedTuple):
 
 def course_of(values: Array, study: Study, *, is_number: bool) -> Course | None:
     """None unless each level has one stretch of time to itself, or a number moves one way with the time."""
-    parts = from_partitions(_by_time, values, study.time)
-    found = None if any(own is None for own in parts) else _by_time(*map(np.concatenate, zip(*parts, strict=True)))
+    parts = study.passes.collect(_by_time, values, study.time)
+    found = None if any(part is None for part in parts) else _by_time(*map(np.concatenate, zip(*parts, strict=True)))
     if found is None or not np.ptp(found[0]):
         return None
     values, times = found

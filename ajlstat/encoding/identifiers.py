@@ -1,7 +1,5 @@
 """Telling an identifier, or free text, from a covariate."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable
 
@@ -12,7 +10,7 @@ from ajlstat.arrays import Array
 from ajlstat.encoding.coding import Coding
 from ajlstat.errors import DataError, listing
 from ajlstat.formula.syntax import as_written
-from ajlstat.partitions.summaries import some
+from ajlstat.rowwise import Passes
 from ajlstat.tables.table import Tables
 
 _FEW_LEVELS, _MANY_LEVELS = 10, 100
@@ -28,14 +26,14 @@ def check_not_identifier(
 
     ``by_subject`` takes the values to one a subject, or to None if they change within a subject.
     """
-    name, levels = coding.factor.variables[0], coding.levels
-    if levels is None and not float(some(values, 1)[0]).is_integer():
+    name, levels, passes = coding.factor.variables[0], coding.levels, tables.passes
+    if levels is None and passes.sum(lambda values: np.count_nonzero(values % 1), values):
         return
     units = values if (first := by_subject(values)) is None else first
     if levels is None:
-        if _counts(units, name):
+        if _counts(units, name, passes):
             raise _swept_error(name, f"numbers the {'rows' if first is None else 'subjects'}", as_written(name))
-    elif swept and _labels_units(len(levels), len(units)):
+    elif swept and _labels_units(len(levels), passes.sum(len, units)):
         raise _swept_error(name, f"has {len(levels):,} levels", f"C({as_written(name)})")
     elif len(levels) > _MANY_LEVELS and not isinstance(tables.specimen(name).dtype, pd.CategoricalDtype):
         raise DataError(
@@ -50,12 +48,11 @@ def _labels_units(n_levels: int, n_units: int) -> bool:
     return is_one_each or n_levels > max(_FEW_LEVELS, min(n_units / 2, _MANY_LEVELS))
 
 
-def _counts(values: Array, name: str) -> bool:
-    """Whether the values are distinct whole numbers, in one unbroken run or under a row number's name."""
-    is_run = len(values) >= _LONG_RUN and values.max() == values.min() + len(values) - 1
-    if not is_run and not _ROW_NUMBERS.fullmatch(name):
-        return False
-    return len(np.unique(values)) == len(values) and bool((np.floor(values) == values).all())
+def _counts(values: Array, name: str, passes: Passes) -> bool:
+    """Whether some whole numbers are distinct, and in one unbroken run or under a row number's name."""
+    (low, high), count = np.ravel(passes.range(values)), passes.sum(len, values)
+    is_run = count >= _LONG_RUN and high == low + count - 1
+    return (is_run or bool(_ROW_NUMBERS.fullmatch(name))) and len(passes.tally(values)[0]) == count
 
 
 def _swept_error(name: str, evidence: str, term: str) -> DataError:

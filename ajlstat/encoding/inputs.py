@@ -1,24 +1,22 @@
 """The two ways in: a formula with its tables, or ready matrices."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ajlstat.encoding.coding import FactorLearner
+from ajlstat.encoding.patsy_variables import tied_names
 from ajlstat.encoding.recipe import Recipe
 from ajlstat.encoding.roles import Roles
-from ajlstat.encoding.ties import tied_names
 from ajlstat.errors import DataError
 from ajlstat.formula.expression import column_factor
 from ajlstat.formula.options import TermOptions
 from ajlstat.formula.parse import parse
 from ajlstat.formula.terms import INTERCEPT, Formula, TermSpec, assemble
-from ajlstat.tables.dask_frames import DaskTable, without_rows
-from ajlstat.tables.table import Table, Tables, as_frame, is_dask, same_index
+from ajlstat.tables.table import Table, Tables, as_frame, same_index
 
 
 @dataclass(frozen=True)
@@ -26,7 +24,8 @@ class Inputs:
     """A formula, its tables, and the ``roles`` by name.
 
     Where R has computed a factor's columns, ``sources`` has the columns that it was computed from. ``tied``
-    names what a patsy matrix does not let be set by itself. ``frame`` is the Dask frame that the tables are of, if any.
+    names what a patsy matrix does not let be set by itself. If the result cannot keep the rows, ``row_finder``
+    makes what finds them in the user's table again.
     """
 
     formula: Formula
@@ -34,37 +33,16 @@ class Inputs:
     roles: Roles
     sources: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     tied: tuple[str, ...] = ()
-    frame: Any = None
+    learner: type[FactorLearner] = FactorLearner
+    row_finder: Callable[..., Any] | None = None
 
 
 def from_formula(text: str, data: Any, baseline: Any, roles: Roles, context: Mapping[str, Any]) -> Inputs:
-    if is_dask(data):
-        return _from_dask(text, data, baseline, roles, context)
     frame, named = roles.named_in(as_frame(data))
     tables = _tables(frame, baseline, named)
     levels = tables.visits.levels
     formula = parse(text, tables.names | dict.fromkeys(levels), [*named.columns, *levels], context)
     return Inputs(formula, tables, named)
-
-
-def _from_dask(text: str, data: Any, baseline: Any, roles: Roles, context: Mapping[str, Any]) -> Inputs:
-    """The formula is read against the frame's columns. Only those that it uses are then sorted into partitions."""
-    if baseline is not None:
-        raise DataError(
-            "baseline= cannot serve a Dask frame. Merge it into data: a column that never changes within a subject is "
-            "then held once for each anyway."
-        )
-    if roles.groups is None:
-        raise DataError(
-            "groups=None cannot serve a Dask frame, since one series is one partition. Pass its .compute()."
-        )
-    roles.check_for_dask()
-    found = from_formula(text, without_rows(data), None, roles, context)
-    formula, named = found.formula, found.roles
-    factors = [*formula.outcomes, *formula.offsets, *(factor for term in formula.terms for factor in term.factors)]
-    used = [*named.columns, *(name for factor in factors for name in factor.variables)]
-    table = DaskTable(data, used, named.groups if named.clusters is None else [named.clusters])
-    return replace(found, tables=Tables(table, None, named.groups), frame=data)
 
 
 def _tables(frame: pd.DataFrame, baseline: Any, roles: Roles) -> Tables:

@@ -1,7 +1,5 @@
 """Covariates that are an earlier value of an outcome, or any function of one."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import product
@@ -10,12 +8,11 @@ from typing import Any
 import numpy as np
 
 from ajlstat.arrays import Array
-from ajlstat.design.dependence import spread_out, turning_points
 from ajlstat.design.study import Study
+from ajlstat.design.turning_points import spread_out, turning_points
 from ajlstat.encoding.population import Sources
 from ajlstat.errors import DataError, listing
 from ajlstat.linalg import inverse_root
-from ajlstat.partitions.array import summed
 
 _MAX_LAG = 3
 # In the order of an earlier outcome, a lagged one turns at most this part as often as in that of the present one, less
@@ -32,13 +29,13 @@ def with_lags_marked(study: Study, sources: Sources) -> Study:
     changing = np.flatnonzero(study.covariates.is_varying)
     if not len(changing) or study.n_subjects == 1:
         return study
-    variables = {name: own for name, own in sources.columns.items() if len(own) == study.n_rows > study.n_subjects}
+    variables = {name: values for name, values in sources.columns.items() if name in sources.changing}
 
     def sums(study: Study, variables: Mapping[str, Array]) -> tuple[Any, ...]:
         rows = [_rows_after(study, lag) for lag in range(1, _MAX_LAG + 1)]
         return *_turns(study, rows, variables), _products(study, rows)
 
-    present, earlier, products = summed(sums, study, variables)
+    present, earlier, products = study.passes.sum(sums, study, variables)
     is_lag = (earlier < _SHARE * present - _MARGIN).any(axis=(0, 1))
     is_lag[: len(changing)] |= _are_combinations(products)
     columns = set(changing[is_lag[: len(changing)]].tolist())
@@ -62,12 +59,12 @@ def _are_combinations(products: Sequence[tuple[Array, ...]]) -> Array:
     """Which columns are a linear function of earlier outcomes and their own last value, as a moving average is."""
     n_outcomes, n_columns = products[0][-1].shape[:2]
     found = np.zeros(n_columns, dtype=bool)
-    for (count, of_outcomes, crossed, own), k in product(products, range(n_outcomes)):
+    for (count, of_outcomes, crossed, of_columns), k in product(products, range(n_outcomes)):
         if count[k] > _MIN_ROWS:
             left = []
             for size in (1, of_outcomes.shape[1]):  # net of a constant, and then of the outcomes too
                 explained = crossed[k, :, :, :size] @ inverse_root(of_outcomes[k, :size, :size])[0]
-                net = own[k] - explained @ explained.swapaxes(1, 2)
+                net = of_columns[k] - explained @ explained.swapaxes(1, 2)
                 left.append(net[:, 0, 0] - net[:, 0, 1] ** 2 / np.maximum(net[:, 1, 1], _ROUNDING * count[k]))
             found |= (left[1] < _UNEXPLAINED * left[0]) & (left[0] > _UNEXPLAINED * count[k])
     return found
@@ -81,8 +78,8 @@ def _products(study: Study, rows_by_lag: list[Array]) -> tuple[tuple[Array, ...]
         is_seen = np.asarray(~np.isnan(lags).any(axis=2), dtype=float)
         lags = np.nan_to_num(np.concatenate([np.ones_like(lags[:, :, :1]), lags], axis=2)) * is_seen[:, :, None]
         values = np.stack([study.covariates.varying[:, rows], study.covariates.varying[:, rows - 1]], axis=1)
-        own = np.array([(values * seen) @ values.swapaxes(1, 2) for seen in is_seen])
-        found.append((is_seen.sum(axis=1), lags.swapaxes(1, 2) @ lags, values @ lags[:, None], own))
+        of_columns = np.array([(values * seen) @ values.swapaxes(1, 2) for seen in is_seen])
+        found.append((is_seen.sum(axis=1), lags.swapaxes(1, 2) @ lags, values @ lags[:, None], of_columns))
     return tuple(found)
 
 
@@ -98,7 +95,9 @@ def _turns(study: Study, rows_by_lag: list[Array], variables: Mapping[str, Array
     found = np.zeros((2, _MAX_LAG, study.n_outcomes, len(study.covariates.varying) + len(variables)))
     for lag, rows in enumerate(rows_by_lag, 1):
         values = study.covariates.varying[:, rows].T
-        values = np.column_stack([values, *(getattr(own, "codes", own)[rows] for own in variables.values())])
+        values = np.column_stack(
+            [values, *(getattr(variable, "codes", variable)[rows] for variable in variables.values())]
+        )
         for k, outcome in enumerate(study.outcomes.T):
             is_seen = study.observed[rows, k] & study.observed[rows - lag, k]
             for side, at in enumerate((rows[is_seen], rows[is_seen] - lag)):

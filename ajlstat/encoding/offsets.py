@@ -1,22 +1,18 @@
 """Offsets and exposures: the known parts of the linear predictors."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ajlstat.arrays import Array, filled_in
-from ajlstat.encoding.coding import learn
+from ajlstat.encoding.coding import FactorLearner
 from ajlstat.encoding.inputs import Inputs
 from ajlstat.encoding.recipe import Offset
-from ajlstat.errors import DataError, FormulaError, listing, suggestion
+from ajlstat.errors import DataError, FormulaError, suggestion
 from ajlstat.families import Family
 from ajlstat.formula.expression import Factor, column_factor
-from ajlstat.partitions.array import by_partition, is_partitioned
 from ajlstat.tables.rows import check_finite
-from ajlstat.tables.variables import Variables
 
 
 class Asked(NamedTuple):
@@ -51,25 +47,32 @@ def asked_offsets(inputs: Inputs, families: Sequence[Family], notes: list[str]) 
 
 
 def read_offsets(
-    asked: list[Asked], variables: Variables, rows: Array, observed: Array, n_outcomes: int, context: Mapping[str, Any]
+    asked: list[Asked], learner: FactorLearner, rows: Array, outcomes: Array, n_outcomes: int
 ) -> tuple[Array | None, tuple[Offset, ...]]:
-    """Their sum for each of ``rows`` and outcome, and how to compute them again. Cells not ``observed`` may get NaN."""
-    total, recipes = np.zeros_like(observed, dtype=float), []
-    for factor, outcomes, is_exposure in asked:
-        used = observed[:, outcomes].any(axis=1)
-        coding, values = learn(factor, variables, rows[used], context)
+    """Their sum for each of ``rows`` and outcome, and how to compute them again. Missing cells may get NaN."""
+    passes, tables, parts, recipes = learner.passes, learner.variables.tables, [], []
+    for factor, served, is_exposure in asked:
+        is_used = passes.map(lambda outcomes, served: ~np.isnan(outcomes[:, served]).all(axis=1), outcomes, served)
+        used = passes.take(rows, is_used)
+        coding, values = learner.learn(factor, used)
         if coding.levels is not None or len(coding.names) != 1:
             raise DataError(f"The offset or exposure {factor.label!r} must be one column of numbers. Convert it.")
-        check_finite(values, factor.label, rows[used], variables.tables)
-        if is_exposure and (is_empty := values[:, 0] <= 0).any():
+        check_finite(values, factor.label, used, tables)
+        if is_exposure and (empty := tables.offending(lambda values: values[:, 0] <= 0, values, used)):
             raise DataError(
-                f"The exposure {factor.label!r} must be positive, but is {listing(np.unique(values[is_empty]), 3)} in "
-                f"{variables.tables.describe_rows(rows[used][is_empty])}. Remove those rows."
+                f"The exposure {factor.label!r} must be positive, but is {empty.values} in {empty.rows}. Remove those "
+                "rows."
             )
-        recipes.append(offset := Offset(coding, outcomes, is_exposure))
-        own = by_partition(filled_in, (np.log(values) if is_exposure else values).ravel(), used, np.nan)
-        # The other cells have fitted values too. Those of a Dask frame are predicted from the frame itself.
-        if coding.replays and not is_partitioned(rows) and not used.all():
-            own = np.where(used, own, offset.values(variables, context)[rows])
-        total = total + offset.by_outcome(own, n_outcomes)
-    return total if asked else None, tuple(recipes)
+        recipes.append(Offset(coding, served, is_exposure))
+        if coding.replays and passes.count(is_used) < passes.sum(len, rows):
+            # The other cells have fitted values too.
+            pairs = zip(factor.variables, coding.kinds, strict=True)
+            is_used = passes.take(learner.variables.present(pairs), rows)
+            inputs = learner.variables.series(factor, coding.kinds, passes.take(rows, is_used))
+            values = passes.map(coding.values_from, inputs, learner.functions(factor))
+        parts.append(passes.map(_by_outcome, recipes[-1], values, is_used, n_outcomes))
+    return passes.map(sum, parts) if parts else None, tuple(recipes)
+
+
+def _by_outcome(offset: Offset, values: Array, is_used: Array, n_outcomes: int) -> Array:
+    return offset.by_outcome(filled_in(values.ravel(), is_used, np.nan), n_outcomes)

@@ -15,8 +15,7 @@ from ajlstat.design.study import Study
 from ajlstat.encoding.coding import Coding
 from ajlstat.encoding.courses import Course, course_of
 from ajlstat.encoding.recipe import Recipe
-from ajlstat.partitions.array import by_partition, from_partitions, kept
-from ajlstat.partitions.summaries import quantiles
+from ajlstat.rowwise import Passes
 from ajlstat.tables.columns import holds_booleans, holds_numbers, holds_times, read_labels
 from ajlstat.tables.subjects import by_subject
 from ajlstat.tables.variables import Variables
@@ -80,7 +79,11 @@ class Population:
     def without_labels(self) -> Population:
         """Less the many labels of a variable that only classes read. They are no levels, and may name subjects."""
         read = {name for names in self.reads.values() for name in names}
-        shown = {name: own for name, own in self.variables.items() if name in read or len(own.values) <= _FEW_VALUES}
+        shown = {
+            name: variable
+            for name, variable in self.variables.items()
+            if name in read or len(variable.values) <= _FEW_VALUES
+        }
         return replace(self, variables=shown)
 
     def averaged_over(self, label: str) -> tuple[str, ...]:
@@ -89,7 +92,7 @@ class Population:
 
 @dataclass(frozen=True)
 class Sources:
-    """The variables behind the terms, at the study's rows, or at its subjects if they never change.
+    """The variables behind the terms, at the study's rows, or at its subjects unless they are ``changing``.
 
     A number that is a term as it stands is not in ``columns``, since the study holds it. ``reads`` lacks such terms,
     and has None for one that cannot be computed at given values, as a rank cannot. The numbers that are ``coded``
@@ -101,6 +104,7 @@ class Sources:
     coded: frozenset[str]
     classes: dict[str, tuple[str, ...]]
     tied: tuple[str, ...]
+    changing: frozenset[str]
 
     @staticmethod
     def of(
@@ -117,74 +121,89 @@ class Sources:
         reads: dict[str, tuple[str, ...] | None] = {}
         coded: set[str] = set()
         classes: dict[str, tuple[str, ...]] = {}
+        passes, changing = study.passes, set()
+
+        def hold(name: str, values: Any) -> None:
+            first = None if values is None else by_subject(values, study.starts, passes)
+            columns[name] = values if first is None else first
+            changing.update([name] if first is None else [])
+
         for label, term in recipe.terms.items():
             codings = [recipe.codings[factor] for factor in term.factors]
             first = codings[0]
             is_plain = first.factor.code is None and first.kinds == ("number",) and not first.is_boolean
             if len(codings) == 1 and is_plain and first.factor.variables == (label,) and label not in of_r:
                 continue
-            names = {own.factor.label: of_r.get(own.factor.label, own.factor.variables) for own in codings}
-            for name in {name for own in names.values() for name in own} - columns.keys() - {study.time_name}:
-                columns[name] = _compact(_read(name, variables, rows), study.starts)
-            used = tuple(dict.fromkeys(name for own in names.values() for name in own))
-            if not all(own.replays for own in codings) or any(columns.get(name, ()) is None for name in used):
+            names = {coding.factor.label: of_r.get(coding.factor.label, coding.factor.variables) for coding in codings}
+            for name in {name for inputs in names.values() for name in inputs} - columns.keys() - {study.time_name}:
+                hold(name, _read(name, variables, rows))
+            used = tuple(dict.fromkeys(name for inputs in names.values() for name in inputs))
+            if not all(coding.replays for coding in codings) or any(columns.get(name, ()) is None for name in used):
                 reads[label] = None
                 continue
-            for coding in (own for own in codings if own.factor.label not in classes):
+            for coding in (coding for coding in codings if coding.factor.label not in classes):
                 factor, inputs = coding.factor.label, names[coding.factor.label]
                 if inputs == (factor,):
                     coded |= set() if coding.levels is None else {factor}
                 elif (values := _discrete_values(coding, variables, rows, recipe.context)) is not None:
                     sources = {name: columns[name] for name in inputs if name != study.time_name}
-                    if _sorts_into_classes(coding, values, sources) and study.time_name not in inputs:
-                        columns[factor], classes[factor] = _compact(values, study.starts), inputs
+                    if _sorts_into_classes(coding, values, sources, passes) and study.time_name not in inputs:
+                        hold(factor, values)
+                        classes[factor] = inputs
                     elif coding.levels is not None or coding.is_boolean:
                         most = min(_FEW_CODES, study.n_subjects // _SUBJECTS_A_CODE)
-                        most = max(most, _n_distinct(values))
-                        coded |= {name for name, own in sources.items() if _n_distinct(own) <= most}
-            read = (name for own, inputs in names.items() for name in ((own,) if own in classes else inputs))
+                        most = max(most, _n_distinct(values, passes))
+                        coded |= {name for name, column in sources.items() if _n_distinct(column, passes) <= most}
+            read = (name for factor, inputs in names.items() for name in ((factor,) if factor in classes else inputs))
             reads[label] = tuple(dict.fromkeys(read))
-        columns = {name: own for name, own in columns.items() if own is not None}
-        return Sources(columns, reads, frozenset(coded), classes, tied)
+        columns = {name: column for name, column in columns.items() if column is not None}
+        return Sources(columns, reads, frozenset(coded), classes, tied, frozenset(changing))
 
     def variables_of(self, label: str) -> tuple[str, ...]:
         """All that a term can be set by."""
         return _with_their_variables(self.reads.get(label, (label,)) or (), self.classes)
 
     def at_rows(self, names: Sequence[str], study: Study) -> list[Any]:
+        passes, start_of = study.passes, {term.label: term.start for term in study.terms}
         found = {name: self.columns[name] for name in names if name in self.columns}
-        found = {name: own[study.subject] if len(own) < study.n_rows else own for name, own in found.items()}
+        found |= {name: passes.take(found[name], study.subject) for name in found.keys() - self.changing}
         if plain := [name for name in names if name not in found]:
-            held, start_of = study.covariates, {term.label: term.start for term in study.terms}
-            columns = np.array([start_of[name] for name in plain])
-            values = study.values(columns) * held.scale[columns] + held.center[columns]
+            values = passes.map(Study.stated_values, study, np.array([start_of[name] for name in plain]))
             # Without the rounding error that centring has left.
-            digits = 13 - np.ceil(np.log10(np.abs(values).max(axis=0))).astype(int)
-            found |= {name: np.round(values[:, j], digits[j]) + 0.0 for j, name in enumerate(plain)}
-        return kept([found[name] for name in names])
+            digits = 13 - np.ceil(np.log10(np.abs(passes.range(values)).max(axis=0))).astype(int)
+            rounded = passes.map(
+                lambda values: tuple(np.round(*pair) + 0.0 for pair in zip(values.T, digits, strict=True)), values
+            )
+            found |= dict(zip(plain, rounded, strict=True))
+        return [found[name] for name in names]
 
     def population(self, study: Study, in_model: Collection[str], others: Iterable[str]) -> Population:
         """For the terms ``in_model``. The variables of ``others`` are described too, so that they can be asked for."""
-        reads = {label: own for label in (*in_model, *others) if (own := self.reads.get(label, (label,))) is not None}
+        reads = {
+            label: names_read
+            for label in (*in_model, *others)
+            if (names_read := self.reads.get(label, (label,))) is not None
+        }
         variables, positions = {}, {}
         every = list(dict.fromkeys(name for label in reads for name in self.variables_of(label)))
         every = [name for name in every if name != study.time_name]
-        weights = np.ones_like(study.weights) if study.probability_weights is None else study.probability_weights
+        passes, weights = study.passes, study.probability_weights
+        weights = passes.map(np.ones_like, study.weights) if weights is None else weights
         is_varying = study.covariates.is_varying
         changing = [term.label for term in study.terms if term.label in in_model and is_varying[term.start]]
         may_follow_time = {name for label in changing for name in reads.get(label, ())}
         for batch in (every[start : start + _AT_A_TIME] for start in range(0, len(every), _AT_A_TIME)):
             columns = self.at_rows(batch, study)
-            described = _described(columns, [name in self.coded for name in batch], weights)
+            described = _described(columns, [name in self.coded for name in batch], weights, passes)
             for name, values, (variable, places) in zip(batch, columns, described, strict=True):
                 if name in may_follow_time:
                     course = course_of(values if places is None else places, study, is_number=places is None)
                     variable = replace(variable, course=course)
                 variables[name], positions[name] = variable, places
-        classes = {name: own for name, own in self.classes.items() if name in variables}
+        classes = {name: inputs for name, inputs in self.classes.items() if name in variables}
         found = Population(variables, reads, {}, classes, self.tied)
         for names in dict.fromkeys(found.averaged_over(label) for label in in_model if label in reads):
-            parts = from_partitions(_cells, [positions[name] for name in names], study.weights)
+            parts = passes.collect(_cells, [positions[name] for name in names], study.weights)
             cells, totals = (np.concatenate(each) for each in zip(*parts, strict=True))
             cells, totals = _cells(list(cells.T), totals)
             found.cells[names] = Cells(cells, totals / totals.sum())
@@ -192,32 +211,37 @@ class Sources:
 
 
 def _with_their_variables(names: tuple[str, ...], classes: Mapping[str, tuple[str, ...]]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys([*names, *(own for name in names for own in classes.get(name, ()))]))
+    return tuple(dict.fromkeys([*names, *(source for name in names for source in classes.get(name, ()))]))
 
 
 def _discrete_values(coding: Coding, variables: Variables, rows: Array, context: Mapping[str, Any]) -> Any:
     """A computed factor's levels or few numbers at each row, as labels. None if it has many values."""
     if coding.levels is None and len(coding.names) > 1:
         return None
-    inputs = [variables.series(*pair, rows) for pair in zip(coding.factor.variables, coding.kinds, strict=True)]
-    values = kept(by_partition(lambda own: coding.values_from(own, context).ravel(), inputs))
+    passes, inputs = variables.passes, variables.series(coding.factor, coding.kinds, rows)
+    values = passes.map(lambda inputs: coding.values_from(inputs, context).ravel(), inputs)
     if coding.levels is not None:
-        return by_partition(pd.Categorical.from_codes, values, pd.Index(coding.levels, dtype=object))
+        return passes.map(pd.Categorical.from_codes, values, pd.Index(coding.levels, dtype=object))
     if coding.is_boolean:
-        return by_partition(pd.Categorical, values > 0, [False, True])
-    return by_partition(pd.Categorical, values, np.unique(values)) if _n_distinct(values) <= _FEW_VALUES else None
+        return passes.map(_as_booleans, values)
+    is_few = _n_distinct(values, passes) <= _FEW_VALUES
+    return passes.map(pd.Categorical, values, passes.tally(values)[0]) if is_few else None
 
 
-def _sorts_into_classes(coding: Coding, values: Any, sources: Mapping[str, Any]) -> bool:
+def _as_booleans(values: Array) -> pd.Categorical:
+    return pd.Categorical(values > 0, [False, True])
+
+
+def _sorts_into_classes(coding: Coding, values: Any, sources: Mapping[str, Any], passes: Passes) -> bool:
     """Whether a factor with these values tells less than its variables do, as a threshold does."""
-    counts, n_values = [_n_distinct(own) for own in sources.values()], _n_distinct(values)
+    counts, n_values = [_n_distinct(column, passes) for column in sources.values()], _n_distinct(values, passes)
     is_arithmetic = coding.levels is None and not coding.is_boolean and n_values > 2
     return max(counts, default=0) > (_FEW_VALUES if is_arithmetic else n_values if len(counts) == 1 else 2)
 
 
-def _n_distinct(values: Any) -> int:
+def _n_distinct(values: Any, passes: Passes) -> int:
     """Counted up to more than a factor can have."""
-    parts = from_partitions(lambda own: pd.unique(np.asarray(own))[: limits.MAX_LEVELS + 1], values)
+    parts = passes.collect(lambda values: pd.unique(np.asarray(values))[: limits.MAX_LEVELS + 1], values)
     return len(pd.unique(np.concatenate(parts)))
 
 
@@ -235,29 +259,34 @@ def _read(name: str, variables: Variables, rows: Array) -> Any:
     if holds_times(column):
         return None
     if holds_booleans(column) and not isinstance(column.dtype, pd.CategoricalDtype):
-        return by_partition(pd.Categorical, variables.quietly().values(name, "number", rows) > 0, [False, True])
+        return variables.passes.map(_as_booleans, variables.quietly().values(name, "number", rows))
     is_number = holds_numbers(column) or variables.was_read_as(name, "number")
     return variables.quietly().values(name, "number" if is_number else "label", rows)
 
 
-def _compact(values: Any, starts: Array) -> Any:
-    first = None if values is None else by_subject(values, starts)
-    return values if first is None else first
-
-
-def _described(columns: list[Any], are_coded: list[bool], weights: Array) -> Iterator[tuple[Variable, Array | None]]:
+def _described(
+    columns: list[Any], are_coded: list[bool], weights: Array, passes: Passes
+) -> Iterator[tuple[Variable, Array | None]]:
     """Each variable and, if it is averaged over, each row's position among its values."""
-    parts = from_partitions(lambda own, weights: [_outline(each, weights) for each in own], columns, weights)
-    outlines = [None if own[0] is None else _merged(own) for own in zip(*parts, strict=True)]
-    many = [j for j, own in enumerate(outlines) if own is not None and len(own.few) > _FEW_VALUES]
-    quartiles = dict(zip(many, quantiles([columns[j] for j in many], [0.25, 0.5, 0.75]), strict=True))
-    for j, (values, is_coded, own) in enumerate(zip(columns, are_coded, outlines, strict=True)):
-        if own is None or is_coded:
-            yield _as_levels(values)
-        elif len(own.few) <= 2:
-            yield Variable("binary", tuple(own.few.tolist()), own.total / own.size), np.searchsorted(own.few, values)
+    parts = passes.collect(lambda columns, weights: [_outline(each, weights) for each in columns], columns, weights)
+    outlines = [None if pieces[0] is None else _merged(pieces) for pieces in zip(*parts, strict=True)]
+    many = [j for j, outline in enumerate(outlines) if outline is not None and len(outline.few) > _FEW_VALUES]
+    quartiles = dict(zip(many, passes.quantiles([columns[j] for j in many], [0.25, 0.5, 0.75]), strict=True))
+    for j, (values, is_coded, outline) in enumerate(zip(columns, are_coded, outlines, strict=True)):
+        if outline is None or is_coded:
+            yield _as_levels(values, passes)
+        elif len(outline.few) <= 2:
+            yield (
+                Variable("binary", tuple(outline.few.tolist()), outline.total / outline.size),
+                passes.map(np.searchsorted, outline.few, values),
+            )
         else:
-            yield Variable("number", tuple(np.unique(quartiles.get(j, own.few)).tolist()), own.total / own.size), None
+            yield (
+                Variable(
+                    "number", tuple(np.unique(quartiles.get(j, outline.few)).tolist()), outline.total / outline.size
+                ),
+                None,
+            )
 
 
 class _Outline(NamedTuple):
@@ -279,8 +308,8 @@ def _merged(parts: Iterable[Any]) -> _Outline:
     return _Outline(np.unique(np.concatenate(few)), sum(total), sum(size))
 
 
-def _as_levels(values: Any) -> tuple[Variable, Array]:
-    distinct = pd.concat(from_partitions(lambda own: pd.Series(pd.unique(own)), values)).drop_duplicates()
+def _as_levels(values: Any, passes: Passes) -> tuple[Variable, Array]:
+    distinct = pd.concat(passes.collect(lambda values: pd.Series(pd.unique(values)), values)).drop_duplicates()
     labels = read_labels(distinct, "")
-    positions = by_partition(lambda own: labels.codes.astype(int)[pd.Index(distinct).get_indexer(own)], values)
+    positions = passes.map(lambda values: labels.codes.astype(int)[pd.Index(distinct).get_indexer(values)], values)
     return Variable("levels", tuple(labels.categories.tolist())), positions

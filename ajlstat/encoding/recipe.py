@@ -111,12 +111,10 @@ class Offset:
     outcomes: tuple[int, ...]
     is_exposure: bool
 
-    def values(self, variables: Variables, context: Mapping[str, Any]) -> Array:
-        """What it adds at every row, NaN where that cannot be computed."""
-        values = _column(self.coding, variables, context)
-        return np.log(np.where(values > 0, values, np.nan)) if self.is_exposure else values
-
     def by_outcome(self, values: Array, n_outcomes: int) -> Array:
+        """Rows × outcomes: what it adds, given the factor's values. It is NaN where that cannot be computed."""
+        values = np.where(np.abs(values) < LARGEST, values, np.nan)
+        values = np.log(np.where(values > 0, values, np.nan)) if self.is_exposure else values
         return np.where(np.isin(np.arange(n_outcomes), self.outcomes), values[:, None], 0.0)
 
 
@@ -169,7 +167,7 @@ class Recipe:
         columns = {label: np.full((len(time), len(term.kept)), np.nan) for label, term in self.terms.items()}
         if len(rows):
             values = {label: coding.replay(variables, rows, self.context) for label, coding in computed.items()}
-            values |= {label: own[rows] for label, own in given.items()}
+            values |= {label: column[rows] for label, column in given.items()}
             for label, term in self.terms.items():
                 block = term.columns(self.codings, values)[:, term.kept]
                 for factor in term.factors:
@@ -181,7 +179,7 @@ class Recipe:
     def _offsets(self, variables: Variables) -> Array | float:
         total = np.zeros((len(variables.tables.visits), len(self.outcomes))) if self.offsets else 0.0
         for each in self.offsets:
-            total = total + each.by_outcome(each.values(variables, self.context), len(self.outcomes))
+            total = total + each.by_outcome(_column(each.coding, variables, self.context), len(self.outcomes))
         return total
 
     def _weights(self, tables: Tables) -> Array | float:
@@ -200,7 +198,7 @@ class Recipe:
         """
         variables = Variables(tables, [])
         plain = (Coding(column_factor(label), (label,), ("number",)) for label in labels)
-        codings = [own or other for own, other in zip(self.outcomes, plain, strict=True)]
+        codings = [coding or other for coding, other in zip(self.outcomes, plain, strict=True)]
         for coding in codings:
             if len(rows := _complete_rows([coding], variables)):
                 check_finite(coding.replay(variables, rows, self.context), coding.factor.label, rows, tables)
@@ -216,9 +214,5 @@ def _column(coding: Coding, variables: Variables, context: Mapping[str, Any]) ->
 
 
 def _complete_rows(codings: Iterable[Coding], variables: Variables) -> Array:
-    usable = np.ones(len(variables.tables.visits), dtype=bool)
-    for coding in codings:
-        for name, kind in zip(coding.factor.variables, coding.kinds, strict=True):
-            missing = variables.missing(name, kind)
-            usable &= True if missing is None else ~missing
-    return np.flatnonzero(usable)
+    pairs = (pair for coding in codings for pair in zip(coding.factor.variables, coding.kinds, strict=True))
+    return np.flatnonzero(variables.present(pairs))

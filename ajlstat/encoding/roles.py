@@ -16,7 +16,7 @@ _MAX_COLUMNS = 6
 CLUSTERS_NEED_GROUPS = "clusters hold subjects, so name the subjects too, with groups=."
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Roles:
     """As the user gave them. After `named_in`, each is a column's name or None, and ``groups`` a tuple of names.
 
@@ -50,16 +50,6 @@ class Roles:
         """What joins a baseline table. If both tables have the clusters they are part of it: labels may repeat."""
         is_key = len(tables) > 1 and self.clusters is not None and all(self.clusters in table for table in tables)
         return tuple(dict.fromkeys([self.clusters, *self.groups] if is_key else self.groups))
-
-    def check_for_dask(self) -> None:
-        for role in ("time", "groups", "weights", "probability_weights", "clusters", "offset", "exposure"):
-            given = getattr(self, role)
-            is_several = role == "groups" and isinstance(given, list | tuple)
-            every = given.values() if isinstance(given, Mapping) else given if is_several else [given]
-            if not all(each is None or isinstance(each, str | int) for each in every):
-                raise DataError(
-                    f"With a Dask frame, {role} must be the name of a column, and not its values. Assign it first."
-                )
 
     def named_in(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, Roles]:
         """The roles by name. One that was given as values joins a shallow copy of the frame."""

@@ -3,11 +3,8 @@
 from __future__ import annotations
 
 import hashlib
-import math
-import mmap
 from collections import Counter, defaultdict
-from collections.abc import Collection, Mapping
-from contextlib import suppress
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from itertools import combinations
@@ -17,65 +14,70 @@ import numpy as np
 
 from ajlstat import limits
 from ajlstat.arrays import Array, positions_by_value, run_firsts, run_sums
-from ajlstat.design.study import Covariates, Term, slots
-from ajlstat.encoding.coding import Coding, learn
+from ajlstat.design.study import Covariates, Study, Term, slots
+from ajlstat.encoding.coding import Coding, FactorLearner
 from ajlstat.encoding.identifiers import check_not_identifier
-from ajlstat.encoding.lone import lone_column_notes, lone_level_notes
 from ajlstat.encoding.recipe import Product, TermRecipe, choose_products, subsets_of
+from ajlstat.encoding.singletons import singleton_column_notes, singleton_level_notes
 from ajlstat.errors import FormulaError
 from ajlstat.formula.expression import Factor
 from ajlstat.formula.terms import TermSpec
-from ajlstat.partitions.array import by_partition, from_partitions, is_partitioned, kept, summed, taken
 from ajlstat.tables.rows import check_finite
 from ajlstat.tables.subjects import by_subject
-from ajlstat.tables.variables import Variables
+from ajlstat.tables.variables import at_rows
 
-_BATCH_CELLS = 100_000
+# Plain columns are encoded together: about so many cells, and at least so many columns, at a time.
+_BATCH_CELLS, _MIN_BATCH = 100_000, 8
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Encoded:
-    """A term's centred and scaled columns: columns × rows if ``is_varying``, else columns × subjects."""
+    """A term's columns, as stated, with their centres and scales.
+
+    They are at ``positions`` in a ``block``, which is columns × rows if ``is_varying``, and else columns × subjects.
+    """
 
     spec: TermSpec
     recipe: TermRecipe
     names: tuple[str, ...]
-    values: Array
+    block: Array
+    positions: Array
     is_varying: bool
     center: Array
     scale: Array
-    first_spare: int | None = None
+    first_margin: int | None = None
 
     @property
-    def n_spare(self) -> int:
-        """``first_spare`` counts among all of the recipe's columns, of which only some are kept."""
-        return 0 if self.first_spare is None else sum(j >= self.first_spare for j in self.recipe.kept)
+    def values(self) -> Array:
+        """Centred and scaled, for use within a pass."""
+        return (self.block[self.positions] - self.center[:, None]) / self.scale[:, None]
+
+    def only(self, columns: Array) -> _Encoded:
+        return replace(
+            self,
+            recipe=replace(self.recipe, kept=tuple(self.recipe.kept[j] for j in columns)),
+            names=tuple(self.names[j] for j in columns),
+            positions=self.positions[columns],
+            center=self.center[columns],
+            scale=self.scale[columns],
+        )
+
+    @property
+    def n_margin(self) -> int:
+        """``first_margin`` counts among all of the recipe's columns, of which only some are kept."""
+        return 0 if self.first_margin is None else sum(j >= self.first_margin for j in self.recipe.kept)
 
 
 class TermEncoder:
-    """Encodes terms on the study's sorted ``rows``, where subject i starts at ``starts[i]``.
+    """Encodes terms on the sorted ``rows`` of a ``study`` that has no terms yet."""
 
-    In the terms whose labels are ``as_numbers``, a boolean is a number and no factor.
-    """
-
-    def __init__(
-        self,
-        variables: Variables,
-        rows: Array,
-        weights: Array,
-        context: Mapping[str, Any],
-        *,
-        starts: Array,
-        cluster_starts: Array,
-        as_numbers: Collection[str],
-    ) -> None:
-        self.variables, self.rows, self.starts, self.context = variables, rows, starts, context
-        self.visits, self.first_rows = by_partition(np.diff, starts), by_partition(run_firsts, rows, starts)
-        self.cluster_starts, self.as_numbers = cluster_starts, as_numbers
+    def __init__(self, learner: FactorLearner, study: Study, rows: Array) -> None:
+        self.learner, self.variables, self.study, self.passes = learner, learner.variables, study, study.passes
+        self.rows, self.first_rows = rows, self.passes.map(run_firsts, rows, study.starts)
         # In tv(.:trt), every term has the factor that the last one had.
         self._values = lru_cache(limits.MAX_CROSSED_FACTORS)(self._learn)
-        self.row_share = weights / weights.sum()
-        self.subject_share = kept(by_partition(run_sums, self.row_share, starts))
+        self.row_share = self.passes.map(np.divide, study.weights, self.passes.sum(np.sum, study.weights))
+        self.subject_share = self.passes.map(run_sums, self.row_share, study.starts)
         self.codings: dict[str, Coding] = {}
         self.found: dict[frozenset[str], _Encoded] = {}
         # The pieces (see `choose_products`) that each term with a factor spans, and those that forced terms do.
@@ -83,14 +85,11 @@ class TermEncoder:
         self.forced_pieces: set[frozenset[str]] = set()
         self.set_aside: dict[str, list[str]] = defaultdict(list)
 
-    def encode(
-        self, specs: list[TermSpec], *, fixed_effects: bool
-    ) -> tuple[tuple[Term, ...], Covariates, dict[str, TermRecipe]]:
-        """The terms that stay (the first of ``specs`` is the intercept), their columns, and their recipes."""
+    def encode(self, specs: list[TermSpec]) -> tuple[Study, dict[str, TermRecipe]]:
+        """The study with the terms that stay (the first of ``specs`` is the intercept), and their recipes."""
         spanned: set[frozenset[str]] = {frozenset()}
         ordinary = [spec for spec in specs if not spec.made_of and self.variables.is_ordinary(spec.factors)]
-        # On the workers, a pass costs more than a partition's memory does.
-        count = max(len(ordinary) if is_partitioned(self.rows) else _BATCH_CELLS // len(self.rows), 1)
+        count = max(_BATCH_CELLS // self.study.n_rows, _MIN_BATCH)
         for start in range(0, len(ordinary), count):
             self._encode_ordinary(ordinary[start : start + count])
         for spec in sorted(specs[1:], key=lambda spec: len(spec.key)):
@@ -98,172 +97,168 @@ class TermEncoder:
                 spanned.add(spec.key)
             elif term := self._term(spec, spanned):
                 self.found[spec.key] = term
-        ones = by_partition(lambda visits: np.ones((1, len(visits))), self.visits)
         del self._values  # It refers back to the encoder, and so would keep the table alive.
         intercept = _Encoded(
             spec=specs[0],
             recipe=TermRecipe(()),
             names=(specs[0].label,),
-            values=ones,
+            block=self.passes.map(lambda rows: np.ones((1, len(rows))), self.first_rows),
+            positions=np.arange(1),
             is_varying=False,
             center=np.zeros(1),
             scale=np.ones(1),
         )
         encoded = [self.found.pop(spec.key) for spec in specs[1:] if spec.key in self.found]
-        if fixed_effects:
+        if self.study.fixed_effects:
             encoded = self._without_absorbed(encoded)
         encoded = [intercept, *self._without_duplicates(encoded)]
         recipes = {term.spec.label: term.recipe for term in encoded[1:]}
-        terms, covariates = _terms(encoded), _covariates(encoded, self.rows)
+        study = self.study.changed(terms=_terms(encoded), covariates=_covariates(encoded, self.study))
         numeric = [
-            term for term in terms[1:] if all(self.codings[f].levels is None for f in recipes[term.label].factors)
+            term for term in study.terms[1:] if all(self.codings[f].levels is None for f in recipes[term.label].factors)
         ]
-        self.variables.notes += lone_column_notes(numeric, covariates, self.starts, self.cluster_starts)
-        return terms, covariates, recipes
+        self.variables.notes += singleton_column_notes(study, numeric)
+        return study, recipes
 
     def _encode_ordinary(self, specs: list[TermSpec]) -> None:
         """What `_term` does, for many plain columns at once. One that needs a second look is left to `_term`."""
         by_table = positions_by_value(self.variables.tables.is_baseline(spec.factors[0].variables[0]) for spec in specs)
         for at_baseline, members in by_table.items():
-            own, rows = [specs[j] for j in members], self.first_rows if at_baseline else self.rows
-            values = [self.variables.values(spec.factors[0].variables[0], "number", rows) for spec in own]
-            block = kept(by_partition(np.array, values))
-            parts = from_partitions(_extents, block, None if at_baseline else self.starts)
+            batch, starts = [specs[j] for j in members], None if at_baseline else self.study.starts
+            columns = [self.variables.read(spec.factors[0].variables[0], "number") for spec in batch]
+            block = self.passes.map(_stacked, columns, self.first_rows if at_baseline else self.rows)
+            parts = self.passes.collect(_extents, block, starts)
             n_fractions, n_changing, low, high = (np.array(each) for each in zip(*parts, strict=True))
             is_whole, is_steady = n_fractions.sum(axis=0) == 0, n_changing.sum(axis=0) == 0
-            could_number_subjects = is_whole & (high.max(axis=0) - low.min(axis=0) >= len(self.visits) - 1)
-            may_count = np.array([spec.swept for spec in own]) & could_number_subjects
+            could_number_subjects = is_whole & (high.max(axis=0) - low.min(axis=0) >= self.study.n_subjects - 1)
+            may_count = np.array([spec.swept for spec in batch]) & could_number_subjects
             for varying in (False, True):
                 if len(chosen := np.flatnonzero(~may_count & (is_steady != varying))):
-                    columns = block if len(chosen) == len(own) else taken(block, chosen)
-                    columns = (
-                        columns if varying or at_baseline else by_partition(_at_first_visits, columns, self.starts)
-                    )
-                    self._take_ordinary([own[j] for j in chosen], columns, varying)
+                    part = block if len(chosen) == len(batch) else self.passes.take(block, chosen)
+                    part = part if varying or at_baseline else self.passes.map(_at_first_visits, part, starts)
+                    self._take_ordinary([batch[j] for j in chosen], part, varying)
 
-    def _take_ordinary(self, specs: list[TermSpec], columns: Array, varying: bool) -> None:
-        columns, center, scale, varies = self._centred(columns, varying)
+    def _take_ordinary(self, specs: list[TermSpec], block: Array, varying: bool) -> None:
+        center, scale, varies = self._moments(block, varying)
         for j in np.flatnonzero(varies).tolist():
-            spec, own = specs[j], slice(j, j + 1)
-            (factor,) = spec.factors
+            spec, (factor,) = specs[j], specs[j].factors
             self.codings[factor.label] = Coding(factor, (factor.label,), ("number",))
             self.found[spec.key] = _Encoded(
                 spec=spec,
                 recipe=TermRecipe((((factor.label, False),),), (0,)),
                 names=(factor.label,),
-                values=taken(columns, own),
+                block=block,
+                positions=np.array([j]),
                 is_varying=varying,
-                center=center[own],
-                scale=scale[own],
+                center=center[j : j + 1],
+                scale=scale[j : j + 1],
             )
 
-    def _centred(self, columns: Array, varying: bool) -> tuple[Array, Array, Array, Array]:
-        """The columns at mean 0 and variance 1, their centres and scales, and which of them are not constant."""
+    def _moments(self, block: Array, varying: bool) -> tuple[Array, Array, Array]:
+        """The columns' weighted means and standard deviations, and which of them are not constant."""
         share = self.row_share if varying else self.subject_share
         # Not by BLAS, whose rounding depends on a column's place among the others.
-        center = summed(np.einsum, "cn,n->c", columns, share)
-        columns = by_partition(lambda own: np.subtract(own, center[:, None], out=_releasable(own.shape)), columns)
-        scale = np.sqrt(summed(np.einsum, "cn,n->c", columns**2, share))
-        varies = scale > np.maximum(1e-12 * np.abs(center), 1e-150)
-        columns /= np.where(varies, scale, 1.0)[:, None]
-        return columns, center, scale, varies
+        center = self.passes.sum(np.einsum, "cn,n->c", block, share)
+        scale = np.sqrt(self.passes.sum(_weighted_squares, block, center, share))
+        return center, scale, scale > np.maximum(1e-12 * np.abs(center), 1e-150)
 
     def _term(self, spec: TermSpec, spanned: set[frozenset[str]]) -> _Encoded | None:
         tables = self.variables.tables
         # A plain column of the baseline table is never expanded to visits.
         at_baseline = all(f.code is None and all(map(tables.is_baseline, f.variables)) for f in spec.factors)
-        rows = self.first_rows if at_baseline else self.rows
         values = {factor.label: self._values(factor, at_baseline, spec.swept) for factor in spec.factors}
-        first_spare = None
+        codings, first_margin = {label: self.codings[label] for label in values}, None
+        categorical = [label for label, coding in codings.items() if coding.levels or coding.is_boolean]
         if spec.made_of:
             recipe = TermRecipe(tuple(((label, False),) for label in values))
         else:
-            booleans = [
-                label for label in values if self.codings[label].is_boolean and spec.label not in self.as_numbers
-            ]
-            categorical = [label for label in values if self.codings[label].levels or label in booleans]
-            own, spare = self._products(spec, list(values), categorical, spanned)
-            recipe, first_spare = TermRecipe(own + spare), TermRecipe(own).width(self.codings)
-        if recipe.width(self.codings) > limits.MAX_TERM_COLUMNS:
+            products, extra = self._products(spec, list(values), categorical, spanned)
+            recipe, first_margin = TermRecipe(products + extra), TermRecipe(products).width(codings)
+        if recipe.width(codings) > limits.MAX_TERM_COLUMNS:
             raise FormulaError(
                 f"The term {spec.label!r} is past the limit of {limits.MAX_TERM_COLUMNS:,} columns. "
                 "Merge levels, or cross fewer factors."
             )
-        codings = {label: self.codings[label] for label in values}
-        columns = by_partition(
-            lambda own: recipe.columns(codings, dict(zip(codings, own, strict=True))), list(values.values())
-        )
-        check_finite(columns, spec.label, rows, tables)
-        if not at_baseline and (first := by_subject(columns, self.starts)) is not None:
+        columns = self.passes.map(recipe.columns, codings, values)
+        check_finite(columns, spec.label, self.first_rows if at_baseline else self.rows, tables)
+        if not at_baseline and (first := by_subject(columns, self.study.starts, self.passes)) is not None:
             columns, at_baseline = first, True
-        return self._standardized(spec, recipe, by_partition(np.transpose, columns), not at_baseline, first_spare)
+        block, names = self.passes.map(np.transpose, columns), tuple(recipe.names(codings))
+        center, scale, varies = self._moments(block, not at_baseline)
+        if not varies.any():
+            self.set_aside["constant"].append(spec.label)
+            return None
+        term = _Encoded(
+            spec=spec,
+            recipe=replace(recipe, kept=tuple(range(len(names)))),
+            names=names,
+            block=block,
+            positions=np.arange(len(names)),
+            is_varying=not at_baseline,
+            center=center,
+            scale=scale,
+            first_margin=first_margin,
+        )
+        return self._without_aliased(term, np.flatnonzero(varies), has_factor=bool(categorical))
 
     def _products(
         self, spec: TermSpec, labels: list[str], categorical: list[str], spanned: set[frozenset[str]]
     ) -> tuple[tuple[Product, ...], tuple[Product, ...]]:
-        """A term's products as patsy codes it, and spare ones for what it leaves to terms that may go without it."""
+        """A term's products as patsy codes it, and those of the margins that it leaves to terms that may be dropped."""
         numeric = frozenset(labels) - set(categorical)
         pieces = {numeric.union(subset) for subset in subsets_of(categorical)}
         borrowed = (pieces & spanned) - self.forced_pieces - {frozenset()}
-        own = choose_products(labels, categorical, spanned)
+        products = choose_products(labels, categorical, spanned)
         for margin in _margins(spec.key, self.found) if borrowed else ():
             borrowed -= self.pieces.get(margin, {margin})
         self.pieces[spec.key] = pieces
         if not spec.options.select:
             self.forced_pieces |= pieces - borrowed
-        return own, choose_products(labels, categorical, pieces - borrowed) if borrowed and own else ()
+        return products, choose_products(labels, categorical, pieces - borrowed) if borrowed and products else ()
 
     def _learn(self, factor: Factor, at_baseline: bool, swept: bool) -> Array:
-        coding, values = learn(factor, self.variables, self.first_rows if at_baseline else self.rows, self.context)
-        self.codings[factor.label] = coding
+        coding, values = self.learner.learn(factor, self.first_rows if at_baseline else self.rows)
+        self.codings[factor.label], starts = coding, self.study.starts
         if factor.code is None and len(factor.variables) == 1 and (swept or coding.levels):
-            one_each = (lambda column: column) if at_baseline else partial(by_subject, starts=self.starts)
-            check_not_identifier(coding, values.ravel(), one_each, self.variables.tables, swept)
+            one_each = (
+                (lambda column: column) if at_baseline else partial(by_subject, starts=starts, passes=self.passes)
+            )
+            check_not_identifier(coding, values, one_each, self.variables.tables, swept)
         if coding.levels is not None:
-            self.variables.notes += lone_level_notes(factor.label, coding.levels, values, self.starts)
+            self.variables.notes += singleton_level_notes(factor.label, coding.levels, values, starts, self.passes)
         return values
 
-    def _standardized(
-        self, spec: TermSpec, recipe: TermRecipe, columns: Array, varying: bool, first_spare: int | None
-    ) -> _Encoded | None:
-        columns, center, scale, varies = self._centred(columns, varying)
-        usable = np.flatnonzero(varies)
-        if not len(usable):
-            self.set_aside["constant"].append(spec.label)
-            return None
-        columns = columns if varies.all() else taken(columns, usable)
-        margins = [self.found[key] for key in _margins(spec.key, self.found)]
+    def _without_aliased(self, term: _Encoded, usable: Array, *, has_factor: bool) -> _Encoded | None:
+        """Less the columns that are not ``usable``, or that earlier ones and the term's margins span, as in ``lm``.
+
+        A forced product with a factor holds any margin that the formula lacks, and that may be another forced term
+        under another name: ``x + center(x):g``.
+        """
+        spec, margins = term.spec, _margins(term.spec.key, self.found)
+        if has_factor and not spec.options.select and len(margins) < 2 ** len(spec.key) - 2:
+            margins += [
+                key for key, other in self.found.items() if not other.spec.options.select and key not in margins
+            ]
         if len(usable) > 1 or margins:
-            independent = self._independent(columns, len(usable), varying, margins)
-            columns, usable = taken(columns, independent), usable[independent]
-        names = recipe.names(self.codings)
-        own = names[:first_spare]
-        if aliased := [name for j, name in enumerate(own) if j not in usable]:
+            usable = usable[self._independent(term.only(usable), [self.found[key] for key in margins])]
+        names = term.names[: term.first_margin]
+        if aliased := [name for j, name in enumerate(names) if j not in usable]:
             self.set_aside["aliased with other columns of its term, its main effects or the intercept"] += aliased
-        if len(aliased) == len(own):
-            return None
-        recipe = replace(recipe, kept=tuple(usable.tolist()))
-        return _Encoded(
-            spec=spec,
-            recipe=recipe,
-            names=tuple(names[j] for j in usable),
-            values=columns,
-            is_varying=varying,
-            center=center[usable],
-            scale=scale[usable],
-            first_spare=first_spare,
-        )
+        return None if len(aliased) == len(names) else term.only(usable)
 
-    def _independent(self, columns: Array, width: int, varying: bool, margins: list[_Encoded]) -> Array:
-        """The columns that are no combination of the margins' and of earlier ones."""
-        parts = [(term.values, term.is_varying) for term in margins] + [(columns, varying)]
-        by_row = any(varies for _, varies in parts)
+    def _independent(self, term: _Encoded, others: list[_Encoded], *, within_subjects: bool = False) -> Array:
+        """The term's columns that are no combination of the others' and of earlier ones."""
+        terms, width = [*others, term], len(term.names)
+        by_row = any(each.is_varying for each in terms)
 
-        def products(share: Array, visits: Array) -> Array:
-            stacked = np.vstack([v if varies == by_row else np.repeat(v, visits, axis=1) for v, varies in parts])
+        def products(share: Array, starts: Array) -> Array:
+            parts = (
+                each.values if each.is_varying == by_row else each.values.repeat(np.diff(starts), 1) for each in terms
+            )
+            stacked = np.vstack([_changes(part, starts) if within_subjects else part for part in parts])
             return (stacked * share) @ stacked.T
 
-        rest = summed(products, self.row_share if by_row else self.subject_share, self.visits)
+        rest = self.passes.sum(products, self.row_share if by_row else self.subject_share, self.study.starts)
         is_new = np.zeros(len(rest), dtype=bool)
         for j in range(len(rest)):
             is_new[j] = rest[j, j] > 1e-12
@@ -278,11 +273,12 @@ class TermEncoder:
             if not term.is_varying and term.spec.options.shape == "constant":
                 absorbed.append(term.spec.label)
             elif term.is_varying and len(term.names) > 1:
-                usable = self._independent(by_partition(_changes, term.values, self.starts), len(term.names), True, [])
+                # Of a boolean's two columns, that for False gives way, as a reference level does.
+                order = np.arange(len(term.names))
+                order = order[::-1] if any(self.codings[label].is_boolean for label in term.recipe.factors) else order
+                usable = np.sort(order[self._independent(term.only(order), [], within_subjects=True)])
                 absorbed += np.delete(term.names, usable).tolist()
-                recipe = replace(term.recipe, kept=tuple(term.recipe.kept[j] for j in usable))
-                own = {name: taken(getattr(term, name), usable) for name in ("values", "center", "scale")}
-                left.append(replace(term, recipe=recipe, names=tuple(term.names[j] for j in usable), **own))
+                left.append(term.only(usable))
             else:
                 left.append(term)
         return left
@@ -291,17 +287,26 @@ class TermEncoder:
         """Of terms with the same columns and shape, keep a forced one, else the first by name."""
         moments = [term.center.tobytes() + term.scale.tobytes() for term in encoded]
         counts = Counter(moments)
-        suspects = [(term, own) for term, own in zip(encoded, moments, strict=True) if counts[own] > 1]
+        suspects = [(term, moment) for term, moment in zip(encoded, moments, strict=True) if counts[moment] > 1]
         first: dict[Any, str] = {}
         copies = set()
-        for term, own in sorted(suspects, key=lambda pair: (pair[0].spec.options.select, pair[0].spec.label)):
-            digests = from_partitions(lambda values: hashlib.sha256(values.tobytes()).digest(), term.values)
-            key = (*digests, own, replace(term.spec.options, select=True))
+        for term, moment in sorted(suspects, key=lambda pair: (pair[0].spec.options.select, pair[0].spec.label)):
+            digests = self.passes.collect(lambda term: hashlib.sha256(term.values.tobytes()).digest(), term)
+            key = (*digests, moment, replace(term.spec.options, select=True))
             original = first.setdefault(key, term.spec.label)
             if original != term.spec.label and term.spec.options.select:
                 self.set_aside[f"duplicates of {original!r}"].append(term.spec.label)
                 copies.add(term.spec.label)
         return [term for term in encoded if term.spec.label not in copies]
+
+
+def _stacked(columns: list[tuple[Array, Array | None]], rows: Array) -> Array:
+    """Columns × rows, from columns as `Variables.read` gives them."""
+    return np.stack([at_rows(*column, rows) for column in columns])
+
+
+def _weighted_squares(columns: Array, centers: Array, weights: Array) -> Array:
+    return np.einsum("cn,n->c", np.square(np.subtract(columns, centers[:, None], order="C")), weights)
 
 
 def _at_first_visits(columns: Array, starts: Array) -> Array:
@@ -319,17 +324,6 @@ def _changes(columns: Array, starts: Array) -> Array:
     return columns - np.repeat(_at_first_visits(columns, starts), np.diff(starts), axis=1)
 
 
-def _releasable(shape: tuple[int, ...]) -> Array:
-    """An empty array whose memory goes back to the system with it. malloc keeps blocks of a few megabytes."""
-    size = 8 * math.prod(shape)
-    if size < 2**20:
-        return np.empty(shape)
-    memory = mmap.mmap(-1, size, access=mmap.ACCESS_COPY)
-    with suppress(AttributeError, OSError):  # as NumPy does for its own, where the system can
-        memory.madvise(mmap.MADV_HUGEPAGE)
-    return np.frombuffer(memory).reshape(shape)
-
-
 def _margins(key: frozenset[str], present: Collection[frozenset[str]]) -> list[frozenset[str]]:
     """Those of the terms ``present`` whose factors are some, but not all, of ``key``."""
     subsets = (frozenset(part) for size in range(len(key)) for part in combinations(sorted(key), size))
@@ -341,32 +335,40 @@ def _terms(encoded: list[_Encoded]) -> tuple[Term, ...]:
     terms, start = [], 0
     for term in encoded:
         parents = tuple(sorted(position[key] for key in _margins(term.spec.key, position)))
-        terms.append(Term(term.spec.label, start, term.names, term.spec.options, parents, term.n_spare))
+        terms.append(
+            Term(term.spec.label, start, term.names, term.spec.options, parents, term.n_margin, len(term.spec.key) > 1)
+        )
         start += len(term.names)
-    own_names = (name for term in terms for name in term.own_names)
-    name, count = Counter(own_names).most_common(1)[0]
+    stated_names = (name for term in terms for name in term.stated_names)
+    name, count = Counter(stated_names).most_common(1)[0]
     if count > 1:
         raise FormulaError(f"Two columns of the model would both be named {name!r}. Rename one.")
     return tuple(terms)
 
 
-def _covariates(encoded: list[_Encoded], rows: Array) -> Covariates:
+def _covariates(encoded: list[_Encoded], study: Study) -> Covariates:
     """Gather the columns. ``encoded`` is emptied on the way, so that they are never held twice."""
     is_varying = np.repeat([term.is_varying for term in encoded], [len(term.names) for term in encoded])
     center = np.concatenate([term.center for term in encoded])
     scale = np.concatenate([term.scale for term in encoded])
-    baseline, varying = ([term.values for term in encoded if term.is_varying == kind] for kind in (False, True))
-    varying = varying or [by_partition(lambda own: np.empty((0, len(own))), rows)]
+    baseline, varying = (
+        [(term.block, term.positions) for term in encoded if term.is_varying == kind] for kind in (False, True)
+    )
     encoded.clear()
-    stores = kept([by_partition(_emptied, each) for each in (baseline, varying)])
-    return Covariates(stores[0], stores[1], is_varying, slots(is_varying), center, scale)
+    stores = (
+        study.passes.map(_standardized, parts, center[is_kind], scale[is_kind], like)
+        for parts, is_kind, like in ((baseline, ~is_varying, study.visits), (varying, is_varying, study.time))
+    )
+    return Covariates(next(stores), next(stores), is_varying, slots(is_varying), center, scale)
 
 
-def _emptied(blocks: list[Array]) -> Array:
-    """``np.vstack(blocks)``, letting go of each once it is copied."""
-    stop = sum(map(len, blocks))
-    stacked = np.empty((stop, blocks[0].shape[1]))
-    while blocks:
-        stacked[stop - len(blocks[-1]) : stop] = blocks[-1]
-        stop -= len(blocks.pop())
+def _standardized(parts: list[tuple[Array, Array]], center: Array, scale: Array, like: Array) -> Array:
+    """The columns at some positions of some blocks, centred and scaled. It lets go of each block once it is copied."""
+    stacked, stop = np.empty((len(center), len(like))), len(center)
+    while parts:
+        block, positions = parts.pop()
+        stacked[stop - len(positions) : stop] = block[positions]
+        stop -= len(positions)
+    stacked -= center[:, None]
+    stacked /= scale[:, None]
     return stacked

@@ -1,7 +1,5 @@
 """From an estimator's breaks to the rows of the changepoint table."""
 
-from __future__ import annotations
-
 from functools import cache
 
 import numpy as np
@@ -33,10 +31,10 @@ def changepoints(changes: list[Change], estimates: Estimates, study: Study, spre
         return sides[1] - sides[0]
 
     def row(found: Change) -> Changepoint:
-        own, k = jump(found.rows, found.weights), found.outcome
+        estimate, k = jump(found.rows, found.weights), found.outcome
         gap = int(np.clip(np.searchsorted(times, found.at.time), 1, len(times) - 1))
         # A bend is as large as what it adds up to by the nearer end.
-        size = abs(own.value[0, k]) * np.abs(times[[0, -1]] - found.at.time).min() ** found.at.order
+        size = abs(estimate.value[0, k]) * np.abs(times[[0, -1]] - found.at.time).min() ** found.at.order
         return Changepoint(
             label=found.label,
             column=curves.by_label[found.label].names[found.column],
@@ -44,9 +42,9 @@ def changepoints(changes: list[Change], estimates: Estimates, study: Study, spre
             at=found.at,
             lower=found.lower,
             upper=found.upper,
-            jump=float(own.value[0, k]),
-            se=float(own.se[0, k]),
-            pvalue=float(np.minimum(own.pvalue[0, k] * found.n_locations, 1.0)),
+            jump=float(estimate.value[0, k]),
+            se=float(estimate.se[0, k]),
+            pvalue=float(np.minimum(estimate.pvalue[0, k] * found.n_locations, 1.0)),
             size=float(size * scales[found.label][found.column] / spread[k]),
             change=float(across_gap(found.label, found.column, gap)[k]),
         )

@@ -1,7 +1,5 @@
 """What both estimators return, and what they have in common."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -9,11 +7,11 @@ from typing import Any, Protocol
 from ajlstat.arrays import Array
 from ajlstat.basis.breaks import Break
 from ajlstat.basis.splines import Splines
-from ajlstat.design.curves import Regression
 from ajlstat.design.study import Study
 from ajlstat.inference.known_values import KnownValues
 from ajlstat.inference.report import Reason
-from ajlstat.inference.terms import FixedTests
+from ajlstat.inference.term_tests import FixedTests
+from ajlstat.regression.regression import Regression
 
 
 @dataclass(frozen=True, kw_only=True)

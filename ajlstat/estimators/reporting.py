@@ -1,23 +1,27 @@
 """From a `Fit` to its `Report`: standard errors, tests and criteria."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ajlstat.arrays import Array
-from ajlstat.design.curves import Curves, Regression
+from ajlstat.design.curves import Curves
 from ajlstat.design.study import Study
 from ajlstat.errors import counted, listing
 from ajlstat.estimators.changepoints import changepoints
 from ajlstat.estimators.fit import Fit
 from ajlstat.families import by_outcome
-from ajlstat.inference import criteria
 from ajlstat.inference.estimates import Estimates
+from ajlstat.inference.information_criteria import (
+    have_a_fixed_sum,
+    log_likelihood,
+    n_candidates,
+    n_covariance_parameters,
+)
 from ajlstat.inference.known_values import with_known_values
 from ajlstat.inference.report import Report, TermReport
 from ajlstat.inference.sandwich import MIN_CLUSTERS, Sandwich, needs_the_model, sandwich, side_sandwich
-from ajlstat.inference.terms import TermTests, as_fitted, centred, of_average_subject, on_fixed_basis
-from ajlstat.partitions.array import kept, summed
+from ajlstat.inference.term_tests import TermTests, as_fitted, centred, of_average_subject, on_fixed_basis
+from ajlstat.regression.outcome_covariance import deviations, outcome_covariance
+from ajlstat.regression.regression import Regression
 
 # A selected term that the test on a fixed basis leaves above this was kept for a change too quick for that basis.
 _UNSEEN = 0.05
@@ -55,8 +59,8 @@ def report(fit: Fit, stated: Study, cov_type: str, basis_size: int) -> Report:
 
     rsquared, residual_sd = _closeness(regression, stated)
     has_likelihood = fit.loss == "squared" and study.is_linear and study.probability_weights is None
-    has_likelihood = has_likelihood and not criteria.have_a_fixed_sum(stated)
-    whitened = kept(design.working.whiten(regression.residuals))
+    has_likelihood = has_likelihood and not have_a_fixed_sum(stated)
+    whitened = design.working.whiten(regression.residuals)
     scale = np.sqrt(np.broadcast_to(fit.typical_weights, study.n_outcomes))
     n_fitted = sum(fit.n_params.values()) / study.n_outcomes - study.fixed_effects
     return Report(
@@ -72,14 +76,14 @@ def report(fit: Fit, stated: Study, cov_type: str, basis_size: int) -> Report:
         fdr=fit.fdr,
         changepoints=points,
         covariances=design.working.covariances,
-        outcome_covariance=criteria.outcome_covariance(design.working, whitened) * np.outer(scale, scale),
-        error_sd=criteria.deviations(design.working, whitened, n_fitted) * scale,
+        outcome_covariance=outcome_covariance(design.working, whitened) * np.outer(scale, scale),
+        error_sd=deviations(design.working, whitened, n_fitted) * scale,
         level_sd=np.zeros(study.n_outcomes)
         if regression.levels is None
-        else np.nanstd(regression.levels.effects, axis=0),
-        llf=criteria.log_likelihood(design.working, whitened) if has_likelihood else np.nan,
-        df_model=sum(fit.n_params.values()) + fit.n_searched_breaks + criteria.n_covariance_parameters(design),
-        n_candidates=criteria.n_candidates(study, basis_size),
+        else study.passes.deviation(regression.levels.effects),
+        llf=log_likelihood(design.working, whitened) if has_likelihood else np.nan,
+        df_model=sum(fit.n_params.values()) + fit.n_searched_breaks + n_covariance_parameters(design),
+        n_candidates=n_candidates(study, basis_size),
         rsquared=rsquared,
         residual_sd=residual_sd,
         converged=fit.converged,
@@ -90,24 +94,21 @@ def report(fit: Fit, stated: Study, cov_type: str, basis_size: int) -> Report:
 
 def _closeness(regression: Regression, stated: Study) -> tuple[Array, Array]:
     """Each outcome's R-squared and residual standard deviation, on its own scale and within any fixed effects."""
-    working, study = regression.design.working, regression.design.study
-    totals = summed(np.einsum, "n,nk->k", study.weights, study.observed)
+    working, study, passes = regression.design.working, regression.design.study, regression.passes
+    totals = passes.sum(np.einsum, "n,nk->k", study.weights, study.observed)
+    outcomes = passes.map(np.where, study.observed, stated.outcomes, np.nan)
+    means = passes.map(by_outcome, stated.families, "mean", passes.map(np.add, regression.fitted, stated.offset))
 
-    def of_outcome(k: int) -> tuple[float, float]:
-        """One at a time saves memory."""
-        own, observed = working.only([k]), np.where(study.observed[:, [k]], stated.outcomes[:, [k]], np.nan)
-        linear = regression.fitted[:, [k]] + (0.0 if stated.offsets is None else stated.offsets[:, [k]])
+    def total(values: Array, power: int) -> Array:
+        return passes.sum(
+            lambda weights, values: weights @ np.nan_to_num(values**power, copy=False), study.weights, values
+        )
 
-        def squares(center: Array) -> float:
-            errors = observed - center
-            if study.fixed_effects:
-                errors = errors - own.subject_means(errors)[study.subject]
-            return float((study.weights @ np.nan_to_num(errors**2))[0])
+    def squares(center: Array) -> Array:
+        errors = passes.map(np.subtract, outcomes, center)
+        return total(passes.map(np.subtract, errors, working.levels(errors)) if study.fixed_effects else errors, 2)
 
-        average = study.weights @ np.nan_to_num(observed) / totals[k]
-        return squares(average), squares(by_outcome(stated.families[k : k + 1], "mean", linear))
-
-    spread, unexplained = np.array([of_outcome(k) for k in range(study.n_outcomes)]).T
+    spread, unexplained = squares(total(outcomes, 1) / totals), squares(means)
     return 1 - unexplained / spread, np.sqrt(unexplained / totals)
 
 
@@ -133,10 +134,8 @@ def _fixed_tests(fit: Fit, cov_type: str, stated: Study) -> dict[str, TermTests]
     average = (
         None if regression.pinned is not None else centred(regression, stated.means_of(regression.curves.by_label))
     )
-    errors, curves = (
-        side_sandwich(average or regression, cov_type, leverage=fit.leverage),
-        (average or regression).curves,
-    )
+    errors = side_sandwich(average or regression, cov_type, leverage=fit.leverage)
+    curves = (average or regression).curves
     return {
         term.label: on_fixed_basis(
             *((errors, curves, position) if average else _as_tested(errors, curves, position, stated)),

@@ -4,8 +4,6 @@ formulaic's parser orders the operators and multiplies the terms out. It sees ea
 dot) as one name, and is stopped before any product that would be too large. docs/contributing.md says why.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any, TypeAlias

@@ -1,7 +1,5 @@
 """Running a factor's code on its columns."""
 
-from __future__ import annotations
-
 import ast
 from collections.abc import Mapping
 from dataclasses import replace

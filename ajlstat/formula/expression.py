@@ -1,7 +1,5 @@
 """Factors: the columns and Python expressions of a formula, with every name in them resolved."""
 
-from __future__ import annotations
-
 import ast
 import re
 import unicodedata
@@ -92,19 +90,19 @@ class _Resolver(ast.NodeTransformer):
         return ast.Name(self.variables.setdefault(name, f"_{len(self.variables)}"), ast.Load())
 
     def function(self, node: ast.Name) -> ast.expr:
-        own = self.context.get(node.id)
-        own_name = getattr(own, "__name__", "")
-        if own is np:
+        bound = self.context.get(node.id)
+        own_name = getattr(bound, "__name__", "")
+        if bound is np:
             return ast.Name("np", ast.Load())
-        if isinstance(own, np.ufunc) and vars(np).get(own_name) is own:
+        if isinstance(bound, np.ufunc) and vars(np).get(own_name) is bound:
             return ast.Attribute(ast.Name("np", ast.Load()), own_name, ast.Load())
-        library = str(getattr(own, "__module__", "")).split(".")[0]
+        library = str(getattr(bound, "__module__", "")).split(".")[0]
         stands_in = library in ("patsy", "formulaic") or (library == "math" and own_name == node.id)
-        if node.id in NAMESPACE and (stands_in or not callable(own)):
+        if node.id in NAMESPACE and (stands_in or not callable(bound)):
             return node
-        if own is None and node.id == "offset":
+        if bound is None and node.id == "offset":
             raise FormulaError("offset() must stand alone after a '+', and outside tv() and brackets.")
-        if own is None:
+        if bound is None:
             known = [*NAMESPACE, *self.columns]
             raise FormulaError(f"There is no column or function {node.id!r}. {suggestion(node.id, known)}")
         self.functions[node.id] = None

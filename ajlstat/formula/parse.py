@@ -1,7 +1,5 @@
 """Formula text to outcomes and terms: sums, ``tv()`` with its options, and ``.``."""
 
-from __future__ import annotations
-
 import ast
 import re
 from collections.abc import Collection, Iterator, Mapping
@@ -33,8 +31,8 @@ def parse(text: str, columns: Collection[str], roles: Collection[str], context: 
     parser.sweepable = [name for name in columns if name not in spent]
     summands = list(parser.summands(sides[1], ADJUSTER))
     if parser.has_postponed:
-        own = written_columns(summands)
-        parser.sweepable, parser.crosses_dot = [name for name in parser.sweepable if name not in own], True
+        written = written_columns(summands)
+        parser.sweepable, parser.crosses_dot = [name for name in parser.sweepable if name not in written], True
         summands = list(parser.summands(sides[1], ADJUSTER))
     return replace(assemble(text, outcomes, summands), offsets=offsets)
 

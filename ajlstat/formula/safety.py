@@ -1,7 +1,5 @@
 """The check that an expression read from a file can only do arithmetic on columns."""
 
-from __future__ import annotations
-
 import ast
 
 import numpy as np

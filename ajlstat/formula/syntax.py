@@ -1,7 +1,5 @@
 """Cutting formula text at its top-level operators, in one pass however long it is."""
 
-from __future__ import annotations
-
 import keyword
 import re
 from collections.abc import Collection

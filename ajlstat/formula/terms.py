@@ -1,7 +1,5 @@
 """A parsed formula: its terms, merged and checked as a whole."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
 

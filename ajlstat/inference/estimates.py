@@ -11,7 +11,7 @@ from scipy import special
 from ajlstat.arrays import Array
 from ajlstat.basis.functions import Basis
 from ajlstat.design.curves import Curves
-from ajlstat.inference.freedom import Freedom
+from ajlstat.inference.degrees_of_freedom import DofMethod
 from ajlstat.inference.sandwich import Sandwich
 from ajlstat.linalg import BlockDiagonal, symmetric_power
 
@@ -63,7 +63,8 @@ class LargestDeviation(NamedTuple):
         alphas = np.linspace(1, 0, self.draws.shape[1])[:-_TAIL_DRAWS]
         levels = 2 * special.ndtr(-self.draws[:, :-_TAIL_DRAWS])
         adjusted = [
-            np.interp(own, [0, *level[::-1]], [0, *alphas[::-1]]) for own, level in zip(pvalues.T, levels, strict=True)
+            np.interp(column, [0, *level[::-1]], [0, *alphas[::-1]])
+            for column, level in zip(pvalues.T, levels, strict=True)
         ]
         return np.maximum(np.column_stack(adjusted), pvalues)
 
@@ -78,7 +79,7 @@ class Estimates:
 
     curves: Curves
     covariance: Array
-    freedom: tuple[Freedom, ...]
+    dof_method: tuple[DofMethod, ...]
     null: tuple[Array, ...]
 
     @staticmethod
@@ -93,7 +94,7 @@ class Estimates:
         is_zero = (np.abs(curves.coefficients) < rounding) & (errors < rounding)
         covariance[is_zero.T.ravel()] = covariance[:, is_zero.T.ravel()] = 0.0
         curves = replace(curves, coefficients=np.where(is_zero, 0.0, curves.coefficients))
-        return Estimates(curves, covariance, tuple(sandwich.freedom), tuple(sandwich.null))
+        return Estimates(curves, covariance, tuple(sandwich.dof_method), tuple(sandwich.null))
 
     def about(self, simpler: Estimates) -> Estimates:
         """Simpler curves, with their mean squared error if either they or these may be right (Buckland et al. 1997).
@@ -108,8 +109,9 @@ class Estimates:
         # Outcome by outcome, since a large model's whole covariance is too much to copy often.
         of_all = BlockDiagonal(widen.parts * len(self.null))
         for k in range(len(self.null)):
-            rows, own = slice(k * self.size, (k + 1) * self.size), slice(k * simpler.size, (k + 1) * simpler.size)
-            covariance[rows] += widen @ ((1 - _WIDER_SHARE) * simpler.covariance[own]) @ of_all.T
+            rows = slice(k * self.size, (k + 1) * self.size)
+            simpler_rows = slice(k * simpler.size, (k + 1) * simpler.size)
+            covariance[rows] += widen @ ((1 - _WIDER_SHARE) * simpler.covariance[simpler_rows]) @ of_all.T
             covariance[rows] += np.outer(_BIAS_SHARE * bias[rows], bias)
         return replace(self, curves=curves, covariance=covariance)
 
@@ -120,7 +122,7 @@ class Estimates:
     @property
     def dof(self) -> Array:
         """Of each coefficient: q × K."""
-        return np.column_stack([freedom.dof for freedom in self.freedom])
+        return np.column_stack([dof_method.dof for dof_method in self.dof_method])
 
     def block(self, outcome: int, rows: Array) -> Array:
         positions = outcome * self.size + rows
@@ -138,7 +140,9 @@ class Estimates:
     def combine(self, rows: Array, weights: Array) -> Combination:
         """``weights @ coefficients[rows]``, each with its own degrees of freedom."""
         variances = self.covariance.diagonal().reshape(-1, self.size)[:, rows]
-        dof = np.column_stack([own.of(rows, weights, part) for own, part in zip(self.freedom, variances, strict=True)])
+        dof = np.column_stack(
+            [method.of(rows, weights, part) for method, part in zip(self.dof_method, variances, strict=True)]
+        )
         return Combination(weights @ self.curves.coefficients[rows], self._errors(rows, weights), dof)
 
     def coefficients(self) -> Combination:

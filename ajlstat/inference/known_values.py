@@ -4,8 +4,6 @@ No row of such a visit is fitted, so a smooth curve would only be extrapolated t
 1 there and 0 at the neighbouring visits, whose coefficient is a linear function of the others.
 """
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -16,8 +14,8 @@ from scipy import sparse
 from ajlstat.arrays import Array
 from ajlstat.basis.functions import Profile
 from ajlstat.design.curves import Curves, TermCurves
+from ajlstat.inference.degrees_of_freedom import DofMethod, ModelDof, Moments
 from ajlstat.inference.estimates import Estimates
-from ajlstat.inference.freedom import Freedom, ModelFreedom, Moments
 
 
 class KnownValues(NamedTuple):
@@ -64,8 +62,10 @@ def with_known_values(estimates: Estimates, known: Collection[KnownValues], cons
     return Estimates(
         curves=curves,
         covariance=whole @ (whole @ estimates.covariance).T,
-        freedom=tuple(_mapped(*own, curves.curve_of) for own in zip(estimates.freedom, maps, variances, strict=True)),
-        null=tuple(own @ null for own, null in zip(maps, estimates.null, strict=True)),
+        dof_method=tuple(
+            _mapped(*parts, curves.curve_of) for parts in zip(estimates.dof_method, maps, variances, strict=True)
+        ),
+        null=tuple(matrix @ null for matrix, null in zip(maps, estimates.null, strict=True)),
     )
 
 
@@ -87,19 +87,19 @@ def _condition(terms: list[TermCurves], term: TermCurves, column: int, known: Kn
     return weights, known.mean
 
 
-def _mapped(freedom: Freedom, matrix: Any, variances: Array, curve_of: Array) -> Freedom:
+def _mapped(dof_method: DofMethod, matrix: Any, variances: Array, curve_of: Array) -> DofMethod:
     """That of ``matrix @`` the coefficients, which have these ``variances``."""
-    if isinstance(freedom, ModelFreedom):
-        changes = np.array([matrix @ (matrix @ own).T for own in freedom.changes])
-        return replace(freedom, unit=matrix @ (matrix @ freedom.unit).T, changes=changes)
+    if isinstance(dof_method, ModelDof):
+        changes = np.array([matrix @ (matrix @ change).T for change in dof_method.changes])
+        return replace(dof_method, unit=matrix @ (matrix @ dof_method.unit).T, changes=changes)
     every, is_used = np.arange(matrix.shape[1]), 1.0 * (matrix != 0)
-    dof, mixed = np.maximum(is_used @ freedom.dof, 1.0), np.flatnonzero(is_used.sum(axis=1) > 1)
-    dof[mixed] = freedom.of(every, matrix[mixed].toarray(), variances) if len(mixed) else []
+    dof, mixed = np.maximum(is_used @ dof_method.dof, 1.0), np.flatnonzero(is_used.sum(axis=1) > 1)
+    dof[mixed] = dof_method.of(every, matrix[mixed].toarray(), variances) if len(mixed) else []
     exact = []
-    for moments in freedom.exact:
+    for moments in dof_method.exact:
         rows = np.flatnonzero(is_used @ ~np.isin(every, moments.rows) == 0)
         exact.append(
             Moments(rows, matrix[rows][:, moments.rows] @ moments.to_coordinates, moments.mean, moments.variance)
         )
-    directions = None if freedom.directions is None else matrix @ freedom.directions
-    return replace(freedom, dof=dof, curve_of=curve_of, exact=tuple(exact), directions=directions)
+    directions = None if dof_method.directions is None else matrix @ dof_method.directions
+    return replace(dof_method, dof=dof, curve_of=curve_of, exact=tuple(exact), directions=directions)

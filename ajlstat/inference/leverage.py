@@ -1,7 +1,5 @@
 """Leverages for the sandwich. With Q_i a cluster's rows of the orthonormal design, H_i = Q_i Q_i'."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

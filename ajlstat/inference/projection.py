@@ -1,18 +1,16 @@
 """The whitened design in orthonormal coordinates, for each set of outcomes that share one."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
 
 from ajlstat.arrays import Array, run_sums
-from ajlstat.design.curves import Regression
-from ajlstat.design.prior import Prior, Root, solved
+from ajlstat.covariance.protocol import Visits
 from ajlstat.design.products import Whitened
 from ajlstat.design.study import Chunk
 from ajlstat.linalg import for_products, inverse_root
-from ajlstat.partitions.array import by_partition
+from ajlstat.regression.prior import Prior, Root, solved
+from ajlstat.regression.regression import Regression
 
 
 class OutcomeMaps(NamedTuple):
@@ -33,7 +31,7 @@ class Projection:
 
     ``loadings`` take Q's coordinates to the reported coefficients, and ``null`` spans what the rows leave open.
 
-    A prior's pseudo-observations, ``prior_lines``, are further rows of Q, and ``prior_block`` has the term of each.
+    A prior's pseudo-observations, ``prior_rows``, are further rows of Q, and ``prior_block`` has the term of each.
     That prior is the roughest of the outcomes', so that they share leverages and degrees of freedom. The ``maps`` of
     each outcome allow for its own.
 
@@ -47,17 +45,18 @@ class Projection:
         gram, self.n_rows = regression.gram[self.group], self.visits.n_informative
         self.level_row = self.levels = None
         if regression.levels is not None:
-            effects = regression.levels.effects[:, first]
-            weight = deviation[first] / max(float(np.nanstd(effects, ddof=1)), 1e-3 * deviation[first])
-            self.level_row, self.levels = weight * regression.levels.mean_rows[first], weight * effects
+            effects = study.passes.take(regression.levels.effects, np.s_[:, first])
+            weight = deviation[first] / max(float(study.passes.deviation(effects, ddof=1)), 1e-3 * deviation[first])
+            self.level_row = weight * regression.levels.mean_rows[first]
+            self.levels = study.passes.map(np.multiply, weight, effects)
             gram = gram - regression.design.anchor(regression.blocks)
-            gram += len(self.visits.first_rows) * np.outer(self.level_row, self.level_row)
+            gram += self.visits.layout.n_seen * np.outer(self.level_row, self.level_row)
             self.n_rows += 1
         prior, tightness = (
             (None, np.ones((len(outcomes), 0))) if regression.prior is None else regression.prior.roughest(outcomes)
         )
         solution = _confined_root(regression, gram, prior, first)
-        self.root, self.prior_lines, self.prior_block = solution.root, solution.lines, solution.block
+        self.root, self.prior_rows, self.prior_block = solution.root, solution.prior_rows, solution.block
         self.arrangement = regression.arrangement
         self._arranged_root = self.arrangement.arranged(self.root)
         to_reported = for_products(regression.to_reported)
@@ -65,18 +64,20 @@ class Projection:
         if regression.pinned is not None:
             self.loadings[regression.pinned[:, first]] = self.null[regression.pinned[:, first]] = 0.0
         self.rank, self.residual_dof = self.root.shape[1], max(self.n_rows - solution.dof, 1.0)
-        self.n_clusters = int((by_partition(run_sums, self.visits.observed, study.cluster_rows) > 0).sum())
-        distinct = {own.tobytes(): own for own in tightness}
-        maps = {key: self._maps(own) for key, own in distinct.items()}
-        self.maps = {outcome: maps[own.tobytes()] for outcome, own in zip(outcomes.tolist(), tightness, strict=True)}
+        self.n_clusters = study.passes.sum(_n_clusters_seen, self.visits, study.cluster_rows)
+        distinct = {factors.tobytes(): factors for factors in tightness}
+        maps = {key: self._maps(factors) for key, factors in distinct.items()}
+        self.maps = {
+            outcome: maps[factors.tobytes()] for outcome, factors in zip(outcomes.tolist(), tightness, strict=True)
+        }
 
     def _maps(self, tightness: Array) -> OutcomeMaps:
         if (tightness == 1).all():
-            return OutcomeMaps(self.loadings, self.loadings, self.prior_lines @ self.loadings.T, self.residual_dof)
-        change = inverse_root(np.eye(self.rank) + (self.prior_lines.T * (tightness - 1)) @ self.prior_lines)[0]
-        loadings, lines = self.loadings @ change, np.sqrt(tightness)[:, None] * self.prior_lines @ change
-        residual_dof = max(self.n_rows - self.rank + float((lines**2).sum()), 1.0)
-        return OutcomeMaps(loadings @ change.T, loadings, lines @ loadings.T, residual_dof)
+            return OutcomeMaps(self.loadings, self.loadings, self.prior_rows @ self.loadings.T, self.residual_dof)
+        change = inverse_root(np.eye(self.rank) + (self.prior_rows.T * (tightness - 1)) @ self.prior_rows)[0]
+        loadings, prior_rows = self.loadings @ change, np.sqrt(tightness)[:, None] * self.prior_rows @ change
+        residual_dof = max(self.n_rows - self.rank + float((prior_rows**2).sum()), 1.0)
+        return OutcomeMaps(loadings @ change.T, loadings, prior_rows @ loadings.T, residual_dof)
 
     def _first_rows(self, chunk: Chunk) -> Array:
         rows = self.visits.first_rows
@@ -113,6 +114,10 @@ class Projection:
         return residuals
 
 
+def _n_clusters_seen(visits: Visits, cluster_rows: Array) -> int:
+    return int(np.count_nonzero(run_sums(visits.observed, cluster_rows)))
+
+
 def _confined_root(regression: Regression, gram: Array, prior: Prior | None, outcome: int) -> Root:
     """The root of the normal equations, on the coefficients that an outcome is free in."""
     if regression.free is not None:
@@ -126,7 +131,7 @@ def _confined_root(regression: Regression, gram: Array, prior: Prior | None, out
     held = held / np.linalg.norm(held, axis=1, keepdims=True)
     found = solved(gram + regression.design.study.n_rows * held.T @ held, prior, 0)
     rest = np.linalg.svd(held @ found.root)[2][len(held) :].T
-    return found._replace(root=found.root @ rest, lines=found.lines @ rest)
+    return found._replace(root=found.root @ rest, prior_rows=found.prior_rows @ rest)
 
 
 def projections(regression: Regression, deviation: Array) -> list[Projection]:

@@ -1,7 +1,5 @@
 """Every number that the results report, and that a saved file keeps."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,13 +10,8 @@ from ajlstat.basis.breaks import Break
 from ajlstat.covariance.protocol import Covariance
 from ajlstat.inference.estimates import Estimates
 
-NO_EVIDENCE, NOT_ROBUST, STANDS_IN, NO_ROOM, SET_ASIDE = (
-    "no evidence",
-    "not robust",
-    "stands in for",
-    "no room",
-    "set aside",
-)
+NO_EVIDENCE, NOT_ROBUST, STANDS_IN = "no evidence", "not robust", "stands in for"
+NO_ROOM, SET_ASIDE = "no room", "set aside"
 
 
 class Reason(NamedTuple):

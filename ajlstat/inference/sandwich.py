@@ -10,20 +10,19 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ajlstat.arrays import Array
-from ajlstat.design.curves import Regression
 from ajlstat.design.passes import sum_over_clusters
 from ajlstat.design.study import Chunk, Study
 from ajlstat.errors import DataError, FormulaError
-from ajlstat.inference.cluster_errors import POWER, ClusterScores, cluster_errors, plain_freedom
-from ajlstat.inference.criteria import decorrelator, deviations, outcome_covariance
-from ajlstat.inference.freedom import CoefficientFreedom, Freedom
-from ajlstat.inference.lines import Lines, are_summed
-from ajlstat.inference.model_errors import model_freedom, model_influence
-from ajlstat.inference.probes import is_small, probed, probed_without_a_pass
+from ajlstat.inference.cluster_errors import POWER, ClusterScores, cluster_errors, plain_dof
+from ajlstat.inference.degrees_of_freedom import CoefficientDof, DofMethod
+from ajlstat.inference.meat import Meat, are_summed
+from ajlstat.inference.model_errors import model_dof, model_influence
 from ajlstat.inference.projection import projections
 from ajlstat.inference.satterthwaite import Satterthwaite
+from ajlstat.inference.satterthwaite_contrasts import is_small, satterthwaite_of_light_clusters, satterthwaite_sums
 from ajlstat.inference.shocks import Shocks, common_shocks
-from ajlstat.partitions.array import kept
+from ajlstat.regression.outcome_covariance import decorrelator, deviations, outcome_covariance
+from ajlstat.regression.regression import Regression
 
 CovType = Literal["CR0", "CR1", "CR1S", "CR2", "CR3", "model"]
 MIN_CLUSTERS = 6
@@ -34,7 +33,7 @@ _SLIGHT_LEVERAGE = 0.004
 class Shrinkage(NamedTuple):
     """Independent sources of error (· × q), and the position of the term whose prior each belongs to."""
 
-    lines: Array
+    vectors: Array
     term: Array
 
 
@@ -54,7 +53,7 @@ class Sandwich:
     """
 
     influence: Array
-    freedom: list[Freedom]
+    dof_method: list[DofMethod]
     loadings: list[Array]
     null: list[Array]
     decorrelator: Array
@@ -70,10 +69,10 @@ class Sandwich:
             self,
             influence=self.influence[:, :, rows],
             shocks=self.shocks[:, :, rows],
-            freedom=[CoefficientFreedom.each(own.dof[rows]) for own in self.freedom],
-            loadings=[own[rows] for own in self.loadings],
-            null=[own[rows] for own in self.null],
-            shrinkage=[Shrinkage(lines[:, rows], term) for lines, term in self.shrinkage],
+            dof_method=[CoefficientDof.each(method.dof[rows]) for method in self.dof_method],
+            loadings=[loading[rows] for loading in self.loadings],
+            null=[null[rows] for null in self.null],
+            shrinkage=[Shrinkage(vectors[:, rows], term) for vectors, term in self.shrinkage],
         )
 
     @cached_property
@@ -88,8 +87,8 @@ class Sandwich:
         if len(self.shocks):
             flat = self.shocks.reshape(len(self.shocks), -1)
             covariance += flat.T @ flat
-        for k, (lines, _) in enumerate(self.shrinkage):
-            covariance[k * size : (k + 1) * size, k * size : (k + 1) * size] += lines.T @ lines
+        for k, (vectors, _) in enumerate(self.shrinkage):
+            covariance[k * size : (k + 1) * size, k * size : (k + 1) * size] += vectors.T @ vectors
         return covariance
 
 
@@ -121,11 +120,11 @@ def sandwich(
     projected = _Projected(regression)
     if cov_type == "model":
         influence = model_influence(regression, projected.designs, projected.covariance)
-        return projected.sandwich(influence, model_freedom(regression, projected.by_outcome), is_robust=False)
+        return projected.sandwich(influence, model_dof(regression, projected.by_outcome), is_robust=False)
     is_light, designs = leverage < _SLIGHT_LEVERAGE, projected.designs
-    totals = probed(regression, designs, prespecified, is_light=is_light) if cov_type in POWER else []
+    totals = satterthwaite_sums(regression, designs, prespecified, is_light=is_light) if cov_type in POWER else []
     scores = ClusterScores(
-        regression, designs, projected.whitened, cov_type, totals=totals, finds_lone=prespecified is not None
+        regression, designs, projected.whitened, cov_type, totals=totals, finds_singletons=prespecified is not None
     )
     return projected.by_cluster(regression, scores, totals, leverage)
 
@@ -140,8 +139,8 @@ def side_sandwich(
     if leverage >= _SLIGHT_LEVERAGE or cov_type not in POWER or is_small(regression):
         return sandwich(regression, cov_type, prespecified)
     projected = _Projected(regression)
-    scores = ClusterScores(regression, projected.designs, projected.whitened, "CR0", finds_lone=False)
-    totals = probed_without_a_pass(projected.designs, with_directions=prespecified is not None)
+    scores = ClusterScores(regression, projected.designs, projected.whitened, "CR0", finds_singletons=False)
+    totals = satterthwaite_of_light_clusters(projected.designs, with_directions=prespecified is not None)
     return projected.by_cluster(regression, scores, totals, leverage)
 
 
@@ -149,17 +148,17 @@ def with_difference(first: Regression, second: Regression) -> tuple[Sandwich, Sa
     """Of two fits of one design: a rough CR1S of the first, and that of the difference between their coefficients."""
     projected, other = _Projected(first), _Projected(second)
     both = [
-        ClusterScores(regression, own.designs, own.whitened, "CR1S", finds_lone=False)
-        for regression, own in ((first, projected), (second, other))
+        ClusterScores(regression, fit.designs, fit.whitened, "CR1S", finds_singletons=False)
+        for regression, fit in ((first, projected), (second, other))
     ]
     is_summed, shape = projected.is_summed, (-1, len(projected.by_outcome), len(first.to_reported))
 
-    def part(chunk: Chunk) -> tuple[Lines, Lines]:
-        one, two = (own.influence(own.on(chunk)[0]).reshape(-1, shape[1] * shape[2]) for own in both)
-        return Lines(one, is_summed), Lines(one - two, is_summed)
+    def part(chunk: Chunk) -> tuple[Meat, Meat]:
+        one, two = (scores.influence(scores.on(chunk)[0]).reshape(-1, shape[1] * shape[2]) for scores in both)
+        return Meat(one, is_summed), Meat(one - two, is_summed)
 
-    lines, differences = sum_over_clusters(first.design.study, part, width=2 * shape[2])
-    plain = projected.sandwich(lines.stacked().reshape(shape), list(map(plain_freedom, projected.by_outcome)))
+    vectors, differences = sum_over_clusters(first.design.study, part, width=2 * shape[2])
+    plain = projected.sandwich(vectors.stacked().reshape(shape), list(map(plain_dof, projected.by_outcome)))
     return plain, replace(plain, influence=differences.stacked().reshape(shape))
 
 
@@ -168,12 +167,12 @@ class _Projected:
 
     def __init__(self, regression: Regression) -> None:
         self.working = working = regression.design.working
-        self.whitened = kept(working.whiten(regression.residuals))
+        self.whitened = working.whiten(regression.residuals)
         self.designs = projections(regression, deviations(working, self.whitened, 0))
-        design_of = {outcome: own for own in self.designs for outcome in own.outcomes.tolist()}
+        design_of = {outcome: design for design in self.designs for outcome in design.outcomes.tolist()}
         self.by_outcome = [design_of[k] for k in range(len(design_of))]
-        self.maps = [own.maps[k] for k, own in enumerate(self.by_outcome)]
-        self.residual_dof = np.array([own.residual_dof for own in self.maps])
+        self.maps = [design.maps[k] for k, design in enumerate(self.by_outcome)]
+        self.residual_dof = np.array([maps.residual_dof for maps in self.maps])
         inflation = np.sqrt(np.maximum(working.counts, 1) / self.residual_dof)
         self.covariance = outcome_covariance(working, self.whitened) * inflation * inflation[:, None]
         self.is_summed = are_summed(working.study, len(self.maps) * len(regression.to_reported))
@@ -189,19 +188,21 @@ class _Projected:
         found = cluster_errors(
             regression, scores, totals, self.covariance, self.shocks, is_summed=self.is_summed, leverage=leverage
         )
-        freedom = [found.freedom[self.designs.index(own)] for own in self.by_outcome]
-        return replace(self.sandwich(found.influence, freedom), leverage=found.leverage)
+        dof_method = [found.dof_method[self.designs.index(design)] for design in self.by_outcome]
+        return replace(self.sandwich(found.influence, dof_method), leverage=found.leverage)
 
-    def sandwich(self, influence: Array, freedom: list[Freedom], *, is_robust: bool = True) -> Sandwich:
+    def sandwich(self, influence: Array, dof_method: list[DofMethod], *, is_robust: bool = True) -> Sandwich:
         parts = zip(self.covariance.diagonal(), self.maps, self.by_outcome, strict=True)
         return Sandwich(
             influence=influence,
             shocks=influence[:0] if self.shocks is None else self.shocks.influence,
-            freedom=freedom,
-            loadings=[own.loadings for own in self.maps],
-            null=[own.null for own in self.by_outcome],
+            dof_method=dof_method,
+            loadings=[maps.loadings for maps in self.maps],
+            null=[design.null for design in self.by_outcome],
             decorrelator=decorrelator(self.working, self.whitened, self.working.counts - self.residual_dof),
             is_robust=is_robust,
             is_summed=self.is_summed,
-            shrinkage=[Shrinkage(variance**0.5 * maps.shrinkage, own.prior_block) for variance, maps, own in parts],
+            shrinkage=[
+                Shrinkage(variance**0.5 * maps.shrinkage, design.prior_block) for variance, maps, design in parts
+            ],
         )

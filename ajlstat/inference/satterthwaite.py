@@ -6,11 +6,9 @@ the sandwich. Under the working model, the estimated variance of a combination u
     mean      Σ_i u'G_ii u,          G_ii = M_i (I − M_i)^(1 − 2a)
     variance  2 Σ_ij (u'G_ij u)²,    G_ij = −P_i P_j,  P_i = M_i (I − M_i)^(−a)
 
-(Bell and McCaffrey 2002; Pustejovsky and Tipton 2018). The sums are taken along some ``probes``: each coefficient,
+(Bell and McCaffrey 2002; Pustejovsky and Tipton 2018). The sums are taken along some ``contrasts``: each coefficient,
 each of some directions, and a basis of each set of coefficients whose combinations are to be exact.
 """
-
-from __future__ import annotations
 
 import math
 from collections.abc import Sequence
@@ -20,15 +18,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ajlstat.arrays import Array
-from ajlstat.inference.freedom import CoefficientFreedom, Moments
+from ajlstat.inference.degrees_of_freedom import CoefficientDof, Moments
 from ajlstat.inference.leverage import Leverage
 from ajlstat.linalg import inverse_root, packed, packed_places, upper_triangle
 
 
 class Sums(NamedTuple):
-    """What clusters add: along each probe, and for each exact set its mean and its packed squares.
+    """What clusters add: along each contrast, and for each exact set its mean and its packed squares.
 
-    ``pairs`` has the P_i u (probes × clusters × rank), if the sum over pairs is wanted.
+    ``pairs`` has the P_i u (contrasts × clusters × rank), if the sum over pairs is wanted.
     """
 
     mean: Array
@@ -41,7 +39,7 @@ class Sums(NamedTuple):
 class Source(NamedTuple):
     """Rows of Q whose variance is one estimate, on ``dof`` degrees of freedom."""
 
-    lines: Array
+    vectors: Array
     dof: float
 
 
@@ -63,40 +61,40 @@ class Satterthwaite:
         self.loadings, self.directions, self.exact_sets = loadings, directions, exact_sets
         size, self.with_pairs = len(loadings), with_pairs
         self.bases = [loadings[rows].T @ inverse_root(loadings[rows] @ loadings[rows].T)[0] for rows in exact_sets]
-        self.probes = np.hstack([loadings.T, directions, *self.bases])
+        self.contrasts = np.hstack([loadings.T, directions, *self.bases])
         stops = size + np.cumsum([directions.shape[1], *(basis.shape[1] for basis in self.bases)])
         self.spans = [slice(start, stop) for start, stop in pairwise(stops)]
 
     def zeros(self) -> Sums:
         sizes = [basis.shape[1] for basis in self.bases]
         return Sums(
-            np.zeros(self.probes.shape[1]),
-            np.zeros(self.probes.shape[1]),
+            np.zeros(self.contrasts.shape[1]),
+            np.zeros(self.contrasts.shape[1]),
             tuple(np.zeros((size, size)) for size in sizes),
             tuple(np.zeros((size * (size + 1) // 2,) * 2) for size in sizes),
             [],
         )
 
-    def of_light_clusters(self, prior_lines: Array, leverage: float) -> Sums:
+    def of_light_clusters(self, prior_rows: Array, leverage: float) -> Sums:
         """The sums without a pass, if no cluster has over this slight ``leverage``. Their M_i add up to I − prior."""
-        mean = np.maximum((self.probes**2).sum(axis=0) - ((prior_lines @ self.probes) ** 2).sum(axis=0), 0)
+        mean = np.maximum((self.contrasts**2).sum(axis=0) - ((prior_rows @ self.contrasts) ** 2).sum(axis=0), 0)
         return Sums(mean, leverage * mean**2, (), (), [])
 
-    def leverage(self, sums: Sums, prior_lines: Array) -> float:
+    def leverage(self, sums: Sums, prior_rows: Array) -> float:
         """From the sums of CR3: the largest Σ_i u'M_i²u / u'u of any coefficient, or more."""
         size = len(self.loadings)
-        lengths, of_prior = (self.loadings**2).sum(axis=1), ((prior_lines @ self.loadings.T) ** 2).sum(axis=0)
+        lengths, of_prior = (self.loadings**2).sum(axis=1), ((prior_rows @ self.loadings.T) ** 2).sum(axis=0)
         return float(np.max(np.abs(sums.mean[:size] + of_prior - lengths) / np.maximum(lengths, 1e-300)))
 
     def add(self, sums: Sums, weights: Array, leverage: Leverage) -> None:
-        """Take in some clusters. ``weights`` are (I − H_i)^(½ − a) Q_i @ probes, whose own products are the G_ii."""
-        own = np.einsum("cnp,cnp->cp", weights, weights)
-        sums.mean[:] += own.sum(axis=0)
-        sums.squares[:] += np.einsum("cp,cp->p", own, own)
+        """Take in some clusters. ``weights`` are (I − H_i)^(½ − a) Q_i @ contrasts, whose own products are the G_ii."""
+        of_clusters = np.einsum("cnp,cnp->cp", weights, weights)
+        sums.mean[:] += of_clusters.sum(axis=0)
+        sums.squares[:] += np.einsum("cp,cp->p", of_clusters, of_clusters)
         for span, mean, squares in zip(self.spans, sums.set_means, sums.set_squares, strict=True):
-            own = weights[:, :, span].swapaxes(1, 2) @ weights[:, :, span]
-            mean += own.sum(axis=0)
-            squares += _packed_squares(own)
+            of_clusters = weights[:, :, span].swapaxes(1, 2) @ weights[:, :, span]
+            mean += of_clusters.sum(axis=0)
+            squares += _packed_squares(of_clusters)
         if self.with_pairs:
             # The sum over all pairs will count each cluster with itself too.
             pairs = weights.swapaxes(1, 2) @ (leverage.root @ leverage.factor)
@@ -105,11 +103,11 @@ class Satterthwaite:
             for span, squares in zip(self.spans, sums.set_squares, strict=True):
                 squares -= _packed_squares(pairs[:, span] @ pairs[:, span].swapaxes(1, 2))
 
-    def freedom(self, sums: Sums, others: Sequence[Source], *, most: float, curve_of: Array) -> CoefficientFreedom:
+    def dof_method(self, sums: Sums, others: Sequence[Source], *, most: float, curve_of: Array) -> CoefficientDof:
         """``others`` are the parts of the variance that do not come from each cluster's own residuals."""
         size, mean, squares = len(self.loadings), sums.mean, sums.squares
-        for lines, source_dof in others:
-            variance = ((lines @ self.probes) ** 2).sum(axis=0)
+        for vectors, source_dof in others:
+            variance = ((vectors @ self.contrasts) ** 2).sum(axis=0)
             mean, squares = mean + variance, squares + variance**2 / source_dof
         if self.with_pairs:
             pairs = np.concatenate(sums.pairs, axis=1)
@@ -119,15 +117,15 @@ class Satterthwaite:
         exact = []
         for position, (rows, basis) in enumerate(zip(self.exact_sets, self.bases, strict=True)):
             if basis.size:
-                parts = np.array([(lines @ basis).T @ (lines @ basis) for lines, _ in others])
+                parts = np.array([(vectors @ basis).T @ (vectors @ basis) for vectors, _ in others])
                 scaled = parts / np.sqrt([source.dof for source in others])[:, None, None]
-                own, products = parts.sum(axis=0), _unpacked(sums.set_squares[position] + _packed_squares(scaled))
+                of_others, products = parts.sum(axis=0), _unpacked(sums.set_squares[position] + _packed_squares(scaled))
                 if self.with_pairs:
                     products += _over_pairs(pairs[self.spans[position]])
                 variance = _total_variance(products)
-                exact.append(Moments(rows, self.loadings[rows] @ basis, sums.set_means[position] + own, variance))
+                exact.append(Moments(rows, self.loadings[rows] @ basis, sums.set_means[position] + of_others, variance))
         has_directions = self.directions.size > 0
-        return CoefficientFreedom(
+        return CoefficientDof(
             dof=dof[:size],
             most=most,
             curve_of=curve_of,

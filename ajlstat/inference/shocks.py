@@ -9,22 +9,20 @@ sums of V⁻¹Z over the rows of a time, or of one cluster at a time, those add 
 time are thus no evidence of shocks.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ajlstat.arrays import Array, run_numbers
-from ajlstat.design.curves import Regression
 from ajlstat.design.passes import sum_over_clusters
 from ajlstat.design.products import Design
 from ajlstat.design.study import Chunk, Study
 from ajlstat.inference.projection import Projection
 from ajlstat.linalg import symmetric_power
+from ajlstat.regression.frame import MIN_SHOCKS
+from ajlstat.regression.regression import Regression
 
-MIN_SHOCKS = 6
 _CRITICAL_VALUE = 2.33  # of the score test for τ² > 0, at 1%
 # What shocks of variance 1 would give is found from so many made-up series of them. With fewer times that is exact.
 _N_SERIES = 16
@@ -93,7 +91,7 @@ def _evidence(design: Design, residuals: Array, places: _Places) -> _Evidence:
 
 
 class Shocks(NamedTuple):
-    """What shocks add to a sandwich: lines of ``influence`` (· × K × q), and the same for each design at unit variance.
+    """What shocks add to a sandwich: ``influence`` vectors (· × K × q), and the same for each design at unit variance.
 
     τ² is known on ``dof`` degrees of freedom.
     """
@@ -112,30 +110,30 @@ def common_shocks(regression: Regression, designs: list[Projection], covariance:
         return None
     places, products, statistics = max(shown, key=lambda each: each.statistics.max())
     products = products * np.outer(statistics > _CRITICAL_VALUE, statistics > _CRITICAL_VALUE)
-    stops = np.cumsum([own.rank for own in designs]).tolist()
-    spans = [slice(stop - own.rank, stop) for own, stop in zip(designs, stops, strict=True)]
+    stops = np.cumsum([projection.rank for projection in designs]).tolist()
+    spans = [slice(stop - projection.rank, stop) for projection, stop in zip(designs, stops, strict=True)]
     totals, within = _design_sums(regression, designs, places)
     meat, scale = totals.T @ totals - within, np.empty(len(products))
     of_unit_shocks = _of_unit_shocks(regression, designs, places, totals, spans)
-    for own, span, expected in zip(designs, spans, of_unit_shocks, strict=True):
-        scale[own.outcomes] = expected**-0.5 if expected > 0 else 0.0
+    for projection, span, expected in zip(designs, spans, of_unit_shocks, strict=True):
+        scale[projection.outcomes] = expected**-0.5 if expected > 0 else 0.0
         # The fit makes the residuals of different clusters correlate negatively.
-        shocked = np.ix_(*[own.outcomes[products.diagonal()[own.outcomes] > 0]] * 2)
+        shocked = np.ix_(*[projection.outcomes[products.diagonal()[projection.outcomes] > 0]] * 2)
         products[shocked] += covariance[shocked] * max(np.trace(meat[span, span]), 0.0)
     mixing = symmetric_power(products * scale * scale[:, None] / np.outer(*[covariance.diagonal() ** 0.5] * 2), 0.5)
     values, vectors = np.linalg.eigh(meat)
     root = (vectors * np.sqrt(np.maximum(values, 0)))[:, values > 1e-9 * np.abs(values).max()].T
     parts, by_design = np.empty((len(root), len(covariance), len(regression.to_reported))), []
-    for own, span in zip(designs, spans, strict=True):
-        by_design.append(root[:, span] * np.sqrt((mixing[:, own.outcomes] ** 2).sum(axis=0).mean()))
-        for outcome, maps in own.maps.items():
+    for projection, span in zip(designs, spans, strict=True):
+        by_design.append(root[:, span] * np.sqrt((mixing[:, projection.outcomes] ** 2).sum(axis=0).mean()))
+        for outcome, maps in projection.maps.items():
             parts[:, outcome] = covariance[outcome, outcome] ** 0.5 * root[:, span] @ maps.of_scores.T
     influence = (mixing[:, None, :, None] * parts).reshape(-1, *parts.shape[1:])
     return Shocks(influence, by_design, len(totals) - 2.0)
 
 
-def _unwhitened(design: Design, own: Projection, whitened: Array, chunk: Chunk) -> Array:
-    return design.working.groups[own.group].whitener.backward(whitened, chunk.rows)
+def _unwhitened(design: Design, projection: Projection, whitened: Array, chunk: Chunk) -> Array:
+    return design.working.groups[projection.group].whitener.backward(whitened, chunk.rows)
 
 
 def _design_sums(regression: Regression, designs: list[Projection], places: _Places) -> tuple[Array, Array]:
@@ -144,10 +142,12 @@ def _design_sums(regression: Regression, designs: list[Projection], places: _Pla
 
     def part(chunk: Chunk) -> tuple[Array, Array]:
         features = design.whitened_features(regression.arrangement, chunk)
-        weighted = np.hstack([_unwhitened(design, own, own.basis(features), chunk) for own in designs])
+        weighted = np.hstack(
+            [_unwhitened(design, projection, projection.basis(features), chunk) for projection in designs]
+        )
         return _Cells(study, chunk, places).sums(weighted)
 
-    return sum_over_clusters(study, part, width=sum(own.rank for own in designs), least_rows=places.size)
+    return sum_over_clusters(study, part, width=sum(projection.rank for projection in designs), least_rows=places.size)
 
 
 def _of_unit_shocks(
@@ -161,14 +161,11 @@ def _of_unit_shocks(
     fitted = [totals[:, span].T @ series[:-1] for span in spans]
 
     def part(chunk: Chunk) -> tuple[Array, Array]:
-        features, cells, columns = (
-            design.whitened_features(regression.arrangement, chunk),
-            _Cells(study, chunk, places),
-            [],
-        )
-        for own, coefficients in zip(designs, fitted, strict=True):
-            whitened = design.working.groups[own.group].whitener.forward(series[cells.place], chunk.rows)
-            columns.append(_unwhitened(design, own, whitened - own.basis(features) @ coefficients, chunk))
+        features = design.whitened_features(regression.arrangement, chunk)
+        cells, columns = _Cells(study, chunk, places), []
+        for projection, coefficients in zip(designs, fitted, strict=True):
+            whitened = design.working.groups[projection.group].whitener.forward(series[cells.place], chunk.rows)
+            columns.append(_unwhitened(design, projection, whitened - projection.basis(features) @ coefficients, chunk))
         sums = cells.of_rows @ np.hstack(columns)
         return cells.by_time @ sums, (sums**2).sum(axis=0)
 

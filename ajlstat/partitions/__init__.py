@@ -1,1 +1,1 @@
-"""Rows that stay on the workers of a Dask cluster, behind functions that serve rows in memory too."""
+"""Map and sum over the partitions of a Dask frame, and nothing else."""

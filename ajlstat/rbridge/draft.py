@@ -1,7 +1,5 @@
 """A model that R has asked for, between reading its formula and receiving the values of its expressions."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 
@@ -116,7 +114,7 @@ class Draft:
         # A matrix column is its own source, and only its columns can be given values.
         sources = {label: tuple(names) for label, names in self.sources.items() if list(names) != [label]}
         inputs = Inputs(formula, tables, replace(self.roles, fixed_effects=fixed_effects), sources)
-        prepared = prepare(inputs, missing, {}, df)
+        prepared = prepare(inputs, missing, {})
         self._check_rows(prepared.rows, tables)
         return model_from_prepared(prepared, df=df, degree=degree, knots=knots)
 

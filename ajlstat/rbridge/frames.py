@@ -1,7 +1,5 @@
 """Results, laid out as the R package presents them. Nothing is computed here."""
 
-from __future__ import annotations
-
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -11,8 +9,8 @@ import pandas as pd
 
 from ajlstat.errors import FormulaError, check_alpha, warn
 from ajlstat.results.catalog import Catalog
-from ajlstat.results.panels import Picture, curve_picture
-from ajlstat.results.prediction import Prediction
+from ajlstat.results.plots.panels import Picture, curve_picture
+from ajlstat.results.prediction.predictor import Prediction
 from ajlstat.results.results import AJLResults, fitted_of, load
 
 _MAX_TERMS, _MAX_OUTCOMES = 6, 4
@@ -22,7 +20,6 @@ def describe(results: AJLResults) -> dict[str, Any]:
     """The fields of R's object: what is small enough to copy, and the saved file, from which all else can be asked."""
     fitted, tuning = fitted_of(results), results.tuning
     description, recipe = fitted.catalog.description, fitted.recipe
-    working = results.working_covariance
     scalars = ("nobs", "n_groups", "llf", "df_model", "aic", "bic", "hbic", "converged", "cov_type", "qic")
     return {
         "formula_text": description.formula,
@@ -34,9 +31,6 @@ def describe(results: AJLResults) -> dict[str, Any]:
         "changepoints": results.changepoints,
         "statistics": {name: getattr(results, name) for name in scalars},
         "rsquared": results.rsquared,
-        "working_covariance": {name: working[name] for name in ("structure", "subject", "serial", "noise", "range")}
-        | {"outcomes": working["outcomes"].to_numpy().ravel(), "by_outcome": working["by_outcome"].reset_index()}
-        | {"by_visit": {name: own.reset_index(drop=True) for name, own in working["by_visit"].items()}},
         "tuning": tuning | {"weights": tuning["weights"].reset_index()},
         "factors": [*recipe.codings, *(offset.coding.factor.label for offset in recipe.offsets)],
         "stored": _saved(results),
@@ -46,15 +40,22 @@ def describe(results: AJLResults) -> dict[str, Any]:
 
 def later_fields(results: AJLResults) -> dict[str, Any]:
     """Those that an object from the first release lacks, and gets from its file."""
-    fitted = fitted_of(results)
+    fitted, working = fitted_of(results), results.working_covariance
     report, description, recipe = fitted.report, fitted.catalog.description, fitted.recipe
     n_rows = description.n_rows - max(description.n_missing_cells) - len(report.estimates.curves.coefficients)
     return {
+        "working_covariance": {
+            "outcomes": working["outcomes"].to_numpy().ravel(),
+            "by_outcome": working["by_outcome"].reset_index(),
+            "by_visit": {name: matrix.reset_index(drop=True) for name, matrix in working["by_visit"].items()},
+        },
         "links": [family.link for family in description.families],
         "families": [family.name for family in description.families],
         "sigma": report.error_sd * recipe.mean_weight**0.5,
         "df_residual": max(n_rows, 1) if description.n_clusters == 1 else description.n_clusters - 1,
-        "variables": list(dict.fromkeys(name for own in recipe.codings.values() for name in own.factor.variables)),
+        "variables": list(
+            dict.fromkeys(name for coding in recipe.codings.values() for name in coding.factor.variables)
+        ),
         "offset_variables": [name for offset in recipe.offsets for name in offset.coding.factor.variables],
     }
 
@@ -118,7 +119,7 @@ def picture(catalog: Catalog, found: Picture) -> dict[str, Any]:
             }
             parts["points"].append(pd.DataFrame(points).dropna())
         ends = zip(("time", "lower", "upper"), np.reshape(panel.breaks, (-1, 3)).T, strict=True)
-        parts["breaks"].append(pd.DataFrame({"panel": number, **{name: time(own) for name, own in ends}}))
+        parts["breaks"].append(pd.DataFrame({"panel": number, **{name: time(end) for name, end in ends}}))
         times, counts = panel.subjects or (np.empty(0), np.empty(0, dtype=int))
         parts["subjects"].append(pd.DataFrame({"panel": number, "time": time(times), "count": counts}))
     return {name: pd.concat(frames) for name, frames in parts.items()} | {

@@ -1,12 +1,11 @@
 """Installing the R package, whose sources come with the Python one."""
 
-from __future__ import annotations
-
 import os
 import shutil
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 # As R itself does, make a personal library if the first one cannot be written to.
@@ -34,6 +33,7 @@ cat("", target, sep = "\\n")
 """
 
 _FIT_WITH_PYTHON = "ajlstat:::fit_a_small_model(commandArgs(TRUE))"
+_run = partial(subprocess.run, capture_output=True, text=True, errors="replace")
 
 
 def r_sources() -> Path:
@@ -44,17 +44,8 @@ def r_sources() -> Path:
 
 def install_into(library: Path, r_program: str, sources: Path | None = None) -> None:
     """Install the R package in ``library``, with a note of the Python that it should start."""
-    command = [
-        r_program,
-        "CMD",
-        "INSTALL",
-        "--no-byte-compile",
-        "--no-test-load",
-        "-l",
-        str(library),
-        str(sources or r_sources()),
-    ]
-    done = subprocess.run(command, capture_output=True, text=True, errors="replace")
+    options = ["--no-byte-compile", "--no-test-load", "-l", str(library)]
+    done = _run([r_program, "CMD", "INSTALL", *options, str(sources or r_sources())])
     if done.returncode:
         raise RuntimeError(f"R could not install its ajlstat package in {library}:\n{done.stderr.strip()}")
     (library / "ajlstat" / "interpreter").write_bytes(os.fsencode(sys.executable) + b"\n")
@@ -69,8 +60,7 @@ def install(*, with_vignette: bool = True) -> Path:
     install_into(library, r_program)
     variables = dict(os.environ)
     variables["R_LIBS"] = os.pathsep.join(filter(None, [str(library), os.environ.get("R_LIBS")]))
-    command = [rscript, "-e", _FIT_WITH_PYTHON, sys.executable]
-    done = subprocess.run(command, env=variables, capture_output=True, text=True, errors="replace")
+    done = _run([rscript, "-e", _FIT_WITH_PYTHON, sys.executable], env=variables)
     if done.returncode:
         raise RuntimeError(f"The R package is in {library}, but cannot fit a model:\n{done.stderr.strip()}")
     print(done.stderr, end="", file=sys.stderr)
@@ -93,9 +83,7 @@ def _prepare_library(rscript: str) -> Path:
 def _install_with_vignette(library: Path, r_program: str, variables: dict[str, str]) -> None:
     """Building runs the vignette, which needs knitr, rmarkdown and pandoc. The package is whole without it."""
     with tempfile.TemporaryDirectory() as folder:
-        command = [r_program, "CMD", "build", str(r_sources())]
-        done = subprocess.run(command, cwd=folder, env=variables, capture_output=True, text=True, errors="replace")
-        if done.returncode:
+        if _run([r_program, "CMD", "build", str(r_sources())], cwd=folder, env=variables).returncode:
             print("The vignette was left out: it needs R's knitr, rmarkdown and survival, and pandoc.", file=sys.stderr)
         else:
             install_into(library, r_program, next(Path(folder).glob("*.tar.gz")))

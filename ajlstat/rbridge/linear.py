@@ -3,8 +3,6 @@
 A matrix has a row for each combination, and a column for each outcome's coefficients in turn.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 
@@ -33,7 +31,7 @@ def _estimates(results: AJLResults, for_means: bool) -> Estimates:
 
 def _by_outcome(estimates: Estimates, matrix: Array) -> Array:
     """Outcomes × combinations × coefficients, from R's matrix by column."""
-    return matrix.reshape(len(estimates.freedom), estimates.size, -1).swapaxes(1, 2)
+    return matrix.reshape(len(estimates.dof_method), estimates.size, -1).swapaxes(1, 2)
 
 
 def basis(results: AJLResults, tables: tuple[pd.DataFrame, Any], for_means: bool) -> dict[str, Any]:
@@ -68,7 +66,7 @@ def wald(results: AJLResults, matrix: Array, constants: Array) -> dict[str, floa
     weights, rows = np.hstack(list(parts)), np.arange(estimates.size)
     root, rank = inverse_root(weights @ estimates.covariance @ weights.T)[0], np.linalg.matrix_rank(weights)
     each = (
-        estimates.freedom[k].jointly(rows, parts[k][parts[k].any(axis=1)], estimates.block(k, rows).diagonal())
+        estimates.dof_method[k].jointly(rows, parts[k][parts[k].any(axis=1)], estimates.block(k, rows).diagonal())
         for k in used
     )
     whole = min(each, default=0.0)
@@ -109,7 +107,11 @@ def _setting(results: AJLResults) -> tuple[Any, ...]:
     """What nested models have in common, besides the rows and outcomes that `compare` checks."""
     fitted = fitted_of(results)
     recipe, outcomes = fitted.recipe, fitted.catalog.description.outcomes
-    offsets = {(outcomes[k], own.coding.factor.label, own.is_exposure) for own in recipe.offsets for k in own.outcomes}
+    offsets = {
+        (outcomes[k], offset.coding.factor.label, offset.is_exposure)
+        for offset in recipe.offsets
+        for k in offset.outcomes
+    }
     return recipe.time.name, recipe.weights, fitted.catalog.description.probability_weights, offsets
 
 
@@ -123,11 +125,13 @@ def _beyond(wide: Basis, narrow: Basis) -> Any:
     if wide.kind == "visits":
         times = wide.centers
     else:
-        edges = np.unique([t for own in (wide, narrow) for t in (*own.knot_vector, *own.break_times, *own.corners)])
+        edges = np.unique(
+            [t for basis in (wide, narrow) for t in (*basis.knot_vector, *basis.break_times, *basis.corners)]
+        )
         times = np.linspace(edges[:-1], edges[1:], _POINTS_A_PIECE).ravel()
-    own, other = wide(times), narrow(times)
-    weights, _, rank, _ = np.linalg.lstsq(own, other, rcond=None)
-    if rank < wide.size or (np.abs(own @ weights - other) > 1e-8 * np.abs(other).max(axis=0)).any():
+    of_wide, other = wide(times), narrow(times)
+    weights, _, rank, _ = np.linalg.lstsq(of_wide, other, rcond=None)
+    if rank < wide.size or (np.abs(of_wide @ weights - other) > 1e-8 * np.abs(other).max(axis=0)).any():
         return None
     return linalg.null_space(weights.T).T
 

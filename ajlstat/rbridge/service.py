@@ -1,7 +1,5 @@
 """The one function that R calls, whichever language is the host: `serve`, from bytes to bytes."""
 
-from __future__ import annotations
-
 import uuid
 import warnings
 from collections.abc import Callable
@@ -21,11 +19,11 @@ from ajlstat.rbridge.tables import RTables, spread
 from ajlstat.rbridge.wire import plain
 from ajlstat.rbridge.wording import in_r
 from ajlstat.rbridge.workers import workers_under_r
-from ajlstat.results.cells import Style
-from ajlstat.results.comparison import compare
-from ajlstat.results.means import Means
-from ajlstat.results.panels import mean_picture, plotted_means
+from ajlstat.results.compare import compare
+from ajlstat.results.plots.panels import mean_picture, plotted_means
+from ajlstat.results.prediction.means import Means
 from ajlstat.results.results import AJLResults, fitted_of
+from ajlstat.results.summary.cells import Style
 
 # What R refers to by token: fits, bootstraps, and requests that are between their two steps.
 _held: dict[str, Any] = {}
@@ -83,7 +81,7 @@ def _draft(
 ) -> dict[str, Any]:
     if groups is None and others["clusters"] is not None:
         raise DataError(CLUSTERS_NEED_GROUPS)
-    families = {outcome: with_link(**own) for outcome, own in _by_outcome(family).items()}
+    families = {outcome: with_link(**options) for outcome, options in _by_outcome(family).items()}
     roles = Roles(
         groups=(groups,) if isinstance(groups, str) else tuple(groups or ()),
         fixed_effects=False,
@@ -99,7 +97,7 @@ def _draft(
 
 def _by_outcome(given: dict[str, Any]) -> dict[Any, Any]:
     """R names what is for all outcomes ""."""
-    return {outcome or None: own for outcome, own in given.items()}
+    return {outcome or None: value for outcome, value in given.items()}
 
 
 def _fit(draft: Draft, values: Any, regularized: bool, stored: bytes | None = None, **options: Any) -> Any:
@@ -121,7 +119,7 @@ def _new_data(results: AJLResults, data: Any, baseline: Any, sources: dict[str, 
 def _extend(pending: Any, values: dict[str, Any]) -> str:
     """Hold the tables of `_new_data`, with the columns that R has computed from them."""
     results, tables, rows = pending
-    variables = {own.factor.label: own.factor.variables for own in fitted_of(results).recipe.every_coding}
+    variables = {coding.factor.label: coding.factor.variables for coding in fitted_of(results).recipe.every_coding}
     computed: dict[str, Any] = {}
     for label, present in rows.items():
         names = variables.get(label, (label,))
@@ -148,7 +146,7 @@ def _predict(results: AJLResults, alpha: Any, interval: str, data: Any, history:
 
 
 def _summary(results: AJLResults, outcome: Any, width: int, digits: int) -> str:
-    from ajlstat.results.summary import summarize
+    from ajlstat.results.summary.sections import summarize
 
     fitted = fitted_of(results)
     position = None if outcome is None else fitted.catalog.outcomes([outcome])[0]

@@ -4,8 +4,6 @@ An expression such as ``poly(age, 2)`` is R's to evaluate, but which rows it may
 two steps: Python names the rows, and R returns the values on them.
 """
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
@@ -30,13 +28,9 @@ class RTables:
 
     def present(self, names: Iterable[str]) -> Array:
         """For each visit, whether all of these columns have a value."""
-        present = np.ones(len(self.data), dtype=bool)
-        for name in names:
-            column = self.joined.column(name)[0]
-            kind = "number" if holds_numbers(column) else "time" if holds_times(column) else "label"
-            missing = self._variables.missing(name, kind)
-            present &= True if missing is None else ~missing
-        return present
+        columns = {name: self.joined.column(name)[0] for name in names}
+        kinds = ("number" if holds_numbers(x) else "time" if holds_times(x) else "label" for x in columns.values())
+        return self._variables.present(zip(columns, kinds, strict=True))
 
     def positions(self, rows: Mapping[str, Array]) -> dict[str, Any]:
         """What R needs to evaluate: each expression's rows and each visit's baseline row, counted from 1."""

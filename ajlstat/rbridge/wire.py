@@ -7,8 +7,6 @@ dates and durations are in days, and moments in seconds since 1970 with their zo
 spelling of the side that reads it.
 """
 
-from __future__ import annotations
-
 import io
 import struct
 from collections.abc import Iterable, Mapping

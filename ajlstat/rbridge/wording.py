@@ -1,7 +1,5 @@
 """Messages in R's spelling. What stands in quotes is the user's own text, and is left as it is."""
 
-from __future__ import annotations
-
 import re
 
 _OPTIONS = "cov_struct|cov_type|loss|shape|family|missing|tuning|solver|knots|exposure|which"

@@ -1,7 +1,5 @@
 """joblib's worker processes, in a process that R shares."""
 
-from __future__ import annotations
-
 import os
 import sysconfig
 from collections.abc import Iterator
@@ -17,9 +15,9 @@ def workers_under_r() -> Iterator[None]:
     """
     from joblib.externals.loky import get_reusable_executor
 
-    before, own = os.environ.get("LD_LIBRARY_PATH"), sysconfig.get_config_var("LIBDIR")
-    if before and own:
-        os.environ["LD_LIBRARY_PATH"] = own + os.pathsep + before
+    before, libraries = os.environ.get("LD_LIBRARY_PATH"), sysconfig.get_config_var("LIBDIR")
+    if before and libraries:
+        os.environ["LD_LIBRARY_PATH"] = libraries + os.pathsep + before
     try:
         yield
     finally:

@@ -1,65 +1,32 @@
-"""Refitting everything, selection included, on resampled subjects."""
+"""What `AJLResults.bootstrap` returns."""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Collection
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ajlstat.arrays import Array
 from ajlstat.basis.breaks import KINDS
-from ajlstat.basis.splines import Splines
-from ajlstat.design.curves import Curves
-from ajlstat.design.identification import undetermined_columns
-from ajlstat.design.study import Study
 from ajlstat.errors import ConvergenceWarning, check_alpha, check_integer, counted, listing, warn
-from ajlstat.estimators.fit import Change, Estimator
-from ajlstat.inference.resampling import on_resamples
-from ajlstat.parallel import Progress, progress_bar
-from ajlstat.results.bands import Band, band_frame
+from ajlstat.parallel import Progress
 from ajlstat.results.catalog import Catalog
+from ajlstat.results.prediction.bands import Band, band_frame
+from ajlstat.results.resampling.cluster_bootstrap import Replicate, on_resamples, replicate
 from ajlstat.results.sample import Sample
 
 # A column has no band if more than this part of the resamples cannot determine it.
 _MAX_UNDETERMINED = 0.05
 
 
-class Replicate(NamedTuple):
-    """One resample's fit. ``undetermined`` has the (label, position) of each column that it says nothing of."""
-
-    curves: Curves
-    changes: list[Change]
-    converged: bool
-    undetermined: set[tuple[str, int]]
-
-
-def _refit(estimator: Estimator, splines: Splines, labels: Collection[str], study: Study) -> Replicate:
-    """``labels`` are the terms of the study's own fit."""
-    with progress_bar(False, "") as bar:
-        fit = estimator.refit(study, splines, bar)
-    curves = fit.regression.curves
-    kept = [j for j, term in enumerate(study.terms) if term.label in curves.by_label]
-    # A term may have been dropped only because the resample lacks the few subjects in whom it varies.
-    lost = [j for j, term in enumerate(study.terms) if term.label in labels and j not in kept]
-    open_columns = set(undetermined_columns(study, kept, splines.constant).tolist())
-    for term in lost:
-        open_columns |= set(undetermined_columns(study, [0, term], splines.constant).tolist()) - {0}
-    terms = (study.terms[j] for j in (*kept, *lost))
-    undetermined = {(own.label, j - own.start) for own in terms for j in own.columns.tolist() if j in open_columns}
-    return Replicate(curves, fit.changes, fit.converged, undetermined)
-
-
 def bootstrap(
     sample: Sample, catalog: Catalog, *, n_boot: int, seed: int, n_jobs: int | None, progress: Progress
 ) -> Bootstrap:
-    study, refit = (
-        sample.prepared.study,
-        partial(_refit, sample.estimator, sample.splines, set(catalog.curves.by_label)),
-    )
+    study = sample.prepared.study
+    refit = partial(replicate, sample.estimator, sample.splines, set(catalog.curves.by_label))
     replicates = on_resamples(refit, study, n_boot=n_boot, seed=seed, n_jobs=n_jobs, progress=progress)
     if unsettled := sum(not each.converged for each in replicates.values()):
         message = (
@@ -136,9 +103,8 @@ class Bootstrap:
     ) -> pd.DataFrame:
         """Percentile bands, laid out as `AJLResults.conf_band`. A resample that drops a term counts as 0.
 
-        ``center`` and ``se`` are the resamples' mean and standard deviation. A simultaneous band is widened
-        until it holds 1 − alpha of the resampled curves whole. A column that over 5% of the resamples cannot determine
-        has no band.
+        ``se`` is the resamples' standard deviation. A simultaneous band is widened until it holds 1 − alpha of the
+        resampled curves whole. A column that over 5% of the resamples cannot determine has no band.
 
         Parameters
         ----------
@@ -163,7 +129,7 @@ class Bootstrap:
         def band(label: str, column: int, axis: Array) -> Band:
             estimate = self._catalog.curves.values(label, column, axis, derivative)
             if (label, column) in self._without_band:
-                return Band(estimate, *np.full((4, *estimate.shape), np.nan))
+                return Band(estimate, *np.full((3, *estimate.shape), np.nan))
             usable = (each.curves for each in self._replicates if (label, column) not in each.undetermined)
             draws = np.array([curves.values(label, column, axis, derivative) for curves in usable])
             center, se = draws.mean(axis=0), draws.std(axis=0, ddof=1)
@@ -172,6 +138,6 @@ class Bootstrap:
                 largest = (np.abs(draws - center) / np.where(se > 0, se, 1.0)).max(axis=1, initial=0.0)
                 margin = np.quantile(largest, 1 - alpha, axis=0) * se
                 lower, upper = np.minimum(lower, center - margin), np.maximum(upper, center + margin)
-            return Band(estimate, center, se, np.minimum(lower, estimate), np.maximum(upper, estimate))
+            return Band(estimate, se, np.minimum(lower, estimate), np.maximum(upper, estimate))
 
         return band_frame(self._catalog, term, times, band)

@@ -1,7 +1,5 @@
 """The names and times of a fit: looking up what the user asks for, and labelling what is returned."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Collection
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The design of encoded rows, in the coefficients that are reported."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np
@@ -50,5 +48,5 @@ def linear_predictors(curves: Curves, new: NewData) -> Array:
 def average_subject(curves: Curves, column_means: Array, times: Array) -> Array:
     """Times × q, with each column at its mean."""
     means = np.split(column_means, np.cumsum([len(term.names) for term in curves.terms])[:-1])
-    columns = {term.label: np.tile(own, (len(times), 1)) for term, own in zip(curves.terms, means, strict=True)}
+    columns = {term.label: np.tile(mean, (len(times), 1)) for term, mean in zip(curves.terms, means, strict=True)}
     return whole_design(curves, NewData(None, times, columns))

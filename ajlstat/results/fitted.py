@@ -1,24 +1,22 @@
 """All that stands behind a result. Users see it through `AJLResults`, and R through the bridge."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 import numpy as np
+import pandas as pd
 
-from ajlstat.encoding.dask_rows import DaskRows
 from ajlstat.encoding.inputs import PatsyColumns
 from ajlstat.encoding.population import Population
 from ajlstat.encoding.recipe import NewData, Recipe
 from ajlstat.errors import DataError
 from ajlstat.inference.report import Report
 from ajlstat.results.catalog import Catalog
-from ajlstat.results.coefficients import Coefficients
-from ajlstat.results.criteria import qic
 from ajlstat.results.sample import Sample
+from ajlstat.results.summary.coefficients import Coefficients
+from ajlstat.results.summary.qic import qic
 from ajlstat.storage.document import Stored
 from ajlstat.tables.table import Tables, as_frame
 
@@ -28,16 +26,16 @@ _MAX_DROPPED_DESCRIBED = 50
 
 @dataclass(frozen=True, kw_only=True)
 class Fitted:
-    """What a file keeps of a fit and, unless it was loaded, its ``sample`` of rows or its ``dask_rows``.
+    """What a file keeps of a fit and, unless it was loaded, its ``sample`` of rows.
 
     ``private_notes`` has, for some of the report's notes, the wording that names rows and their values.
     """
 
     stored: Stored
     sample: Sample | None = None
-    dask_rows: DaskRows | None = None
     private_notes: dict[str, str] = field(default_factory=dict)
     patsy: PatsyColumns = field(default_factory=PatsyColumns)
+    is_lazy: ClassVar[bool] = False  # whether `own_rows` are computed only when they are used
 
     @property
     def report(self) -> Report:
@@ -98,19 +96,14 @@ class Fitted:
         asked = {name for label in dropped for name in self.sample.prepared.sources.variables_of(label)}
         return replace(self.stored, population=self.population(asked).without_labels(), qic=self.qic)
 
-    def off_the_workers(self) -> Fitted:
-        """The fit of a Dask frame takes all that it needs of the rows at once, and so outlives its cluster."""
-        if self.sample is None or self.sample.prepared.dask_rows is None:
-            return self
-        return Fitted(stored=self.whole(), dask_rows=self.sample.prepared.dask_rows, private_notes=self.private_notes)
+    def own_rows(self, *, residuals: bool) -> Any:
+        """The fitted values or the residuals, with the index and order of the user's table."""
+        sample = self.rows("resid" if residuals else "fittedvalues")
+        values = sample.in_input_order(sample.residuals if residuals else sample.known_means)
+        return pd.DataFrame(values, sample.prepared.index, self.catalog.outcome_index)
 
     def rows(self, what: str) -> Sample:
         """The sample, or an error that says that ``what`` needs it."""
-        if self.dask_rows is not None:
-            raise DataError(
-                f"{what} needs the rows in memory, and so cannot serve a fit of a Dask frame. Fit some of the subjects "
-                "as a pandas frame."
-            )
         if self.sample is None:
             raise DataError(
                 f"{what} needs the rows of the study, which a saved file does not hold. Pass the data to "

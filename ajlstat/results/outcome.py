@@ -72,7 +72,7 @@ class OutcomeResults:
         >>> "(2) y2" in str(results["y1"].summary())
         False
         """
-        from ajlstat.results.summary import summarize
+        from ajlstat.results.summary.sections import summarize
 
         return summarize(self._fitted, self._outcome)
 
@@ -200,7 +200,7 @@ class OutcomeResults:
         covariance = estimates.block(self._outcome, rows)
         root = inverse_root(matrix @ covariance @ matrix.T)[0]
         rank = np.linalg.matrix_rank(matrix)
-        denominator = estimates.freedom[self._outcome].jointly(rows, matrix, covariance.diagonal())
+        denominator = estimates.dof_method[self._outcome].jointly(rows, matrix, covariance.diagonal())
         statistic = ((root.T @ difference) ** 2).sum() / max(rank, 1)
         is_f = use_f is None or use_f
         if is_f and self._report.cov_type in ("CR2", "CR3"):

@@ -78,7 +78,7 @@ class AJLPath:
         >>> model.path().plot().axes[0].get_xlabel()
         'lambda_g'
         """
-        from ajlstat.results.plots import plot_path
+        from ajlstat.results.plots.tuning import plot_path
 
         norms: dict[str, Array] = {}
         for position, (columns, coefficients) in enumerate(self._points):

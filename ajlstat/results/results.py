@@ -11,21 +11,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ajlstat.basis.breaks import KINDS
 from ajlstat.encoding.recipe import Context
 from ajlstat.errors import FormulaError, check_alpha, check_integer
-from ajlstat.inference import criteria
+from ajlstat.inference.information_criteria import hbic
 from ajlstat.parallel import Progress
-from ajlstat.results import dask_frames
-from ajlstat.results.bands import band_frame, contrast_frame, curve_band
 from ajlstat.results.bootstrap import Bootstrap, bootstrap
-from ajlstat.results.covariance import working_covariance
 from ajlstat.results.fitted import Fitted
-from ajlstat.results.means import Means
 from ajlstat.results.outcome import OutcomeResults
-from ajlstat.results.prediction import Prediction, Predictor, Which
-from ajlstat.results.terms import outcome_frame, term_frame
-from ajlstat.results.validation import cross_validate
+from ajlstat.results.prediction.bands import band_frame, contrast_frame, curve_band
+from ajlstat.results.prediction.means import Means
+from ajlstat.results.prediction.predictor import Prediction, Predictor, Which
+from ajlstat.results.resampling.cross_validation import cross_validate
+from ajlstat.results.summary.term_tables import changepoint_frame, outcome_frame, term_frame
+from ajlstat.results.summary.working_covariance import working_covariance
 from ajlstat.storage.files import open_file, save_file
 from ajlstat.tables.table import is_dask
 
@@ -55,7 +53,7 @@ class AJLResults:
     >>> results.changepoints.query("term == 'x2'")["time"].round(3).unique().tolist()
     [0.5]
     >>> results.conf_band("x1", times=[0.25, 0.75]).shape
-    (10, 9)
+    (10, 8)
     >>> results.contrast("x2", at=(0.6, 1.0), minus=(0.0, 0.4)).columns.tolist()
     ['estimate', 'se', 'lower', 'upper', 'pvalue']
     >>> results.predict(study.draw(2)).shape
@@ -71,7 +69,7 @@ class AJLResults:
         self.converged, self.cov_type = report.converged, report.cov_type
         self.aic = -2 * self.llf + 2 * self.df_model
         self.bic = -2 * self.llf + float(np.log(self.nobs)) * self.df_model
-        self.hbic = criteria.hbic(self.llf, self.df_model, self.nobs, report.n_candidates)
+        self.hbic = hbic(self.llf, self.df_model, self.nobs, report.n_candidates)
 
     def __repr__(self) -> str:
         n_terms = len(self._catalog.description.labels) - 1
@@ -201,19 +199,7 @@ class AJLResults:
         >>> results.changepoints.query("term == 'x2'")["time"].round(3).tolist()
         [0.5, 0.5]
         """
-        found, scale = self._report.changepoints, self._catalog.time
-        return pd.DataFrame(
-            {
-                "term": pd.Series([point.label for point in found], dtype=str),
-                "column": pd.Series([point.column for point in found], dtype=str),
-                "outcome": self._catalog.outcome_index[[point.outcome for point in found]],
-                "time": scale.from_axis(np.array([point.at.time for point in found])),
-                **{n: scale.from_axis(np.array([getattr(p, n) for p in found])) for n in ("lower", "upper")},
-                **{n: np.array([getattr(p, n) for p in found], dtype=float) for n in ("jump", "se", "pvalue")},
-                "kind": pd.Series([KINDS[point.at.order] for point in found], dtype=str),
-                "change": np.array([point.change for point in found], dtype=float),
-            }
-        )
+        return changepoint_frame(self._report, self._catalog)
 
     @property
     def rsquared(self) -> pd.Series:
@@ -255,9 +241,8 @@ class AJLResults:
             - ``scale_of`` and ``weights_of``: whether the scale, and the rows' weights, act on "all" of an error or
               only on the serial part and noise "within" a subject.
 
-            ``structure``, ``subject``, ``serial``, ``noise`` and ``range`` repeat the first outcome's. ``outcomes``
-            is the covariance between outcomes, by maximum likelihood where ``sd`` is by REML. ``by_visit`` has the
-            matrix of each outcome that is "unstructured", for which ``sd`` is the root of the mean variance.
+            ``outcomes`` is the covariance between outcomes, by maximum likelihood where ``sd`` is by REML. ``by_visit``
+            has the matrix of each outcome that is "unstructured", for which ``sd`` is the root of the mean variance.
 
         Examples
         --------
@@ -463,8 +448,8 @@ class AJLResults:
     ) -> pd.DataFrame:
         """Coefficient curves with bands, as a long frame.
 
-        ``estimate`` is the curve that `predict` uses, and the band is about it, so ``center`` is the same. ``se``
-        allows for the bias of smoothing, and for a drift in a curve that the data left constant or as steps.
+        ``estimate`` is the curve that `predict` uses, and the band is about it. ``se`` allows for the bias of
+        smoothing, and for a drift in a curve that the data left constant or as steps.
 
         Parameters
         ----------
@@ -483,8 +468,8 @@ class AJLResults:
         Returns
         -------
         pandas.DataFrame
-            A row for each ``term``, ``column``, ``outcome`` and ``time``, with ``estimate``, ``center``, ``se``,
-            ``lower`` and ``upper``.
+            A row for each ``term``, ``column``, ``outcome`` and ``time``, with ``estimate``, ``se``, ``lower`` and
+            ``upper``.
 
         Examples
         --------
@@ -495,12 +480,9 @@ class AJLResults:
         [['y1', 0.25], ['y1', 0.75], ['y2', 0.25], ['y2', 0.75]]
         """
         check_alpha(alpha)
-        options: dict[str, Any] = {
-            "alpha": alpha,
-            "simultaneous": simultaneous,
-            "derivative": check_integer("derivative", derivative, 0, 1),
-        }
-        return band_frame(self._catalog, term, times, partial(curve_band, self._report, **options))
+        order = check_integer("derivative", derivative, 0, 1)
+        band = partial(curve_band, self._report, alpha=alpha, simultaneous=simultaneous, derivative=order)
+        return band_frame(self._catalog, term, times, band)
 
     def contrast(self, columns: Any, at: Any, minus: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """An effect at a time, or its change between two, for each outcome.
@@ -632,11 +614,7 @@ class AJLResults:
         >>> results.fittedvalues.shape
         (3000, 2)
         """
-        if self._fitted.dask_rows is not None:
-            return dask_frames.of_fitted_rows(self._fitted)
-        sample = self._fitted.rows("fittedvalues")
-        means = sample.in_input_order(sample.known_means)
-        return pd.DataFrame(means, sample.prepared.index, self._catalog.outcome_index)
+        return self._fitted.own_rows(residuals=False)
 
     @property
     def resid(self) -> pd.DataFrame:
@@ -660,10 +638,7 @@ class AJLResults:
         >>> results.resid.std().round().tolist()
         [1.0, 1.0]
         """
-        if self._fitted.dask_rows is not None:
-            return dask_frames.of_fitted_rows(self._fitted, residuals=True)
-        sample = self._fitted.rows("resid")
-        return pd.DataFrame(sample.in_input_order(sample.residuals), sample.prepared.index, self._catalog.outcome_index)
+        return self._fitted.own_rows(residuals=True)
 
     def predict(
         self,
@@ -702,8 +677,10 @@ class AJLResults:
         >>> results.predict({"t": [0.2, 0.8], "x1": [0, 0], "x2": [1, 1]}).shape
         (2, 2)
         """
-        if is_dask(data) or (data is None and self._fitted.dask_rows is not None):
-            return dask_frames.predictions(self._fitted, data, baseline, extrapolate, history, which)
+        if is_dask(data) or (data is None and self._fitted.is_lazy):
+            from ajlstat.results.prediction.dask_predictions import predictions
+
+            return predictions(self._fitted, data, baseline, extrapolate, history, which)
         if data is baseline is history is None and which == "mean" and self._fitted.sample is not None:
             return self.fittedvalues
         return Predictor(self._fitted, data, baseline, extrapolate, history, which).means
@@ -824,7 +801,7 @@ class AJLResults:
         >>> "Changepoints" in results.summary().as_text()
         True
         """
-        from ajlstat.results.summary import summarize
+        from ajlstat.results.summary.sections import summarize
 
         return summarize(self._fitted)
 
@@ -853,7 +830,7 @@ class AJLResults:
         >>> len(results.plot(["x1", "x2"], "y1").axes)
         2
         """
-        from ajlstat.results.trajectories import plot_curves
+        from ajlstat.results.plots.trajectories import plot_curves
 
         return plot_curves(self._fitted, terms, outcomes)
 
@@ -883,7 +860,7 @@ class AJLResults:
         >>> len(results.plot_means("x1").axes)
         1
         """
-        from ajlstat.results.trajectories import plot_means
+        from ajlstat.results.plots.trajectories import plot_means
 
         return plot_means(self._fitted, by, outcomes, at, data)
 
@@ -908,7 +885,7 @@ class AJLResults:
         >>> results.plot_tuning().axes[0].get_title()
         'screening'
         """
-        from ajlstat.results.plots import plot_tuning
+        from ajlstat.results.plots.tuning import plot_tuning
 
         return plot_tuning(self.tuning)
 
@@ -934,7 +911,7 @@ class AJLResults:
         >>> len(results.plot_diagnostics().axes)
         8
         """
-        from ajlstat.results.diagnostics import plot_diagnostics
+        from ajlstat.results.plots.diagnostics import plot_diagnostics
 
         return plot_diagnostics(self._fitted.rows("plot_diagnostics()"), self._report, self._catalog)
 

@@ -16,7 +16,6 @@ from ajlstat.encoding.recipe import NewData
 from ajlstat.errors import DataError
 from ajlstat.estimators.fit import Estimator
 from ajlstat.families import by_outcome
-from ajlstat.partitions.array import by_partition
 from ajlstat.results.designs import linear_predictors
 from ajlstat.storage.document import Stored
 
@@ -36,14 +35,10 @@ class Sample:
     @staticmethod
     def again(prepared: Prepared, splines: Splines, estimator: Estimator, stored: Stored) -> Sample:
         """That of a saved fit, if these are the rows that it was fitted to."""
-        study, curves, own, saved = (
-            prepared.study,
-            stored.report.estimates.curves,
-            prepared.description,
-            stored.description,
-        )
+        study, curves = prepared.study, stored.report.estimates.curves
+        described, saved = prepared.description, stored.description
         names = {term.label: term.names for term in study.terms}
-        is_same = own.n_rows == saved.n_rows and saved.digests in (None, own.digests)
+        is_same = described.n_rows == saved.n_rows and saved.digests in (None, described.digests)
         if not is_same or any(names.get(term.label) != term.names for term in curves.terms):
             raise DataError("data must be the table that the model was fitted to, but its rows differ.")
         if not np.allclose(np.concatenate(study.means_of(curves.by_label)), stored.report.column_means, 1e-9, 1e-12):
@@ -51,13 +46,9 @@ class Sample:
         return Sample(prepared, splines, estimator, fitted_values(study, curves))
 
     @property
-    def linear(self) -> Array:
-        """The linear predictors, with their offsets."""
-        return self.fitted + self.prepared.study.offset
-
-    @property
     def means(self) -> Array:
-        return by_outcome(self.prepared.study.families, "mean", self.linear)
+        study = self.prepared.study
+        return study.passes.map(by_outcome, study.families, "mean", study.passes.map(np.add, self.fitted, study.offset))
 
     @property
     def known_means(self) -> Array:
@@ -67,14 +58,12 @@ class Sample:
 
     @property
     def residuals(self) -> Array:
-        return self.prepared.study.outcomes - self.means
+        return self.prepared.study.passes.map(np.subtract, self.prepared.study.outcomes, self.means)
 
     def linearized(self) -> tuple[Array, Array]:
         """The residuals on the link scale, and the cells' weights there. Together they give Pearson's residuals."""
-        study = self.prepared.study
-        slopes = by_outcome(study.families, "slope", self.linear)
-        weights = slopes**2 / by_outcome(study.families, "variance", self.means)
-        return self.residuals / slopes, weights * study.weights[:, None] * study.observed
+        residuals, weights = self.prepared.study.passes.map(_linearized, self.prepared.study, self.fitted)
+        return residuals, weights
 
     def in_input_order(self, values: Array) -> Array:
         """One row for each row of the user's table, NaN for those that were dropped."""
@@ -84,23 +73,26 @@ class Sample:
 
     def as_new_data(self, labels: Collection[str]) -> NewData:
         """The study's own rows, in the order of the user's table."""
-        own, spread = rows_of(self.prepared.study, labels), self.in_input_order
-        columns = {label: spread(values) for label, values in own.columns.items()}
+        encoded, spread = rows_of(self.prepared.study, labels), self.in_input_order
+        columns = {label: spread(values) for label, values in encoded.columns.items()}
         offsets = 0.0 if self.prepared.offsets is None else spread(self.prepared.offsets)
-        return NewData(self.prepared.index, spread(own.time), columns, offsets, spread(np.asarray(own.weights)))
+        return NewData(self.prepared.index, spread(encoded.time), columns, offsets, spread(np.asarray(encoded.weights)))
+
+
+def _linearized(study: Study, fitted: Array) -> tuple[Array, Array]:
+    means, slopes = (by_outcome(study.families, method, fitted + study.offset) for method in ("mean", "slope"))
+    weights = slopes**2 / by_outcome(study.families, "variance", means)
+    return (study.outcomes - means) / slopes, weights * study.weights[:, None] * study.observed
 
 
 def rows_of(study: Study, labels: Collection[str]) -> NewData:
     """A study's rows, with these terms' columns in the user's units."""
-    held = study.covariates
-    columns = {
-        term.label: study.values(term.columns) * held.scale[term.columns] + held.center[term.columns]
-        for term in study.terms[1:]
-        if term.label in labels
-    }
+    columns = {term.label: study.stated_values(term.columns) for term in study.terms[1:] if term.label in labels}
     return NewData(None, study.time, columns, study.offset, study.precision_weights)
 
 
 def fitted_values(study: Study, curves: Curves) -> Array:
     """On the link scale, and without offsets."""
-    return by_partition(lambda own: linear_predictors(curves, rows_of(own, curves.by_label)) - own.offset, study)
+    return study.passes.map(
+        lambda study: linear_predictors(curves, rows_of(study, curves.by_label)) - study.offset, study
+    )

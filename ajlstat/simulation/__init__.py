@@ -1,1 +1,1 @@
-"""Simulated studies with a known truth, and the metrics that score a fit against it."""
+"""Simulated studies with a known truth."""

@@ -1,7 +1,5 @@
 """Designs whose curves tempt a search to report jumps that are not there (G1 to G7), and one that has two (G8)."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 
@@ -64,7 +62,8 @@ class _Truth:
         self.of_time = rng.standard_normal(settings.T)
 
     def curves(self, times: Array) -> Array:
-        curve, shocks = _CURVES[self.name](times)[:, None], [np.interp(times, self.grid, own) for own in self.shocks]
+        curve = _CURVES[self.name](times)[:, None]
+        shocks = [np.interp(times, self.grid, series) for series in self.shocks]
         effect = np.tile(self.settings.signal * curve / 2, self.settings.K)
         return np.stack([curve + np.column_stack(shocks), effect], axis=1)
 

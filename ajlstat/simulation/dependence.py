@@ -1,7 +1,5 @@
 """Designs whose errors decide the answer: dropout with random slopes (D1, D2), and subjects in centres (D3)."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from dataclasses import dataclass
 

@@ -3,8 +3,6 @@
 S1's errors become outcomes through a Gaussian copula, so the true curves are those of the population's mean.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -60,13 +58,13 @@ class _Truth:
         linear = np.einsum("nj,njk->nk", covariates, self.curves(data["t"].to_numpy()))
         if "poisson" in settings.families.values():
             data["exposure"] = rng.uniform(*_EXPOSURES, len(data))
-        for (name, kind), own in zip(settings.families.items(), linear.T, strict=True):
-            errors = data[name] - own + _SHIFTS[kind]
+        for (name, kind), predictor in zip(settings.families.items(), linear.T, strict=True):
+            errors = data[name] - predictor + _SHIFTS[kind]
             rank = special.ndtr(errors / np.hypot(settings.sigma, settings.random_intercept))
             if kind == "binomial":
-                data[name] = 1.0 * (rank > special.expit(-own))
+                data[name] = 1.0 * (rank > special.expit(-predictor))
             elif kind == "poisson":
-                size = data["exposure"] * np.exp(own) / (_DISPERSION - 1)
+                size = data["exposure"] * np.exp(predictor) / (_DISPERSION - 1)
                 data[name] = stats.nbinom.ppf(np.clip(rank, 1e-15, 1 - 1e-15), size, 1 / _DISPERSION)
         return data
 

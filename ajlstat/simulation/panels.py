@@ -1,7 +1,5 @@
 """Everyday panels, in which the covariate ``x1`` follows time and so can be taken for a trend or a common shock."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
@@ -64,7 +62,7 @@ class _Truth:
 
     def curves(self, times: Array) -> Array:
         settings = self.settings
-        shocks = np.column_stack([np.interp(times, self.days, own) for own in self.shocks])
+        shocks = np.column_stack([np.interp(times, self.days, series) for series in self.shocks])
         intercept = settings.counts * np.log(_MEAN_COUNT) + settings.trend * times[:, None] + shocks
         return np.stack([intercept, np.full(intercept.shape, settings.effect)], axis=1)
 

@@ -1,7 +1,5 @@
 """Designs in which effects are hard to find: many weak ones (W1), and one on one outcome of many (W2)."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 

@@ -3,8 +3,6 @@
 It holds the whole Gram matrix, so it suits small problems only.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ajlstat.arrays import Array
@@ -91,6 +89,6 @@ class Admm:
         linear = self.linear[:, span] - np.einsum("kij,kj->ki", self.gram[:, span][pattern], self.beta)
         if np.linalg.norm(linear) <= level:
             return block.rho * float((old**2).sum())
-        own = prices[span.start // self.size : span.stop // self.size].reshape(-1, len(old)).T
-        self.beta[:, span], residual = block.update(linear, level, own)
+        block_prices = prices[span.start // self.size : span.stop // self.size].reshape(-1, len(old)).T
+        self.beta[:, span], residual = block.update(linear, level, block_prices)
         return residual + block.rho * float(((self.beta[:, span] - old) ** 2).sum())

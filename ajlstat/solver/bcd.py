@@ -1,7 +1,5 @@
 """The structured solver: block coordinate descent on a working set, checked against every other term."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ajlstat.arrays import Array

@@ -17,8 +17,6 @@ From ``value_at[b]`` on, ``values`` holds each pattern's s eigenvalues. A direct
 eigenvalue 0. ``to_basis`` is followed by its transpose.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -50,9 +48,9 @@ def _column_scores(
                 row, start = ((j * n_patterns + pattern[k]) * size + m) * length, (k * size + offsets[m]) * n_columns
                 dots(entries, row, beta, start, size * n_columns, length, out, k * size + m, size, together)
     for k in range(n_outcomes):
-        own, at_zero = out[k * size :], linear[(j * n_outcomes + k) * size :]
+        target, at_zero = out[k * size :], linear[(j * n_outcomes + k) * size :]
         for m in range(size):
-            own[m] = at_zero[m] - row_scales[m] * own[m]
+            target[m] = at_zero[m] - row_scales[m] * target[m]
 
 
 @helper
@@ -171,17 +169,17 @@ def descend(
             span = width * size
             for k in range(n_outcomes):
                 for column in range(width):
-                    in_beta, own = by_column[k, :, first + column], current[k * span + column * size :]
+                    in_beta, in_block = by_column[k, :, first + column], current[k * span + column * size :]
                     for m in range(size):
-                        own[m] = in_beta[m]
+                        in_block[m] = in_beta[m]
             if not visit_zeros and dot(current, 0, current, 0, n_outcomes * span) == 0:
                 continue
             for column in range(width):
                 _column_scores(first + column, beta, linear, gram, row_scales, offsets, pattern, scores)
                 for k in range(n_outcomes):
-                    found, own = scores[k * size :], block_scores[k * span + column * size :]
+                    found, in_block = scores[k * size :], block_scores[k * span + column * size :]
                     for m in range(size):
-                        own[m] = found[m]
+                        in_block[m] = found[m]
             at, piece, level = matrix_at[block], pieces[block], levels[block]
             if kinds[block] == FUSED:
                 largest = 1e-300
@@ -196,9 +194,9 @@ def descend(
                 missed += update_smooth(local, span, piece, pattern, matrices, at, values, value_at[block], level)
             for k in range(n_outcomes):
                 for column in range(width):
-                    in_beta, own = by_column[k, :, first + column], current[k * span + column * size :]
+                    in_beta, in_block = by_column[k, :, first + column], current[k * span + column * size :]
                     for m in range(size):
-                        in_beta[m] = own[m]
+                        in_beta[m] = in_block[m]
         if missed <= tolerance and visit_zeros:
             return True
         # Blocks at 0 seldom move, so they wait for a sweep that may well be the last.

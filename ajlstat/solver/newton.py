@@ -4,8 +4,6 @@ With the zero blocks, the fused runs and the signs of the other differences held
 Uncentred or nearly collinear columns, which slow the descent, cost Newton's method nothing.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.linalg import block_diag
 
@@ -50,7 +48,7 @@ def newton_step(working: WorkingSet) -> bool:
 
     solved, directions = [], []
     for k, pattern in enumerate(operator.pattern):
-        own, hessian = current[:, :, k].ravel(), gram[pattern] + np.diag(ridge)
+        start_values, hessian = current[:, :, k].ravel(), gram[pattern] + np.diag(ridge)
         free = block_diag(
             *(
                 constant if is_constant[j] else from_basis @ runs(in_basis[j, :, k], prices[j, :, k] > 0)
@@ -58,8 +56,8 @@ def newton_step(working: WorkingSet) -> bool:
             )
         )
         root = free @ inverse_root(free.T @ hessian @ free)[0]
-        directions.append(membership * own[:, None])
-        right = np.column_stack([pull[:, :, k].ravel() - hessian @ own, directions[-1]])
+        directions.append(membership * start_values[:, None])
+        right = np.column_stack([pull[:, :, k].ravel() - hessian @ start_values, directions[-1]])
         solved.append(root @ (root.T @ right))
     stacked, inner = np.vstack(solved), np.vstack(directions).T @ np.vstack(solved)
     correction = np.linalg.lstsq(np.eye(len(shrunk)) - inner[:, 1:], inner[:, 0], rcond=1e-12)[0]

@@ -5,8 +5,6 @@ The objective, over one M × K block of coefficients B_c for each column c, is
     loss(B) + Σ_j group_j ‖B_(columns of term j)‖_F + Σ_c fusion_c Σ_mk weight_cmk |B_c[m + 1, k] − B_c[m, k]|
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -114,5 +112,5 @@ def snap_ties(coefficients: Array, prices: Array, tolerance: float) -> Array:
     tied = (prices > 0) & (np.abs(np.diff(coefficients, axis=1)) <= limit)
     if not tied.any():
         return coefficients
-    own = np.arange(coefficients.shape[1])[:, None] * np.concatenate([tied[:, :1], ~tied], axis=1)
-    return np.take_along_axis(coefficients, np.maximum.accumulate(own, axis=1), axis=1)
+    run_labels = np.arange(coefficients.shape[1])[:, None] * np.concatenate([tied[:, :1], ~tied], axis=1)
+    return np.take_along_axis(coefficients, np.maximum.accumulate(run_labels, axis=1), axis=1)

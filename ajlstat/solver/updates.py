@@ -1,7 +1,5 @@
 """Compiled updates of one block of coefficients, given the rest. `descent` describes the layouts."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -129,9 +127,9 @@ def update_smooth(
         if at >= 0:
             _apply(vectors, at + 3 * pattern[k] * span * piece, span, piece, scores, k * span, target)
             _apply(vectors, at + 3 * pattern[k] * span * piece, span, piece, current, k * span, rotated)
-        own, eigenvalues = curvature[k * span :], values[value_at + pattern[k] * span :]
+        of_outcome, eigenvalues = curvature[k * span :], values[value_at + pattern[k] * span :]
         for i in range(span):
-            own[i] = eigenvalues[i]
+            of_outcome[i] = eigenvalues[i]
     if at < 0:
         for i in range(count):
             target[i], rotated[i] = scores[i], current[i]

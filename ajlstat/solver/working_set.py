@@ -1,7 +1,5 @@
 """The terms that the descent works on, with their Gram matrix in the layout of its kernels."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -80,11 +78,11 @@ class WorkingSet:
 
         Columns that share no rows, as a factor's levels do, are each a piece with a decomposition of its own.
         """
-        own = self.starts[positions, None] + np.arange(width)
+        features = self.starts[positions, None] + np.arange(width)
         if width == 1:
-            self._factorize_pieces(positions, own[:, None])
+            self._factorize_pieces(positions, features[:, None])
             return
-        for position, columns in zip(positions[:, None], own, strict=True):
+        for position, columns in zip(positions[:, None], features, strict=True):
             sizes = np.abs(self.gram[columns[0] : columns[-1] + 1, ..., columns[0] : columns[-1] + 1]).max(
                 axis=(1, 2, 3)
             )

@@ -3,8 +3,6 @@
 It knows nothing of models. In memory, a document is dicts, lists, plain values and arrays.
 """
 
-from __future__ import annotations
-
 import io
 import json
 import math

@@ -1,14 +1,12 @@
 """The check that the parts of a file agree, so that a damaged one is refused as it is opened."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ajlstat import limits
 from ajlstat.encoding.coding import Coding
 from ajlstat.encoding.population import Population
+from ajlstat.inference.degrees_of_freedom import DofMethod, ModelDof
 from ajlstat.inference.estimates import Estimates
-from ajlstat.inference.freedom import Freedom, ModelFreedom
 from ajlstat.storage.document import Stored
 
 
@@ -65,20 +63,20 @@ def _fits(estimates: Estimates, labels: list[str], n_outcomes: int) -> bool:
         and all((np.diff(term.basis.knot_vector) >= 0).all() for term in terms)
         and all(len(term.basis.shocks) != 1 and (np.diff(term.basis.shocks) > 0).all() for term in terms)
         and all(
-            len(own.times) == len(own.values) > 1 and (np.diff(own.times) > 0).all()
+            len(profile.times) == len(profile.values) > 1 and (np.diff(profile.times) > 0).all()
             for term in terms
-            for own in term.basis.profiles
+            for profile in term.basis.profiles
         )
         and estimates.curves.coefficients.shape == estimates.dof.shape == (size, n_outcomes)
         and estimates.covariance.shape == (size * n_outcomes,) * 2
-        and all(_covers(freedom, size) for freedom in estimates.freedom)
+        and all(_covers(dof_method, size) for dof_method in estimates.dof_method)
         and [len(null) for null in estimates.null] == [size] * n_outcomes
     )
 
 
-def _covers(freedom: Freedom, size: int) -> bool:
-    if isinstance(freedom, ModelFreedom):
-        return freedom.unit.shape == freedom.changes.shape[1:] == (size, size)
-    if freedom.directions is None or freedom.direction_dof is None:
-        return freedom.curve_of.shape == (size,)
-    return freedom.curve_of.shape == (size,) and freedom.directions.shape == (size, len(freedom.direction_dof))
+def _covers(dof_method: DofMethod, size: int) -> bool:
+    if isinstance(dof_method, ModelDof):
+        return dof_method.unit.shape == dof_method.changes.shape[1:] == (size, size)
+    if dof_method.directions is None or dof_method.direction_dof is None:
+        return dof_method.curve_of.shape == (size,)
+    return dof_method.curve_of.shape == (size,) and dof_method.directions.shape == (size, len(dof_method.direction_dof))

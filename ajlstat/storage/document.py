@@ -4,8 +4,6 @@ Every key is spelled out, here and in the two modules for the report and the rec
 and a change to a key is a change of format, which needs a step in `ajlstat.storage.migrations`.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -42,7 +40,8 @@ def to_document(stored: Stored) -> dict[str, Any]:
             "formula": description.formula,
             "outcomes": description.outcomes,
             "families": [
-                {"kind": own.name, "link": own.link, "parameter": own.parameter} for own in description.families
+                {"kind": family.name, "link": family.link, "parameter": family.parameter}
+                for family in description.families
             ],
             "events": description.events,
             "digests": description.digests,
@@ -75,8 +74,8 @@ def from_document(document: dict[str, Any]) -> Stored:
             formula=description.one("formula", str),
             outcomes=description.many("outcomes", str),
             families=tuple(
-                with_link(own.kind(KNOWN), own.one("link", str), own.optional("parameter", float))
-                for own in description.parts("families")
+                with_link(fields.kind(KNOWN), fields.one("link", str), fields.optional("parameter", float))
+                for fields in description.parts("families")
             ),
             events=tuple(None if event is None else typed(event, str) for event in description.many("events", object)),
             digests=None if description.optional("digests", list) is None else description.many("digests", str),

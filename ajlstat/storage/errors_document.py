@@ -1,7 +1,5 @@
 """The parts of the document that describe the errors: working covariances, and degrees of freedom."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -11,7 +9,7 @@ from ajlstat.arrays import positions_by_value
 from ajlstat.covariance.components import Components
 from ajlstat.covariance.protocol import Covariance
 from ajlstat.covariance.unstructured import Unstructured
-from ajlstat.inference.freedom import CoefficientFreedom, Freedom, ModelFreedom, Moments
+from ajlstat.inference.degrees_of_freedom import CoefficientDof, DofMethod, ModelDof, Moments
 from ajlstat.storage.fields import Fields
 
 T = TypeVar("T")
@@ -76,34 +74,34 @@ def read_covariance(covariance: Fields) -> Covariance:
     )
 
 
-def write_freedom(freedom: Freedom) -> dict[str, Any]:
-    if isinstance(freedom, ModelFreedom):
-        return {"kind": "model", "most": freedom.most, "unit": freedom.unit, "changes": freedom.changes}
+def write_dof(dof_method: DofMethod) -> dict[str, Any]:
+    if isinstance(dof_method, ModelDof):
+        return {"kind": "model", "most": dof_method.most, "unit": dof_method.unit, "changes": dof_method.changes}
     return {
         "kind": "coefficients",
-        "most": freedom.most,
-        "dof": freedom.dof,
-        "curve_of": freedom.curve_of,
-        "exact": [_write_moments(moments) for moments in freedom.exact],
-        "directions": freedom.directions,
-        "direction_dof": freedom.direction_dof,
+        "most": dof_method.most,
+        "dof": dof_method.dof,
+        "curve_of": dof_method.curve_of,
+        "exact": [_write_moments(moments) for moments in dof_method.exact],
+        "directions": dof_method.directions,
+        "direction_dof": dof_method.direction_dof,
     }
 
 
-def read_freedom(freedom: Fields) -> Freedom:
-    if freedom.kind(("coefficients", "model")) == "model":
-        return ModelFreedom(
-            most=freedom.one("most", float),
-            unit=freedom.one("unit", np.ndarray),
-            changes=freedom.one("changes", np.ndarray),
+def read_dof(dof_method: Fields) -> DofMethod:
+    if dof_method.kind(("coefficients", "model")) == "model":
+        return ModelDof(
+            most=dof_method.one("most", float),
+            unit=dof_method.one("unit", np.ndarray),
+            changes=dof_method.one("changes", np.ndarray),
         )
-    return CoefficientFreedom(
-        most=freedom.one("most", float),
-        dof=freedom.one("dof", np.ndarray),
-        curve_of=freedom.one("curve_of", np.ndarray),
-        exact=tuple(map(_read_moments, freedom.parts("exact"))),
-        directions=freedom.optional("directions", np.ndarray),
-        direction_dof=freedom.optional("direction_dof", np.ndarray),
+    return CoefficientDof(
+        most=dof_method.one("most", float),
+        dof=dof_method.one("dof", np.ndarray),
+        curve_of=dof_method.one("curve_of", np.ndarray),
+        exact=tuple(map(_read_moments, dof_method.parts("exact"))),
+        directions=dof_method.optional("directions", np.ndarray),
+        direction_dof=dof_method.optional("direction_dof", np.ndarray),
     )
 
 

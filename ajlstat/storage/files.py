@@ -1,7 +1,5 @@
 """Saving and opening a fit. A file is read in this order: archive, migrations, document, checks."""
 
-from __future__ import annotations
-
 import os
 import zipfile
 import zlib

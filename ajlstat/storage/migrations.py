@@ -4,8 +4,6 @@ Each step takes one version's dict to the next's. It uses nothing else of the pa
 the package changes.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -110,7 +108,7 @@ def _from_2(model: Document) -> Document:
 
 
 def _population_from_2(population: Document) -> Document:
-    variables = [own | {"course": {"times": [], "values": []}} for own in population["variables"]]
+    variables = [variable | {"course": {"times": [], "values": []}} for variable in population["variables"]]
     return {"tied": [], "classes": []} | population | {"variables": variables}
 
 

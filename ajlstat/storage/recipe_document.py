@@ -1,7 +1,5 @@
 """The part of the document that says how to encode new data."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -55,7 +53,9 @@ def read_recipe(recipe: Fields) -> Recipe:
             Offset(_read_coding(each.part("coding")), each.many("outcomes", int), each.one("is_exposure", bool))
             for each in recipe.parts("offsets")
         ),
-        outcomes=tuple(None if own is None else _read_coding(Fields(own)) for own in recipe.many("outcomes", object)),
+        outcomes=tuple(
+            None if coding is None else _read_coding(Fields(coding)) for coding in recipe.many("outcomes", object)
+        ),
         weights=recipe.optional("weights", str),
         mean_weight=recipe.one("mean_weight", float),
     )
@@ -64,9 +64,9 @@ def read_recipe(recipe: Fields) -> Recipe:
 def write_population(population: Population) -> dict[str, Any]:
     variables, reads, cells = population.variables.items(), population.reads.items(), population.cells.items()
     return {
-        "variables": [_write_variable(name, own) for name, own in variables],
+        "variables": [_write_variable(name, variable) for name, variable in variables],
         "reads": [{"label": label, "variables": names} for label, names in reads],
-        "cells": [{"variables": names, "positions": own.positions, "shares": own.shares} for names, own in cells],
+        "cells": [{"variables": names, "positions": table.positions, "shares": table.shares} for names, table in cells],
         "classes": [{"label": label, "variables": names} for label, names in population.classes.items()],
         "tied": population.tied,
     }
@@ -74,13 +74,13 @@ def write_population(population: Population) -> dict[str, Any]:
 
 def read_population(population: Fields) -> Population:
     return Population(
-        variables={own.one("name", str): _read_variable(own) for own in population.parts("variables")},
-        reads={own.one("label", str): own.many("variables", str) for own in population.parts("reads")},
+        variables={fields.one("name", str): _read_variable(fields) for fields in population.parts("variables")},
+        reads={fields.one("label", str): fields.many("variables", str) for fields in population.parts("reads")},
         cells={
-            own.many("variables", str): Cells(own.one("positions", np.ndarray), own.one("shares", np.ndarray))
-            for own in population.parts("cells")
+            fields.many("variables", str): Cells(fields.one("positions", np.ndarray), fields.one("shares", np.ndarray))
+            for fields in population.parts("cells")
         },
-        classes={own.one("label", str): own.many("variables", str) for own in population.parts("classes")},
+        classes={fields.one("label", str): fields.many("variables", str) for fields in population.parts("classes")},
         tied=population.many("tied", str),
     )
 

@@ -1,7 +1,5 @@
 """The part of the document that holds what the fit found."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -13,10 +11,10 @@ from ajlstat.inference.estimates import Estimates
 from ajlstat.inference.report import NO_ROOM, NOT_ROBUST, STANDS_IN, Changepoint, Reason, Report, TermReport
 from ajlstat.storage.errors_document import (
     read_covariance,
-    read_freedom,
+    read_dof,
     read_shared,
     write_covariance,
-    write_freedom,
+    write_dof,
     write_shared,
 )
 from ajlstat.storage.fields import Fields, from_pairs, to_pairs
@@ -89,7 +87,7 @@ def _write_estimates(estimates: Estimates) -> dict[str, Any]:
         ],
         "coefficients": estimates.curves.coefficients,
         "covariance": estimates.covariance,
-        "freedom": write_shared(estimates.freedom, write_freedom),
+        "freedom": write_shared(estimates.dof_method, write_dof),
         "null": estimates.null,
     }
 
@@ -107,7 +105,7 @@ def _read_estimates(estimates: Fields) -> Estimates:
     return Estimates(
         curves=Curves(terms, estimates.one("coefficients", np.ndarray)),
         covariance=estimates.one("covariance", np.ndarray),
-        freedom=read_shared(estimates.parts("freedom"), read_freedom),
+        dof_method=read_shared(estimates.parts("freedom"), read_dof),
         null=estimates.many("null", np.ndarray),
     )
 
@@ -120,7 +118,9 @@ def _write_basis(basis: Basis) -> dict[str, Any]:
         "degree": basis.degree,
         "knots": basis.knots,
         "breaks": [_write_break(each) for each in basis.breaks],
-        "profiles": [{"name": own.name, "times": own.times, "values": own.values} for own in basis.profiles],
+        "profiles": [
+            {"name": profile.name, "times": profile.times, "values": profile.values} for profile in basis.profiles
+        ],
         "shocks": basis.shocks,
     }
 
@@ -135,8 +135,8 @@ def _read_basis(basis: Fields) -> Basis:
         breaks=tuple(map(_read_break, basis.parts("breaks"))),
         shocks=basis.many("shocks", float),
         profiles=tuple(
-            Profile(own.one("name", str), own.many("times", float), own.many("values", float))
-            for own in basis.parts("profiles")
+            Profile(fields.one("name", str), fields.many("times", float), fields.many("values", float))
+            for fields in basis.parts("profiles")
         ),
     )
 

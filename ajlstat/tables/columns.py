@@ -1,7 +1,5 @@
 """Reading one column, of any dtype, as numbers or as labels. Every table passes through here."""
 
-from __future__ import annotations
-
 import datetime
 import re
 import unicodedata

@@ -1,7 +1,5 @@
 """Dates and durations that arrive as text or as objects. Text is read only where it can mean nothing else."""
 
-from __future__ import annotations
-
 import datetime
 import re
 from typing import Any
@@ -11,31 +9,15 @@ import pandas as pd
 
 from ajlstat.errors import DataError, listing
 
-# Not from the calendar module, whose names follow the locale.
-_MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
-_NAME, _YEAR, _DAY, _GAP = (
-    r"(?P<name>[a-z]{3,9})\.?",
-    r"(?P<year>\d{4})",
-    r"(?P<day>\d\d?)(?:st|nd|rd|th)?",
-    r"[-/., ]*",
-)
-_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
-_ZONE = r"\s?(?:Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)"
-_CLOCK = rf"(?:(?:T|:|,? )(?P<clock>\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?(?:{_ZONE})?))?"
-_FORMS = [
-    re.compile(_WEEKDAY + form, re.IGNORECASE)
-    for form in (
-        _YEAR + r"(?P<mark>[-/.])(?P<month>\d\d?)(?P=mark)" + _DAY + _CLOCK,
-        _GAP.join([_DAY, _NAME, _YEAR]) + _CLOCK,
-        _NAME + _GAP + _DAY + r"[-/., ]+" + _YEAR + _CLOCK,
-        _GAP.join([_YEAR, _NAME, _DAY]) + _CLOCK,
-        _NAME + _GAP + _YEAR,
-        _YEAR + _GAP + _NAME,
-        _YEAR + r"[-/m](?P<month>\d\d?)",
-        _YEAR + r"[- ]?q(?P<quarter>[1-4])",
-        r"q(?P<quarter>[1-4])[- ]" + _YEAR,
-    )
-]
+# What pandas does not read, or misreads: 2020m3 (Stata), 2020Mar04, a colon before the clock (SAS), and UTC+3.
+_RESPELLINGS = {
+    r"^(\d{4})m(?=\d\d?$)": r"\1-",
+    r"^(\d{4})([a-z]{3,})": r"\1 \2 ",
+    r"^([^:]*(\d{4}|([-/.]|[a-z]{3} +)\d\d?)):(?=\d\d?:)": r"\1 ",
+    r"(utc|gmt)(?=[+-])": "",
+}
+_QUARTER = re.compile(r"(\d{4})[- ]?q([1-4])|q([1-4])[- ](\d{4})", re.IGNORECASE)
+_FULL_YEAR, _NUMBER = re.compile(r"(?<!\d)\d{4}(?!\d)"), re.compile(r"\d+([., ]\d+)?")
 _SEASON = re.compile(r"\d\d(\d\d)[-/](\d\d)")
 _OTHER_DATE = re.compile(r".*(\d[-/.:]\w+[-/.:]\d|\d[-/:]\d|[a-z]{3}.*\d{4}|\d{1,2}[ -]?[a-z]{3}[ -]?\d).*", re.I)
 _DURATION = re.compile(r"-?\d+ days?( \+?\d\d:\d\d:\d\d(\.\d+)?)?|\d+:\d\d:\d\d(\.\d+)?")
@@ -53,28 +35,20 @@ def is_like_a_date(value: Any) -> bool:
     return isinstance(value, datetime.date | np.datetime64)
 
 
-def _in_iso_order(text: str) -> str | None:
-    """A date whose year comes first or whose month is named, year first. A month or quarter starts on its first day."""
-    for form in _FORMS:
-        if match := form.fullmatch(text):
-            parts = match.groupdict()
-            named = [
-                number for number, name in enumerate(_MONTHS, 1) if name.startswith(parts.get("name", "?").lower())
-            ]
-            month = (
-                int(parts.get("month") or 3 * int(parts.get("quarter", 0)) - 2) if "name" not in parts else sum(named)
-            )
-            if 1 <= month <= len(_MONTHS):
-                return f"{parts['year']}-{month:02}-{int(parts.get('day', 1)):02} {parts.get('clock') or ''}".strip()
-    return None
-
-
 def _stamp(value: Any) -> pd.Timestamp | None:
-    value = _in_iso_order(value) if isinstance(value, str) else value if is_like_a_date(value) else None
-    try:
-        return None if value is None else pd.Timestamp(value)
-    except ValueError:
+    """pandas reads any text that it can. It is believed if the year is written in full, and the month is plain."""
+    if not isinstance(value, str):
+        return pd.Timestamp(value) if is_like_a_date(value) else None
+    if quarter := _QUARTER.fullmatch(value):
+        return pd.Period(f"{quarter[1] or quarter[4]}Q{quarter[2] or quarter[3]}").start_time
+    for pattern, spelling in _RESPELLINGS.items():
+        value = re.sub(pattern, spelling, value, flags=re.IGNORECASE)
+    is_due = _FULL_YEAR.search(value) and not _NUMBER.fullmatch(value)
+    if not is_due or pd.isna(stamp := pd.to_datetime(value, errors="coerce", format="mixed")):
         return None
+    numbers, text = [int(number) for number in re.findall(r"\d+", value)], value.casefold()
+    is_named = stamp.month_name()[:3].casefold() in text
+    return stamp if stamp.year in numbers and (is_named or numbers[:2] == [stamp.year, stamp.month]) else None
 
 
 def read_dates(values: list[Any], name: str) -> pd.DatetimeIndex | None:

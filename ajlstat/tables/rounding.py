@@ -1,7 +1,5 @@
 """Times that differ only by rounding error, as (age + 0.3) − age does from 0.3."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ajlstat.arrays import Array
@@ -12,40 +10,31 @@ _DOUBLE, _SINGLE = 1e-9, 5e-5
 _SEPARATION = 100
 
 
-def _at_shares(distinct: Array, counts: Array, shares: list[float]) -> Array:
-    """The nearest quantiles of sorted values that each stand for so many rows."""
-    return distinct[np.searchsorted(np.cumsum(counts), np.round((counts.sum() - 1) * np.array(shares)), side="right")]
+def _of_rows(times: Array, repeats: Array | None) -> Array:
+    """The finite times, each as often as it stands for a row."""
+    times = times if repeats is None else times.repeat(repeats)
+    return times[np.isfinite(times)]
 
 
-def _tallied(times: Array, repeats: Array | None) -> tuple[Array, Array, Array]:
-    """The distinct finite times, their numbers of rows, and each finite time's position among them."""
-    is_known = np.isfinite(times)
-    distinct, position = np.unique(times[is_known], return_inverse=True)
-    return distinct, np.bincount(position, None if repeats is None else repeats[is_known]), position
-
-
-def _spread(distinct: Array, counts: Array) -> float:
+def _spread(times: Array) -> float:
     """The range, without any far-out few. It is 0 if all the times are one."""
-    whole, most = np.ptp(distinct), np.ptp(_at_shares(distinct, counts, [0.05, 0.95]))
+    whole, most = np.ptp(times), np.ptp(np.quantile(times, [0.05, 0.95], method="nearest"))
     return float(most if most > 1e-12 * whole else whole)
 
 
-def _tolerance(distinct: Array, counts: Array) -> float:
-    typical = np.abs(_at_shares(distinct, counts, [0.25, 0.5, 0.75]))
-    return max(_DOUBLE * _spread(distinct, counts), 4 * float(np.spacing(np.median(typical))))
-
-
 def tolerance(times: Array, repeats: Array | None = None) -> float:
-    distinct, counts, _ = _tallied(times, repeats)
-    return _tolerance(distinct, counts) if len(distinct) else 0.0
+    if not len(times := _of_rows(times, repeats)):
+        return 0.0
+    typical = np.abs(np.quantile(times, [0.25, 0.5, 0.75], method="nearest"))
+    return max(_DOUBLE * _spread(times), 4 * float(np.spacing(np.median(typical))))
 
 
 def merged(times: Array, name: str, notes: list[str], repeats: Array | None = None) -> Array:
     """The times, with each run of all but equal ones made one. Each may stand for so many rows."""
-    is_known, (distinct, counts, position) = np.isfinite(times), _tallied(times, repeats)
+    distinct, position = np.unique(times[is_known := np.isfinite(times)], return_inverse=True)
     if len(distinct) < 2:
         return times
-    gaps, limit, coarse = np.diff(distinct), _tolerance(distinct, counts), _SINGLE * _spread(distinct, counts)
+    gaps, limit, coarse = np.diff(distinct), tolerance(times, repeats), _SINGLE * _spread(_of_rows(times, repeats))
     is_single = (
         (distinct % 1).any() and np.abs(distinct).max() < 1e30 and (distinct.astype(np.float32) == distinct).all()
     )

@@ -1,7 +1,5 @@
 """Who each row belongs to: its subject, and the subject's cluster."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -9,10 +7,9 @@ import pandas as pd
 
 from ajlstat.arrays import Array, run_firsts, run_sums
 from ajlstat.errors import DataError, counted, listing
-from ajlstat.partitions.array import by_partition, from_partitions, kept, n_runs, summed
-from ajlstat.partitions.summaries import numbered
+from ajlstat.rowwise import Passes
 from ajlstat.tables.columns import is_single_precision, likeness, lookalikes, read_labels
-from ajlstat.tables.table import Tables, combined_codes, linked
+from ajlstat.tables.table import Tables, combined_codes
 
 # With so few subjects, two rows at a time are more likely to be meant.
 _MIN_SUBJECTS_TO_SUSPECT = 3
@@ -23,9 +20,10 @@ def read_subjects(tables: Tables, notes: list[str]) -> tuple[Array, list[tuple[s
     if not tables.groups:
         return np.zeros(len(tables.visits), dtype=int), []
     read = [tables.visits.values_of(name) for name in tables.groups]
-    columns = [_labels(own, name, "subjects", notes) for name, (own, _) in zip(tables.groups, read, strict=True)]
-    codes = kept([linked(own.codes.astype(int), link, -1) for own, (_, link) in zip(columns, read, strict=True)])
-    subject = kept(combined_codes(codes))
+    columns = [_labels(column, name, "subjects", notes) for name, (column, _) in zip(tables.groups, read, strict=True)]
+    pairs = zip(columns, read, strict=True)
+    codes = [tables.visits.linked(labels.codes.astype(int), link, -1) for labels, (_, link) in pairs]
+    subject = combined_codes(codes, tables.passes)
     if tables.has_unlinked and len(rows := np.flatnonzero((tables.link < 0) & (subject >= 0))):
         rows = rows[np.unique(subject[rows], return_index=True)[1]]
         absent = [columns[0][row] if len(columns) == 1 else tuple(column[row] for column in columns) for row in rows]
@@ -33,7 +31,9 @@ def read_subjects(tables: Tables, notes: list[str]) -> tuple[Array, list[tuple[s
             f"baseline lacks {counted(len(absent), 'subject')} of {listing(tables.groups)}, so their baseline "
             f"covariates count as missing.\nThey are {listing(absent)}."
         )
-    return subject, [(name, own < 0) for name, own in zip(tables.groups, codes, strict=True)]
+    return subject, [
+        (name, tables.passes.map(np.less, numbers, 0)) for name, numbers in zip(tables.groups, codes, strict=True)
+    ]
 
 
 def _labels(column: pd.Series, name: str, what: str, notes: list[str]) -> pd.Categorical:
@@ -55,13 +55,13 @@ def read_clusters(tables: Tables, name: str, rows: Array, notes: list[str]) -> A
     """A number for the cluster of each of these rows."""
     column, link = tables.column(name)
     codes = np.asarray(_labels(column, name, "clusters", notes).codes, dtype=int)
-    cluster = kept(linked(codes, link, -1)[rows])
-    if (cluster < 0).any():
+    cluster = tables.passes.take(tables.visits.linked(codes, link, -1), rows)
+    if missing := tables.offending(lambda codes: codes < 0, cluster, rows):
         raise DataError(
-            f"The clusters {name!r} are missing in {tables.describe_rows(rows[cluster < 0])}, so it is not known what "
+            f"The clusters {name!r} are missing in {missing.rows}, so it is not known what "
             "those rows are independent of. Fill them in, or remove the rows."
         )
-    if np.ptp(cluster) == 0:
+    if np.ptp(tables.passes.range(cluster)) == 0:
         raise DataError(
             f"All rows are in a single cluster of {name!r}, and standard errors need several. Leave clusters= out, "
             "which takes the subjects as independent."
@@ -69,15 +69,19 @@ def read_clusters(tables: Tables, name: str, rows: Array, notes: list[str]) -> A
     return cluster
 
 
-def nested(subject: Array, cluster: Array) -> tuple[Array, int]:
+def nested(subject: Array, cluster: Array, passes: Passes) -> tuple[Array, int]:
     """Subjects numbered within their clusters, and how many labels stand in more than one cluster."""
-    pairs = subject * (cluster.max() + 1) + cluster
-    return kept(numbered(pairs)), int((np.bincount(np.unique(pairs) // (cluster.max() + 1)) > 1).sum())
+    within = combined_codes([subject, cluster], passes)
+    return within, int((np.bincount(np.concatenate(passes.collect(_labels_of, subject, within))) > 1).sum())
+
+
+def _labels_of(subject: Array, within: Array) -> Array:
+    return subject[np.unique(within, return_index=True)[1]]
 
 
 def note_shared_labels(tables: Tables, rows: Array, time: Array, starts: Array, notes: list[str]) -> None:
     """Note it if most subjects have two rows at most of their times, as they do when two people share a label."""
-    count, n_subjects = summed(_n_doubled, time, starts), n_runs(starts)
+    count, n_subjects = tables.passes.sum(_n_doubled, time, starts)
     is_suspect = n_subjects >= _MIN_SUBJECTS_TO_SUSPECT and count > n_subjects / 2
     if is_suspect and not _has_personal_measure(tables, rows, starts):
         notes.append(
@@ -87,28 +91,29 @@ def note_shared_labels(tables: Tables, rows: Array, time: Array, starts: Array, 
         )
 
 
-def _n_doubled(time: Array, starts: Array) -> int:
-    """The subjects who have two rows at most of their times."""
+def _n_doubled(time: Array, starts: Array) -> tuple[int, int]:
+    """How many subjects have two rows at most of their times, and how many there are."""
     is_repeat = np.diff(time, prepend=np.nan) == 0
     is_repeat[starts[:-1]] = False
     repeats = run_sums(is_repeat, starts)
-    return int((2 * repeats > np.diff(starts) - repeats).sum())
+    return int((2 * repeats > np.diff(starts) - repeats).sum()), len(repeats)
 
 
 def _has_personal_measure(tables: Tables, rows: Array, starts: Array) -> bool:
     """Whether a measurement such as age differs between labels and never within one. Then each is one person."""
-    for name in tables.visits.float_names:
-        first = None if name in tables.groups else by_subject(tables.visits.numbers(name)[rows], starts)
-        if first is not None and (first % 1 > 0).any() and len(np.unique(first)) > len(first) / 2:
-            return True
+    passes = tables.passes
+    for name in (name for name in tables.visits.float_names if name not in tables.groups):
+        first = by_subject(passes.take(tables.visits.numbers(name), rows), starts, passes)
+        if first is not None:
+            values, counts = passes.tally(first)
+            if (values % 1 > 0).any() and len(values) > counts.sum() / 2:
+                return True
     return False
 
 
-def by_subject(values: Any, starts: Array) -> Any:
+def by_subject(values: Any, starts: Array, passes: Passes) -> Any:
     """One row of the values for each subject, or None if they change within one."""
-    if not all(from_partitions(_is_steady, values, starts)):
-        return None
-    return by_partition(run_firsts, values, starts)
+    return passes.map(run_firsts, values, starts) if all(passes.collect(_is_steady, values, starts)) else None
 
 
 def _is_steady(values: Any, starts: Array) -> bool:

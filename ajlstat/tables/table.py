@@ -1,19 +1,16 @@
 """The user's tables, looked up by column name and never changed."""
 
-from __future__ import annotations
-
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ajlstat.arrays import Array
 from ajlstat.errors import DataError, counted, listing, suggestion
-from ajlstat.partitions.array import by_partition, from_partitions, taken
-from ajlstat.partitions.summaries import numbered
+from ajlstat.rowwise import IN_MEMORY, Passes
 from ajlstat.tables.columns import level_key, read_labels
 
 _MAX_COPIED_CELLS, _LISTED = 12_000_000, 5
@@ -74,6 +71,8 @@ def same_index(parts: Mapping[str, Any]) -> pd.Index | None:
 class Table:
     """Named columns of one frame. Named levels of its index can be asked for too, but ``.`` skips them."""
 
+    passes: Passes = IN_MEMORY
+
     def __init__(self, data: Any, what: str = "data") -> None:
         self.frame, self.what = as_frame(data, what), what
         if isinstance(self.frame.columns, pd.MultiIndex):
@@ -117,7 +116,15 @@ class Table:
 
     def filled(self, value: Any) -> Array:
         """The value for each row."""
-        return by_partition(lambda index: np.full(len(index), value), self.index)
+        return self.passes.map(lambda index: np.full(len(index), value), self.index)
+
+    def rows_where(self, is_chosen: Array) -> Array:
+        """The positions of some rows."""
+        return np.flatnonzero(is_chosen)
+
+    def linked(self, values: Array, link: Array | None, absent: Any) -> Array:
+        """A value for each row, from a column as `Tables.column` gives it."""
+        return values if link is None else self.passes.take(np.append(values, absent), link)
 
     def specimen(self, name: str) -> pd.Series:
         """Enough of a column to tell what kind of values it holds."""
@@ -129,7 +136,7 @@ class Table:
         return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.to_numpy(float, na_value=np.nan)
 
     def values_of(self, name: str) -> tuple[pd.Series, Array | None]:
-        """A column in memory and None, or else its distinct values and each row's position among them."""
+        """A column and None, or else its distinct values and each row's position among them."""
         return self.column(name), None
 
     def repeats(self, name: str) -> Array | None:
@@ -157,13 +164,20 @@ class Table:
         return ""
 
 
+class Offence(NamedTuple):
+    """Some wrong ``values`` and their ``rows``, as a message names them."""
+
+    values: str
+    rows: str
+
+
 class Tables:
     """The visits, and the baseline table if there is one, joined on the ``groups`` columns without being expanded."""
 
     def __init__(self, data: Any, baseline: Any, groups: tuple[str, ...], what: str = "data") -> None:
         self.visits = data if isinstance(data, Table) else Table(data, what)
         self.baseline = None if baseline is None else Table(baseline, "baseline")
-        self.groups = groups
+        self.groups, self.passes = groups, self.visits.passes
         self.link = np.empty(0, dtype=int)
         if self.baseline is not None:
             if not groups:
@@ -200,23 +214,31 @@ class Tables:
 
     def describe_rows(self, rows: Array) -> str:
         """The rows at these positions, by their index labels."""
-        first = from_partitions(lambda index, own: index[np.sort(own)[:_LISTED]].tolist(), self.visits.index, rows)
-        labels = listing([each for own in first for each in own], _LISTED, total=len(rows))
-        return f"{counted(len(rows), 'row')} (index {labels})"
+        count, first = self.passes.sum(
+            lambda index, rows: (len(rows), index[np.sort(rows)[:_LISTED]].tolist()), self.visits.index, rows
+        )
+        return f"{counted(count, 'row')} (index {listing(first, _LISTED, total=count)})"
+
+    def offending(self, is_wrong: Callable[[Array], Array], values: Array, rows: Array) -> Offence | None:
+        """Those of the ``rows`` whose ``values`` are wrong, if there are any."""
+        if not self.passes.sum(lambda values: is_wrong(values).sum(), values):
+            return None
+        marks = self.passes.map(is_wrong, values)
+        wrong = self.passes.tally(self.passes.take(values, marks))[0]
+        return Offence(listing(wrong, 3), self.describe_rows(self.passes.take(rows, marks)))
 
 
-def linked(values: Array, link: Array | None, absent: Any) -> Array:
-    """A value for each visit, from a column as `Tables.column` gives it."""
-    return values if link is None else taken(np.append(values, absent), link)
-
-
-def combined_codes(columns: list[Array]) -> Array:
+def combined_codes(columns: list[Array], passes: Passes = IN_MEMORY) -> Array:
     """A number for each distinct combination of these columns' codes, and −1 where any is missing."""
     codes = columns[0]
     for column in columns[1:]:
-        pairs = np.where((codes < 0) | (column < 0), -1, codes * (column.max(initial=0) + 1) + column)
-        codes = np.where(pairs < 0, -1, numbered(pairs))
+        pairs = passes.map(_paired, codes, column, int(np.fmax(passes.range(column)[1], 0)) + 1)
+        codes = passes.map(lambda pairs, numbers: np.where(pairs < 0, -1, numbers), pairs, passes.numbered(pairs))
     return codes
+
+
+def _paired(first: Array, second: Array, n_seconds: int) -> Array:
+    return np.where((first < 0) | (second < 0), -1, first * n_seconds + second)
 
 
 def _subject_keys(table: Table, groups: tuple[str, ...]) -> tuple[Array, dict[int, tuple[Any, ...]]]:
@@ -237,8 +259,8 @@ def matched_subjects(first: Table, second: Table, groups: tuple[str, ...]) -> tu
     def numbered(table: Table) -> Array:
         codes, labels = _subject_keys(table, groups)
         found = np.full(codes.max(initial=-1) + 2, -1)
-        for code, own in labels.items():
-            found[code] = numbers.setdefault(tuple(map(level_key, own)), len(numbers))
+        for code, subject_labels in labels.items():
+            found[code] = numbers.setdefault(tuple(map(level_key, subject_labels)), len(numbers))
         return found[codes]
 
     return numbered(first), numbered(second)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,8 @@ import pandas as pd
 
 from ajlstat.arrays import Array
 from ajlstat.formula.expression import Factor
-from ajlstat.partitions.array import by_partition, taken
 from ajlstat.tables.columns import holds_numbers, holds_times, read_covariate, read_levels, read_numbers
-from ajlstat.tables.table import Tables, linked
+from ajlstat.tables.table import Tables
 
 _NUMERIC = ("number", "boolean")
 
@@ -25,7 +24,7 @@ class Variables:
     """
 
     def __init__(self, tables: Tables, notes: list[str]) -> None:
-        self.tables, self.notes = tables, notes
+        self.tables, self.notes, self.passes = tables, notes, tables.passes
         self._read: dict[tuple[str, str], tuple[Any, Array | None]] = {}
         self._kinds: dict[str, str] = {}
         self.complete: set[str] = set()
@@ -35,8 +34,8 @@ class Variables:
         for table, link in ((self.tables.visits, None), (self.tables.baseline, self.tables.link)):
             if table is None or (link is not None and self.tables.has_unlinked):
                 continue
-            own = [name for name in names if name in table.positions and self.tables.holders(name) == 1]
-            for name, values in table.complete_floats(own).items():
+            plain = [name for name in names if name in table.positions and self.tables.holders(name) == 1]
+            for name, values in table.complete_floats(plain).items():
                 self._kinds[name], self._read[name, "number"] = "number", (values, link)
                 self.complete.add(name)
 
@@ -94,20 +93,39 @@ class Variables:
     def missing(self, name: str, kind: str) -> Array | None:
         """The visits that lack a value, or None if none does."""
         values, link = self.read(name, kind)
-        missing = np.isnan(values) if kind in _NUMERIC else np.asarray(pd.isna(values))
-        if link is None:
-            return missing if missing.any() else None
-        return linked(missing, link, True) if missing.any() or self.tables.has_unlinked else None
+        if link is not None:
+            missing = np.asarray(pd.isna(values))
+            return self.tables.visits.linked(missing, link, True) if missing.any() or self.tables.has_unlinked else None
+        missing = self.passes.map(lambda values: np.asarray(pd.isna(values)), values)
+        return missing if self.passes.count(missing) else None
+
+    def present(self, columns: Iterable[tuple[str, str]]) -> Array:
+        """The visits that have a value in all of these (column, kind) pairs."""
+        gaps = [missing for pair in columns if (missing := self.missing(*pair)) is not None]
+        return self.passes.map(without_gaps, self.tables.visits.filled(True), gaps)
 
     def values(self, name: str, kind: str, rows: Array) -> Any:
-        values, link = self.read(name, kind)
-        values = taken(values, rows if link is None else link[rows])
-        return values.astype(float, copy=False) if kind in _NUMERIC else values
+        return self.passes.map(at_rows, *self.read(name, kind), rows, kind)
 
-    def series(self, name: str, kind: str, rows: Array) -> pd.Series:
-        """The values as an expression sees them."""
-        is_plain = kind == "label" and not isinstance(self.tables.specimen(name).dtype, pd.CategoricalDtype)
-        return by_partition(_as_series, self.values(name, kind, rows), kind, is_plain)
+    def series(self, factor: Factor, kinds: tuple[str, ...], rows: Array) -> list[pd.Series]:
+        """The values of a factor's variables, as its expression sees them."""
+        found = []
+        for name, kind in zip(factor.variables, kinds, strict=True):
+            is_plain = kind == "label" and not isinstance(self.tables.specimen(name).dtype, pd.CategoricalDtype)
+            found.append(self.passes.map(_as_series, self.values(name, kind, rows), kind, is_plain))
+        return found
+
+
+def without_gaps(is_present: Array, gaps: Iterable[Array]) -> Array:
+    for missing in gaps:
+        is_present = is_present & ~missing
+    return is_present
+
+
+def at_rows(values: Any, link: Array | None, rows: Array, kind: str = "number") -> Any:
+    """The values at some visits, of a column as `Variables.read` gives it."""
+    values = values[rows if link is None else link[rows]]
+    return values.astype(float, copy=False) if kind in _NUMERIC else values
 
 
 def _as_series(values: Any, kind: str, are_plain_labels: bool) -> pd.Series:

@@ -1,7 +1,5 @@
 """Times that are the labels of visits, such as "Week 12", or the levels of an ordered factor."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable
 from itertools import pairwise

@@ -8,9 +8,9 @@ import joblib
 import pandas as pd
 
 import ajlstat
-from ajlstat.simulation.metrics import changepoint_error, coverage_metrics, selection_metrics
 from benchmarks.accuracy.options import seeds_of, study_parser
 from benchmarks.tables import Cells, markdown, publish
+from vignettes.support.metrics import changepoint_error, coverage_metrics, selection_metrics
 
 TARGETS = {"TP": (9.5, 10), "FP": (0, 0.3), "CP_error": (0, 0.3), "pointwise": (0.93, 0.975)}
 HEADER = ["Design", "True terms", "False terms", "Changepoint count error", "Pointwise coverage"]

@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 import ajlstat
-from ajlstat.simulation.metrics import coverage_metrics, paper_metrics
+from vignettes.support.metrics import coverage_metrics, paper_metrics
 
 DESIGNS = [f"{family}{number}" for family in "SH" for number in range(1, 9)]
 LEVEL_DESIGNS = ("H1", "H4")

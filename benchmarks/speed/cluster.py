@@ -13,19 +13,20 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 from distributed import Client, LocalCluster
 
 import ajlstat
 from ajlstat.design import passes
-from ajlstat.partitions import array
+from ajlstat.partitions import map_sum, tasks
 from benchmarks.speed.scale import peak_megabytes
 from benchmarks.tables import marked
 
 HEADER = ["Measured", "Figure"]
 N_FILES, SUBJECTS_A_FILE, N_WORKERS, WORKER_MEMORY = 100, 5000, 2, "1.6GB"
-N_DAYS = 1200
+N_DAYS, TRIM_THRESHOLD = 1200, 2**26
 SETTINGS = {"T": 20, "p": 40, "K": 2, "irregular": True, "time_varying": True}
 # The cluster of the estimate, and the seconds that its scheduler is allowed for each task.
 LARGER_ROWS, LARGER_WORKERS, SECONDS_A_TASK = 100_000_000, 32, 0.001
@@ -46,11 +47,11 @@ def measure(folder: str) -> dict[str, Any]:
     """This process holds the client and the scheduler."""
     options = {"threads_per_worker": 1, "memory_limit": WORKER_MEMORY, "host": "127.0.0.1", "dashboard_address": None}
     with (
+        # As Dask's documentation advises, and as docs/dask.md repeats.
+        dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": TRIM_THRESHOLD}),
         LocalCluster(n_workers=N_WORKERS, **options) as cluster,
         Client(cluster) as client,
-        mock.patch.object(array, "tasks_of", _Counted(array.tasks_of)) as every,
-        mock.patch.object(passes, "summed", _Counted(passes.summed)) as sums,
-        mock.patch.object(passes, "kept", _Counted(passes.kept)) as stacks,
+        mock.patch.object(map_sum, "tasks_of", _Counted()) as calls,
     ):
         before, start = client.run(os.getpid), time.perf_counter()
         model = ajlstat.ajl("y1 + y2 ~ tv(.)", dd.read_parquet(folder), time="t", groups="id")
@@ -62,7 +63,7 @@ def measure(folder: str) -> dict[str, Any]:
             "rows": int(results.nobs),
             "seconds": [prepared - start, time.perf_counter() - prepared],
             "peaks": [peak_megabytes(), *client.run(peak_megabytes).values()],
-            "passes": [sums.n_calls + stacks.n_calls, every.n_calls],
+            "passes": [calls.n_of_design, calls.n_calls],
             "tasks": sum(prefix.state_counts["memory"] for prefix in cluster.scheduler.task_prefixes.values()),
             "selected": results.selected_terms,
             "breaks": sorted(set(results.changepoints["time"])),
@@ -70,14 +71,14 @@ def measure(folder: str) -> dict[str, Any]:
 
 
 class _Counted:
-    """Counts the calls that concern the workers' rows, and keeps none of their arguments."""
+    """Counts the passes over the workers' rows, and keeps none of their arguments."""
 
-    def __init__(self, function: Any) -> None:
-        self.function, self.n_calls = function, 0
+    n_calls = n_of_design = 0
 
-    def __call__(self, *arguments: Any) -> Any:
-        self.n_calls += array.is_partitioned(*arguments)
-        return self.function(*arguments)
+    def __call__(self, function: Any, arguments: Any) -> Any:
+        self.n_calls += 1
+        self.n_of_design += getattr(function, "__module__", None) == passes.__name__
+        return tasks.tasks_of(function, arguments)
 
 
 def cluster_rows(n_files: int = N_FILES) -> Iterator[tuple[list[str], bool]]:

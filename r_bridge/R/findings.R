@@ -66,7 +66,7 @@ terms_by_outcome <- function(fit) {
 #' @param alpha One minus the level.
 #' @param simultaneous Whether to cover each whole curve, rather than each point.
 #' @param derivative 1 for each curve's rate of change, apart from its jumps.
-#' @return A data frame with `term`, `column`, `outcome`, `time`, `estimate`, `center`, `se`, `lower` and `upper`.
+#' @return A data frame with `term`, `column`, `outcome`, `time`, `estimate`, `se`, `lower` and `upper`.
 #'   `estimate` is the curve that `predict()` uses, and the band is about it.
 #' @examplesIf requireNamespace("survival", quietly = TRUE)
 #' fit <- ajl(log(bili) + albumin ~ tv(edema), survival::pbcseq, time = "day", groups = "id")

@@ -9,8 +9,8 @@
 #'   outcome at any time, and `pvalue_varying` for an effect that is constant in time.
 #' * `params`: the coefficients, as [tidy.ajl()] gives them.
 #' * `changepoints`, and `rsquared` by outcome.
-#' * `working_covariance`: the shares `subject`, `serial` and `noise` of the error variance, the serial part's
-#'   `range`, and the covariance between `outcomes`.
+#' * `working_covariance`: the covariance between `outcomes`; each one's structure and parameters, `by_outcome`; and
+#'   the matrix of each that is unstructured, `by_visit`.
 #' * `tuning`: the chosen lambdas, the adaptive `weights` and the `grid` of the criterion.
 #' @examplesIf requireNamespace("survival", quietly = TRUE)
 #' fit <- ajl(log(bili) + albumin ~ sex + tv(edema), survival::pbcseq, time = "day", groups = "id")
@@ -27,6 +27,8 @@ summary.ajl <- function(object, ..., digits = max(3, getOption("digits") - 3), w
   text <- ask(object, "summary", list(outcome = object[["only"]], width = width, digits = digits))
   outcomes <- object$outcomes
   working <- object$working_covariance
+  if (is.null(working$by_outcome)) working <- ask(object, "later_fields")$working_covariance
+  working <- working[c("outcomes", "by_outcome", "by_visit")]
   working$outcomes <- matrix(working$outcomes, length(outcomes), dimnames = list(outcomes, outcomes))
   structure(class = "summary.ajl", list(
     text = text, terms = object$term_table, params = coefficient_table(object),

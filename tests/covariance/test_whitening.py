@@ -89,7 +89,7 @@ def test_outcomes_share_a_group_only_if_their_weights_agree():
 
 def test_the_estimated_correlation_is_the_simulated_one():
     study = ajlstat.simulate("H1", seed=1, n=300, p=2, rho_eps=0.0)
-    found = model_of(study).fit().working_covariance
+    found = model_of(study).fit().working_covariance["by_outcome"].iloc[0]
     assert found["subject"] == pytest.approx(1.5**2 / (1.5**2 + 1), abs=0.03)
     at_one_step = found["serial"] * np.exp(-1 / 29 / found["range"]) / (1 - found["subject"])
     assert at_one_step == pytest.approx(0.3, abs=0.04)
@@ -100,6 +100,11 @@ def test_the_estimated_correlation_is_the_simulated_one():
     [("independence", ["subject", "serial"]), ("exchangeable", ["serial"]), ("ar1", ["subject", "noise"])],
 )
 def test_each_structure_has_only_its_own_parts(structure, absent):
-    found = model_of(ajlstat.simulate("H1", n=30, p=2, K=2)).fit(cov_struct=structure).working_covariance
+    found = (
+        model_of(ajlstat.simulate("H1", n=30, p=2, K=2))
+        .fit(cov_struct=structure)
+        .working_covariance["by_outcome"]
+        .iloc[0]
+    )
     assert found["structure"] == structure
     assert [part for part in ("subject", "serial", "noise") if found[part] == 0] == absent

@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import ajlstat
-from ajlstat.simulation.metrics import coverage_metrics, paper_metrics
-from tests.support import model_of, notes_of
+from tests.support import fit_of, long_table, model_of, notes_of, schedule
+from vignettes.support.metrics import coverage_metrics, paper_metrics
 
 
 def scored(scenario, seeds, **options):
@@ -40,9 +41,17 @@ def test_the_harder_designs():
     assert found.loc["FP"].max() <= 1, found
 
 
-def test_pure_noise_is_rarely_kept():
-    kept = [model_of(ajlstat.simulate("H6", seed=seed)).fit().selected_terms for seed in range(10)]
-    assert sum(map(bool, kept)) <= 2
+def test_noise_is_kept_more_rarely_than_by_t_tests_while_a_modest_effect_is_found():
+    """The effect has about eight standard errors. Unadjusted tests would keep some noise in two studies of three."""
+    kept = []
+    for seed in range(30):
+        rng, (t, _) = np.random.default_rng(seed), schedule(80, 4)
+        x = rng.normal(size=(21, 80, 1))
+        y = 0.75 * x[0] + 0.7 * rng.normal(size=(80, 1)) + rng.normal(size=t.shape)
+        data = long_table(t, y=y, **{f"x{j}": values for j, values in enumerate(x)})
+        kept.append(fit_of("y ~ tv(.)", data).selected_terms)
+    assert all("x0" in terms for terms in kept)
+    assert sum(len(terms) > 1 for terms in kept) <= stats.binom.ppf(0.99, 30, 0.05)
 
 
 def with_effect(curve, n=80, seed=0, **overrides):
@@ -102,7 +111,7 @@ def test_options_are_fitted_as_written():
     assert results.terms.loc["x1", "n_params"] == 12
     band = results.conf_band("x3", times=[0.29, 0.3, 1.0]).query("outcome == 'y1'")
     assert band["estimate"].iloc[0] != band["estimate"].iloc[1] == band["estimate"].iloc[2]
-    np.testing.assert_allclose(band["center"], band["estimate"])
+    np.testing.assert_allclose((band["lower"] + band["upper"]) / 2, band["estimate"])
     assert results.changepoints.query("term == 'x3'")["time"].tolist() == [0.3, 0.3]
 
 
@@ -169,7 +178,7 @@ def test_one_visit_a_subject():
     study = ajlstat.simulate(n=1500, p=10, s=4, T=1, K=2, irregular=True)
     results = model_of(study).fit()
     assert results.selected_terms == study.true_terms
-    assert results.working_covariance["structure"] == "independence"
+    assert results.working_covariance["by_outcome"]["structure"].iloc[0] == "independence"
     assert paper_metrics(results, study)["PE"] < 1.2
 
 

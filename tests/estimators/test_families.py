@@ -9,8 +9,8 @@ import statsmodels.formula.api as smf
 from scipy import special
 
 import ajlstat
-from ajlstat.simulation.metrics import coverage_metrics
 from tests.support import model_of, notes_of
+from vignettes.support.metrics import coverage_metrics
 
 FLAT = "tv(1, shape='constant')"
 FAMILIES = sm.families
@@ -34,7 +34,7 @@ def test_prespecified_fits_equal_gee(name, structure):
     table = table.assign(patient=table["id"] + 100 * table["center"]) if name == "respiratory" else table
     model = ajlstat.ajl(f"{outcome} ~ {FLAT} + {terms}", table, time=time, groups=groups, family=family)
     found, given = model.fit(cov_struct=structure, cov_type="CR0"), Given()
-    given.dep_params = found.working_covariance["subject"]
+    given.dep_params = found.working_covariance["by_outcome"]["subject"].iloc[0]
     assert (given.dep_params > 0.2) == (structure == "exchangeable")
     expected = smf.gee(f"{outcome} ~ {terms}", groups, table, family=family, cov_struct=given).fit(
         ctol=1e-10, maxiter=200
@@ -142,7 +142,7 @@ def test_resampling_under_links(mixed):
     folds = results.cross_validate(3)
     assert (folds["error"] < folds["null_error"]).all() and 1.0 < folds.loc["sick", "error"] < 2 * np.log(2)
     band = results.bootstrap(6).conf_band("x", [2])
-    assert (band["center"] - band["estimate"]).abs().max() < 0.2
+    assert (band["upper"] - band["lower"]).between(1e-3, 0.6).all()
 
 
 @pytest.mark.parametrize("design", ["B1", "B3"])

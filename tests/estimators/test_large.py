@@ -1,7 +1,5 @@
 """Studies that are large enough for the search to start on a sample."""
 
-from itertools import pairwise
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,9 +9,7 @@ from ajlstat.covariance import residuals
 from ajlstat.covariance.structures import named
 from ajlstat.design.working import WorkingModel
 from ajlstat.estimators.default import search, shapes
-from ajlstat.estimators.default.scan import BreakScan
-from ajlstat.estimators.default.structure import outline
-from ajlstat.inference import joint, lines, probes, sandwich
+from ajlstat.inference import joint_test, meat, sandwich, satterthwaite_contrasts
 from tests.support import model_of
 
 
@@ -71,9 +67,10 @@ def test_few_long_series_are_sampled_by_visit():
 
 def test_an_outcome_with_few_events_is_not_sampled():
     data = ajlstat.simulate(n=8000, T=5, p=1, s=0, K=1).data
-    data["y1"] = (data.index % 4000 == 7) * 1
+    data["y1"] = (data.index % 4001 == 7) * 1
     results = ajlstat.ajl("y1 ~ tv(x1)", data, time="t", groups="id", family="binomial").fit()
-    assert results.fittedvalues["y1"].mean() == pytest.approx(data["y1"].mean(), rel=0.5)
+    assert results.selected_terms == []
+    np.testing.assert_allclose(results.fittedvalues["y1"], data["y1"].mean(), rtol=0.01)
 
 
 def test_terms_are_found_beside_a_very_wide_adjuster():
@@ -86,7 +83,7 @@ def test_terms_are_found_beside_a_very_wide_adjuster():
 def test_a_few_large_centres_are_sampled_by_subject():
     study = ajlstat.simulate(n=8000, T=5, p=1, s=1, K=1)
     whole = model_of(study, data=study.data.assign(centre=study.data["id"] % 8), clusters="centre")._prepared.study
-    sample = whole.sample(*search.subsample_of(whole, [0]))
+    sample = whole.sample(*search.subsample_of(whole, 1))
     assert (sample.n_rows, sample.n_clusters, len(sample.distinct_times)) == (8000, 8, 5)
 
 
@@ -95,7 +92,7 @@ def test_summed_clusters_give_the_same_errors_and_no_bolder_tests(monkeypatch, c
     study = ajlstat.simulate(n=600, T=4, p=2, s=0, K=2)
     model = model_of(study, "y1 + y2 ~ tv(1, df=3) + tv(x1, df=3, select=False) + x2")
     apart = model.fit(cov_type=cov_type)
-    monkeypatch.setattr(lines, "_MANY_CLUSTERS", 100)
+    monkeypatch.setattr(meat, "_MANY_CLUSTERS", 100)
     summed = model.fit(cov_type=cov_type)
     np.testing.assert_allclose(summed.cov_params(), apart.cov_params(), rtol=1e-8, atol=1e-14)
     np.testing.assert_allclose(summed.terms["statistic"], apart.terms["statistic"], rtol=1e-8)
@@ -129,8 +126,8 @@ def test_the_short_cuts_of_a_very_wide_model_change_its_tests_little(monkeypatch
     study = ajlstat.simulate("H1", n=200, T=5, p=2, s=0, K=2, missing=0.1)
     model = model_of(study, "y1 + y2 ~ C(site) + x1", study.data.assign(site=study.data["id"] % 50))
     exact = model.fit()
-    monkeypatch.setattr(joint, "_MAX_TWO_STEPS", 10)
-    monkeypatch.setattr(probes, "_MAX_DIRECTIONS", 10)
+    monkeypatch.setattr(joint_test, "_MAX_TWO_STEPS", 10)
+    monkeypatch.setattr(satterthwaite_contrasts, "_MAX_DIRECTIONS", 10)
     quick = model.fit()
     columns = ["statistic", "df_num"]
     np.testing.assert_allclose(quick.terms[columns], exact.terms[columns], rtol=0.01)
@@ -152,17 +149,11 @@ def test_the_covariances_likelihood_is_the_same_in_parts(monkeypatch):
         np.testing.assert_allclose(own, expected, rtol=1e-6, atol=1e-4)
 
 
-def test_breaks_that_swap_to_and_fro_are_not_fitted_again(monkeypatch):
-    """Each jump falls within one recorded time, so that the gaps on either side serve it equally well."""
+def test_a_jump_within_one_recorded_time_is_placed_beside_it():
+    """The gaps on either side of that time serve it equally well, and the search must still settle."""
     study = ajlstat.simulate(n=300, T=20, p=10, K=2, irregular=True, time_varying=True, seed=2)
-    proposed, relocated = [], BreakScan.relocated
-
-    def recorded(scan):
-        proposed.append((outline(scan.fit.structure), outline(found := relocated(scan))))
-        return found
-
-    monkeypatch.setattr(BreakScan, "relocated", recorded)
-    model_of(study, data=study.data.assign(t=study.data["t"].round(3))).fit()
-    moves = [pair for pair in proposed if pair[0] != pair[1]]
-    assert any(second == first[::-1] for first, second in pairwise(moves))
-    assert not any(third == first != second for first, second, third in zip(moves, moves[1:], moves[2:], strict=False))
+    results = model_of(study, data=study.data.assign(t=study.data["t"].round(3))).fit()
+    assert results.converged
+    found = results.changepoints.drop_duplicates(["term", "time"])
+    for term, times in study.true_changepoints.items():
+        np.testing.assert_allclose(found.loc[found["term"] == term, "time"], times, atol=1e-3)

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 import ajlstat
-from ajlstat.simulation.metrics import paper_metrics
 from tests.support import model_of
+from vignettes.support.metrics import paper_metrics
 
 SMALL = {"n": 40, "p": 8, "s": 4, "T": 12, "K": 2}
 

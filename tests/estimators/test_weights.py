@@ -63,7 +63,7 @@ def test_weights_for_dropout_recover_the_effect_of_a_full_trial():
     data = long_table(t, arm=arm, y=y, w=1 / staying)
     seen = data[(rng.random((4000, 1)) < staying).ravel()]
     found, full = fit_of("y ~ arm", seen, probability_weights="w"), fit_of("y ~ arm", data)
-    assert found.working_covariance["structure"] == "independence"
+    assert found.working_covariance["by_outcome"]["structure"].iloc[0] == "independence"
     assert found.params.loc["arm", "y"] == pytest.approx(full.params.loc["arm", "y"], abs=0.05)
 
 

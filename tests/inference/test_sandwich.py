@@ -87,7 +87,7 @@ def test_errors_and_degrees_of_freedom_equal_clubsandwich(cov_type, visits):
     results = model_of(study, PRESPECIFIED, data, knots="uniform", weights="w").fit(
         cov_struct="mixed", cov_type=cov_type
     )
-    assert results.working_covariance["noise"] < 0.9
+    assert results.working_covariance["by_outcome"]["noise"].iloc[0] < 0.9
     for outcome in ("y1", "y2"):
         vectors = (robjects.FloatVector(part.ravel(order="F")) for part in whitened_rows(results, data, outcome))
         beta, se, dof = np.reshape(list(peer(*vectors, cov_type)), (3, -1))

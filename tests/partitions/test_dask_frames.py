@@ -15,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ajlstat
-from ajlstat.partitions import array
+from ajlstat.partitions import map_sum
 from tests.support import examples
 
 ROLES = {"time": "t", "groups": "id"}
@@ -82,18 +82,18 @@ def test_a_cluster_that_loses_a_worker_gives_the_fit_in_memory(gappy, tmp_path, 
     data = gappy.assign(id=gappy["id"] // 10)
     scattered(data, 2).to_parquet(tmp_path)
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    tasks_of, calls, killed = array.tasks_of, [], []
+    tasks_of, calls, killed = map_sum.tasks_of, [], []
     with dask.config.set(scheduler=None), LocalCluster(**options) as cluster, Client(cluster) as client:
 
-        def with_a_loss(pieces):
+        def with_a_loss(*call):
             calls.append(None)
             if len(calls) == 200:
                 holder = max(client.has_what().items(), key=lambda pair: len(pair[1]))[0]
                 killed.append(client.run(os.getpid, workers=[holder])[holder])
                 os.kill(killed[0], 9)
-            return tasks_of(pieces)
+            return tasks_of(*call)
 
-        monkeypatch.setattr(array, "tasks_of", with_a_loss)
+        monkeypatch.setattr(map_sum, "tasks_of", with_a_loss)
         found = fitted(formula, dd.read_parquet(tmp_path), **roles)
     assert killed and len(calls) > 300
     assert found[0].selected_terms == ["arm", "log(dose)", "bs(age, df=4)"]
@@ -183,8 +183,7 @@ def test_of_a_large_study_only_sums_and_samples_come_back(monkeypatch):
         return noted
 
     model = ajlstat.ajl("y1 ~ tv(.)", scattered(data), clusters="home", **ROLES)
-    for name in ("computed", "folded"):
-        monkeypatch.setattr(array, name, noting(getattr(array, name)))
+    monkeypatch.setattr(map_sum, "computed", noting(map_sum.computed))
     found = model.fit(), []
     # The largest is the sample for the covariance: a quarter of the rows' times, weights and residuals.
     assert 0 < max(sizes) < 8 * len(data)

@@ -162,7 +162,9 @@ def answers(results, name):
     scalars = ("nobs", "n_groups", "llf", "aic", "bic", "hbic", "df_model", "converged", "cov_type")
     return {part: as_columns(table) for part, table in tables.items()} | {
         "scalars": {part: [getattr(results, part)] for part in scalars},
-        "working_covariance": {part: [working[part]] for part in ("structure", "subject", "serial", "noise", "range")},
+        "working_covariance": {
+            part: [working["by_outcome"][part].iloc[0]] for part in ("structure", "subject", "serial", "noise", "range")
+        },
         "tuning": {part: [value] for part, value in tuning.items()},
     }
 

@@ -43,7 +43,7 @@ fits <- list(
                   tuning = "hbic", standardize = TRUE, solver = "bcd", cov_type = "CR2", seed = 1, n_jobs = NULL,
                   progress = FALSE)
 )
-band_columns <- c("term", "column", "outcome", "time", "estimate", "center", "se", "lower", "upper")
+band_columns <- c("term", "column", "outcome", "time", "estimate", "se", "lower", "upper")
 tidy_columns <- c("outcome", "term", "estimate", "std.error", "statistic", "df", "p.value", "conf.low", "conf.high")
 grDevices::pdf(NULL)
 
@@ -80,7 +80,7 @@ for (fit in fits) {
     has_columns(found$terms, "term", "selected", "shape", "n_params", "statistic", "pvalue", "pvalue_varying"),
     has_columns(found$params, tidy_columns),
     identical(names(found$rsquared), outcomes),
-    opens_with(names(found$working_covariance), c("structure", "subject", "serial", "noise", "range", "outcomes")),
+    opens_with(names(found$working_covariance), c("outcomes", "by_outcome", "by_visit")),
     identical(dim(found$working_covariance$outcomes), c(2L, 2L)),
     c("lambda_g", "criterion", "weights", "grid") %in% names(found$tuning),
 

@@ -7,6 +7,11 @@ for (name in names(saved$fits)) {
   for (question in names(saved$questions)) {
     expected <- saved$answers[[name]][[question]]
     found <- eval(saved$questions[[question]], list(fit = fit, new = saved$new))
+    # The breaks that the changelog lists: bands have no center, and each outcome's covariance is in by_outcome.
+    if (question == "band") expected$center <- NULL
+    if (question == "working" && "structure" %in% names(expected)) {
+      found <- c(as.list(found$by_outcome[1, c("structure", "subject", "serial", "noise", "range")]), found)
+    }
     # A later release may add columns, after those that there are.
     if (is.list(expected)) found <- found[seq_along(expected)]
     same <- all.equal(found, expected, tolerance = 1e-9)

@@ -19,11 +19,11 @@ from ajlstat import AJL, AJLResults, ConvergenceWarning, DataError, DataWarning,
 from ajlstat.results.bootstrap import Bootstrap
 from ajlstat.results.outcome import OutcomeResults
 from ajlstat.results.path import AJLPath
-from ajlstat.results.prediction import Prediction
+from ajlstat.results.prediction.predictor import Prediction
 from ajlstat.simulation.designs import Simulation
 
 OUTCOMES = ["y1", "y2"]
-BAND = ["term", "column", "outcome", "time", "estimate", "center", "se", "lower", "upper"]
+BAND = ["term", "column", "outcome", "time", "estimate", "se", "lower", "upper"]
 
 
 def opens_with(labels, expected):
@@ -149,7 +149,7 @@ def test_a_model_from_matrices(study):
 def test_the_options_of_fit(model, cov_struct, cov_type):
     results = model.fit(cov_struct=cov_struct, cov_type=cov_type, loss="squared", max_changepoints=0, progress=False)
     assert results.cov_type == cov_type
-    assert cov_struct in ("auto", results.working_covariance["structure"])
+    assert cov_struct in ("auto", results.working_covariance["by_outcome"]["structure"].iloc[0])
     assert results.changepoints.empty
 
 
@@ -188,7 +188,7 @@ def test_what_was_found(results):
     columns = ["term", "column", "outcome", "time", "lower", "upper", "jump", "se", "pvalue"]
     assert opens_with(results.changepoints, columns)
     assert list(results.rsquared.index) == OUTCOMES
-    assert opens_with(results.working_covariance, ["structure", "subject", "serial", "noise", "range", "outcomes"])
+    assert opens_with(results.working_covariance, ["outcomes", "by_outcome", "by_visit"])
     assert results.working_covariance["outcomes"].loc[OUTCOMES, OUTCOMES].shape == (2, 2)
     assert {"lambda_g", "criterion", "weights", "grid"} <= set(results.tuning)
     assert isinstance(results.tuning["weights"], pd.Series) and isinstance(results.tuning["grid"], pd.DataFrame)

@@ -23,6 +23,7 @@ def opened(path):
 def assert_gives_what_its_fit_gave(results, path):
     found = make.answers(results, path.stem)
     for part, table in json.loads(path.with_suffix(".json").read_text(encoding="utf-8")).items():
+        table.pop("center", None)  # Bands no longer have this column.
         # A later release may add columns, after those that there are.
         assert list(found[part])[: len(table)] == list(table), part
         for name, values in table.items():
@@ -45,7 +46,11 @@ def test_the_model_of_a_kept_file_can_still_be_fitted(name):
     kept = opened(min(FOLDER.glob(f"version*/{name}.ajl")))
     results = make.fitted(name)
     assert results.nobs == kept.nobs
-    np.testing.assert_allclose(results.rsquared, kept.rsquared, atol=0.02)
+    if name == "threshold":
+        # The flag adds 8 at five visits of eight. The kept fit has mostly its effect at the first three.
+        assert kept.params.loc["flag", "y"] < 3 and results.params.loc["flag", "y"] == pytest.approx(5, abs=0.5)
+    else:
+        np.testing.assert_allclose(results.rsquared, kept.rsquared, atol=0.02)
 
 
 @each_file

@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import ajlstat
-from ajlstat.results.cells import beside
+from ajlstat.results.summary.cells import beside
 from tests.support import model_of
 
 NAMES = ["IL-1β", "größe (µg/m³) ≥ 5°", "=2+2", "体重", "50% of $_#&{x}^~\\<|>", "W" * 60]
@@ -43,7 +43,7 @@ def test_csv_has_the_cells_of_the_tables_and_no_formula(results):
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_latex_compiles_and_fits_the_page(results, tmp_path):
     body = results.summary().as_latex()
-    assert r"IL-1$\beta$" in body
+    assert r"IL-1{\ensuremath{\beta}}" in body
     (tmp_path / "summary.tex").write_text(
         rf"\documentclass{{article}}\begin{{document}}{body}\end{{document}}", "ascii"
     )

@@ -9,7 +9,7 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.summary2 import summary_col
 
 import ajlstat
-from ajlstat.results.plots import plot_tuning
+from ajlstat.results.plots.tuning import plot_tuning
 from tests.support import model_of, spline_design, uniform_splines
 
 
@@ -44,14 +44,14 @@ def test_a_prespecified_band_is_that_of_a_clustered_regression(study, alpha):
 def test_a_simultaneous_band_lies_between_the_pointwise_one_and_scheffes(results):
     band = results.conf_band("x1", simultaneous=True)
     n_functions = results.terms.loc["x1", "n_params"] // 2
-    multiple = (band["upper"] - band["center"]) / band["se"]
+    multiple = (band["upper"] - band["estimate"]) / band["se"]
     assert multiple.min() > 2.3 and multiple.median() < np.sqrt(stats.chi2.ppf(0.95, n_functions))
 
 
 def test_a_simultaneous_band_over_independent_visits_is_sidaks():
     study = ajlstat.simulate(n=2000, p=0, K=1, T=4, rho_t=0.0)
     band = model_of(study, "y1 ~ tv(1, shape='visits')").fit().conf_band(simultaneous=True)
-    assert ((band["upper"] - band["center"]) / band["se"]).between(2.45, 2.7).all()
+    assert ((band["upper"] - band["estimate"]) / band["se"]).between(2.45, 2.7).all()
 
 
 def test_a_dropped_term_is_zero_with_no_band(study):

@@ -4,7 +4,7 @@ import pytest
 
 import ajlstat
 from ajlstat.simulation.designs import SCENARIOS
-from ajlstat.simulation.metrics import ISE_GRID, curve_metrics, selection_metrics
+from vignettes.support.metrics import ISE_GRID, curve_metrics, selection_metrics
 
 
 def errors_of(study, data):

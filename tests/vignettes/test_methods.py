@@ -4,9 +4,9 @@ from patsy import bs
 from sklearn.linear_model import Lasso
 
 import ajlstat
-from ajlstat.simulation.metrics import paper_metrics
 from vignettes.support.lasso import PATH, SeparateLasso, tuned_lasso
 from vignettes.support.methods import adaptive_joint, oracle, separate_adaptive
+from vignettes.support.metrics import paper_metrics
 
 OUTCOMES, COVARIATES = ["y1", "y2"], ["x1", "x2", "x3", "x4", "x5"]
 

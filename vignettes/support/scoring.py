@@ -6,9 +6,9 @@ import numpy as np
 
 import ajlstat
 from ajlstat.simulation.designs import Simulation
-from ajlstat.simulation.metrics import ISE_GRID, paper_metrics
 
 from .methods import METHODS, default, oracle, paper_model
+from .metrics import ISE_GRID, paper_metrics
 from .runs import Run
 
 

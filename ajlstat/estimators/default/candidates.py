@@ -7,11 +7,12 @@ from collections.abc import Iterable
 
 from ajlstat.estimators.default import screen
 from ajlstat.estimators.default.gaps import Gaps
-from ajlstat.estimators.default.refit import Refit
 from ajlstat.estimators.default.scores import Nominations, score_screen
-from ajlstat.estimators.default.structure import COARSE_SIZE, Shape, Spaces, outline
+from ajlstat.estimators.default.structure import COARSE_SIZE, Spaces, outline
 from ajlstat.estimators.default.twins import first_twins, near_twins
 from ajlstat.inference.report import NO_ROOM, NOT_ROBUST, STANDS_IN, Reason
+from ajlstat.regression.gls import StructureFit
+from ajlstat.regression.structure import Shape
 
 # A round takes on this many new terms, and half as many again as the model has.
 _MIN_NOMINEES = 10
@@ -38,7 +39,7 @@ class Candidates:
         self.state: tuple[object, ...] = ()
         self.searched: set[int] = set()
 
-    def next_batch(self, fit: Refit) -> list[int]:
+    def next_batch(self, fit: StructureFit) -> list[int]:
         """Terms that deserve a search, and have not had one against this model."""
         if (state := _state(fit)) != self.state:
             self.state, self.searched = state, set()
@@ -48,7 +49,7 @@ class Candidates:
         self.searched.update(batch)
         return batch
 
-    def _screen(self, fit: Refit) -> None:
+    def _screen(self, fit: StructureFit) -> None:
         self.nominations = Nominations([], {})
         if len(fit.structure) < len(self.study.terms):
             terms, hidden = score_screen(self.spaces, fit, self.grid)
@@ -59,15 +60,15 @@ class Candidates:
     def _waiting(self) -> list[int]:
         return [j for j in self.nominations.terms if j not in self.searched and j not in self.doubted]
 
-    def are_waiting(self, fit: Refit) -> bool:
+    def are_waiting(self, fit: StructureFit) -> bool:
         """Whether the last batch had to leave out some, for which there is room."""
         return self._space(fit) > 0 and bool(self._waiting())
 
-    def _space(self, fit: Refit) -> int:
+    def _space(self, fit: StructureFit) -> int:
         held = self.study.columns_of(list(fit.structure.keys() - self.spaces.forced))
         return screen.room(self.spaces) - len(held)
 
-    def _in_room(self, fit: Refit, terms: list[int]) -> list[int]:
+    def _in_room(self, fit: StructureFit, terms: list[int]) -> list[int]:
         space, admitted = self._space(fit), []
         for term in terms:
             if space > 0:
@@ -79,16 +80,16 @@ class Candidates:
         self.departures.update(terms)
         self.doubted.update(term for term, count in self.departures.items() if count >= _MAX_DEPARTURES)
 
-    def due_a_trial(self, fit: Refit) -> dict[int, Shape | None]:
+    def due_a_trial(self, fit: StructureFit) -> dict[int, Shape | None]:
         """Those to try alone, strongest first. One that may hide behind its own variance comes with a shape."""
         due = dict.fromkeys(j for j in self.nominations.terms if j in self.doubted) | self.nominations.hidden
         return {term: shape for term, shape in due.items() if self.may_try(term, fit)}
 
-    def may_try(self, term: int, fit: Refit) -> bool:
+    def may_try(self, term: int, fit: StructureFit) -> bool:
         is_new = (term, frozenset(fit.structure)) not in self.trials
         return is_new and term not in fit.structure and self._space(fit) > 0
 
-    def reasons(self, fit: Refit, acting: list[int]) -> dict[str, Reason]:
+    def reasons(self, fit: StructureFit, acting: list[int]) -> dict[str, Reason]:
         """Why terms are out of the final fit, where it is not for want of evidence. ``acting`` have an effect."""
         terms, model = self.study.terms, frozenset(fit.structure)
         reasons = {j: Reason(NO_ROOM) for j in self.nominations.terms if self._space(fit) <= 0}
@@ -98,5 +99,5 @@ class Candidates:
         return {terms[j].label: reasons[j] for j in sorted(reasons) if j not in model}
 
 
-def _state(fit: Refit) -> tuple[object, ...]:
+def _state(fit: StructureFit) -> tuple[object, ...]:
     return outline(fit.structure), fit.regression.design.working.covariances

@@ -10,13 +10,14 @@ import numpy as np
 from ajlstat.arrays import Array
 from ajlstat.basis.breaks import Break
 from ajlstat.basis.functions import Basis, embedding, union
-from ajlstat.basis.wiggles import cosines, wiggle_functions
+from ajlstat.basis.roughness_penalty import cosines, penalised_functions
 from ajlstat.estimators.default import thresholds
 from ajlstat.estimators.default.breaks import BreakSearch, Path, ramps_near
 from ajlstat.estimators.default.marginal import CONSTANT, LINE, Marginal, Menu, Pool
-from ajlstat.estimators.default.structure import Shape, Spaces
+from ajlstat.estimators.default.structure import Spaces
 from ajlstat.inference.sandwich import needs_the_model
 from ajlstat.linalg import inverse_root, symmetric_power
+from ajlstat.regression.structure import Shape
 
 # A smaller basis serves if it loses at most this part of the wiggles' degrees of freedom, in number and in deviance.
 _CUT_BACK_LOSS = 0.1
@@ -62,7 +63,9 @@ class TermChoice:
         menu = Menu(
             free=self._functions(least),
             line=self._functions(splines.line)[:, 1 : 1 + (rich is not None or self._may_tilt)],
-            wiggles=[self._functions(rich) @ wiggle_functions(rich, w) for w in splines.stiffnesses] if rich else [],
+            wiggles=[self._functions(rich) @ penalised_functions(rich, w) for w in splines.penalty_weightings]
+            if rich
+            else [],
             breaks=self._functions(splines.constant.with_breaks(self.candidates))[:, 1:],
         )
         line_charge = thresholds.line_charge(self.width, correlation) if least.smooth_size == 1 else 0.0
@@ -136,7 +139,7 @@ class TermChoice:
         rich = self.dictionary.rich
         if rich is None or self._wiggle_dof <= _CROWDED * rich.size:
             return False
-        return not (self.dictionary.is_thrifty and self.shape.wiggles and self.shape.basis.smooth_size < rich.size)
+        return not (self.dictionary.is_thrifty and self.shape.roughness and self.shape.basis.smooth_size < rich.size)
 
     @cached_property
     def shape(self) -> Shape:
@@ -151,7 +154,7 @@ class TermChoice:
         return replace(
             shape,
             basis=replace(shape.basis, shocks=tuple(splines.times.tolist())),
-            wiggles=tuple((self._scatter * shape.wiggles).tolist()) if shape.wiggles else (),
+            roughness=tuple((self._scatter * shape.roughness).tolist()) if shape.roughness else (),
             shocks=tuple(map(tuple, ((self._scatter[:, None] - 1) / information).tolist())),
         )
 
@@ -164,14 +167,16 @@ class TermChoice:
         if not bases or family < 0:
             return shape
         shape = replace(
-            shape, stiffness=splines.stiffnesses[family], wiggles=tuple(self.marginal.rho[smoothers].tolist())
+            shape,
+            penalty_weights=splines.penalty_weightings[family],
+            roughness=tuple(self.marginal.rho[smoothers].tolist()),
         )
         return self._cut_back(shape, bases, self.marginal.wiggle_dof(smoothers))
 
     @property
     def rival(self) -> Shape | None:
         """The shape that nearly won, if steps and a smooth curve were a close call."""
-        if self.path is None or not self.path.is_close or self.shape.wiggles or not self._may_tilt:
+        if self.path is None or not self.path.is_close or self.shape.roughness or not self._may_tilt:
             return None
         if len(self.breaks) > len(self.least.breaks):
             return self._smoothed(self.least.breaks, self.unbroken.best.smoothers)
@@ -212,7 +217,7 @@ class TermChoice:
 
     def _fit(self, shape: Shape, k: int) -> tuple[float, dict[int, float]]:
         """At outcome k's roughness: a shape's degrees of freedom, and the squares it explains of each in k's pool."""
-        pool, prior = next(pool for pool in self.pools if k in pool.outcomes), shape.prior(len(shape.wiggles))
+        pool, prior = next(pool for pool in self.pools if k in pool.outcomes), shape.prior(len(shape.roughness))
         vectors = pool.vectors(self._functions(shape.basis) @ prior.directions).reshape(len(pool.scores), -1)
         precision = np.repeat(1 / np.maximum(prior.variances[k], 1e-100), pool.features.shape[1])
         vectors = vectors @ inverse_root(vectors.T @ vectors + np.diag(precision))[0]
@@ -238,8 +243,8 @@ class TermChoice:
         alone = TermChoice(self.spaces, self.dictionary, [pool], self.least, np.ones((1, 1)))
         if not alone._is_significant(alone.shape, level * thresholds.outcome_shares(n_outcomes)[1]):
             return None
-        wiggles = [float(k == lead) * rho for rho in alone.shape.wiggles for k in range(n_outcomes)]
-        return replace(alone.shape, wiggles=tuple(wiggles))
+        wiggles = [float(k == lead) * rho for rho in alone.shape.roughness for k in range(n_outcomes)]
+        return replace(alone.shape, roughness=tuple(wiggles))
 
     def _is_significant(self, shape: Shape, level: float) -> bool:
         level /= self.spaces.shape_tries(shape, self.least)
@@ -253,9 +258,9 @@ class TermChoice:
     def _tested(self, shape: Shape) -> list[Array]:
         """The functions on which a shape is tested. Wiggles count as a few of their slowest, or as many as they use."""
         free, rich = self._functions(shape.free), self.dictionary.rich
-        if not (shape.wiggles and rich):
+        if not (shape.roughness and rich):
             return [free]
-        wiggles = self._functions(rich) @ wiggle_functions(rich, shape.stiffness)
+        wiggles = self._functions(rich) @ penalised_functions(rich, shape.penalty_weights)
         counts = {_FEW_WIGGLES, max(int(np.ceil(self._wiggle_dof)), _FEW_WIGGLES)}
         return [np.hstack([free, wiggles[:, :count]]) for count in sorted(counts)]
 

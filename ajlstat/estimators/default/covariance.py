@@ -9,21 +9,20 @@ import numpy as np
 from scipy import special
 
 from ajlstat.arrays import Array, positions_by_value, run_products
-from ajlstat.covariance.choice import Request, choose_covariances, fit_structure, tolerance
 from ajlstat.covariance.estimation import Estimate, estimate_covariance
 from ajlstat.covariance.protocol import Covariance, Visits, n_parameters
 from ajlstat.covariance.residuals import Residuals
+from ajlstat.covariance.selection import Request, choose_covariances, estimate_structure, tolerance
 from ajlstat.covariance.structures import CovStruct, identified, independence
 from ajlstat.covariance.unstructured import Unstructured, check_schedule, unsupported
 from ajlstat.design.passes import sum_over_clusters
-from ajlstat.design.reml import restricted_estimate
 from ajlstat.design.study import Chunk, Study
 from ajlstat.design.working import WorkingModel
 from ajlstat.errors import FormulaError, check_choice, suggestion
-from ajlstat.estimators.default.refit import Refit
-from ajlstat.inference.criteria import fits_exactly
 from ajlstat.inference.sandwich import needs_the_model
-from ajlstat.partitions.array import summed
+from ajlstat.regression.gls import StructureFit
+from ajlstat.regression.outcome_covariance import fits_exactly
+from ajlstat.regression.reml import restricted_estimate
 
 # The deviance that REML leaves unclaimed: for each cell where all is prespecified, and in all where a search has
 # already made the last digits arbitrary.
@@ -56,7 +55,9 @@ class CovarianceSearch:
     def __init__(self, working: WorkingModel, asked: Sequence[str], *, is_prespecified: bool) -> None:
         self.study, self.asked, self.is_prespecified = working.study, asked, is_prespecified
         weights = self.study.probability_weights
-        self._has_changing_probabilities = weights is not None and summed(_n_changes, weights, self.study.starts) > 0
+        self._has_changing_probabilities = (
+            weights is not None and self.study.passes.sum(_n_changes, weights, self.study.starts) > 0
+        )
         self.names = [self._usable(name, visits) for name, visits in zip(asked, working.visits, strict=True)]
         for name, visits, outcome in zip(self.names, working.visits, self.study.outcome_names, strict=True):
             if name == "unstructured":
@@ -83,7 +84,7 @@ class CovarianceSearch:
             return "independence" if self.study.fixed_effects and not needs_the_model(self.study) else name
         return name if name == "unstructured" else identified(name, visits)
 
-    def notes(self, fit: Refit) -> list[str]:
+    def notes(self, fit: StructureFit) -> list[str]:
         pairs = dict.fromkeys(zip(self.asked, self.names, strict=True))
         cause = "With fixed effects, the" if self.study.fixed_effects else "The"
         notes = [
@@ -91,7 +92,7 @@ class CovarianceSearch:
             for asked, used in pairs
             if asked not in ("auto", used)
         ]
-        is_independent = [own.is_independent for own in fit.regression.design.working.covariances]
+        is_independent = [covariance.is_independent for covariance in fit.regression.design.working.covariances]
         notes += [
             f"Near separation, the correlation of {self.study.outcome_names[k]!r} cannot be estimated, so "
             f"'independence' was used in place of cov_struct={self.asked[k]!r}."
@@ -108,7 +109,7 @@ class CovarianceSearch:
             )
         return notes
 
-    def stable(self, fit: Refit) -> list[Covariance]:
+    def stable(self, fit: StructureFit) -> list[Covariance]:
         """The fit's own, but independence for an outcome that it mostly predicts surely.
 
         The few Pearson residuals that are left say nothing of a correlation. Any that is assumed carries them over to
@@ -117,17 +118,17 @@ class CovarianceSearch:
         working, is_sure = fit.regression.design.working, np.broadcast_to(fit.is_mostly_sure, self.were_sure.shape)
         self.were_sure |= is_sure
         return [
-            independence(working.visits[0]) if sure and not own.is_independent else own
-            for own, sure in zip(working.covariances, is_sure, strict=True)
+            independence(working.visits[0]) if sure and not covariance.is_independent else covariance
+            for covariance, sure in zip(working.covariances, is_sure, strict=True)
         ]
 
-    def provisional(self, fit: Refit) -> list[Covariance]:
+    def provisional(self, fit: StructureFit) -> list[Covariance]:
         """While terms are missing from the mean, its residuals say little of the structure. All take "mixed"."""
         visits = fit.regression.design.working.visits[0]
         names = [identified("mixed", visits) if name in ("auto", "unstructured") else name for name in self.names]
 
         def estimate(name: str, residuals: Residuals, _: list[int]) -> Sequence[Covariance]:
-            return [fit_structure(name, residuals, weighs_all=self._weighs_all).covariance] * len(residuals)
+            return [estimate_structure(name, residuals, weighs_all=self._weighs_all).covariance] * len(residuals)
 
         return self._by_name(fit, names, estimate)
 
@@ -135,7 +136,7 @@ class CovarianceSearch:
     def _weighs_all(self) -> bool:
         return self.study.probability_weights is not None
 
-    def chosen(self, fit: Refit) -> list[Covariance]:
+    def chosen(self, fit: StructureFit) -> list[Covariance]:
         """Each outcome's structure, and who shares with whom."""
         working, study = fit.regression.design.working, self.study
         is_serial, may_scale = keeps_serial(study, list(fit.structure)), not _has_averaged_effects(fit)
@@ -161,7 +162,7 @@ class CovarianceSearch:
         return self._by_name(fit, self.names, choose)
 
     def _by_name(
-        self, fit: Refit, names: list[str], estimate: Callable[[str, Residuals, list[int]], Sequence[Covariance]]
+        self, fit: StructureFit, names: list[str], estimate: Callable[[str, Residuals, list[int]], Sequence[Covariance]]
     ) -> list[Covariance]:
         working, is_exact = fit.regression.design.working, fits_exactly(self.study, fit.regression.residuals)
         is_exact = is_exact | fit.is_mostly_sure
@@ -176,26 +177,26 @@ class CovarianceSearch:
                 found[k] = covariance
         return found
 
-    def updated(self, fit: Refit, start: Sequence[Covariance] | None = None) -> list[Covariance]:
+    def updated(self, fit: StructureFit, start: Sequence[Covariance] | None = None) -> list[Covariance]:
         """The same structures on the new residuals. Each stays unless clearly beaten, so that the search settles."""
         visits, values = fit.regression.design.working.visits, fit.regression.residuals
         is_final = self._needs_no_reml(fit)
         residuals = Residuals.of(visits, values) if is_final else _sampled(fit)
 
         def update(covariance: Covariance, outcomes: list[int]) -> Covariance:
-            own = residuals.only(outcomes)
-            limit = _TOLERANCE_AN_OUTCOME * len(outcomes) if is_final else 2 * tolerance(own)
-            return estimate_covariance(covariance, own.likelihood, limit).covariance
+            shared = residuals.only(outcomes)
+            limit = _TOLERANCE_AN_OUTCOME * len(outcomes) if is_final else 2 * tolerance(shared)
+            return estimate_covariance(covariance, shared.likelihood, limit).covariance
 
         return self._each_shared(fit, update, start)
 
-    def _needs_no_reml(self, fit: Refit) -> bool:
+    def _needs_no_reml(self, fit: StructureFit) -> bool:
         """Whether a searched mean takes up so little of a large study that its residuals serve as the errors."""
-        n_subjects = min(len(own.first_rows) for own in fit.regression.design.working.visits)
+        n_subjects = min(visits.layout.n_seen for visits in fit.regression.design.working.visits)
         n_needed = max(_SUBJECTS_A_COEFFICIENT * fit.n_fitted.max(), _MANY_SUBJECTS)
         return n_subjects > n_needed and not self.is_prespecified and "unstructured" not in self.names
 
-    def restricted(self, fit: Refit) -> list[Covariance]:
+    def restricted(self, fit: StructureFit) -> list[Covariance]:
         """The same structures, by REML on all rows."""
         design, self.converged = fit.regression.design, True
         if self._needs_no_reml(fit):
@@ -204,7 +205,7 @@ class CovarianceSearch:
         def estimate(covariance: Covariance, outcomes: list[int]) -> Covariance:
             n_cells = float(design.working.counts[outcomes].sum())
             limit = _EXACT_TOLERANCE_A_CELL * n_cells + (1e-8 if self.is_prespecified else _SEARCH_TOLERANCE)
-            found = restricted_estimate(design.only(outcomes), fit.regression.blocks, fit.outcomes[:, outcomes], limit)
+            found = restricted_estimate(fit.regression, outcomes, limit)
             _check_regular(found, self.study.outcome_names[outcomes[0]])
             self.converged &= found.converged
             return found.covariance
@@ -213,7 +214,7 @@ class CovarianceSearch:
 
     def _each_shared(
         self,
-        fit: Refit,
+        fit: StructureFit,
         estimate: Callable[[Covariance, list[int]], Covariance],
         start: Sequence[Covariance] | None = None,
     ) -> list[Covariance]:
@@ -233,7 +234,7 @@ def _n_changes(weights: Array, starts: Array) -> int:
     return int((~np.isclose(weights, np.repeat(weights[starts[:-1]], np.diff(starts)), rtol=1e-6, atol=0)).sum())
 
 
-def _has_averaged_effects(fit: Refit) -> bool:
+def _has_averaged_effects(fit: StructureFit) -> bool:
     """Whether an effect whose shape the user gave stands for an average over the visits.
 
     A scale that changes with time would make it that of the quietest. It does if the model has no other slopes, or if
@@ -241,11 +242,15 @@ def _has_averaged_effects(fit: Refit) -> bool:
     """
     design, study = fit.regression.design, fit.regression.design.study
     options = {term: study.terms[term].options for term in fit.structure if term > 0}
-    given = [term for term, own in options.items() if not (own.select or own.is_searched or own.shape == "visits")]
+    given = [
+        term
+        for term, chosen in options.items()
+        if not (chosen.select or chosen.is_searched or chosen.shape == "visits")
+    ]
     if not given or len(given) == len(options):
         return bool(given)
     columns, weighted = study.columns_of(given), design.working.precision(fit.regression.residuals)
-    center, spread = study.time.mean(), np.nanstd(study.time) or 1.0
+    center, spread = study.passes.mean(study.time), study.passes.deviation(study.time) or 1.0
 
     def part(chunk: Chunk) -> tuple[Array, Array]:
         time, lengths = (study.time[chunk.rows, None] - center) / spread, study.visits[chunk.subjects]
@@ -264,16 +269,19 @@ def keeps_serial(study: Study, terms: list[int]) -> bool:
 
 def layout(covariances: Sequence[Covariance]) -> list[tuple[str, int, list[int]]]:
     """The structures and who shares them, apart from their values."""
-    return [(own.name, n_parameters(own), outcomes) for own, outcomes in positions_by_value(covariances).items()]
+    return [
+        (covariance.name, n_parameters(covariance), outcomes)
+        for covariance, outcomes in positions_by_value(covariances).items()
+    ]
 
 
-def _sampled(fit: Refit) -> Residuals:
+def _sampled(fit: StructureFit) -> Residuals:
     working = fit.regression.design.working
     return Residuals.sampled(working.visits, fit.regression.residuals, working.study.subject_ranks)
 
 
 def _unstructured(residuals: Residuals, visits: Visits, outcome: str) -> Covariance:
-    start = Unstructured.identity(np.unique(visits.time[visits.observed]))
+    start = Unstructured.identity(visits.observed_times)
     found = estimate_covariance(start, residuals.likelihood, tolerance(residuals))
     _check_regular(found, outcome)
     return found.covariance

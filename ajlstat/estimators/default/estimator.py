@@ -11,17 +11,16 @@ from ajlstat.basis.splines import Splines
 from ajlstat.covariance.structures import CovStruct
 from ajlstat.design.exact_visits import exact_visits, without
 from ajlstat.design.identification import can_do_without, check_forced_terms
-from ajlstat.design.recoding import orthogonalized
-from ajlstat.design.response import Loss, Response
 from ajlstat.design.study import Study
 from ajlstat.errors import FormulaError, check_choice, check_integer
 from ajlstat.estimators.default.comparison import total_deviance
-from ajlstat.estimators.default.pinning import with_exact_visits
-from ajlstat.estimators.default.restating import restate
 from ajlstat.estimators.default.search import Search
+from ajlstat.estimators.default.side_fits import restate
 from ajlstat.estimators.default.structure import Spaces
 from ajlstat.estimators.fit import Fit
+from ajlstat.estimators.known_visits import with_exact_visits
 from ajlstat.inference.sandwich import needs_the_model
+from ajlstat.regression.response import Loss
 
 _TIE = 0.5  # in deviance
 
@@ -50,31 +49,27 @@ class DefaultEstimator:
         """Fit without any visit at which an outcome has no error."""
         if self.loss == "huber" and not study.is_linear:
             raise FormulaError("loss='huber' is for Gaussian outcomes, and cannot serve another family=. Drop one.")
-        Spaces(study, splines).check_sizes()
         if (visits := exact_visits(study)) and can_do_without(study, left := without(study, visits), splines.constant):
             return with_exact_visits(self._fit(left, splines, bar, in_full), study, visits)
         return self._fit(study, splines, bar, in_full)
 
     def _fit(self, study: Study, splines: Splines, bar: Any, in_full: bool) -> Fit:
         """Search on centred working outcomes and recoded columns, and then restate what was found on the user's."""
-        response = Response(study, self.loss)
-        if in_full:  # A resample may lack a rare level, and its other curves are still of use.
-            check_forced_terms(study, Spaces(study, splines).certain_intercept, may_give_up=True)
-        recoding = orthogonalized(study.changed(outcomes=response.start, offsets=None))
         fdr = None if self.fdr is None else float(self.fdr)
-        spaces = Spaces(recoding.study, splines, fdr, self.cov_struct == "auto")
-        search, settled = self._search(spaces, response, bar, from_independence=False)
+        spaces = Spaces.of(study, splines, self.loss, chooses_covariance=self.cov_struct == "auto", fdr=fdr)
+        spaces.check_sizes()
+        if in_full:  # A resample may lack a rare level, and its other curves are still of use.
+            check_forced_terms(study, spaces.certain_intercept, may_give_up=True)
+        search, settled = self._search(spaces, bar, from_independence=False)
         # With few series, serial correlation can take up a curve or a jump, and then hides it from the search.
         if needs_the_model(study) and study.is_linear and not search.design.working.is_independent:
-            other = self._search(spaces, response, bar, from_independence=True)
+            other = self._search(spaces, bar, from_independence=True)
             if total_deviance(other[0].fit, spaces) < total_deviance(search.fit, spaces) - _TIE:
                 search, settled = other
-        found = restate(search, recoding, in_full=in_full)
+        found = restate(search, in_full=in_full)
         return replace(found, converged=settled and found.converged)
 
-    def _search(self, spaces: Spaces, response: Response, bar: Any, *, from_independence: bool) -> tuple[Search, bool]:
+    def _search(self, spaces: Spaces, bar: Any, *, from_independence: bool) -> tuple[Search, bool]:
         """A finished search, and whether it settled."""
-        search = Search(
-            spaces, bar, cov_struct=self.cov_struct, response=response, max_changepoints=self.max_changepoints
-        )
+        search = Search(spaces, bar, cov_struct=self.cov_struct, max_changepoints=self.max_changepoints)
         return search, search.run(from_independence=from_independence)

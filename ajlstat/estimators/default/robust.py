@@ -13,19 +13,20 @@ import numpy as np
 from ajlstat.arrays import Array, run_sums
 from ajlstat.basis.breaks import JUMP, Break
 from ajlstat.basis.functions import Basis, embedding
-from ajlstat.design.curves import Curves, Regression, TermCurves
+from ajlstat.design.curves import Curves, TermCurves
 from ajlstat.design.passes import sum_over_clusters
 from ajlstat.design.study import Chunk
 from ajlstat.estimators.default import thresholds
 from ajlstat.estimators.default.gaps import MIN_ROWS_BESIDE
-from ajlstat.estimators.default.refit import Refit
-from ajlstat.estimators.default.structure import Shape, Spaces
-from ajlstat.inference.freedom import CoefficientFreedom, Freedom
-from ajlstat.inference.joint import JointTest, joint_test
-from ajlstat.inference.lines import Lines
+from ajlstat.estimators.default.structure import Spaces
+from ajlstat.inference.degrees_of_freedom import CoefficientDof, DofMethod
+from ajlstat.inference.joint_test import JointTest, joint_test
+from ajlstat.inference.meat import Meat
 from ajlstat.inference.sandwich import Sandwich, needs_the_model, sandwich
 from ajlstat.linalg import inverse_root
-from ajlstat.partitions.array import summed
+from ajlstat.regression.gls import StructureFit
+from ajlstat.regression.regression import Regression
+from ajlstat.regression.structure import Shape
 
 # An outcome's jump within two standard errors of 0 says nothing of how the break looks.
 _UNCLEAR_JUMP = 4.0
@@ -42,24 +43,24 @@ class RobustTests:
     They test the coefficients of ``curves``, which are ``to_tested`` times the fit's own.
     """
 
-    fit: Refit
+    fit: StructureFit
     spaces: Spaces
     sandwich: Sandwich
     curves: Curves
     to_tested: Array
 
     @staticmethod
-    def of(fit: Refit, spaces: Spaces) -> RobustTests:
+    def of(fit: StructureFit, spaces: Spaces) -> RobustTests:
         study, regression = spaces.study, fit.regression
         found = sandwich(regression, "model" if needs_the_model(study) else "CR3")
         if found.is_robust and study.repetition > 1:
             # Copies of a cluster are one. Counted apart, they would make noise look significant.
             copies, stand_ins = np.split(found.influence, [study.n_clusters])
             merged = np.add.reduceat(copies, np.flatnonzero(np.diff(study.source, prepend=-1)))
-            freedom: list[Freedom] = [
-                CoefficientFreedom.each(np.maximum(own.dof / study.repetition, 1)) for own in found.freedom
+            dof_method: list[DofMethod] = [
+                CoefficientDof.each(np.maximum(own.dof / study.repetition, 1)) for own in found.dof_method
             ]
-            found = replace(found, influence=np.concatenate([merged, stand_ins]), freedom=freedom)
+            found = replace(found, influence=np.concatenate([merged, stand_ins]), dof_method=dof_method)
         return RobustTests(fit, spaces, found, regression.curves, regression.to_reported)
 
     def restated(self, regression: Regression) -> RobustTests:
@@ -125,7 +126,7 @@ class RobustTests:
         if not self._pvalue(test) > self._level:
             return True
         curves = self._curves_of(term)
-        dof = self.sandwich.freedom[0].dof[curves.rows].reshape(len(curves.names), -1).mean(axis=1)
+        dof = self.sandwich.dof_method[0].dof[curves.rows].reshape(len(curves.names), -1).mean(axis=1)
         if (is_common := dof >= _RARE_COLUMN * dof.max()).all():
             return False
         common = np.eye(len(is_common) * curves.basis.size)[is_common.repeat(curves.basis.size)]
@@ -183,9 +184,13 @@ class RobustTests:
             return False
         study = self.spaces.study
         jumps = [each.time for each in shape.breaks if each.order == JUMP]
-        stretch, least = np.searchsorted(jumps, study.time, side="right"), 1 if needs_the_model(study) else 2
-        sides = (study.subject[stretch == jumps.index(at.time) + side] for side in (0, 1))
-        counts = (summed(lambda subject: (len(subject), len(np.unique(subject))), own) for own in sides)
+
+        def in_stretch(time: Array, subject: Array, number: int) -> tuple[int, int]:
+            members = subject[np.searchsorted(jumps, time, side="right") == number]
+            return len(members), len(np.unique(members))
+
+        before, least = jumps.index(at.time), 1 if needs_the_model(study) else 2
+        counts = (study.passes.sum(in_stretch, study.time, study.subject, number) for number in (before, before + 1))
         return any(n_rows < MIN_ROWS_BESIDE or n_subjects < least for n_rows, n_subjects in counts)
 
     def failing_breaks(self) -> dict[int, list[Break]]:
@@ -221,9 +226,9 @@ class RobustTests:
         columns, jumps = study.columns_of(breaking), curves.coefficients[rows] / study.n_rows
         has_clusters, is_summed = study.n_clusters > 1, self.sandwich.is_summed
 
-        def part(chunk: Chunk) -> Lines:
+        def part(chunk: Chunk) -> Meat:
             errors = (study.values(columns, chunk) * study.weights[chunk.rows, None]) @ jumps
-            return Lines(run_sums(errors, study.cluster_edges(chunk)) if has_clusters else errors, is_summed)
+            return Meat(run_sums(errors, study.cluster_edges(chunk)) if has_clusters else errors, is_summed)
 
         errors = sum_over_clusters(study, part, width=len(rows)).stacked()
         own = curves.terms[0].break_rows(at)

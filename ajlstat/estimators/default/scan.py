@@ -28,9 +28,10 @@ from ajlstat.design.products import Design
 from ajlstat.design.study import Chunk, Study
 from ajlstat.estimators.default import thresholds
 from ajlstat.estimators.default.gaps import Gaps, Proposals
-from ajlstat.estimators.default.refit import Refit
-from ajlstat.estimators.default.structure import Spaces, Structure
+from ajlstat.estimators.default.structure import Spaces
 from ajlstat.linalg import symmetric_power
+from ajlstat.regression.gls import StructureFit
+from ajlstat.regression.structure import Structure
 
 # The fewest gaps scanned across the range, and the most numbers in the running sums.
 _MIN_SCANNED, _MAX_SCAN_CELLS = 160, 20_000_000
@@ -155,7 +156,7 @@ class BreakScan:
     Of those, ``strongest`` has the intercept's and the best of each slope's.
     """
 
-    def __init__(self, fit: Refit, spaces: Spaces, gaps: Gaps) -> None:
+    def __init__(self, fit: StructureFit, spaces: Spaces, gaps: Gaps) -> None:
         self.fit, self.spaces, self.gaps = fit, spaces, gaps
         breaks = {term: spaces.searched_breaks(term, shape) for term, shape in fit.structure.items()}
         breaks = {term: own for term, own in breaks.items() if self._needs_scan(term, own)}

@@ -9,15 +9,16 @@ import numpy as np
 from ajlstat.arrays import Array
 from ajlstat.basis.breaks import Break
 from ajlstat.basis.functions import Basis
-from ajlstat.basis.wiggles import by_smoothness
+from ajlstat.basis.roughness_penalty import by_smoothness
 from ajlstat.design.features import Block
 from ajlstat.design.passes import sum_over_clusters
 from ajlstat.design.products import Design, mean_products
 from ajlstat.design.study import Chunk, Study
 from ajlstat.estimators.default import thresholds
-from ajlstat.estimators.default.refit import Refit
-from ajlstat.estimators.default.structure import COARSE_SIZE, Shape, Spaces
+from ajlstat.estimators.default.structure import COARSE_SIZE, Spaces
 from ajlstat.linalg import inverse_root
+from ajlstat.regression.gls import StructureFit
+from ajlstat.regression.structure import Shape
 
 # The scores' variances are approximate, and a column that the fit all but holds would magnify their error.
 _MIN_SHARE_LEFT = 0.02
@@ -73,7 +74,7 @@ class Nominations(NamedTuple):
     hidden: dict[int, Shape]
 
 
-def score_screen(spaces: Spaces, fit: Refit, grid: list[Break]) -> Nominations:
+def score_screen(spaces: Spaces, fit: StructureFit, grid: list[Break]) -> Nominations:
     """Terms with a sign of a constant, smooth or one-step effect, on all outcomes or on one.
 
     A whole block of the lasso dilutes such simple effects.
@@ -100,7 +101,7 @@ def score_screen(spaces: Spaces, fit: Refit, grid: list[Break]) -> Nominations:
     return Nominations(sorted(found, key=lambda j: (-excess[j], study.terms[j].label)), hidden)
 
 
-def _hidden(spaces: Spaces, fit: Refit, gains: list[tuple[Array, Array]], level: float) -> dict[int, Shape]:
+def _hidden(spaces: Spaces, fit: StructureFit, gains: list[tuple[Array, Array]], level: float) -> dict[int, Shape]:
     """From the ``gains`` of a constant and of a line: a score test's g is about g (n − q) / (n − g) as a Wald test."""
     study, width = spaces.study, np.diff(spaces.study.term_starts)
     is_baseline = ~study.covariates.is_varying
@@ -119,7 +120,7 @@ def _hidden(spaces: Spaces, fit: Refit, gains: list[tuple[Array, Array]], level:
     return hidden
 
 
-def _gains(spaces: Spaces, fit: Refit, grid: list[Break]) -> tuple[Array, Array]:
+def _gains(spaces: Spaces, fit: StructureFit, grid: list[Break]) -> tuple[Array, Array]:
     """Terms × (smooth functions, then the grid's steps): each one's gain over all outcomes, and by outcome."""
     design = fit.regression.design
     study, splines = design.study, spaces.splines

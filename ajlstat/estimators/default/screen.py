@@ -13,12 +13,12 @@ from ajlstat.design.operators import make_operator
 from ajlstat.design.products import Design
 from ajlstat.design.study import Study
 from ajlstat.estimators.default import thresholds
-from ajlstat.estimators.default.refit import Refit
 from ajlstat.estimators.default.scores import ScoreVariances
 from ajlstat.estimators.default.structure import COARSE_SIZE, Spaces
 from ajlstat.estimators.default.twins import first_twins
-from ajlstat.inference.criteria import deviations
 from ajlstat.linalg import inverse_root
+from ajlstat.regression.gls import StructureFit
+from ajlstat.regression.outcome_covariance import deviations
 from ajlstat.solver.bcd import BlockDescent
 from ajlstat.solver.problem import Penalty, Problem, dense_gram
 
@@ -46,7 +46,7 @@ class Screened:
     tuning: dict[str, Any]
 
 
-def lasso_screen(design: Design, spaces: Spaces, base: Refit, bar: Any) -> Screened:
+def lasso_screen(design: Design, spaces: Spaces, base: StructureFit, bar: Any) -> Screened:
     """Walk down the group-lasso path on a coarse basis, and keep the support whose refit scores best."""
     study, basis = design.study, spaces.splines.plain(COARSE_SIZE)
     # The lasso gives every column a whole curve. Beside a very wide adjuster, the score tests alone are far quicker.
@@ -69,7 +69,8 @@ def lasso_screen(design: Design, spaces: Spaces, base: Refit, bar: Any) -> Scree
     whitened = design.working.whiten(base.regression.residuals)
     counts = np.maximum(design.working.counts, 1)
     deviation = deviations(design.working, whitened, 0)
-    operator = make_operator(design, basis, base.regression.residuals / deviation, orthonormal)
+    standardized = study.passes.map(np.divide, base.regression.residuals, deviation)
+    operator = make_operator(design, basis, standardized, orthonormal)
     solver = BlockDescent(Problem(operator, study.term_starts, is_constant, basis.constant))
 
     strength = solver.score_norms / weights

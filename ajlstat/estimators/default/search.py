@@ -12,23 +12,25 @@ import numpy as np
 from ajlstat.basis.splines import START_INTERCEPT_SIZE
 from ajlstat.covariance.protocol import Covariance
 from ajlstat.design.products import Design
-from ajlstat.design.response import Response
 from ajlstat.design.working import WorkingModel
 from ajlstat.estimators.default import screen
 from ajlstat.estimators.default.candidates import Candidates
 from ajlstat.estimators.default.covariance import CovarianceSearch, asked_structures, keeps_serial, layout
 from ajlstat.estimators.default.gaps import Gaps, Proposals
-from ajlstat.estimators.default.refit import Refit, refit
 from ajlstat.estimators.default.robust import RobustTests
 from ajlstat.estimators.default.scan import BreakScan
 from ajlstat.estimators.default.separation import ScoreTests
 from ajlstat.estimators.default.shapes import Allowance, ShapeSearch
-from ajlstat.estimators.default.structure import COARSE_SIZE, Shape, Spaces, Structure, outline
+from ajlstat.estimators.default.structure import COARSE_SIZE, Spaces, outline
 from ajlstat.estimators.default.subsample import Subsample, subsample_of
 from ajlstat.estimators.default.twins import first_twins
-from ajlstat.inference.criteria import deviations
 from ajlstat.inference.report import Reason
 from ajlstat.inference.sandwich import needs_the_model
+from ajlstat.regression.fit import fit_structure
+from ajlstat.regression.gls import StructureFit
+from ajlstat.regression.outcome_covariance import deviations
+from ajlstat.regression.response import Response
+from ajlstat.regression.structure import Shape, Structure
 
 DEFAULT_MAX_BREAKS = 20
 # A search that takes in no new term for so many rounds goes on to its final checks, and then gives up.
@@ -45,15 +47,14 @@ _ACTING_LEVEL = 0.05
 class Search:
     """The state of the alternation. ``fit`` is always the refit of the current structure."""
 
-    def __init__(
-        self, spaces: Spaces, bar: Any, *, cov_struct: Any, response: Response, max_changepoints: int | None
-    ) -> None:
+    def __init__(self, spaces: Spaces, bar: Any, *, cov_struct: Any, max_changepoints: int | None) -> None:
         self.spaces, self.study, self.bar = spaces, spaces.study, bar
-        self.response, self.max_changepoints = response, max_changepoints
+        self.max_changepoints = max_changepoints
         self.gaps = Gaps(self.study)
-        design = Design(WorkingModel.independent(self.study))
         asked = asked_structures(cov_struct, self.study.outcome_names)
-        self.covariance = CovarianceSearch(design.working, asked, is_prespecified=not spaces.n_candidates)
+        self.covariance = CovarianceSearch(
+            WorkingModel.independent(self.study), asked, is_prespecified=not spaces.n_candidates
+        )
         # The mean on whose residuals the covariance's structure was last chosen.
         self.chosen_for: Hashable = None
         limit = DEFAULT_MAX_BREAKS if max_changepoints is None else int(max_changepoints)
@@ -69,7 +70,7 @@ class Search:
         # Where errors rest on serial correlation, it has the first claim on what a line leaves.
         self.is_serial = keeps_serial(self.study, spaces.forced)
         start = {term: spaces.start(term, 2) if self.is_serial else self._start(term) for term in spaces.forced}
-        self.fit = refit(design, spaces, spaces.with_parents(start), response, None)
+        self.fit = fit_structure(spaces, spaces.with_parents(start), roughly=True)
 
     def _start(self, term: int) -> Shape:
         size = COARSE_SIZE if term > 0 else START_INTERCEPT_SIZE
@@ -90,12 +91,14 @@ class Search:
     def design(self) -> Design:
         return self.fit.regression.design
 
-    def _refit(self, structure: Structure, design: Design | None = None, *, exactly: bool = False) -> Refit:
+    def _refit(
+        self, structure: Structure, covariances: list[Covariance] | None = None, *, exactly: bool = False
+    ) -> StructureFit:
         self.forget_tests()
-        start, options = self.fit.regression.fitted, {"exactly": exactly, "may_separate": any(self.fit.is_separated)}
-        self.fit = refit(design or self.design, self.spaces, structure, self.response, start, **options)
+        options = {"roughly": not exactly, "may_separate": any(self.fit.is_separated)}
+        self.fit = fit_structure(self.spaces, structure, covariances, self.fit, **options)
         if tuple(stable := self.covariance.stable(self.fit)) != self.design.working.covariances:
-            self.fit = refit(self.design.under(stable), self.spaces, structure, self.response, None, **options)
+            self.fit = fit_structure(self.spaces, structure, stable, self.fit, afresh=True, **options)
             if self.chosen_for is not None:
                 self.chosen_for = ()  # No mean is this one, so the final one gets a choice of its own.
         self.bar.update()
@@ -103,7 +106,7 @@ class Search:
 
     def _use(self, covariances: list[Covariance]) -> None:
         if tuple(covariances) != self.design.working.covariances:
-            self._refit(self.fit.structure, self.design.under(covariances))
+            self._refit(self.fit.structure, covariances)
 
     def _update_covariance(self) -> None:
         """Between rounds. The structure is chosen once the mean has had a search for its shapes."""
@@ -129,9 +132,9 @@ class Search:
         # The breaks' places and tests stand. REML only refines the covariance under which they were judged.
         self._scan, self._tests = judged or (self._scan, self._tests)
         working = self.design.working
-        shift = working.whiten(self.fit.regression.fitted - before.regression.fitted)
+        shift = working.whiten(working.passes.map(np.subtract, self.fit.regression.fitted, before.regression.fitted))
         errors = deviations(working, working.whiten(self.fit.regression.residuals), 0)
-        return bool((np.sqrt((shift**2).sum(axis=0)) > _MATERIAL_SHIFT * errors).any())
+        return bool((np.sqrt(working.passes.sum(np.einsum, "nk,nk->k", shift, shift)) > _MATERIAL_SHIFT * errors).any())
 
     def scan(self) -> BreakScan:
         if self._scan is None:
@@ -155,7 +158,7 @@ class Search:
     def _by_score(self, term: int) -> Shape | None:
         """The shape in which a term passes, if it separates an outcome and so defeats the fit's own tests."""
         if self._score_tests is None or self._score_tests.fit is not self.fit:
-            self._score_tests = ScoreTests(self.fit, self.spaces, self.response)
+            self._score_tests = ScoreTests(self.fit, self.spaces)
         return self._score_tests.passing_shape(term)
 
     def _without_gain(self, term: int) -> Shape | None:
@@ -171,7 +174,9 @@ class Search:
 
     def run(self, *, from_independence: bool = False) -> bool:
         """Search, and return whether that settled. The first round is under a provisional covariance, or under none."""
-        if self.spaces.is_searched and (sample := subsample_of(self.response.study, self.spaces.forced)):
+        if self.spaces.is_searched and (
+            sample := subsample_of(self.spaces.response.study, len(self.study.columns_of(self.spaces.forced)))
+        ):
             self._start_from(sample, from_independence)
             settled = self._alternate([self.outline])
         else:
@@ -210,20 +215,20 @@ class Search:
 
     def _start_from(self, sample: Subsample, from_independence: bool) -> None:
         """Run the first round on a sample. Then place its breaks, and choose the covariance, on all rows."""
-        first = Search(
-            replace(self.spaces, study=self.study.sample(*sample)),
-            self.bar,
-            cov_struct="auto",
-            response=replace(self.response, study=self.response.study.sample(*sample)),
-            max_changepoints=self.max_changepoints,
+        response = self.spaces.response
+        spaces = replace(
+            self.spaces,
+            study=self.study.sample(*sample),
+            response=Response.of(response.study.sample(*sample), response.loss),
         )
+        first = Search(spaces, self.bar, cov_struct="auto", max_changepoints=self.max_changepoints)
         first._screen(from_independence)
         first._search_shapes([])
         self.tuning, self.allowances = first.tuning, first.allowances
         structure = {
             term: shape.with_breaks(map(self.gaps.placed, shape.breaks)) for term, shape in first.fit.structure.items()
         }
-        self._refit(structure, self.design.under(first.covariance.provisional(first.fit)))
+        self._refit(structure, first.covariance.provisional(first.fit))
         structure, self.proposals = self.scan().relocated(), self.scan().proposals
         if structure != self.fit.structure:
             self._refit(structure)

@@ -11,10 +11,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ajlstat.design.response import Response
-from ajlstat.estimators.default.refit import Refit, linear_refit, refit
 from ajlstat.estimators.default.robust import RobustTests
-from ajlstat.estimators.default.structure import Shape, Spaces
+from ajlstat.estimators.default.structure import Spaces
+from ajlstat.regression.fit import fit_structure, one_step_fit
+from ajlstat.regression.gls import StructureFit
+from ajlstat.regression.structure import Shape
 
 # A term that moves the linear predictor over a smaller range than this leaves the weights enough for its own test.
 _WIDE_EFFECT = 4.0
@@ -23,8 +24,8 @@ _WIDE_EFFECT = 4.0
 class ScoreTests:
     """For the terms of one fit. Each costs a fit without the term, and so is made only when it is asked for."""
 
-    def __init__(self, fit: Refit, spaces: Spaces, response: Response) -> None:
-        self.fit, self.spaces, self.response = fit, spaces, response
+    def __init__(self, fit: StructureFit, spaces: Spaces) -> None:
+        self.fit, self.spaces = fit, spaces
         self._shapes: dict[int, Shape | None] = {}
 
     def passing_shape(self, term: int) -> Shape | None:
@@ -40,18 +41,18 @@ class ScoreTests:
         position = list(fit.closed).index(term)
         coefficients = regression.curves.coefficients[regression.curves.terms[position].rows]
         effect = regression.design.fitted([regression.blocks[position]], coefficients)
-        return bool((np.ptp(effect, axis=0)[fit.is_near_separation] > _WIDE_EFFECT).any())
+        return bool((np.ptp(regression.passes.range(effect), axis=0)[fit.is_near_separation] > _WIDE_EFFECT).any())
 
     def _tested(self, term: int) -> Shape | None:
         """By the robust test of one scoring step from the fit without it, in its least shape and then its own."""
         fit, spaces = self.fit, self.spaces
         others = {j: shape for j, shape in fit.structure.items() if j != term}
-        without = refit(fit.regression.design, spaces, others, self.response, None)
+        without = fit_structure(spaces, others, start=fit, roughly=True, afresh=True)
         if not without.converged:
             return None
         # The cells that the term separates have no residuals to show their variance after one step either.
         start = replace(without.regression, separated=fit.regression.separated)
         for shape in dict.fromkeys([Shape.plain(spaces.least(term)), fit.structure[term]]):
-            if RobustTests.of(linear_refit(start, spaces, fit.structure | {term: shape}), spaces).passes(term):
+            if RobustTests.of(one_step_fit(spaces, fit.structure | {term: shape}, start), spaces).passes(term):
                 return shape
         return None

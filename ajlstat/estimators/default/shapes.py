@@ -15,8 +15,10 @@ from ajlstat.estimators.default import thresholds
 from ajlstat.estimators.default.choice import Dictionary, TermChoice
 from ajlstat.estimators.default.gaps import FULL_GRID, Gaps, Proposals
 from ajlstat.estimators.default.profiling import Placed, Profiler
-from ajlstat.estimators.default.refit import Refit
-from ajlstat.estimators.default.structure import MAX_SHOCKS, Shape, Spaces, Structure, outline
+from ajlstat.estimators.default.structure import Spaces, outline
+from ajlstat.regression.frame import MAX_SHOCKS
+from ajlstat.regression.gls import StructureFit
+from ajlstat.regression.structure import Shape, Structure
 
 # Each round ends in another, which checks it, so further passes would only repeat that.
 _MAX_PASSES = 2
@@ -51,7 +53,7 @@ class ShapeSearch:
 
     def __init__(
         self,
-        fit: Refit,
+        fit: StructureFit,
         spaces: Spaces,
         gaps: Gaps,
         nominees: list[int],
@@ -74,7 +76,7 @@ class ShapeSearch:
         blocks = [Block(self.study.terms[term].columns, own.span) for term, own in self.dictionaries.items()]
         deviation = fit.score_deviations
         self.correlation = fit.score_covariance / deviation / deviation[:, None]
-        gram, cross = design.normal_equations(blocks, fit.outcomes, keep=True)
+        gram, cross = design.normal_equations(blocks, fit.regression.outcomes, keep=True)
         self.profiler = Profiler(
             gram=gram,
             cross=cross / deviation,

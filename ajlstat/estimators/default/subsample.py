@@ -25,16 +25,18 @@ class Subsample(NamedTuple):
     stride: int
 
 
-def subsample_of(study: Study, forced: list[int]) -> Subsample | None:
+def subsample_of(study: Study, n_forced_columns: int) -> Subsample | None:
     """Subjects that are evenly spread in the study's order, if it is large enough to need them."""
     if study.n_rows * _MAX_SHARE < _CELLS:
         return None
-    outcomes = study.outcomes
-    above, below = outcomes > np.nanmin(outcomes, axis=0), outcomes < np.nanmax(outcomes, axis=0)
+    low, high = study.passes.range(study.outcomes)
+    n_inside = study.passes.sum(
+        lambda values: ((values > low).sum(axis=0), (values < high).sum(axis=0)), study.outcomes
+    )
     share = max(
-        _CELLS / study.observed.sum(axis=0).min(),
-        _EVENTS / max(min(above.sum(axis=0).min(), below.sum(axis=0).min()), 1),
-        _ROWS_A_COLUMN * len(study.columns_of(forced)) / study.n_rows,
+        _CELLS / study.n_observed.min(),
+        _EVENTS / max(np.min(n_inside), 1),
+        _ROWS_A_COLUMN * n_forced_columns / study.n_rows,
     )
     if share > _MAX_SHARE:
         return None

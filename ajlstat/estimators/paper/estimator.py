@@ -1,7 +1,5 @@
 """Chen and Ran's estimator: pilot, adaptive weights, screening, and refinement with slope fusion."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -13,7 +11,7 @@ from scipy.sparse.linalg import splu
 from ajlstat.arrays import Array
 from ajlstat.basis.breaks import Break
 from ajlstat.basis.splines import Splines
-from ajlstat.design.curves import Curves, Regression, blocks_of
+from ajlstat.design.curves import Curves, blocks_of
 from ajlstat.design.identification import check_forced_terms
 from ajlstat.design.products import Design
 from ajlstat.design.recoding import Recoding
@@ -23,6 +21,7 @@ from ajlstat.errors import FormulaError, check_choice, check_integer, check_nonn
 from ajlstat.estimators.fit import Change, Fit
 from ajlstat.estimators.paper.scaled import ScaledStudy, Solver
 from ajlstat.estimators.paper.tuning import Lambdas, Objective, Weights
+from ajlstat.regression.regression import Regression
 from ajlstat.solver.newton import runs
 from ajlstat.solver.problem import Solution
 
@@ -162,7 +161,9 @@ def _as_fit(
     scaled, basis = objective.scaled, objective.scaled.basis
     bases = {int(j): splines.constant if scaled.is_constant[j] or basis.size == 1 else basis for j in solution.terms}
     owner = np.repeat(solution.terms, np.diff(study.term_starts)[solution.terms])
-    by_column = [own[: bases[j].size] for own, j in zip(scaled.in_original_units(solution), owner, strict=True)]
+    by_column = [
+        coefficients[: bases[j].size] for coefficients, j in zip(scaled.in_original_units(solution), owner, strict=True)
+    ]
     curves = Curves.lay_out(study, bases, np.vstack(by_column))
     is_fused, n_free = objective.is_fused(lambdas, solution), objective.n_free(lambdas, solution)
 
@@ -175,7 +176,7 @@ def _as_fit(
     blocks, free = blocks_of(study, bases), None
     if is_fused.any():
         pairs = list(zip(by_column, is_fused, strict=True))
-        tied = (block_diag(*(runs(own[:, k], fused) for own, fused in pairs)) for k in range(study.n_outcomes))
+        tied = (block_diag(*(runs(block[:, k], fused) for block, fused in pairs)) for k in range(study.n_outcomes))
         free = list(map(splu(csc_array(to_reported)).solve, tied))
     fitted = scaled.operator.fitted(solution.columns, solution.coefficients) * scaled.deviation + scaled.mean
     regression = Regression(

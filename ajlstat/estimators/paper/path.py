@@ -1,7 +1,5 @@
 """The plain group-lasso path."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -37,7 +37,7 @@ class ScaledStudy:
     basis: Basis
     mean: Array
     deviation: Array
-    stiffness: float
+    conditioning: float
 
     @staticmethod
     def of(study: Study, basis: Basis, standardize: bool) -> ScaledStudy:
@@ -47,9 +47,9 @@ class ScaledStudy:
         study = study.net_of_offsets()
         mean, deviation = study.outcome_moments
         deviation = deviation if standardize else np.ones_like(deviation)
-        stiffness = 1 + float(np.max((study.covariates.center / study.covariates.scale) ** 2))
+        conditioning = 1 + float(np.max((study.covariates.center / study.covariates.scale) ** 2))
         scaled = replace(uncentred(study, standardize), outcomes=(study.outcomes - mean) / deviation)
-        return ScaledStudy(scaled, basis, mean, deviation, stiffness)
+        return ScaledStudy(scaled, basis, mean, deviation, conditioning)
 
     def take(self, clusters: Array) -> ScaledStudy:
         return replace(self, study=self.study.take(clusters))
@@ -81,14 +81,14 @@ class ScaledStudy:
 
     def tolerance(self, wanted: float) -> float:
         """A column far from 0 is nearly the intercept's, and then a small gradient hides a larger error."""
-        return max(wanted / self.stiffness, 1e-24)
+        return max(wanted / self.conditioning, 1e-24)
 
     def largest_lambda(self, weights: Array) -> float:
         """The smallest group penalty that keeps every candidate out, with nothing fused."""
         solver = BlockDescent(self.problem)
         free = solver.solve(Penalty(np.where(self.is_candidate, np.inf, 0.0)), self.tolerance(1e-14))
-        own = np.linalg.solve(self.operator.to_basis, free.coefficients)
-        norms = solver.problem.norms(self.operator.scores(free.columns, own))
+        coefficients = np.linalg.solve(self.operator.to_basis, free.coefficients)
+        norms = solver.problem.norms(self.operator.scores(free.columns, coefficients))
         return float(np.max(norms[self.is_candidate] / weights[self.is_candidate], initial=0.0))
 
     def residuals(self, solution: Solution) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from ajlstat.arrays import Array
 from ajlstat.errors import DataError
 from ajlstat.estimators.paper.scaled import ScaledStudy
-from ajlstat.inference import criteria
+from ajlstat.inference.information_criteria import hbic, log_likelihood, n_candidates, n_covariance_parameters
 from ajlstat.parallel import run_tasks
 from ajlstat.solver.problem import Penalty, Solution
 
@@ -84,15 +84,15 @@ class Objective:
     def hbic(self, grid: list[Lambdas], bar: Any) -> Array:
         scaled, study = self.scaled, self.scaled.study
         solver, design = scaled.solver(self.solver), scaled.operator.design
-        candidates = criteria.n_candidates(study, scaled.basis.size)
+        candidates = n_candidates(study, scaled.basis.size)
         units = float(study.observed.sum(axis=0) @ np.log(scaled.deviation))
         values = []
         for lambdas in grid:
             solution = solver.solve(self.penalty(lambdas), scaled.tolerance(_TOLERANCE), _EFFORT)
             whitened = design.working.whiten(scaled.residuals(solution))
-            llf = criteria.log_likelihood(design.working, whitened) - units
-            df = self.n_free(lambdas, solution).sum() + criteria.n_covariance_parameters(design)
-            values.append(criteria.hbic(llf, df, study.n_rows, candidates))
+            llf = log_likelihood(design.working, whitened) - units
+            df = self.n_free(lambdas, solution).sum() + n_covariance_parameters(design)
+            values.append(hbic(llf, df, study.n_rows, candidates))
             bar.update()
         return np.array(values)
 

@@ -1,0 +1,191 @@
+"""A study made ready for fitting, and what its formula and rows require of any structure."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from ajlstat import limits
+from ajlstat.arrays import Array
+from ajlstat.basis.breaks import BEND, JUMP, Break
+from ajlstat.basis.functions import Basis, union
+from ajlstat.basis.splines import Splines
+from ajlstat.design.identification import holds_the_line
+from ajlstat.design.recoding import Recoding, absorbing_parents, orthogonalized
+from ajlstat.design.study import Study
+from ajlstat.design.time_trends import SUBJECTS_A_TIME, TimeTrends
+from ajlstat.errors import DataError
+from ajlstat.linalg import inverse_root
+from ajlstat.regression.response import Loss, Response
+from ajlstat.regression.structure import Shape, Structure
+
+# Common shocks need so many times, and up to so many each is a coefficient of the intercept.
+MIN_SHOCKS, MAX_SHOCKS = 6, 400
+
+
+@dataclass(frozen=True)
+class ModelFrame:
+    """The ``study`` has centred working outcomes from the ``response``, and the columns of the ``recoding``.
+
+    The covariance is left to the fit if it ``chooses_covariance``.
+    """
+
+    study: Study
+    splines: Splines
+    response: Response
+    recoding: Recoding
+    chooses_covariance: bool = False
+
+    @classmethod
+    def of(cls, stated: Study, splines: Splines, loss: Loss = "squared", **fields: Any) -> Self:
+        response = Response.of(stated, loss)
+        recoding = orthogonalized(stated.changed(outcomes=response.start, offsets=None))
+        return cls(recoding.study, splines, response, recoding, **fields)
+
+    def least(self, term: int) -> Basis:
+        """The functions that a term has for certain, its known breaks among them."""
+        splines, label, options = self.splines, self.study.terms[term].label, self.study.terms[term].options
+        if options.shape == "visits":
+            if len(splines.times) > limits.MAX_BASIS_SIZE:
+                raise DataError(
+                    f"shape='visits' of {label!r} needs scheduled times, but there are {len(splines.times):,} "
+                    f"distinct ones, past the limit of {limits.MAX_BASIS_SIZE}. Round them, or use shape='smooth'."
+                )
+            return splines.visits
+        # The ends of a curve that the user forced in are what a study reports, and a constant would misstate them.
+        is_forced_curve = term > 0 and self.may_tilt(term) and not (options.select or self.study.terms[term].is_held)
+        has_line = options.shape in ("linear", "segmented") or bool(options.bends) or is_forced_curve
+        smooth = splines.line if has_line else splines.constant
+        if options.df is not None and options.df > 1:
+            splines.check_size(options.df, f"The term {label!r}")
+            smooth = splines.of_size(options.df)
+        return smooth.with_breaks(self.known_breaks(term))
+
+    @property
+    def certain_intercept(self) -> Basis:
+        """The functions that the intercept is free in, or may be beside any forced term that changes."""
+        absorbed = (self.least(term) for term in self.forced if 0 in absorbing_parents(self.study, term))
+        return union([self.least(0), *absorbed, *([self.splines.line] if self.may_tilt(0) else [])])
+
+    def check_sizes(self) -> None:
+        """Refuse at once a term, kept or not, whose options ask for more coefficients than memory allows."""
+        for term in (j for j, term in enumerate(self.study.terms) if len(term.names) > 1):
+            wide = self.study.terms[term]
+            if (size := len(wide.names) * self.least(term).size) > limits.MAX_TERM_COEFFICIENTS:
+                raise DataError(
+                    f"The term {wide.label!r} would have {size:,} coefficients for each outcome, past the limit of "
+                    f"{limits.MAX_TERM_COEFFICIENTS:,}. Merge levels, or leave its shape to the fit."
+                )
+
+    def may_tilt(self, term: int) -> bool:
+        """Whether it is for the fit to give a term a slope in time."""
+        has_room = self.splines.df != 1 and self.study.n_observed_times > 1
+        return self.study.terms[term].options.searches_smoothness and has_room
+
+    def known_breaks(self, term: int) -> tuple[Break, ...]:
+        options = self.study.terms[term].options
+        return *(Break(time) for time in options.breaks or ()), *(Break(time, BEND) for time in options.bends or ())
+
+    @cached_property
+    def replication(self) -> float:
+        """The rows that a subject has at one time, on average."""
+        return self.study.n_rows / int(self.study.passes.count(self.study.is_first_at_its_time))
+
+    @property
+    def allows_shocks(self) -> bool:
+        """Whether subjects share their visit times, and the intercept may follow each."""
+        study, n_times = self.study, len(self.splines.times)
+        is_shared = study.n_rows / self.replication >= SUBJECTS_A_TIME * n_times
+        is_free = study.terms[0].options.shape == "auto" and study.terms[0].options.df is None
+        return is_shared and is_free and self.splines.df is None and MIN_SHOCKS <= n_times <= MAX_SHOCKS
+
+    def leaves_shocks(self, closed: Structure) -> bool:
+        """Whether common shocks may be left in the residuals, so that the errors must allow for them.
+
+        A user who gives the intercept's shape takes the trend as known. Shocks then matter only to a covariate of time
+        alone, which is no part of that trend, and only if the covariance is left to the fit.
+        """
+        if closed[0].shocks or closed[0].basis.kind == "visits":
+            return False
+        if self.may_tilt(0):
+            return not self.allows_shocks or self.replication > 1
+        margins = {parent for term in closed for parent in self.study.terms[term].parents}
+        of_time = self.trends.of_time_alone(closed) - margins if self.chooses_covariance else set()
+        return bool(of_time - self._lines_in_time)
+
+    @cached_property
+    def _lines_in_time(self) -> set[int]:
+        of_time = self.trends.of_time_alone(self.forced)
+        return {term for term in of_time if holds_the_line(self.study, [term], self.splines.line)}
+
+    @cached_property
+    def trends(self) -> TimeTrends:
+        return TimeTrends(self.study)
+
+    @cached_property
+    def has_linear_time(self) -> bool:
+        """Whether forced terms hold the line in time, as ``arm * t`` does. The intercept then needs none."""
+        return holds_the_line(self.study, self.forced[1:], self.splines.line)
+
+    @cached_property
+    def has_own_trend(self) -> bool:
+        """Whether they hold that line, or another trend that a product is built on, as in ``arm * log(t)``."""
+        margins = {parent for term in self.forced for parent in self.study.terms[term].parents} - {0}
+        return self.has_linear_time or self.trends.has_a_trend(margins)
+
+    @cached_property
+    def forced(self) -> list[int]:
+        return [term for term in range(len(self.study.terms)) if not self.study.terms[term].options.select]
+
+    def closed(self, structure: Structure) -> Structure:
+        """The shapes that are fitted, in formula order.
+
+        A term's basis holds those of the terms that it absorbs, so that it can be restated at any origin of theirs.
+        What is free in them is free in it too, but not what is penalised. The intercept is also free in the trends of
+        their columns.
+        """
+        children: dict[int, list[Shape]] = {term: [] for term in structure}
+        closed = {}
+        for term in sorted(structure, key=lambda term: -len(self.study.terms[term].parents)):
+            given = shape = structure[term]
+            if children[term]:
+                shape = given.holding(child.free for child in children[term])
+                free = shape.free.with_breaks(self._one_in_a_gap([*given.breaks, *shape.breaks]))
+                shape = replace(
+                    shape, basis=union([shape.basis, *(child.basis for child in children[term])]), free=free
+                )
+                if shape.basis.kind == "visits" or (free != given.free and self.oversaturates(free)):
+                    shape = Shape.plain(self.splines.visits)
+            closed[term] = shape
+            for parent in absorbing_parents(self.study, term):
+                children[parent].append(shape)
+        if self.may_tilt(0) and closed[0].basis.kind != "visits":
+            closed[0] = self._with_trends(
+                closed[0], {term: fitted_shape.free for term, fitted_shape in closed.items() if term > 0}
+            )
+        return dict(sorted(closed.items()))
+
+    def _with_trends(self, intercept: Shape, slopes: dict[int, Basis]) -> Shape:
+        if not self.trends.needs_a_line(slopes):
+            return intercept
+        if not self.has_own_trend and not self.oversaturates((tilted := intercept.holding([self.splines.line])).free):
+            intercept = tilted
+        return intercept.holding(
+            [replace(self.splines.constant, profiles=self.trends.profiles(intercept.free, slopes))]
+        )
+
+    def _one_in_a_gap(self, breaks: list[Break]) -> list[Break]:
+        """Jumps between the same two visits are one step at the visits. The first of them stands for all."""
+        kept: dict[Hashable, Break] = {}
+        for each in breaks:
+            kept.setdefault(int(np.searchsorted(self.splines.times, each.time)) if each.order == JUMP else each, each)
+        return list(kept.values())
+
+    def oversaturates(self, basis: Basis) -> bool:
+        """Whether the visit times are too few to tell the basis's functions apart."""
+        if len(self.splines.times) > limits.MAX_BASIS_SIZE:
+            return False
+        values: Array = basis(self.splines.times)
+        return bool(inverse_root(values.T @ values)[1].size)

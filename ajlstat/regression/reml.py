@@ -1,0 +1,197 @@
+"""Restricted maximum likelihood: the covariance estimated with the mean profiled out, and how uncertain that leaves it.
+
+For an outcome with n rows, a design Z of rank r, and A = Z'V⁻¹Z, the deviance is
+
+    (n − r) log σ² + log det V + log det A
+
+where σ² is the whitened residuals' sum of squares over n − r. With R'AR = I, log det A changes to first order as the
+sum of squares of the columns ZR does once they are whitened. So they join the residuals in one pass.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ajlstat.arrays import Array
+from ajlstat.covariance.estimation import Estimate, Score, displaced, estimate_covariance, innovation_score
+from ajlstat.covariance.protocol import Covariance, Visits
+from ajlstat.design.features import Arrangement, Block
+from ajlstat.design.passes import sum_over_clusters
+from ajlstat.design.products import Design
+from ajlstat.design.study import Chunk
+from ajlstat.linalg import inverse_root
+from ajlstat.regression.prior import coefficients_of
+from ajlstat.regression.regression import Regression
+
+# The steps of second differences, as parts of a parameter's standard error and at most of its size.
+_STEP_IN_ERRORS, _STEP_IN_SIZES = 0.01, 0.01
+_MIN_INFORMATION = 1e-6
+
+
+class RestrictedLikelihood:
+    """The deviance of outcomes that share one covariance. `Likelihood` has the contract.
+
+    ``bases`` span each group's design, and fix the coordinates in which det A is taken.
+    """
+
+    def __init__(self, design: Design, blocks: list[Block], outcomes: Array, bases: list[Array] | None) -> None:
+        self.design, working = design, design.working
+        grams, cross = design.normal_equations(blocks, outcomes)
+        if bases is None:
+            self.bases = self.roots = [inverse_root(gram)[0] for gram in grams]
+            log_determinants = np.zeros(working.study.n_outcomes)
+        else:
+            reduced = [basis.T @ gram @ basis for basis, gram in zip(bases, grams, strict=True)]
+            self.bases = bases
+            self.roots = [basis @ inverse_root(gram)[0] for basis, gram in zip(bases, reduced, strict=True)]
+            log_determinants = np.array([np.linalg.slogdet(gram)[1] for gram in reduced])[working.group_of]
+        self.arrangement = Arrangement(design.study, blocks)
+        self.arranged_roots = [self.arrangement.arranged(root) for root in self.roots]
+        coefficients = coefficients_of(self.roots, (group.outcomes for group in working.groups), cross)
+        residuals = design.residuals(outcomes, blocks, coefficients)
+        self.residuals = working.passes.map(np.where, working.study.observed, residuals, 0.0)
+        ranks = np.array([basis.shape[1] for basis in self.bases])[working.group_of] - design.n_anchors(blocks)
+        self.dof = np.maximum(working.counts - ranks, 1)
+        self.variances = np.maximum(
+            working.passes.sum(lambda values: (values**2).sum(axis=0), working.whiten(residuals)) / self.dof, 1e-300
+        )
+        self.deviance = float(self.dof @ np.log(self.variances) + log_determinants.sum() + working.log_determinant)
+
+    def _pieces(self, chunk: Chunk) -> Iterator[tuple[Array, Visits, Array, Array]]:
+        """For each group on a chunk: its outcomes, its visits, their standardised residuals, and ZR."""
+        features = self.design.features(self.arrangement, chunk)
+        subjects = np.arange(chunk.subjects.start, chunk.subjects.stop)
+        is_whole = chunk.rows.stop - chunk.rows.start == len(self.residuals)
+        for group, root in zip(self.design.working.groups, self.arranged_roots, strict=True):
+            residuals = self.residuals[chunk.rows][:, group.outcomes] / np.sqrt(self.variances[group.outcomes])
+            visits = group.visits if is_whole else group.visits.take(subjects)
+            yield group.outcomes, visits, residuals, features.times(root)
+
+    def score(self) -> Score:
+        covariance = self.design.working.covariances[0]
+        points, steps = displaced(covariance)
+        points = np.vstack([covariance.parameters.point, points])
+
+        def part(chunk: Chunk) -> tuple[Array, Array]:
+            gradient, information = np.empty((len(self.dof), len(steps))), np.zeros((len(steps), len(steps)))
+            for outcomes, visits, residuals, columns in self._pieces(chunk):
+                of_residuals = innovation_score(covariance, visits, residuals)
+                squares = covariance.spreads(points, visits, [columns])[:, 1]
+                gradient[outcomes] = of_residuals.gradient + (squares[1:] - squares[0]) / steps
+                information += of_residuals.information
+            return gradient, information
+
+        return Score(*sum_over_clusters(self.design.study, part, width=self._width + len(steps)))
+
+    @property
+    def _width(self) -> int:
+        return len(self.roots[0])
+
+    def spreads(self, points: Array) -> tuple[Array, Array]:
+        """At each point: log det V + ‖WZR‖² over all outcomes, and each outcome's whitened sum of squares over σ²."""
+        covariance = self.design.working.covariances[0]
+
+        def part(chunk: Chunk) -> tuple[Array, Array]:
+            determinants, squares = np.zeros(len(points)), np.empty((len(points), len(self.dof)))
+            for outcomes, visits, residuals, columns in self._pieces(chunk):
+                found = covariance.spreads(points, visits, [columns, *np.hsplit(residuals, len(outcomes))])
+                determinants += len(outcomes) * (found[:, 0] + found[:, 1])
+                squares[:, outcomes] = found[:, 2:]
+            return determinants, squares
+
+        return sum_over_clusters(self.design.study, part, width=self._width // 4)
+
+
+def restricted_estimate(regression: Regression, chosen: list[int], tolerance: float) -> Estimate[Covariance]:
+    """The REML estimate of the one covariance that the ``chosen`` outcomes share, starting from its present values."""
+    design, blocks, bases = regression.design.only(chosen), regression.blocks, None
+    outcomes = regression.passes.take(regression.outcomes, np.s_[:, chosen])
+
+    def likelihood(covariance: Covariance) -> RestrictedLikelihood:
+        nonlocal bases
+        found = RestrictedLikelihood(design.under([covariance] * design.study.n_outcomes), blocks, outcomes, bases)
+        bases = found.bases
+        return found
+
+    return estimate_covariance(design.working.covariances[0], likelihood, tolerance)
+
+
+def precision_changes(design: Design, blocks: list[Block], outcomes: Array) -> Array:
+    """How the estimated covariance leaves each outcome's Z'V⁻¹Z uncertain, for outcomes that share one.
+
+    The result D is K × J × q × q. With C the inverse of Z'V⁻¹Z, the estimated variance σ² c'Cc of a combination has the
+    variance σ⁴ Σ_j (c'C D_j C c)². This is the delta method on the REML deviance's Hessian, as in lmerTest.
+
+    A variance between subjects that is estimated at 0 has no Hessian there. It counts as a source of its own, with its
+    expected information: a few subjects that happen to agree do not show that subjects never differ.
+    """
+    covariance, working = design.working.covariances[0], design.working
+    fit, parameters = RestrictedLikelihood(design, blocks, outcomes, None), covariance.parameters
+    information = fit.score().information.diagonal()
+    steps = np.minimum(_STEP_IN_ERRORS / np.sqrt(information + 1e-300), _STEP_IN_SIZES * parameters.size)
+    is_inside = (parameters.point - steps > parameters.lower) & (parameters.point + steps < parameters.upper)
+    used = np.flatnonzero((information * parameters.size**2 > _MIN_INFORMATION) & (is_inside | parameters.is_between))
+    moves, is_inside = np.diag(steps)[used], is_inside[used]
+
+    standardized = working.passes.map(np.divide, fit.residuals, np.sqrt(fit.variances))
+
+    # From here on, derivatives are by parameters in units of their steps.
+    def products(point: Array) -> tuple[Array, Array]:
+        moved = design.under([covariance.at(point)] * len(fit.dof))
+        return moved.normal_equations(blocks, standardized)
+
+    differences = [
+        zip(products(parameters.point + move), products(parameters.point - move), strict=True) for move in moves
+    ]
+    grams, crosses = (
+        np.array(each) for each in zip(*([(a - b) / 2 for a, b in pair] for pair in differences), strict=True)
+    )
+    of_determinants, of_squares, slopes = _second_differences(fit, parameters.point, moves)
+    for position, (group, root) in enumerate(zip(working.groups, fit.roots, strict=True)):
+        changes = (root.T @ grams[:, position] @ root).reshape(len(used), -1)
+        shifts = (root.T @ crosses[:, :, group.outcomes]).reshape(len(used), -1)
+        of_determinants -= len(group.outcomes) * changes @ changes.T
+        of_squares -= 2 * shifts @ shifts.T
+
+    # The logs of the outcomes' variances follow the parameters. The first is held, since V has a scale of its own.
+    inside, n_others = np.flatnonzero(is_inside), len(fit.dof) - 1
+    hessian = (of_determinants + of_squares)[inside][:, inside]
+    hessian = np.block([[hessian, -slopes[inside, 1:]], [-slopes[inside, 1:].T, np.diag(fit.dof[1:])]])
+    at_zero = np.flatnonzero(~is_inside)
+    expected = np.maximum(-of_determinants[at_zero, at_zero], 1e-300)
+    errors = block_diag(_error_root(hessian), np.diag(np.sqrt(2 / expected)))
+    by_parameter = np.empty((len(used), len(errors)))
+    by_parameter[np.append(inside, at_zero)] = np.delete(errors, len(inside) + np.arange(n_others), axis=0)
+    by_variance = np.vstack([np.zeros(len(errors)), errors[len(inside) : len(inside) + n_others]])
+    present = design.gram(blocks) - design.anchor(blocks)
+    return np.array(
+        [
+            by_variance[k, :, None, None] * present[group] - np.tensordot(by_parameter, grams[:, group], (0, 0))
+            for k, group in enumerate(working.group_of)
+        ]
+    )
+
+
+def _second_differences(fit: RestrictedLikelihood, point: Array, moves: Array) -> tuple[Array, Array, Array]:
+    """The Hessians of the two parts of `RestrictedLikelihood.spreads`, and the slopes of each outcome's squares."""
+    first, second = np.triu_indices(len(moves), 1)
+    offsets = np.vstack([moves, moves[first] + moves[second]])
+    determinants, squares = fit.spreads(np.vstack([point, point + offsets, point - offsets]))
+
+    def hessian(values: Array) -> Array:
+        along = values[1:].reshape(2, -1).sum(axis=0) - 2 * values[0]
+        found = np.diag(along[: len(moves)])
+        found[first, second] = found[second, first] = (along[len(moves) :] - along[first] - along[second]) / 2
+        return found
+
+    up, down = squares[1:].reshape(2, len(offsets), -1)[:, : len(moves)]
+    return hessian(determinants), hessian(squares.sum(axis=1)), (up - down) / 2
+
+
+def _error_root(hessian: Array) -> Array:
+    """E with EE' = 2 H⁻¹, the covariance of the estimates. Directions that the data leave flat are left out."""
+    scale = 1 / np.sqrt(np.maximum(np.abs(hessian.diagonal()), 1e-300))
+    values, vectors = np.linalg.eigh(hessian * scale * scale[:, None])
+    is_determined = np.abs(values) > _MIN_INFORMATION
+    return scale[:, None] * vectors * np.sqrt(2 * is_determined / np.maximum(np.abs(values), _MIN_INFORMATION))

@@ -1,0 +1,1 @@
+"""Figures of the curves, means, diagnostics and tuning."""

@@ -1,0 +1,212 @@
+"""What a figure of the curves or of the means shows. Matplotlib and R both draw from these."""
+
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ajlstat.arrays import Array
+from ajlstat.basis.functions import Basis
+from ajlstat.errors import FormulaError
+from ajlstat.families import GAUSSIAN, Family
+from ajlstat.inference.estimates import dense_times
+from ajlstat.results.catalog import Catalog
+from ajlstat.results.fitted import Fitted
+from ajlstat.results.plots.observed import Observed
+from ajlstat.results.prediction.bands import Band, average_band, curve_band
+from ajlstat.results.prediction.means import Means
+
+_N_TIMES, _MAX_COLUMNS_WITH_POINTS = 150, 10
+MAX_OUTCOMES = 8
+
+
+class Series(NamedTuple):
+    """One curve at a panel's times, and what the data show by themselves at its ``periods``, if it has any."""
+
+    name: str
+    band: Band
+    points: Array | None
+
+
+class Panel(NamedTuple):
+    """``breaks`` are each a time with its interval. ``subjects`` has times and the number seen at each."""
+
+    term: str
+    outcome: int
+    title: str
+    label: str
+    is_effect: bool
+    times: Array
+    periods: Array
+    series: list[Series]
+    breaks: list[tuple[float, float, float]]
+    subjects: tuple[Array, Array] | None
+
+
+class Picture(NamedTuple):
+    """By term and then outcome. ``is_partial`` if the default left some out as too many."""
+
+    panels: list[Panel]
+    n_outcomes: int
+    is_partial: bool
+
+
+def curve_picture(
+    fitted: Fitted,
+    terms: Any,
+    outcomes: Any,
+    *,
+    max_terms: int,
+    max_outcomes: int,
+    alpha: float = 0.05,
+    simultaneous: bool = False,
+) -> Picture:
+    """The terms that were asked for, or else the strongest, without constant adjusters."""
+    report, catalog = fitted.report, fitted.catalog
+    chosen = {*report.tuning["weights"], *report.searched}
+    worthy = [term.label for term in catalog.curves.terms[1:] if term.basis.size > 1 or term.label in chosen]
+    labels = report.strongest(max_terms, among=worthy) if terms is None else list(dict.fromkeys(catalog.terms(terms)))
+    shown, observed = _outcomes(catalog, outcomes, max_outcomes), _observed(fitted, True)
+    if not labels:
+        raise FormulaError("There is nothing to plot: name at least one term and one outcome.")
+    panels = []
+    for label in labels:
+        panels += (_average if label == catalog.curves.terms[0].label else _effect)(
+            fitted, label, shown, observed, alpha, simultaneous
+        )
+    lacks_terms = terms is None and len(labels) <= len(worthy)
+    return Picture(
+        panels, len(shown), lacks_terms or (outcomes is None and len(shown) < len(catalog.description.outcomes))
+    )
+
+
+def _outcomes(catalog: Catalog, asked: Any, most: int) -> list[int]:
+    if not (shown := catalog.outcomes(None)[:most] if asked is None else list(dict.fromkeys(catalog.outcomes(asked)))):
+        raise FormulaError("There is nothing to plot: name at least one term and one outcome.")
+    return shown
+
+
+def _observed(fitted: Fitted, is_wanted: bool) -> Observed | None:
+    return Observed(fitted.sample) if is_wanted and fitted.sample else None
+
+
+def _panel(fitted: Fitted, observed: Observed | None, breaking: Collection[str], **fields: Any) -> Panel:
+    points = (
+        point for point in fitted.report.changepoints if point.label in breaking and point.outcome == fields["outcome"]
+    )
+    has_subjects = observed is not None and observed.study.n_subjects > 1
+    return Panel(
+        periods=observed.times if observed else np.empty(0),
+        breaks=sorted({(point.at.time, point.lower, point.upper) for point in points}),
+        subjects=observed.subjects(fields["outcome"]) if observed and has_subjects else None,
+        **fields,
+    )
+
+
+def _of_outcome(band: Band, outcome: int, family: Family = GAUSSIAN) -> Band:
+    """On the scale of its mean, apart from the standard error."""
+    of_outcome = Band(*(part[:, outcome] for part in band))
+    return Band(*(part if name == "se" else family.mean(part) for name, part in of_outcome._asdict().items()))
+
+
+def _mean_label(catalog: Catalog, outcome: int) -> str:
+    name, event = catalog.description.outcomes[outcome], catalog.description.events[outcome]
+    return name if event is None else f"P({name} = {event})"
+
+
+def _average(
+    fitted: Fitted, label: str, shown: list[int], observed: Observed | None, alpha: float, simultaneous: bool
+) -> list[Panel]:
+    report, times, panels = fitted.report, mean_times(fitted.catalog), []
+    is_known, has_terms = not np.isnan(report.column_means).any(), len(report.terms) > 1
+    band = (
+        average_band(report, times, alpha, simultaneous)
+        if is_known
+        else curve_band(report, label, 0, times, alpha, simultaneous)
+    )
+    title = f"{label}: {'average subject' if is_known else 'at covariates of 0'}" if has_terms else "Mean"
+    for k in shown:
+        family, points = fitted.catalog.description.families[k], observed.means(k) if observed else None
+        if observed and has_terms and not family.is_linear:
+            # Under a link, the mean of all subjects is not the average subject's.
+            points = family.mean(average_band(report, observed.times).estimate[:, k] + observed.mean_residuals(k))
+        series = [Series(label, _of_outcome(band, k, family), points)]
+        fields = {"title": title, "label": _mean_label(fitted.catalog, k), "is_effect": False}
+        panels.append(_panel(fitted, observed, [label], term=label, outcome=k, times=times, series=series, **fields))
+    return panels
+
+
+def _effect(
+    fitted: Fitted, label: str, shown: list[int], observed: Observed | None, alpha: float, simultaneous: bool
+) -> list[Panel]:
+    catalog, names, panels = fitted.catalog, fitted.catalog.names(label), []
+    times = _plotted_times(catalog.curves.by_label.get(label, catalog.curves.terms[0]).basis)
+    bands = [curve_band(fitted.report, label, column, times, alpha, simultaneous) for column in range(len(names))]
+    has_points = label in fitted.stored.columns and len(names) <= _MAX_COLUMNS_WITH_POINTS
+    for k in shown:
+        points: list[Any] = [None] * len(names)
+        if observed and has_points:
+            departures = observed.departures(label, k)
+            points = [
+                catalog.curves.values(label, j, observed.times)[:, k] + departures[:, j] for j in range(len(names))
+            ]
+        series = [
+            Series(name, _of_outcome(band, k), observed_points)
+            for name, band, observed_points in zip(names, bands, points, strict=True)
+        ]
+        family, outcome = catalog.description.families[k], catalog.description.outcomes[k]
+        scale = outcome if family.is_linear else f"{family.link} {outcome}"
+        fields = {"title": names[0] if len(names) == 1 else label, "label": f"effect on {scale}", "is_effect": True}
+        panels.append(_panel(fitted, observed, [label], term=label, outcome=k, times=times, series=series, **fields))
+    return panels
+
+
+def plotted_means(fitted: Fitted, by: Any, at: Any) -> Means:
+    return Means(fitted, by, fitted.catalog.time.from_axis(mean_times(fitted.catalog)), at, 0.05, False)
+
+
+def mean_picture(means: Means, outcomes: Any, data: bool, table: pd.DataFrame | None = None) -> Picture:
+    """``table`` is as in `Grid.averaged`."""
+    fitted, catalog, grid = means.fitted, means.catalog, means.grid
+    shown, observed, rows = _outcomes(catalog, outcomes, MAX_OUTCOMES), _observed(fitted, data), grid.averaged(table)
+    bands = [means.trajectory(rows, position).band for position in range(len(grid.settings))]
+    choices = {name: list(dict.fromkeys(setting[name] for setting in grid.settings)) for name in grid.shown}
+    settings = [{name: setting[name] for name in grid.shown} for setting in grid.settings]
+    names = [
+        ", ".join(f"{name} = {_short(value)}" for name, value in setting.items()) or "fitted mean"
+        for setting in settings
+    ]
+    groups = [observed.rows_at(setting, choices) if observed else True for setting in settings]
+    intercept = catalog.curves.terms[0].label
+    breaking = [intercept, *(label for label in grid.kept if set(grid.shown) & set(grid.population.reads[label]))]
+    panels = []
+    for k in shown:
+        series = [
+            Series(
+                name,
+                _of_outcome(band, k, catalog.description.families[k]),
+                observed.means(k, chosen_rows) if observed else None,
+            )
+            for name, band, chosen_rows in zip(names, bands, groups, strict=True)
+        ]
+        fields = {"term": intercept, "title": "", "label": _mean_label(catalog, k), "is_effect": False}
+        panels.append(_panel(fitted, observed, breaking, outcome=k, times=means.times, series=series, **fields))
+    return Picture(panels, len(shown), False)
+
+
+def _short(value: Any) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def _plotted_times(basis: Basis) -> Array:
+    """Times on the axis that keep a jump sharp."""
+    return basis.centers if basis.kind == "visits" else dense_times(basis, _N_TIMES)
+
+
+def mean_times(catalog: Catalog) -> Array:
+    """The same for a mean, which holds every term."""
+    bases = [term.basis for term in catalog.curves.terms]
+    if (visits := catalog.visit_times) is not None:
+        return visits
+    return _plotted_times(bases[0].with_breaks(at for basis in bases for at in basis.breaks))

@@ -1,0 +1,1 @@
+"""The bootstrap and cross-validation, by whole clusters."""

@@ -1,0 +1,1 @@
+"""The summary, and the tables of coefficients, terms and covariances."""

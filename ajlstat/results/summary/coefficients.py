@@ -1,0 +1,48 @@
+"""The coefficients and their errors, as labelled frames."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ajlstat.arrays import Array
+from ajlstat.errors import check_alpha
+from ajlstat.inference.estimates import Combination, Estimates
+from ajlstat.results.catalog import Catalog
+
+
+class Coefficients:
+    """A fit's coefficients, to be laid out as frames.
+
+    ``each`` has every coefficient's value, standard error and degrees of freedom.
+    """
+
+    def __init__(self, estimates: Estimates, catalog: Catalog) -> None:
+        self.estimates, self.catalog = estimates, catalog
+
+    @cached_property
+    def each(self) -> Combination:
+        return self.estimates.coefficients()
+
+    def frame(self, values: Array) -> pd.DataFrame:
+        """Coefficients × outcomes."""
+        return pd.DataFrame(values, self._index, self.catalog.outcome_index, copy=True)
+
+    @property
+    def _index(self) -> pd.Index:
+        return pd.Index(self.catalog.coefficient_names(), name="coefficient")
+
+    @property
+    def _stacked_index(self) -> pd.MultiIndex:
+        return pd.MultiIndex.from_product([self.catalog.outcome_index, self._index])
+
+    def limits(self, alpha: float) -> pd.DataFrame:
+        check_alpha(alpha)
+        value, margin = self.each.value.T.ravel(), self.each.margin(alpha).T.ravel()
+        return pd.DataFrame({"lower": value - margin, "upper": value + margin}, self._stacked_index)
+
+    def covariance(self) -> pd.DataFrame:
+        """NaN for a coefficient that the data leave open."""
+        is_open = np.isnan(self.each.se).T.ravel()
+        covariance = np.where(is_open | is_open[:, None], np.nan, self.estimates.covariance)
+        return pd.DataFrame(covariance, self._stacked_index, self._stacked_index)

@@ -1,0 +1,54 @@
+"""The tables of terms and of their changepoints."""
+
+import numpy as np
+import pandas as pd
+
+from ajlstat.basis.breaks import KINDS
+from ajlstat.errors import warn
+from ajlstat.inference.report import NO_EVIDENCE, SET_ASIDE, Reason, Report
+from ajlstat.results.catalog import Catalog
+
+_TESTS = ["statistic", "pvalue", "pvalue_varying"]
+_DROPPED = {"shape": "zero", "n_params": 0, **dict.fromkeys([*_TESTS, "df_num", "df_denom"], np.nan)}
+_NOT_RECORDED = "not recorded"
+
+
+def reasons(report: Report, catalog: Catalog) -> dict[str, Reason]:
+    """Why each term that is out is out, in formula order."""
+    known, otherwise = report.reasons or {}, Reason(_NOT_RECORDED if report.reasons is None else NO_EVIDENCE)
+    return {
+        label: known.get(label, otherwise) if label in catalog.columns else Reason(SET_ASIDE)
+        for label in catalog.description.labels
+        if label not in report.terms
+    }
+
+
+def term_frame(report: Report, catalog: Catalog) -> pd.DataFrame:
+    labels, why = catalog.description.labels, reasons(report, catalog)
+    kept = {label: {name: getattr(term, name) for name in _DROPPED} for label, term in report.terms.items()}
+    frame = pd.DataFrame([kept.get(label, _DROPPED) for label in labels], pd.Index(labels, name="term"))
+    frame.insert(0, "selected", frame.index.isin(kept))
+    return frame.assign(reason=[str(why.get(label, "")) for label in labels])
+
+
+def outcome_frame(report: Report, catalog: Catalog) -> pd.DataFrame:
+    if report.reasons is None:
+        warn("This file is of format version 1, which has no tests by outcome. Fit the model again to get them.")
+    index = pd.MultiIndex.from_product([list(report.terms), catalog.outcome_index], names=["term", "outcome"])
+    return pd.DataFrame(np.vstack([term.by_outcome for term in report.terms.values()]), index, _TESTS)
+
+
+def changepoint_frame(report: Report, catalog: Catalog) -> pd.DataFrame:
+    found, scale = report.changepoints, catalog.time
+    return pd.DataFrame(
+        {
+            "term": pd.Series([point.label for point in found], dtype=str),
+            "column": pd.Series([point.column for point in found], dtype=str),
+            "outcome": catalog.outcome_index[[point.outcome for point in found]],
+            "time": scale.from_axis(np.array([point.at.time for point in found])),
+            **{n: scale.from_axis(np.array([getattr(p, n) for p in found])) for n in ("lower", "upper")},
+            **{n: np.array([getattr(p, n) for p in found], dtype=float) for n in ("jump", "se", "pvalue")},
+            "kind": pd.Series([KINDS[point.at.order] for point in found], dtype=str),
+            "change": np.array([point.change for point in found], dtype=float),
+        }
+    )
