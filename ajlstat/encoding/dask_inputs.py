@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import dask
 import numpy as np
 import pandas as pd
 
@@ -72,7 +71,7 @@ class _PartitionLearner(FactorLearner):
             return learn([pd.concat(pieces, ignore_index=True) for pieces in zip(*filled, strict=True)])[0]
 
         if factor.code is not None and learns_from_rows(factor, context):
-            (coding,) = computed([dask.delayed(coding_of, pure=False)(list(tasks_of(list, [inputs]).values()))])
+            coding = computed(coding_of, tasks_of(list, [inputs]))
         else:
             coding = coding_of(self.passes.collect(examples, factor, inputs, context))
         return coding, self.passes.map(_replayed, coding, inputs, context)

@@ -5,13 +5,12 @@ from copy import deepcopy
 from functools import reduce
 from typing import Any
 
-import dask
 import numpy as np
 
 from ajlstat.arrays import Array
 from ajlstat.errors import DataError
 from ajlstat.partitions.quantiles import merged_quantiles, merged_tally
-from ajlstat.partitions.tasks import Pieces, check_client, computed, held, tasks_of
+from ajlstat.partitions.tasks import Pieces, check_client, computed, held, merged, tasks_of
 from ajlstat.rowwise import Passes, added
 
 # Sums are added so many at a time, in the order of the partitions.
@@ -22,7 +21,7 @@ class PartitionPasses(Passes):
     """A map leaves its values with the workers, and a sum comes back. ``index`` is any `Pieces` of these partitions."""
 
     def __init__(self, index: Pieces) -> None:
-        self._tasks = list(index.tasks.values())
+        self._collections = index.collections
 
     def __reduce__(self) -> tuple[Any, ...]:
         """On a worker, a partition's rows are in memory."""
@@ -32,10 +31,10 @@ class PartitionPasses(Passes):
         return held(tasks_of(function, arguments))
 
     def sum(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        tasks, total = list(tasks_of(function, arguments).values()), dask.delayed(_total, pure=False)
-        while len(tasks) > _FAN_IN:
-            tasks = [total(tasks[start : start + _FAN_IN]) for start in range(0, len(tasks), _FAN_IN)]
-        return _total(computed(tasks))
+        parts = tasks_of(function, arguments)
+        while len(parts.keys) > _FAN_IN:
+            parts = merged(_total, parts, _FAN_IN)
+        return computed(_total, parts)
 
     def tally(self, values: Array) -> tuple[Array, Array]:
         return merged_tally(self.collect(Passes().tally, values))
@@ -44,7 +43,7 @@ class PartitionPasses(Passes):
         return merged_quantiles(self, columns, np.array(shares)) if columns else []
 
     def check_open(self) -> None:
-        check_client(self._tasks)
+        check_client(self._collections)
 
     def check_random_access(self, what: str, remedy: str) -> None:
         raise DataError(f"{what} is for rows in memory, and cannot serve a Dask frame. {remedy}")

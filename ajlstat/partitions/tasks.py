@@ -10,13 +10,17 @@ from __future__ import annotations
 import io
 import pickle
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from operator import getitem
 from typing import Any, NoReturn
+from uuid import uuid4
 
 import cloudpickle
 import dask
+from dask.bag import Bag
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
 from distributed import futures_of
 
 from ajlstat.errors import DataError
@@ -26,13 +30,20 @@ _SHARED_BYTES = 50_000
 
 
 class Pieces:
-    """A Dask task for each partition, by its number. Only a pass can look into them, but tuples can be unpacked."""
+    """The ``keys``, by partition, of tasks in Dask ``collections``. Only a pass looks into them, but tuples unpack."""
 
-    def __init__(self, tasks: Mapping[int, Any]) -> None:
-        self.tasks = tasks
+    def __init__(self, keys: Mapping[int, Any], collections: Sequence[Any]) -> None:
+        self.keys, self.collections = keys, collections
+
+    @staticmethod
+    def of(delayed: Mapping[int, Delayed]) -> Pieces:
+        return Pieces({number: task.key for number, task in delayed.items()}, list(delayed.values()))
+
+    def only(self, numbers: Iterable[int]) -> Pieces:
+        return Pieces({number: self.keys[number] for number in numbers}, self.collections)
 
     def __iter__(self) -> Iterator[Pieces]:
-        (size,) = computed([dask.delayed(len, pure=False)(next(iter(self.tasks.values())))])
+        size = computed(lambda tuples: len(tuples[0]), self.only([min(self.keys)]))
         return (held(tasks_of(getitem, (self, position))) for position in range(size))
 
     def __array__(self, *_: Any, **__: Any) -> NoReturn:
@@ -44,17 +55,32 @@ class Pieces:
         raise pickle.PicklingError("A model of a Dask frame leaves its rows on the workers, and cannot be pickled.")
 
 
-def tasks_of(function: Callable[..., Any], arguments: Sequence[Any]) -> dict[int, Any]:
-    """The call, on each partition that all of its `Pieces` have."""
+def _bag_of(tasks: Mapping[int, tuple[Any, ...]], inputs: Sequence[Pieces]) -> Pieces:
+    """One collection for all the tasks, since Dask's overhead goes by the collection."""
+    name = f"ajlstat-{uuid4().hex}"
+    layer: dict[Any, Any] = {(name, position): task for position, task in enumerate(tasks.values())}
+    graph = HighLevelGraph.from_collections(name, layer, [each for pieces in inputs for each in pieces.collections])
+    return Pieces(dict(zip(tasks, layer, strict=True)), [Bag(graph, name, len(layer))])
+
+
+def tasks_of(function: Callable[..., Any], arguments: Sequence[Any]) -> Pieces:
+    """The call, on each partition that all of its `Pieces` have. It is not yet run."""
     stream, found = io.BytesIO(), dict[int, tuple[int, Pieces]]()
     pickler = cloudpickle.Pickler(stream)
     pickler.persistent_id = partial(_placeholder, found)
     pickler.dump((function, arguments))
-    call, inputs = stream.getvalue(), [pieces.tasks for _, pieces in found.values()]
-    run = dask.delayed(_run, pure=False)
-    shared = call if len(call) < _SHARED_BYTES else dask.delayed(call, pure=False)
-    numbers = sorted(set.intersection(*map(set, inputs)))
-    return {number: run(shared, *(tasks[number] for tasks in inputs)) for number in numbers}
+    call, inputs = stream.getvalue(), [pieces for _, pieces in found.values()]
+    numbers, run = sorted(set.intersection(*(set(pieces.keys) for pieces in inputs))), partial(_run, call)
+    if len(call) >= _SHARED_BYTES:
+        shared = dask.delayed(call, pure=False)
+        run, inputs = partial(_run), [Pieces(dict.fromkeys(numbers, shared.key), [shared]), *inputs]
+    return _bag_of({number: (run, *(pieces.keys[number] for pieces in inputs)) for number in numbers}, inputs)
+
+
+def merged(function: Callable[[list[Any]], Any], pieces: Pieces, size: int) -> Pieces:
+    """The function of each run of so many pieces."""
+    keys = list(pieces.keys.values())
+    return _bag_of({start: (function, keys[start : start + size]) for start in range(0, len(keys), size)}, [pieces])
 
 
 def _placeholder(found: dict[int, tuple[int, Pieces]], value: Any) -> int | None:
@@ -75,21 +101,22 @@ def _run(call: bytes, *pieces: Any) -> Any:
     return function(*arguments)
 
 
-def computed(tasks: Sequence[Any]) -> list[Any]:
-    """The tasks' results, brought here."""
-    return _submitted(dask.compute, tasks)
+def computed(function: Callable[[list[Any]], Any], pieces: Pieces) -> Any:
+    """The function of all the pieces, run on one worker and brought here."""
+    (bag,) = merged(lambda parts: [function(parts)], pieces, len(pieces.keys)).collections
+    return _submitted(bag.compute)[0]
 
 
-def held(tasks: Mapping[int, Any]) -> Pieces:
-    """The tasks' results, left with the workers."""
-    return Pieces(dict(zip(tasks, _submitted(dask.persist, list(tasks.values())), strict=True)))
+def held(tasks: Pieces) -> Pieces:
+    """The results of `tasks_of`, left with the workers."""
+    return Pieces(tasks.keys, [_submitted(tasks.collections[0].persist)])
 
 
-def _submitted(submit: Callable[..., Any], tasks: Sequence[Any]) -> list[Any]:
+def _submitted(submit: Callable[..., Any]) -> Any:
     # A call may carry a Gram matrix, which Dask takes for data that should have been read on the workers.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
-        return list(submit(*tasks, optimize_graph=False))
+        return submit(optimize_graph=False)
 
 
 def check_client(collection: Any) -> None:

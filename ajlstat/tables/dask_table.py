@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Collection, Sequence
+from itertools import accumulate, compress
 from typing import Any
 
+import dask
 import numpy as np
 import pandas as pd
 from dask.dataframe.utils import has_known_categories, make_meta
@@ -54,8 +56,7 @@ class DaskTable(Table):
 
     def _not_empty(self, values: Any) -> Any:
         """The values on only those partitions that have some. What is computed from them skips the others."""
-        sizes = zip(values.tasks.items(), self.passes.collect(len, values), strict=True)
-        return Pieces({number: task for (number, task), size in sizes if size})
+        return values.only(compress(values.keys, self.passes.collect(len, values)))
 
     def rows_where(self, is_chosen: Array) -> Array:
         return self._not_empty(self.passes.map(np.flatnonzero, is_chosen))
@@ -100,13 +101,14 @@ class DaskTable(Table):
         if name not in self._distinct:
             values, link, repeats = self._on_rows(lambda column: _tally(column, name), name)
             values, repeats = zip(*self.passes.collect(tuple, (values, repeats)), strict=True)
-            offsets = Pieces(dict(zip(link.tasks, np.cumsum([0, *map(len, values[:-1])]).tolist(), strict=True)))
+            starts = accumulate(map(len, values[:-1]), initial=0)
+            offsets = Pieces.of(dict(zip(link.keys, map(dask.delayed, starts), strict=True)))
             self._distinct[name] = pd.concat(values), self.passes.map(np.add, link, offsets), np.concatenate(repeats)
         return self._distinct[name]
 
 
 def _partitions(frame: Any) -> Pieces:
-    return Pieces(dict(enumerate(frame.to_delayed())))
+    return Pieces.of(dict(enumerate(frame.to_delayed())))
 
 
 def _with_known_categories(frame: Any) -> Any:
@@ -114,8 +116,7 @@ def _with_known_categories(frame: Any) -> Any:
     categorical = [name for name, column in without_rows(frame).select_dtypes("category").items()]
     if not (unknown := [name for name in categorical if not has_known_categories(frame[name])]):
         return frame
-    tasks = tasks_of(lambda partition: partition.iloc[:0].copy(), [_partitions(frame[unknown])])
-    heads = computed(list(tasks.values()))
+    heads = computed(list, tasks_of(lambda partition: partition.iloc[:0].copy(), [_partitions(frame[unknown])]))
     dtypes = {name: _joined_dtype([head[name] for head in heads]) for name in unknown}
     return frame.map_partitions(_with_dtypes, dtypes, meta=_with_dtypes(without_rows(frame), dtypes))
 

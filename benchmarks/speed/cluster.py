@@ -26,7 +26,7 @@ from benchmarks.tables import marked
 
 HEADER = ["Measured", "Figure"]
 N_FILES, SUBJECTS_A_FILE, N_WORKERS, WORKER_MEMORY = 100, 5000, 2, "1.6GB"
-N_DAYS, TRIM_THRESHOLD = 1200, 2**26
+N_DAYS = 1200
 SETTINGS = {"T": 20, "p": 40, "K": 2, "irregular": True, "time_varying": True}
 # The cluster of the estimate, and the seconds that its scheduler is allowed for each task.
 LARGER_ROWS, LARGER_WORKERS, SECONDS_A_TASK = 100_000_000, 32, 0.001
@@ -47,8 +47,7 @@ def measure(folder: str) -> dict[str, Any]:
     """This process holds the client and the scheduler."""
     options = {"threads_per_worker": 1, "memory_limit": WORKER_MEMORY, "host": "127.0.0.1", "dashboard_address": None}
     with (
-        # As Dask's documentation advises, and as docs/dask.md repeats.
-        dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": TRIM_THRESHOLD}),
+        dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}),
         LocalCluster(n_workers=N_WORKERS, **options) as cluster,
         Client(cluster) as client,
         mock.patch.object(map_sum, "tasks_of", _Counted()) as calls,

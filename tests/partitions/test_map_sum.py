@@ -21,7 +21,7 @@ def _in_this_thread():
 
 
 def split(values, *cuts):
-    pieces = Pieces(dict(enumerate(map(dask.delayed, np.split(values, cuts)))))
+    pieces = Pieces.of(dict(enumerate(map(dask.delayed, np.split(values, cuts)))))
     return PartitionPasses(pieces), pieces
 
 
