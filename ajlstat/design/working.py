@@ -65,6 +65,12 @@ class WorkingModel(CachesRows):
     def under(self, covariances: Sequence[Covariance]) -> WorkingModel:
         return replace(self, covariances=tuple(covariances))
 
+    def on(self, study: Study) -> WorkingModel:
+        """For the same rows with other values. The two share their whiteners."""
+        other = replace(self, study=study)
+        vars(other)["groups"] = self.groups
+        return other
+
     def reweighted(self, weights: Array) -> WorkingModel:
         return WorkingModel.independent(self.study, weights).under(self.covariances)
 
@@ -138,6 +144,10 @@ class WorkingModel(CachesRows):
         """Each column of an N × K matrix times its own outcome's V⁻¹."""
         return self.passes.map(_whitened, self.groups, self.study.observed, outcomes, True)
 
+    def precision_of(self, outcomes: Array, rows: slice) -> Array:
+        """Some whole subjects' rows of `precision`, for use within a pass."""
+        return _whitened(self.groups, self.study.observed, outcomes, True, rows)
+
     def subject_means(self, values: Array) -> Array:
         """Each subject's weighted mean of each column of an N × K matrix: n × K, and NaN if it has no such cell."""
         return self.passes.map(_means_of_runs, values, self.weights, self.study.starts)
@@ -155,12 +165,12 @@ def _first_alike(weights: Array) -> list[int]:
     return [first.setdefault(column.tobytes(), k) for k, column in enumerate(weights.T)]
 
 
-def _whitened(groups: list[Group], observed: Array, values: Array, and_back: bool) -> Array:
-    values = np.where(observed, values, 0.0)
+def _whitened(groups: list[Group], observed: Array, values: Array, and_back: bool, rows: slice = slice(None)) -> Array:
+    values = np.where(observed[rows], values[rows], 0.0)
 
     def whitened(group: Group, columns: Array) -> Array:
-        columns = group.whitener.forward(columns)
-        return group.whitener.backward(columns) if and_back else columns
+        columns = group.whitener.forward(columns, rows)
+        return group.whitener.backward(columns, rows) if and_back else columns
 
     if len(groups) == 1:
         return whitened(groups[0], values)

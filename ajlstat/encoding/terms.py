@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import hashlib
+import mmap
 from collections import Counter, defaultdict
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from itertools import combinations
@@ -183,7 +185,7 @@ class TermEncoder:
         check_finite(columns, spec.label, self.first_rows if at_baseline else self.rows, tables)
         if not at_baseline and (first := by_subject(columns, self.study.starts, self.passes)) is not None:
             columns, at_baseline = first, True
-        block, names = self.passes.map(np.transpose, columns), tuple(recipe.names(codings))
+        block, names = self.passes.map(lambda values: _block(values.T), columns), tuple(recipe.names(codings))
         center, scale, varies = self._moments(block, not at_baseline)
         if not varies.any():
             self.set_aside["constant"].append(spec.label)
@@ -302,7 +304,7 @@ class TermEncoder:
 
 def _stacked(columns: list[tuple[Array, Array | None]], rows: Array) -> Array:
     """Columns × rows, from columns as `Variables.read` gives them."""
-    return np.stack([at_rows(*column, rows) for column in columns])
+    return _block([at_rows(*column, rows) for column in columns])
 
 
 def _weighted_squares(columns: Array, centers: Array, weights: Array) -> Array:
@@ -322,6 +324,16 @@ def _extents(columns: Array, starts: Array | None) -> tuple[Any, ...]:
 def _changes(columns: Array, starts: Array) -> Array:
     """Since each subject's first visit."""
     return columns - np.repeat(_at_first_visits(columns, starts), np.diff(starts), axis=1)
+
+
+def _block(columns: Any) -> Array:
+    """Columns × rows, in memory that goes back to the system with them. malloc keeps blocks of a few megabytes."""
+    if (size := 8 * len(columns) * len(columns[0])) < 2**20:
+        return np.asarray(columns)
+    memory = mmap.mmap(-1, size, access=mmap.ACCESS_COPY)
+    with suppress(AttributeError, OSError):  # as NumPy does for its own, where the system can
+        memory.madvise(mmap.MADV_HUGEPAGE)
+    return np.stack(columns, out=np.frombuffer(memory).reshape(len(columns), -1))
 
 
 def _margins(key: frozenset[str], present: Collection[frozenset[str]]) -> list[frozenset[str]]:

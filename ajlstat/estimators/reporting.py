@@ -96,20 +96,25 @@ def _closeness(regression: Regression, stated: Study) -> tuple[Array, Array]:
     """Each outcome's R-squared and residual standard deviation, on its own scale and within any fixed effects."""
     working, study, passes = regression.design.working, regression.design.study, regression.passes
     totals = passes.sum(np.einsum, "n,nk->k", study.weights, study.observed)
-    outcomes = passes.map(np.where, study.observed, stated.outcomes, np.nan)
-    means = passes.map(by_outcome, stated.families, "mean", passes.map(np.add, regression.fitted, stated.offset))
 
-    def total(values: Array, power: int) -> Array:
-        return passes.sum(
-            lambda weights, values: weights @ np.nan_to_num(values**power, copy=False), study.weights, values
-        )
+    def total(center: Array | float, power: int) -> Array:
+        errors = passes.map(np.subtract, stated.outcomes, center)
+        if study.fixed_effects and power == 2:
+            errors = passes.map(np.where, study.observed, errors, np.nan)
+            errors = passes.map(np.subtract, errors, working.levels(errors))
+        return passes.sum(_powers, errors, power, study.weights, study.observed)
 
-    def squares(center: Array) -> Array:
-        errors = passes.map(np.subtract, outcomes, center)
-        return total(passes.map(np.subtract, errors, working.levels(errors)) if study.fixed_effects else errors, 2)
-
-    spread, unexplained = squares(total(outcomes, 1) / totals), squares(means)
+    spread = total(total(0.0, 1) / totals, 2)
+    means = passes.map(
+        lambda x, offset: by_outcome(stated.families, "mean", x + offset), regression.fitted, stated.offset
+    )
+    unexplained = total(means, 2)
     return 1 - unexplained / spread, np.sqrt(unexplained / totals)
+
+
+def _powers(values: Array, power: int, weights: Array, observed: Array) -> Array:
+    """Each column's weighted sum over its observed cells. A column at a time saves memory."""
+    return np.array([weights[seen] @ x[seen] ** power for x, seen in zip(values.T, observed.T, strict=True)])
 
 
 def _widened(fit: Fit, cov_type: str, estimates: Estimates) -> Estimates | None:

@@ -146,20 +146,21 @@ def side_sandwich(
 
 def with_difference(first: Regression, second: Regression) -> tuple[Sandwich, Sandwich]:
     """Of two fits of one design: a rough CR1S of the first, and that of the difference between their coefficients."""
-    projected, other = _Projected(first), _Projected(second)
+    projected = _Projected(first)
+    is_summed, shape = projected.is_summed, (-1, len(projected.by_outcome), len(first.to_reported))
+    errors = projected.sandwich(np.empty((0, *shape[1:])), list(map(plain_dof, projected.by_outcome)))
     both = [
         ClusterScores(regression, fit.designs, fit.whitened, "CR1S", finds_singletons=False)
-        for regression, fit in ((first, projected), (second, other))
+        for regression, fit in ((first, projected), (second, _Projected(second)))
     ]
-    is_summed, shape = projected.is_summed, (-1, len(projected.by_outcome), len(first.to_reported))
 
     def part(chunk: Chunk) -> tuple[Meat, Meat]:
         one, two = (scores.influence(scores.on(chunk)[0]).reshape(-1, shape[1] * shape[2]) for scores in both)
         return Meat(one, is_summed), Meat(one - two, is_summed)
 
-    vectors, differences = sum_over_clusters(first.design.study, part, width=2 * shape[2])
-    plain = projected.sandwich(vectors.stacked().reshape(shape), list(map(plain_dof, projected.by_outcome)))
-    return plain, replace(plain, influence=differences.stacked().reshape(shape))
+    meats = sum_over_clusters(first.design.study, part, width=2 * shape[2])
+    plain, difference = (replace(errors, influence=meat.stacked().reshape(shape)) for meat in meats)
+    return plain, difference
 
 
 class _Projected:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ajlstat.arrays import Array, run_numbers
+from ajlstat.arrays import Array, run_numbers, run_sums
 from ajlstat.design.passes import sum_over_clusters
 from ajlstat.design.products import Design
 from ajlstat.design.study import Chunk, Study
@@ -63,10 +63,11 @@ def _periods(study: Study) -> list[_Places]:
     days = np.floor(study.distinct_times - (0.0 if study.midnight is None else study.midnight - 1 / 23))
     found = {}
     for values in (study.distinct_times, days):
-        distinct, period = np.unique(values, return_inverse=True)
-        is_shared = np.bincount(period, study.time_counts) > 1
-        found[len(distinct)] = _Places(study.distinct_times, np.where(is_shared, np.cumsum(is_shared) - 1, -1)[period])
-    return [places for places in found.values() if places.size >= MIN_SHOCKS]
+        starts = np.flatnonzero(np.concatenate([[True], values[1:] > values[:-1], [True]]))
+        if (is_shared := run_sums(study.time_counts, starts) > 1).sum() >= MIN_SHOCKS:
+            numbers = np.where(is_shared, np.cumsum(is_shared) - 1, -1)
+            found[len(starts)] = _Places(study.distinct_times, numbers.repeat(np.diff(starts)))
+    return list(found.values())
 
 
 class _Evidence(NamedTuple):
@@ -78,12 +79,12 @@ class _Evidence(NamedTuple):
 
 
 def _evidence(design: Design, residuals: Array, places: _Places) -> _Evidence:
-    study, weighted = design.study, design.working.precision(residuals)
+    study, working = design.study, design.working
 
     def part(chunk: Chunk) -> tuple[Array, ...]:
-        cells = _Cells(study, chunk, places)
-        squares = (cells.of_rows @ weighted[chunk.rows]) ** 2
-        return *cells.sums(weighted[chunk.rows]), cells.by_time @ squares, (squares**2).sum(axis=0)
+        cells, weighted = _Cells(study, chunk, places), working.precision_of(residuals, chunk.rows)
+        squares = (cells.of_rows @ weighted) ** 2
+        return *cells.sums(weighted), cells.by_time @ squares, (squares**2).sum(axis=0)
 
     totals, within, squares, fourths = sum_over_clusters(study, part, width=4 * study.n_outcomes)
     products, variances = totals.T @ totals - within, 2 * ((squares**2).sum(axis=0) - fourths)

@@ -67,7 +67,7 @@ def as_stated(frame: ModelFrame, fit: StructureFit) -> Regression:
     study = frame.study.changed(outcomes=frame.response.uncentred_start)
     stated = replace(
         regression,
-        design=Design(replace(regression.design.working, study=study)),
+        design=Design(regression.design.working.on(study)),
         to_reported=to_reported,
         curves=replace(regression.curves, coefficients=coefficients),
         fitted=regression.passes.map(np.add, regression.fitted, center),

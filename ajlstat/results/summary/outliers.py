@@ -28,7 +28,7 @@ def wild_value_notes(sample: Sample, loss: str) -> dict[str, str]:
 
 def _of_outcomes(sample: Sample) -> Iterator[tuple[str, str]]:
     study, passes = sample.prepared.study.intercept_only(), sample.prepared.study.passes
-    (residuals, weights), (low, high) = sample.linearized(), passes.range(study.outcomes)
+    low, high = passes.range(study.outcomes)
     n_between = passes.sum(lambda values: ((values > low) & (values < high)).sum(axis=0), study.outcomes)
     # The rare value of a binary outcome is no outlier, and nor is the rounding noise of an exact fit.
     for k in np.flatnonzero(~fits_exactly(study, sample.residuals) & (n_between > 0)).tolist():
@@ -39,7 +39,7 @@ def _of_outcomes(sample: Sample) -> Iterator[tuple[str, str]]:
             squares = passes.map(lambda rates, most: np.nan_to_num(rates / most) ** 2, rates, passes.range(rates)[1])
             least = _least_outweighing(squares, study, n_cells, _MIN_RATIO**2)
         if least is None:
-            squares = passes.map(_pearson_squares, study, residuals, weights, k)
+            squares = passes.map(_pearson_squares, study, sample.fitted, k)
             least = _least_outweighing(squares, study, n_cells)
         if least is not None:
             remedy = ' Otherwise use loss="huber".' if study.families[k].is_linear else ""
@@ -52,8 +52,10 @@ def _rates(study: Study, k: int) -> Array:
     return values if study.offsets is None else values / np.exp(np.clip(study.offsets[:, k], -100, 100))
 
 
-def _pearson_squares(study: Study, residuals: Array, weights: Array, k: int) -> Array:
-    return np.nan_to_num(residuals[:, k] ** 2 * weights[:, k]) * study.precision_weights / study.weights
+def _pearson_squares(study: Study, fitted: Array, k: int) -> Array:
+    family = study.families[k]
+    means = family.mean(fitted[:, k] + (0.0 if study.offsets is None else study.offsets[:, k]))
+    return np.nan_to_num((study.outcomes[:, k] - means) ** 2 / family.variance(means)) * study.precision_weights
 
 
 def _of_covariates(sample: Sample) -> Iterator[tuple[str, str]]:
