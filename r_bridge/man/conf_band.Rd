@@ -27,7 +27,7 @@ conf_band(
 \item{derivative}{1 for each curve's rate of change, apart from its jumps.}
 }
 \value{
-A data frame with \code{term}, \code{column}, \code{outcome}, \code{time}, \code{estimate}, \code{center}, \code{se}, \code{lower} and \code{upper}.
+A data frame with \code{term}, \code{column}, \code{outcome}, \code{time}, \code{estimate}, \code{se}, \code{lower} and \code{upper}.
 \code{estimate} is the curve that \code{predict()} uses, and the band is about it.
 }
 \description{

@@ -25,8 +25,8 @@ A list that prints as the Python summary, whose tables are cut to fit a screen o
 outcome at any time, and \code{pvalue_varying} for an effect that is constant in time.
 \item \code{params}: the coefficients, as \code{\link[=tidy.ajl]{tidy.ajl()}} gives them.
 \item \code{changepoints}, and \code{rsquared} by outcome.
-\item \code{working_covariance}: the shares \code{subject}, \code{serial} and \code{noise} of the error variance, the serial part's
-\code{range}, and the covariance between \code{outcomes}.
+\item \code{working_covariance}: the covariance between \code{outcomes}; each one's structure and parameters, \code{by_outcome}; and
+the matrix of each that is unstructured, \code{by_visit}.
 \item \code{tuning}: the chosen lambdas, the adaptive \code{weights} and the \code{grid} of the criterion.
 }
 }
