@@ -34,9 +34,10 @@ def check_forced_terms(study: Study, intercept: Basis, *, may_give_up: bool) -> 
     margins = {parent for term in repeating for parent in study.terms[term].parents}
     has_baseline = any(not study.covariates.is_varying[study.terms[j].start] for j in set(repeating) - margins)
     if repeating and (has_baseline or not may_give_up):
+        others = "" if has_baseline else ", write a product as one column with I(a * b), or use fit()"
         raise FormulaError(
             f"The forced terms {listing(study.terms[j].label for j in repeating)} repeat the intercept curve, which "
-            f"can already follow any function of time. Remove one{'' if has_baseline else ', or use fit()'}."
+            f"can already follow any function of time. Remove one{others}."
         )
     if study.fixed_effects and repeating:
         pooled = _Products(replace(study, fixed_effects=False), forced, intercept, constant)

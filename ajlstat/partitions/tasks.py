@@ -18,6 +18,7 @@ from uuid import uuid4
 
 import cloudpickle
 import dask
+from dask import threaded
 from dask.bag import Bag
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
@@ -55,12 +56,18 @@ class Pieces:
         raise pickle.PicklingError("A model of a Dask frame leaves its rows on the workers, and cannot be pickled.")
 
 
+class _Bag(Bag):
+    """Without a Client or a scheduler of the user's choice, a bag would start processes for every pass."""
+
+    __dask_scheduler__ = staticmethod(threaded.get)
+
+
 def _bag_of(tasks: Mapping[int, tuple[Any, ...]], inputs: Sequence[Pieces]) -> Pieces:
     """One collection for all the tasks, since Dask's overhead goes by the collection."""
     name = f"ajlstat-{uuid4().hex}"
     layer: dict[Any, Any] = {(name, position): task for position, task in enumerate(tasks.values())}
     graph = HighLevelGraph.from_collections(name, layer, [each for pieces in inputs for each in pieces.collections])
-    return Pieces(dict(zip(tasks, layer, strict=True)), [Bag(graph, name, len(layer))])
+    return Pieces(dict(zip(tasks, layer, strict=True)), [_Bag(graph, name, len(layer))])
 
 
 def tasks_of(function: Callable[..., Any], arguments: Sequence[Any]) -> Pieces:

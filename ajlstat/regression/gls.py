@@ -98,7 +98,7 @@ class StructureFit:
 
 
 class LeastSquares:
-    """One structure, to be fitted to any outcomes under any working model."""
+    """One structure, to be fitted to any outcomes under any working model. The first fit settles any aliasing."""
 
     def __init__(self, frame: ModelFrame, structure: Structure) -> None:
         self.structure, self.closed = structure, frame.closed(structure)

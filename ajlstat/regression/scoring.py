@@ -16,6 +16,8 @@ _MAX_SCORING_STEPS = 200
 # the largest is small, and under Firth's prior, which converges slowly and gives rough estimates, sooner.
 EXACT_STEP, ROUGH_STEP, _LONGEST_STEP = 1e-9, 0.05, 4.0
 _FIRTH_STEP, _STEPS_TO_SEPARATE = 1e-4, 12
+# A step that undoes this share of the last one halves the damping, and any other lets it recover by this factor.
+_REVERSAL, _RECOVERY = 0.7, 1.2
 
 
 def fisher_scoring(
@@ -31,7 +33,7 @@ def fisher_scoring(
     first = passes.map(np.nan_to_num, response.start) if start is None else start
     fitted, outcomes, last = first, study.outcomes, passes.map(np.zeros_like, first)
     separated = passes.map(np.zeros_like, study.observed) if known is None else known
-    n_long, damping = np.zeros(study.n_outcomes, dtype=int), np.ones(study.n_outcomes)
+    n_steps_leaving, damping = np.zeros(study.n_outcomes, dtype=int), np.ones(study.n_outcomes)
     if (is_separated := passes.count(separated) > 0).any():
         working, weights = response.linearized(fitted, outcomes)
         outcomes = response.with_firths_prior(
@@ -41,15 +43,14 @@ def fisher_scoring(
         working, weights = response.linearized(fitted, outcomes)
         fit = problem.fit(design.reweighted(weights), working)
         step, is_leaving = passes.map(_step, response, fitted, fit.regression.fitted, working)
-        sizes, n_leaving, turn, length = passes.sum(_step_sums, fitted, step, is_leaving, last)
+        sizes, n_leaving, overlap, last_squares = passes.sum(_step_sums, fitted, step, is_leaving, last)
         size, tolerance = np.max(sizes, axis=0), max(tolerance, _FIRTH_STEP) if is_separated.any() else tolerance
         if size.max() < tolerance:
             break
-        n_long = np.where(n_leaving > 0, n_long + 1, 0)
-        if (is_new := (n_long >= _STEPS_TO_SEPARATE) & ~is_separated).any():
+        n_steps_leaving = np.where(n_leaving > 0, n_steps_leaving + 1, 0)
+        if (is_new := (n_steps_leaving >= _STEPS_TO_SEPARATE) & ~is_separated).any():
             separated, is_separated = passes.map(np.where, is_new, is_leaving, separated), is_separated | is_new
-        # Steps that turn back on themselves without shrinking are shortened.
-        damping = np.where(turn < -0.7 * length, damping / 2, np.minimum(1.2 * damping, 1))
+        damping = np.where(overlap < -_REVERSAL * last_squares, damping / 2, np.minimum(_RECOVERY * damping, 1))
         share = damping * np.minimum(_LONGEST_STEP / np.maximum(size, 1e-300), 1)
         fitted, last = passes.map(_stepped, fit.regression.fitted, step, share, first, is_new)
         if is_separated.any():
@@ -76,7 +77,7 @@ def _step(response: Response, before: Array, after: Array, working: Array) -> tu
 
 
 def _step_sums(fitted: Array, step: Array, is_leaving: Array, last: Array) -> tuple[list[Array], Array, Array, Array]:
-    """By outcome: the step's largest size, the cells that are leaving, and the last step's products with both."""
+    """By outcome: the step's largest size, in a list as it is no sum; the cells leaving; step·last; and last·last."""
     size = (np.abs(step) / (1 + np.abs(fitted) / _LONGEST_STEP / 2)).max(axis=0)
     return [size], is_leaving.sum(axis=0), (step * last).sum(axis=0), (last**2).sum(axis=0)
 

@@ -288,6 +288,17 @@ def test_a_client_takes_numbered_columns_and_is_missed_once_it_has_closed(table)
             again()
 
 
+def test_with_no_client_the_rows_stay_in_this_process(table):
+    def noted(values):
+        assert os.getpid() == here
+        return values
+
+    here, formula = os.getpid(), "y ~ noted(z)"
+    with dask.config.set(scheduler=None):
+        found = ajlstat.ajl(formula, scattered(table), **ROLES).fit()
+    pd.testing.assert_frame_equal(found.params, ajlstat.ajl(formula, table, **ROLES).fit().params)
+
+
 def test_a_subject_is_never_fitted_in_two_pieces(table):
     early, late = table.query("t < 4"), table.query("t >= 4").astype({"id": str})
     frame = dd.from_delayed([dask.delayed(early), dask.delayed(late)], meta=early.iloc[:0], verify_meta=False)

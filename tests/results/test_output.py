@@ -11,6 +11,7 @@ import pytest
 from scipy import stats
 
 import ajlstat
+from ajlstat.results.summary import latex
 from ajlstat.results.summary.cells import beside
 from tests.support import model_of
 
@@ -52,6 +53,10 @@ def test_latex_compiles_and_fits_the_page(results, tmp_path):
     assert done.returncode == 0, done.stdout
     assert "Overfull" not in done.stdout
     assert "Missing character" not in (tmp_path / "summary.log").read_text(errors="replace")
+
+
+def test_latex_spells_out_what_it_can():
+    assert latex.text("Drug™\xa0Ⅱ…体") == "DrugTM II...{[U+4F53]}"
 
 
 def test_outcomes_are_in_the_results(results):

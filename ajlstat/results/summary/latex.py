@@ -6,7 +6,7 @@ import unicodedata
 from pylatexenc.latexencode import unicode_to_latex
 
 # The characters beyond ASCII whose commands from pylatexenc need no package and no other font encoding.
-_PRINTABLE = re.compile(r"(?![«»ÐÞðþĄąĐđĘęĮįŉŊŋŲų])[\xa1-\u017fΑ-Ωα-ω‐–—‘’“”′⁰-₉€→∆−∞≈≠≤≥]")
+_PRINTABLE = re.compile(r"(?![«»ÐÞðþĄąĐđĘęĮįŉŊŋŲų])[\xa1-\u017fΑ-Ωα-ω‐–—‘’“”′⁰-₉€→⁄∆−∞≈≠≤≥]")
 _ESCAPES = {
     **{character: "\\" + character for character in "&%$#_{}"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"},
@@ -24,8 +24,10 @@ _WIDTHS = {0.3: " .,:;'|![]ijl", 0.4: "()-frst", 0.5: "0123456789aceogz*/", 0.56
 def _character(character: str) -> str:
     if character.isascii():
         return _ESCAPES.get(character, character)
-    command = unicode_to_latex(character, unknown_char_warning=False) if _PRINTABLE.match(character) else character
-    return f"{{{command}}}" if command.isascii() else f"{{[U+{ord(character):04X}]}}"
+    if _PRINTABLE.match(character) and (command := unicode_to_latex(character, unknown_char_warning=False)).isascii():
+        return f"{{{command}}}"
+    plain = unicodedata.normalize("NFKC", character)
+    return f"{{[U+{ord(character):04X}]}}" if plain == character else "".join(map(_character, plain))
 
 
 def text(content: str, most: float = _LONGEST_WORD) -> str:
@@ -48,7 +50,7 @@ def _width(content: str) -> float:
 
 def _character_width(character: str) -> float:
     if not character.isascii():
-        return 4.6 if "U+" in _character(character) else 0.8
+        return 4.6 if "U+" in _character(character) else 0.8 * len(unicodedata.normalize("NFKC", character))
     return next((width for width, members in _WIDTHS.items() if character in members), 0.8)
 
 
