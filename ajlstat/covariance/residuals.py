@@ -45,11 +45,7 @@ class Residuals:
         layout, passes, distinct = visits[0].layout, visits[0].passes, list(dict.fromkeys(visits))
         stride = max(min(layout.n_rows // _MAX_ROWS, layout.n_subjects // _MIN_SUBJECTS), 1)
         # An outcome that few subjects have needs them all.
-        rare = [
-            schedule
-            for schedule in distinct
-            if stride > 1 and passes.sum(_n_chosen, schedule, ranks, stride) < _MIN_SUBJECTS
-        ]
+        rare = [each for each in distinct if stride > 1 and passes.sum(_n_chosen, each, ranks, stride) < _MIN_SUBJECTS]
         parts = passes.collect(_of_subjects, distinct, values, ranks, stride, rare)
         time, counts, weights, values = (np.concatenate(each) for each in zip(*parts, strict=True))
         starts = np.append(0, np.cumsum(counts))
@@ -147,10 +143,6 @@ def _whitened_products(
     return whitener.log_determinant, np.einsum("nk,nk->k", whitened, whitened), trend.T @ trend, trend.T @ whitened
 
 
-def _less_trend(values: Array, trend: Array, coefficients: Array) -> Array:
-    return values - trend @ coefficients
-
-
 def _scaled_score(covariance: Covariance, visits: Visits, values: Array, deviations: Array) -> Score:
     return innovation_score(covariance, visits, values / deviations)
 
@@ -168,7 +160,7 @@ class ResidualLikelihood:
             log_determinants[outcomes], sums_of_squares, gram, cross = found
             if trend is not None:
                 shift = np.linalg.lstsq(gram, cross, rcond=1e-11)[0]
-                values = residuals.passes.map(_less_trend, values, trend, shift)
+                values = residuals.passes.map(lambda y, x, b: y - x @ b, values, trend, shift)
                 sums_of_squares = np.maximum(sums_of_squares - (shift * cross).sum(axis=0), _ROUNDING * sums_of_squares)
             self.groups.append((visits, outcomes, values))
             squares[outcomes] = sums_of_squares

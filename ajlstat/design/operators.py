@@ -29,9 +29,8 @@ class DenseOperator:
         self.n_rows, self.pattern = design.study.n_rows, design.working.group_of
         self.width, self.offsets = basis.size, np.zeros(basis.size, dtype=np.int64)
         self.row_scales = np.ones(basis.size)
-        self.null_loss = float(
-            design.study.passes.sum(lambda values: (values**2).sum(), design.working.whiten(outcomes))
-        ) / (2 * self.n_rows)
+        whitened = design.working.whiten(outcomes)
+        self.null_loss = float(design.study.passes.sum(lambda x: (x**2).sum(), whitened)) / (2 * self.n_rows)
         self.linear = self._scores(outcomes)
 
     def _scores(self, residuals: Array) -> Array:

@@ -104,9 +104,8 @@ def _mixed(study: Study, store: Array, mixings: list[_Mixing]) -> Array:
 def _residualizing(study: Study, mixing: _Mixing) -> _Mixing:
     """With the matrix that makes the last member's columns orthonormal, and orthogonal to the others'."""
     passes, term, n_rows = study.passes, study.terms[mixing.members[-1]], study.n_rows
-    weights = (
-        study.weights if study.covariates.is_varying[term.start] else passes.map(run_sums, study.weights, study.starts)
-    )
+    is_varying = study.covariates.is_varying[term.start]
+    weights = study.weights if is_varying else passes.map(run_sums, study.weights, study.starts)
     width, total = len(term.names), passes.sum(np.sum, weights)
 
     def weighted(study: Study) -> Array:

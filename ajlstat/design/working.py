@@ -154,9 +154,8 @@ class WorkingModel(CachesRows):
 
     def levels(self, values: Array) -> Array:
         """The `subject_means` at each of the subject's rows, or 0 if it has none."""
-        return self.passes.map(
-            lambda means, rows: np.nan_to_num(means)[rows], self.subject_means(values), self.study.subject
-        )
+        means = self.passes.map(np.nan_to_num, self.subject_means(values))
+        return self.passes.take(means, self.study.subject)
 
 
 def _first_alike(weights: Array) -> list[int]:

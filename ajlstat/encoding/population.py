@@ -276,10 +276,8 @@ def _described(
         if outline is None or is_coded:
             yield _as_levels(values, passes)
         elif len(outline.few) <= 2:
-            yield (
-                Variable("binary", tuple(outline.few.tolist()), outline.total / outline.size),
-                passes.map(np.searchsorted, outline.few, values),
-            )
+            variable = Variable("binary", tuple(outline.few.tolist()), outline.total / outline.size)
+            yield variable, passes.map(np.searchsorted, outline.few, values)
         else:
             yield (
                 Variable(

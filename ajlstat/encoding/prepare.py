@@ -279,9 +279,8 @@ def _without_gaps_of(offset: Asked, observed: dict[str, Array], variables: Varia
     """Take the cells that lack an offset out of ``observed``."""
     passes, names = variables.passes, [list(observed)[k] for k in offset.outcomes]
     present = present_rows(offset.factor, variables.kinds(offset.factor), variables)
-    lost = passes.map(
-        lambda present, seen: ~present & reduce(np.logical_or, seen), present, [observed[n] for n in names]
-    )
+    seen = [observed[name] for name in names]
+    lost = passes.map(lambda present, seen: ~present & reduce(np.logical_or, seen), present, seen)
     if n_lost := passes.count(lost):
         if refuse or not passes.count(present):
             raise missing_error(offset.factor.label, lost, variables.tables)
@@ -350,10 +349,8 @@ def _split_off_empty(
             empty.append(spec.label)
         else:
             left.append(spec)
-            gaps |= {
-                name: variables.passes.map(np.logical_or, gap, gaps[name]) if name in gaps else gap
-                for name, gap in term_gaps.items()
-            }
+            for name, gap in term_gaps.items():
+                gaps[name] = variables.passes.map(np.logical_or, gap, gaps[name]) if name in gaps else gap
     return left, empty, gaps
 
 

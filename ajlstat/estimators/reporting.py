@@ -105,9 +105,7 @@ def _closeness(regression: Regression, stated: Study) -> tuple[Array, Array]:
         return passes.sum(_powers, errors, power, study.weights, study.observed)
 
     spread = total(total(0.0, 1) / totals, 2)
-    means = passes.map(
-        lambda x, offset: by_outcome(stated.families, "mean", x + offset), regression.fitted, stated.offset
-    )
+    means = passes.map(by_outcome, stated.families, "mean", passes.map(np.add, regression.fitted, stated.offset))
     unexplained = total(means, 2)
     return 1 - unexplained / spread, np.sqrt(unexplained / totals)
 

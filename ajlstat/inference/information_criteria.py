@@ -15,9 +15,8 @@ _MIN_SUM_VARIANCE = 1e-7
 
 def log_likelihood(working: WorkingModel, whitened: Array) -> float:
     """Gaussian, under the working covariance and the whitened residuals' own outcome covariance."""
-    deviance = working.passes.sum(
-        _deviance_between_outcomes, whitened, working.informative, outcome_covariance(working, whitened)
-    )
+    covariance = outcome_covariance(working, whitened)
+    deviance = working.passes.sum(_deviance_between_outcomes, whitened, working.informative, covariance)
     return float(-(deviance + working.log_determinant + np.log(2 * np.pi) * working.counts.sum()) / 2)
 
 

@@ -160,10 +160,9 @@ def _rests_on_few(study: Study, block: Block) -> bool:
     """Whether a column marks only a few clusters."""
     passes, values = study.passes, study.passes.map(Study.values, study, block.columns)
     usual = _usual(passes.map(run_firsts, values, study.cluster_rows), passes)
+    is_marked = passes.map(lambda values: np.abs(values - usual) > 1e-9, values)
     n_marked = passes.sum(
-        lambda values, starts: (run_sums(np.abs(values - usual) > 1e-9, starts) > 0).sum(axis=0),
-        values,
-        study.cluster_rows,
+        lambda marks, starts: (run_sums(marks, starts) > 0).sum(axis=0), is_marked, study.cluster_rows
     )
     return bool(((n_marked > 0) & (n_marked <= _FEW)).any())
 
@@ -171,9 +170,7 @@ def _rests_on_few(study: Study, block: Block) -> bool:
 def _causes(regression: Regression) -> str:
     """What could make the working covariance matter in this study, each with its remedy."""
     study, causes = regression.design.study, []
-    is_complete_panel = study.is_complete and np.all(
-        np.equal(study.passes.range(study.visits), len(study.distinct_times))
-    )
+    is_complete_panel = study.is_complete and set(study.passes.range(study.visits)) == {len(study.distinct_times)}
     if not is_complete_panel:
         leave = any(group.visits.share_leaving > 0 for group in regression.design.working.groups)
         verdict = "This fit allows for that as far as its covariance is right: see plot_diagnostics()."

@@ -19,9 +19,7 @@ def merged_tally(tallies: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
 
 def merged_quantiles(passes: Passes, columns: Sequence[Array], shares: Array) -> list[Array]:
     """``np.quantile`` of each column. Partitions count their values up to some marks, and then send those near."""
-    found = passes.collect(
-        lambda columns: [np.sort(values)[:: -1 - len(values) // _MARKS] for values in columns], columns
-    )
+    found = passes.collect(lambda columns: [np.sort(x)[:: -1 - len(x) // _MARKS] for x in columns], columns)
     marks = [np.unique(np.concatenate(each)) for each in zip(*found, strict=True)]
     up_to = passes.sum(lambda columns: tuple(map(_count_up_to, columns, marks)), columns)
     places = [(counts[-1] - 1) * shares for counts in up_to]

@@ -17,8 +17,7 @@ from typing import Any, NoReturn
 from uuid import uuid4
 
 import cloudpickle
-import dask
-from dask import threaded
+import dask.threaded
 from dask.bag import Bag
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
@@ -59,7 +58,7 @@ class Pieces:
 class _Bag(Bag):
     """Without a Client or a scheduler of the user's choice, a bag would start processes for every pass."""
 
-    __dask_scheduler__ = staticmethod(threaded.get)
+    __dask_scheduler__ = staticmethod(dask.threaded.get)
 
 
 def _bag_of(tasks: Mapping[int, tuple[Any, ...]], inputs: Sequence[Pieces]) -> Pieces:

@@ -23,7 +23,7 @@ def outcome_covariance(working: WorkingModel, whitened: Array) -> Array:
         squares = (products := working.passes.sum(_products, whitened)).diagonal()[:, None]
     else:
         products, squares = working.passes.sum(
-            lambda values, seen: (values.T @ values, (values**2).T @ seen), whitened, working.informative
+            lambda e, seen: (e.T @ e, (e**2).T @ seen), whitened, working.informative
         )
     correlation = products / np.maximum(np.sqrt(squares * squares.T), 1e-300)
     np.fill_diagonal(correlation, 1.0)

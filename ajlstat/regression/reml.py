@@ -53,9 +53,8 @@ class RestrictedLikelihood:
         self.residuals = working.passes.map(np.where, working.study.observed, residuals, 0.0)
         ranks = np.array([basis.shape[1] for basis in self.bases])[working.group_of] - design.n_anchors(blocks)
         self.dof = np.maximum(working.counts - ranks, 1)
-        self.variances = np.maximum(
-            working.passes.sum(lambda values: (values**2).sum(axis=0), working.whiten(residuals)) / self.dof, 1e-300
-        )
+        squares = working.passes.sum(lambda values: (values**2).sum(axis=0), working.whiten(residuals))
+        self.variances = np.maximum(squares / self.dof, 1e-300)
         self.deviance = float(self.dof @ np.log(self.variances) + log_determinants.sum() + working.log_determinant)
 
     def _pieces(self, chunk: Chunk) -> Iterator[tuple[Array, Visits, Array, Array]]:

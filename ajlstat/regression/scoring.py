@@ -36,9 +36,8 @@ def fisher_scoring(
     n_steps_leaving, damping = np.zeros(study.n_outcomes, dtype=int), np.ones(study.n_outcomes)
     if (is_separated := passes.count(separated) > 0).any():
         working, weights = response.linearized(fitted, outcomes)
-        outcomes = response.with_firths_prior(
-            _leverages(problem.fit(design.reweighted(weights), working)), is_separated
-        )
+        leverages = _leverages(problem.fit(design.reweighted(weights), working))
+        outcomes = response.with_firths_prior(leverages, is_separated)
     for _ in range(_MAX_SCORING_STEPS):
         working, weights = response.linearized(fitted, outcomes)
         fit = problem.fit(design.reweighted(weights), working)

@@ -93,6 +93,4 @@ def rows_of(study: Study, labels: Collection[str]) -> NewData:
 
 def fitted_values(study: Study, curves: Curves) -> Array:
     """On the link scale, and without offsets."""
-    return study.passes.map(
-        lambda study: linear_predictors(curves, rows_of(study, curves.by_label)) - study.offset, study
-    )
+    return study.passes.map(lambda part: linear_predictors(curves, rows_of(part, curves.by_label)) - part.offset, study)

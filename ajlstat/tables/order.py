@@ -45,9 +45,8 @@ def _ranked(
 ) -> tuple[Array, Array, bool]:
     """The rows in order within each subject, the rank of each subject's number, and whether rows or subjects tie."""
     within = passes.map(lambda subject, time, marks: np.lexsort((*marks[::-1], time, subject)), subject, time, marks)
-    subjects, clusters, keys, tied_rows = zip(
-        *passes.collect(_subject_keys, within, subject, cluster, time, start, marks), strict=True
-    )
+    parts = passes.collect(_subject_keys, within, subject, cluster, time, start, marks)
+    subjects, clusters, keys, tied_rows = zip(*parts, strict=True)
     every = np.hstack(keys)
     ranking = np.lexsort(every[::-1])
     tied_subjects = (np.diff(every[:, ranking]) == 0).all(axis=0).any()

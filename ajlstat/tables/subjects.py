@@ -31,9 +31,8 @@ def read_subjects(tables: Tables, notes: list[str]) -> tuple[Array, list[tuple[s
             f"baseline lacks {counted(len(absent), 'subject')} of {listing(tables.groups)}, so their baseline "
             f"covariates count as missing.\nThey are {listing(absent)}."
         )
-    return subject, [
-        (name, tables.passes.map(np.less, numbers, 0)) for name, numbers in zip(tables.groups, codes, strict=True)
-    ]
+    gaps = [tables.passes.map(np.less, numbers, 0) for numbers in codes]
+    return subject, list(zip(tables.groups, gaps, strict=True))
 
 
 def _labels(column: pd.Series, name: str, what: str, notes: list[str]) -> pd.Categorical:
