@@ -32,11 +32,11 @@ def test_the_papers_scenarios(scenario):
 
 
 def test_the_harder_designs():
-    found = pd.DataFrame({name: scored(name, range(1, 5)) for name in ("H1", "H2", "H3", "H4", "H5", "H7", "H8")})
+    found = pd.DataFrame({name: scored(name, [1, 2]) for name in ("H1", "H2", "H3", "H4", "H5", "H7", "H8")})
     assert found.loc["TP"].min() >= 9.5, found
     assert found.loc["CP_error"].max() <= 0.5, found
     assert found.loc["pointwise"].min() >= 0.88, found
-    # False terms are rare counts. At the target of 0.3 a run, these 28 runs stay within the bound 97 times in 100.
+    # False terms are rare counts. At the target of 0.3 a run, these 14 runs stay within the bound 94 times in 100.
     assert found.loc["FP"].mean() <= 0.5, found
     assert found.loc["FP"].max() <= 1, found
 

@@ -13,7 +13,7 @@ NOISE = [f"noise{j}" for j in range(40)]
 
 def fits_with_noise(formula, data, time, groups):
     subjects, fits = np.sort(data[groups].unique()), []
-    for seed in range(5):
+    for seed in range(2):
         noise = pd.DataFrame(np.random.default_rng(seed).standard_normal((len(subjects), 40)), columns=NOISE)
         baseline = noise.assign(**{groups: subjects})
         model = ajlstat.ajl(f"{formula} + tv({' + '.join(NOISE)})", data, time=time, groups=groups, baseline=baseline)

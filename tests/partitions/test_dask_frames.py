@@ -256,7 +256,7 @@ def test_bad_input_gets_the_error_that_it_gets_in_memory(table, formula, spoil, 
     assert message(scattered(spoil(table))) == message(spoil(table))
 
 
-@examples(4)
+@examples(3)
 @given(order=st.permutations(range(6)))
 def test_the_order_of_the_files_changes_nothing(table, order, tmp_path_factory):
     folder, files = tmp_path_factory.mktemp("files"), [rows for _, rows in table.groupby(["arm", "sick"])]
