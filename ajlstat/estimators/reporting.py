@@ -97,16 +97,16 @@ def _closeness(regression: Regression, stated: Study) -> tuple[Array, Array]:
     working, study, passes = regression.design.working, regression.design.study, regression.passes
     totals = passes.sum(np.einsum, "n,nk->k", study.weights, study.observed)
 
-    def total(center: Array | float, power: int) -> Array:
+    def squares(center: Array) -> Array:
         errors = passes.map(np.subtract, stated.outcomes, center)
-        if study.fixed_effects and power == 2:
+        if study.fixed_effects:
             errors = passes.map(np.where, study.observed, errors, np.nan)
             errors = passes.map(np.subtract, errors, working.levels(errors))
-        return passes.sum(_powers, errors, power, study.weights, study.observed)
+        return passes.sum(_powers, errors, 2, study.weights, study.observed)
 
-    spread = total(total(0.0, 1) / totals, 2)
+    spread = squares(passes.sum(_powers, stated.outcomes, 1, study.weights, study.observed) / totals)
     means = passes.map(by_outcome, stated.families, "mean", passes.map(np.add, regression.fitted, stated.offset))
-    unexplained = total(means, 2)
+    unexplained = squares(means)
     return 1 - unexplained / spread, np.sqrt(unexplained / totals)
 
 
