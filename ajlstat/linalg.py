@@ -16,6 +16,8 @@ from ajlstat.arrays import Array
 from ajlstat.errors import DataError
 
 RANK_TOLERANCE = 1e-10
+# A function with less than this share of its length left, once others are taken out, adds nothing new.
+NEGLIGIBLE_SHARE = 1e-9
 # Cholesky's root is trusted only while it is ten times clear of what that tolerance would allow.
 _MAX_ROOT_ENTRY = 0.1 / RANK_TOLERANCE**0.5
 _LARGE, _SPARSE_SHARE = 100_000, 0.02

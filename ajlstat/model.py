@@ -245,6 +245,7 @@ class AJL:
         progress: Progress = "auto",
         fdr: float | None = None,
         n_jobs: int | None = None,
+        verbose: bool = False,
     ) -> AJLResults:
         """Select the terms, choose each one's shape and changepoints, and fit them.
 
@@ -253,14 +254,14 @@ class AJL:
         ``y_ik(t) = alpha_k(t) + Σ_j x_ij(t) beta_jk(t) + e_ik(t)``
 
         or, under a ``family``, the same without the error for the link of the mean, fitted by quasi-likelihood.
-        Each curve is a constant, a line or a penalised spline, plus jumps. A term is kept or dropped for all
-        outcomes together, and they share its shape and the times of its jumps. Subjects (or clusters) are independent,
-        and a subject's errors have the working covariance ``cov_struct``.
+        Each curve is a constant, a line or a smooth curve, plus jumps. A term is kept or dropped for all outcomes
+        together, and they share the times of its jumps. Subjects (or clusters) are independent, and a subject's errors
+        have the working covariance ``cov_struct``.
 
-        A group lasso and score tests nominate terms. Each term's shape is then chosen by marginal likelihood, where a
-        jump must stand out against the curve's own roughness. A term or jump stays only if a cluster-robust test
-        agrees. The estimates are those of penalised generalised least squares. Their sandwich errors hold even if the
-        working covariance is wrong, but are conditional on the choices made.
+        The method is empirical Bayes. A candidate is absent or has a normal prior from a mixture of kinds and scales,
+        whose weights are learnt from all candidates. A term is kept if its probability is over 0.8, and a jump is
+        listed at 0.9. Estimates are posterior means, so selection does not inflate them. Evidence and errors are
+        cluster-robust, and hold even if the working covariance is wrong.
 
         Parameters
         ----------
@@ -279,9 +280,11 @@ class AJL:
             "auto" shows a bar after two seconds, in a terminal or a notebook.
         fdr : float, optional
             Select for this false discovery rate: the expected share of the selected terms that have no effect. By
-            default selection is strict, and keeps any term of pure noise in about one study in twenty.
+            default a term is kept if its probability is over 0.8.
         n_jobs : int, optional
             Threads for the passes over a large study's rows, or -1 for all cores. The result is the same.
+        verbose : bool
+            Print each move of the search with its objective. `AJLResults.fit_history` keeps them.
 
         Returns
         -------
@@ -295,8 +298,10 @@ class AJL:
         Liang, K.-Y. and Zeger, S. L. (1986). Longitudinal data analysis using generalized linear models.
         Biometrika 73, 13–22.
 
-        Benjamini, Y. and Hochberg, Y. (1995). Controlling the false discovery rate: a practical and powerful approach
-        to multiple testing. Journal of the Royal Statistical Society B 57, 289–300.
+        Stephens, M. (2017). False discovery rates: a new deal. Biostatistics 18, 275–294.
+
+        Urbut, S. M., Wang, G., Carbonetto, P. and Stephens, M. (2019). Flexible statistical methods for estimating and
+        testing effects in genomic studies with multiple conditions. Nature Genetics 51, 187–195.
 
         Bell, R. M. and McCaffrey, D. F. (2002). Bias reduction in standard errors for linear regression with
         multi-stage samples. Survey Methodology 28, 169–181.
@@ -313,11 +318,13 @@ class AJL:
         >>> import ajlstat
         >>> study = ajlstat.simulate("S1", p=4, s=2)
         >>> ajlstat.ajl(study.formula, study.data, time="t", groups="id").fit().terms["shape"].to_dict()
-        {'Intercept': 'smooth+step', 'x1': 'smooth', 'x2': 'step', 'x3': 'zero', 'x4': 'zero'}
+        {'Intercept': 'step', 'x1': 'smooth', 'x2': 'step', 'x3': 'zero', 'x4': 'zero'}
         """
         if n_jobs is not None:
             self._prepared.study.passes.check_random_access("n_jobs=", "Leave it out.")
-        estimator = DefaultEstimator(cov_struct=cov_struct, loss=loss, max_changepoints=max_changepoints, fdr=fdr)
+        estimator = DefaultEstimator(
+            cov_struct=cov_struct, loss=loss, max_changepoints=max_changepoints, fdr=fdr, verbose=verbose
+        )
         return self._fit(estimator, cov_type, progress, n_threads=n_jobs)
 
     def fit_regularized(
@@ -446,7 +453,7 @@ class AJL:
             term.label: term.names if term.label in found.terms else term.stated_names for term in prepared.study.terms
         }
         stored = Stored(report=found, description=prepared.description, recipe=recipe, columns=columns)
-        whole = Fitted(stored=stored, sample=sample, private_notes=wild, patsy=self._patsy)
+        whole = Fitted(stored=stored, sample=sample, private_notes=wild, patsy=self._patsy, history=fit.history)
         if prepared.row_finder is None:
             return AJLResults(whole)
         from ajlstat.results.prediction.dask_predictions import DaskFitted

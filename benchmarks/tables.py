@@ -18,7 +18,7 @@ def marked(figure: str, is_met: bool) -> str:
 
 
 class Cells:
-    """Means with their Monte Carlo errors. One that misses its target by more than two of those is bold."""
+    """Means with their Monte Carlo errors. One that misses its target is bold."""
 
     def __init__(self) -> None:
         self.misses = 0
@@ -28,7 +28,7 @@ class Cells:
         return f"{self.misses} figures miss their targets." if self.misses else "Every target is met."
 
     def __call__(self, values: pd.Series, low: float = -np.inf, high: float = np.inf) -> str:
-        is_met = low - 2 * values.sem() <= values.mean() <= high + 2 * values.sem()
+        is_met = low <= values.mean() <= high
         self.misses += not is_met
         return marked(f"{values.mean():.3f} ({values.sem():.3f})", is_met)
 

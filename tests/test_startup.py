@@ -9,7 +9,7 @@ import pytest
 
 import ajlstat
 from ajlstat import compiled
-from ajlstat.estimators.default.shapes import ShapeSearch
+from ajlstat.estimators.default.sweep import Sweep
 from tests.support import model_of
 
 
@@ -52,11 +52,11 @@ def test_kernels_work_with_nowhere_to_cache(monkeypatch):
 def test_an_interrupted_fit_leaves_the_model_usable(monkeypatch, capsys):
     model = model_of(ajlstat.simulate(n=40, p=3, s=2, K=2))
 
-    def interrupt(*_):
+    def interrupt(*_, **__):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(ShapeSearch, "run", interrupt)
+        patch.setattr(Sweep, "run", interrupt)
         model.fit(progress=True)
     assert "Fitting" in capsys.readouterr().err
     assert model.fit().selected_terms == ["x1", "x2"]

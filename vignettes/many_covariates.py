@@ -71,7 +71,7 @@ if __name__ == "__main__":
 # - A selection frequency is not the probability that a gene matters. A resample holds only about two
 #   thirds of the patients, so a weak gene is found less often. Look for a gap between the stable genes and the rest.
 # - Of two nearly identical genes, one is kept and the other "stands in for" it. That one is not cleared.
-# - A weak gene is kept when chance has made it look strong, so its estimate is too large on average. Estimate it
-#   again on new patients.
+# - A weak gene is kept when chance has made it look strong. Its estimate is shrunk to allow for that, so it is
+#   smaller than a regression on the kept genes would give.
 # - The bar for one gene rises with the number of candidates. A gene that you care about beforehand belongs in the
 #   formula with `select=False` and a stated shape.

@@ -106,7 +106,7 @@ print(resampled.conf_band("edema0", times=[0, 5]).drop(columns="column").round(2
 
 # %%
 views = [results[outcome] for outcome in results.params.columns]
-print(summary_col(views, regressor_order=["trt[start]", "trt[slope]", "sex[T.m]"], drop_omitted=True, stars=True))
+print(summary_col(views, regressor_order=["trt", "sex[T.m]"], drop_omitted=True, stars=True))
 print(f"Bilirubin in men is {np.exp(results.params.loc['sex[T.m]', 'np.log(bili)']):.2f} times that in women.")
 
 # %% [markdown]

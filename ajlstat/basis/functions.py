@@ -15,6 +15,7 @@ from ajlstat.basis.breaks import BEND, JUMP, Break, break_functions
 
 Kind = Literal["constant", "linear", "smooth", "visits"]
 _RICHNESS = ("constant", "linear", "smooth", "visits")
+_BATCH_CELLS = 500_000
 
 
 class Profile(NamedTuple):
@@ -33,6 +34,8 @@ class Basis:
     interior ``knots``. "visits" has degree 1 and a knot at every distinct time, so that each coefficient is
     the value at one time. Then comes one function for each of ``breaks``, and then the ``profiles``. Last, each time in
     ``shocks`` has a function that is 1 there, and falls in a straight line to 0 at its neighbours.
+
+    A basis with ``means`` is centred: its first function is 1, and each other is less its mean.
     """
 
     kind: Kind
@@ -43,6 +46,7 @@ class Basis:
     breaks: tuple[Break, ...] = ()
     shocks: tuple[float, ...] = ()
     profiles: tuple[Profile, ...] = ()
+    means: tuple[float, ...] = ()
 
     @property
     def smooth_size(self) -> int:
@@ -73,7 +77,25 @@ class Basis:
 
     @property
     def smooth_part(self) -> Basis:
-        return replace(self, breaks=(), shocks=(), profiles=())
+        return replace(self, breaks=(), shocks=(), profiles=(), means=())
+
+    def mean(self, times: Array, counts: Array) -> Array:
+        """Of each function, over so many rows at each time."""
+        batches = np.array_split(np.arange(len(times)), 1 + len(times) * self.size // _BATCH_CELLS)
+        return np.sum([counts[batch] @ self(times[batch]) for batch in batches], axis=0) / counts.sum()
+
+    def centred(self, times: Array, counts: Array) -> Basis:
+        """On these rows, so that a curve's first coefficient is its mean over them."""
+        return replace(self, means=tuple(self.mean(times, counts).tolist()))
+
+    @property
+    def centring(self) -> Array:
+        """The matrix that takes a curve's coefficients on the functions before any centring to those on these."""
+        matrix = np.eye(self.size)
+        if self.means:
+            matrix[:, 0] -= replace(self, means=()).constant
+            matrix[0] = self.means
+        return matrix
 
     @property
     def knot_vector(self) -> Array:
@@ -85,12 +107,12 @@ class Basis:
         knots = self.knot_vector
         if self.degree == 0:
             return (knots[1:] + knots[:-1]) / 2
-        return np.array([knots[m + 1 : m + 1 + self.degree].mean() for m in range(self.smooth_size)])
+        return np.mean([knots[m + 1 : m + 1 + self.smooth_size] for m in range(self.degree)], axis=0)
 
     @property
     def constant(self) -> Array:
         """The coefficients of the function 1."""
-        return (np.arange(self.size) < (1 if self.kind == "linear" else self.smooth_size)).astype(float)
+        return (np.arange(self.size) < (1 if self.kind == "linear" or self.means else self.smooth_size)).astype(float)
 
     @property
     def roughness(self) -> Array:
@@ -131,6 +153,9 @@ class Basis:
             values[:, position] = np.interp(inside, profile.times, profile.values)
         if self.shocks:
             values[:, first_shock:] = Basis("visits", self.lower, self.upper, 1, self.shocks[1:-1])(inside)
+        if self.means:
+            values -= self.means
+            values[:, 0] = 1.0
         return values
 
     def derivative(self, times: Array, order: int) -> Array:
@@ -149,12 +174,14 @@ class Basis:
             slopes = np.diff(profile.values) / np.diff(profile.times)
             slopes = np.concatenate([[0.0], slopes, slopes[-1:] * (profile.times[-1] == self.upper)])
             values[:, position] = slopes[np.searchsorted(profile.times, times, side="right")]
+        if self.means:
+            values[:, 0] = 0.0
         return values
 
 
 def union(bases: Iterable[Basis]) -> Basis:
     """The smallest basis that holds all of these. "visits" holds any other, at the visit times."""
-    bases = list(bases)
+    bases = [replace(basis, means=()) if basis.means else basis for basis in bases]
     richest = max(bases, key=lambda basis: (_RICHNESS.index(basis.kind), basis.degree))
     if richest.kind == "visits":
         return richest
@@ -170,6 +197,9 @@ def embedding(inner: Basis, outer: Basis) -> Array:
     """E with outer(t) @ E = inner(t), where ``outer`` holds ``inner``. Do not write to it."""
     if inner == outer:
         return np.eye(inner.size)
+    if inner.means or outer.means:
+        plain = embedding(replace(inner, means=()), replace(outer, means=()))
+        return outer.centring @ plain @ np.linalg.inv(inner.centring)
     if outer.kind == "visits":
         return inner(outer.centers)
     matrix = np.zeros((outer.size, inner.size))

@@ -1,10 +1,12 @@
 """The penalised part of a curve is what it has beyond a line. Its prior has the precision ∫ w(t) f″(t)² dt.
 
-The penalty weights w let a curve be rough in one period and calm in another.
+The penalty weights w let a curve be rough in one period and calm in another. A stationary prior instead gives it
+waves of about one length. Each of these priors is a *family*, with a scale of its own.
 """
 
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +14,11 @@ from ajlstat.arrays import Array
 from ajlstat.basis.functions import Basis
 
 # With time as u from 0 to 1, w = (u + offset)⁴ suits a curve that starts fast and settles, as after a dose.
-_OFFSETS, _POWER = (0.3, 0.03), 4
+_OFFSET, _POWER = 0.05, 4
+# The stationary priors' ranges. One that spans fewer gaps between visits than this would be noise, and no curve.
+_RANGES, _LEAST_GAPS = (0.3, 0.13, 0.05), 2
 _PIECES = 64
+MAX_FAMILIES = len(_RANGES) + 5
 # Visits whose spacing varies by less than this ratio are taken as even. It is measured over so many periods.
 _UNEVEN, _PERIODS = 2.0, 32
 
@@ -29,18 +34,30 @@ class PenaltyWeights:
         return np.array(self.values)[np.searchsorted(self.edges[1:-1], positions)]
 
 
+class Stationary(NamedTuple):
+    """A Gaussian process with the correlation exp(−d² / 2) at d ``range``s apart. That is a part of all the time.
+
+    It is multiplied by the broken line through ``scales`` at even times.
+    """
+
+    range: float
+    scales: tuple[float, ...] = (1.0, 1.0)
+
+
+CurvaturePrior = PenaltyWeights | Stationary
 EVEN = PenaltyWeights((0.0, 1.0), (1.0,))
 
 
-def penalty_weightings(times: Array) -> list[PenaltyWeights]:
+def curvature_priors(times: Array) -> list[CurvaturePrior]:
     """Those that the data choose from, the even one first.
 
     Where visits are unevenly spaced, the last allows as much curvature from each visit to the next. Studies tend to
     look most often when things change fastest, and a curve then stays straight across a long gap.
     """
     edges = np.linspace(0, 1, _PIECES + 1)
-    rising = [tuple((((edges[1:] + edges[:-1]) / 2 + offset) ** _POWER).tolist()) for offset in _OFFSETS]
-    found = [EVEN, *(PenaltyWeights(tuple(edges.tolist()), weights[::side]) for weights in rising for side in (1, -1))]
+    rising = tuple((((edges[1:] + edges[:-1]) / 2 + _OFFSET) ** _POWER).tolist())
+    found: list[CurvaturePrior] = [EVEN, *(PenaltyWeights(tuple(edges.tolist()), rising[::side]) for side in (1, -1))]
+    found += [Stationary(each) for each in _RANGES if each * (len(times) - 1) >= _LEAST_GAPS]
     ranks = np.unique(np.linspace(0, len(times) - 1, _PERIODS + 1).round().astype(int))
     edges = (times[ranks] - times[0]) / np.ptp(times)
     spacing = np.diff(edges) / np.diff(ranks)
@@ -51,28 +68,39 @@ def penalty_weightings(times: Array) -> list[PenaltyWeights]:
 
 
 @lru_cache(maxsize=256)
-def penalised_functions(basis: Basis, penalty_weights: PenaltyWeights) -> Array:
+def penalised_functions(basis: Basis, prior: CurvaturePrior) -> Array:
     """Coefficients on a spline basis of functions that the prior makes independent, each with variance 1.
 
     The smoothest comes first. The columns are orthogonal, to each other and to a line's. Do not write to it.
     """
     span = basis.upper - basis.lower
     knots = (np.array([basis.lower, *basis.knots, basis.upper]) - basis.lower) / span
+    if isinstance(prior, Stationary):
+        return _stationary_functions(basis, knots, prior)
     if basis.degree == 1:
         # All of a broken line's curvature is at its knots.
         slopes = np.diff(np.eye(basis.size), axis=0) / np.diff(knots)[:, None]
         places, widths = knots[1:-1], (knots[2:] - knots[:-2]) / 2
         curvature = np.diff(slopes, axis=0) / widths[:, None]
     else:
-        edges = np.union1d(knots, penalty_weights.edges)
+        edges = np.union1d(knots, prior.edges)
         (nodes, weights) = np.polynomial.legendre.leggauss(basis.degree - 1)
         places = (edges[:-1, None] + np.diff(edges)[:, None] * (nodes + 1) / 2).ravel()
         widths = (np.diff(edges)[:, None] * weights / 2).ravel()
         curvature = basis.derivative(basis.lower + span * places, 2) * span**2
-    _, sizes, functions = np.linalg.svd(
-        curvature * np.sqrt(widths * penalty_weights(places))[:, None], full_matrices=False
-    )
+    _, sizes, functions = np.linalg.svd(curvature * np.sqrt(widths * prior(places))[:, None], full_matrices=False)
     return (functions[: basis.size - 2].T / sizes[: basis.size - 2])[:, ::-1]
+
+
+def _stationary_functions(basis: Basis, knots: Array, prior: Stationary) -> Array:
+    """From the covariance of the least-squares spline through the process, less its line."""
+    places = np.interp(np.linspace(0, 1, 2 * basis.size + _PIECES), np.linspace(0, 1, len(knots)), knots)
+    distances = (places - places[:, None]) / prior.range
+    curved = np.linalg.qr(penalised_functions(basis, EVEN))[0]
+    to_curved = curved.T @ np.linalg.pinv(basis(basis.lower + (basis.upper - basis.lower) * places))
+    to_curved *= np.interp(places, np.linspace(0, 1, len(prior.scales)), prior.scales)
+    values, axes = np.linalg.eigh(to_curved @ np.exp(-(distances**2) / 2) @ to_curved.T)
+    return (curved @ axes * np.sqrt(np.maximum(values, 1e-14 * values[-1])))[:, ::-1]
 
 
 def by_smoothness(basis: Basis) -> Array:

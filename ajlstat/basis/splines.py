@@ -11,7 +11,7 @@ import numpy as np
 from ajlstat import limits
 from ajlstat.arrays import Array
 from ajlstat.basis.functions import Basis
-from ajlstat.basis.roughness_penalty import PenaltyWeights, penalty_weightings
+from ajlstat.basis.roughness_penalty import CurvaturePrior, curvature_priors
 from ajlstat.errors import DataError, FormulaError, check_choice, check_integer, counted
 
 KnotRule = Literal["quantile", "uniform"]
@@ -136,8 +136,8 @@ class Splines:
         return self._basis("smooth", self.degree, np.interp(places[1:-1], np.arange(len(edges)), edges))
 
     @cached_property
-    def penalty_weightings(self) -> list[PenaltyWeights]:
-        return penalty_weightings(self.times)
+    def curvature_priors(self) -> list[CurvaturePrior]:
+        return curvature_priors(self.times)
 
     def plain(self, most: int) -> Basis:
         """The richest basis of at most so many functions that the times support without a penalty."""

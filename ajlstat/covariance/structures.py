@@ -1,10 +1,12 @@
 """The named structures of the working covariance, and which of them given visits can identify."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
 from ajlstat.covariance.components import PARAMETERS, Components
 from ajlstat.covariance.protocol import Visits
+from ajlstat.errors import FormulaError, check_choice, suggestion
 
 CovStruct = Literal["auto", "independence", "exchangeable", "ar1", "mixed", "slopes", "mixed+slopes", "unstructured"]
 # The parameters of `Components` that each name frees.
@@ -18,6 +20,18 @@ _FREE = {
 }
 _WITHOUT_SLOPES = {"slopes": "exchangeable", "mixed+slopes": "mixed"}
 _MIN_SERIES_LENGTH, _MIN_SUBJECTS_FOR_SLOPES = 10, 4
+
+
+def asked_structures(cov_struct: Any, outcomes: Sequence[str]) -> tuple[str, ...]:
+    """A name for each outcome, from one name or a dict by outcome, whose other outcomes get "auto"."""
+    if not isinstance(cov_struct, Mapping):
+        check_choice("cov_struct", cov_struct, CovStruct)
+        return (cov_struct,) * len(outcomes)
+    for outcome, name in cov_struct.items():
+        if outcome not in outcomes:
+            raise FormulaError(f"cov_struct names {outcome!r}, which is no outcome. {suggestion(outcome, outcomes)}")
+        check_choice(f"cov_struct[{outcome!r}]", name, CovStruct)
+    return tuple(cov_struct.get(outcome, "auto") for outcome in outcomes)
 
 
 def independence(visits: Visits) -> Components:

@@ -167,6 +167,15 @@ class DenseWhitener:
         return self._by_row(precision.diagonal(0, 1, 2), rows) * weights[:, 0] ** 2, later
 
 
+def roughness_notes(n_subjects: int, n_times: int) -> list[str]:
+    """With fewer than ten subjects for each visit, tests reject too often."""
+    note = (
+        f"An unstructured covariance of {n_times} visits is rough with {n_subjects} subjects, and errors do not allow "
+        "for that. Those of terms without shape='visits' can be much too small. cov_struct='auto' is safer."
+    )
+    return [note] if n_subjects < 10 * n_times else []
+
+
 def check_schedule(visits: Visits, outcome: str) -> None:
     """Refuse visits that cannot support a free covariance."""
     times = visits.observed_times

@@ -11,11 +11,10 @@ import numpy as np
 from ajlstat import limits
 from ajlstat.arrays import Array
 from ajlstat.basis.breaks import Break
-from ajlstat.basis.functions import Basis, embedding
+from ajlstat.basis.functions import Basis
 from ajlstat.design.features import Block
 from ajlstat.design.study import Study
 from ajlstat.errors import DataError
-from ajlstat.linalg import BlockDiagonal
 
 
 @dataclass(frozen=True)
@@ -64,11 +63,6 @@ class Curves:
         """For each coefficient, a number that it shares with the others of its column."""
         sizes = [term.basis.size for term in self.terms for _ in term.names]
         return np.repeat(np.arange(len(sizes)), sizes)
-
-    def embedding_in(self, wider: Curves) -> BlockDiagonal:
-        """The matrix that takes these coefficients to those of the same curves on bases that hold theirs."""
-        pairs = zip(self.terms, wider.terms, strict=True)
-        return BlockDiagonal((embedding(term.basis, other.basis), len(term.names)) for term, other in pairs)
 
     def values(self, label: str, column: int, times: Array, derivative: int = 0) -> Array:
         """One column's curves, times × K. Those of a term that is not in the model are 0."""

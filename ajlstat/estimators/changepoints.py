@@ -45,6 +45,7 @@ def changepoints(changes: list[Change], estimates: Estimates, study: Study, spre
             jump=float(estimate.value[0, k]),
             se=float(estimate.se[0, k]),
             pvalue=float(np.minimum(estimate.pvalue[0, k] * found.n_locations, 1.0)),
+            probability=found.probability,
             size=float(size * scales[found.label][found.column] / spread[k]),
             change=float(across_gap(found.label, found.column, gap)[k]),
         )

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from ajlstat.arrays import Array
 from ajlstat.basis.breaks import Break
@@ -10,7 +10,6 @@ from ajlstat.basis.splines import Splines
 from ajlstat.design.study import Study
 from ajlstat.inference.known_values import KnownValues
 from ajlstat.inference.report import Reason
-from ajlstat.inference.term_tests import FixedTests
 from ajlstat.regression.regression import Regression
 
 
@@ -29,16 +28,26 @@ class Change:
     lower: float
     upper: float
     n_locations: float
+    probability: float = math.nan
     rows: tuple[int, ...]
     weights: tuple[float, ...]
+
+
+class Move(NamedTuple):
+    """A step of the default search, and the objective after it."""
+
+    round: int
+    move: str
+    term: str
+    objective: float
 
 
 @dataclass(frozen=True, kw_only=True)
 class Fit:
     """What an estimator found.
 
-    Where the data chose the shapes of the ``searched`` terms, their bands also allow for the ``widened`` fit,
-    and their tests may be ``fixed_tests``. ``leverage`` is the `Sandwich.leverage`, if that is known.
+    The data chose the shapes of the ``searched`` terms. The doubt about those, and about the candidates, is the
+    ``spread`` (K × q × q), which adds to the coefficients' covariance.
     Each outcome's working weights are in units of its ``typical_weights``. The curves that are reported take the
     ``known_values`` too.
     """
@@ -52,9 +61,9 @@ class Fit:
     n_searched_breaks: int
     converged: bool
     tuning: dict[str, Any]
-    widened: Regression | None = None
-    fixed_tests: FixedTests | None = None
-    leverage: float = math.inf
+    spread: Array | None = None
+    probabilities: dict[str, float] = field(default_factory=dict)
+    history: list[Move] = field(default_factory=list)
     typical_weights: Array | float = 1.0
     searched: tuple[str, ...] = ()
     prespecified: tuple[str, ...] = ()

@@ -25,7 +25,6 @@ def with_exact_visits(fit: Fit, study: Study, visits: list[ExactVisit]) -> Fit:
     return replace(
         fit,
         regression=regression,
-        widened=None if fit.widened is None else _pinned(fit.widened, timed),
         n_params=regression.n_params,
         known_values=[_known_values(study, visit, regression.curves) for visit in timed],
         notes=[*_notes(study, visits), *fit.notes],

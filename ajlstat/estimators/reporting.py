@@ -3,7 +3,7 @@
 import numpy as np
 
 from ajlstat.arrays import Array
-from ajlstat.design.curves import Curves
+from ajlstat.basis.breaks import BEND, Break
 from ajlstat.design.study import Study
 from ajlstat.errors import counted, listing
 from ajlstat.estimators.changepoints import changepoints
@@ -18,13 +18,10 @@ from ajlstat.inference.information_criteria import (
 )
 from ajlstat.inference.known_values import with_known_values
 from ajlstat.inference.report import Report, TermReport
-from ajlstat.inference.sandwich import MIN_CLUSTERS, Sandwich, needs_the_model, sandwich, side_sandwich
-from ajlstat.inference.term_tests import TermTests, as_fitted, centred, of_average_subject, on_fixed_basis
+from ajlstat.inference.sandwich import MIN_CLUSTERS, Sandwich, needs_the_model, sandwich
+from ajlstat.inference.term_tests import as_fitted, of_average_subject, smooth_tests
 from ajlstat.regression.outcome_covariance import deviations, outcome_covariance
 from ajlstat.regression.regression import Regression
-
-# A selected term that the test on a fixed basis leaves above this was kept for a change too quick for that basis.
-_UNSEEN = 0.05
 
 
 def report(fit: Fit, stated: Study, cov_type: str, basis_size: int) -> Report:
@@ -44,17 +41,15 @@ def report(fit: Fit, stated: Study, cov_type: str, basis_size: int) -> Report:
             f"With {study.n_clusters} clusters, standard errors are rough and few effects can be shown. If the "
             "clusters are only sites to adjust for, make them a factor of the formula instead."
         )
-    # One sandwich at a time: each holds a row for every cluster.
-    tests = _fixed_tests(fit, cov_type, stated)
-    estimates, terms, has_shocks = _main_inference(fit, cov_type, tests, stated)
-    if has_shocks:
+    errors = sandwich(regression, cov_type, fit.prespecified)
+    terms = _term_reports(fit, errors, stated)
+    estimates = Estimates.of(regression.curves, errors, study.outcome_moments[1], fit.spread)
+    if len(errors.shocks):
         notes.append("Subjects share a shock at each time, as with a day's weather. Errors and tests allow for these.")
-    widened = _widened(fit, cov_type, estimates)
     points = changepoints(fit.changes, estimates, stated, study.outcome_moments[1])
     if fit.known_values:
         constant = {term.label for term in study.terms if term.options.shape == "constant"}
         estimates = with_known_values(estimates, fit.known_values, constant)
-        widened = widened and with_known_values(widened, fit.known_values, constant)
     notes += _undetermined(estimates, study.outcome_names)
 
     rsquared, residual_sd = _closeness(regression, stated)
@@ -68,11 +63,12 @@ def report(fit: Fit, stated: Study, cov_type: str, basis_size: int) -> Report:
         loss=fit.loss,
         cov_type=cov_type,
         estimates=estimates,
-        widened=widened,
+        widened=None,
         searched=fit.searched,
         terms=terms,
         column_means=np.concatenate(stated.means_of(terms)),
         reasons=fit.reasons,
+        probabilities=fit.probabilities,
         fdr=fit.fdr,
         changepoints=points,
         covariances=design.working.covariances,
@@ -115,67 +111,37 @@ def _powers(values: Array, power: int, weights: Array, observed: Array) -> Array
     return np.array([weights[seen] @ x[seen] ** power for x, seen in zip(values.T, observed.T, strict=True)])
 
 
-def _widened(fit: Fit, cov_type: str, estimates: Estimates) -> Estimates | None:
-    if fit.widened is None:
-        return None
-    errors = side_sandwich(fit.widened, cov_type, (), leverage=fit.leverage)
-    return Estimates.of(fit.widened.curves, errors, fit.regression.design.study.outcome_moments[1]).about(estimates)
-
-
-def _as_tested(errors: Sandwich, curves: Curves, position: int, stated: Study) -> tuple[Sandwich, Curves, int]:
+def _term_reports(fit: Fit, errors: Sandwich, stated: Study) -> dict[str, TermReport]:
     """A slope is tested as it is, and the intercept for the average subject, whom no recoding of a column changes."""
-    if position > 0 or len(curves.terms) == 1:
-        return errors, curves, position
-    return *of_average_subject(errors, curves, stated.means_of(curves.by_label)), 0
-
-
-def _fixed_tests(fit: Fit, cov_type: str, stated: Study) -> dict[str, TermTests]:
-    if fit.fixed_tests is None:
-        return {}
-    regression, bases = fit.fixed_tests
-    # This sandwich knows only each coefficient's own degrees of freedom, so the intercept's are best the average's.
-    average = (
-        None if regression.pinned is not None else centred(regression, stated.means_of(regression.curves.by_label))
-    )
-    errors = side_sandwich(average or regression, cov_type, leverage=fit.leverage)
-    curves = (average or regression).curves
-    return {
-        term.label: on_fixed_basis(
-            *((errors, curves, position) if average else _as_tested(errors, curves, position, stated)),
-            bases[term.label],
-        )
-        for position, term in enumerate(curves.terms)
-        if term.label in bases
-    }
-
-
-def _main_inference(
-    fit: Fit, cov_type: str, tests: dict[str, TermTests], stated: Study
-) -> tuple[Estimates, dict[str, TermReport], bool]:
-    """The estimates, each term's tests, and whether the errors hold common shocks."""
-    main = sandwich(fit.regression, cov_type, fit.prespecified, leverage=fit.leverage)
-    curves, terms = fit.regression.curves, {}
-    selected = {term.label for term in fit.regression.design.study.terms if term.options.select}
+    curves, terms, options = fit.regression.curves, {}, {term.label: term.options for term in stated.terms}
+    starts = {term.label: term.start for term in stated.terms}
     for position, term in enumerate(curves.terms):
-        fixed = tests.get(term.label)
-        is_too_quick = fixed is not None and term.label in selected and fixed.effect.pvalue > _UNSEEN
-        effect, varying = (
-            as_fitted(*_as_tested(main, curves, position, stated)) if fixed is None or is_too_quick else fixed
+        is_average = position == 0 and len(curves.terms) > 1
+        tested = (
+            of_average_subject(errors, curves, stated.means_of(curves.by_label)) if is_average else (errors, curves)
         )
-        shape, n_params = fit.shapes[term.label], fit.n_params[term.label]
+        if term.label in fit.searched and options[term.label].searches_smoothness and term.basis.kind != "visits":
+            known = [Break(time) for time in options[term.label].breaks or ()]
+            known += [Break(time, BEND) for time in options[term.label].bends or ()]
+            has_level = not stated.fixed_effects or stated.covariates.is_varying[starts[term.label]]
+            basis = term.basis.smooth_part.with_breaks(known)
+            effect, varying = smooth_tests(*tested, position, basis, has_level=bool(has_level or position == 0))
+        else:
+            effect, varying = as_fitted(*tested, position)
         each = np.empty((curves.coefficients.shape[1], 3))
         each.T[0], each.T[1], each.T[2] = effect.statistics, effect.pvalues, varying.pvalues
+        n_tried = len(fit.probabilities) if term.label in fit.probabilities else 1
         terms[term.label] = TermReport(
-            shape=shape,
-            n_params=n_params,
+            shape=fit.shapes[term.label],
+            n_params=fit.n_params[term.label],
             statistic=effect.statistic,
-            pvalue=effect.pvalue,
+            pvalue=float(np.minimum(effect.pvalue * n_tried, 1.0)),
             pvalue_varying=varying.pvalue,
             df_num=effect.numerator,
             df_denom=effect.denominator,
             by_outcome=each,
         )
-    return Estimates.of(curves, main, fit.regression.design.study.outcome_moments[1]), terms, len(main.shocks) > 0
+    return terms
 
 
 def _undetermined(estimates: Estimates, outcomes: tuple[str, ...]) -> list[str]:

@@ -30,7 +30,8 @@ def fit_whole(prepared: Prepared, fit: Callable[[Study], Fit]) -> tuple[Prepared
         else term
         for term in coded.study.terms
     )
-    return coded, fit(replace(coded.study, terms=tuple(terms)))
+    again = fit(replace(coded.study, terms=tuple(terms)))
+    return coded, replace(again, probabilities=whole.probabilities | again.probabilities)
 
 
 def as_patsy_codes_it(prepared: Prepared) -> Prepared:

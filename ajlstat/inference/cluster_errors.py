@@ -115,11 +115,10 @@ class ClusterScores:
 
 
 class ClusterErrors(NamedTuple):
-    """The clusters' influence with any stand-ins after it, the designs' degrees of freedom, and `Sandwich.leverage`."""
+    """The clusters' influence with any stand-ins after it, and the designs' degrees of freedom."""
 
     influence: Array
     dof_method: list[DofMethod]
-    leverage: float
 
 
 def cluster_errors(
@@ -130,9 +129,7 @@ def cluster_errors(
     shocks: Shocks | None,
     *,
     is_summed: bool,
-    leverage: float,
 ) -> ClusterErrors:
-    """If the ``scores`` ignore a slight ``leverage``, that stands in for the sums of the ``totals``."""
     plan = scores.arrangement
     is_narrow = 2 * scores.size < len(plan.order)  # Its influence then has far fewer products to sum than its scores.
 
@@ -145,7 +142,7 @@ def cluster_errors(
     )
     vectors = vectors.stacked()
     parts = [vectors.reshape(len(vectors), -1, scores.size) if is_narrow else scores.influence(vectors)]
-    dof_method, designs, found = list[DofMethod](), scores.designs, []
+    dof_method, designs = list[DofMethod](), scores.designs
     if regression.separated is not None:
         parts += [for_separated(regression, design, regression.separated, covariance) for design in designs]
     for position, (design, (sums, singletons)) in enumerate(zip(designs, by_design, strict=True)):
@@ -155,18 +152,13 @@ def cluster_errors(
             dof_method.append(plain_dof(design))
             continue
         total = totals[position]
-        sums = Sums(*sums) if scores.power else total.of_light_clusters(design.prior_rows, leverage)
-        if scores.power == 1:
-            found.append(total.leverage(sums, design.prior_rows))
         directions = np.vstack([np.empty((0, design.rank)), *(each.directions for each in singletons)])
         others = [Source(directions, max(design.n_clusters - 2, 1)), *_prior_sources(design)]
         others += [] if shocks is None else [Source(shocks.by_design[position], shocks.dof)]
         dof_method.append(
-            total.dof_method(sums, others, most=float(design.residual_dof), curve_of=regression.curves.curve_of)
+            total.dof_method(Sums(*sums), others, most=float(design.residual_dof), curve_of=regression.curves.curve_of)
         )
-    return ClusterErrors(
-        np.concatenate(parts) if len(parts) > 1 else parts[0], dof_method, max(found, default=leverage)
-    )
+    return ClusterErrors(np.concatenate(parts) if len(parts) > 1 else parts[0], dof_method)
 
 
 def plain_dof(design: Projection) -> DofMethod:

@@ -13,13 +13,11 @@ from ajlstat.basis.functions import Basis
 from ajlstat.design.curves import Curves
 from ajlstat.inference.degrees_of_freedom import DofMethod
 from ajlstat.inference.sandwich import Sandwich
-from ajlstat.linalg import BlockDiagonal, symmetric_power
+from ajlstat.linalg import symmetric_power
 
 _DRAWS, _TAIL_DRAWS = 10_000, 8
 # Of the error that a coefficient would have if the model explained nothing.
 _ROUNDING = 1e-9
-# Akaike's weight of one more coefficient is about a quarter if it gains nothing, and a half once it shows a bias.
-_WIDER_SHARE, _BIAS_SHARE = 1 / 4, 1 / 2
 
 
 class Combination(NamedTuple):
@@ -73,7 +71,7 @@ class LargestDeviation(NamedTuple):
 class Estimates:
     """Curves with the covariance of their coefficients, ordered by outcome and then coefficient.
 
-    For each outcome k, ``freedom[k]`` gives degrees of freedom, and ``null[k]`` is q × (directions that its rows
+    For each outcome k, ``dof_method[k]`` gives degrees of freedom, and ``null[k]`` is q × (directions that its rows
     leave open).
     """
 
@@ -83,37 +81,21 @@ class Estimates:
     null: tuple[Array, ...]
 
     @staticmethod
-    def of(curves: Curves, sandwich: Sandwich, spread: Array) -> Estimates:
+    def of(curves: Curves, sandwich: Sandwich, deviations: Array, spread: Array | None) -> Estimates:
         """A coefficient that is 0 with no error, up to rounding, becomes exactly so: their ratio would be noise.
 
-        ``spread`` is each outcome's standard deviation.
+        ``deviations`` are the outcomes' standard deviations. Any ``spread`` (K × q × q) adds to each one's covariance.
         """
-        covariance = sandwich.covariance
-        rounding = _ROUNDING * spread * np.array([np.linalg.norm(part, axis=1) for part in sandwich.loadings]).T
-        errors = np.sqrt(covariance.diagonal()).reshape(len(spread), -1).T
+        covariance, size = sandwich.covariance, len(curves.coefficients)
+        for k, added in enumerate(() if spread is None else spread):
+            covariance[k * size : (k + 1) * size, k * size : (k + 1) * size] += added
+        rounding = _ROUNDING * deviations * np.array([np.linalg.norm(part, axis=1) for part in sandwich.loadings]).T
+        np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), 0))  # A spread can round to under 0.
+        errors = np.sqrt(covariance.diagonal()).reshape(len(deviations), -1).T
         is_zero = (np.abs(curves.coefficients) < rounding) & (errors < rounding)
         covariance[is_zero.T.ravel()] = covariance[:, is_zero.T.ravel()] = 0.0
         curves = replace(curves, coefficients=np.where(is_zero, 0.0, curves.coefficients))
         return Estimates(curves, covariance, tuple(sandwich.dof_method), tuple(sandwich.null))
-
-    def about(self, simpler: Estimates) -> Estimates:
-        """Simpler curves, with their mean squared error if either they or these may be right (Buckland et al. 1997).
-
-        If they are right it is their own covariance. If these are, it is this one, and their distance from these as
-        a bias.
-        """
-        widen = simpler.curves.embedding_in(self.curves)
-        curves = replace(self.curves, coefficients=widen @ simpler.curves.coefficients)
-        bias = (self.curves.coefficients - curves.coefficients).T.ravel()
-        covariance = _WIDER_SHARE * self.covariance
-        # Outcome by outcome, since a large model's whole covariance is too much to copy often.
-        of_all = BlockDiagonal(widen.parts * len(self.null))
-        for k in range(len(self.null)):
-            rows = slice(k * self.size, (k + 1) * self.size)
-            simpler_rows = slice(k * simpler.size, (k + 1) * simpler.size)
-            covariance[rows] += widen @ ((1 - _WIDER_SHARE) * simpler.covariance[simpler_rows]) @ of_all.T
-            covariance[rows] += np.outer(_BIAS_SHARE * bias[rows], bias)
-        return replace(self, curves=curves, covariance=covariance)
 
     @property
     def size(self) -> int:
@@ -131,7 +113,10 @@ class Estimates:
     def _errors(self, rows: Array, weights: Array) -> Array:
         se = np.empty((len(weights), len(self.null)))
         for k, null in enumerate(self.null):
-            se[:, k] = np.sqrt(np.maximum(((weights @ self.block(k, rows)) * weights).sum(axis=1), 0))
+            block = self.block(k, rows)
+            variances = ((weights @ block) * weights).sum(axis=1)
+            # What is left where the terms cancel, as at a visit with a known value, is rounding.
+            se[:, k] = np.sqrt(np.where(variances > 1e-14 * (weights**2 @ block.diagonal()), variances, 0))
             if null.size:
                 size = np.abs(weights).sum(axis=1)[:, None] * np.abs(null).max(axis=0)
                 se[(np.abs(weights @ null[rows]) > 1e-4 * size).any(axis=1), k] = np.nan
@@ -143,7 +128,10 @@ class Estimates:
         dof = np.column_stack(
             [method.of(rows, weights, part) for method, part in zip(self.dof_method, variances, strict=True)]
         )
-        return Combination(weights @ self.curves.coefficients[rows], self._errors(rows, weights), dof)
+        coefficients, errors = self.curves.coefficients[rows], self._errors(rows, weights)
+        values = weights @ coefficients
+        is_zero = (errors == 0) & (np.abs(values) < _ROUNDING * np.abs(weights) @ np.abs(coefficients))
+        return Combination(np.where(is_zero, 0.0, values), errors, dof)
 
     def coefficients(self) -> Combination:
         return Combination(self.curves.coefficients, self._errors(np.arange(self.size), np.eye(self.size)), self.dof)

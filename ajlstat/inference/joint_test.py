@@ -13,26 +13,23 @@ from scipy import special
 
 from ajlstat.arrays import Array
 from ajlstat.inference.sandwich import Sandwich
-from ajlstat.linalg import for_products, inverse_root, symmetric_power
+from ajlstat.linalg import NEGLIGIBLE_SHARE, for_products, inverse_root, symmetric_power
 
 _MAX_TWO_STEPS = 900
 
 
 class JointTest(NamedTuple):
-    """An F statistic, its p-value, the ratio of the robust variance to the model's, and the F's degrees of freedom.
+    """An F statistic, its p-value, and the F's degrees of freedom.
 
-    ``statistics`` and ``pvalues`` are those of each outcome alone, and ``model_pvalues`` what the model's own
-    variance would give for it.
+    ``statistics`` and ``pvalues`` are those of each outcome alone.
     """
 
     statistic: float = np.nan
     pvalue: float = np.nan
-    design_effect: float = np.nan
     numerator: float = np.nan
     denominator: float = np.nan
     statistics: Array | float = np.nan
     pvalues: Array | float = np.nan
-    model_pvalues: Array | float = np.nan
 
 
 def joint_test(
@@ -41,26 +38,39 @@ def joint_test(
     rows: slice | Array,
     contrast: Array | None = None,
     *,
-    weights: Array | None = None,
     null_term: int | None = None,
     unit: Array | None = None,
 ) -> JointTest:
     """Test that ``contrast @ coefficients[rows]`` (or all of those rows) is 0 for every outcome.
 
-    Contrasts that are already orthonormal may have ``weights`` in the sum of squares. The hypothesis says that the
+    The hypothesis says that the
     term at position ``null_term`` has no penalised part, so its prior is then no source of error. Tests of the same
     rows may share their `model_covariances` as ``unit``.
     """
     unit = model_covariances(sandwich, rows) if unit is None else unit
     contrast = np.eye(unit.shape[1]) if contrast is None else contrast
     reference = contrast**2 @ unit.mean(axis=0).diagonal()
-    standardize = _standardizers(unit, contrast, reference, are_orthonormal=weights is not None)
+    standardize = _standardizers(unit, contrast, reference)
     if not standardize.size:
         return JointTest()
-    if weights is not None:
-        standardize *= np.sqrt(weights)[:, None]
     standardize = np.broadcast_to(standardize, (len(sandwich.loadings), *standardize.shape[1:]))
-    unit = np.broadcast_to(unit, (len(standardize), *unit.shape[1:]))
+    varies = (for_products(contrast) @ unit.mean(axis=0) * contrast).sum(axis=1) > NEGLIGIBLE_SHARE * reference
+    return standardised_test(sandwich, coefficients, rows, standardize, null_term=null_term, tested=contrast[varies])
+
+
+def standardised_test(
+    sandwich: Sandwich,
+    coefficients: Array,
+    rows: slice | Array,
+    standardize: Array,
+    *,
+    null_term: int | None,
+    tested: Array | None = None,
+) -> JointTest:
+    """The test of the sum of squares of ``standardize[k] @ coefficients[rows, k]``.
+
+    Its degrees of freedom are those of the contrasts that are ``tested``, and by default of the first of these.
+    """
     estimates = np.einsum("kab,bk->ka", standardize, coefficients[rows])
     sources = np.concatenate([sandwich.influence[:, :, rows], sandwich.shocks[:, :, rows]])
     by_outcome = sources.swapaxes(0, 1) @ standardize.swapaxes(1, 2)
@@ -73,8 +83,11 @@ def joint_test(
     total, squares = _moments(influence, shrinkage, sandwich.decorrelator)
     if not total > 0:
         return JointTest()
-    positions, tested = np.arange(len(coefficients))[rows], contrast[reference > 0]
-    variances = dict(zip(sandwich.dof_method, unit.diagonal(0, 1, 2), strict=True))
+    positions, tested = np.arange(len(coefficients))[rows], standardize[0, :1] if tested is None else tested
+    variances = {
+        method: (loading[rows] ** 2).sum(axis=1)
+        for method, loading in zip(sandwich.dof_method, sandwich.loadings, strict=True)
+    }
     by_method = {
         dof_method: dof_method.jointly(positions, tested, variance) for dof_method, variance in variances.items()
     }
@@ -84,11 +97,9 @@ def joint_test(
     return JointTest(
         statistic,
         float(special.fdtrc(numerator, denominator, statistic)),
-        total / influence.shape[1],
         float(numerator),
         float(denominator),
         *_each_alone(estimates, by_outcome, shrinkage, dofs, sandwich),
-        special.chdtrc(standardize.shape[1], (estimates**2).sum(axis=1) / sandwich.score_variances),
     )
 
 
@@ -99,21 +110,19 @@ def model_covariances(sandwich: Sandwich, rows: slice | Array) -> Array:
     return np.array([loading @ loading.T for loading in loadings])
 
 
-def _standardizers(unit: Array, contrast: Array, reference: Array, *, are_orthonormal: bool) -> Array:
+def _standardizers(unit: Array, contrast: Array, reference: Array) -> Array:
     """For each model-based covariance in ``unit``, combinations of the contrasts that have the identity as theirs.
 
     Two steps, the first shared by the outcomes, make the test the same for any coding of one hypothesis. So many
     contrasts that this would take minutes are standardised in their order.
     """
-    common = contrast
-    if not are_orthonormal:
-        quick = for_products(contrast)
-        covariances = np.array([quick @ covariance @ quick.T for covariance in unit])
-        if len(unit) == 1 or len(contrast) > _MAX_TWO_STEPS:
-            roots, nulls = zip(*(inverse_root(covariance, reference) for covariance in covariances), strict=True)
-            if len(unit) == 1 or not any(null.size for null in nulls):
-                return np.array([root.T @ quick for root in roots])
-        common = inverse_root(covariances.mean(axis=0), reference)[0].T @ quick
+    quick = for_products(contrast)
+    covariances = np.array([quick @ covariance @ quick.T for covariance in unit])
+    if len(unit) == 1 or len(contrast) > _MAX_TWO_STEPS:
+        roots, nulls = zip(*(inverse_root(covariance, reference) for covariance in covariances), strict=True)
+        if len(unit) == 1 or not any(null.size for null in nulls):
+            return np.array([root.T @ quick for root in roots])
+    common = inverse_root(covariances.mean(axis=0), reference)[0].T @ quick
     return symmetric_power(common @ unit @ common.T, -0.5) @ common
 
 
@@ -144,17 +153,18 @@ def _f_dof(influence: Array, squares: Array | float, dof: Array | float, sandwic
 def _moments(influence: Array, shrinkage: Array, decorrelator: Array) -> tuple[float, float]:
     """The trace of the tested estimates' covariance, and the sum of its squared entries over that trace squared.
 
-    The covariance is that of the clusters' ``influence``, plus each outcome's ``shrinkage`` once it is decorrelated.
+    The covariance is that of the clusters' ``influence``, plus the outcomes' ``shrinkage``. Other terms' effects are
+    taken to correlate between outcomes as the errors do, so that each decorrelated outcome has its average.
     """
-    overlap = decorrelator @ decorrelator.T
-    total = float((influence**2).sum() + overlap.diagonal() @ np.trace(shrinkage, axis1=1, axis2=2))
+    n_outcomes, variances = len(decorrelator), (np.linalg.inv(decorrelator) ** 2).sum(axis=0)
+    shrinkage = (shrinkage / variances[:, None, None]).mean(axis=0)
+    total = float((influence**2).sum() + n_outcomes * np.trace(shrinkage))
     if not total > 0:
         return 0.0, 0.0
     influence, shrinkage = influence / np.sqrt(total), shrinkage / total
     products = influence @ influence.T if len(influence) < influence.shape[1] else influence.T @ influence
     squares = (products**2).sum()
     if shrinkage.any():
-        by_outcome = np.tensordot(decorrelator, influence.reshape(len(influence), -1, len(overlap)), (1, 2))
-        flat = shrinkage.reshape(len(overlap), -1)
-        squares += 2 * np.vdot(by_outcome @ shrinkage, by_outcome) + ((flat @ flat.T) * overlap**2).sum()
+        by_outcome = influence.reshape(len(influence), -1, n_outcomes)
+        squares += 2 * np.vdot(shrinkage @ by_outcome, by_outcome) + n_outcomes * (shrinkage**2).sum()
     return total, float(squares)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from ajlstat.arrays import Array
-from ajlstat.basis.functions import Profile
+from ajlstat.basis.functions import Basis, Profile
 from ajlstat.design.curves import Curves, TermCurves
 from ajlstat.inference.degrees_of_freedom import DofMethod, ModelDof, Moments
 from ajlstat.inference.estimates import Estimates
@@ -38,7 +38,7 @@ def with_known_values(estimates: Estimates, known: Collection[KnownValues], cons
     hats = tuple(dict.fromkeys(each.hat for each in known))
     for term in old.terms:
         is_as_it_is = term.label in constant or term.basis.kind == "visits"
-        basis = term.basis if is_as_it_is else replace(term.basis, profiles=(*term.basis.profiles, *hats))
+        basis = term.basis if is_as_it_is else _with_hats(term.basis, hats)
         terms.append(TermCurves(term.label, term.names, basis, start))
         start = terms[-1].rows.stop
     blocks = []
@@ -67,6 +67,12 @@ def with_known_values(estimates: Estimates, known: Collection[KnownValues], cons
         ),
         null=tuple(matrix @ null for matrix, null in zip(maps, estimates.null, strict=True)),
     )
+
+
+def _with_hats(basis: Basis, hats: tuple[Profile, ...]) -> Basis:
+    stop = basis.first_profile + len(basis.profiles)
+    means = (*basis.means[:stop], *[0.0] * len(hats), *basis.means[stop:]) if basis.means else ()
+    return replace(basis, profiles=(*basis.profiles, *hats), means=means)
 
 
 def _position(term: TermCurves, known: KnownValues) -> int:

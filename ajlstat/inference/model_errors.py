@@ -44,8 +44,7 @@ def model_dof(regression: Regression, by_outcome: list[Projection]) -> list[DofM
         outcomes = [k for k in outcomes if not is_exact[k]]
         if not outcomes or (n_parameters(covariance) == 0 and regression.levels is None):
             continue
-        residuals = regression.passes.take(regression.residuals, np.s_[:, outcomes])
-        changes = precision_changes(design.only(outcomes), regression.blocks, residuals)
+        changes = precision_changes(regression, outcomes)
         found |= {k: _satterthwaite(by_outcome[k], change) for k, change in zip(outcomes, changes, strict=True)}
     return [found[k] for k in range(len(found))]
 

@@ -63,6 +63,7 @@ class Projection:
         self.loadings, self.null = to_reported @ self.root, to_reported @ solution.null
         if regression.pinned is not None:
             self.loadings[regression.pinned[:, first]] = self.null[regression.pinned[:, first]] = 0.0
+        self.loadings, self.null = regression.centring @ self.loadings, regression.centring @ self.null
         self.rank, self.residual_dof = self.root.shape[1], max(self.n_rows - solution.dof, 1.0)
         self.n_clusters = study.passes.sum(_n_clusters_seen, self.visits, study.cluster_rows)
         distinct = {factors.tobytes(): factors for factors in tightness}

@@ -66,6 +66,7 @@ class Changepoint:
     pvalue: float
     size: float
     change: float
+    probability: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,7 +76,8 @@ class Report:
     ``outcome_covariance`` is by maximum likelihood. ``error_sd`` is the root of its diagonal, allowing for the
     coefficients that were fitted, as REML does. ``reasons`` has the dropped terms that did not simply lack evidence,
     and is None if that was not recorded. ``level_sd`` is the spread of any fixed effects. ``column_means`` has
-    the mean of each column in the model, the intercept's 1 first.
+    the mean of each column in the model, the intercept's 1 first. Only a file of an earlier format version
+    has a ``widened`` fit, on which its bands stand.
     """
 
     method: str
@@ -86,6 +88,7 @@ class Report:
     searched: tuple[str, ...]
     terms: dict[str, TermReport]
     reasons: dict[str, Reason] | None
+    probabilities: dict[str, float]
     fdr: float | None
     changepoints: tuple[Changepoint, ...]
     covariances: tuple[Covariance, ...]

@@ -14,20 +14,17 @@ from ajlstat.design.passes import sum_over_clusters
 from ajlstat.design.study import Chunk, Study
 from ajlstat.errors import DataError, FormulaError
 from ajlstat.inference.cluster_errors import POWER, ClusterScores, cluster_errors, plain_dof
-from ajlstat.inference.degrees_of_freedom import CoefficientDof, DofMethod
+from ajlstat.inference.degrees_of_freedom import DofMethod
 from ajlstat.inference.meat import Meat, are_summed
 from ajlstat.inference.model_errors import model_dof, model_influence
 from ajlstat.inference.projection import projections
-from ajlstat.inference.satterthwaite import Satterthwaite
-from ajlstat.inference.satterthwaite_contrasts import is_small, satterthwaite_of_light_clusters, satterthwaite_sums
+from ajlstat.inference.satterthwaite_contrasts import satterthwaite_sums
 from ajlstat.inference.shocks import Shocks, common_shocks
 from ajlstat.regression.outcome_covariance import decorrelator, deviations, outcome_covariance
 from ajlstat.regression.regression import Regression
 
 CovType = Literal["CR0", "CR1", "CR1S", "CR2", "CR3", "model"]
 MIN_CLUSTERS = 6
-# Below this, CR2 adds under 0.2% to a standard error, and leaves it over 250 degrees of freedom.
-_SLIGHT_LEVERAGE = 0.004
 
 
 class Shrinkage(NamedTuple):
@@ -43,42 +40,24 @@ class Sandwich:
 
     The covariance is Σ_i influence[i] influence[i]' over the rows of ``influence`` (· × K × q), which are clusters and
     then any stand-ins for model-based variance. If it ``is_summed``, fewer rows with the same products take the
-    clusters' place. ``loadings[k] @ loadings[k].T`` is outcome k's model-based covariance at unit variance.
+    clusters' place. ``loadings[k] @ loadings[k].T`` is outcome k's model-based covariance at unit variance, and
+    ``deviations[k]`` its standard deviation.
     ``null[k]`` spans the directions that its rows do not determine.
 
     A penalised fit also errs by what its prior shrinks away. With A = Z'V⁻¹Z + P, that adds A⁻¹PA⁻¹ (Wahba 1983). Its
     root for each outcome is in ``shrinkage``. Any common ``shocks`` add further rows like those of ``influence``.
-
-    ``leverage`` is the largest part of any coefficient's variance that the residuals lose to the fit. CR3 measures it.
     """
 
     influence: Array
     dof_method: list[DofMethod]
     loadings: list[Array]
     null: list[Array]
+    deviations: Array
     decorrelator: Array
     is_robust: bool
     is_summed: bool
     shrinkage: list[Shrinkage]
     shocks: Array
-    leverage: float = np.inf
-
-    def only(self, rows: Array) -> Sandwich:
-        """That of some coefficients, with nothing known of degrees of freedom but each one's own."""
-        return replace(
-            self,
-            influence=self.influence[:, :, rows],
-            shocks=self.shocks[:, :, rows],
-            dof_method=[CoefficientDof.each(method.dof[rows]) for method in self.dof_method],
-            loadings=[loading[rows] for loading in self.loadings],
-            null=[null[rows] for null in self.null],
-            shrinkage=[Shrinkage(vectors[:, rows], term) for vectors, term in self.shrinkage],
-        )
-
-    @cached_property
-    def score_variances(self) -> Array:
-        """Each outcome's, for a feature of unit length."""
-        return np.linalg.inv(self.decorrelator @ self.decorrelator.T).diagonal()
 
     @property
     def covariance(self) -> Array:
@@ -108,40 +87,25 @@ def check_cov_type(study: Study, cov_type: str) -> None:
         )
 
 
-def sandwich(
-    regression: Regression, cov_type: str, prespecified: Collection[str] | None = None, *, leverage: float = np.inf
-) -> Sandwich:
+def sandwich(regression: Regression, cov_type: str, prespecified: Collection[str] | None = None) -> Sandwich:
     """The covariance of a regression's coefficients, and their degrees of freedom.
 
     Those of CR2 and CR3 are exact for each coefficient, and for combinations within the ``prespecified`` terms. If
     that is None they are rough and quick: each coefficient's alone, without the small sum over pairs of clusters.
-    A `Sandwich.leverage` that is known to be slight spares a pass.
     """
     projected = _Projected(regression)
     if cov_type == "model":
         influence = model_influence(regression, projected.designs, projected.covariance)
         return projected.sandwich(influence, model_dof(regression, projected.by_outcome), is_robust=False)
-    is_light, designs = leverage < _SLIGHT_LEVERAGE, projected.designs
-    totals = satterthwaite_sums(regression, designs, prespecified, is_light=is_light) if cov_type in POWER else []
+    designs = projected.designs
+    totals = satterthwaite_sums(regression, designs, prespecified) if cov_type in POWER else []
     scores = ClusterScores(
         regression, designs, projected.whitened, cov_type, totals=totals, finds_singletons=prespecified is not None
     )
-    return projected.by_cluster(regression, scores, totals, leverage)
-
-
-def side_sandwich(
-    regression: Regression, cov_type: str, prespecified: Collection[str] | None = None, *, leverage: float
-) -> Sandwich:
-    """The `sandwich` of a fit that only serves the reported one, whose clusters have this `Sandwich.leverage`.
-
-    If that is slight, CR2 and CR3 are all but CR0, which is several times quicker.
-    """
-    if leverage >= _SLIGHT_LEVERAGE or cov_type not in POWER or is_small(regression):
-        return sandwich(regression, cov_type, prespecified)
-    projected = _Projected(regression)
-    scores = ClusterScores(regression, projected.designs, projected.whitened, "CR0", finds_singletons=False)
-    totals = satterthwaite_of_light_clusters(projected.designs, with_directions=prespecified is not None)
-    return projected.by_cluster(regression, scores, totals, leverage)
+    found = cluster_errors(
+        regression, scores, totals, projected.covariance, projected.shocks, is_summed=projected.is_summed
+    )
+    return projected.sandwich(found.influence, [found.dof_method[designs.index(each)] for each in projected.by_outcome])
 
 
 def with_difference(first: Regression, second: Regression) -> tuple[Sandwich, Sandwich]:
@@ -183,15 +147,6 @@ class _Projected:
     def shocks(self) -> Shocks | None:
         return common_shocks(self.regression, self.designs, self.covariance)
 
-    def by_cluster(
-        self, regression: Regression, scores: ClusterScores, totals: list[Satterthwaite], leverage: float
-    ) -> Sandwich:
-        found = cluster_errors(
-            regression, scores, totals, self.covariance, self.shocks, is_summed=self.is_summed, leverage=leverage
-        )
-        dof_method = [found.dof_method[self.designs.index(design)] for design in self.by_outcome]
-        return replace(self.sandwich(found.influence, dof_method), leverage=found.leverage)
-
     def sandwich(self, influence: Array, dof_method: list[DofMethod], *, is_robust: bool = True) -> Sandwich:
         parts = zip(self.covariance.diagonal(), self.maps, self.by_outcome, strict=True)
         return Sandwich(
@@ -200,6 +155,7 @@ class _Projected:
             dof_method=dof_method,
             loadings=[maps.loadings for maps in self.maps],
             null=[design.null for design in self.by_outcome],
+            deviations=np.sqrt(self.covariance.diagonal()),
             decorrelator=decorrelator(self.working, self.whitened, self.working.counts - self.residual_dof),
             is_robust=is_robust,
             is_summed=self.is_summed,

@@ -75,17 +75,6 @@ class Satterthwaite:
             [],
         )
 
-    def of_light_clusters(self, prior_rows: Array, leverage: float) -> Sums:
-        """The sums without a pass, if no cluster has over this slight ``leverage``. Their M_i add up to I − prior."""
-        mean = np.maximum((self.contrasts**2).sum(axis=0) - ((prior_rows @ self.contrasts) ** 2).sum(axis=0), 0)
-        return Sums(mean, leverage * mean**2, (), (), [])
-
-    def leverage(self, sums: Sums, prior_rows: Array) -> float:
-        """From the sums of CR3: the largest Σ_i u'M_i²u / u'u of any coefficient, or more."""
-        size = len(self.loadings)
-        lengths, of_prior = (self.loadings**2).sum(axis=1), ((prior_rows @ self.loadings.T) ** 2).sum(axis=0)
-        return float(np.max(np.abs(sums.mean[:size] + of_prior - lengths) / np.maximum(lengths, 1e-300)))
-
     def add(self, sums: Sums, weights: Array, leverage: Leverage) -> None:
         """Take in some clusters. ``weights`` are (I − H_i)^(½ − a) Q_i @ contrasts, whose own products are the G_ii."""
         of_clusters = np.einsum("cnp,cnp->cp", weights, weights)

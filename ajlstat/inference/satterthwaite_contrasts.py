@@ -23,9 +23,9 @@ _MAX_EXACT_CELLS, _MAX_EXACT, _MAX_EXACT_SEARCHED = 6_000_000, 40, 16
 
 
 def satterthwaite_sums(
-    regression: Regression, designs: list[Projection], prespecified: Collection[str] | None, *, is_light: bool
+    regression: Regression, designs: list[Projection], prespecified: Collection[str] | None
 ) -> list[Satterthwaite]:
-    """Each design's sums, as `sandwich` describes them. If it ``is_light``, nothing rests on few clusters."""
+    """Each design's sums, as `sandwich` describes them."""
     if prespecified is None:
         return [Satterthwaite(design.loadings) for design in designs]
     exact_sets, size = _exact_sets(regression.curves, prespecified, len(designs)), len(regression.to_reported)
@@ -33,8 +33,7 @@ def satterthwaite_sums(
     if is_all_exact or size > _MAX_DIRECTIONS:
         directions: list[Array | None] = [None] * len(designs)
     else:
-        totals = map(_of_equal_leverage, designs) if is_light else _by_leverage(regression, designs)
-        directions = list(map(_axes, totals, designs))
+        directions = list(map(_axes, _by_leverage(regression, designs), designs))
     # A penalised fit's degrees of freedom are approximate anyway, and do not earn much time.
     most = _MAX_PAIR_CELLS if regression.prior is None else _MAX_PENALISED_PAIR_CELLS
     with_pairs = regression.design.study.n_clusters * size**2 <= most
@@ -42,18 +41,6 @@ def satterthwaite_sums(
         Satterthwaite(design.loadings, with_pairs=with_pairs, directions=axes, exact_sets=exact_sets)
         for design, axes in zip(designs, directions, strict=True)
     ]
-
-
-def is_small(regression: Regression) -> bool:
-    """Whether all combinations of its coefficients may get exact degrees of freedom."""
-    return regression.gram.shape[1] <= _MAX_EXACT_SEARCHED
-
-
-def satterthwaite_of_light_clusters(designs: list[Projection], *, with_directions: bool) -> list[Satterthwaite]:
-    """Those whose sums need no rows, since nothing rests on few clusters."""
-    with_directions &= len(designs[0].loadings) <= _MAX_DIRECTIONS
-    directions = (_axes(_of_equal_leverage(design), design) if with_directions else None for design in designs)
-    return [Satterthwaite(design.loadings, directions=axes) for design, axes in zip(designs, directions, strict=True)]
 
 
 def _exact_sets(curves: Curves, prespecified: Collection[str], n_designs: int) -> list[Array]:
@@ -89,13 +76,8 @@ def _by_leverage(regression: Regression, designs: list[Projection]) -> tuple[Arr
     return sum_over_clusters(study, part, width=len(regression.to_reported), least_rows=plan.least_rows)
 
 
-def _of_equal_leverage(design: Projection) -> Array:
-    """Σ_i M_i. Its eigenvectors part what the prior determines from what the clusters do."""
-    return np.eye(design.rank) - design.prior_rows.T @ design.prior_rows
-
-
 def _axes(total: Array, design: Projection) -> Array:
-    """The eigenvectors of one of those sums.
+    """The eigenvectors of that sum.
 
     Rounding would choose them where eigenvalues tie, as for what only priors determine, or for equal groups. So each
     term's prior parts them a little, and then each coefficient far less.

@@ -28,7 +28,7 @@ _CRITICAL_VALUE = 2.33  # of the score test for τ² > 0, at 1%
 _N_SERIES = 16
 
 
-class _Places(NamedTuple):
+class Periods(NamedTuple):
     """The whole study's distinct ``times``, and the ``numbers`` of their periods, or −1 where a row is alone."""
 
     times: Array
@@ -38,11 +38,17 @@ class _Places(NamedTuple):
     def size(self) -> int:
         return int(self.numbers.max()) + 1
 
+    def sums(self, times: Array, values: Array) -> Array:
+        """Over the rows of each period."""
+        sums = np.zeros((self.size + 1, *values.shape[1:]))
+        np.add.at(sums, self.numbers[np.searchsorted(self.times, times)], values)
+        return sums[:-1]
+
 
 class _Cells:
     """A chunk's rows at the times that several rows of the study share, gathered by cluster and time."""
 
-    def __init__(self, study: Study, chunk: Chunk, places: _Places) -> None:
+    def __init__(self, study: Study, chunk: Chunk, places: Periods) -> None:
         self.place, n_times = places.numbers[np.searchsorted(places.times, study.time[chunk.rows])], places.size
         rows = np.flatnonzero(self.place >= 0)
         keys = run_numbers(study.cluster_edges(chunk))[rows] * n_times + self.place[rows]
@@ -57,7 +63,7 @@ class _Cells:
         return self.by_time @ cells, cells.T @ cells
 
 
-def _periods(study: Study) -> list[_Places]:
+def _periods(study: Study) -> list[Periods]:
     """What may share a shock: a time itself, or its day, which for a number is its whole part."""
     # A change to summer time moves midnight by an hour.
     days = np.floor(study.distinct_times - (0.0 if study.midnight is None else study.midnight - 1 / 23))
@@ -66,19 +72,19 @@ def _periods(study: Study) -> list[_Places]:
         starts = np.flatnonzero(np.concatenate([[True], values[1:] > values[:-1], [True]]))
         if (is_shared := run_sums(study.time_counts, starts) > 1).sum() >= MIN_SHOCKS:
             numbers = np.where(is_shared, np.cumsum(is_shared) - 1, -1)
-            found[len(starts)] = _Places(study.distinct_times, numbers.repeat(np.diff(starts)))
+            found[len(starts)] = Periods(study.distinct_times, numbers.repeat(np.diff(starts)))
     return list(found.values())
 
 
 class _Evidence(NamedTuple):
     """The ``products`` (K × K) of different clusters' V⁻¹e within ``places``, and each outcome's score test of τ²."""
 
-    places: _Places
+    places: Periods
     products: Array
     statistics: Array
 
 
-def _evidence(design: Design, residuals: Array, places: _Places) -> _Evidence:
+def _evidence(design: Design, residuals: Array, places: Periods) -> _Evidence:
     study, working = design.study, design.working
 
     def part(chunk: Chunk) -> tuple[Array, ...]:
@@ -89,6 +95,19 @@ def _evidence(design: Design, residuals: Array, places: _Places) -> _Evidence:
     totals, within, squares, fourths = sum_over_clusters(study, part, width=4 * study.n_outcomes)
     products, variances = totals.T @ totals - within, 2 * ((squares**2).sum(axis=0) - fourths)
     return _Evidence(places, products, products.diagonal() / np.sqrt(np.maximum(variances, 1e-12 * fourths + 1e-300)))
+
+
+def _clearest(regression: Regression) -> _Evidence | None:
+    study = regression.design.study
+    periods = _periods(study) if regression.allow_for_shocks and study.n_clusters > 1 else []
+    found = (_evidence(regression.design, regression.residuals, places) for places in periods)
+    shown = (each for each in found if each.statistics.max() > _CRITICAL_VALUE)
+    return max(shown, key=lambda each: each.statistics.max(), default=None)
+
+
+def periods_with_shocks(regression: Regression) -> Periods | None:
+    """The periods whose rows share a shock, if the residuals show any."""
+    return None if (shown := _clearest(regression)) is None else shown.places
 
 
 class Shocks(NamedTuple):
@@ -104,12 +123,9 @@ class Shocks(NamedTuple):
 
 def common_shocks(regression: Regression, designs: list[Projection], covariance: Array) -> Shocks | None:
     """``covariance`` is that of the whitened outcomes."""
-    study = regression.design.study
-    periods = _periods(study) if regression.allow_for_shocks and study.n_clusters > 1 else []
-    found = [_evidence(regression.design, regression.residuals, places) for places in periods]
-    if not (shown := [each for each in found if each.statistics.max() > _CRITICAL_VALUE]):
+    if (shown := _clearest(regression)) is None:
         return None
-    places, products, statistics = max(shown, key=lambda each: each.statistics.max())
+    places, products, statistics = shown
     products = products * np.outer(statistics > _CRITICAL_VALUE, statistics > _CRITICAL_VALUE)
     stops = np.cumsum([projection.rank for projection in designs]).tolist()
     spans = [slice(stop - projection.rank, stop) for projection, stop in zip(designs, stops, strict=True)]
@@ -137,7 +153,7 @@ def _unwhitened(design: Design, projection: Projection, whitened: Array, chunk: 
     return design.working.groups[projection.group].whitener.backward(whitened, chunk.rows)
 
 
-def _design_sums(regression: Regression, designs: list[Projection], places: _Places) -> tuple[Array, Array]:
+def _design_sums(regression: Regression, designs: list[Projection], places: Periods) -> tuple[Array, Array]:
     """`_Cells.sums` of V⁻¹Z, in the coordinates of all designs side by side."""
     design, study = regression.design, regression.design.study
 
@@ -152,7 +168,7 @@ def _design_sums(regression: Regression, designs: list[Projection], places: _Pla
 
 
 def _of_unit_shocks(
-    regression: Regression, designs: list[Projection], places: _Places, totals: Array, spans: list[slice]
+    regression: Regression, designs: list[Projection], places: Periods, totals: Array, spans: list[slice]
 ) -> Array:
     """For each design, the mean of `_Evidence.products` for shocks of variance 1, once the fit has taken its part."""
     design, study = regression.design, regression.design.study

@@ -15,7 +15,7 @@ from ajlstat.design.study import Study
 from ajlstat.design.working import WorkingModel
 from ajlstat.errors import listing
 from ajlstat.inference.joint_test import joint_test
-from ajlstat.inference.sandwich import MIN_CLUSTERS, side_sandwich, with_difference
+from ajlstat.inference.sandwich import MIN_CLUSTERS, sandwich, with_difference
 from ajlstat.regression.outcome_covariance import fits_exactly
 from ajlstat.regression.prior import Prior
 from ajlstat.regression.regression import Regression
@@ -31,8 +31,8 @@ _MIN_BETWEEN_SHARE = 1e-6
 _FEW = 2
 
 
-def assumption_notes(regression: Regression, leverage: float, of_time: Collection[int]) -> list[str]:
-    """``leverage`` is the regression's `Sandwich.leverage`. The terms ``of_time`` are of time alone."""
+def assumption_notes(regression: Regression, of_time: Collection[int]) -> list[str]:
+    """The terms ``of_time`` are of time alone."""
     study = regression.design.study
     if study.n_clusters < MIN_CLUSTERS or fits_exactly(study, regression.residuals).all():
         return []
@@ -40,7 +40,7 @@ def assumption_notes(regression: Regression, leverage: float, of_time: Collectio
     trends = {
         term.label for j, term in enumerate(study.terms) if any(member in of_time for member in (j, *term.parents))
     }
-    notes, confounded = [], _differing_within(regression, leverage, trends)
+    notes, confounded = [], _differing_within(regression, trends)
     remedy = "fixed_effects=True" if study.is_linear else "each subject's mean of it as an adjuster,"
     if lagged := [
         term.label for term in study.terms if term.is_lagged_outcome and term.label in regression.curves.by_label
@@ -80,7 +80,7 @@ def _refitted(
     return replace(other, residuals=design.residuals(regression.residuals, blocks, shift)), shift
 
 
-def _differing_within(regression: Regression, leverage: float, untested: Collection[str]) -> list[str]:
+def _differing_within(regression: Regression, untested: Collection[str]) -> list[str]:
     """The changing terms whose subject means have an effect of their own, under independence (Mundlak 1978)."""
     study, held, passes = regression.design.study, regression.design.study.covariates, regression.passes
     means, counts = [], {}
@@ -108,9 +108,7 @@ def _differing_within(regression: Regression, leverage: float, untested: Collect
     wider, shift = _refitted(regression, design, blocks, prior)
     added, shift = np.eye(len(shift))[-n_added:], shift[-n_added:]
     curves = Curves((TermCurves("", ("",) * n_added, constant, 0),), shift)
-    errors = side_sandwich(
-        replace(wider, to_reported=added, curves=curves, pinned=None, allow_for_shocks=False), "CR2", leverage=leverage
-    )
+    errors = sandwich(replace(wider, to_reported=added, curves=curves, pinned=None, allow_for_shocks=False), "CR2")
     stops = np.cumsum(list(counts.values()))
     return [
         label

@@ -12,17 +12,8 @@ from ajlstat.basis.functions import Basis, embedding, union
 from ajlstat.basis.roughness_penalty import by_smoothness
 from ajlstat.design.curves import Curves
 from ajlstat.inference.degrees_of_freedom import DofMethod
-from ajlstat.inference.joint_test import JointTest, joint_test, model_covariances
+from ajlstat.inference.joint_test import JointTest, joint_test, model_covariances, standardised_test
 from ajlstat.inference.sandwich import Sandwich, Shrinkage
-from ajlstat.linalg import inverse_root
-from ajlstat.regression.regression import Regression
-
-
-class FixedTests(NamedTuple):
-    """A fit in which some terms are unpenalised on ``bases`` (by label) that the search did not choose."""
-
-    regression: Regression
-    bases: dict[str, Basis]
 
 
 class TermTests(NamedTuple):
@@ -47,17 +38,6 @@ def _to_average(curves: Curves, means: list[Array]) -> tuple[Basis, Array]:
     basis = union(term.basis for term in curves.terms)
     parts = (np.kron(mean, embedding(term.basis, basis)) for term, mean in zip(curves.terms, means, strict=True))
     return basis, np.hstack(list(parts))
-
-
-def centred(regression: Regression, means: list[Array]) -> Regression | None:
-    """The same fit with the average subject's curve for its intercept, if the intercept's basis holds that."""
-    curves, (basis, matrix) = regression.curves, _to_average(regression.curves, means)
-    if basis != curves.terms[0].basis:
-        return None
-    coefficients, to_reported = (
-        np.vstack([matrix @ whole, whole[basis.size :]]) for whole in (curves.coefficients, regression.to_reported)
-    )
-    return replace(regression, curves=replace(curves, coefficients=coefficients), to_reported=to_reported)
 
 
 def of_average_subject(sandwich: Sandwich, curves: Curves, means: list[Array]) -> tuple[Sandwich, Curves]:
@@ -95,10 +75,12 @@ def as_fitted(sandwich: Sandwich, curves: Curves, position: int) -> TermTests:
     return TermTests(effect, test(contrast))
 
 
-def on_fixed_basis(sandwich: Sandwich, curves: Curves, position: int, basis: Basis) -> TermTests:
-    """The tests of a term's projection on a basis. It is the same whatever else the term's own basis holds.
+def smooth_tests(sandwich: Sandwich, curves: Curves, position: int, basis: Basis, *, has_level: bool) -> TermTests:
+    """The tests of a penalised curve, by its scores on the functions of a basis. Those do not depend on its prior.
 
-    The m-th smoothest function has the weight 1/m, since most effects are nearly constant or a trend.
+    With H the model's covariance of the curve's coefficients b, the scores are H⁻¹b. The m-th smoothest function has
+    the weight 1/m, since most effects are nearly constant or a trend. If fixed effects leave it no level, it can
+    only change, and the two tests are one.
     """
     term = curves.terms[position]
     functions = np.eye(basis.size)
@@ -106,25 +88,47 @@ def on_fixed_basis(sandwich: Sandwich, curves: Curves, position: int, basis: Bas
     # Known breaks are what the user asks about, so they follow the constant.
     order = [0, *range(basis.smooth_size, basis.size), *range(1, basis.smooth_size)]
     functions = embedding(basis, term.basis) @ functions[:, order]
-    root = inverse_root(np.mean([loading[term.rows] @ loading[term.rows].T for loading in sandwich.loadings], axis=0))[
-        0
-    ]
-    parts = _orthonormal([root.T @ np.kron(np.eye(len(term.names)), function[:, None]) for function in functions.T])
+    features = np.hstack([np.kron(np.eye(len(term.names)), function[:, None]) for function in functions.T])
+    distinct, found = {id(loading): k for k, loading in enumerate(sandwich.loadings)}, {}
+    for key, k in distinct.items():
+        vectors, owner = sandwich.shrinkage[k]
+        found[key] = _orthonormal_scores(
+            sandwich.loadings[k][term.rows], vectors[owner == position][:, term.rows] / sandwich.deviations[k], features
+        )
+    scores = np.array([found[id(loading)] for loading in sandwich.loadings])
+    if not scores[:, len(term.names) :].any():  # The curve cannot change, except at breaks.
+        return as_fitted(sandwich, curves, position)
 
     def test(first: int) -> JointTest:
-        if not any(part.size for part in parts[first:]):
+        numbers = np.repeat(np.arange(basis.size), len(term.names))
+        is_tested = scores.any(axis=(0, 2)) & (numbers >= first)
+        if not is_tested.any():
             return JointTest()
-        weights = np.repeat(1 / np.arange(1, len(parts) - first + 1), [part.shape[1] for part in parts[first:]])
-        contrast = (root @ np.hstack(parts[first:])).T
-        return joint_test(sandwich, curves.coefficients, term.rows, contrast, weights=weights, null_term=position)
+        weights = 1 / (1 + np.unique(numbers[is_tested], return_inverse=True)[1])
+        weighted = scores[:, is_tested] * np.sqrt(weights)[:, None]
+        return standardised_test(sandwich, curves.coefficients, term.rows, weighted, null_term=position)
 
-    return TermTests(test(0), test(1))
+    effect = test(0)
+    return TermTests(effect, test(1) if has_level else effect)
 
 
-def _orthonormal(blocks: list[Array]) -> list[Array]:
-    """An orthonormal basis of what each block of columns adds to those before it."""
-    parts: list[Array] = []
-    for block in blocks:
-        rest = block - sum(part @ (part.T @ block) for part in parts)
-        parts.append(rest @ inverse_root(rest.T @ rest, (block**2).sum(axis=0))[0])
-    return parts
+def _orthonormal_scores(loadings: Array, shrinkage: Array, features: Array) -> Array:
+    """Contrasts that give each feature's score net of those before it, at unit variance if the curve is 0.
+
+    H is ``loadings`` times its transpose, and ``shrinkage`` is the root of the prior's part of it. A feature that the
+    rows say nothing more of gets 0.
+    """
+    lengths = np.linalg.norm(loadings, axis=1)
+    scale = np.where(lengths > 0, lengths, np.inf)[:, None]
+    axes, sizes, _ = np.linalg.svd(loadings / scale, full_matrices=False)
+    is_kept = sizes > 1e-7 * sizes.max()
+    root = axes[:, is_kept] / sizes[is_kept] / scale
+    coordinates, of_prior = root.T @ features, shrinkage @ root
+    information = np.eye(root.shape[1]) - of_prior.T @ of_prior
+    rounding = 1e-20 * ((np.abs(root.T) @ np.abs(features)) ** 2).sum(axis=0)
+    least, scores = 1e-6 * (coordinates**2).sum(axis=0) + rounding, np.zeros(coordinates.shape)
+    for position, feature in enumerate(coordinates.T):
+        rest = feature - scores @ (scores.T @ (information @ feature))
+        if (variance := rest @ information @ rest) > least[position]:
+            scores[:, position] = rest / np.sqrt(variance)
+    return (root @ scores).T

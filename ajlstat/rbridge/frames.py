@@ -32,6 +32,7 @@ def describe(results: AJLResults) -> dict[str, Any]:
         "statistics": {name: getattr(results, name) for name in scalars},
         "rsquared": results.rsquared,
         "tuning": tuning | {"weights": tuning["weights"].reset_index()},
+        "fit_history": None if fitted.history is None else results.fit_history,
         "factors": [*recipe.codings, *(offset.coding.factor.label for offset in recipe.offsets)],
         "stored": _saved(results),
         **later_fields(results),

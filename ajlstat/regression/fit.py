@@ -52,13 +52,6 @@ def fit_structure(
     return fisher_scoring(problem, design, response, fitted, ROUGH_STEP if roughly else EXACT_STEP, separated)
 
 
-def one_step_fit(frame: ModelFrame, structure: Structure, start: Regression) -> StructureFit:
-    """The fit of a structure to the working outcomes and weights of another: one step of Fisher scoring from it."""
-    fit = LeastSquares(frame, structure).fit(start.design, start.outcomes)
-    regression = replace(fit.regression, separated=start.separated, least_variances=start.least_variances)
-    return replace(fit, regression=regression)
-
-
 def as_stated(frame: ModelFrame, fit: StructureFit) -> Regression:
     """The fit on the columns and outcomes as the user stated them, and for the average of any fixed effects."""
     regression, to_reported, center = fit.regression, frame.recoding.to_reported(fit.bases), frame.response.center

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from ajlstat import limits
-from ajlstat.arrays import Array
+from ajlstat.arrays import Array, run_sums
 from ajlstat.basis.breaks import BEND, JUMP, Break
 from ajlstat.basis.functions import Basis, union
 from ajlstat.basis.splines import Splines
@@ -18,6 +18,7 @@ from ajlstat.design.study import Study
 from ajlstat.design.time_trends import SUBJECTS_A_TIME, TimeTrends
 from ajlstat.errors import DataError
 from ajlstat.linalg import inverse_root
+from ajlstat.regression.prior import Prior
 from ajlstat.regression.response import Loss, Response
 from ajlstat.regression.structure import Shape, Structure
 
@@ -84,6 +85,29 @@ class ModelFrame:
         has_room = self.splines.df != 1 and self.study.n_observed_times > 1
         return self.study.terms[term].options.searches_smoothness and has_room
 
+    @cached_property
+    def typical_times(self) -> tuple[Array, Array]:
+        """The distinct times and their rows, with neighbours merged if there are many."""
+        times, counts = self.study.distinct_times, self.study.time_counts
+        starts = np.unique(np.linspace(0, len(times), limits.MAX_BASIS_SIZE + 1).astype(int))
+        return run_sums(times * counts, starts) / run_sums(counts, starts), run_sums(counts, starts)
+
+    def centred(self, basis: Basis) -> Array:
+        """The coefficients of a basis's functions but the first, each less its mean over the rows."""
+        if basis not in self._means:
+            self._means[basis] = basis.mean(*self.typical_times)
+        return (np.eye(basis.size) - np.outer(basis.constant, self._means[basis]))[:, 1:]
+
+    @cached_property
+    def _means(self) -> dict[Basis, Array]:
+        return {}
+
+    def prior(self, shape: Shape) -> Prior:
+        """Of one column's coefficients."""
+        return shape.prior(
+            self.study.n_outcomes, np.eye(shape.free.size) if shape.has_free_level else self.centred(shape.free)
+        )
+
     def known_breaks(self, term: int) -> tuple[Break, ...]:
         options = self.study.terms[term].options
         return *(Break(time) for time in options.breaks or ()), *(Break(time, BEND) for time in options.bends or ())
@@ -107,7 +131,7 @@ class ModelFrame:
         A user who gives the intercept's shape takes the trend as known. Shocks then matter only to a covariate of time
         alone, which is no part of that trend, and only if the covariance is left to the fit.
         """
-        if closed[0].shocks or closed[0].basis.kind == "visits":
+        if closed[0].basis.shocks or closed[0].basis.kind == "visits":
             return False
         if self.may_tilt(0):
             return not self.allows_shocks or self.replication > 1
@@ -162,9 +186,8 @@ class ModelFrame:
             for parent in absorbing_parents(self.study, term):
                 children[parent].append(shape)
         if self.may_tilt(0) and closed[0].basis.kind != "visits":
-            closed[0] = self._with_trends(
-                closed[0], {term: fitted_shape.free for term, fitted_shape in closed.items() if term > 0}
-            )
+            lines = {j: [self.splines.line] * (each.basis.smooth_size > 1) for j, each in closed.items() if j > 0}
+            closed[0] = self._with_trends(closed[0], {j: union([closed[j].free, *line]) for j, line in lines.items()})
         return dict(sorted(closed.items()))
 
     def _with_trends(self, intercept: Shape, slopes: dict[int, Basis]) -> Shape:

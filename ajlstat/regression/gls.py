@@ -16,7 +16,7 @@ from ajlstat.regression.frame import ModelFrame
 from ajlstat.regression.outcome_covariance import decorrelator, deviations
 from ajlstat.regression.prior import Prior, Root
 from ajlstat.regression.regression import Regression
-from ajlstat.regression.structure import Structure
+from ajlstat.regression.structure import Shape, Structure
 
 # A binary outcome whose Pearson residuals show less than this part of their variance is all but separated.
 _COLLAPSED_DISPERSION = 0.5
@@ -109,12 +109,15 @@ class LeastSquares:
 
     def _prior(self, retained: Array | None = None) -> Prior | None:
         """The intercept may have ``retained`` only some of its free functions."""
-        if retained is None and all(shape.free == shape.basis for shape in self.closed.values()):
+        frame, (intercept, *slopes) = self.frame, self.closed.values()
+        if retained is None and all(shape == Shape.plain(shape.basis) for shape in self.closed.values()):
             return None
-        n_outcomes, (intercept, *slopes) = self.frame.study.n_outcomes, self.closed.values()
-        pairs = zip(slopes, self.blocks[1:], strict=True)
-        priors = (shape.prior(n_outcomes).for_columns(len(block.columns)) for shape, block in pairs)
-        return Prior.joined([intercept.prior(n_outcomes, retained), *priors])
+        priors = (
+            frame.prior(shape).for_columns(len(block.columns))
+            for shape, block in zip(slopes, self.blocks[1:], strict=True)
+        )
+        first = frame.prior(intercept) if retained is None else intercept.prior(frame.study.n_outcomes, retained)
+        return Prior.joined([first, *priors])
 
     def _identified(self, regression: Regression) -> Regression:
         """Where forced terms repeat free functions of the intercept, as ``t`` does its line, it gives those up."""

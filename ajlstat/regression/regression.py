@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ajlstat.arrays import Array
-from ajlstat.basis.functions import embedding
+from ajlstat.arrays import Array, filled_in
 from ajlstat.design.curves import Curves
 from ajlstat.design.features import Arrangement, Block
 from ajlstat.design.products import Design
+from ajlstat.linalg import BlockDiagonal
 from ajlstat.regression.prior import Prior, Root, alike, coefficients_of, solved
 from ajlstat.rowwise import CachesRows, Passes
 
@@ -66,14 +66,23 @@ class Regression(CachesRows):
     def arrangement(self) -> Arrangement:
         return Arrangement(self.design.study, self.blocks)
 
-    def narrowed_to(self, fit: Regression) -> Regression:
-        """Another fit's estimates, with the errors of this one, whose bases have further breaks."""
-        rows = []
-        for term, narrow in zip(self.curves.terms, fit.curves.terms, strict=True):
-            positions = embedding(narrow.basis, term.basis).argmax(axis=0)
-            rows += [term.column_rows(column)[positions] for column in range(len(term.names))]
-        estimated = replace(self, curves=fit.curves, fitted=fit.fitted, residuals=fit.residuals, pinned=fit.pinned)
-        return replace(estimated, to_reported=self.to_reported[np.concatenate(rows)])
+    def centred(self, labels: Collection[str]) -> Regression:
+        """With these terms' curves reported as their means over the rows, and functions that are centred on those."""
+        study = self.design.study
+        rows = self.passes.tally(self.passes.map(lambda time, seen: time[seen.any(axis=1)], study.time, study.observed))
+        terms = (
+            replace(term, basis=term.basis.centred(*rows)) if term.label in labels else term
+            for term in self.curves.terms
+        )
+        centred = replace(self, curves=replace(self.curves, terms=tuple(terms)))
+        return replace(
+            centred, curves=replace(centred.curves, coefficients=centred.centring @ self.curves.coefficients)
+        )
+
+    @property
+    def centring(self) -> BlockDiagonal:
+        """What takes the coefficients that `to_reported` gives to those of any `centred` curves."""
+        return BlockDiagonal((term.basis.centring, len(term.names)) for term in self.curves.terms)
 
     @cached_property
     def sets(self) -> list[Array]:
@@ -87,13 +96,29 @@ class Regression(CachesRows):
             solved(self.gram[self.design.working.group_of[members[0]]], self.prior, members[0]) for members in self.sets
         ]
 
+    def decided(self, outcomes: list[int]) -> Array | None:
+        """The directions of the design that the rows decide more than the prior does, for one of these outcomes."""
+        if self.prior is None:
+            return None
+        is_decided = np.zeros(len(self.prior.block), dtype=bool)
+        for members, root in zip(self.sets, self.roots, strict=True):
+            variances = self.prior.variances[members[0]]
+            left = filled_in((root.prior_rows**2).sum(axis=1), (variances > 0) & np.isfinite(variances), 0.0)
+            is_decided |= (variances > 0) & (left < 0.5) & np.isin(members, outcomes).any()
+        return self.prior.directions @ np.eye(len(is_decided))[:, is_decided]
+
     def solution(self, cross: Array, roots: Sequence[Root] | None = None) -> Array:
         """The design's penalised least-squares coefficients, from `Design.cross` of any N × K matrix."""
         return coefficients_of((solution.root for solution in roots or self.roots), self.sets, cross)
 
     @property
     def n_params(self) -> dict[str, int]:
-        """Each term's coefficients over all outcomes. Penalised ones count as far as the data decide them."""
+        """The `term_dofs` over all outcomes."""
+        return {term.label: round(size.sum()) for term, size in zip(self.curves.terms, self.term_dofs, strict=True)}
+
+    @property
+    def term_dofs(self) -> Array:
+        """Each term's coefficients (terms × K). Penalised ones count as far as the data decide them."""
         shape = self.curves.coefficients.shape
         is_free = np.ones(shape) if self.pinned is None else 1.0 * ~self.pinned
         sizes = np.add.reduceat(is_free, [term.start for term in self.curves.terms])
@@ -103,4 +128,4 @@ class Regression(CachesRows):
                 absent = widths - np.bincount(self.prior.block, self.prior.variances[members[0]] > 0, len(widths))
                 shrunk = np.bincount(root.block, (root.prior_rows**2).sum(axis=1), len(widths))
                 sizes[:, members] -= (absent + shrunk)[:, None]
-        return {term.label: round(size.sum()) for term, size in zip(self.curves.terms, sizes, strict=True)}
+        return sizes

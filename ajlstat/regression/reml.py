@@ -6,6 +6,8 @@ For an outcome with n rows, a design Z of rank r, and A = Z'V⁻¹Z, the devianc
 
 where σ² is the whitened residuals' sum of squares over n − r. With R'AR = I, log det A changes to first order as the
 sum of squares of the columns ZR does once they are whitened. So they join the residuals in one pass.
+
+Of a penalised fit, Z has the directions that the rows decide more than the prior. The others stay in the residuals.
 """
 
 from collections.abc import Iterator
@@ -32,14 +34,20 @@ _MIN_INFORMATION = 1e-6
 class RestrictedLikelihood:
     """The deviance of outcomes that share one covariance. `Likelihood` has the contract.
 
-    ``bases`` span each group's design, and fix the coordinates in which det A is taken.
+    ``bases`` span each group's design, and fix the coordinates in which det A is taken. At first they are found from
+    the directions of the ``span``, or from all.
     """
 
-    def __init__(self, design: Design, blocks: list[Block], outcomes: Array, bases: list[Array] | None) -> None:
+    def __init__(
+        self, design: Design, blocks: list[Block], outcomes: Array, span: Array | None, bases: list[Array] | None = None
+    ) -> None:
         self.design, working = design, design.working
         grams, cross = design.normal_equations(blocks, outcomes)
         if bases is None:
-            self.bases = self.roots = [inverse_root(gram)[0] for gram in grams]
+            self.bases = self.roots = [
+                inverse_root(gram)[0] if span is None else span @ inverse_root(span.T @ gram @ span)[0]
+                for gram in grams
+            ]
             log_determinants = np.zeros(working.study.n_outcomes)
         else:
             reduced = [basis.T @ gram @ basis for basis, gram in zip(bases, grams, strict=True)]
@@ -105,18 +113,20 @@ class RestrictedLikelihood:
 def restricted_estimate(regression: Regression, chosen: list[int], tolerance: float) -> Estimate[Covariance]:
     """The REML estimate of the one covariance that the ``chosen`` outcomes share, starting from its present values."""
     design, blocks, bases = regression.design.only(chosen), regression.blocks, None
-    outcomes = regression.passes.take(regression.outcomes, np.s_[:, chosen])
+    outcomes, span = regression.passes.take(regression.outcomes, np.s_[:, chosen]), regression.decided(chosen)
 
     def likelihood(covariance: Covariance) -> RestrictedLikelihood:
         nonlocal bases
-        found = RestrictedLikelihood(design.under([covariance] * design.study.n_outcomes), blocks, outcomes, bases)
+        found = RestrictedLikelihood(
+            design.under([covariance] * design.study.n_outcomes), blocks, outcomes, span, bases
+        )
         bases = found.bases
         return found
 
     return estimate_covariance(design.working.covariances[0], likelihood, tolerance)
 
 
-def precision_changes(design: Design, blocks: list[Block], outcomes: Array) -> Array:
+def precision_changes(regression: Regression, chosen: list[int]) -> Array:
     """How the estimated covariance leaves each outcome's Z'V⁻¹Z uncertain, for outcomes that share one.
 
     The result D is K × J × q × q. With C the inverse of Z'V⁻¹Z, the estimated variance σ² c'Cc of a combination has the
@@ -125,8 +135,10 @@ def precision_changes(design: Design, blocks: list[Block], outcomes: Array) -> A
     A variance between subjects that is estimated at 0 has no Hessian there. It counts as a source of its own, with its
     expected information: a few subjects that happen to agree do not show that subjects never differ.
     """
+    design, blocks = regression.design.only(chosen), regression.blocks
     covariance, working = design.working.covariances[0], design.working
-    fit, parameters = RestrictedLikelihood(design, blocks, outcomes, None), covariance.parameters
+    outcomes = regression.passes.take(regression.outcomes, np.s_[:, chosen])
+    fit, parameters = RestrictedLikelihood(design, blocks, outcomes, regression.decided(chosen)), covariance.parameters
     information = fit.score().information.diagonal()
     steps = np.minimum(_STEP_IN_ERRORS / np.sqrt(information + 1e-300), _STEP_IN_SIZES * parameters.size)
     is_inside = (parameters.point - steps > parameters.lower) & (parameters.point + steps < parameters.upper)

@@ -105,6 +105,8 @@ class Catalog:
             "linear": ["[start]", "[slope]"],
             "smooth": [f"[s{m + 1}]" for m in range(basis.smooth_size)],
         }.get(basis.kind) or [f"[at {text}]" for text in self.distinct_texts(basis.centers)]
+        if basis.means:
+            smooth = ["", *(smooth[1:] if basis.kind == "linear" else (f"[s{m}]" for m in range(1, basis.smooth_size)))]
         times = np.unique(basis.break_times)
         texts = dict(zip(times.tolist(), self.distinct_texts(times), strict=True))
         breaks = [f"[{KINDS[each.order]} at {texts[each.time]}]" for each in basis.breaks]

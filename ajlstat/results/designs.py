@@ -20,7 +20,7 @@ def designs(curves: Curves, new: NewData) -> Iterator[tuple[Array, Array]]:
         usable &= ~np.isnan(values).any(axis=1)
     # With a value for each visit, whole predictions are interpolated between visits. Interpolating one
     # curve but not another would make them depend on where the covariates have their 0.
-    visits = next((term.basis for term in curves.terms if term.basis.kind == "visits"), None)
+    visits = next((term.basis.smooth_part for term in curves.terms if term.basis.kind == "visits"), None)
     for rows in np.array_split(np.flatnonzero(usable), 1 + len(usable) * len(curves.coefficients) // _CHUNK_CELLS):
         times, design = new.time[rows], np.empty((len(rows), len(curves.coefficients)))
         for term in curves.terms if len(rows) else ():

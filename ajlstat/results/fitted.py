@@ -12,6 +12,7 @@ from ajlstat.encoding.inputs import PatsyColumns
 from ajlstat.encoding.population import Population
 from ajlstat.encoding.recipe import NewData, Recipe
 from ajlstat.errors import DataError
+from ajlstat.estimators.fit import Move
 from ajlstat.inference.report import Report
 from ajlstat.results.catalog import Catalog
 from ajlstat.results.sample import Sample
@@ -35,6 +36,7 @@ class Fitted:
     sample: Sample | None = None
     private_notes: dict[str, str] = field(default_factory=dict)
     patsy: PatsyColumns = field(default_factory=PatsyColumns)
+    history: list[Move] | None = None
     is_lazy: ClassVar[bool] = False  # whether `own_rows` are computed only when they are used
 
     @property

@@ -190,7 +190,7 @@ class OutcomeResults:
         >>> import ajlstat
         >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
         >>> results = ajlstat.ajl("y1 + y2 ~ x3 + tv(x1 + x2)", study.data, time="t", groups="id").fit()
-        >>> int(results["y1"].wald_test("x3 = 0, x2[start] = 0").df_num)
+        >>> int(results["y1"].wald_test("x3 = 0, x2 = 0").df_num)
         2
         """
         from statsmodels.stats.contrast import ContrastResults

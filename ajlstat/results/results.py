@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 from ajlstat.encoding.recipe import Context
-from ajlstat.errors import FormulaError, check_alpha, check_integer
+from ajlstat.errors import DataError, FormulaError, check_alpha, check_integer
+from ajlstat.estimators.fit import Move
 from ajlstat.inference.information_criteria import hbic
 from ajlstat.parallel import Progress
 from ajlstat.results.bootstrap import Bootstrap, bootstrap
@@ -256,7 +257,7 @@ class AJLResults:
 
     @property
     def tuning(self) -> dict[str, Any]:
-        """The penalties, and how they were chosen. For `AJL.fit` they describe its first screen.
+        """The penalties, and how they were chosen. For `AJL.fit` they describe its first proposal.
 
         Returns
         -------
@@ -275,6 +276,30 @@ class AJLResults:
         tuning = self._report.tuning
         weights = pd.Series(tuning["weights"], dtype=float, name="weight").rename_axis("term")
         return tuning | {"weights": weights, "grid": pd.DataFrame(tuning["grid"])}
+
+    @property
+    def fit_history(self) -> pd.DataFrame:
+        """The moves of the default search, as ``fit(verbose=True)`` prints them. A saved file does not keep them.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The ``round``, the ``move``, its ``term``, and the ``objective`` after it: the log posterior. Each round
+            starts with an "update" of the covariance and the prior, and the objective then rises with each move. The
+            lasso's proposal, a second start and the last cut of doubtful terms are rounds of their own. It is empty if
+            nothing was searched.
+
+        Examples
+        --------
+        >>> import ajlstat
+        >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
+        >>> results = ajlstat.ajl(study.formula, study.data, time="t", groups="id").fit()
+        >>> results.fit_history.query("move == 'add break'")["term"].tolist()
+        ['Intercept', 'x2']
+        """
+        if self._fitted.history is None:
+            raise DataError("A saved file does not hold fit_history. Fit the model again to get it.")
+        return pd.DataFrame(self._fitted.history, columns=Move._fields)
 
     @property
     def qic(self) -> float:
@@ -304,16 +329,16 @@ class AJLResults:
         Returns
         -------
         pandas.DataFrame
-            Coefficients × outcomes. A constant effect's row has its column's name. A curve has a row for each function
-            of time, such as ``x[slope]``, ``x[s1]`` or ``x[jump at 0.5]``.
+            Coefficients × outcomes. The row ``x`` is a constant effect, or the mean over the rows of a curve whose
+            shape was searched for. Other functions of time have rows such as ``x[slope]`` or ``x[jump at 0.5]``.
 
         Examples
         --------
         >>> import ajlstat
         >>> study = ajlstat.simulate("S1", p=3, s=2, K=2)
         >>> results = ajlstat.ajl("y1 + y2 ~ x3 + tv(x1 + x2)", study.data, time="t", groups="id").fit()
-        >>> results.params.index[-2:].tolist()
-        ['x2[start]', 'x2[jump at 0.5]']
+        >>> results.params.loc[["x2", "x2[jump at 0.5]"]].shape
+        (2, 2)
         """
         return self._coefficients.frame(self._report.estimates.curves.coefficients)
 

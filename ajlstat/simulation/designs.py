@@ -121,6 +121,8 @@ def simulate(scenario: str = "S1", *, seed: int = 0, **overrides: Any) -> Simula
     intercept is a shock at each time, and ``x1`` is noise that depends on time alone.
 
     In W1, 15 of 200 covariates have a weak constant effect on both outcomes. In W2, ``x1`` has one on the first of 20.
+    W3 has 15 effects of all sizes among 100 covariates, and W4 a single weak one. In W5, ``x1`` and ``x2`` correlate
+    at 0.95 and act by their difference.
     The B designs are S1 with 300 subjects and weaker slopes: with binary outcomes (B1), overdispersed counts (B2), or
     one of each and a Gaussian one (B3). Their true curves are on the link scale.
 
@@ -130,8 +132,8 @@ def simulate(scenario: str = "S1", *, seed: int = 0, **overrides: Any) -> Simula
     Parameters
     ----------
     scenario : str
-        "S1" to "S9" from the paper (S9 has S1's data), the harder "H1" to "H8", "D1" to "D3", "G1" to "G8", "W1",
-        "W2", "B1" to "B3", or "P1" to "P4".
+        "S1" to "S9" from the paper (S9 has S1's data), the harder "H1" to "H8", "D1" to "D3", "G1" to "G8", "W1"
+        to "W5", "B1" to "B3", or "P1" to "P4".
     seed : int
         For the truth and the data.
     **overrides

@@ -96,10 +96,12 @@ def _covariance_from_1(correlation: Document, basis: Document, n_outcomes: int) 
 
 
 def _from_2(model: Document) -> Document:
-    """Version 3 adds profiles to bases, probability weights, and the population's classes and courses."""
+    """Version 3 adds probabilities, profiles and means of bases, probability weights, classes and courses."""
     description, report, population = model["description"], model["report"], model["population"]
     has_repeated_labels = any("stand in more than one cluster" in note for note in description["notes"])
     added: Document = {"has_repeated_labels": has_repeated_labels, "probability_weights": None, "times_as_levels": []}
+    changepoints = [point | {"probability": np.nan} for point in report["changepoints"]]
+    report = report | {"candidates": [], "probabilities": np.empty(0), "changepoints": changepoints}
     return model | {
         "description": description | added,
         "report": report | {key: report[key] and _estimates_from_2(report[key]) for key in ("estimates", "widened")},
@@ -113,7 +115,9 @@ def _population_from_2(population: Document) -> Document:
 
 
 def _estimates_from_2(estimates: Document) -> Document:
-    return estimates | {"terms": [term | {"basis": term["basis"] | {"profiles": []}} for term in estimates["terms"]]}
+    return estimates | {
+        "terms": [term | {"basis": term["basis"] | {"profiles": [], "means": []}} for term in estimates["terms"]]
+    }
 
 
 _STEPS = [_from_1, _from_2]

@@ -32,6 +32,8 @@ def write_report(report: Report) -> dict[str, Any]:
         "searched": report.searched,
         "terms": [_write_test(label, test) for label, test in report.terms.items()],
         "reasons": None if report.reasons is None else [_write_reason(*pair) for pair in report.reasons.items()],
+        "candidates": list(report.probabilities),
+        "probabilities": np.array(list(report.probabilities.values())),
         "fdr": report.fdr,
         "changepoints": [_write_changepoint(point) for point in report.changepoints],
         "covariances": write_shared(report.covariances, write_covariance),
@@ -61,6 +63,9 @@ def read_report(report: Fields) -> Report:
         searched=report.many("searched", str),
         terms={test.one("label", str): _read_test(test) for test in report.parts("terms")},
         reasons=None if report.optional("reasons", list) is None else dict(map(_read_reason, report.parts("reasons"))),
+        probabilities=dict(
+            zip(report.many("candidates", str), report.one("probabilities", np.ndarray).tolist(), strict=True)
+        ),
         fdr=report.optional("fdr", float),
         changepoints=tuple(map(_read_changepoint, report.parts("changepoints"))),
         covariances=read_shared(report.parts("covariances"), read_covariance),
@@ -122,6 +127,7 @@ def _write_basis(basis: Basis) -> dict[str, Any]:
             {"name": profile.name, "times": profile.times, "values": profile.values} for profile in basis.profiles
         ],
         "shocks": basis.shocks,
+        "means": basis.means,
     }
 
 
@@ -134,6 +140,7 @@ def _read_basis(basis: Fields) -> Basis:
         knots=basis.many("knots", float),
         breaks=tuple(map(_read_break, basis.parts("breaks"))),
         shocks=basis.many("shocks", float),
+        means=basis.many("means", float),
         profiles=tuple(
             Profile(fields.one("name", str), fields.many("times", float), fields.many("values", float))
             for fields in basis.parts("profiles")
@@ -196,6 +203,7 @@ def _write_changepoint(point: Changepoint) -> dict[str, Any]:
         "pvalue": point.pvalue,
         "size": point.size,
         "change": point.change,
+        "probability": point.probability,
     }
 
 
@@ -212,4 +220,5 @@ def _read_changepoint(point: Fields) -> Changepoint:
         pvalue=point.one("pvalue", float),
         size=point.one("size", float),
         change=point.one("change", float),
+        probability=point.one("probability", float),
     )

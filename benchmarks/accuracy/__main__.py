@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import json
 import sys
-from pathlib import Path
 
-import joblib
 import pandas as pd
 
-from benchmarks.accuracy.options import seeds_of, study_parser
+from benchmarks.accuracy.options import run_all, seeds_of, study_parser
 from benchmarks.accuracy.runs import DESIGNS, one_run
 from benchmarks.accuracy.targets import cell, misses
 from benchmarks.tables import markdown, publish
@@ -31,27 +28,12 @@ ERRORS = {
 }
 
 
-def scored(designs: list[str], seeds: range, jobs: int, store: Path | None) -> pd.DataFrame:
-    """A row for each run. Seeds go in order, so a study that is stopped has all designs at its first ones."""
-    found = [json.loads(line) for line in store.read_text().splitlines()] if store and store.exists() else []
-    done = {(row["design"], row["seed"]) for row in found}
-    tasks = (joblib.delayed(one_run)(d, seed) for seed in seeds for d in designs if (d, seed) not in done)
-    for row in joblib.Parallel(jobs, return_as="generator")(tasks):
-        found.append(row)
-        if store:
-            with store.open("a") as file:
-                print(json.dumps(row), file=file)
-    runs = pd.DataFrame(found)
-    return runs[runs["design"].isin(designs) & runs["seed"].isin(seeds)]
-
-
 def main() -> int:
-    parser = study_parser(__doc__, runs=100, page="accuracy.md")
+    parser = study_parser(__doc__, runs=200, page="accuracy.md")
     parser.add_argument("designs", nargs="*", default=DESIGNS)
-    parser.add_argument("--store", type=Path, help="a file that keeps each run's scores, so that a study can resume")
     options = parser.parse_args()
     seeds = seeds_of(options)
-    runs = scored(options.designs, seeds, options.jobs, options.store)
+    runs = pd.DataFrame(run_all(options, one_run, ((design, seed) for seed in seeds for design in options.designs)))
     by_design = dict(list(runs.groupby("design", sort=False)))
     for name, columns in (("fit", FIT), ("coverage", COVERAGE)):
         rows = [
@@ -63,7 +45,7 @@ def main() -> int:
     ]
     publish("accuracy.md", "errors", markdown(["Design", "False findings", "Share"], rows), options.write)
     short = [f"{design}: {metric}" for design, own in by_design.items() for metric in misses(design, own)]
-    verdict = f"Short of target: {', '.join(short)}." if short else "Every target is met within two Monte Carlo errors."
+    verdict = f"Short of target: {', '.join(short)}." if short else "Every target is met."
     converged = f"{runs['converged'].sum()} of {len(runs)} fits converged."
     publish(
         "accuracy.md",

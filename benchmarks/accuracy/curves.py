@@ -9,12 +9,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import joblib
 import numpy as np
 import pandas as pd
 
 import ajlstat
-from benchmarks.accuracy.options import seeds_of, study_parser
+from benchmarks.accuracy.options import run_all, seeds_of, study_parser
 from benchmarks.tables import Cells, markdown, publish
 
 SCHEDULES: dict[str, dict[str, Any]] = {
@@ -67,6 +66,7 @@ def beside_mgcv(design: str, schedule: str, seed: int) -> dict[str, Any]:
         "error": ((band["estimate"] - band["value"]) ** 2).mean(),
         "peer error": ((peer["estimate"].to_numpy() - band["value"]) ** 2).mean(),
         "width": (band["upper"] - band["lower"]).mean(),
+        "covered": band["value"].between(band["lower"], band["upper"]).mean(),
         "peer width": 2 * 1.96 * peer["se"].mean(),
     }
 
@@ -125,11 +125,9 @@ def mgcv_table(run: Run, cell: Cells) -> str:
         }
         return [cell(values, high=bounds.get(name, np.inf)) for name, values in found.items()]
 
-    rows = [[design, *ratios(own, error=1.0, width=1.1)] for design, own in runs.groupby("design")]
-    return markdown(
-        ["Design", "Squared error ÷ mgcv's", "Band width ÷ mgcv's"],
-        [*rows, ["All", *ratios(runs, error=1.0, width=1.1)]],
-    )
+    rows = [[design, *ratios(own, width=1.1), cell(own["covered"])] for design, own in runs.groupby("design")]
+    rows.append(["All", *ratios(runs, error=0.9, width=1.1), cell(runs["covered"], low=0.93)])
+    return markdown(["Design", "Squared error ÷ mgcv's", "Band width ÷ mgcv's", "Coverage"], rows)
 
 
 def level_table(run: Run, cell: Cells) -> str:
@@ -156,7 +154,7 @@ def main() -> int:
         tasks = pd.DataFrame(
             [(*case, seed) for case in cases for seed in seeds], columns=["design", "schedule", "seed"]
         )
-        found = joblib.Parallel(options.jobs)(joblib.delayed(one)(*task) for task in tasks.to_numpy().tolist())
+        found = run_all(options, one, tasks.to_numpy().tolist())
         return tasks.join(pd.DataFrame(found))
 
     for part in options.parts:

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import sys
+from itertools import product
 from typing import Any
 
-import joblib
 import numpy as np
 import pandas as pd
 
 import ajlstat
-from benchmarks.accuracy.options import seeds_of, study_parser
+from benchmarks.accuracy.options import run_all, seeds_of, study_parser
 from benchmarks.tables import Cells, markdown, publish
 
 LAST = 10.0
@@ -61,9 +61,9 @@ def in_centres(seed: int) -> dict[str, int]:
 
 def main() -> int:
     options, cell = study_parser(__doc__, runs=200, page="accuracy.md").parse_args(), Cells()
-    seeds, run = seeds_of(options), joblib.Parallel(options.jobs)
+    seeds = seeds_of(options)
 
-    found = run(joblib.delayed(under_dropout)(design, seed) for design in PRESPECIFIED for seed in seeds)
+    found = run_all(options, under_dropout, product(PRESPECIFIED, seeds))
     rows = []
     for labels, own in pd.DataFrame([row for rows in found for row in rows]).groupby(["design", "model", "quantity"]):
         moved = cell(own["moved"], high=0.5) if labels[0] == "D2" else ""
@@ -73,11 +73,11 @@ def main() -> int:
     header = ["Design", "Model", "Quantity", "Bias ÷ SD", "Coverage", "Moved by other outcomes ÷ SE"]
     publish("accuracy.md", "dropout", markdown(header, rows), options.write)
 
-    few = pd.DataFrame(run(joblib.delayed(with_few_subjects)(n, seed) for n in FEW_SUBJECTS for seed in seeds))
+    few = pd.DataFrame(run_all(options, with_few_subjects, product(FEW_SUBJECTS, seeds)))
     rows = [[str(n), cell(own["rejects"], high=0.08), f"{own['dof'].median():.1f}"] for n, own in few.groupby("n")]
     publish("accuracy.md", "few", markdown(["Subjects", "Rejections at 5%", "Median df"], rows), options.write)
 
-    false = pd.DataFrame(run(joblib.delayed(in_centres)(seed) for seed in seeds))
+    false = pd.DataFrame(run_all(options, in_centres, product(seeds)))
     rows = [['`clusters="centre"`', cell(false["centre"], high=0.2)], ["No clusters", cell(false["None"])]]
     publish("accuracy.md", "centres", markdown(["D3", "False terms"], rows), options.write)
     publish(

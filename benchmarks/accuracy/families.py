@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import sys
 
-import joblib
 import pandas as pd
 
 import ajlstat
-from benchmarks.accuracy.options import seeds_of, study_parser
+from benchmarks.accuracy.options import run_all, seeds_of, study_parser
 from benchmarks.tables import Cells, markdown, publish
 from vignettes.support.metrics import changepoint_error, coverage_metrics, selection_metrics
 
@@ -28,7 +27,7 @@ def main() -> int:
     options, cell, rows, converged = study_parser(__doc__, runs=100, page="families.md").parse_args(), Cells(), [], 0
     seeds = seeds_of(options)
     for design in ("B1", "B2", "B3"):
-        found = pd.DataFrame(joblib.Parallel(options.jobs)(joblib.delayed(one_run)(design, seed) for seed in seeds))
+        found = pd.DataFrame(run_all(options, one_run, ((design, seed) for seed in seeds)))
         rows.append([design, *(cell(found[metric], *bounds) for metric, bounds in TARGETS.items())])
         converged += int(found["converged"].sum())
         print(rows[-1], file=sys.stderr, flush=True)

@@ -6,12 +6,11 @@ import sys
 import warnings
 from typing import Any
 
-import joblib
 import numpy as np
 import pandas as pd
 
 import ajlstat
-from benchmarks.accuracy.options import seeds_of, study_parser
+from benchmarks.accuracy.options import run_all, seeds_of, study_parser
 from benchmarks.tables import markdown, marked, publish
 
 VARIANTS = {"Gaussian": (False, False), "Poisson": (True, False), "Fixed effects": (False, True)}
@@ -52,10 +51,10 @@ def covers_the_ends(strength: float, seed: int) -> np.ndarray:
 
 def main() -> int:
     options, misses = study_parser(__doc__, runs=400, page="accuracy.md").parse_args(), []
-    seeds, parallel = seeds_of(options), joblib.Parallel(options.jobs)
+    seeds = seeds_of(options)
 
     def runs(function: Any, *arguments: Any) -> np.ndarray:
-        return np.array(parallel(joblib.delayed(function)(*arguments, seed) for seed in seeds))
+        return np.array(run_all(options, function, ((*arguments, seed) for seed in seeds)))
 
     def cell(values: np.ndarray, low: float, high: float) -> str:
         misses.append(not low <= values.mean() <= high)

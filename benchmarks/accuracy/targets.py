@@ -20,7 +20,7 @@ TARGETS = {
     "H2": _HARDER,
     "H3": {"any_changepoint": (0, 0.05), **_COVERAGE},
     "H4": {"TP": (9.7, inf), "FP": (0, 0.3), **_COVERAGE, **_LEVEL},
-    "H5": {"TP": (9.7, inf), "pointwise": (0.90, 1)},
+    "H5": {"TP": (9.7, inf), "pointwise": (0.93, 1)},
     "H6": {"any_term": (0, 0.07)},
     "H7": _HARDER,
     "H8": _HARDER,
@@ -29,11 +29,11 @@ TARGETS = {
 
 def _meets(design: str, metric: str, values: pd.Series) -> bool:
     low, high = TARGETS[design][metric]
-    return low - 2 * values.sem() <= values.mean() <= high + 2 * values.sem()
+    return bool(low <= values.mean() <= high)
 
 
 def misses(design: str, runs: pd.DataFrame) -> list[str]:
-    """The metrics that are outside their targets by more than two Monte Carlo errors."""
+    """The metrics that are outside their targets."""
     return [metric for metric in TARGETS[design] if not _meets(design, metric, runs[metric])]
 
 

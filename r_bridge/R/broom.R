@@ -23,12 +23,13 @@ tidy.ajl <- function(x, conf.int = FALSE, conf.level = 0.95, ..., # nolint: obje
                      exponentiate = FALSE, effects = "fixed", parametric = TRUE) {
   warn_of_unused(...)
   if (!"fixed" %in% effects || !isTRUE(parametric)) caution("effects and parametric are not used: all rows are given.")
-  # Only mice passes `parametric`. It pools by name, and sees one fit at a time.
-  if (!missing(parametric) && any(grepl("smooth", x$term_table$shape[x$term_table$selected]))) {
-    caution(paste("Spline coefficients, such as [s1], can be pooled only if each curve has the same df in every",
-                  "imputation. Fix it, as in tv(x, shape = \"smooth\", df = 5), or use shape = \"visits\"."))
-  }
   table <- coefficient_table(x, conf.level)
+  # Only mice passes `parametric`. It pools by name, and sees one fit at a time.
+  if (!missing(parametric) && any(grepl("[s1]", table$term, fixed = TRUE))) {
+    caution(paste("Spline coefficients, such as [s1], can be pooled only if each curve has the same df in every",
+                  "imputation. Fix it, as in tv(x, shape = \"smooth\", df = 5), or use shape = \"visits\".",
+                  "The other rows are not affected."))
+  }
   if (check_flag(exponentiate, "exponentiate")) {
     has_no_ratios <- x$outcomes[!later_field(x, "links") %in% c("log", "logit")]
     for (outcome in intersect(has_no_ratios, outcomes_of(x))) {

@@ -1,7 +1,7 @@
 #' Coefficients and likelihood of a fit
 #'
-#' A constant effect's coefficient has its column's name. The others describe a curve, which [conf_band()] and
-#' [contrast()] show more readably. Errors and intervals are conditional on the selected terms and shapes.
+#' A constant effect, or a searched curve's mean, has its column's name. The others describe a curve, which
+#' [conf_band()] and [contrast()] show more readably. Errors and intervals take the listed changepoints as given.
 #'
 #' @param object A fit from [ajl()] or [ajl_regularized()].
 #' @param parm Rows to keep: positions, names such as `"albumin:trt"`, or a coefficient's name for all outcomes.

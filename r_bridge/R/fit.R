@@ -28,7 +28,9 @@
 #'   `"mixed"`, `"slopes"`, `"mixed+slopes"` or `"unstructured"`; or several, named by outcomes.
 #' @param cov_type `"CR0"`, `"CR1"`, `"CR1S"`, `"CR2"` or `"CR3"` for a sandwich by subject, or `"model"`.
 #' @param loss `"squared"`, or `"huber"` to resist outliers in the outcomes.
-#' @param fdr A false discovery rate to select for, such as 0.1. By default selection is strict.
+#' @param fdr A false discovery rate to select for, such as 0.1. By default a term is kept if its probability is
+#'   over 0.8.
+#' @param verbose Whether to print each move of the search, with its objective. `summary(fit)$fit_history` keeps them.
 #' @param max_changepoints The most breaks to search for in one term.
 #' @param progress `TRUE`, `FALSE`, or `"auto"` for a bar after two seconds in a terminal.
 #' @param lambda_g,lambda_alpha,lambda_beta The penalties on terms, on the intercept's differences and on the
@@ -67,9 +69,9 @@ ajl <- function(formula, data, time, groups, baseline = NULL, weights = NULL,
                 cov_struct = "auto", cov_type = "CR2", loss = "squared", max_changepoints = NULL, progress = "auto",
                 clusters = NULL, fixed_effects = FALSE, fdr = NULL, family = NULL, offset = NULL, exposure = NULL,
                 subset = NULL, na.action = NULL, keep_data = FALSE, n_jobs = NULL, # nolint: object_name_linter.
-                probability_weights = NULL) {
+                probability_weights = NULL, verbose = FALSE) {
   fit_model(stored_call(match.call(), environment(), "ajl"), environment(), parent.frame(), list(
-    fixed_effects = check_flag(fixed_effects, "fixed_effects"), fdr = fdr,
+    fixed_effects = check_flag(fixed_effects, "fixed_effects"), fdr = fdr, verbose = check_flag(verbose, "verbose"),
     regularized = FALSE, df = df, degree = degree, knots = knots, missing = missing, cov_type = cov_type,
     cov_struct = if (is.null(names(cov_struct))) cov_struct else as.list(cov_struct),
     loss = loss, max_changepoints = max_changepoints, progress = progress, n_jobs = n_jobs

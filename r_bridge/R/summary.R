@@ -6,12 +6,13 @@
 #' @return A list that prints as the Python summary, whose tables are cut to fit a screen or two. It has them whole:
 #'
 #' * `terms`: every term, with `selected`, `shape`, `n_params`, the F `statistic` and `pvalue` for no effect on any
-#'   outcome at any time, and `pvalue_varying` for an effect that is constant in time.
+#'   outcome at any time, `pvalue_varying` for an effect that is constant in time, and a candidate's `probability`.
 #' * `params`: the coefficients, as [tidy.ajl()] gives them.
 #' * `changepoints`, and `rsquared` by outcome.
 #' * `working_covariance`: the covariance between `outcomes`; each one's structure and parameters, `by_outcome`; and
 #'   the matrix of each that is unstructured, `by_visit`.
 #' * `tuning`: the chosen lambdas, the adaptive `weights` and the `grid` of the criterion.
+#' * `fit_history`: the moves of the search, each with its `round`, `term` and `objective`.
 #' @examplesIf requireNamespace("survival", quietly = TRUE)
 #' fit <- ajl(log(bili) + albumin ~ sex + tv(edema), survival::pbcseq, time = "day", groups = "id")
 #' summary(fit)
@@ -33,7 +34,7 @@ summary.ajl <- function(object, ..., digits = max(3, getOption("digits") - 3), w
   structure(class = "summary.ajl", list(
     text = text, terms = object$term_table, params = coefficient_table(object),
     changepoints = object$changepoints, rsquared = stats::setNames(object$rsquared, outcomes)[outcomes_of(object)],
-    working_covariance = working, tuning = object$tuning
+    working_covariance = working, tuning = object$tuning, fit_history = object[["fit_history"]]
   ))
 }
 

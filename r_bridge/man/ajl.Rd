@@ -31,7 +31,8 @@ ajl(
   na.action = NULL,
   keep_data = FALSE,
   n_jobs = NULL,
-  probability_weights = NULL
+  probability_weights = NULL,
+  verbose = FALSE
 )
 
 ajl_regularized(
@@ -109,7 +110,8 @@ subject costs the row.}
 \item{fixed_effects}{Whether each subject has a free level, so that effects come from changes within subjects.
 \code{ajl_regularized()} refuses it.}
 
-\item{fdr}{A false discovery rate to select for, such as 0.1. By default selection is strict.}
+\item{fdr}{A false discovery rate to select for, such as 0.1. By default a term is kept if its probability is
+over 0.8.}
 
 \item{family}{As in \code{\link[=glm]{glm()}}, or a list of families named by outcomes. The dispersion is always estimated.}
 
@@ -128,6 +130,8 @@ or \code{parallel::mclapply()}. Otherwise the methods that need the rows then ta
 
 \item{probability_weights}{The name of a column of sampling, propensity or dropout weights, in any unit. Errors are
 then always the sandwich's, and means are those of the weighted population.}
+
+\item{verbose}{Whether to print each move of the search, with its objective. \code{summary(fit)$fit_history} keeps them.}
 
 \item{lambda_g, lambda_alpha, lambda_beta}{The penalties on terms, on the intercept's differences and on the
 slopes' differences. \code{NULL} is tuned.}

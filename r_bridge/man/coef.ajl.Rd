@@ -43,8 +43,8 @@ outcome's error standard deviation. \code{df.residual()} is one less than the nu
 what mice pools on; each test has \link[=tidy.ajl]{degrees of freedom of its own}.
 }
 \description{
-A constant effect's coefficient has its column's name. The others describe a curve, which \code{\link[=conf_band]{conf_band()}} and
-\code{\link[=contrast]{contrast()}} show more readably. Errors and intervals are conditional on the selected terms and shapes.
+A constant effect, or a searched curve's mean, has its column's name. The others describe a curve, which
+\code{\link[=conf_band]{conf_band()}} and \code{\link[=contrast]{contrast()}} show more readably. Errors and intervals take the listed changepoints as given.
 }
 \examples{
 \dontshow{if (requireNamespace("survival", quietly = TRUE)) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

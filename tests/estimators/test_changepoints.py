@@ -119,7 +119,8 @@ def test_known_breaks_between_the_same_visits_share_one_step():
     results, moved = (
         model_of(study, formula, study.data.assign(x2=study.data["x2"] + shift)).fit() for shift in (0, 50)
     )
-    assert results.terms.loc["Intercept", "n_params"] <= 3
+    at_one_time = model_of(study, formula.replace("0.51", "0.5")).fit()
+    pd.testing.assert_series_equal(results.terms["n_params"], at_one_time.terms["n_params"])
     assert np.isfinite(results.bse.to_numpy()).all()
     new = pd.DataFrame({"t": [0.49, 0.505, 0.52], "x1": 1.0, "x2": 1.0})
     pd.testing.assert_frame_equal(results.predict(new), moved.predict(new.assign(x2=51.0)))

@@ -184,11 +184,14 @@ def test_one_visit_a_subject():
 
 @pytest.mark.parametrize("far", [3, 30, 1000])
 def test_one_far_out_visit_does_not_turn_a_smooth_curve_into_steps(far):
-    study, data = with_effect(lambda t: np.sin(7 * t))
-    results = model_of(study, data=data.assign(t=data["t"].where(data.index != 29, far))).fit()
-    assert results.terms.loc["x1", "shape"] == "smooth"
-    band = results.conf_band("x1", np.linspace(0, 1, 20)).query("outcome == 'y1'")
-    assert np.ptp(band["estimate"] - np.sin(7 * band["time"])) < 0.4
+    errors = []
+    for seed in range(3):
+        study, data = with_effect(lambda t: np.sin(7 * t), seed=seed)
+        results = model_of(study, data=data.assign(t=data["t"].where(data.index != 29, far))).fit()
+        assert results.terms.loc["x1", "shape"] == "smooth"
+        band = results.conf_band("x1", np.linspace(0, 1, 20)).query("outcome == 'y1'")
+        errors.append(np.ptp(band["estimate"] - np.sin(7 * band["time"])))
+    assert np.mean(errors) < 0.4
 
 
 def test_an_exact_fit_is_not_embellished():

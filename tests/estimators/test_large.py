@@ -1,4 +1,4 @@
-"""Studies that are large enough for the search to start on a sample."""
+"""Studies of many rows, clusters or columns."""
 
 import numpy as np
 import pandas as pd
@@ -8,8 +8,7 @@ import ajlstat
 from ajlstat.covariance import residuals
 from ajlstat.covariance.structures import named
 from ajlstat.design.working import WorkingModel
-from ajlstat.estimators.default import search, shapes
-from ajlstat.inference import joint_test, meat, sandwich, satterthwaite_contrasts
+from ajlstat.inference import joint_test, meat, satterthwaite_contrasts
 from tests.support import model_of
 
 
@@ -20,7 +19,7 @@ def study():
 
 @pytest.fixture(scope="module")
 def model(study):
-    """x3 has an effect of six standard errors, which is under three in the sample."""
+    """x3 has an effect of six standard errors."""
     return model_of(study, data=study.data.assign(y1=study.data["y1"] + 0.018 * study.data["x3"]))
 
 
@@ -37,18 +36,9 @@ def test_all_rows_find_the_terms_and_place_the_jumps(study, results):
     steps = f"tv(1, shape='step', breaks={[1 / 3, 2 / 3]}) + tv(x2, shape='step', breaks=[0.5], select=False)"
     told = model_of(study, f"y1 + y2 ~ {steps} + tv(x1, shape='smooth', df=19, select=False)").fit()
     own, other = (fit.conf_band("x1", np.linspace(0.01, 0.99, 40)) for fit in (results, told))
-    assert ((own["estimate"] - other["estimate"]).abs() / other["se"]).mean() < 0.3
-    assert (own["se"] / other["se"]).mean() == pytest.approx(1, abs=0.1)
-
-
-def test_the_sample_changes_no_conclusion(model, results, monkeypatch):
-    monkeypatch.setattr(search, "subsample_of", lambda *_: None)
-    plain = model.fit()
-    assert not plain.tuning["grid"].equals(results.tuning["grid"])
-    assert plain.selected_terms == results.selected_terms
-    assert plain.changepoints["time"].tolist() == results.changepoints["time"].tolist()
-    own, other = results.conf_band(), plain.conf_band()
-    assert ((own["estimate"] - other["estimate"]).abs() / own["se"]).mean() < 0.2
+    own, other = (band.merge(study.true_curves(band["time"].unique())) for band in (own, other))
+    assert (own["estimate"] - own["value"]).abs().mean() < (other["estimate"] - other["value"]).abs().mean()
+    assert 0.5 < (own["se"] / other["se"]).mean() < 1
 
 
 def test_threads_give_the_same_numbers(model, results):
@@ -58,14 +48,14 @@ def test_threads_give_the_same_numbers(model, results):
         model.fit(n_jobs=0)
 
 
-def test_few_long_series_are_sampled_by_visit():
+def test_few_long_series_have_their_terms_and_jumps():
     study = ajlstat.simulate(n=20, T=1700, p=3, s=2, K=1, irregular=True)
     results = model_of(study).fit()
     assert results.selected_terms == study.true_terms
     np.testing.assert_allclose(results.changepoints["time"], [1 / 3, 2 / 3, 1 / 2], atol=1e-3)
 
 
-def test_an_outcome_with_few_events_is_not_sampled():
+def test_an_outcome_with_few_events_is_given_its_mean():
     data = ajlstat.simulate(n=8000, T=5, p=1, s=0, K=1).data
     data["y1"] = (data.index % 4001 == 7) * 1
     results = ajlstat.ajl("y1 ~ tv(x1)", data, time="t", groups="id", family="binomial").fit()
@@ -80,13 +70,6 @@ def test_terms_are_found_beside_a_very_wide_adjuster():
     assert "selected and refitted" in str(results.summary())
 
 
-def test_a_few_large_centres_are_sampled_by_subject():
-    study = ajlstat.simulate(n=8000, T=5, p=1, s=1, K=1)
-    whole = model_of(study, data=study.data.assign(centre=study.data["id"] % 8), clusters="centre")._prepared.study
-    sample = whole.sample(*search.subsample_of(whole, 1))
-    assert (sample.n_rows, sample.n_clusters, len(sample.distinct_times)) == (8000, 8, 5)
-
-
 @pytest.mark.parametrize("cov_type", ["CR0", "CR2"])
 def test_summed_clusters_give_the_same_errors_and_no_bolder_tests(monkeypatch, cov_type):
     study = ajlstat.simulate(n=600, T=4, p=2, s=0, K=2)
@@ -98,28 +81,6 @@ def test_summed_clusters_give_the_same_errors_and_no_bolder_tests(monkeypatch, c
     np.testing.assert_allclose(summed.terms["statistic"], apart.terms["statistic"], rtol=1e-8)
     ratios = summed.terms["df_num"] / apart.terms["df_num"]
     assert ratios.between(0.97, 1 + 1e-9).all() and ratios.min() < 1 - 1e-4
-
-
-@pytest.mark.parametrize("n_rare", [1500, 12])
-def test_side_fits_ignore_leverage_only_where_it_is_slight(monkeypatch, n_rare):
-    study = ajlstat.simulate(n=3000, T=10, p=3, s=2, K=2)
-    data = study.data.assign(arm=1.0 * (study.data["id"] < n_rare))
-    model = model_of(study, "y1 + y2 ~ tv(.) + tv(arm, select=False)", data)
-    quick = model.fit()
-    monkeypatch.setattr(sandwich, "_SLIGHT_LEVERAGE", 0.0)
-    exact = model.fit()
-    np.testing.assert_allclose(quick.bse, exact.bse, rtol=1e-10)
-    widths = [(band := own.conf_band())["upper"] - band["lower"] for own in (quick, exact)]
-    ratios = np.append((quick.terms["statistic"] / exact.terms["statistic"]).dropna(), widths[0] / widths[1])
-    assert np.abs(ratios - 1).max() < 0.005 and (np.abs(ratios - 1).max() > 1e-6) == (n_rare == 1500)
-
-
-def test_terms_that_are_profiled_a_few_at_a_time_get_the_same_shapes(monkeypatch):
-    study = ajlstat.simulate("H1", n=80, T=12, p=8, s=6, K=2)
-    model = model_of(study, "y1 + y2 ~ tv(. + x1:x2)")
-    whole = model.fit()
-    monkeypatch.setattr(shapes, "_FOCUS_SIZE", 15)
-    pd.testing.assert_frame_equal(model.fit().params, whole.params, rtol=1e-5, atol=1e-7)
 
 
 def test_the_short_cuts_of_a_very_wide_model_change_its_tests_little(monkeypatch):

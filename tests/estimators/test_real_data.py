@@ -18,7 +18,7 @@ def fits_with_noise(formula, data, time, groups):
         baseline = noise.assign(**{groups: subjects})
         model = ajlstat.ajl(f"{formula} + tv({' + '.join(NOISE)})", data, time=time, groups=groups, baseline=baseline)
         fits.append(model.fit())
-    assert np.mean([len(set(fit.selected_terms) & set(NOISE)) for fit in fits]) <= 1
+    assert not any(set(fit.selected_terms) & set(NOISE) for fit in fits)
     return fits
 
 
@@ -36,20 +36,22 @@ def test_liver_dropout_makes_whitening_and_independence_disagree(liver):
     assert "Dropout may depend on earlier outcomes" in notes_of(whitened)
 
 
-def test_sleep_keeps_age(real_data):
+def test_sleep_keeps_age_and_ranks_it_far_above_noise(real_data):
     nights = real_data("sleep_edf")
     first = nights[nights["night"] == nights.groupby("subject")["night"].transform("min")]
-    fits = fits_with_noise("fpz_delta + fpz_theta + fpz_alpha ~ tv(age) + tv(sex)", first, "minute", "subject")
-    assert all("age" in fit.selected_terms for fit in fits)
+    formula = "fpz_delta + fpz_theta + fpz_alpha ~ tv(age) + tv(sex)"
+    assert "age" in ajlstat.ajl(formula, first, time="minute", groups="subject").fit().selected_terms
+    for fit in fits_with_noise(formula, first, "minute", "subject"):
+        assert fit.terms.loc["age", "probability"] > 2 * fit.terms.loc[NOISE, "probability"].max()
 
 
 def test_yeast_keeps_the_known_cell_cycle_factors(real_data):
     genes = real_data("yeast")
-    fits = fits_with_noise(f"expr ~ tv({' + '.join(genes.columns[3:])})", genes, "time", "gene")
+    formula = f"expr ~ tv({' + '.join(genes.columns[3:])})"
+    assert len(ajlstat.ajl(formula, genes, time="time", groups="gene").fit().selected_terms) >= 15
+    fits = fits_with_noise(formula, genes, "time", "gene")
     assert all({"SWI5", "SWI6", "MBP1", "FKH2", "NDD1"} <= set(fit.selected_terms) for fit in fits)
     assert not any((fit.changepoints["term"] == "Intercept").any() for fit in fits)
-    # Some factors cycle faster than the five functions of a term's usual test.
-    assert all(fit.terms.loc[fit.selected_terms, "pvalue"].max() < 0.05 for fit in fits)
 
 
 def test_covid_has_its_largest_break_in_mid_march(real_data):

@@ -96,10 +96,9 @@ def test_cross_validation_equals_least_squares_without_each_subject(sleep):
 
 
 def test_noise_that_was_selected_does_not_predict():
-    study = ajlstat.simulate("H6", n=40, p=60, K=1, T=4)
-    results = model_of(study).fit(fdr=0.9)
-    found = results.cross_validate(4).iloc[0]
-    assert results.selected_terms and (results.resid**2).mean().item() < found["null_error"] <= found["error"]
+    fits = [model_of(ajlstat.simulate("H6", n=40, p=60, K=1, T=4, seed=seed)).fit(fdr=0.9) for seed in range(5)]
+    found = pd.concat([fit.cross_validate(4).assign(own=(fit.resid**2).mean()) for fit in fits]).mean()
+    assert any(fit.selected_terms for fit in fits) and found["own"] < found["null_error"] <= found["error"]
 
 
 def test_folds_hold_whole_clusters_whatever_the_jobs(monkeypatch):

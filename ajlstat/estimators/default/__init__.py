@@ -1,1 +1,1 @@
-"""The estimator behind `AJL.fit`: screens, a search for shapes and jumps, robust tests, and a refit."""
+"""The estimator behind `AJL.fit`: one empirical-Bayes model of terms, shapes and breaks, and its search."""

@@ -1,52 +1,34 @@
 """The default fit's working covariance: what the user asked for each outcome, and its estimate at each stage."""
 
-from __future__ import annotations
-
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from ajlstat.arrays import Array, positions_by_value, run_products
+from ajlstat.basis.roughness_penalty import Stationary
+from ajlstat.covariance.components import Components
 from ajlstat.covariance.estimation import Estimate, estimate_covariance
 from ajlstat.covariance.protocol import Covariance, Visits, n_parameters
 from ajlstat.covariance.residuals import Residuals
 from ajlstat.covariance.selection import Request, choose_covariances, estimate_structure, tolerance
-from ajlstat.covariance.structures import CovStruct, identified, independence
-from ajlstat.covariance.unstructured import Unstructured, check_schedule, unsupported
+from ajlstat.covariance.structures import identified, independence
+from ajlstat.covariance.unstructured import Unstructured, check_schedule, roughness_notes, unsupported
 from ajlstat.design.passes import sum_over_clusters
 from ajlstat.design.study import Chunk, Study
 from ajlstat.design.working import WorkingModel
-from ajlstat.errors import FormulaError, check_choice, suggestion
+from ajlstat.errors import FormulaError
+from ajlstat.estimators.default.settings import SETTINGS
 from ajlstat.inference.sandwich import needs_the_model
 from ajlstat.regression.gls import StructureFit
 from ajlstat.regression.outcome_covariance import fits_exactly
 from ajlstat.regression.reml import restricted_estimate
 
-# The deviance that REML leaves unclaimed: for each cell where all is prespecified, and in all where a search has
-# already made the last digits arbitrary.
-_EXACT_TOLERANCE_A_CELL, _SEARCH_TOLERANCE = 1e-10, 0.05
-# With this many subjects, and so many for each coefficient, REML's correction is well under a standard error. The
-# estimate may then be off by a part of one too, which spares a refit.
-_MANY_SUBJECTS, _SUBJECTS_A_COEFFICIENT, _TOLERANCE_AN_OUTCOME = 2_000, 40, 0.1
-# With fewer subjects than this for each visit, an unstructured covariance makes tests reject too often.
-_SUBJECTS_A_VISIT = 10
-_CHANGE_LEVEL = 0.05  # of the test that a prespecified effect has its shape
+# The deviance that REML leaves unclaimed for each cell, where all is prespecified.
+_EXACT_TOLERANCE_A_CELL = 1e-10
 # A plan that names one of these means a mixed model for each outcome.
 _NEVER_SHARED = ("slopes", "mixed+slopes", "unstructured")
-
-
-def asked_structures(cov_struct: Any, outcomes: Sequence[str]) -> tuple[str, ...]:
-    """A name for each outcome, from one name or a dict by outcome, whose other outcomes get "auto"."""
-    if not isinstance(cov_struct, Mapping):
-        check_choice("cov_struct", cov_struct, CovStruct)
-        return (cov_struct,) * len(outcomes)
-    for outcome, name in cov_struct.items():
-        if outcome not in outcomes:
-            raise FormulaError(f"cov_struct names {outcome!r}, which is no outcome. {suggestion(outcome, outcomes)}")
-        check_choice(f"cov_struct[{outcome!r}]", name, CovStruct)
-    return tuple(cov_struct.get(outcome, "auto") for outcome in outcomes)
 
 
 class CovarianceSearch:
@@ -55,9 +37,8 @@ class CovarianceSearch:
     def __init__(self, working: WorkingModel, asked: Sequence[str], *, is_prespecified: bool) -> None:
         self.study, self.asked, self.is_prespecified = working.study, asked, is_prespecified
         weights = self.study.probability_weights
-        self._has_changing_probabilities = (
-            weights is not None and self.study.passes.sum(_n_changes, weights, self.study.starts) > 0
-        )
+        self._weighs_all = weights is not None
+        self._weights_change = self._weighs_all and self.study.passes.sum(_n_changes, weights, self.study.starts) > 0
         self.names = [self._usable(name, visits) for name, visits in zip(asked, working.visits, strict=True)]
         for name, visits, outcome in zip(self.names, working.visits, self.study.outcome_names, strict=True):
             if name == "unstructured":
@@ -72,7 +53,7 @@ class CovarianceSearch:
                 "cov_struct='unstructured' cannot be estimated with fixed_effects=True, which takes up part of it. "
                 "Drop one, or use cov_struct='mixed'."
             )
-        if self._has_changing_probabilities:
+        if self._weights_change:
             if name not in ("auto", "independence"):
                 raise FormulaError(
                     f"cov_struct={name!r} would bias the estimates, since the probability weights change within "
@@ -99,14 +80,8 @@ class CovarianceSearch:
             for k in np.flatnonzero(self.were_sure & is_independent).tolist()
             if self.names[k] != "independence" and (self.asked[k] != "auto" or needs_the_model(self.study))
         ]
-        n_times = len(self.study.distinct_times)
-        is_by_visit = all(term.options.shape == "visits" for term in self.study.terms)
-        if "unstructured" in self.names and self.study.n_subjects < _SUBJECTS_A_VISIT * n_times and not is_by_visit:
-            notes.append(
-                f"An unstructured covariance of {n_times} visits is rough with {self.study.n_subjects} subjects, and "
-                "errors do not allow for that. Those of terms without shape='visits' can be much too small. "
-                "cov_struct='auto' is safer."
-            )
+        if "unstructured" in self.names and not all(term.options.shape == "visits" for term in self.study.terms):
+            notes += roughness_notes(self.study.n_subjects, len(self.study.distinct_times))
         return notes
 
     def stable(self, fit: StructureFit) -> list[Covariance]:
@@ -131,10 +106,6 @@ class CovarianceSearch:
             return [estimate_structure(name, residuals, weighs_all=self._weighs_all).covariance] * len(residuals)
 
         return self._by_name(fit, names, estimate)
-
-    @property
-    def _weighs_all(self) -> bool:
-        return self.study.probability_weights is not None
 
     def chosen(self, fit: StructureFit) -> list[Covariance]:
         """Each outcome's structure, and who shares with whom."""
@@ -177,7 +148,7 @@ class CovarianceSearch:
                 found[k] = covariance
         return found
 
-    def updated(self, fit: StructureFit, start: Sequence[Covariance] | None = None) -> list[Covariance]:
+    def updated(self, fit: StructureFit) -> list[Covariance]:
         """The same structures on the new residuals. Each stays unless clearly beaten, so that the search settles."""
         visits, values = fit.regression.design.working.visits, fit.regression.residuals
         is_final = self._needs_no_reml(fit)
@@ -185,15 +156,15 @@ class CovarianceSearch:
 
         def update(covariance: Covariance, outcomes: list[int]) -> Covariance:
             shared = residuals.only(outcomes)
-            limit = _TOLERANCE_AN_OUTCOME * len(outcomes) if is_final else 2 * tolerance(shared)
+            limit = SETTINGS.negligible_deviance * len(outcomes) if is_final else 2 * tolerance(shared)
             return estimate_covariance(covariance, shared.likelihood, limit).covariance
 
-        return self._each_shared(fit, update, start)
+        return self._each_shared(fit, update)
 
     def _needs_no_reml(self, fit: StructureFit) -> bool:
         """Whether a searched mean takes up so little of a large study that its residuals serve as the errors."""
         n_subjects = min(visits.layout.n_seen for visits in fit.regression.design.working.visits)
-        n_needed = max(_SUBJECTS_A_COEFFICIENT * fit.n_fitted.max(), _MANY_SUBJECTS)
+        n_needed = max(SETTINGS.many_subjects[0], SETTINGS.many_subjects[1] * fit.n_fitted.max())
         return n_subjects > n_needed and not self.is_prespecified and "unstructured" not in self.names
 
     def restricted(self, fit: StructureFit) -> list[Covariance]:
@@ -204,7 +175,7 @@ class CovarianceSearch:
 
         def estimate(covariance: Covariance, outcomes: list[int]) -> Covariance:
             n_cells = float(design.working.counts[outcomes].sum())
-            limit = _EXACT_TOLERANCE_A_CELL * n_cells + (1e-8 if self.is_prespecified else _SEARCH_TOLERANCE)
+            limit = _EXACT_TOLERANCE_A_CELL * n_cells + (1e-8 if self.is_prespecified else SETTINGS.negligible_deviance)
             found = restricted_estimate(fit.regression, outcomes, limit)
             _check_regular(found, self.study.outcome_names[outcomes[0]])
             self.converged &= found.converged
@@ -213,12 +184,9 @@ class CovarianceSearch:
         return self._each_shared(fit, estimate)
 
     def _each_shared(
-        self,
-        fit: StructureFit,
-        estimate: Callable[[Covariance, list[int]], Covariance],
-        start: Sequence[Covariance] | None = None,
+        self, fit: StructureFit, estimate: Callable[[Covariance, list[int]], Covariance]
     ) -> list[Covariance]:
-        found = list(start or fit.regression.design.working.covariances)
+        found = list(fit.regression.design.working.covariances)
         is_exact = fits_exactly(self.study, fit.regression.residuals) | fit.is_mostly_sure
         for covariance, outcomes in positions_by_value(list(found)).items():
             inexact = [k for k in outcomes if not is_exact[k]]
@@ -242,11 +210,7 @@ def _has_averaged_effects(fit: StructureFit) -> bool:
     """
     design, study = fit.regression.design, fit.regression.design.study
     options = {term: study.terms[term].options for term in fit.structure if term > 0}
-    given = [
-        term
-        for term, chosen in options.items()
-        if not (chosen.select or chosen.is_searched or chosen.shape == "visits")
-    ]
+    given = [j for j, each in options.items() if not (each.select or each.is_searched or each.shape == "visits")]
     if not given or len(given) == len(options):
         return bool(given)
     columns, weighted = study.columns_of(given), design.working.precision(fit.regression.residuals)
@@ -259,7 +223,7 @@ def _has_averaged_effects(fit: StructureFit) -> bool:
         return scores.sum(axis=0), (scores**2).sum(axis=0)
 
     totals, squares = sum_over_clusters(study, part, width=len(columns) * study.n_outcomes)
-    return bool((totals**2 > special.chdtri(1, _CHANGE_LEVEL / totals.size) * squares).any())
+    return bool((totals**2 > special.chdtri(1, SETTINGS.test_level / totals.size) * squares).any())
 
 
 def keeps_serial(study: Study, terms: list[int]) -> bool:
@@ -267,12 +231,19 @@ def keeps_serial(study: Study, terms: list[int]) -> bool:
     return needs_the_model(study) and bool(study.covariates.is_varying[study.columns_of(terms)].any())
 
 
+def scaled_families(covariances: Sequence[Covariance]) -> list[Stationary]:
+    """Where the errors' scale changes, effects often change with it, as on a growth curve. That is one more family.
+
+    The errors are large along such a curve, so that any other family would shrink it away.
+    """
+    positions = np.linspace(-1, 1, SETTINGS.first_intervals)
+    scales = [each.scale(positions) for each in covariances if isinstance(each, Components) and "growth" in each.free]
+    return [Stationary(1.0, tuple(each)) for each in sorted(scales, key=lambda each: each.min() / each.max())[:1]]
+
+
 def layout(covariances: Sequence[Covariance]) -> list[tuple[str, int, list[int]]]:
     """The structures and who shares them, apart from their values."""
-    return [
-        (covariance.name, n_parameters(covariance), outcomes)
-        for covariance, outcomes in positions_by_value(covariances).items()
-    ]
+    return [(each.name, n_parameters(each), outcomes) for each, outcomes in positions_by_value(covariances).items()]
 
 
 def _sampled(fit: StructureFit) -> Residuals:

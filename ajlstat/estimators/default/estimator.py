@@ -1,7 +1,5 @@
 """The default fit, from a study to a `Fit`."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -13,16 +11,15 @@ from ajlstat.design.exact_visits import exact_visits, without
 from ajlstat.design.identification import can_do_without, check_forced_terms
 from ajlstat.design.study import Study
 from ajlstat.errors import FormulaError, check_choice, check_integer
-from ajlstat.estimators.default.comparison import total_deviance
+from ajlstat.estimators.default.finished import finished_fit
+from ajlstat.estimators.default.objective import History
 from ajlstat.estimators.default.search import Search
-from ajlstat.estimators.default.side_fits import restate
-from ajlstat.estimators.default.structure import Spaces
+from ajlstat.estimators.default.settings import SETTINGS
+from ajlstat.estimators.default.space import SearchSpace
 from ajlstat.estimators.fit import Fit
 from ajlstat.estimators.known_visits import with_exact_visits
 from ajlstat.inference.sandwich import needs_the_model
 from ajlstat.regression.response import Loss
-
-_TIE = 0.5  # in deviance
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +30,7 @@ class DefaultEstimator:
     loss: Loss
     max_changepoints: int | None
     fdr: float | None
+    verbose: bool = False
 
     def __post_init__(self) -> None:
         check_choice("loss", self.loss, Loss)
@@ -56,20 +54,23 @@ class DefaultEstimator:
     def _fit(self, study: Study, splines: Splines, bar: Any, in_full: bool) -> Fit:
         """Search on centred working outcomes and recoded columns, and then restate what was found on the user's."""
         fdr = None if self.fdr is None else float(self.fdr)
-        spaces = Spaces.of(study, splines, self.loss, chooses_covariance=self.cov_struct == "auto", fdr=fdr)
-        spaces.check_sizes()
+        most = SETTINGS.max_breaks if self.max_changepoints is None else int(self.max_changepoints)
+        space = SearchSpace.of(
+            study, splines, self.loss, chooses_covariance=self.cov_struct == "auto", max_breaks=most, fdr=fdr
+        )
+        space.check_sizes()
         if in_full:  # A resample may lack a rare level, and its other curves are still of use.
-            check_forced_terms(study, spaces.certain_intercept, may_give_up=True)
-        search, settled = self._search(spaces, bar, from_independence=False)
+            check_forced_terms(study, space.certain_intercept, may_give_up=True)
+        history = History(verbose=self.verbose and in_full)
+        search = Search(space, bar, history, self.cov_struct)
+        settled = search.run()
         # With few series, serial correlation can take up a curve or a jump, and then hides it from the search.
-        if needs_the_model(study) and study.is_linear and not search.design.working.is_independent:
-            other = self._search(spaces, bar, from_independence=True)
-            if total_deviance(other[0].fit, spaces) < total_deviance(search.fit, spaces) - _TIE:
-                search, settled = other
-        found = restate(search, in_full=in_full)
+        is_independent = search.fit.regression.design.working.is_independent
+        if needs_the_model(study) and study.is_linear and space.is_searched and not is_independent:
+            other = Search(space, bar, history, self.cov_struct)
+            other_settled = other.run(from_independence=True)
+            if other.objective > search.objective + SETTINGS.negligible_deviance:
+                search, settled = other, other_settled
+            history.start_round(search.objective, f"keep the {'second' if search is other else 'first'} fit", "")
+        found = finished_fit(search, in_full=in_full)
         return replace(found, converged=settled and found.converged)
-
-    def _search(self, spaces: Spaces, bar: Any, *, from_independence: bool) -> tuple[Search, bool]:
-        """A finished search, and whether it settled."""
-        search = Search(spaces, bar, cov_struct=self.cov_struct, max_changepoints=self.max_changepoints)
-        return search, search.run(from_independence=from_independence)

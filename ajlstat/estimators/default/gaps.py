@@ -1,21 +1,11 @@
 """The places where a break may stand."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ajlstat.arrays import Array
-from ajlstat.basis.breaks import BEND, JUMP, Break
+from ajlstat.basis.breaks import BEND, Break
 from ajlstat.design.study import Study
-from ajlstat.estimators.default.structure import MANY_ROWS
-
-MIN_ROWS_BESIDE = 3
-FULL_GRID, _COARSE_GRID = 60, 32
-# The search's Gram matrix is quadratic in its grid. With many rows, the scan finds the places instead.
-_SPARSE_GRID = 8
-_ROWS_FOR_A_FIRST_SCAN = 6_000
-# Places for a bend that cost nothing more, because the term's dictionary has a value for each visit.
-_BEND_GRID = 200
+from ajlstat.estimators.default.settings import SETTINGS
 
 # For each term that has had a scan, the places where a further break might pay.
 Proposals = dict[int, list[Break]]
@@ -27,34 +17,22 @@ class Gaps:
     def __init__(self, study: Study) -> None:
         self.study, self.times = study, study.distinct_times
         self.rows_before = np.append(0, np.cumsum(study.time_counts))
-        self.open = np.flatnonzero(np.minimum(self.rows_before, study.n_rows - self.rows_before) >= MIN_ROWS_BESIDE)
+        fewest = np.minimum(self.rows_before, study.n_rows - self.rows_before)
+        self.open = np.flatnonzero(fewest >= SETTINGS.rows_beside)
         # Times one rounding error apart have no midpoint between them.
-        self.places = np.append(
-            np.nan, np.maximum((self.times[:-1] + self.times[1:]) / 2, np.nextafter(self.times[:-1], np.inf))
-        )
-        self.known = {Break(time) for term in study.terms for time in term.options.breaks or ()}
-        for at in self.known:
+        before, after = self.times[:-1], self.times[1:]
+        self.places = np.append(np.nan, np.maximum((before + after) / 2, np.nextafter(before, np.inf)))
+        known = {Break(time) for term in study.terms for time in term.options.breaks or ()}
+        for at in known:
             if 0 < (gap := self.gap_of(at)) < len(self.times):
                 self.places[gap] = at.time
 
     def gap_of(self, at: Break) -> int:
         return int(np.searchsorted(self.times, at.time))
 
-    def jump_in(self, gap: int) -> Break:
-        return Break(float(self.places[gap]))
-
-    def placed(self, at: Break) -> Break:
-        """A break that was found among fewer times, at the place that its gap has here."""
-        return self.jump_in(self.gap_of(at)) if at.order == JUMP and at not in self.known else at
-
-    @property
-    def needs_a_first_scan(self) -> bool:
-        """Whether the rows place a jump so sharply that wiggles would fit it better than any on the grid."""
-        return not self.grid_is_full and self.rows_before[-1] > _ROWS_FOR_A_FIRST_SCAN
-
     @property
     def grid_is_full(self) -> bool:
-        return len(self.open) <= FULL_GRID
+        return len(self.open) <= SETTINGS.full_grid
 
     def spread(self, count: int) -> Array:
         """All open gaps, or ``count`` of them with about equally many rows between."""
@@ -62,11 +40,6 @@ class Gaps:
             return self.open
         marks = np.linspace(0, self.rows_before[-1], count + 2)[1:-1]
         return np.unique(self.open[np.minimum(np.searchsorted(self.rows_before[self.open], marks), len(self.open) - 1)])
-
-    def grid(self) -> Array:
-        """The gaps that are always tried."""
-        count = _COARSE_GRID if self.rows_before[-1] < MANY_ROWS else _SPARSE_GRID
-        return self.open if self.grid_is_full else self.spread(count)
 
     def allows(self, term: int, gaps: Array) -> Array:
         """Whether each has two times on either side. With one, a break would only be the start or end of a curve.
@@ -84,37 +57,28 @@ class Gaps:
         left = (np.cumsum(parts)[which] - 1 - np.arange(len(which))) / parts[which]
         return self.times[gaps[which]] - left * widths[which], which
 
-    def candidates(
-        self, term: int, order: int, standing: list[Break], proposals: Proposals, everywhere: bool
-    ) -> list[Break]:
-        """The standing breaks of all terms, the proposals, and then the grid's breaks or those of all gaps.
-
-        Among many rows a term that has had a scan needs only its own proposals.
-        """
-        gaps, proposed = self.open if everywhere else self.grid(), [at for own in proposals.values() for at in own]
-        if self.rows_before[-1] >= MANY_ROWS and term in proposals and not (everywhere or self.grid_is_full):
-            gaps, proposed = gaps[:0], proposals[term]
-        wanted = [each for each in (*standing, *proposed) if each.order == order]
+    def candidates(self, term: int, order: int, wanted: list[Break], everywhere: bool) -> list[Break]:
+        """The breaks that are ``wanted``, and then those of a grid or of all gaps."""
+        gaps = self.open if everywhere or self.grid_is_full else self.spread(SETTINGS.coarse_grid)
+        wanted = [each for each in wanted if each.order == order]
         if order == BEND:
-            places = self.bends_in(gaps, _BEND_GRID if everywhere else 0)[0]
+            # Further places cost nothing where the term's dictionary has a value for each visit.
+            places = self.bends_in(gaps, SETTINGS.fine_grid if everywhere else 0)[0]
             # Two bends that have shared out one between them can only be replaced from a place between.
             times = np.unique([each.time for each in wanted])
-            found = [Break(time, BEND) for time in (*times, *(times[1:] + times[:-1]) / 2, *places)]
+            found = np.concatenate([times, (times[1:] + times[:-1]) / 2, places])
         else:
-            found = self._apart(
-                [*(self.jump_in(self.gap_of(each)) for each in wanted), *map(self.jump_in, gaps.tolist())], everywhere
-            )
-        is_allowed = self.allows(term, np.searchsorted(self.times, [each.time for each in found]))
-        return [Break(float(each.time), order) for each, allowed in zip(found, is_allowed, strict=True) if allowed]
+            gaps = self._apart([*map(self.gap_of, wanted), *gaps.tolist()], everywhere or self.grid_is_full)
+            found = self.places[gaps]
+        return [Break(time, order) for time in found[self.allows(term, np.searchsorted(self.times, found))].tolist()]
 
-    def _apart(self, jumps: list[Break], keep_all: bool) -> list[Break]:
-        """The jumps, less any within a few rows of an earlier one.
+    def _apart(self, gaps: list[int], keep_all: bool) -> Array:
+        """The gaps, less any within a few rows of an earlier one.
 
         On a grid, two steps so close would fit the rows between them exactly, and hide where a jump belongs.
         """
-        kept: dict[Break, int] = {}
-        for jump in jumps:
-            rows = self.rows_before[self.gap_of(jump)]
-            if keep_all or self.grid_is_full or all(abs(rows - other) >= MIN_ROWS_BESIDE for other in kept.values()):
-                kept[jump] = rows
-        return list(kept)
+        kept: list[int] = []
+        for gap in dict.fromkeys(gaps):
+            if keep_all or (np.abs(self.rows_before[kept] - self.rows_before[gap]) >= SETTINGS.rows_beside).all():
+                kept.append(gap)
+        return np.array(kept, dtype=int)

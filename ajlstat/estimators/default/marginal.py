@@ -2,36 +2,33 @@
 
 With the other terms profiled out, an outcome's r standardised scores are modelled as
 
-    y = (free functions and breaks) β + wiggles + noise,    Var(y) = φ (I + ρ BB')
+    y = (free functions and breaks) β + curvature + noise,    Var(y) = φ (I + ρ BB')
 
-where B holds the wiggle functions of one stiffness. A *smoother* is a stiffness with a value of ρ, or no wiggles and
-perhaps no line. The scatter φ ≥ 1 is how far the values at single times stray beyond their errors, as a panel's do
+where B holds the penalised functions of one family. A *smoother* is a family with a value of ρ, or a line, or a
+constant. The overdispersion φ ≥ 1 is how far the values at single times stray beyond their errors, as a panel's do
 from year to year. If B'B has the eigenvalues λ and a = B'y on its eigenvectors, the deviance is
 
     r log φ + Σ log(1 + ρλ) + (y'y − Σ a² ρ / (1 + ρλ)) / φ
 
-So one eigendecomposition for each stiffness serves every ρ, and also gives the gain of every break.
+So one eigendecomposition for each family serves every ρ, and also gives the gain of every break.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ajlstat.arrays import Array
-from ajlstat.estimators.default import thresholds
-from ajlstat.linalg import inverse_root, packed_places, symmetric_power, upper_triangle
-
-# Each ρ is a power of 2: so many of them, from where the wiggle that the data see best has this little variance.
-_N_SMOOTHERS, _LEAST_SIGNAL = 42, 0.25
-# A function with less than this share of its length left after profiling adds nothing new.
-_MIN_SHARE = 1e-9
-CONSTANT, LINE = 0, 1
+from ajlstat.estimators.default import mixture
+from ajlstat.estimators.default.mixture import CONSTANT, LINE, SCALES, SHARED, SLOPE, SMOOTH, MixturePrior
+from ajlstat.estimators.default.settings import SETTINGS
+from ajlstat.linalg import NEGLIGIBLE_SHARE, inverse_root, packed_places, symmetric_power, upper_triangle
 
 
 @dataclass(frozen=True)
@@ -60,50 +57,62 @@ class Pool:
         vectors = _flat(self.vectors(functions))
         return vectors @ inverse_root(vectors.T @ vectors, self.lengths(functions).repeat(self.features.shape[1]))[0]
 
+    def estimators(self, functions: Array, variances: Array | None) -> Array:
+        """What takes scores to the coefficients of some functions: free ones, or with each outcome's ``variances``."""
+        vectors, width = _flat(self.vectors(functions)), self.features.shape[1]
+        precision = 1e-3 * NEGLIGIBLE_SHARE * self.lengths(functions)[None] + 1e-280
+        precision = (precision if variances is None else precision + 1 / variances).repeat(width, axis=1)
+        return np.linalg.solve(vectors.T @ vectors + precision[:, None] * np.eye(precision.shape[1]), vectors.T[None])
+
+    def net_vectors(self, functions: Array, others: Array, variances: Array | None) -> tuple[Array, Array]:
+        """The features of some functions (r × ·), and what is left of them once the ``others`` are fitted to them."""
+        vectors = _flat(self.vectors(functions))
+        return vectors, vectors - _flat(self.vectors(others)) @ (self.estimators(others, variances) @ vectors)
+
     def without(self, span: Array) -> Pool:
         features = self.features - (span @ (span.T @ _flat(self.features))).reshape(self.features.shape)
-        return replace(self, features=features, scores=self.scores - span @ (span.T @ self.scores))
+        return Pool(self.outcomes, features, self.scores - span @ (span.T @ self.scores), self.raw)
 
 
 def _flat(array: Array) -> Array:
-    return array.reshape(len(array), int(np.prod(array.shape[1:])))
+    return array.reshape(len(array), math.prod(array.shape[1:]))
 
 
 class Menu(NamedTuple):
-    """On a pool's functions: what is ``free``, a ``line``, each stiffness's wiggles, and ``breaks``."""
+    """On a pool's functions: what is ``free``, a ``line``, each family's ``penalised`` functions, and ``breaks``."""
 
     free: Array
     line: Array
-    wiggles: list[Array]
+    penalised: list[Array]
     breaks: Array
 
 
 class _Spectrum:
-    """The ``vectors`` of the line, and then of each stiffness's eigenfunctions, whose λ are a row of ``values``."""
+    """The ``vectors`` of the line, and then of each family's eigenfunctions, whose λ are a row of ``values``."""
 
     def __init__(self, pool: Pool, menu: Menu) -> None:
         free = pool.span(menu.free)
         self.pool, self.rank = pool.without(free), max(len(free) - free.shape[1], 1)
         self.vectors = line = self.pool.span(menu.line)
         self.n_line, self.values = line.shape[1], np.empty((0, 0))
-        if menu.wiggles:
-            wiggles = _flat(self.pool.vectors(np.hstack(menu.wiggles)))
-            wiggles = (wiggles - line @ (line.T @ wiggles)).reshape(len(line), len(menu.wiggles), -1).swapaxes(0, 1)
-            values, rotations = np.linalg.eigh(wiggles.swapaxes(1, 2) @ wiggles)
-            self.vectors, self.values = np.hstack([line, *(wiggles @ rotations)]), np.maximum(values, 0)
+        if menu.penalised:
+            curved = _flat(self.pool.vectors(np.hstack(menu.penalised)))
+            curved = (curved - line @ (line.T @ curved)).reshape(len(line), len(menu.penalised), -1).swapaxes(0, 1)
+            values, rotations = np.linalg.eigh(curved.swapaxes(1, 2) @ curved)
+            self.vectors, self.values = np.hstack([line, *(curved @ rotations)]), np.maximum(values, 0)
         self.lengths = np.append(np.ones(self.n_line), self.values)
         self.loadings = self.vectors.T @ self.pool.scores
 
     def fits(self, rho: Array) -> tuple[Array, Array]:
-        """For each stiffness and each of its ``rho``: Σ log(1 + ρλ), and the squares that each outcome has left."""
+        """For each family and each of its ``rho``: Σ log(1 + ρλ), and the squares that each outcome has left."""
         squares, signal = self.loadings**2, 1 + rho[:, :, None] * self.values[:, None]
         explained = (rho[:, :, None] / signal) @ squares[self.n_line :].reshape(*self.values.shape, squares.shape[1])
-        return np.log(signal).sum(axis=2), (self.pool.scores**2).sum(axis=0) - squares[: self.n_line].sum(
-            axis=0
-        ) - explained
+        beyond_line = (self.pool.scores**2).sum(axis=0) - squares[: self.n_line].sum(axis=0)
+        return np.log(signal).sum(axis=2), beyond_line - explained
 
-    def weights(self, family: Array, rho: Array) -> _Weights:
-        """For the constant, the line, and each of these smoothers, which are in order of their family."""
+    def weights(self, grid: Array) -> _Weights:
+        """For the constant, the line, and each family's values of ρ."""
+        family, rho = np.repeat(np.arange(len(grid)), grid.shape[1]), grid.ravel()
         by_family = np.zeros((2 + len(rho), *self.values.shape))
         by_family[2 + np.arange(len(rho)), family] = rho[:, None] / (1 + rho[:, None] * self.values[family])
         matrix = np.hstack([np.tile(np.arange(len(by_family))[:, None] != CONSTANT, self.n_line), _flat(by_family)])
@@ -129,13 +138,10 @@ class _Breaks:
 
     def __init__(self, spectrum: _Spectrum, weights: _Weights, functions: Array) -> None:
         self.spectrum, self.weights = spectrum, weights
-        self.vectors, self.floor = (
-            spectrum.pool.vectors(functions),
-            _MIN_SHARE * spectrum.pool.lengths(functions) + 1e-280,
-        )
-        self.loadings = (spectrum.vectors.T @ _flat(self.vectors)).reshape(
-            len(spectrum.lengths), *self.vectors.shape[1:]
-        )
+        self.vectors = spectrum.pool.vectors(functions)
+        self.floor = NEGLIGIBLE_SHARE * spectrum.pool.lengths(functions) + 1e-280
+        loadings = spectrum.vectors.T @ _flat(self.vectors)
+        self.loadings = loadings.reshape(len(loadings), *self.vectors.shape[1:])
 
     def with_others(self, vectors: Array, loadings: Array) -> Array:
         """The products with other vectors (r × ·), which have these loadings: · × candidates × columns × ·."""
@@ -146,9 +152,8 @@ class _Breaks:
         for smoothers, used in blocks:
             weighted = matrix[smoothers, None, used] * loadings[used].T
             found[smoothers] -= (weighted.reshape(-1, weighted.shape[2]) @ own[used]).reshape(found[smoothers].shape)
-        return np.ascontiguousarray(found.swapaxes(1, 2)).reshape(
-            len(matrix), *self.vectors.shape[1:], vectors.shape[1]
-        )
+        found = np.ascontiguousarray(found.swapaxes(1, 2))
+        return found.reshape(len(matrix), *self.vectors.shape[1:], vectors.shape[1])
 
     def with_themselves(self) -> Array:
         """· × candidates × columns × columns."""
@@ -209,50 +214,66 @@ def _times(by_candidate: Array, matrices: Array) -> Array:
 
 
 class Best(NamedTuple):
-    """The least ``deviance`` with its charges, the ``misfit`` that is part of it, and each outcome's smoother and φ."""
+    """The marginal ``deviance``, and each outcome's most probable smoother and φ, with their ``misfit``."""
 
     deviance: float
     misfit: float
     smoothers: Array
-    scatter: Array
+    dispersions: Array
 
 
 @dataclass(frozen=True)
 class Marginal:
-    """The likelihood with the breaks ``taken``. Smoother s has the stiffness ``family[s]`` (or −1) and ``rho[s]``."""
+    """The likelihood with the breaks ``taken``, under a term's ``prior``.
 
-    family: Array
+    The smoothers are the constant, the line, and then each of ``rho`` (families × scales).
+    """
+
+    prior: MixturePrior
     rho: Array
-    charges: Array
     log_determinants: Array
     ranks: Array
+    line_ranks: Array
     order: Array
+    line_squares: Array
+    line_weights: Array
+    curvature_weights: Array
     states: tuple[_State, ...]
-    has_scatter: Array | bool = True
     taken: tuple[int, ...] = ()
 
     @staticmethod
-    def of(pools: Sequence[Pool], menu: Menu, line_charge: float) -> Marginal:
+    def of(pools: Sequence[Pool], menu: Menu, prior: MixturePrior) -> Marginal:
         spectra = [_Spectrum(pool, menu) for pool in pools]
-        largest = np.max([own.values.max(axis=1, initial=1e-100) for own in spectra], axis=0)
-        grid = 2.0 ** (np.ceil(np.log2(_LEAST_SIGNAL / largest))[:, None] + np.arange(_N_SMOOTHERS))
-        costs, is_useful = [], np.zeros(grid.shape, dtype=bool)
-        for own in spectra:
-            cost, squares = own.fits(grid)
+        largest = np.max([each.values.max(axis=1, initial=1e-100) for each in spectra], axis=0)
+        # Other terms may have taken up all curvature.
+        raw = max((pool.lengths(functions).max() for pool in pools for functions in menu.penalised[:1]), default=0)
+        if menu.penalised and largest[0] < 1e2 * NEGLIGIBLE_SHARE * raw:
+            return Marginal.of(pools, menu._replace(penalised=[]), prior)
+        rho, costs, n_scales = SCALES / largest[:, None], [], 1
+        for spectrum in spectra:
+            cost, squares = spectrum.fits(rho)
             costs.append(cost)
             # Where the prior alone costs more than a whole calmer fit, no break can make up for it.
-            is_useful |= cost < (cost[:, :, None] + squares).min(axis=(0, 1), initial=np.inf).max()
-        family, rho = np.nonzero(is_useful)[0], grid[is_useful]
-        charges = line_charge + thresholds.WIGGLE_CHARGE + thresholds.STIFFNESS_CHARGE * (family > 0)
-        counts, order = [len(pool.outcomes) for pool in pools], np.argsort(np.concatenate([p.outcomes for p in pools]))
+            is_useful = cost < (cost[:, :, None] + squares).min(axis=(0, 1), initial=np.inf).max()
+            n_scales = max(n_scales, int(is_useful.any(axis=0).sum()))
+        rho, counts = rho[:, :n_scales], [len(pool.outcomes) for pool in pools]
+        order = np.argsort(np.concatenate([pool.outcomes for pool in pools]))
+
+        def by_outcome(by_pool: list[Any]) -> Array:
+            return np.repeat(by_pool, counts, axis=0)[order]
+
+        line_ranks = by_outcome([each.n_line for each in spectra])
         return Marginal(
-            family=np.append([-1, -1], family),
-            rho=np.append([0.0, 0.0], rho),
-            charges=np.append([0.0, line_charge], charges),
-            log_determinants=np.repeat([np.append([0, 0], cost[is_useful]) for cost in costs], counts, axis=0)[order].T,
-            ranks=np.repeat([own.rank for own in spectra], counts)[order],
+            prior=prior,
+            rho=rho,
+            log_determinants=by_outcome([np.append([0, 0], cost[:, :n_scales]) for cost in costs]).T,
+            ranks=by_outcome([each.rank for each in spectra]),
+            line_ranks=line_ranks,
             order=order,
-            states=tuple(_State.of(own, own.weights(family, rho), menu.breaks) for own in spectra),
+            line_squares=np.concatenate([(each.loadings[: each.n_line] ** 2).sum(axis=0) for each in spectra])[order],
+            line_weights=np.log(prior.weights[SLOPE].sum(axis=0)) - line_ranks.sum() * np.log1p(SCALES) / 2,
+            curvature_weights=np.log(prior.curvature_weights(max(len(rho), 1))),
+            states=tuple(_State.of(each, each.weights(rho), menu.breaks) for each in spectra),
         )
 
     @property
@@ -271,79 +292,112 @@ class Marginal:
     def squares(self) -> Array:
         return self._joined([state.squares for state in self.states])
 
-    @property
-    def curve_gains(self) -> Array:
-        """What each outcome's own best smoother gains over a constant."""
-        return self.squares[CONSTANT] - (self.log_determinants + self.squares).min(axis=0)
-
-    def scatter(self, squares: Array) -> tuple[Array, Array]:
+    def overdispersion(self, squares: Array) -> tuple[Array, Array]:
         """The best φ for these sums of squares (… × K), and the deviance that they then bring."""
         ratio = np.maximum(squares / self.ranks, 1.0)
-        scattered = self.ranks * (np.log(ratio) + 1) + thresholds.SCATTER_CHARGE
-        pays = (scattered < squares) & self.has_scatter
-        return np.where(pays, ratio, 1.0), np.where(pays, scattered, squares)
+        # A large φ is as improbable as a large scale.
+        charge = SETTINGS.overdispersion_charge + self.ranks
+        overdispersed = (self.ranks + 2 * SETTINGS.scale_decay) * np.log(ratio) + charge
+        pays = overdispersed < squares
+        return np.where(pays, ratio, 1.0), np.where(pays, overdispersed, squares)
+
+    @property
+    def pools(self) -> list[Pool]:
+        """Net of the free functions."""
+        return [state.breaks.spectrum.pool for state in self.states]
+
+    def squares_of(self, scores: Sequence[Array]) -> Array:
+        """The `squares` with no break taken, if the `pools` had these scores."""
+        by_pool = [
+            (each**2).sum(axis=0) - breaks.weights.matrix @ (breaks.spectrum.vectors.T @ each) ** 2
+            for (breaks, *_), each in zip(self.states, scores, strict=True)
+        ]
+        return self._joined(by_pool)
+
+    def curvature(self, misfit: Array) -> Array:
+        """Each outcome's log Bayes factors against a line, from the smoothers' misfit: families × scales × K."""
+        each = self.log_determinants + misfit
+        return ((each[LINE] - each[SMOOTH:]) / 2).reshape(*self.rho.shape, len(self.ranks))
 
     @cached_property
     def best(self) -> Best:
-        return self._best(self.squares)
-
-    def _best(self, squares: Array) -> Best:
-        """The outcomes share a smoother unless that costs much."""
-        scatter, misfit = self.scatter(squares)
-        each, outcomes = self.log_determinants + misfit, np.arange(squares.shape[1])
-        shared = each.sum(axis=1) + self.charges
-        deviance, smoothers = float(shared.min()), np.full(len(outcomes), shared.argmin())
-        extra = thresholds.OWN_ROUGHNESS_CHARGE * (len(outcomes) - 1)
-        if each.min(axis=0).sum() + extra < deviance:
-            for family in range(self.family.max() + 1):
-                own = np.append(LINE, np.flatnonzero(self.family == family))
-                if (apart := each[own].min(axis=0).sum() + self.charges[own[-1]] + extra) < deviance:
-                    deviance, smoothers = float(apart), own[each[own].argmin(axis=0)]
-        return Best(deviance, float(misfit[smoothers, outcomes].sum()), smoothers, scatter[smoothers, outcomes])
+        return self._best(self.squares, bool(self.taken))
 
     @cached_property
-    def _gains(self) -> Array:
+    def _log_kinds(self) -> Array:
+        """Given no break, and given some. A break has prior odds of its own."""
+        return np.log(self.prior.kind_weights / self.prior.kind_weights.sum(axis=1, keepdims=True))
+
+    def _best(self, squares: Array, has_breaks: bool) -> Best:
+        dispersions, misfit = self.overdispersion(squares)
+        outcomes, each = np.arange(squares.shape[1]), self.log_determinants + misfit
+        # The line was fitted as free, and has yet to pay for its prior. Beside curvature, no break changes that price.
+        precisions = 1 / dispersions[each.argmin(axis=0), outcomes]
+        slopes = np.array([squares[CONSTANT] - squares[LINE], self.line_squares]) @ precisions
+        prices = np.logaddexp.reduce(self.line_weights - slopes[:, None] / (2 + 2 * SCALES), axis=1)
+        by_kind = self._log_kinds[int(has_breaks)] + np.append(0, prices) - each[[CONSTANT, LINE, LINE]].sum(axis=1) / 2
+        smoothers = np.full(len(outcomes), LINE)
+        if self.rho.size:
+            factors = self.curvature(misfit)
+            joint = mixture.by_pattern(factors) + self.curvature_weights
+            family, pattern, scale = np.unravel_index(joint.argmax(), joint.shape)
+            by_kind[SMOOTH] += mixture.log_sum(joint.ravel(), 0)
+            scales = scale if pattern == SHARED else factors[family].argmax(axis=0)
+            smoothers[:] = SMOOTH + family * factors.shape[1] + scales
+        else:
+            by_kind[SMOOTH] = -np.inf
+        if (kind := int(by_kind.argmax())) != SMOOTH:
+            smoothers[:] = kind
+        deviance, total = -2 * float(np.logaddexp.reduce(by_kind)), float(misfit[smoothers, outcomes].sum())
+        return Best(deviance, total, smoothers, dispersions[smoothers, outcomes])
+
+    @cached_property
+    def gains(self) -> Array:
+        """The fall in each sum of squares: smoothers × candidates × K."""
         return self._joined([state.gains() for state in self.states])
 
-    def best_candidate(self, is_open: Array) -> tuple[int, Best]:
-        """The open candidate that brings the least deviance. Each good smoother names its favourite, to be weighed."""
-        squares, gains = self.squares, self._gains
-        promise = np.where(is_open, (gains @ (1 / self.scatter(squares)[0])[:, :, None])[:, :, 0], -1.0)
-        favourites = np.argmax(promise >= promise.max(axis=1, keepdims=True) * (1 - 1e-9), axis=1)
-        each = self.log_determinants + self.scatter(squares - gains[np.arange(len(gains)), favourites])[1]
-        named = {int(favourites[s]) for s in (np.argmin(each.sum(axis=1) + self.charges), *each.argmin(axis=0))}
-        weighed = ((candidate, self.with_candidate(candidate)) for candidate in sorted(named))
-        return min(weighed, key=lambda pair: round(pair[1].deviance, 7))
+    @cached_property
+    def _costs(self) -> Array:
+        """Each smoother's, roughly, for each outcome alone: its share of the prior's, and a line's as by AIC."""
+        constant, line, smooth = self._log_kinds[1]
+        families = np.log(self.prior.family_weights(max(len(self.rho), 1)))[: len(self.rho)]
+        log_priors = np.append([constant, line], smooth + families.repeat(self.rho.shape[1]))
+        of_line = np.outer(np.arange(len(log_priors)) != CONSTANT, self.line_ranks)
+        return self.log_determinants + 2 * (of_line - log_priors[:, None] / len(self.ranks))
+
+    def best_candidate(self, design_effects: Array, log_priors: Array) -> tuple[int, Best]:
+        """The candidate of most posterior weight. Each good smoother names its favourite, to be weighed exactly."""
+        squares, gains = self.squares, self.gains / design_effects
+        promise = (gains @ (1 / self.overdispersion(squares)[0])[:, :, None])[:, :, 0] + 2 * log_priors
+        favourites = promise.round(7).argmax(axis=1)
+        each = self._costs + self.overdispersion(squares - gains[np.arange(len(gains)), favourites])[1]
+        named = sorted({int(favourites[s]) for s in (np.argmin(each.sum(axis=1)), *each.argmin(axis=0))})
+        weighed = [(candidate, self.with_candidate(candidate)) for candidate in named]
+        return min(weighed, key=lambda pair: round(pair[1].deviance - 2 * log_priors[pair[0]], 7))
 
     def by_outcome(self, candidates: Array) -> tuple[Array, Array]:
-        """Each outcome's own least deviance: as it is (K), and with each of these candidates (candidates × K)."""
-        costs = self.log_determinants + self.charges[:, None] / len(self.ranks)
-        with_each = costs[:, None] + self.scatter(self.squares[:, None] - self._gains[:, candidates])[1]
-        return (costs + self.scatter(self.squares)[1]).min(axis=0), with_each.min(axis=0)
+        """Each outcome's least deviance: as it is (K), and with each of these candidates (candidates × K)."""
+        with_each = self._costs[:, None] + self.overdispersion(self.squares[:, None] - self.gains[:, candidates])[1]
+        return (self._costs + self.overdispersion(self.squares)[1]).min(axis=0), with_each.min(axis=0)
 
     def with_candidate(self, candidate: int) -> Best:
-        return self._best(self.squares - self._gains[:, candidate])
+        return self._best(self.squares - self.gains[:, candidate], True)
 
-    def take(self, candidate: int) -> Marginal:
-        states = tuple(state.take(candidate) for state in self.states)
-        return replace(self, states=states, taken=(*self.taken, candidate))
+    def take(self, *candidates: int) -> Marginal:
+        states = self.states
+        for candidate in candidates:
+            states = tuple(state.take(candidate) for state in states)
+        return replace(self, states=states, taken=(*self.taken, *candidates)) if candidates else self
 
-    def evidence(self, candidate: int, smoothers: Array) -> tuple[Array, Array]:
-        """A candidate's standardised scores (columns × K), and the part of their variance that is the errors' own."""
+    def scores(self, candidate: int, smoothers: Array) -> tuple[Array, Array]:
+        """A candidate's standardised scores (columns × K), and the part of their variance that is the errors'."""
         scores, shares = [], []
         for state in self.states:
-            breaks, own = state.breaks, smoothers[state.breaks.spectrum.pool.outcomes]
-            root = symmetric_power(state.information[own, candidate], -0.5, breaks.floor[candidate])
-            scores.append((root @ state.scores[own, candidate, :, np.arange(len(own)), None])[:, :, 0].T)
+            breaks, used = state.breaks, smoothers[state.breaks.spectrum.pool.outcomes]
+            root = symmetric_power(state.information[used, candidate], -0.5, breaks.floor[candidate])
+            scores.append((root @ state.scores[used, candidate, :, np.arange(len(used)), None])[:, :, 0].T)
             length, along = (breaks.vectors[:, candidate] ** 2).sum(), (breaks.loadings[:, candidate] ** 2).sum(axis=1)
-            weights = breaks.weights.matrix[own]
+            weights = breaks.weights.matrix[used]
             from_errors = length - (2 * weights - weights**2 * breaks.spectrum.lengths) @ along
             shares.append(np.clip(from_errors / np.maximum(length - weights @ along, breaks.floor[candidate]), 0, 1))
         return self._joined(scores), self._joined(shares)
-
-    def wiggle_dof(self, smoothers: Array) -> Array:
-        """Each outcome's effective functions beyond the free ones, for each column."""
-        by_pool = [
-            own.weights.matrix[smoothers[own.spectrum.pool.outcomes]] @ own.spectrum.lengths for own, *_ in self.states
-        ]
-        return self._joined(by_pool) / self.states[0].scores.shape[2]

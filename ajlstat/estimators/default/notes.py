@@ -1,56 +1,52 @@
 """What a finished search has to say of its own limits, and of what it found in the data."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ajlstat.errors import listing
-from ajlstat.estimators.default import screen
-from ajlstat.estimators.default.search import DEFAULT_MAX_BREAKS, Search
-from ajlstat.estimators.default.structure import MAX_BREAKING_COLUMNS
-from ajlstat.inference.report import NO_ROOM, Reason
+from ajlstat.estimators.default.search import Search
+from ajlstat.estimators.default.settings import SETTINGS
 
 
-def search_notes(search: Search, reasons: dict[str, Reason]) -> list[str]:
-    fit, spaces = search.fit, search.spaces
-    notes, structure, terms = search.covariance.notes(fit), fit.structure, spaces.study.terms
-    if any(reason.kind == NO_ROOM for reason in reasons.values()):
+def search_notes(search: Search) -> list[str]:
+    fit, space = search.fit, search.space
+    notes, structure, terms = search.covariance.notes(fit), fit.structure, space.study.terms
+    if not space.has_room(structure) and len(structure) < len(terms):
         notes.append(
-            f"The search stopped at about {screen.room(spaces)} candidate columns, the most that it "
+            f"The search stopped at about {space.room} candidate columns, the most that it "
             "takes on for these data. More terms may matter."
         )
-    most = max(len(spaces.searched_breaks(*pair)) for pair in structure.items())
-    if search.max_changepoints is None and most >= DEFAULT_MAX_BREAKS:
+    most = max(len(space.searched_breaks(*pair)) for pair in structure.items())
+    if most >= space.max_breaks == SETTINGS.max_breaks:
         notes.append(f"The search stopped at {most} breaks in one term. Raise max_changepoints to look further.")
     asking = [j for j in structure if terms[j].options.searches_jumps or terms[j].options.searches_bends]
-    if wide := [terms[j].label for j in asking if spaces.searched_order(j) is None]:
+    if wide := [terms[j].label for j in asking if space.searched_order(j) is None]:
         notes.append(
-            f"With over {MAX_BREAKING_COLUMNS} columns, {listing(wide)} had no search for breaks. Give their "
+            f"With over {SETTINGS.max_breaking_columns} columns, {listing(wide)} had no search for breaks. Give their "
             "times with breaks= or bends=, or merge levels."
         )
     if fit.is_separated.any():
-        names = [spaces.study.outcome_names[k] for k in np.flatnonzero(fit.is_separated)]
+        names = [space.study.outcome_names[k] for k in np.flatnonzero(fit.is_separated)]
         notes.append(
             f"In {listing(names)} some time or group has no events, or only events, so that an estimate would be "
             "infinite (separation). Firth's prior keeps it finite. Its size and error there are rough."
         )
     if (is_near := fit.is_near_separation & ~fit.is_separated).any():
-        names = [spaces.study.outcome_names[k] for k in np.flatnonzero(is_near)]
+        names = [space.study.outcome_names[k] for k in np.flatnonzero(is_near)]
         notes.append(
             f"Most values of {listing(names)} are predicted almost surely (near separation), so that the fit rests "
             "on few rows. Its shapes, changepoints and errors are rough."
         )
-    if fit.closed[0].shocks:
+    if fit.closed[0].basis.shocks:
         notes.append(
             "Subjects share a shock at each time, as with a panel's year effects. The intercept follows these, "
             "and jumps and covariates of time are judged against them."
         )
-    of_time = sorted(spaces.trends.of_time_alone(structure)) if spaces.may_tilt(0) else []
-    if of_time and not spaces.has_own_trend and fit.closed[0].basis.kind != "visits":
+    of_time = sorted(space.trends.of_time_alone(structure)) if space.may_tilt(0) else []
+    if of_time and not space.has_own_trend and fit.closed[0].basis.kind != "visits":
         notes.append(
             f"At one time, subjects do not differ in {listing(terms[j].label for j in of_time)}. Such an effect is "
             "judged beside a trend, and is what the intercept's curve does not explain."
-            if spaces.study.n_subjects > 1
+            if space.study.n_subjects > 1
             else f"The effect of {listing(terms[j].label for j in of_time)} is judged beside a trend."
         )
     return notes

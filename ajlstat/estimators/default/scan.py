@@ -18,6 +18,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ajlstat.arrays import Array
 from ajlstat.basis.breaks import BEND, JUMP, Break
@@ -26,26 +27,23 @@ from ajlstat.design.features import Block
 from ajlstat.design.passes import sum_over_clusters
 from ajlstat.design.products import Design
 from ajlstat.design.study import Chunk, Study
-from ajlstat.estimators.default import thresholds
 from ajlstat.estimators.default.gaps import Gaps, Proposals
-from ajlstat.estimators.default.structure import Spaces
-from ajlstat.linalg import symmetric_power
+from ajlstat.estimators.default.settings import SETTINGS
+from ajlstat.estimators.default.space import SearchSpace
+from ajlstat.linalg import NEGLIGIBLE_SHARE, symmetric_power
 from ajlstat.regression.gls import StructureFit
 from ajlstat.regression.structure import Structure
 
-# The fewest gaps scanned across the range, and the most numbers in the running sums.
-_MIN_SCANNED, _MAX_SCAN_CELLS = 160, 20_000_000
-# A bend is placed to this part of the range. Each of so many stretches of time may propose a break.
-_BEND_PLACES, _STRETCHES = 5000, 8
-# A break with less than this share of its length left after profiling adds nothing new.
-_MIN_SHARE = 1e-8
+_MAX_SCAN_CELLS = 20_000_000  # in the running sums
 
 
 @dataclass(frozen=True)
 class Profile:
     """The gain of the break ``at`` if it stood at each of ``places``, with all else refitted.
 
-    They lie in ``gaps``, between its neighbours' gaps ``after`` and ``before``.
+    They lie in ``gaps``, between its neighbours' gaps ``after`` and ``before``. To first order a bend that
+    moves is a jump beside it. For each set of outcomes, ``shifts`` (· × q × columns) is what a standard error of that
+    jump does to the fit's coefficients (Muggeo 2003).
     """
 
     term: int
@@ -55,10 +53,11 @@ class Profile:
     gains: Array
     after: int
     before: int
+    shifts: Array
 
     def is_plausible(self, factor: float) -> Array:
         """At a multiple of the cut-off of a 95% interval."""
-        return self.gains >= self.gains.max() - factor * thresholds.LOCATION_CUTOFF[self.at.order]
+        return self.gains >= self.gains.max() - factor * SETTINGS.location_cutoffs[self.at.order]
 
 
 @kernel
@@ -153,22 +152,20 @@ class BreakScan:
     """One pass that weighs every place for a break, against one fit.
 
     ``profiles`` of the structure's searched breaks, and ``proposals``: by term, the places where a new one would pay.
-    Of those, ``strongest`` has the intercept's and the best of each slope's.
     """
 
-    def __init__(self, fit: StructureFit, spaces: Spaces, gaps: Gaps) -> None:
-        self.fit, self.spaces, self.gaps = fit, spaces, gaps
-        breaks = {term: spaces.searched_breaks(term, shape) for term, shape in fit.structure.items()}
+    def __init__(self, fit: StructureFit, space: SearchSpace, gaps: Gaps) -> None:
+        self.fit, self.space, self.gaps = fit, space, gaps
+        breaks = {term: space.searched_breaks(term, shape) for term, shape in fit.structure.items()}
         breaks = {term: own for term, own in breaks.items() if self._needs_scan(term, own)}
         self.profiles: list[Profile] = []
         self.proposals: Proposals = {}
-        self.strongest: Proposals = {}
         for term, sums in zip(breaks, self._sums(breaks), strict=True):
             self._profile(term, sums, breaks[term])
 
     def _needs_scan(self, term: int, breaks: tuple[Break, ...]) -> bool:
         """On a full grid the shape search has tried every new place, so only standing breaks need a profile."""
-        may_break = self.spaces.searched_order(term) is not None and self.fit.bases[term].kind != "visits"
+        may_break = self.space.searched_order(term) is not None and self.fit.bases[term].kind != "visits"
         has_room = bool(self.gaps.allows(term, self.gaps.open).any())
         return may_break and has_room and (len(breaks) > 0 or not self.gaps.grid_is_full)
 
@@ -186,11 +183,11 @@ class BreakScan:
         size = len(regression.to_reported) + study.n_outcomes
         cells_a_gap = len(study.columns_of(list(breaks))) * size * len(regression.sets)
         # With about 4 √gaps of them, the neighbours of one scan reach past the spacing of the last.
-        count = int(max(min(_MAX_SCAN_CELLS // cells_a_gap, 4 * len(self.gaps.open) ** 0.5), _MIN_SCANNED))
+        count = int(max(min(_MAX_SCAN_CELLS // cells_a_gap, 4 * len(self.gaps.open) ** 0.5), SETTINGS.fine_grid))
         taken = [self.gaps.gap_of(each) for own in breaks.values() for each in own]
         terms, times = [], self.gaps.times
         for term, own in breaks.items():
-            gaps, order = self._gaps_to_scan(own, taken, count), self.spaces.searched_order(term) or JUMP
+            gaps, order = self._gaps_to_scan(own, taken, count), self.space.searched_order(term) or JUMP
             terms.append(_Steps(study.terms[term].columns, order, gaps, times[gaps], times[-1]))
         return _step_sums(regression.design, regression.blocks, regression.residuals, terms)
 
@@ -214,18 +211,16 @@ class BreakScan:
         information, scores = places.on_both(squares[group_of] - explained), places.on(cross[group_of, ..., size:])
 
         def gains(information: Array, scores: Array) -> Array:
-            standardized = symmetric_power(information, -0.5, _MIN_SHARE * lengths[..., None] + 1e-280) @ scores
+            standardized = symmetric_power(information, -0.5, NEGLIGIBLE_SHARE * lengths[..., None] + 1e-280) @ scores
             own = np.moveaxis(standardized[self.fit.set_of, ..., np.arange(study.n_outcomes)], 0, -1)
             return ((own.reshape(-1, study.n_outcomes) @ self.fit.decorrelator).reshape(len(own), -1) ** 2).sum(axis=1)
 
-        # The search may then trade smoothness for the break, so half its penalty is enough to be tried.
-        needed = thresholds.break_penalty(len(sums.columns) * study.n_outcomes, self.spaces.n_locations, sums.order) / 2
+        # The search may then trade smoothness for the break, so any that beats the best of noise is tried.
+        needed = special.chdtri(len(sums.columns) * study.n_outcomes, 1 / self.space.n_places(sums.order))
         added = gains(information, scores) * self.gaps.allows(term, places.gaps)
-        stretches = np.array_split(np.arange(len(added)), min(_STRETCHES, len(added)))
+        stretches = np.array_split(np.arange(len(added)), min(SETTINGS.coarse_grid, len(added)))
         peaks = [own[added[own].argmax()] for own in stretches if added[own].max() > needed]
-        proposed = {j: Break(float(places.times[j]), sums.order) for j in peaks}
-        self.proposals[term] = list(proposed.values())
-        self.strongest[term] = [at for j, at in proposed.items() if term == 0 or j == added.argmax()]
+        self.proposals[term] = [Break(float(places.times[j]), sums.order) for j in peaks]
         neighbours = [each for each in self.fit.bases[term].breaks if each.order == sums.order]
         edges = [0, *map(self.gaps.gap_of, neighbours), len(self.gaps.times)]
         for at in breaks:
@@ -238,7 +233,13 @@ class BreakScan:
             # A break that passed one of its neighbours would be another break.
             after, here, before = edges[neighbours.index(at) :][:3]
             kept = ((places.gaps > after) & (places.gaps < before)) | (places.gaps == here)
-            self.profiles.append(Profile(term, at, places.times[kept], places.gaps[kept], profile[kept], after, before))
+            gap, width = min(int(np.searchsorted(sums.gaps, here)), len(sums.gaps) - 1), len(sums.columns)
+            raw, left = squares[group_of, gap, :width, :width], explained[:, gap, :width, :width]
+            errors = symmetric_power(raw - left, -0.5, NEGLIGIBLE_SHARE * raw.max())
+            shifts = np.array([root @ part[gap, :width].T for root, part in zip(roots, shared, strict=True)]) @ errors
+            self.profiles.append(
+                Profile(term, at, places.times[kept], places.gaps[kept], profile[kept], after, before, shifts)
+            )
 
     def relocated(self) -> Structure:
         """The structure with each break at its best place.
@@ -295,7 +296,7 @@ class _Places:
     def __init__(self, gaps: Gaps, sums: _StepSums) -> None:
         self.order, self.times, self.gaps = sums.order, gaps.places[sums.gaps], sums.gaps
         if self.order == BEND:
-            self.times, self.which = gaps.bends_in(sums.gaps, _BEND_PLACES)
+            self.times, self.which = gaps.bends_in(sums.gaps, SETTINGS.bend_places)
             self.gaps, self.to_last = sums.gaps[self.which], gaps.times[-1] - self.times
 
     def on(self, products: Array) -> Array:

@@ -1,29 +1,27 @@
-"""Score tests for the terms outside a fit."""
+"""The screen: the approximate evidence of every candidate at once, from the scores of a fit's residuals."""
 
-from __future__ import annotations
-
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from itertools import product
 
 import numpy as np
 
 from ajlstat.arrays import Array
-from ajlstat.basis.breaks import Break
 from ajlstat.basis.functions import Basis
 from ajlstat.basis.roughness_penalty import by_smoothness
 from ajlstat.design.features import Block
 from ajlstat.design.passes import sum_over_clusters
-from ajlstat.design.products import Design, mean_products
+from ajlstat.design.products import Design
 from ajlstat.design.study import Chunk, Study
-from ajlstat.estimators.default import thresholds
-from ajlstat.estimators.default.structure import COARSE_SIZE, Spaces
-from ajlstat.linalg import inverse_root
+from ajlstat.estimators.default import mixture
+from ajlstat.estimators.default.design_effects import DesignEffect, decorrelated
+from ajlstat.estimators.default.mixture import CURVATURE, SCALES, Evidence, MixturePrior
+from ajlstat.estimators.default.settings import SETTINGS
+from ajlstat.estimators.default.space import SearchSpace
+from ajlstat.estimators.default.twins import Pairs
+from ajlstat.linalg import NEGLIGIBLE_SHARE, correlations, inverse_root
 from ajlstat.regression.gls import StructureFit
-from ajlstat.regression.structure import Shape
 
-# The scores' variances are approximate, and a column that the fit all but holds would magnify their error.
-_MIN_SHARE_LEFT = 0.02
-# A term is tried on this many of the smoothest functions. The last catch cycles.
-_SIZES = (1, 2, 4, 7, 16, 40)
+_BATCH = 5000  # terms × outcomes at a time
 
 
 class ScoreVariances:
@@ -63,104 +61,102 @@ class ScoreVariances:
         return white + self.share[group][:, None] * (steady - white)
 
 
-class Nominations(NamedTuple):
-    """Terms outside a fit that deserve a search, the strongest first.
+def screen(
+    space: SearchSpace,
+    fit: StructureFit,
+    products: Array,
+    effects: Mapping[int, Sequence[DesignEffect]],
+    prior: MixturePrior,
+) -> tuple[Evidence, Array]:
+    """Every term's evidence if it were added, and the standardised scores of each column's level and slope (p × 2 × K).
 
-    A baseline covariate that is out swells the subjects' variance, and so hides itself: with n subjects it cannot gain
-    more than n. The ``hidden`` would pass, in these shapes, if that variance were estimated with them in.
+    ``products`` are the mean products of all columns with the model's. A term has any design ``effects`` that are known
+    of it, or else those of others of its sort, and the outcomes correlate as they did for those.
     """
-
-    terms: list[int]
-    hidden: dict[int, Shape]
-
-
-def score_screen(spaces: Spaces, fit: StructureFit, grid: list[Break]) -> Nominations:
-    """Terms with a sign of a constant, smooth or one-step effect, on all outcomes or on one.
-
-    A whole block of the lasso dilutes such simple effects.
-    """
-    study, level = spaces.study, thresholds.GAIN_SHARE * spaces.level_per_term(fit.structure, n_more=1)
-    together, alone = _gains(spaces, fit, grid)
-    n_smooth, width = together.shape[1] - len(grid), np.diff(study.term_starts)
-    generous = max(thresholds.FALSE_NOMINATIONS / (2 * spaces.n_candidates), thresholds.NOMINATION_MARGIN * level)
-    # For each shape: every term's gains, the functions that it uses, and the effective number of tries.
-    sizes = np.unique(np.minimum(_SIZES, min(n_smooth, len(spaces.splines.times)))).tolist()
-    shapes = [(together[:, :size].sum(axis=1), alone[:, :size].sum(axis=1), size, 1.0) for size in sizes]
-    if len(grid):
-        stepping = (gains[:, 0] + gains[:, n_smooth:].max(axis=1) for gains in (together, alone))
-        shapes.append((next(stepping), next(stepping), 2, np.sqrt(len(grid))))
-    excess = np.max(
-        [
-            thresholds.excess(joint, each.max(axis=1), width * size, study.n_outcomes, generous / tries)
-            for joint, each, size, tries in shapes
-        ],
-        axis=0,
-    )
-    found = [int(j) for j in np.flatnonzero(excess > 0) if j not in fit.bases]
-    hidden = _hidden(spaces, fit, [shape[:2] for shape in shapes[: min(len(sizes), 2)]], level)
-    return Nominations(sorted(found, key=lambda j: (-excess[j], study.terms[j].label)), hidden)
+    study, scores = space.study, _standardised_scores(space, fit, products)
+    starts, n_outcomes = study.term_starts[:-1], study.n_outcomes
+    factors, is_varying = np.ones((len(starts), 3, n_outcomes)), study.covariates.is_varying[starts]
+    between = np.tile(correlations(fit.score_covariance), (2, 3, 1, 1))
+    known = {term: np.maximum([each.factors for each in by_part[:3]], 1) for term, by_part in effects.items()}
+    for sort in {int(is_varying[term]) for term in known}:
+        alike = [term for term in known if is_varying[term] == sort]
+        factors[is_varying == sort] = np.median([known[term] for term in alike], axis=0)
+        factors[alike] = [known[term] for term in alike]
+        between[sort] = [each.correlation for each in effects[alike[-1]][:3]]
+    parts = np.minimum(np.arange(scores.shape[1]), CURVATURE)
+    factors, sorts = factors.repeat(np.diff(study.term_starts), axis=0), study.covariates.is_varying
+    for sort, (function, part) in product((False, True), enumerate(parts)):
+        members = sorts == sort
+        robust = scores[members, function] / np.sqrt(factors[members, part])
+        scores[members, function] = decorrelated(robust, between[int(sort), part])
+    values, axes = np.linalg.eigh(correlations(fit.score_covariance))
+    chance, dof = mixture.mean_correlation(values), np.median([each[0].dof for each in effects.values()] or np.inf)
+    evidence, discounted = Evidence.none(len(starts)), np.vectorize(mixture.discounted)
+    for batch in np.array_split(np.arange(len(starts)), 1 + len(starts) * n_outcomes // _BATCH):
+        of_batch = scores[study.columns_of(batch)]
+        found, one_curve = _evidence(study, batch, of_batch), _evidence(study, batch, of_batch @ axes[:, -1:])
+        apart, as_one = prior.posterior(found).log_factor, mixture.UNLEARNT.posterior(one_curve).log_factor
+        whole, as_one = discounted([apart + np.log1p(-chance), as_one + np.log(chance)], dof)
+        evidence.put(batch, found._replace(adjustment=whole - apart, one_curve=as_one))
+    return evidence, scores[:, :2].copy()
 
 
-def _hidden(spaces: Spaces, fit: StructureFit, gains: list[tuple[Array, Array]], level: float) -> dict[int, Shape]:
-    """From the ``gains`` of a constant and of a line: a score test's g is about g (n − q) / (n − g) as a Wald test."""
-    study, width = spaces.study, np.diff(spaces.study.term_starts)
-    is_baseline = ~study.covariates.is_varying
-    n_free = study.n_subjects - is_baseline[study.columns_of(list(fit.bases))].sum()
-    could_hide, found = is_baseline[study.term_starts[:-1]] & (width < n_free), []
-    for size, (together, alone) in enumerate(gains, start=1):
-        share_left = np.maximum(1 - alone / (size * max(n_free, 1)), _MIN_SHARE_LEFT)
-        unmasked = alone * (1 - width[:, None] / max(n_free, 1)) / share_left
-        together = together * unmasked.sum(axis=1) / np.maximum(alone.sum(axis=1), 1e-300)
-        tries = thresholds.shape_tries(has_line=size > 1, has_wiggles=False, locations=1)
-        excess = thresholds.excess(together, unmasked.max(axis=1), width * size, study.n_outcomes, level / tries)
-        found += [(-excess[j], int(j), size) for j in np.flatnonzero((excess > 0) & could_hide) if j not in fit.bases]
-    hidden: dict[int, Shape] = {}
-    for _, term, size in sorted(found):
-        hidden.setdefault(term, spaces.start(term, size))
-    return hidden
+def _evidence(study: Study, terms: Array, scores: Array) -> Evidence:
+    """From the independent scores of these terms: columns × functions × outcomes."""
+    widths = np.diff(study.term_starts)[terms]
+    squares, ranks = np.add.reduceat(scores**2, np.cumsum(widths) - widths), widths[:, None, None]
+    # The prior variances of a spline's waves fall as the fourth power of their frequency.
+    signal = np.outer(SCALES, (1.5 / (1.5 + np.arange(scores.shape[1] - 2))) ** 4)
+    waves = signal / (1 + signal) @ squares[:, 2:] - ranks * np.log1p(signal).sum(axis=1)[:, None]
+    parts = np.concatenate([mixture.normal_factors(squares[:, :2], ranks), waves[:, None] / 2], axis=1)
+    n_kinds = [1 if study.terms[term].options.shape == "constant" else 3 for term in terms.tolist()]
+    return Evidence.of(mixture.by_pattern(parts), np.array(n_kinds))
 
 
-def _gains(spaces: Spaces, fit: StructureFit, grid: list[Break]) -> tuple[Array, Array]:
-    """Terms × (smooth functions, then the grid's steps): each one's gain over all outcomes, and by outcome."""
-    design = fit.regression.design
-    study, splines = design.study, spaces.splines
-    smooth = [splines.line, *(basis for basis in splines.nested if basis.size <= spaces.first_wiggle_size)][-1]
-    basis, n_smooth = smooth.with_breaks(grid), smooth.size
+def pair_log_factors(study: Study, scores: Array, pairs: Pairs) -> Array:
+    """The log Bayes factor of each pair's levels, or slopes, together."""
+    (first, second), r = scores[study.term_starts[pairs.terms.T]], pairs.correlations[:, None, None]
+    squares = (first**2 - 2 * r * first * second + second**2) / (1 - r**2)
+    factors = mixture.by_pattern(mixture.normal_factors(squares, np.array([2]))) + np.log(mixture.UNLEARNT.weights[:2])
+    return mixture.log_sum(factors, (2, 3)).max(axis=1)
+
+
+def _standardised_scores(space: SearchSpace, fit: StructureFit, products: Array) -> Array:
+    """Columns × functions × K, on a constant, a line and ever faster waves, each net of those before."""
+    design, basis = fit.regression.design, space.first_basis
     variances = ScoreVariances(design, basis)
-    weighted = design.working.precision(fit.regression.residuals)
-    scores = design.scores(basis, weighted)
-    nested = np.eye(basis.size)
-    nested[:n_smooth, :n_smooth] = by_smoothness(smooth)
-    # The terms in the fit can take up a column's slow effects and its steps, but hardly its fast ones.
-    left = np.tile(_share_left(study, study.columns_of(list(fit.bases)))[:, None], basis.size)
-    left[:, COARSE_SIZE:n_smooth] = 1.0
+    scores = design.scores(basis, design.working.precision(fit.regression.residuals))
+    left = _shares_left(fit, products, basis.size)
     for position, group in enumerate(design.working.groups):
-        functions = _orthogonalized(nested, variances.steady[position], n_smooth)
+        functions = _orthogonalized(by_smoothness(basis), variances.steady[position])
         deviation = np.sqrt(np.maximum(variances.of(functions, position) * left, 1e-280))
         for k in group.outcomes:
-            scores[:, :, k] = scores[:, :, k].copy() @ functions / deviation
-    together = np.zeros(scores.shape[:2])
-    for weights in fit.decorrelator.T:
-        together += (scores.reshape(-1, len(weights)) @ weights).reshape(together.shape) ** 2
-    alone = np.square(np.divide(scores, fit.score_deviations, out=scores), out=scores)
-    if len(study.terms) == study.n_columns:
-        return together, alone
-    return np.add.reduceat(together, study.term_starts[:-1]), np.add.reduceat(alone, study.term_starts[:-1])
+            scores[:, :, k] = scores[:, :, k].copy() @ functions / deviation / fit.score_deviations[k]
+    return scores if basis.size > 1 else np.pad(scores, ((0, 0), (0, 1), (0, 0)))
 
 
-def _orthogonalized(functions: Array, gram: Array, n_smooth: int) -> Array:
-    """Each smooth function net of the earlier ones, and each step net of the first, the constant."""
+def _shares_left(fit: StructureFit, products: Array, n_functions: int) -> Array:
+    """Columns × functions: how much of each one's effect the fit cannot have taken up.
+
+    A curve with d degrees of freedom is taken to follow the d slowest functions.
+    """
+    study, regression = fit.regression.design.study, fit.regression
+    widths = [len(block.columns) for block in regression.blocks]
+    dofs = (regression.term_dofs.mean(axis=1) / widths).repeat(widths)
+    in_model = products[study.columns_of(list(fit.bases))]
+    left = np.ones((len(products), n_functions))
+    for function in range(min(n_functions, int(np.ceil(dofs.max())))):
+        used = np.flatnonzero(dofs > function)
+        root = inverse_root(in_model[np.ix_(used, used)] + np.diag(1 / np.minimum(dofs[used] - function, 1) - 1))[0]
+        left[:, function] -= ((products[:, used] @ root) ** 2).sum(axis=1)
+    return np.maximum(left, SETTINGS.least_share_left)
+
+
+def _orthogonalized(functions: Array, gram: Array) -> Array:
+    """Each function net of the earlier ones, or 0 if that leaves nothing."""
     functions = functions.copy()
-    before = ((gram @ functions) * functions).sum(axis=0)
-    for m in range(n_smooth):
-        later = slice(m + 1, n_smooth if m else None)
-        own = functions[:, m]
-        if (length := own @ gram @ own) > 1e-9 * before[m]:
-            functions[:, later] -= np.outer(own, own @ gram @ functions[:, later] / length)
-    return functions * (((gram @ functions) * functions).sum(axis=0) > 1e-9 * before)
-
-
-def _share_left(study: Study, columns: Array) -> Array:
-    """1 − R² of each column on these: how much of its effect the fit cannot have taken up."""
-    products = mean_products(study, columns)
-    return np.maximum(1 - ((products @ inverse_root(products[columns])[0]) ** 2).sum(axis=1), _MIN_SHARE_LEFT)
+    least = NEGLIGIBLE_SHARE * ((gram @ functions) * functions).sum(axis=0)
+    for m, function in enumerate(functions.T):
+        if (length := function @ gram @ function) > least[m]:
+            functions[:, m + 1 :] -= np.outer(function, function @ gram @ functions[:, m + 1 :] / length)
+    return functions * (((gram @ functions) * functions).sum(axis=0) > least)

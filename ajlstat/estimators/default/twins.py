@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ajlstat.arrays import Array
 from ajlstat.basis.functions import Basis
 from ajlstat.design.curves import blocks_of
-from ajlstat.design.features import spans
+from ajlstat.design.features import Block, spans
 from ajlstat.design.products import Design, mean_products
 from ajlstat.design.study import Study
 from ajlstat.design.working import WorkingModel
-from ajlstat.linalg import inverse_root
-
-# A near twin shares this part of its variance with one term, or this part with several together.
-_WITH_ONE, _WITH_SEVERAL = 0.5, 0.9
-# Of one that changes, at least this part must be more than a common trend. So many are checked for that.
-_NET_OF_TIME, _MAX_CHECKED = 0.4, 200
+from ajlstat.estimators.default.settings import SETTINGS
+from ajlstat.linalg import NEGLIGIBLE_SHARE, correlations, inverse_root
 
 
 def first_twins(study: Study, terms: list[int]) -> list[int]:
@@ -27,41 +25,77 @@ def first_twins(study: Study, terms: list[int]) -> list[int]:
     chosen = []
     for term, products in zip(terms, mean_products(study, study.term_starts[terms]).T, strict=True):
         alike = np.flatnonzero(np.abs(np.abs(products[study.term_starts[:-1]]) - 1) < 1e-12).tolist()
-        own, twins = study.terms[term], [term]
-        if len(own.names) == 1:
-            twins += [
-                j
-                for j in alike
-                if (len(study.terms[j].names), study.terms[j].options, study.terms[j].parents)
-                == (1, own.options, own.parents)
-            ]
-        chosen.append(min(twins, key=lambda j: study.terms[j].label))
+        sorts = {j: (len(study.terms[j].names), study.terms[j].options, study.terms[j].parents) for j in (term, *alike)}
+        twins = [j for j, sort in sorts.items() if sort == sorts[term] and sort[0] == 1]
+        chosen.append(min(twins, key=lambda j: study.terms[j].label, default=term))
     return list(dict.fromkeys(chosen))
 
 
-def near_twins(study: Study, kept: list[int], intercept: Basis) -> dict[int, int]:
-    """The other terms that could stand in for one of the ``kept``, each with the one that it is most like.
+class Pairs(NamedTuple):
+    """Twins, as the positions of their ``terms`` (· × 2), with their correlations."""
 
-    Each term's columns must be orthonormal. The share of variance is that of the narrower of two terms, beyond what so
-    many columns would share by chance.
+    terms: Array
+    correlations: Array
+
+    def only(self, chosen: Array) -> Pairs:
+        return Pairs(self.terms[chosen], self.correlations[chosen])
+
+
+def strongest_pairs(study: Study, terms: list[int]) -> Pairs:
+    """Each of these terms that has one column, with the one that is most like it, if they are twins that differ."""
+    by_label = sorted(terms, key=lambda j: study.terms[j].label)
+    single = np.array([j for j in by_label if len(study.terms[j].names) == 1], dtype=int)
+    if len(single) < 2:
+        return Pairs(np.empty((0, 2), dtype=int), np.empty(0))
+    block = Block(study.term_starts[single], Basis("constant", *study.distinct_times[[0, -1]]))
+    between = correlations(Design(WorkingModel.independent(study)).gram([block]).sum(axis=0))
+    shared = np.where(between**2 < 1 - 1e2 * NEGLIGIBLE_SHARE, between**2, 0)
+    pairs = np.unique(np.sort(np.column_stack([np.arange(len(single)), shared.argmax(axis=1)])), axis=0)
+    pairs = pairs[shared[*pairs.T] >= SETTINGS.twin_share]
+    return Pairs(single[pairs], between[*pairs.T])
+
+
+def _units(study: Study) -> Array:
+    return np.where(study.covariates.is_varying[study.term_starts[:-1]], study.n_rows, study.n_subjects)
+
+
+def _beyond_chance(share: Array, chance: Array) -> Array:
+    return np.where(chance < 1, (share - chance) / np.maximum(1 - chance, 1e-9), 0.0)
+
+
+def _shared_variance(study: Study, model: list[int], products: Array) -> Array:
+    """Of every term with each in the ``model``, from the mean ``products`` of their columns, which are orthonormal.
+
+    It is the share of the narrower of the two, beyond what so many columns would share by chance.
     """
+    widths, units = np.diff(study.term_starts), _units(study)
+    by_term = np.add.reduceat(products**2, study.term_starts[:-1])
+    shared = np.add.reduceat(by_term, np.cumsum(widths[model]) - widths[model], axis=1)
+    chance = np.maximum.outer(widths, widths[model]) / np.maximum.outer(units, units[model])
+    return _beyond_chance(shared / np.minimum.outer(widths, widths[model]), chance)
+
+
+def twins_of(study: Study, model: list[int], products: Array, outside: Array, most: int) -> dict[int, list[int]]:
+    """For terms in the ``model``, those ``outside`` it that are their twins: the closest, up to ``most`` in all."""
+    shared, twins = _shared_variance(study, model, products)[outside], dict[int, list[int]]()
+    for position in np.argsort(-shared.max(axis=1), kind="stable")[:most].tolist():
+        if shared[position].max() >= SETTINGS.twin_share:
+            twins.setdefault(model[shared[position].argmax()], []).append(int(outside[position]))
+    return {term: sorted(others, key=lambda j: study.terms[j].label) for term, others in twins.items()}
+
+
+def near_twins(study: Study, kept: list[int], intercept: Basis) -> dict[int, int]:
+    """The other terms that could stand in for one of the ``kept``, each with the one that it is most like."""
     if not kept:
         return {}
     columns, widths = study.columns_of(kept), np.diff(study.term_starts)
     products, starts = mean_products(study, columns), study.term_starts[:-1]
-    units = np.where(study.covariates.is_varying[starts], study.n_rows, study.n_subjects)
-
-    def beyond_chance(share: Array, chance: Array) -> Array:
-        return np.where(chance < 1, (share - chance) / np.maximum(1 - chance, 1e-9), 0.0)
-
-    shared = np.add.reduceat(np.add.reduceat(products**2, starts), np.cumsum(widths[kept]) - widths[kept], axis=1)
-    chance = np.maximum.outer(widths, widths[kept]) / np.maximum.outer(units, units[kept])
-    with_each = beyond_chance(shared / np.minimum.outer(widths, widths[kept]), chance)
+    with_each = _shared_variance(study, kept, products)
     explained = ((products @ inverse_root(products[columns])[0]) ** 2).sum(axis=1)
-    with_all = beyond_chance(np.add.reduceat(explained, starts) / widths, len(columns) / units)
-    is_twin = (with_each.max(axis=1) >= _WITH_ONE) | (with_all >= _WITH_SEVERAL)
+    with_all = _beyond_chance(np.add.reduceat(explained, starts) / widths, len(columns) / _units(study))
+    is_twin = (with_each.max(axis=1) >= SETTINGS.twin_share) | (with_all >= SETTINGS.share_with_several)
     twins = {j: kept[with_each[j].argmax()] for j in np.flatnonzero(is_twin).tolist() if j > 0 and j not in kept}
-    changing = [j for j in twins if study.covariates.is_varying[starts[j]]][:_MAX_CHECKED]
+    changing = [j for j in twins if study.covariates.is_varying[starts[j]]][: SETTINGS.max_twins]
     unlike = _alike_only_in_time(study, {j: twins[j] for j in changing}, kept, intercept) if changing else []
     return {j: twin for j, twin in twins.items() if j not in unlike}
 
@@ -81,6 +115,6 @@ def _alike_only_in_time(study: Study, twins: dict[int, int], kept: list[int], in
     for (term, twin), span in zip(twins.items(), others[len(kept) :], strict=True):
         own = root(span)
         width = min(own.shape[1], len(study.terms[twin].names))
-        if ((own.T @ net[span, model] @ of_model) ** 2).sum() < _NET_OF_TIME * width:
+        if ((own.T @ net[span, model] @ of_model) ** 2).sum() < SETTINGS.twin_share * width:
             unlike.append(term)
     return unlike

@@ -34,6 +34,7 @@ class Band(NamedTuple):
         In a file of version 1 it is another fit's, and the interval is widened if need be to hold the estimate.
         """
         size = np.abs(estimate) + np.nan_to_num(center.se)
+        estimate = np.where((center.se == 0) & (center.value == 0), 0.0, estimate)
         center = center._replace(
             value=np.where(np.abs(center.value - estimate) <= _ROUNDING * size, estimate, center.value)
         )

@@ -27,7 +27,9 @@ class DaskFitted(Fitted):
 
     @staticmethod
     def of(fitted: Fitted, source: DaskRows) -> DaskFitted:
-        return DaskFitted(stored=fitted.whole(), private_notes=fitted.private_notes, source=source)
+        return DaskFitted(
+            stored=fitted.whole(), private_notes=fitted.private_notes, history=fitted.history, source=source
+        )
 
     def rows(self, what: str) -> Sample:
         raise DataError(

@@ -53,9 +53,19 @@ class Effects:
         lead = self.report.terms[term.label].lead
         return lead if lead is not None and lead in self.outcomes else self.outcomes[0]
 
+    def _is_constant(self, term: TermCurves) -> bool:
+        """Whether one row shows it. That of a curve which is most probably constant is its mean."""
+        basis, shapes = term.basis, [each.shape for each in self.report.terms.values()]
+        if term.start == 0 and self.is_average and set(shapes) != {"constant"}:
+            return basis.size == 1
+        is_plain = self.report.terms[term.label].shape == "constant" and not (basis.shocks or basis.profiles)
+        return basis.size == 1 or (is_plain and bool(basis.means))
+
     def _is_tabulated(self, term: TermCurves) -> bool:
         """Whether a term's coefficients can be read as they are."""
         basis, terms = term.basis, self.catalog.curves.terms
+        if basis.means:
+            return False
         if term.start == 0 and self.is_average and basis.size > 1:
             # The average subject has the intercept's coefficients only if no other term adds a curve of another kind.
             return (
@@ -71,12 +81,13 @@ class Effects:
         return basis.kind != "smooth" and basis.size <= _MAX_VISITS and not is_irregular
 
     def _lines(self, term: TermCurves, outcomes: list[int]) -> list[_Line]:
-        coefficients: list[int | None] = [*range(term.basis.size)] if self._is_tabulated(term) else [None]
+        size = 1 if self._is_constant(term) else term.basis.size if self._is_tabulated(term) else 0
+        coefficients: list[int | None] = [*range(size)] or [None]
         return [_Line(term, j, m, k) for j in range(len(term.names)) for m in coefficients for k in outcomes]
 
     def sections(self) -> list[Section]:
-        constant = [line for line in self.lines if line.term.basis.size == 1]
-        changing = [line for line in self.lines if line.term.basis.size > 1 and line.coefficient is not None]
+        constant = [line for line in self.lines if self._is_constant(line.term)]
+        changing = [line for line in self.lines if not self._is_constant(line.term) and line.coefficient is not None]
         found = [
             self._coefficients("Constant effects", constant),
             self._coefficients("Lines and visits", changing),
@@ -92,7 +103,7 @@ class Effects:
         references = [f"{shorten(name, 24)} = {listing([level])}" for name, level in self.fitted.references.items()]
         more = " and others" if len(references) > _MAX_REFERENCES else ""
         hidden = self.n_lines - len(self.lines)
-        is_shown = self.is_average and self.catalog.curves.terms[0].basis.size > 1
+        is_shown = self.is_average and not self._is_constant(self.catalog.curves.terms[0])
         return [
             f"Reference levels: {', '.join(references[:_MAX_REFERENCES])}{more}." if references else "",
             "The average subject has each column at its mean." if is_shown else "",
@@ -123,7 +134,7 @@ class Effects:
     def _coefficient(self, line: _Line) -> tuple[str, Combination]:
         term, estimates = line.term, self.report.estimates
         row = int(term.column_rows(line.column)[line.coefficient or 0])
-        if term.start > 0 or term.basis.size == 1 or not self.is_average:
+        if term.start > 0 or self._is_constant(term) or not self.is_average:
             return self.names[row], Combination(*(part[row, line.outcome] for part in self.fitted.coefficients.each))
         times = dense_times(term.basis, 2 * term.basis.size)
         design = average_subject(estimates.curves, self.report.column_means, times)

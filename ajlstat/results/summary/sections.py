@@ -192,19 +192,32 @@ def _terms(report: Report, catalog: Catalog, outcomes: list[int], style: cells.S
         )
         tests = [style.number(statistic)] if is_part else [str(term.n_params), style.number(statistic), dof]
         lead = [] if not has_leads else [""] if term.lead is None else [f"({term.lead + 1})"]
-        rows.append([label, term.shape, *tests, *map(cells.pvalue, pvalues), *lead])
+        chance = [_probability(report.probabilities.get(label, np.nan))] * bool(report.probabilities)
+        rows.append([label, term.shape, *chance, *tests, *map(cells.pvalue, pvalues), *lead])
     kind = "a Wald test" if report.cov_type == "model" else "model-standardised squares over their robust variance"
     on = " on any outcome" if len(outcomes) > 1 else ""
     footer = cells.sentences(
         f"F tests for no effect{on} at any time: {kind}, with Satterthwaite's df.",
+        "prob is that of an effect; P allows for selection." if report.probabilities and not is_part else "",
         "The lead is the outcome with the clearest effect." if has_leads else "",
         "" if report.fdr is None else f"Terms were chosen for a false discovery rate of {report.fdr:g}.",
         cells.left_out(len(report.terms) - len(rows), "weaker term", "terms"),
         *_dropped(report, catalog),
     )
-    header = ["term", "shape", *(["F"] if is_part else ["params", "F", "df"]), "P(no effect)", "P(constant)"]
+    header = [
+        "term",
+        "shape",
+        *["prob"] * bool(report.probabilities),
+        *(["F"] if is_part else ["params", "F", "df"]),
+        "P(no effect)",
+        "P(constant)",
+    ]
     header += ["lead"] if has_leads else []
     return Section("Terms in the model", header, rows, "ll" + "r" * (len(header) - 2), footer)
+
+
+def _probability(value: float) -> str:
+    return "" if np.isnan(value) else ">.99" if value > 0.99 else f"{value:.2f}"
 
 
 def _dropped(report: Report, catalog: Catalog) -> list[str]:
@@ -272,7 +285,13 @@ def _changepoints(report: Report, catalog: Catalog, asked: list[int], style: cel
 
 
 def _notes(report: Report, catalog: Catalog) -> list[str]:
-    if report.method == "default":
+    if report.method == "default" and (
+        report.probabilities or any(term.basis.means for term in report.estimates.curves.terms)
+    ):
+        is_any_kept = any(term.label in (report.probabilities or ()) for term in report.estimates.curves.terms)
+        shrunk = "Selected effects are shrunk as far as selection would inflate them. " * is_any_kept
+        caveat = f"{shrunk}Errors allow for the choice of shapes, but not of the changepoints."
+    elif report.method == "default":
         caveat = (
             "Tests and bands are conditional on the terms and shapes that the data chose, unless a term is "
             "prespecified. bootstrap() includes that choice."

@@ -28,7 +28,8 @@ def term_frame(report: Report, catalog: Catalog) -> pd.DataFrame:
     kept = {label: {name: getattr(term, name) for name in _DROPPED} for label, term in report.terms.items()}
     frame = pd.DataFrame([kept.get(label, _DROPPED) for label in labels], pd.Index(labels, name="term"))
     frame.insert(0, "selected", frame.index.isin(kept))
-    return frame.assign(reason=[str(why.get(label, "")) for label in labels])
+    probabilities = [report.probabilities.get(label, np.nan) for label in labels]
+    return frame.assign(reason=[str(why.get(label, "")) for label in labels], probability=probabilities)
 
 
 def outcome_frame(report: Report, catalog: Catalog) -> pd.DataFrame:
@@ -50,5 +51,6 @@ def changepoint_frame(report: Report, catalog: Catalog) -> pd.DataFrame:
             **{n: np.array([getattr(p, n) for p in found], dtype=float) for n in ("jump", "se", "pvalue")},
             "kind": pd.Series([KINDS[point.at.order] for point in found], dtype=str),
             "change": np.array([point.change for point in found], dtype=float),
+            "probability": np.array([point.probability for point in found], dtype=float),
         }
     )

@@ -80,7 +80,8 @@ test_that("mice pools each outcome apart, on degrees of freedom by subject", {
   skip_if_not_installed("mice")
   data <- study()[c("id", "week", "x", "z", "y1", "y2")]
   data$x[seq(5, 320, 9)] <- NA
-  fits <- with(mice::mice(data, 3, printFlag = FALSE, seed = 1), ajl(y1 + y2 ~ x, time = week, groups = id))
+  imputed <- mice::mice(data, 3, printFlag = FALSE, seed = 1)
+  fits <- with(imputed, ajl(y1 + y2 ~ tv(1, shape = "linear") + x, time = week, groups = id))
   pooled <- mice::pool(fits)$pooled
   own <- pooled[pooled$term == "x", ]
   expect_identical(as.character(own$y.level), c("y1", "y2"))

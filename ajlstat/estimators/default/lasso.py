@@ -1,9 +1,6 @@
-"""The first screen of the default fit: a group lasso on the whitened data."""
+"""The first proposal of the default fit: a group lasso on the whitened data."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -11,46 +8,28 @@ from scipy import special
 from ajlstat.arrays import Array
 from ajlstat.design.operators import make_operator
 from ajlstat.design.products import Design
-from ajlstat.design.study import Study
-from ajlstat.estimators.default import thresholds
 from ajlstat.estimators.default.scores import ScoreVariances
-from ajlstat.estimators.default.structure import COARSE_SIZE, Spaces
-from ajlstat.estimators.default.twins import first_twins
+from ajlstat.estimators.default.settings import SETTINGS
+from ajlstat.estimators.default.space import SearchSpace
 from ajlstat.linalg import inverse_root
 from ajlstat.regression.gls import StructureFit
 from ajlstat.regression.outcome_covariance import deviations
 from ajlstat.solver.bcd import BlockDescent
 from ajlstat.solver.problem import Penalty, Problem, dense_gram
 
-MAX_COLUMNS = 150
-# Candidates may use this part of the units that the forced terms leave. The rest are needed to test them.
-_USABLE_SHARE = 0.6
-_PATIENCE, _MAX_LAMBDAS, _LAMBDA_RATIO = 2, 40, 0.8
-# Under a link the weights are wrong until the strong terms are in, and noise then looks like signal. So the path ends
-# once it has this many terms, and the score tests find any others.
-_ENOUGH_UNDER_A_LINK = 10
 
-
-def room(spaces: Spaces) -> int:
-    """How many candidate columns the model may hold. Baseline columns compete for the subjects."""
-    study = spaces.study
-    units = study.n_rows / COARSE_SIZE if study.covariates.is_varying.any() else study.n_subjects
-    return int(min(MAX_COLUMNS, max(_USABLE_SHARE * (units - len(study.columns_of(spaces.forced))), 1)))
-
-
-@dataclass(frozen=True)
-class Screened:
+class Screened(NamedTuple):
     """The nominated candidates, strongest first, and the path's record for `AJLResults.tuning`."""
 
     terms: list[int]
     tuning: dict[str, Any]
 
 
-def lasso_screen(design: Design, spaces: Spaces, base: StructureFit, bar: Any) -> Screened:
+def lasso_screen(design: Design, space: SearchSpace, base: StructureFit, bar: Any) -> Screened:
     """Walk down the group-lasso path on a coarse basis, and keep the support whose refit scores best."""
-    study, basis = design.study, spaces.splines.plain(COARSE_SIZE)
-    # The lasso gives every column a whole curve. Beside a very wide adjuster, the score tests alone are far quicker.
-    if len(study.columns_of(spaces.forced)) > MAX_COLUMNS:
+    study, basis = design.study, space.splines.plain(SETTINGS.lasso_size)
+    # The lasso gives every column a whole curve. Beside a very wide adjuster, the rounds alone are far quicker.
+    if len(study.columns_of(space.forced)) > SETTINGS.max_columns:
         unweighted = {term.label: 1.0 for term in study.terms if term.options.select}
         return Screened([], {"criterion": "refit", "weights": unweighted, "grid": {}})
     variances = ScoreVariances(design, basis)
@@ -60,10 +39,9 @@ def lasso_screen(design: Design, spaces: Spaces, base: StructureFit, bar: Any) -
     is_candidate = np.array([term.options.select for term in study.terms])
     is_constant = np.array([term.options.shape == "constant" for term in study.terms])
     widths = np.diff(study.term_starts) * np.where(is_constant, 1, basis.size) * study.n_outcomes
-    weights = np.sqrt(
-        np.add.reduceat(sizes, study.term_starts[:-1]) / study.n_rows / np.where(is_constant, basis.size, 1)
-    )
-    nomination_level = min(0.5, thresholds.FALSE_NOMINATIONS / spaces.n_candidates)
+    by_term = np.add.reduceat(sizes, study.term_starts[:-1]) / study.n_rows
+    weights = np.sqrt(by_term / np.where(is_constant, basis.size, 1))
+    nomination_level = min(0.5, 1 / len(space.candidates))
     penalties = np.where(is_candidate, special.chdtri(widths, nomination_level) * study.repetition, 0.0)
 
     whitened = design.working.whiten(base.regression.residuals)
@@ -74,25 +52,22 @@ def lasso_screen(design: Design, spaces: Spaces, base: StructureFit, bar: Any) -
     solver = BlockDescent(Problem(operator, study.term_starts, is_constant, basis.constant))
 
     strength = solver.score_norms / weights
-    is_repeat = _repeats(study, strength) & is_candidate
     level, best, misses = float(np.max(strength[is_candidate])), [], 0
     record: dict[str, list[Any]] = {"lambda_g": [level], "n_terms": [0], "criterion": [0.0]}
     support = np.empty(0, dtype=int)
-    enough = spaces.n_candidates if study.is_linear else min(spaces.n_candidates, _ENOUGH_UNDER_A_LINK)
-    for _ in range(_MAX_LAMBDAS):
+    enough = len(space.candidates) if study.is_linear else min(len(space.candidates), SETTINGS.enough_under_a_link)
+    for _ in range(SETTINGS.max_steps):
         # Nothing enters above the largest score outside the support, so the path can skip down to it.
-        level = min(
-            level, float(np.max(np.delete(solver.score_norms / weights * (is_candidate & ~is_repeat), support)))
-        )
-        level *= _LAMBDA_RATIO
+        outside = np.delete(solver.score_norms / weights * is_candidate, support)
+        level = min(level, float(outside.max())) * SETTINGS.lambda_ratio
         if level == 0:
             break
-        solution = solver.solve(Penalty(level * weights * is_candidate * (1 + is_repeat)), 1e-10)
+        solution = solver.solve(Penalty(level * weights * is_candidate), 1e-10)
         bar.update()
         support = solution.terms[is_candidate[solution.terms]]
         if len(support) == record["n_terms"][-1]:
             continue
-        if len(study.columns_of(support)) > room(spaces):
+        if len(study.columns_of(support)) > space.room:
             break
         explained = _explained(solver, solution.terms) * study.n_rows
         value = float(counts @ np.log(np.maximum(1 - explained / counts, 1e-13)) + penalties[support].sum())
@@ -101,20 +76,12 @@ def lasso_screen(design: Design, spaces: Spaces, base: StructureFit, bar: Any) -
             best = sorted(support.tolist(), key=lambda term: -strength[term])
         for name, entry in zip(record, (level, len(support), value), strict=True):
             record[name].append(entry)
-        if misses >= _PATIENCE or len(support) >= enough:
+        if misses >= SETTINGS.lasso_patience or len(support) >= enough:
             break
     chosen = record["lambda_g"][int(np.argmin(record["criterion"]))]
     grid = {"stage": ["screening"] * len(record["criterion"]), **record}
     labelled = {study.terms[j].label: float(weights[j]) for j in np.flatnonzero(is_candidate)}
     return Screened(best, {"lambda_g": chosen, "criterion": "refit", "weights": labelled, "grid": grid})
-
-
-def _repeats(study: Study, strength: Array) -> Array:
-    """Which terms are another in other units. The lasso would split their effect in any way, so they pay double."""
-    order = np.argsort(strength)
-    ties = np.flatnonzero(np.diff(strength[order]) <= 1e-9 * strength[order[1:]])
-    tied = np.union1d(order[ties], order[ties + 1])[:MAX_COLUMNS].tolist()
-    return np.isin(np.arange(len(strength)), list(set(tied) - set(first_twins(study, tied))))
 
 
 def _explained(solver: BlockDescent, terms: Array) -> Array:

@@ -1,0 +1,101 @@
+"""The `Fit` that a finished search stands for, on the columns that the user stated."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from ajlstat.arrays import Array
+from ajlstat.basis.breaks import BEND
+from ajlstat.basis.functions import union
+from ajlstat.estimators.default.changes import break_effect, changes
+from ajlstat.estimators.default.notes import search_notes
+from ajlstat.estimators.default.scan import BreakScan
+from ajlstat.estimators.default.search import Search
+from ajlstat.estimators.default.settings import SETTINGS
+from ajlstat.estimators.fit import Fit
+from ajlstat.inference.specification_tests import assumption_notes
+from ajlstat.linalg import for_products, inverse_root
+from ajlstat.regression.fit import as_stated
+from ajlstat.regression.gls import StructureFit
+from ajlstat.regression.regression import Regression
+
+
+def finished_fit(search: Search, *, in_full: bool) -> Fit:
+    """Only if it is ``in_full`` can it give errors, reasons and notes."""
+    fit, space, terms = search.fit, search.space, search.study.terms
+    stated = as_stated(space, fit)
+    searched = tuple(terms[term].label for term in fit.closed if terms[term].options.is_searched)
+    # A term beside a forced one with a value at each visit has that shape too, and none that the data chose.
+    certain = space.closed(space.with_parents({term: space.start(term, 1) for term in space.forced}))
+    by_visit = {terms[term].label for term, shape in certain.items() if shape.basis.kind == "visits"}
+    probabilities = search.selection.probabilities(fit.structure)
+    found = Fit(
+        method="default",
+        loss=space.response.loss,
+        regression=stated.centred(set(searched) - by_visit),
+        shapes={terms[term].label: _shape_name(search, term) for term in fit.closed},
+        n_params=stated.n_params,
+        changes=changes(search, stated),
+        n_searched_breaks=sum(len(space.searched_breaks(*pair)) for pair in fit.structure.items()),
+        converged=fit.converged,
+        tuning=search.tuning,
+        searched=searched,
+        prespecified=tuple(terms[term].label for term in space.prespecified),
+        typical_weights=space.response.typical_weights,
+        probabilities={terms[term].label: float(probabilities[term]) for term in space.candidates},
+        history=search.history.moves,
+        fdr=space.fdr,
+    )
+    if not in_full:
+        return found
+    reasons = search.selection.reasons(fit.structure, _acting(search)) if len(fit.structure) < len(terms) else {}
+    of_time = space.trends.of_time_alone(fit.structure)
+    return replace(
+        found,
+        spread=_spread(search, found.regression) if search.collapsed else None,
+        reasons={terms[term].label: reason for term, reason in reasons.items()},
+        notes=search_notes(search) + assumption_notes(fit.regression, of_time),
+    )
+
+
+def _shape_name(search: Search, term: int) -> str:
+    """The most probable kind, with all that the term is free in."""
+    shape, splines = search.fit.closed[term], search.space.splines
+    if term not in search.collapsed:
+        return shape.basis.shape
+    kind = search.collapsed[term].kind
+    least = union([shape.free, search.space.least(term).smooth_part])
+    return {"constant": least, "linear": union([least, splines.line]), "smooth": shape.basis}[kind].shape
+
+
+def _acting(search: Search) -> list[int]:
+    """The slopes that have an effect, in the order of their labels. A forced one must be significant."""
+    fit, terms, found = search.fit, search.study.terms, []
+    for term, curves in zip(fit.closed, fit.regression.curves.terms, strict=True):
+        if term > 0 and (search.space.is_candidate(term) or _pvalue(fit, curves.rows) < SETTINGS.test_level):
+            found.append(term)
+    return sorted(found, key=lambda term: terms[term].label)
+
+
+def _pvalue(fit: StructureFit, rows: slice) -> float:
+    roots = [inverse_root(each.root[rows] @ each.root[rows].T)[0] for each in fit.roots]
+    estimates = (fit.regression.curves.coefficients[rows] / fit.score_deviations).T
+    scores = np.concatenate([values @ roots[j] for values, j in zip(estimates, fit.set_of, strict=True)])
+    return float(special.chdtrc(len(scores), scores @ scores))
+
+
+def _spread(search: Search, regression: Regression) -> Array:
+    """What the doubt about shapes, and about the places of bends, adds to each outcome's reported covariance."""
+    study, size = search.study, len(regression.to_reported)
+    spread = np.zeros((study.n_outcomes, size, size))
+    for (term, shape), curves in zip(search.fit.closed.items(), regression.curves.terms, strict=True):
+        if term in search.collapsed and shape.penalised:
+            spread[:, curves.rows, curves.rows] = search.collapsed[term].spread(shape.basis)
+    fit = search.fit
+    if any(at.order == BEND for pair in fit.structure.items() for at in search.space.searched_breaks(*pair)):
+        for profile in (each for each in BreakScan(fit, search.space, search.gaps).profiles if each.at.order == BEND):
+            variances = fit.score_deviations**2 * break_effect(search, profile.term, profile.at).factors
+            spread += variances[:, None, None] * (profile.shifts @ profile.shifts.swapaxes(1, 2))[fit.set_of]
+    to_reported = for_products(regression.centring @ regression.to_reported)
+    return np.array([to_reported @ (to_reported @ each).T for each in spread])

@@ -1,0 +1,326 @@
+"""One round of moves: each term in turn is weighed given the others, on one Gram matrix and without the rows."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ajlstat.arrays import Array
+from ajlstat.basis.breaks import Break
+from ajlstat.basis.functions import Basis, union
+from ajlstat.basis.roughness_penalty import by_smoothness
+from ajlstat.design.features import Block, spans
+from ajlstat.estimators.default.breaks import FoundBreaks, shared_odds
+from ajlstat.estimators.default.collapse import Collapsed
+from ajlstat.estimators.default.components import Components, principal_components
+from ajlstat.estimators.default.covariance import scaled_families
+from ajlstat.estimators.default.design_effects import Contrasts, DesignEffect, design_effects, measured_waves
+from ajlstat.estimators.default.evidence import Dictionary, TermEvidence
+from ajlstat.estimators.default.gaps import Gaps, Proposals
+from ajlstat.estimators.default.mixture import CURVATURE, MixturePrior
+from ajlstat.estimators.default.profiling import Profiler
+from ajlstat.estimators.default.settings import SETTINGS
+from ajlstat.estimators.default.space import SearchSpace
+from ajlstat.inference.sandwich import needs_the_model
+from ajlstat.linalg import correlations
+from ajlstat.regression.frame import MAX_SHOCKS
+from ajlstat.regression.gls import StructureFit
+from ajlstat.regression.structure import Shape, Structure
+
+Model = list[Profiler]
+
+
+@dataclass(frozen=True)
+class Nominees:
+    """The candidates outside the model that a round weighs: ``alone``, as ``twins`` of one in it, and in ``pairs``."""
+
+    alone: list[int] = field(default_factory=list)
+    twins: dict[int, list[int]] = field(default_factory=dict)
+    pairs: list[tuple[int, int]] = field(default_factory=list)
+
+    @property
+    def terms(self) -> list[int]:
+        return list(dict.fromkeys(j for each in (self.alone, *self.twins.values(), *self.pairs) for j in each))
+
+
+class Doubt(NamedTuple):
+    """What a term takes from the squares between subjects: its posterior ``variance``, and all if it is unclear."""
+
+    variance: Array
+    squares: Array
+
+
+@dataclass
+class Findings:
+    """What earlier rounds found of each term."""
+
+    breaks: defaultdict[int, FoundBreaks] = field(default_factory=lambda: defaultdict(lambda: FoundBreaks({})))
+    effects: dict[int, list[DesignEffect]] = field(default_factory=dict)
+    break_effects: defaultdict[int, dict[Break, DesignEffect]] = field(default_factory=lambda: defaultdict(dict))
+    inherited_effects: dict[tuple[int, Break], DesignEffect] = field(default_factory=dict)
+    doubts: dict[int, Doubt] = field(default_factory=dict)
+    lost_breaks: Counter[int] = field(default_factory=Counter)
+    log_factors_outside: dict[int, float] = field(default_factory=dict)
+    spline_sizes: dict[int, int] = field(default_factory=dict)
+    proposals: Proposals = field(default_factory=dict)
+    #: The terms that the next round need not weigh again.
+    settled: dict[int, Collapsed] = field(default_factory=dict)
+
+
+class Sweep:
+    """The round that starts from a ``fit``. Each move is passed to ``record`` with its rise in the log posterior.
+
+    After `run`, ``weighed`` has the terms' evidence, and ``rivals`` each twin's odds against the term that it is like.
+    """
+
+    def __init__(
+        self,
+        fit: StructureFit,
+        space: SearchSpace,
+        gaps: Gaps,
+        nominees: Nominees,
+        findings: Findings,
+        prior_of: Callable[[int], MixturePrior],
+        record: Callable[[str, int, float], None],
+    ) -> None:
+        self.space, self.study, self.gaps, self.nominees = space, space.study, gaps, nominees
+        self.findings, self.prior_of, self.record = findings, prior_of, record
+        self.shapes, self.deviations, self.is_separated = dict(fit.structure), fit.score_deviations, fit.is_separated
+        self.is_near_separation = (fit.is_near_separation | fit.is_separated).any()
+        self.collapsed = {term: each for term, each in findings.settled.items() if term not in nominees.twins}
+        self.weighed = {term: each.term for term, each in self.collapsed.items()}
+        self.rivals: dict[int, dict[int, float]] = {}
+        self._scaled_families = scaled_families(fit.regression.design.working.covariances)
+        self._offered = fit.structure | {term: space.start(term, 2) for term in nominees.terms}
+        # The intercept is free in the nominees' trends too, so that none can profit from what is the intercept's.
+        self._trends = self._inherited(self._offered)
+        self.dictionaries = {term: self._dictionary(term) for term in self._offered}
+        blocks = [Block(self.study.terms[term].columns, each.span) for term, each in self.dictionaries.items()]
+        design, features = fit.regression.design, dict(zip(self.dictionaries, spans(blocks), strict=True))
+        grams, cross = design.normal_equations(blocks, fit.regression.outcomes, keep=True)
+        self.model = [
+            Profiler(group.outcomes, np.hstack([gram, (cross / self.deviations)[:, group.outcomes]]), features)
+            for group, gram in zip(design.working.groups, grams, strict=True)
+        ]
+        # Those that never change come first, so that no aliasing with another can leave them out.
+        for term in sorted(self.shapes.keys() - {0}, key=lambda term: (space.is_weighed(term), term)):
+            # Until its first turn a curve is free in all that it might have, or what it lacks would show in others.
+            dictionary = self.dictionaries[term]
+            is_new = dictionary.spline and term not in findings.effects and not space.trends.needs_a_line([term])
+            is_free = is_new and len(cross) * SETTINGS.rows_a_function[1] < self.study.n_rows
+            self.model = self._placed(self.model, term, Shape.plain(dictionary.span) if is_free else self.shapes[term])
+        self.components: dict[int, Components] = {}
+        self._measure_design_effects(fit, blocks)
+
+    # The terms' dictionaries
+
+    def _inherited(self, structure: Structure) -> Basis:
+        """What the intercept must be free in beside these terms, whatever else they turn out to have."""
+        space, least = self.space, {0: Shape.plain(self.space.least(0))}
+        for term in structure.keys() - {0}:
+            free = space.least(term).with_breaks(structure[term].breaks)
+            least[term] = Shape(union([free, space.start(term, 2).basis]), free)
+        return space.closed(space.with_parents(least))[0].free
+
+    def _dictionary(self, term: int) -> Dictionary:
+        space, least, basis = self.space, self.space.least(term), self._offered[term].basis
+        if term == 0:
+            # Profiles follow from the shape that is chosen, and would hide a jump that coincides with one.
+            least = replace(self._inherited(self.shapes), profiles=())
+            basis = union([basis, least, self._trends, *(shape.basis.smooth_part for shape in self.shapes.values())])
+        if not space.is_weighed(term) or least.kind == "visits":
+            return Dictionary(term=term, span=basis, least=least, spline=None, breaks=())
+        size = self.findings.spline_sizes.setdefault(term, space.first_spline_size)
+        splines = [each for each in space.spline_bases(term) if each.size <= size][-1:]
+        # With few times, a value at each holds every curve and break, in fewer functions than they would take.
+        most_times = SETTINGS.full_grid if term else MAX_SHOCKS
+        is_by_visit = self.study.terms[term].options.is_searched and len(space.splines.times) <= most_times
+        breaks: list[Break] = []
+        if (order := space.searched_order(term)) is not None and space.max_breaks:
+            wanted = [each for j in (term, *self.shapes) for each in self._offered[j].breaks]
+            breaks = self.gaps.candidates(term, order, [*wanted, *self.findings.proposals.get(term, ())], is_by_visit)
+            breaks = sorted(set(breaks) - set(least.breaks))
+        line = [space.splines.line] if space.may_tilt(term) else []
+        span = space.splines.visits if is_by_visit else union([basis, *line, *splines, least.with_breaks(breaks)])
+        families = (*space.splines.curvature_priors, *self._scaled_families) if splines else ()
+        # Shocks that are not fitted, and whose size changes with the errors' scale, could take up the whole mean.
+        may_overdisperse = term == 0 and (space.allows_shocks or not self._scaled_families)
+        return Dictionary(term, span, least, next(iter(splines), None), tuple(breaks), families, may_overdisperse)
+
+    def _for_columns(self, term: int, functions: Array, columns: Array | slice = slice(None)) -> Array:
+        width = len(self.study.terms[term].names)
+        return functions if width == 1 else np.kron(np.eye(width)[:, columns], functions)
+
+    def _placed(self, model: Model, term: int, shape: Shape) -> Model:
+        prior, width = self.space.prior(shape), len(self.study.terms[term].names)
+        directions = self._for_columns(term, self.dictionaries[term].functions(shape.basis) @ prior.directions)
+        return [profiler.with_term(term, directions, np.tile(prior.variances, width)) for profiler in model]
+
+    def _measure_design_effects(self, fit: StructureFit, blocks: list[Block]) -> None:
+        """Of the three parts of each term that is weighed, and of its breaks.
+
+        A few subjects have no sandwich, and the first round's residuals still hold much of the mean.
+        """
+        terms = [term for term in self.dictionaries if self.space.is_weighed(term) and term not in self.weighed]
+        findings = self.findings
+        if needs_the_model(self.study) or not findings.effects:
+            none = DesignEffect.none(correlations(fit.score_covariance))
+            findings.effects |= {j: [none._replace(dof=SETTINGS.model_dof + self.study.n_subjects)] * 4 for j in terms}
+            return
+        shapes = self.shapes | {0: self.shapes[0].holding([self._trends])}
+        model, sets, breaks = self._placed(self.model, 0, shapes[0]), [], []
+        for term in terms:
+            sets += self._contrasts(term, model)
+        for term in (term for term in terms if term in shapes and shapes[term].basis.kind != "visits"):
+            if term > 0 and self.dictionaries[term].spline and not shapes[term].penalised:
+                continue  # It has yet to be weighed, so its breaks are only inherited.
+            shape, width = shapes[term], len(self.study.terms[term].names)
+            size = self.space.prior(shape).variances.shape[1]
+            for position, at in enumerate(shape.free.breaks, shape.free.smooth_size - (not shape.has_free_level)):
+                by_group = [each.coefficient_contrasts(term, position + size * np.arange(width)) for each in model]
+                sets.append(Contrasts(by_group, CURVATURE, self.space.is_varying(term), False))
+                breaks.append((term, at))
+        found = design_effects(fit, blocks, model, sets)
+        for position, term in enumerate(terms):
+            level, slope, slow, fast = found[4 * position : 4 * position + 4]
+            level = level._replace(factors=self._with_doubt(term, level.factors))
+            least, most = (slow._replace(factors=each) for each in np.sort([slow.factors, fast.factors], axis=0))
+            findings.effects[term] = [level, slope, most, least]
+        for (term, at), effect in zip(breaks, found[4 * len(terms) :], strict=True):
+            if at in findings.breaks[term].probabilities:
+                findings.break_effects[term][at] = effect
+            else:
+                findings.inherited_effects[term, at] = effect
+        if self.space.candidates and self.space.first_basis.size > 3:
+            self.components = principal_components(fit, self.space.first_basis)
+
+    def _with_doubt(self, term: int, factors: Array) -> Array:
+        """The residuals lack what doubtful terms have taken by chance, so their posterior variance is added back.
+
+        From a few clusters chance takes so much that all of it is added back, unless that term is beyond doubt.
+        """
+        study, doubts = self.study, {j: each for j, each in self.findings.doubts.items() if j in self.shapes}
+        of_subjects = factors.clip(max=1) * (1 + sum(each.variance for each in doubts.values()) / study.n_subjects)
+        taken = sum(each.squares for j, each in doubts.items() if j != term and study.n_clusters < study.n_subjects)
+        return np.maximum(of_subjects, factors + (1 - 1 / factors.clip(min=1)) * taken / study.n_clusters)
+
+    def _contrasts(self, term: int, model: Model) -> list[Contrasts]:
+        """For its level, its slope, its slowest waves, and some of the faster."""
+        dictionary, width = self.dictionaries[term], len(self.study.terms[term].names)
+        smooth = dictionary.spline or dictionary.span.smooth_part
+        waves = np.pad(dictionary.functions(smooth) @ by_smoothness(smooth), ((0, 0), (0, max(3 - smooth.size, 0))))
+        slow, fast = measured_waves(smooth, len(self.space.splines.times))
+        chosen = np.union1d([0, 1, *slow], fast)
+        columns = np.unique(np.linspace(0, width - 1, SETTINGS.measured_columns).astype(int))
+        features = np.hstack([self._for_columns(term, waves[:, [j]], columns) for j in chosen])
+        by_group = [each.without(term).contrasts(term, features) for each in model]
+        parts = [np.isin(chosen, each).repeat(len(columns)) for each in (0, 1, slow, fast)]
+        is_varying, is_outside = self.space.is_varying(term), term not in self.shapes
+        return [
+            Contrasts([each[:, part] for each in by_group], min(position, CURVATURE), is_varying, is_outside)
+            for position, part in enumerate(parts)
+        ]
+
+    # Moves
+
+    def run(self, order: Iterable[int], *, may_select: bool) -> Structure:
+        """The intercept goes first, then the model's terms in this ``order``, and then the nominees."""
+        space, inherited = self.space, self.dictionaries[0].least
+        if space.is_weighed(0) and inherited.kind != "visits":
+            self.shapes[0] = self._collapsed(self._weigh_with_moves(0, self.model), 1.0)
+        self.model = self._placed(self.model, 0, self.shapes[0].holding([self._trends]))
+        for term in [j for j in dict.fromkeys([*order, *self.nominees.alone]) if j not in self.weighed]:
+            self._take_turn(term, may_select)
+        for pair in self.nominees.pairs:
+            self._try_pair(*pair)
+        structure = space.with_parents(self.shapes)
+        # A break that the intercept inherited stays its own if the slopes give it up, until the next round judges it.
+        breaks = (set(structure[0].breaks) - set(self._inherited(structure).breaks)) | set(space.known_breaks(0))
+        return structure | {0: structure[0].with_breaks(breaks)}
+
+    def _weigh(self, term: int, others: Model, like: int | None = None) -> TermEvidence:
+        """A twin is weighed on the same terms as the one that it is ``like``."""
+        findings, source = self.findings, term if like is None else like
+        pools = [profiler.pool(term, len(self.study.terms[term].names)) for profiler in others]
+        # Near separation, the better a term predicts, the smaller are the weights of the fit that holds it (Hauck and
+        # Donner 1977). It then keeps the evidence that it had in the fit without it.
+        is_masked = self.is_near_separation and term in self.shapes
+        least = findings.log_factors_outside.get(term, -np.inf) if is_masked else -np.inf
+        effects, prior = findings.effects[term], self.prior_of(source)
+        found = TermEvidence(self.space, self.dictionaries[term], pools, effects, self.components, prior, least)
+        slopes = [shape for j, shape in self.shapes.items() if term > 0 and j not in (0, source)]
+        had = findings.breaks[source] if source in self.shapes else FoundBreaks({})
+        # Two terms can hand a break to and fro, since each round judges it on another fit.
+        most = self.space.max_breaks if findings.lost_breaks[source] < 2 else len(had.probabilities)
+        found.search_breaks(had, shared_odds(slopes), findings.break_effects[source], most)
+        return found
+
+    def _weigh_with_moves(self, term: int, others: Model) -> TermEvidence:
+        found = self.weighed[term] = self._weigh(term, others)
+        if term in self.shapes and found.breaks.gain:
+            change = len(found.breaks.probabilities) - len(self.findings.breaks[term].probabilities)
+            self.findings.lost_breaks[term] += change < 0
+            self.record(("move break", "add break", "remove break")[np.sign(change)], term, found.breaks.gain)
+        self.findings.breaks[term] = found.breaks
+        return found
+
+    def _collapsed(self, found: TermEvidence, presence: float) -> Shape:
+        term = found.dictionary.term
+        # A prior would hide separation behind a finite estimate. So under a link a term enters without one, and stays
+        # so if the outcome turns out to need Firth's.
+        is_unshrunk = self.is_separated | (~self.space.response.is_linear & (term not in self.shapes))
+        collapsed = self.collapsed[term] = Collapsed(found, presence, self.deviations, is_unshrunk)
+        if collapsed.is_crowded:
+            sizes, bases = self.findings.spline_sizes, self.space.spline_bases(term)
+            sizes[term] = next((each.size for each in bases if each.size > sizes[term]), sizes[term])
+        return collapsed.shape
+
+    def _put(self, found: TermEvidence, others: Model, presence: float) -> None:
+        term = found.dictionary.term
+        self.weighed[term], self.findings.breaks[term] = found, found.breaks
+        shares = [presence * (1 - presence), special.expit(-found.clarity)]
+        self.findings.doubts[term] = Doubt(*np.outer(shares, found.subject_squares))
+        self.shapes[term] = self._collapsed(found, presence)
+        self.model = self._placed(others, term, self.shapes[term])
+
+    def _take_turn(self, term: int, may_select: bool) -> None:
+        """Add a term, remove it, swap it for a twin, or only give it its new prior and breaks."""
+        is_in, others = term in self.shapes, [profiler.without(term) for profiler in self.model]
+        found = self._weigh_with_moves(term, others)
+        if not (may_select and self.space.may_drop(term, self.shapes)):
+            self._put(found, others, 1.0)
+            return
+        outside = [j for j in self.nominees.twins.get(term, ()) if is_in and j not in self.shapes]
+        twins = {j: self._weigh(j, others, term) for j in outside}
+        self.rivals[term] = {j: found.log_odds_of_twin(twin) for j, twin in twins.items()}
+        log_odds = found.log_odds(found.prior, self.rivals[term].values())
+        if log_odds <= found.entry_log_odds or not (is_in or self.space.has_room(self.shapes)):
+            if is_in:
+                self.model = others
+                del self.shapes[term]
+                self.record("remove", term, found.entry_log_odds - log_odds)
+            return
+        if not is_in:
+            self.findings.log_factors_outside[term] = log_odds - found.prior.log_odds
+            self.record("add", term, log_odds - found.entry_log_odds)
+        elif twins and (gain := max(self.rivals[term].values())) > 0:
+            best = max(twins, key=self.rivals[term].__getitem__)
+            del self.shapes[term], self.weighed[term], self.rivals[term]
+            found = twins[best]
+            self.record("swap for its twin", best, gain)
+        self._put(found, others, special.expit(log_odds))
+
+    def _try_pair(self, first: int, second: int) -> None:
+        """Twins that act by their difference show nothing alone, so they are also weighed as one."""
+        if first in self.shapes or second in self.shapes or not self.space.has_room(self.shapes):
+            return
+        alone = self._weigh(first, self.model)
+        beside = self._weigh(second, self._placed(self.model, first, self._offered[first]))
+        log_odds = alone.log_odds(alone.prior) + beside.log_odds(alone.prior) - alone.prior.log_odds
+        if (gain := log_odds + np.log(SETTINGS.pair_odds)) > 0:
+            self.record("add with its twin", second, gain)
+            self._put(beside, self.model, 1.0)
+            self._put(self._weigh(first, self.model), self.model, 1.0)
