@@ -7,6 +7,7 @@ nav:
   - Using it:
       - Formulas: formulas.md
       - Data: data.md
+      - Missing data: missing.md
       - Results: results.md
       - Means, plots and forecasts: means.md
       - Binary and count outcomes: families.md

@@ -3,6 +3,7 @@
 from ajlstat.errors import AJLError, ConvergenceWarning, DataError, DataWarning, FormulaError
 from ajlstat.model import AJL, ajl
 from ajlstat.results.compare import compare
+from ajlstat.results.pooling.pooled import pool
 from ajlstat.results.results import AJLResults, load
 from ajlstat.simulation.designs import simulate
 from ajlstat.version import __version__
@@ -19,5 +20,6 @@ __all__ = [
     "ajl",
     "compare",
     "load",
+    "pool",
     "simulate",
 ]

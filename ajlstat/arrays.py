@@ -32,6 +32,12 @@ def run_firsts(values: Any, starts: Array) -> Any:
     return values[starts[:-1]]
 
 
+def first_known_rows(is_gap: Array, starts: Array) -> Array:
+    """Along the last axis, the first position of each run that is no gap, or else its last."""
+    lasts = np.repeat(starts[1:] - 1, np.diff(starts))
+    return np.minimum.reduceat(np.where(is_gap, lasts, np.arange(len(lasts))), starts[:-1], axis=-1)
+
+
 def run_sums(values: Array, starts: Array) -> Array:
     """The sum over each run of rows. That of booleans is a count."""
     return np.add.reduceat(values, starts[:-1])
@@ -65,7 +71,7 @@ def run_products(left: Array, right: Array, lengths: Array) -> Array:
 
 def filled_in(values: Array, is_present: Array, absent: float) -> Array:
     """The values where ``is_present``, in order."""
-    filled = np.full(len(is_present), absent)
+    filled = np.full((len(is_present), *values.shape[1:]), absent)
     filled[is_present] = values
     return filled
 

@@ -134,3 +134,17 @@ class BlockDiagonal:
             product[:, column : column + count * n_columns] = (source @ block).reshape(len(matrix), count * n_columns)
             row, column = row + count * n_rows, column + count * n_columns
         return product
+
+
+def pairwise_correlations(products: Array, squares: Array, floor: float, repaired: float = 0.0) -> Array:
+    """From each pair's products, and each column's squares over the rows that have the other too.
+
+    They are pulled towards independence until no eigenvalue is under ``floor``, or under ``repaired`` if they
+    contradict each other.
+    """
+    correlation = products / np.maximum(np.sqrt(squares * squares.T), 1e-300)
+    np.fill_diagonal(correlation, 1.0)
+    lowest = np.linalg.eigvalsh(correlation)[0]
+    floor = floor if lowest > 0 else max(floor, repaired)
+    pull = (floor - lowest) / (1 - lowest) if lowest < floor else 0.0
+    return np.asarray((1 - pull) * correlation + pull * np.eye(len(correlation)))

@@ -68,7 +68,7 @@ class AJL:
         df: int | None = None,
         degree: int = 3,
         knots: Any = "quantile",
-        missing: Missing = "drop",
+        missing: Missing = "auto",
         clusters: Any = None,
         fixed_effects: bool = False,
         family: Any = None,
@@ -94,7 +94,7 @@ class AJL:
         df: int | None = None,
         degree: int = 3,
         knots: Any = "quantile",
-        missing: Missing = "drop",
+        missing: Missing = "auto",
         clusters: Any = None,
         fixed_effects: bool = False,
         family: Any = None,
@@ -127,8 +127,9 @@ class AJL:
             Of the splines.
         knots : "quantile", "uniform" or sequence
             Interior knots at quantiles of the distinct times, evenly spaced, or as given.
-        missing : "drop" or "raise"
-            A missing outcome costs its cell. A missing covariate, time, weight or subject costs the row.
+        missing : "auto", "drop" or "raise"
+            A missing outcome costs its cell. A gap in the time, the subject, a weight or a forced term costs the row.
+            "auto" fills a gap in a candidate from the other covariates, and "drop" leaves out its row too.
         clusters : str, optional
             The column of independent units above subjects, such as centres or schools. Standard errors, robust
             tests, folds and the bootstrap go by them. Subjects are nested in them, so labels may repeat.

@@ -152,7 +152,11 @@ def check_usable(results, table, path):
     assert len(used) == results.nobs
     predicted = results.predict(used)
     size = np.abs(results.fittedvalues).max().to_numpy()
-    np.testing.assert_allclose(predicted / size, results.fittedvalues.loc[used.index] / size, atol=1e-5)
+    # New data are not filled.
+    is_whole = predicted["y"].notna()
+    assert is_whole.all() or used[~is_whole].drop(columns=predicted.columns).isna().any(axis=1).all()
+    known = results.fittedvalues.loc[used.index][is_whole]
+    np.testing.assert_allclose(predicted[is_whole] / size, known / size, atol=1e-5)
 
     results.save(path)
     loaded = ajlstat.load(path)

@@ -128,10 +128,14 @@ class Components:
         return found
 
     def between(self, first: Array, second: Array) -> Array:
+        return np.add(*self.trend_and_serial(first, second))
+
+    def trend_and_serial(self, first: Array, second: Array) -> tuple[Array, Array]:
+        """The two parts of `between`."""
         u, v = self.position(first), self.position(second)
         trend = self.level * (1 + self.tilt * u) * (1 + self.tilt * v) + self.slope * u * v
         scale, serial = self.scale(u) * self.scale(v), self.serial * np.exp(-np.abs(second - first) / self.range)
-        return (scale if self.scales_trend else 1.0) * trend + scale * serial
+        return (scale if self.scales_trend else 1.0) * trend, scale * serial
 
     def state_space(self, times: Array, weights: Array) -> StateSpace:
         position, (level, both, slope) = self.position(times), self.trend_covariance

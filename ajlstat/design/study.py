@@ -59,7 +59,7 @@ class Covariates:
     """The columns, centred and scaled. One that is constant within every subject is held once per subject.
 
     Column j is ``varying[slot[j]]`` (length N) if ``is_varying[j]``, else ``baseline[slot[j]]`` (length n).
-    In the user's units it is ``center[j] + scale[j] *`` that.
+    In the user's units it is ``center[j] + scale[j] *`` that. Any ``gaps`` mark the filled cells of both stores.
     """
 
     baseline: Array
@@ -68,9 +68,10 @@ class Covariates:
     slot: Array
     center: Array
     scale: Array
+    gaps: tuple[Array, Array] | None = None
 
 
-NO_COVARIATES = Covariates(*(np.empty(0, dtype=kind) for kind in (float, float, bool, int, float, float)))
+NO_COVARIATES = Covariates(np.empty(0), np.empty(0), np.empty(0, bool), np.empty(0, int), np.empty(0), np.empty(0))
 
 
 def slots(is_varying: Array) -> Array:
@@ -266,6 +267,16 @@ class Study(CachesRows):
         """Rows × columns, in the user's units."""
         return self.values(columns) * self.covariates.scale[columns] + self.covariates.center[columns]
 
+    def observed_values(self, columns: Array) -> Array:
+        """The `stated_values`, but NaN where they were filled."""
+        held, values = self.covariates, self.stated_values(columns)
+        if held.gaps is None:
+            return values
+        for column, j in zip(values.T, columns.tolist(), strict=True):
+            is_gap = held.gaps[1][held.slot[j]] if held.is_varying[j] else held.gaps[0][held.slot[j]][self.subject]
+            column[is_gap] = np.nan
+        return values
+
     def columns_of(self, terms: Any) -> Array:
         """The columns of the terms at these positions, in that order."""
         terms = np.asarray(terms, dtype=int)
@@ -308,7 +319,7 @@ class Study(CachesRows):
             offsets=None if self.offsets is None else self.offsets[rows],
             weights=self.weights[rows],
             probability_weights=None if self.probability_weights is None else self.probability_weights[rows],
-            covariates=replace(self.covariates, baseline=baseline, varying=varying),
+            covariates=replace(self.covariates, baseline=baseline, varying=varying, gaps=None),
             ranks=None,
         )
 
@@ -338,10 +349,12 @@ class Study(CachesRows):
             names = tuple(name for name, stays in zip(term.names, is_kept[term.columns], strict=True) if stays)
             n_margin = term.n_margin - len(term.names) + len(names)
             terms.append(replace(term, start=int(is_kept[: term.start].sum()), names=names, n_margin=n_margin))
-        is_varying = held.is_varying[is_kept]
+        is_varying, take = held.is_varying[is_kept], self.passes.take
+        of_baseline, of_varying = is_kept[~held.is_varying], is_kept[held.is_varying]
         covariates = Covariates(
-            baseline=self.passes.take(held.baseline, is_kept[~held.is_varying]),
-            varying=self.passes.take(held.varying, is_kept[held.is_varying]),
+            baseline=take(held.baseline, of_baseline),
+            varying=take(held.varying, of_varying),
+            gaps=held.gaps and (take(held.gaps[0], of_baseline), take(held.gaps[1], of_varying)),
             is_varying=is_varying,
             slot=slots(is_varying),
             center=held.center[is_kept],

@@ -47,10 +47,18 @@ class Coding:
         return tuple(f"{self.factor.label}[{level}]" for level in self.levels or (False, True)) if full else self.names
 
     def columns(self, values: Array, full: bool) -> Array:
-        """Rows × columns, from a numeric factor's matrix or a categorical one's level numbers."""
+        """Rows × columns, from a numeric factor's matrix, or a categorical one's level numbers or `indicators`."""
         if self.levels is None or self.contrasts is None:
             return np.hstack([1 - values, values]) if full else values
+        if values.dtype.kind == "f":
+            return self.indicators(values) if full else self.indicators(values) @ self.contrasts
         return (np.eye(len(self.levels)) if full else self.contrasts)[values]
+
+    def indicators(self, values: Array) -> Array:
+        """Level numbers as a column for each level, which is NaN where they are. A matrix stays as it is."""
+        if values.ndim > 1:
+            return values
+        return np.where(np.isnan(values)[:, None], np.nan, values[:, None] == np.arange(len(self.levels or ())))
 
     def replay(self, variables: Variables, rows: Array, context: Mapping[str, Any]) -> Array:
         """The factor's values on new rows, none of which is missing."""

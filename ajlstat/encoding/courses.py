@@ -50,5 +50,6 @@ def course_of(values: Array, study: Study, *, is_number: bool) -> Course | None:
 
 def _by_time(values: Array, times: Array) -> Any:
     """The value at each distinct time, and those times. None if rows differ at one time."""
+    values, times = values[~np.isnan(values)], times[~np.isnan(values)]
     distinct, first, place = np.unique(times, return_index=True, return_inverse=True)
     return (values[first], distinct) if (values[first][place] == values).all() else None

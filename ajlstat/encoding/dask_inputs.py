@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -42,7 +42,7 @@ def from_dask(text: str, data: Any, baseline: Any, roles: Roles, context: Mappin
     used = [*named.columns, *(name for factor in factors for name in factor.variables)]
     table = DaskTable(data, used, named.groups if named.clusters is None else [named.clusters])
     tables = Tables(table, None, named.groups)
-    return replace(found, tables=tables, learner=_PartitionLearner, row_finder=partial(DaskRows.of, data))
+    return replace(found, tables=tables, learner=_PartitionLearner, row_finder=partial(DaskRows.of, data, named))
 
 
 def _check_named(roles: Roles) -> None:
@@ -100,25 +100,36 @@ class DaskRows:
     """A Dask frame, and how to find the study's rows in any partition of it.
 
     They have a value in each of the ``needed`` columns, read as that kind. This ``recipe`` has no terms, and every
-    outcome's coding.
+    outcome's coding. If candidates were filled, each of the study's rows has one of the ``keys``, from the columns that
+    are ``keyed``, and ``gaps`` marks those that lacked each variable.
     """
 
     frame: Any
     recipe: Recipe
     needed: tuple[tuple[str, str], ...]
+    keyed: tuple[str, ...]
+    keys: Array | None
+    gaps: dict[str, Array]
 
     @staticmethod
     def of(
         frame: Any,
+        roles: Roles,
         recipe: Recipe,
         outcomes: Sequence[Coding],
         columns: Iterable[tuple[str, str]],
+        filled: Iterable[tuple[str, str]],
+        variables: Variables,
+        rows: Array,
         context: Mapping[str, Any],
     ) -> DaskRows:
-        needed = [*columns, *((name, "label") for name in recipe.groups)]
+        needed, take = [*columns, *((name, "label") for name in recipe.groups)], variables.passes.take
         recipe = replace(recipe.only(()), outcomes=tuple(outcomes))
         functions = {name: context[name] for coding in recipe.every_coding for name in coding.factor.functions}
-        return DaskRows(frame, replace(recipe, context=Context(functions)), tuple(needed))
+        keyed = (*roles.columns, *(name for coding in outcomes for name in coding.factor.variables))
+        gaps = {pair[0]: take(variables.missing(*pair), rows) for pair in filled if pair in variables.incomplete}
+        keys = take(cast(DaskTable, variables.tables.visits).row_keys(keyed), rows) if gaps else None
+        return DaskRows(frame, replace(recipe, context=Context(functions)), tuple(needed), keyed, keys, gaps)
 
     def used(self, tables: Tables) -> tuple[Array, Array]:
         """Their positions in a partition, and their outcomes."""

@@ -40,7 +40,7 @@ def _places(name: str, kind: str, variables: Variables, rows: Array) -> Array:
     if len(distinct) <= _MAX_RANKED:
         return passes.map(np.searchsorted, distinct, values)
     low, high = passes.range(values)
-    return passes.map(lambda values: _MAX_RANKED * (values - low) / (high - low), values)
+    return passes.map(lambda values: np.nan_to_num(_MAX_RANKED * (values - low) / (high - low), nan=0.5), values)
 
 
 def digests(study: Study) -> tuple[str, ...]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from ajlstat.design.study import Study
 from ajlstat.design.turning_points import spread_out, turning_points
 from ajlstat.encoding.population import Sources
 from ajlstat.errors import DataError, listing
-from ajlstat.linalg import inverse_root
+from ajlstat.tables.subjects import as_numbers
 
 _MAX_LAG = 3
 # In the order of an earlier outcome, a lagged one turns at most this part as often as in that of the present one, less
@@ -29,11 +28,12 @@ def with_lags_marked(study: Study, sources: Sources) -> Study:
     changing = np.flatnonzero(study.covariates.is_varying)
     if not len(changing) or study.n_subjects == 1:
         return study
+    moments = study.outcome_moments
     variables = {name: values for name, values in sources.columns.items() if name in sources.changing}
 
     def sums(study: Study, variables: Mapping[str, Array]) -> tuple[Any, ...]:
         rows = [_rows_after(study, lag) for lag in range(1, _MAX_LAG + 1)]
-        return *_turns(study, rows, variables), _products(study, rows)
+        return *_turns(study, rows, variables), _products(study, rows, *moments)
 
     present, earlier, products = study.passes.sum(sums, study, variables)
     is_lag = (earlier < _SHARE * present - _MARGIN).any(axis=(0, 1))
@@ -57,29 +57,30 @@ def with_lags_marked(study: Study, sources: Sources) -> Study:
 
 def _are_combinations(products: Sequence[tuple[Array, ...]]) -> Array:
     """Which columns are a linear function of earlier outcomes and their own last value, as a moving average is."""
-    n_outcomes, n_columns = products[0][-1].shape[:2]
-    found = np.zeros(n_columns, dtype=bool)
-    for (count, of_outcomes, crossed, of_columns), k in product(products, range(n_outcomes)):
-        if count[k] > _MIN_ROWS:
-            left = []
-            for size in (1, of_outcomes.shape[1]):  # net of a constant, and then of the outcomes too
-                explained = crossed[k, :, :, :size] @ inverse_root(of_outcomes[k, :size, :size])[0]
-                net = of_columns[k] - explained @ explained.swapaxes(1, 2)
-                left.append(net[:, 0, 0] - net[:, 0, 1] ** 2 / np.maximum(net[:, 1, 1], _ROUNDING * count[k]))
-            found |= (left[1] < _UNEXPLAINED * left[0]) & (left[0] > _UNEXPLAINED * count[k])
-    return found
+    found = []
+    for count, of_outcomes, crossed, of_columns in products:
+        left = []
+        for size in (1, of_outcomes.shape[-1]):  # net of a constant, and then of the outcomes too
+            gram, cross = of_outcomes[..., :size, :size], crossed[..., :size]
+            net = of_columns - cross @ np.linalg.pinv(gram, _ROUNDING, hermitian=True) @ cross.swapaxes(2, 3)
+            left.append(net[..., 0, 0] - net[..., 0, 1] ** 2 / np.maximum(net[..., 1, 1], _ROUNDING * (count + 1)))
+        found.append((count > _MIN_ROWS) & (left[1] < _UNEXPLAINED * left[0]) & (left[0] > _UNEXPLAINED * count))
+    return np.asarray(np.any(found, axis=(0, 1)))
 
 
-def _products(study: Study, rows_by_lag: list[Array]) -> tuple[tuple[Array, ...], ...]:
-    """For each number of lags and each outcome: the rows, and the products of those lags and the columns' last two."""
+def _products(study: Study, rows_by_lag: list[Array], center: Array, scale: Array) -> tuple[tuple[Array, ...], ...]:
+    """By number of lags, outcome and column: the rows, and the products of those lags and the column's last two."""
     found = []
     for n_lags, rows in enumerate(rows_by_lag, 1):
-        lags = study.outcomes[rows - np.arange(1, n_lags + 1)[:, None]].transpose(2, 1, 0)
+        lags = ((study.outcomes[rows - np.arange(1, n_lags + 1)[:, None]] - center) / scale).transpose(2, 1, 0)
         is_seen = np.asarray(~np.isnan(lags).any(axis=2), dtype=float)
         lags = np.nan_to_num(np.concatenate([np.ones_like(lags[:, :, :1]), lags], axis=2)) * is_seen[:, :, None]
         values = np.stack([study.covariates.varying[:, rows], study.covariates.varying[:, rows - 1]], axis=1)
+        is_known = ~np.isnan(values).any(axis=1)
+        values, outer = np.where(is_known[:, None], values, 0.0), lags[..., None] * lags[:, :, None]
+        of_outcomes = np.moveaxis(np.tensordot(1.0 * is_known, outer, (1, 1)), 0, 1)
         of_columns = np.array([(values * seen) @ values.swapaxes(1, 2) for seen in is_seen])
-        found.append((is_seen.sum(axis=1), lags.swapaxes(1, 2) @ lags, values @ lags[:, None], of_columns))
+        found.append((is_seen @ is_known.T, of_outcomes, values @ lags[:, None], of_columns))
     return tuple(found)
 
 
@@ -95,9 +96,7 @@ def _turns(study: Study, rows_by_lag: list[Array], variables: Mapping[str, Array
     found = np.zeros((2, _MAX_LAG, study.n_outcomes, len(study.covariates.varying) + len(variables)))
     for lag, rows in enumerate(rows_by_lag, 1):
         values = study.covariates.varying[:, rows].T
-        values = np.column_stack(
-            [values, *(getattr(variable, "codes", variable)[rows] for variable in variables.values())]
-        )
+        values = np.column_stack([values, *(as_numbers(variable[rows]) for variable in variables.values())])
         for k, outcome in enumerate(study.outcomes.T):
             is_seen = study.observed[rows, k] & study.observed[rows - lag, k]
             for side, at in enumerate((rows[is_seen], rows[is_seen] - lag)):

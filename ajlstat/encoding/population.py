@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ajlstat import limits
-from ajlstat.arrays import Array
+from ajlstat.arrays import Array, filled_in
 from ajlstat.design.study import Study
 from ajlstat.encoding.coding import Coding
 from ajlstat.encoding.courses import Course, course_of
@@ -168,7 +168,7 @@ class Sources:
         found = {name: self.columns[name] for name in names if name in self.columns}
         found |= {name: passes.take(found[name], study.subject) for name in found.keys() - self.changing}
         if plain := [name for name in names if name not in found]:
-            values = passes.map(Study.stated_values, study, np.array([start_of[name] for name in plain]))
+            values = passes.map(Study.observed_values, study, np.array([start_of[name] for name in plain]))
             # Without the rounding error that centring has left.
             digits = 13 - np.ceil(np.log10(np.abs(passes.range(values)).max(axis=0))).astype(int)
             rounded = passes.map(
@@ -215,21 +215,30 @@ def _with_their_variables(names: tuple[str, ...], classes: Mapping[str, tuple[st
 
 
 def _discrete_values(coding: Coding, variables: Variables, rows: Array, context: Mapping[str, Any]) -> Any:
-    """A computed factor's levels or few numbers at each row, as labels. None if it has many values."""
+    """A computed factor's levels or few numbers at each row that has it, as labels. None if it has many values."""
     if coding.levels is None and len(coding.names) > 1:
         return None
-    passes, inputs = variables.passes, variables.series(coding.factor, coding.kinds, rows)
+    passes, is_present = variables.passes, variables.present_at(coding.factor, rows)
+    inputs = variables.series(
+        coding.factor, coding.kinds, rows if is_present is None else passes.take(rows, is_present)
+    )
     values = passes.map(lambda inputs: coding.values_from(inputs, context).ravel(), inputs)
+    if is_present is not None:
+        values = passes.map(filled_in, values, is_present, np.nan if coding.levels is None else -1)
     if coding.levels is not None:
         return passes.map(pd.Categorical.from_codes, values, pd.Index(coding.levels, dtype=object))
     if coding.is_boolean:
         return passes.map(_as_booleans, values)
     is_few = _n_distinct(values, passes) <= _FEW_VALUES
-    return passes.map(pd.Categorical, values, passes.tally(values)[0]) if is_few else None
+    return passes.map(pd.Categorical, values, passes.tally(passes.map(_known, values))[0]) if is_few else None
 
 
 def _as_booleans(values: Array) -> pd.Categorical:
-    return pd.Categorical(values > 0, [False, True])
+    return pd.Categorical.from_codes(np.where(np.isnan(values), -1, values > 0), pd.Index([False, True]))
+
+
+def _known(values: Any) -> Any:
+    return values[~pd.isna(values)]
 
 
 def _sorts_into_classes(coding: Coding, values: Any, sources: Mapping[str, Any], passes: Passes) -> bool:
@@ -241,7 +250,7 @@ def _sorts_into_classes(coding: Coding, values: Any, sources: Mapping[str, Any],
 
 def _n_distinct(values: Any, passes: Passes) -> int:
     """Counted up to more than a factor can have."""
-    parts = passes.collect(lambda values: pd.unique(np.asarray(values))[: limits.MAX_LEVELS + 1], values)
+    parts = passes.collect(lambda values: pd.unique(np.asarray(_known(values)))[: limits.MAX_LEVELS + 1], values)
     return len(pd.unique(np.concatenate(parts)))
 
 
@@ -249,8 +258,10 @@ def _cells(positions: list[Array], weights: Array) -> tuple[Array, Array]:
     """The combinations that occur, and the weight of each."""
     if not positions:
         return np.empty((1, 0), dtype=int), weights.sum(keepdims=True)
-    cells, cell = np.unique(np.column_stack(positions), axis=0, return_inverse=True)
-    return cells, np.bincount(cell.ravel(), weights)
+    table = np.column_stack(positions)
+    is_known = ~np.isnan(table).any(axis=1)
+    cells, cell = np.unique(table[is_known].astype(int), axis=0, return_inverse=True)
+    return cells, np.bincount(cell.ravel(), weights[is_known])
 
 
 def _read(name: str, variables: Variables, rows: Array) -> Any:
@@ -267,17 +278,19 @@ def _read(name: str, variables: Variables, rows: Array) -> Any:
 def _described(
     columns: list[Any], are_coded: list[bool], weights: Array, passes: Passes
 ) -> Iterator[tuple[Variable, Array | None]]:
-    """Each variable and, if it is averaged over, each row's position among its values."""
+    """Each variable and, if it is averaged over, each row's position among its values, or NaN in a gap."""
     parts = passes.collect(lambda columns, weights: [_outline(each, weights) for each in columns], columns, weights)
     outlines = [None if pieces[0] is None else _merged(pieces) for pieces in zip(*parts, strict=True)]
     many = [j for j, outline in enumerate(outlines) if outline is not None and len(outline.few) > _FEW_VALUES]
-    quartiles = dict(zip(many, passes.quantiles([columns[j] for j in many], [0.25, 0.5, 0.75]), strict=True))
+    quartiles = dict(
+        zip(many, passes.quantiles([passes.map(_known, columns[j]) for j in many], [0.25, 0.5, 0.75]), strict=True)
+    )
     for j, (values, is_coded, outline) in enumerate(zip(columns, are_coded, outlines, strict=True)):
         if outline is None or is_coded:
             yield _as_levels(values, passes)
         elif len(outline.few) <= 2:
             variable = Variable("binary", tuple(outline.few.tolist()), outline.total / outline.size)
-            yield variable, passes.map(np.searchsorted, outline.few, values)
+            yield variable, passes.map(_positions, pd.Index(outline.few), np.arange(2), values)
         else:
             yield (
                 Variable(
@@ -298,6 +311,7 @@ class _Outline(NamedTuple):
 def _outline(values: Any, weights: Array) -> _Outline | None:
     if isinstance(values, pd.Categorical):
         return None
+    values, weights = _known(values), weights[~np.isnan(values)]
     return _Outline(pd.unique(values)[: _FEW_VALUES + 1].copy(), float((values * weights).sum()), float(weights.sum()))
 
 
@@ -307,7 +321,11 @@ def _merged(parts: Iterable[Any]) -> _Outline:
 
 
 def _as_levels(values: Any, passes: Passes) -> tuple[Variable, Array]:
-    distinct = pd.concat(passes.collect(lambda values: pd.Series(pd.unique(values)), values)).drop_duplicates()
+    distinct = pd.concat(passes.collect(lambda values: pd.Series(pd.unique(_known(values))), values)).drop_duplicates()
     labels = read_labels(distinct, "")
-    positions = passes.map(lambda values: labels.codes.astype(int)[pd.Index(distinct).get_indexer(values)], values)
+    positions = passes.map(_positions, pd.Index(distinct), labels.codes, values)
     return Variable("levels", tuple(labels.categories.tolist())), positions
+
+
+def _positions(distinct: pd.Index, numbers: Array, values: Any) -> Array:
+    return np.append(numbers, np.nan)[distinct.get_indexer(values)]

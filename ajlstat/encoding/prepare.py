@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any, Literal, NamedTuple
@@ -14,6 +14,8 @@ from ajlstat.arrays import Array, run_starts
 from ajlstat.design.study import NO_COVARIATES, Study
 from ajlstat.encoding.breaks import at_known_breaks, with_breaks_on_axis
 from ajlstat.encoding.coding import Coding
+from ajlstat.encoding.filling import Filling, standardized, with_gaps_marked
+from ajlstat.encoding.filling_notes import filled_cells, filling_notes
 from ajlstat.encoding.fingerprints import digests, fingerprint
 from ajlstat.encoding.inputs import Inputs
 from ajlstat.encoding.lags import with_lags_marked
@@ -21,6 +23,7 @@ from ajlstat.encoding.offsets import Asked, asked_offsets, read_offsets
 from ajlstat.encoding.outcomes import check_outcomes, event_of, family_notes, observed_rows, present_rows, read_outcome
 from ajlstat.encoding.population import Sources
 from ajlstat.encoding.recipe import Context, Recipe
+from ajlstat.encoding.singletons import singleton_column_notes
 from ajlstat.encoding.terms import TermEncoder
 from ajlstat.errors import DataError, FormulaError, check_choice, counted, listing, warn
 from ajlstat.families import GAUSSIAN, Family, asked_families
@@ -33,7 +36,7 @@ from ajlstat.tables.subjects import nested, note_shared_labels, read_clusters, r
 from ajlstat.tables.timescale import TimeScale
 from ajlstat.tables.variables import Variables
 
-Missing = Literal["drop", "raise"]
+Missing = Literal["auto", "drop", "raise"]
 _MOST_ALIKE = 3  # of the notes of one kind
 
 
@@ -62,6 +65,7 @@ class Description:
     fixed_effects: bool
     n_dropped_rows: int
     n_missing_cells: tuple[int, ...]
+    n_filled_cells: int
     notes: tuple[str, ...]
 
 
@@ -81,6 +85,7 @@ class Prepared:
     row_finder: Any = None
     # As in the study, but NaN in the missing cells for which they are unknown.
     offsets: Array | None = None
+    filling: Filling | None = None
 
 
 class _Rows(NamedTuple):
@@ -100,8 +105,11 @@ class _Rows(NamedTuple):
     offsets: list[Asked]
 
 
-def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any]) -> Prepared:
-    """Read, check, sort and encode the rows. ``context`` has the user's functions that the formula may call."""
+def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any], unfilled: Collection[str] = ()) -> Prepared:
+    """Read, check, sort and encode the rows. ``context`` has the user's functions that the formula may call.
+
+    Gaps in the ``unfilled`` candidates cost their rows in any case.
+    """
     formula, tables, roles, passes = inputs.formula, inputs.tables, inputs.roles, inputs.tables.passes
     names = [outcome.label for outcome in formula.outcomes]
     asked = asked_families(roles.family, names)
@@ -111,7 +119,9 @@ def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any]) -> Pre
         raise DataError("data has no rows. Check how it was read or filtered.")
     notes: list[str] = []
     variables = Variables(tables, notes)
-    learner, used = inputs.learner(variables, context), _usable_rows(inputs, variables, families, missing == "raise")
+    fillable = {spec.label for spec in formula.terms if is_fillable(spec, missing)} - set(unfilled)
+    learner = inputs.learner(variables, context)
+    used = _usable_rows(inputs, variables, families, fillable, refuse=missing == "raise")
 
     parts = zip(formula.outcomes, families, used.present, strict=True)
     codings, values = zip(
@@ -131,20 +141,7 @@ def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any]) -> Pre
     study = study if offsets is None else study.changed(offsets=passes.map(np.nan_to_num, offsets))
     specs = [with_breaks_on_axis(spec, used.scale, study.distinct_times) for spec in used.specs]
     encoder = TermEncoder(learner, study, rows)
-    study, recipes = encoder.encode(specs)
-    for reason, labels in {"missing in every row": used.empty, **encoder.set_aside}.items():
-        if labels:
-            notes.append(f"Set aside as {reason}: {listing(labels)}.")
-    notes = _condensed(notes)
-    for note in notes:
-        warn(note.replace("\n", " "))
-    notes += count_notes
-    if n_shared_labels:
-        notes.append(
-            f"{counted(n_shared_labels, 'label')} of {listing(tables.groups)} stand in more than one cluster of "
-            f"{roles.clusters!r}, and count as another subject in each."
-        )
-
+    study, recipes, incomplete = encoder.encode(specs)
     recipe = Recipe(
         time=used.scale,
         groups=tables.groups,
@@ -157,6 +154,32 @@ def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any]) -> Pre
     )
     functions = {name for coding in recipe.every_coding for name in coding.factor.functions}
     recipe = replace(recipe, context=Context({name: context[name] for name in functions}))
+    sources = Sources.of(study, recipe, variables, rows, inputs.sources, tied=inputs.tied)
+    study = with_lags_marked(study, sources)
+    # An earlier outcome could only be filled from the outcomes.
+    if lagged := {term.label for term in study.terms if term.is_lagged_outcome} & set(incomplete):
+        return prepare(inputs, missing, context, {*unfilled, *lagged})
+    filling = encoder.filling({label: recipes[label] for label in incomplete}) if incomplete else None
+    if filling is not None:
+        study = filling.applied(with_gaps_marked(study))
+        study = standardized(study)
+    numeric = [t for t in study.terms[1:] if all(recipe.codings[f].levels is None for f in recipes[t.label].factors)]
+    notes += singleton_column_notes(study, numeric)
+    for reason, labels in {"missing in every row": used.empty, **encoder.set_aside}.items():
+        if labels:
+            notes.append(f"Set aside as {reason}: {listing(labels)}.")
+    candidates = [spec for spec in specs if spec.label in fillable and spec.label in recipes]
+    may_be_filled = _used(candidates, variables) if variables.incomplete else {}
+    filled = filled_cells(may_be_filled, variables, rows, study)
+    notes = _condensed(notes)
+    for note in notes:
+        warn(note.replace("\n", " "))
+    notes += count_notes + filling_notes(filled)
+    if n_shared_labels:
+        notes.append(
+            f"{counted(n_shared_labels, 'label')} of {listing(tables.groups)} stand in more than one cluster of "
+            f"{roles.clusters!r}, and count as another subject in each."
+        )
     description = Description(
         formula=formula.text,
         outcomes=tuple(names),
@@ -174,26 +197,34 @@ def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any]) -> Pre
         n_dropped_rows=len(tables.visits) - study.n_rows,
         times_as_levels=_times_as_levels(study, recipe, inputs),
         n_missing_cells=tuple((study.n_rows - study.n_observed).tolist()),
+        n_filled_cells=sum(filled.values()),
         # A note's second line names subjects. That is for the warning alone: summaries and files get passed on.
         notes=tuple(note.partition("\n")[0] for note in notes),
     )
-    sources = Sources.of(study, recipe, variables, rows, inputs.sources, tied=inputs.tied)
-    study = with_lags_marked(study, sources)
-    needed = [*_used(specs, variables), *((name, "number") for name in used.weights)]
-    row_finder = inputs.row_finder and inputs.row_finder(recipe, codings, needed, context)
-    return Prepared(study, recipe, description, sources, rows, tables.visits.index, row_finder, offsets)
+    forced = [spec for spec in specs if spec.label not in fillable]
+    needed = [*_used(forced, variables), *((name, "number") for name in used.weights)]
+    row_finder = inputs.row_finder and inputs.row_finder(
+        recipe, codings, needed, may_be_filled, variables, rows, context
+    )
+    return Prepared(study, recipe, description, sources, rows, tables.visits.index, row_finder, offsets, filling)
 
 
-def _usable_rows(inputs: Inputs, variables: Variables, families: tuple[Family, ...], refuse: bool) -> _Rows:
-    """Read the time, subjects and weights, and keep the rows that have those, the covariates and some outcome."""
+def is_fillable(spec: TermSpec, missing: Missing) -> bool:
+    return missing == "auto" and spec.options.select
+
+
+def _usable_rows(
+    inputs: Inputs, variables: Variables, families: tuple[Family, ...], fillable: Collection[str], *, refuse: bool
+) -> _Rows:
+    """Read the time, subjects and weights. Keep the rows that have those, some outcome, and all that is not filled."""
     formula, tables, roles = inputs.formula, inputs.tables, inputs.roles
     passes, notes = variables.passes, variables.notes
     (times, to_times), repeats = tables.visits.values_of(roles.time), tables.visits.repeats(roles.time)
     scale, times = TimeScale.learn(times, roles.time, notes, repeats)
     subject, subject_gaps = read_subjects(tables, notes)
     weight_gaps = [(name, variables.missing(name, "number")) for name in roles.weight_columns]
-    variables.read_complete_floats(dict.fromkeys(spec.factors[0].variables[0] for spec in formula.terms[1:]))
-    specs, empty, covariate_gaps = _split_off_empty(formula.terms, variables, refuse)
+    variables.read_plain_floats(dict.fromkeys(spec.factors[0].variables[0] for spec in formula.terms[1:]))
+    specs, empty, covariate_gaps = _split_off_empty(formula.terms, variables, fillable, refuse)
     time = tables.visits.linked(at_known_breaks(times, specs, scale, repeats), to_times, np.nan)
     gaps = [(roles.time, passes.map(np.isnan, time)), *subject_gaps, *weight_gaps, *covariate_gaps.items()]
     pairs = zip(formula.outcomes, families, strict=True)
@@ -335,13 +366,15 @@ def _used(specs: list[TermSpec], variables: Variables) -> dict[tuple[str, str], 
 
 
 def _split_off_empty(
-    specs: tuple[TermSpec, ...], variables: Variables, keep_all: bool
+    specs: tuple[TermSpec, ...], variables: Variables, fillable: Collection[str], keep_all: bool
 ) -> tuple[list[TermSpec], list[str], dict[str, Array]]:
-    """A column with no values costs its terms, rather than every row. Also gives the other columns' gaps."""
+    """A column with no values costs its terms, rather than every row. Also gives the gaps that cost rows."""
     left, empty = [], []
     gaps: dict[str, Array] = {}
     for spec in specs:
-        if variables.is_ordinary(spec.factors):
+        if variables.is_ordinary(spec.factors) and (
+            spec.label in fillable or (spec.factors[0].variables[0], "number") not in variables.incomplete
+        ):
             left.append(spec)
             continue
         term_gaps = {pair[0]: gap for pair in _used([spec], variables) if (gap := variables.missing(*pair)) is not None}
@@ -349,7 +382,7 @@ def _split_off_empty(
             empty.append(spec.label)
         else:
             left.append(spec)
-            for name, gap in term_gaps.items():
+            for name, gap in () if spec.label in fillable else term_gaps.items():
                 gaps[name] = variables.passes.map(np.logical_or, gap, gaps[name]) if name in gaps else gap
     return left, empty, gaps
 

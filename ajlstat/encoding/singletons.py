@@ -45,7 +45,8 @@ def _subjects_with(levels: Array, starts: Array, n_levels: int) -> tuple[Array, 
     """How many have each level, from a level for each row or for each subject, and how many there are."""
     n_subjects = len(starts) - 1
     subject = np.arange(n_subjects) if len(levels) == n_subjects else run_numbers(starts)
-    return np.bincount(np.unique(levels * n_subjects + subject) // n_subjects, minlength=n_levels), n_subjects
+    pairs = np.unique((levels * n_subjects + subject)[~np.isnan(levels)]).astype(int)
+    return np.bincount(pairs // n_subjects, minlength=n_levels), n_subjects
 
 
 def _in_one_run(columns: Array, starts: Array, passes: Passes) -> Array:

@@ -10,17 +10,18 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ajlstat import limits
-from ajlstat.arrays import Array, positions_by_value, run_firsts, run_sums
+from ajlstat.arrays import Array, filled_in, first_known_rows, positions_by_value, run_firsts, run_sums
 from ajlstat.design.study import Covariates, Study, Term, slots
 from ajlstat.encoding.coding import Coding, FactorLearner
+from ajlstat.encoding.filling import Filling, Ingredient
 from ajlstat.encoding.identifiers import check_not_identifier
 from ajlstat.encoding.recipe import Product, TermRecipe, choose_products, subsets_of
-from ajlstat.encoding.singletons import singleton_column_notes, singleton_level_notes
+from ajlstat.encoding.singletons import singleton_level_notes
 from ajlstat.errors import FormulaError
 from ajlstat.formula.expression import Factor
 from ajlstat.formula.terms import TermSpec
@@ -30,6 +31,9 @@ from ajlstat.tables.variables import at_rows
 
 # Plain columns are encoded together: about so many cells, and at least so many columns, at a time.
 _BATCH_CELLS, _MIN_BATCH = 100_000, 8
+# A candidate that is known in a smaller part of the rows would be mostly guesses.
+_LEAST_KNOWN = 0.5
+_MOSTLY_MISSING = "missing in most rows"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +41,7 @@ class _Encoded:
     """A term's columns, as stated, with their centres and scales.
 
     They are at ``positions`` in a ``block``, which is columns × rows if ``is_varying``, and else columns × subjects.
+    A gap is NaN.
     """
 
     spec: TermSpec
@@ -47,6 +52,7 @@ class _Encoded:
     is_varying: bool
     center: Array
     scale: Array
+    has_gaps: bool = False
     first_margin: int | None = None
 
     @property
@@ -70,6 +76,18 @@ class _Encoded:
         return 0 if self.first_margin is None else sum(j >= self.first_margin for j in self.recipe.kept)
 
 
+class _Moments(NamedTuple):
+    """Of some columns: the share of the rows at which each is ``known``, and its mean and standard deviation there."""
+
+    known: Array
+    center: Array
+    scale: Array
+
+    @property
+    def varies(self) -> Array:
+        return self.scale > np.maximum(1e-12 * np.abs(self.center), 1e-150)
+
+
 class TermEncoder:
     """Encodes terms on the sorted ``rows`` of a ``study`` that has no terms yet."""
 
@@ -86,9 +104,11 @@ class TermEncoder:
         self.pieces: dict[frozenset[str], set[frozenset[str]]] = {}
         self.forced_pieces: set[frozenset[str]] = set()
         self.set_aside: dict[str, list[str]] = defaultdict(list)
+        # The factors of the terms that are to be formed from them, once their gaps are filled.
+        self.ingredients: dict[str, Ingredient] = {}
 
-    def encode(self, specs: list[TermSpec]) -> tuple[Study, dict[str, TermRecipe]]:
-        """The study with the terms that stay (the first of ``specs`` is the intercept), and their recipes."""
+    def encode(self, specs: list[TermSpec]) -> tuple[Study, dict[str, TermRecipe], list[str]]:
+        """The study with the terms that stay, their recipes, and those with gaps. The first spec is the intercept."""
         spanned: set[frozenset[str]] = {frozenset()}
         ordinary = [spec for spec in specs if not spec.made_of and self.variables.is_ordinary(spec.factors)]
         count = max(_BATCH_CELLS // self.study.n_rows, _MIN_BATCH)
@@ -115,12 +135,17 @@ class TermEncoder:
             encoded = self._without_absorbed(encoded)
         encoded = [intercept, *self._without_duplicates(encoded)]
         recipes = {term.spec.label: term.recipe for term in encoded[1:]}
-        study = self.study.changed(terms=_terms(encoded), covariates=_covariates(encoded, self.study))
-        numeric = [
-            term for term in study.terms[1:] if all(self.codings[f].levels is None for f in recipes[term.label].factors)
-        ]
-        self.variables.notes += singleton_column_notes(study, numeric)
-        return study, recipes
+        incomplete = [term.spec.label for term in encoded if term.has_gaps]
+        return (
+            self.study.changed(terms=_terms(encoded), covariates=_covariates(encoded, self.study)),
+            recipes,
+            incomplete,
+        )
+
+    def filling(self, recipes: dict[str, TermRecipe]) -> Filling:
+        """For the terms with gaps."""
+        formed = {label: recipe for label, recipe in recipes.items() if not _is_plain(recipe.factors, self.codings)}
+        return Filling(formed, {name: self.ingredients[name] for each in formed.values() for name in each.factors})
 
     def _encode_ordinary(self, specs: list[TermSpec]) -> None:
         """What `_term` does, for many plain columns at once. One that needs a second look is left to `_term`."""
@@ -141,8 +166,8 @@ class TermEncoder:
                     self._take_ordinary([batch[j] for j in chosen], part, varying)
 
     def _take_ordinary(self, specs: list[TermSpec], block: Array, varying: bool) -> None:
-        center, scale, varies = self._moments(block, varying)
-        for j in np.flatnonzero(varies).tolist():
+        known, center, scale = moments = self._moments(block, varying)
+        for j in np.flatnonzero(moments.varies & (known >= _LEAST_KNOWN)).tolist():
             spec, (factor,) = specs[j], specs[j].factors
             self.codings[factor.label] = Coding(factor, (factor.label,), ("number",))
             self.found[spec.key] = _Encoded(
@@ -154,20 +179,29 @@ class TermEncoder:
                 is_varying=varying,
                 center=center[j : j + 1],
                 scale=scale[j : j + 1],
+                has_gaps=bool(known[j] < 1),
             )
 
-    def _moments(self, block: Array, varying: bool) -> tuple[Array, Array, Array]:
-        """The columns' weighted means and standard deviations, and which of them are not constant."""
+    def _moments(self, block: Array, varying: bool) -> _Moments:
         share = self.row_share if varying else self.subject_share
         # Not by BLAS, whose rounding depends on a column's place among the others.
         center = self.passes.sum(np.einsum, "cn,n->c", block, share)
-        scale = np.sqrt(self.passes.sum(_weighted_squares, block, center, share))
-        return center, scale, scale > np.maximum(1e-12 * np.abs(center), 1e-150)
+        known = np.ones(len(center))
+        if (has_gaps := np.isnan(center)).any():
+            missing, total = self.passes.sum(_sums_beside_gaps, block, share)
+            known = np.where(has_gaps, np.clip(1 - missing, 1e-300, 1 - 1e-15), 1.0)
+            center = np.where(has_gaps, total / np.maximum(known, _LEAST_KNOWN), center)
+        return _Moments(known, center, np.sqrt(self.passes.sum(_weighted_squares, block, center, share) / known))
 
     def _term(self, spec: TermSpec, spanned: set[frozenset[str]]) -> _Encoded | None:
         tables = self.variables.tables
         # A plain column of the baseline table is never expanded to visits.
         at_baseline = all(f.code is None and all(map(tables.is_baseline, f.variables)) for f in spec.factors)
+        rows = self.first_rows if at_baseline else self.rows
+        masks = [mask for factor in spec.factors if (mask := self.variables.present_at(factor, rows)) is not None]
+        if not all(map(self.passes.count, masks)):
+            self.set_aside[_MOSTLY_MISSING].append(spec.label)
+            return None
         values = {factor.label: self._values(factor, at_baseline, spec.swept) for factor in spec.factors}
         codings, first_margin = {label: self.codings[label] for label in values}, None
         categorical = [label for label, coding in codings.items() if coding.levels or coding.is_boolean]
@@ -182,13 +216,16 @@ class TermEncoder:
                 "Merge levels, or cross fewer factors."
             )
         columns = self.passes.map(recipe.columns, codings, values)
-        check_finite(columns, spec.label, self.first_rows if at_baseline else self.rows, tables)
+        for checked in (columns, *values.values()) if masks else (columns,):
+            check_finite(self.passes.map(_zero_in_gaps, checked) if masks else checked, spec.label, rows, tables)
+        if masks and not _is_plain(list(values), codings):
+            self._hold_ingredients(values, at_baseline)
         if not at_baseline and (first := by_subject(columns, self.study.starts, self.passes)) is not None:
             columns, at_baseline = first, True
         block, names = self.passes.map(lambda values: _block(values.T), columns), tuple(recipe.names(codings))
-        center, scale, varies = self._moments(block, not at_baseline)
-        if not varies.any():
-            self.set_aside["constant"].append(spec.label)
+        known, center, scale = moments = self._moments(block, not at_baseline)
+        if known[0] < _LEAST_KNOWN or not moments.varies.any():
+            self.set_aside[_MOSTLY_MISSING if known[0] < _LEAST_KNOWN else "constant"].append(spec.label)
             return None
         term = _Encoded(
             spec=spec,
@@ -199,9 +236,15 @@ class TermEncoder:
             is_varying=not at_baseline,
             center=center,
             scale=scale,
+            has_gaps=bool(known[0] < 1),
             first_margin=first_margin,
         )
-        return self._without_aliased(term, np.flatnonzero(varies), has_factor=bool(categorical))
+        return self._without_aliased(term, np.flatnonzero(moments.varies), has_factor=bool(categorical))
+
+    def _hold_ingredients(self, values: dict[str, Array], at_baseline: bool) -> None:
+        for label, each in values.items():
+            first = each if at_baseline else by_subject(each, self.study.starts, self.passes)
+            self.ingredients[label] = Ingredient(self.codings[label], each if first is None else first, first is None)
 
     def _products(
         self, spec: TermSpec, labels: list[str], categorical: list[str], spanned: set[frozenset[str]]
@@ -219,8 +262,15 @@ class TermEncoder:
         return products, choose_products(labels, categorical, pieces - borrowed) if borrowed and products else ()
 
     def _learn(self, factor: Factor, at_baseline: bool, swept: bool) -> Array:
-        coding, values = self.learner.learn(factor, self.first_rows if at_baseline else self.rows)
-        self.codings[factor.label], starts = coding, self.study.starts
+        """A factor's values, which are NaN in its gaps. One that never changes has none where a subject has a value."""
+        passes, rows, starts = self.passes, self.first_rows if at_baseline else self.rows, self.study.starts
+        is_present = self.variables.present_at(factor, rows)
+        coding, values = self.learner.learn(factor, rows if is_present is None else passes.take(rows, is_present))
+        self.codings[factor.label] = coding
+        if is_present is not None:
+            values = passes.map(filled_in, values, is_present, np.nan)
+            first = None if at_baseline else by_subject(values, starts, passes)
+            values = values if first is None else passes.take(first, self.study.subject)
         if factor.code is None and len(factor.variables) == 1 and (swept or coding.levels):
             one_each = (
                 (lambda column: column) if at_baseline else partial(by_subject, starts=starts, passes=self.passes)
@@ -257,10 +307,14 @@ class TermEncoder:
             parts = (
                 each.values if each.is_varying == by_row else each.values.repeat(np.diff(starts), 1) for each in terms
             )
-            stacked = np.vstack([_changes(part, starts) if within_subjects else part for part in parts])
+            stacked = np.vstack([np.ones(len(share)), *(_changes(x, starts) if within_subjects else x for x in parts)])
+            is_known = ~np.isnan(stacked).any(axis=0)
+            stacked, share = np.where(is_known, stacked, 0.0), share * is_known
             return (stacked * share) @ stacked.T
 
         rest = self.passes.sum(products, self.row_share if by_row else self.subject_share, self.study.starts)
+        # Columns are centred, though not on just the rows that have them all. Changes within subjects need no centring.
+        rest = rest[1:, 1:] if within_subjects else rest
         is_new = np.zeros(len(rest), dtype=bool)
         for j in range(len(rest)):
             is_new[j] = rest[j, j] > 1e-12
@@ -308,16 +362,37 @@ def _stacked(columns: list[tuple[Array, Array | None]], rows: Array) -> Array:
 
 
 def _weighted_squares(columns: Array, centers: Array, weights: Array) -> Array:
-    return np.einsum("cn,n->c", np.square(np.subtract(columns, centers[:, None], order="C")), weights)
+    squares = np.square(np.subtract(columns, centers[:, None], order="C"))
+    return np.einsum("cn,n->c", np.fmax(squares, 0, out=squares), weights)
+
+
+def _sums_beside_gaps(columns: Array, weights: Array) -> tuple[Array, Array]:
+    """Each column's weight in its gaps, and its weighted sum elsewhere."""
+    return np.einsum("cn,n->c", np.isnan(columns), weights), np.einsum("cn,n->c", _zero_in_gaps(columns), weights)
+
+
+def _zero_in_gaps(values: Array) -> Array:
+    return np.where(np.isnan(values), 0.0, values)
+
+
+def _is_plain(factors: list[str], codings: dict[str, Coding]) -> bool:
+    """Whether a term of these factors is just the columns of one."""
+    return len(factors) == 1 and codings[factors[0]].levels is None
 
 
 def _at_first_visits(columns: Array, starts: Array) -> Array:
-    return columns.take(starts[:-1], axis=1)
+    """The first at which each is known."""
+    first = columns.take(starts[:-1], axis=1)
+    return (
+        np.take_along_axis(columns, first_known_rows(np.isnan(columns), starts), 1) if np.isnan(first).any() else first
+    )
 
 
 def _extents(columns: Array, starts: Array | None) -> tuple[Any, ...]:
     """For each column: whether it starts with a fraction, whether it changes within a subject, and its range."""
-    changes = np.zeros(len(columns), dtype=bool) if starts is None else _changes(columns, starts).any(axis=1)
+    changes = (
+        np.zeros(len(columns), dtype=bool) if starts is None else (np.abs(_changes(columns, starts)) > 0).any(axis=1)
+    )
     return columns[:, 0] % 1 != 0, changes, columns.min(axis=1), columns.max(axis=1)
 
 

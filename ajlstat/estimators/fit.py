@@ -7,9 +7,11 @@ from typing import Any, NamedTuple, Protocol
 from ajlstat.arrays import Array
 from ajlstat.basis.breaks import Break
 from ajlstat.basis.splines import Splines
+from ajlstat.covariance.between_outcomes import BetweenOutcomes
 from ajlstat.design.study import Study
 from ajlstat.inference.known_values import KnownValues
 from ajlstat.inference.report import Reason
+from ajlstat.regression.joint import JointFit
 from ajlstat.regression.regression import Regression
 
 
@@ -47,7 +49,8 @@ class Fit:
     """What an estimator found.
 
     The data chose the shapes of the ``searched`` terms. The doubt about those, and about the candidates, is the
-    ``spread`` (K × q × q), which adds to the coefficients' covariance.
+    ``spread`` (K × q × q), which adds to the coefficients' covariance. The regression's outcomes include the shift of
+    any ``joint`` fit.
     Each outcome's working weights are in units of its ``typical_weights``. The curves that are reported take the
     ``known_values`` too.
     """
@@ -62,6 +65,8 @@ class Fit:
     converged: bool
     tuning: dict[str, Any]
     spread: Array | None = None
+    joint: JointFit | None = None
+    between_outcomes: BetweenOutcomes | None = None
     probabilities: dict[str, float] = field(default_factory=dict)
     history: list[Move] = field(default_factory=list)
     typical_weights: Array | float = 1.0

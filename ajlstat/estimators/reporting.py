@@ -41,7 +41,7 @@ def report(fit: Fit, stated: Study, cov_type: str, basis_size: int) -> Report:
             f"With {study.n_clusters} clusters, standard errors are rough and few effects can be shown. If the "
             "clusters are only sites to adjust for, make them a factor of the formula instead."
         )
-    errors = sandwich(regression, cov_type, fit.prespecified)
+    errors = sandwich(regression, cov_type, fit.prespecified, fit.joint)
     terms = _term_reports(fit, errors, stated)
     estimates = Estimates.of(regression.curves, errors, study.outcome_moments[1], fit.spread)
     if len(errors.shocks):
@@ -72,6 +72,7 @@ def report(fit: Fit, stated: Study, cov_type: str, basis_size: int) -> Report:
         fdr=fit.fdr,
         changepoints=points,
         covariances=design.working.covariances,
+        between_outcomes=fit.between_outcomes,
         outcome_covariance=outcome_covariance(design.working, whitened) * np.outer(scale, scale),
         error_sd=deviations(design.working, whitened, n_fitted) * scale,
         level_sd=np.zeros(study.n_outcomes)

@@ -14,6 +14,7 @@ from ajlstat.arrays import Array, run_products, runs_by_length
 from ajlstat.design.passes import sum_over_clusters
 from ajlstat.design.products import Whitened
 from ajlstat.design.study import Chunk
+from ajlstat.inference.correction import Correction
 from ajlstat.inference.degrees_of_freedom import CoefficientDof, DofMethod
 from ajlstat.inference.leverage import leverage_of
 from ajlstat.inference.meat import Meat
@@ -43,10 +44,15 @@ class ClusterScores:
         *,
         totals: Sequence[Satterthwaite] = (),
         finds_singletons: bool = True,
+        correction: Correction | None = None,
     ) -> None:
+        self.correction = correction
         self.design, self.blocks, self.designs, self.whitened = regression.design, regression.blocks, designs, whitened
         self.power, self.size, self.totals = POWER.get(cov_type, 0.0), len(regression.to_reported), totals
-        self.needs_leverage, self.arrangement = self.power > 0 or finds_singletons, regression.arrangement
+        self.needs_leverage, self.arrangement = (
+            self.power > 0 or finds_singletons or correction is not None,
+            regression.arrangement,
+        )
         self.to_influence = {
             outcome: np.sqrt(_correction(design, cov_type))
             * (maps.of_scores.T if self.needs_leverage else design.root @ maps.of_scores.T)
@@ -70,6 +76,8 @@ class ClusterScores:
         if self.needs_leverage:
             features = self.design.whitened_features(self.arrangement, chunk)
             scores = [self._adjusted(position, features, sizes, *totals) for position, totals in enumerate(found)]
+            if self.correction is not None:
+                self.correction.add_to(scores, self.designs, chunk)
         else:
             matrices = self.design.whitened(self.blocks, chunk)
             scores = [
@@ -137,9 +145,8 @@ def cluster_errors(
         vectors, others = scores.on(chunk)
         return Meat(scores.influence(vectors).reshape(len(vectors), -1) if is_narrow else vectors, is_summed), others
 
-    vectors, by_design = sum_over_clusters(
-        regression.design.study, part, width=2 * len(plan.order), least_rows=plan.least_rows
-    )
+    width = 2 * len(plan.order) + (0 if scores.correction is None else scores.correction.joint.width)
+    vectors, by_design = sum_over_clusters(regression.design.study, part, width=width, least_rows=plan.least_rows)
     vectors = vectors.stacked()
     parts = [vectors.reshape(len(vectors), -1, scores.size) if is_narrow else scores.influence(vectors)]
     dof_method, designs = list[DofMethod](), scores.designs

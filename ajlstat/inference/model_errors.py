@@ -8,6 +8,7 @@ from ajlstat.arrays import Array, positions_by_value
 from ajlstat.covariance.protocol import n_parameters
 from ajlstat.design.passes import sum_over_clusters
 from ajlstat.design.study import Chunk
+from ajlstat.inference.correction import Correction
 from ajlstat.inference.degrees_of_freedom import CoefficientDof, DofMethod, ModelDof
 from ajlstat.inference.projection import Projection
 from ajlstat.regression.outcome_covariance import fits_exactly
@@ -15,23 +16,31 @@ from ajlstat.regression.regression import Regression
 from ajlstat.regression.reml import precision_changes
 
 
-def model_influence(regression: Regression, designs: list[Projection], covariance: Array) -> Array:
-    """A square root of the covariance whose (k, l) block is covariance[k, l] · L_k Q_k'Q_l L_l'."""
-    stops = np.cumsum([projection.rank for projection in designs])
+def model_influence(
+    regression: Regression, by_outcome: list[Projection], covariance: Array, correction: Correction | None
+) -> Array:
+    """A square root of the covariance whose (k, l) block is covariance[k, l] · L_k Q_k'Q_l L_l'.
+
+    What a ``correction`` spans has the joint model's covariance instead.
+    """
     design, plan = regression.design, regression.arrangement
+    designs = list(dict.fromkeys(by_outcome)) if correction is None else by_outcome
+    stops = np.cumsum([projection.rank for projection in designs])
 
     def overlap(chunk: Chunk) -> Array:
         features = design.whitened_features(plan, chunk)
-        bases = np.hstack([projection.basis(features) for projection in designs])
-        return bases.T @ bases
+        bases = [projection.basis(features) for projection in designs]
+        stacked = np.hstack(bases if correction is None else correction.net_of_design(bases, chunk))
+        return stacked.T @ stacked
 
     values, vectors = np.linalg.eigh(sum_over_clusters(regression.design.study, overlap, width=stops[-1]))
     root = (vectors * np.sqrt(np.maximum(values, 0)))[:, values > 1e-12]
     parts = np.empty((root.shape[1], len(covariance), len(regression.to_reported)))
-    for projection, stop in zip(designs, stops, strict=True):
-        for outcome, maps in projection.maps.items():
-            parts[:, outcome] = (maps.of_scores @ root[stop - projection.rank : stop]).T
-    return (np.linalg.cholesky(covariance).T[:, None, :, None] * parts).reshape(-1, *parts.shape[1:])
+    for k, projection in enumerate(by_outcome):
+        stop = stops[designs.index(projection) if correction is None else k]
+        parts[:, k] = (projection.maps[k].of_scores @ root[stop - projection.rank : stop]).T
+    influence = (np.linalg.cholesky(covariance).T[:, None, :, None] * parts).reshape(-1, *parts.shape[1:])
+    return influence if correction is None else np.vstack([influence, correction.model_influence(by_outcome)])
 
 
 def model_dof(regression: Regression, by_outcome: list[Projection]) -> list[DofMethod]:

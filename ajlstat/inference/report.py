@@ -7,6 +7,7 @@ import numpy as np
 
 from ajlstat.arrays import Array
 from ajlstat.basis.breaks import Break
+from ajlstat.covariance.between_outcomes import BetweenOutcomes
 from ajlstat.covariance.protocol import Covariance
 from ajlstat.inference.estimates import Estimates
 
@@ -92,6 +93,7 @@ class Report:
     fdr: float | None
     changepoints: tuple[Changepoint, ...]
     covariances: tuple[Covariance, ...]
+    between_outcomes: BetweenOutcomes | None
     outcome_covariance: Array
     error_sd: Array
     level_sd: Array

@@ -14,12 +14,14 @@ from ajlstat.design.passes import sum_over_clusters
 from ajlstat.design.study import Chunk, Study
 from ajlstat.errors import DataError, FormulaError
 from ajlstat.inference.cluster_errors import POWER, ClusterScores, cluster_errors, plain_dof
+from ajlstat.inference.correction import Correction
 from ajlstat.inference.degrees_of_freedom import DofMethod
 from ajlstat.inference.meat import Meat, are_summed
 from ajlstat.inference.model_errors import model_dof, model_influence
 from ajlstat.inference.projection import projections
 from ajlstat.inference.satterthwaite_contrasts import satterthwaite_sums
 from ajlstat.inference.shocks import Shocks, common_shocks
+from ajlstat.regression.joint import JointFit
 from ajlstat.regression.outcome_covariance import decorrelator, deviations, outcome_covariance
 from ajlstat.regression.regression import Regression
 
@@ -87,20 +89,30 @@ def check_cov_type(study: Study, cov_type: str) -> None:
         )
 
 
-def sandwich(regression: Regression, cov_type: str, prespecified: Collection[str] | None = None) -> Sandwich:
+def sandwich(
+    regression: Regression, cov_type: str, prespecified: Collection[str] | None = None, joint: JointFit | None = None
+) -> Sandwich:
     """The covariance of a regression's coefficients, and their degrees of freedom.
 
     Those of CR2 and CR3 are exact for each coefficient, and for combinations within the ``prespecified`` terms. If
     that is None they are rough and quick: each coefficient's alone, without the small sum over pairs of clusters.
+    The errors allow for the shift of any ``joint`` fit.
     """
     projected = _Projected(regression)
+    correction = None if joint is None else Correction(joint, regression, projected.by_outcome)
     if cov_type == "model":
-        influence = model_influence(regression, projected.designs, projected.covariance)
+        influence = model_influence(regression, projected.by_outcome, projected.covariance, correction)
         return projected.sandwich(influence, model_dof(regression, projected.by_outcome), is_robust=False)
     designs = projected.designs
     totals = satterthwaite_sums(regression, designs, prespecified) if cov_type in POWER else []
     scores = ClusterScores(
-        regression, designs, projected.whitened, cov_type, totals=totals, finds_singletons=prespecified is not None
+        regression,
+        designs,
+        projected.whitened,
+        cov_type,
+        totals=totals,
+        finds_singletons=prespecified is not None,
+        correction=correction,
     )
     found = cluster_errors(
         regression, scores, totals, projected.covariance, projected.shocks, is_summed=projected.is_summed

@@ -9,7 +9,7 @@ import pandas as pd
 from ajlstat.arrays import Array
 from ajlstat.encoding.inputs import Inputs
 from ajlstat.encoding.outcomes import check_labels
-from ajlstat.encoding.prepare import prepare
+from ajlstat.encoding.prepare import Missing, Prepared, is_fillable, prepare
 from ajlstat.encoding.roles import Roles
 from ajlstat.errors import DataError, FormulaError, suggestion
 from ajlstat.families import GAUSSIAN, asked_families
@@ -28,8 +28,8 @@ from ajlstat.tables.timescale import TimeScale
 class Draft:
     """Until `model`, a factor's ``variables`` are the columns that it is computed from. None ever has code."""
 
-    def __init__(self, tables: RTables, formula: dict[str, Any], roles: Roles) -> None:
-        self.tables, self.roles = tables, roles
+    def __init__(self, tables: RTables, formula: dict[str, Any], roles: Roles, missing: Missing) -> None:
+        self.tables, self.roles, self.missing = tables, roles, missing
         self.time, self.weights, self.clusters = roles.time, roles.weight_columns, roles.clusters
         self.sources: dict[str, Any] = formula["sources"]
         self.outcome_texts: list[str] = list(formula["outcome_texts"])
@@ -74,14 +74,12 @@ class Draft:
         for term in self.formula.terms[1:]:
             parts = [present(factor.variables) for factor in term.factors]
             # A term with an empty factor is set aside, and costs no row.
-            if all(part.any() for part in parts):
+            if all(part.any() for part in parts) and not is_fillable(term, self.missing):
                 used &= np.logical_and.reduce(parts)
         used &= np.logical_or.reduce([present(outcome.variables) for outcome in self.formula.outcomes])
         return {factor.label: used & present(factor.variables) for factor in computed}
 
-    def model(
-        self, values: dict[str, dict[str, Any]], df: Any, degree: Any, knots: Any, missing: Any, fixed_effects: bool
-    ) -> AJL:
+    def model(self, values: dict[str, dict[str, Any]], df: Any, degree: Any, knots: Any, fixed_effects: bool) -> AJL:
         """The model, given each expression's columns by name, on its `rows`."""
         computed, factors = {}, {}
         for label, rows in self.rows.items():
@@ -114,8 +112,8 @@ class Draft:
         # A matrix column is its own source, and only its columns can be given values.
         sources = {label: tuple(names) for label, names in self.sources.items() if list(names) != [label]}
         inputs = Inputs(formula, tables, replace(self.roles, fixed_effects=fixed_effects), sources)
-        prepared = prepare(inputs, missing, {})
-        self._check_rows(prepared.rows, tables)
+        prepared = prepare(inputs, self.missing, {})
+        self._check_rows(prepared, tables)
         return model_from_prepared(prepared, df=df, degree=degree, knots=knots)
 
     def _check_names(self, computed: dict[str, Any]) -> None:
@@ -134,14 +132,16 @@ class Draft:
                 levels = read_labels(tables.column(name)[0], name).categories.tolist()
                 check_labels(outcome, levels, family or GAUSSIAN, text)
 
-    def _check_rows(self, fitted: Array, tables: Tables) -> None:
+    def _check_rows(self, prepared: Prepared, tables: Tables) -> None:
         """Text can turn out to be missing only as it is read, after R has evaluated."""
         lost = np.zeros(len(tables.visits), dtype=bool)
         for rows in self.rows.values():
             lost |= rows
-        lost[fitted] = False
-        offsets = (*self.formula.offsets, *map(column_factor, self.roles.offset_columns))
-        lost &= self.tables.present(name for factor in offsets for name in factor.variables)
+        lost[prepared.rows] = False
+        lagged = {term.label for term in prepared.study.terms if term.is_lagged_outcome}
+        needed = [*self.formula.offsets, *map(column_factor, self.roles.offset_columns)]
+        needed += [factor for term in self.formula.terms if term.label in lagged for factor in term.factors]
+        lost &= self.tables.present(name for factor in needed for name in factor.variables)
         if lost.any():
             raise DataError(
                 f"Text that stands for a missing value, such as 'NA' or a blank, would drop "

@@ -43,12 +43,16 @@ def later_fields(results: AJLResults) -> dict[str, Any]:
     """Those that an object from the first release lacks, and gets from its file."""
     fitted, working = fitted_of(results), results.working_covariance
     report, description, recipe = fitted.report, fitted.catalog.description, fitted.recipe
+    between = working["between_outcomes"]
     n_rows = description.n_rows - max(description.n_missing_cells) - len(report.estimates.curves.coefficients)
     return {
         "working_covariance": {
             "outcomes": working["outcomes"].to_numpy().ravel(),
             "by_outcome": working["by_outcome"].reset_index(),
             "by_visit": {name: matrix.reset_index(drop=True) for name, matrix in working["by_visit"].items()},
+            "between_outcomes": None
+            if between is None
+            else between.set_axis([":".join(pair) for pair in between], axis=1).reset_index(drop=True),
         },
         "links": [family.link for family in description.families],
         "families": [family.name for family in description.families],

@@ -21,6 +21,8 @@ from ajlstat.rbridge.wording import in_r
 from ajlstat.rbridge.workers import workers_under_r
 from ajlstat.results.compare import compare
 from ajlstat.results.plots.panels import mean_picture, plotted_means
+from ajlstat.results.pooling.estimates import PooledMeans
+from ajlstat.results.pooling.pooled import PooledResults, imputations_of, pool
 from ajlstat.results.prediction.means import Means
 from ajlstat.results.results import AJLResults, fitted_of
 from ajlstat.results.summary.cells import Style
@@ -77,7 +79,15 @@ def hand_over(results: AJLResults) -> dict[str, Any]:
 
 
 def _draft(
-    formula: Any, data: Any, baseline: Any, groups: Any, family: Any, offset: Any, exposure: Any, **others: Any
+    formula: Any,
+    data: Any,
+    baseline: Any,
+    groups: Any,
+    family: Any,
+    offset: Any,
+    exposure: Any,
+    missing: Any,
+    **others: Any,
 ) -> dict[str, Any]:
     if groups is None and others["clusters"] is not None:
         raise DataError(CLUSTERS_NEED_GROUPS)
@@ -91,7 +101,7 @@ def _draft(
         **others,
     )
     keys = roles.keys([list(table["names"]) for table in (data, baseline) if table])
-    draft = Draft(RTables(data, baseline, keys), formula, roles)
+    draft = Draft(RTables(data, baseline, keys), formula, roles, missing)
     return draft.tables.positions(draft.rows) | {"token": _hold(draft)}
 
 
@@ -102,7 +112,8 @@ def _by_outcome(given: dict[str, Any]) -> dict[Any, Any]:
 
 def _fit(draft: Draft, values: Any, regularized: bool, stored: bytes | None = None, **options: Any) -> Any:
     """Fit or, given the ``stored`` fit, only join it to its rows again."""
-    model = draft.model(values, *(options.pop(name) for name in ("df", "degree", "knots", "missing", "fixed_effects")))
+    del options["missing"]  # The draft has it.
+    model = draft.model(values, *(options.pop(name) for name in ("df", "degree", "knots", "fixed_effects")))
     if stored is None:
         return hand_over((model.fit_regularized if regularized else model.fit)(**options))
     kind = PaperEstimator if regularized else DefaultEstimator
@@ -130,8 +141,10 @@ def _extend(pending: Any, values: dict[str, Any]) -> str:
     return _hold(tables.extended(computed))
 
 
-def _visits(token: str | None) -> Any:
-    """The first of the tables that `_extend` holds."""
+def _visits(token: str | list[str] | None) -> Any:
+    """The first of the tables that `_extend` holds, or that of each of several tokens."""
+    if isinstance(token, list):
+        return [_visits(each or None) for each in token]
     return None if token is None else _held[token][0]
 
 
@@ -158,6 +171,22 @@ def _grid(results: AJLResults, by: Any, at: Any, is_plotted: bool = False, **opt
     fitted = fitted_of(results)
     means = plotted_means(fitted, by, at) if is_plotted else Means(fitted, by=by, at=at, **options)
     return {"token": _hold(means), "table": means.grid.table}
+
+
+def _pool(tokens: Any) -> dict[str, Any]:
+    pooled = pool([_held[token] for token in tokens])
+    return {"fields": {"term_table": pooled.terms.reset_index()}, "token": _hold(pooled)}
+
+
+def _pooled_grid(pooled: PooledResults, by: Any, times: Any, at: Any, alpha: Any) -> dict[str, Any]:
+    means = PooledMeans(imputations_of(pooled), by, times, at, alpha)
+    return {"token": _hold(means), "tables": {str(j): each.grid.table for j, each in enumerate(means.each)}}
+
+
+def _pooled_summary(pooled: PooledResults, width: int, digits: int) -> str:
+    from ajlstat.results.pooling.summary import summarize
+
+    return summarize(imputations_of(pooled), Style(width, digits, in_r)).as_text()
 
 
 def _contrast(results: AJLResults, columns: Any, weights: Any, at: Any, minus: Any, alpha: Any) -> Any:
@@ -198,6 +227,9 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "mean_picture": lambda means, table, **options: frames.picture(
         means.catalog, mean_picture(means, table=_visits(table), **options)
     ),
+    "pool": _pool,
+    "pooled_grid": _pooled_grid,
+    "pooled_summary": _pooled_summary,
     "bootstrap": _bootstrap,
     "cross_validate": lambda results, **options: results.cross_validate(**options).reset_index(),
     "compare": lambda tokens: compare(*(_held[token] for token in tokens)),

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ajlstat.arrays import Array
 from ajlstat.covariance.protocol import Covariance
 from ajlstat.covariance.structures import independence
 from ajlstat.design.products import Design
@@ -24,6 +25,7 @@ def fit_structure(
     covariances: Sequence[Covariance] | None = None,
     start: StructureFit | None = None,
     *,
+    shift: Array | None = None,
     roughly: bool = False,
     afresh: bool = False,
     may_separate: bool = False,
@@ -33,17 +35,20 @@ def fit_structure(
     By default those are the covariances of ``start``, which is any fit of the same frame, or else independence. A link
     or Huber's loss is iterated from the fitted values of ``start``, unless it is done ``afresh``, and a search needs
     that only ``roughly``. Any other fit, and one that ``may_separate``, is first tried under independence: a
-    correlation can hide a cell with no events behind a finite and meaningless solution.
+    correlation can hide a cell with no events behind a finite and meaningless solution. Any ``shift`` is added to the
+    linear outcomes.
     """
     design = Design(WorkingModel.independent(frame.study)) if start is None else start.regression.design
     if covariances is not None and tuple(covariances) != design.working.covariances:
         design = design.under(covariances)
     problem, response, working = LeastSquares(frame, structure), frame.response, design.working
+    if shift is not None:
+        response = replace(response, start=working.passes.map(np.add, response.start, shift))
     fitted = None if start is None or afresh else start.regression.fitted
     if response.loss == "huber":
         return huber_fit(problem, design, response, fitted)
     if frame.study.is_linear:
-        return problem.fit(design, frame.study.outcomes)
+        return problem.fit(design, response.start)
     separated, is_checked = None, (may_separate or not roughly) and not working.is_independent
     if is_checked and working.passes.count(response.is_at_an_end).any():
         independent = design.under([independence(working.visits[0])] * len(working.visits))

@@ -14,7 +14,7 @@ _MAX_HUBER_ITERATIONS, _SCALE_ITERATIONS = 1000, 15
 
 def huber_fit(problem: LeastSquares, design: Design, response: Response, start: Array | None) -> StructureFit:
     study = design.study
-    outcomes = study.outcomes if start is None else response.winsorized(start, start)
+    outcomes = response.start if start is None else response.winsorized(start, start)
     fit = problem.fit(design, outcomes)
     for iteration in range(_MAX_HUBER_ITERATIONS):
         fitted = fit.regression.fitted

@@ -5,7 +5,7 @@ import numpy as np
 from ajlstat.arrays import Array
 from ajlstat.design.study import Study
 from ajlstat.design.working import WorkingModel
-from ajlstat.linalg import correlations, symmetric_power
+from ajlstat.linalg import correlations, pairwise_correlations, symmetric_power
 
 # An exact fit leaves rounding noise, which must not be taken for signal.
 _MIN_RELATIVE_VARIANCE = 1e-10
@@ -25,14 +25,9 @@ def outcome_covariance(working: WorkingModel, whitened: Array) -> Array:
         products, squares = working.passes.sum(
             lambda e, seen: (e.T @ e, (e**2).T @ seen), whitened, working.informative
         )
-    correlation = products / np.maximum(np.sqrt(squares * squares.T), 1e-300)
-    np.fill_diagonal(correlation, 1.0)
-    # Pairwise estimates need not fit together; pull them towards independence until they do.
-    lowest = np.linalg.eigvalsh(correlation)[0]
-    floor = 1e-9 if working.study.is_complete or lowest > 0 else _MIN_PAIRWISE_EIGENVALUE
-    if lowest < floor:
-        pull = (floor - lowest) / (1 - lowest)
-        correlation = (1 - pull) * correlation + pull * np.eye(len(correlation))
+    correlation = pairwise_correlations(
+        products, squares, 1e-9, 1e-9 if working.study.is_complete else _MIN_PAIRWISE_EIGENVALUE
+    )
     deviation = deviations(working, whitened, 0)
     return correlation * deviation * deviation[:, None]
 

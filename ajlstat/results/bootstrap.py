@@ -27,7 +27,7 @@ def bootstrap(
 ) -> Bootstrap:
     study = sample.prepared.study
     refit = partial(replicate, sample.estimator, sample.splines, set(catalog.curves.by_label))
-    replicates = on_resamples(refit, study, n_boot=n_boot, seed=seed, n_jobs=n_jobs, progress=progress)
+    replicates = on_resamples(refit, sample.prepared, n_boot=n_boot, seed=seed, n_jobs=n_jobs, progress=progress)
     if unsettled := sum(not each.converged for each in replicates.values()):
         message = (
             f"{counted(unsettled, 'refit')} of {len(replicates)} did not converge. They are counted as they ended."

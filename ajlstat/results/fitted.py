@@ -16,7 +16,7 @@ from ajlstat.estimators.fit import Move
 from ajlstat.inference.report import Report
 from ajlstat.results.catalog import Catalog
 from ajlstat.results.sample import Sample
-from ajlstat.results.summary.coefficients import Coefficients
+from ajlstat.results.summary.coefficients import CoefficientTable
 from ajlstat.results.summary.qic import qic
 from ajlstat.storage.document import Stored
 from ajlstat.tables.table import Tables, as_frame
@@ -52,8 +52,11 @@ class Fitted:
         return Catalog(self.stored.description, self.stored.columns, self.recipe.time, self.report.estimates.curves)
 
     @cached_property
-    def coefficients(self) -> Coefficients:
-        return Coefficients(self.report.estimates, self.catalog)
+    def coefficients(self) -> CoefficientTable:
+        catalog = self.catalog
+        return CoefficientTable(
+            catalog.coefficient_names(), self.report.estimates.coefficients(), catalog.outcome_index
+        )
 
     @cached_property
     def qic(self) -> float:
@@ -124,9 +127,12 @@ class Fitted:
     def tables(self, data: Any, baseline: Any, what: str = "data") -> Tables:
         return Tables(self.patsy.added_to(as_frame(data, what), self.recipe), baseline, self.recipe.groups, what)
 
-    def encode_tables(self, tables: Tables, extrapolate: bool) -> NewData:
+    def encode_tables(self, tables: Tables, extrapolate: bool, used: Any = ...) -> NewData:
+        """Only the rows that are ``used`` need lie in the fitted range."""
         new = self.recipe.encode(tables)
         if not extrapolate:
             remedy = "Pass extrapolate=True to hold the curves at their ends."
-            self.catalog.check_range(new.time, f"The column {self.recipe.time.name!r} of {tables.visits.what}", remedy)
+            self.catalog.check_range(
+                new.time[used], f"The column {self.recipe.time.name!r} of {tables.visits.what}", remedy
+            )
         return replace(new, time=self.catalog.at_breaks(new.time))

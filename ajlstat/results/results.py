@@ -19,10 +19,11 @@ from ajlstat.parallel import Progress
 from ajlstat.results.bootstrap import Bootstrap, bootstrap
 from ajlstat.results.fitted import Fitted
 from ajlstat.results.outcome import OutcomeResults
-from ajlstat.results.prediction.bands import band_frame, contrast_frame, curve_band
+from ajlstat.results.prediction.bands import Contrast, band_frame, curve_band
 from ajlstat.results.prediction.means import Means
 from ajlstat.results.prediction.predictor import Prediction, Predictor, Which
 from ajlstat.results.resampling.cross_validation import cross_validate
+from ajlstat.results.summary.coefficients import CoefficientTable
 from ajlstat.results.summary.term_tables import changepoint_frame, outcome_frame, term_frame
 from ajlstat.results.summary.working_covariance import working_covariance
 from ajlstat.storage.files import open_file, save_file
@@ -64,13 +65,16 @@ class AJLResults:
     def __init__(self, fitted: Fitted) -> None:
         report, description = fitted.report, fitted.catalog.description
         self._fitted, self._report, self._catalog = fitted, report, fitted.catalog
-        self._coefficients = fitted.coefficients
         self.nobs, self.n_groups = description.n_rows, description.n_subjects
         self.llf, self.df_model = report.llf, report.df_model
         self.converged, self.cov_type = report.converged, report.cov_type
         self.aic = -2 * self.llf + 2 * self.df_model
         self.bic = -2 * self.llf + float(np.log(self.nobs)) * self.df_model
         self.hbic = hbic(self.llf, self.df_model, self.nobs, report.n_candidates)
+
+    @property
+    def _coefficients(self) -> CoefficientTable:
+        return self._fitted.coefficients
 
     def __repr__(self) -> str:
         n_terms = len(self._catalog.description.labels) - 1
@@ -244,6 +248,8 @@ class AJLResults:
 
             ``outcomes`` is the covariance between outcomes, by maximum likelihood where ``sd`` is by REML. ``by_visit``
             has the matrix of each outcome that is "unstructured", for which ``sd`` is the root of the mean variance.
+            ``between_outcomes`` has the correlations of the subjects' levels and slopes, by outcome and ``effect``, or
+            is None where they are not modelled.
 
         Examples
         --------
@@ -458,7 +464,7 @@ class AJLResults:
         >>> bool(results.cov_params().loc[("y1", "x3"), ("y2", "x3")] > 0)
         True
         """
-        return self._coefficients.covariance()
+        return self._coefficients.covariance(self._report.estimates.covariance)
 
     # Curves
 
@@ -535,7 +541,7 @@ class AJLResults:
         >>> (change["pvalue"] < 0.001).to_dict()
         {'y1': True, 'y2': True}
         """
-        return contrast_frame(self._report, self._catalog, columns, at, minus, alpha)
+        return Contrast(self._report, self._catalog, columns, at, minus).frame(alpha)
 
     # Means
 

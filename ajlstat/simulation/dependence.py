@@ -13,9 +13,9 @@ from ajlstat.formula.terms import INTERCEPT
 from ajlstat.simulation.scenario import Scenario, Truth, visit_table
 
 # D1 follows log bilirubin in the Mayo Clinic's liver data, over ten years.
-_YEARS = np.arange(11.0)
-_START, _SLOPE, _NOISE_SD = 0.5, 0.177, 0.35
-_TREND_COVARIANCE = ((1.0, 0.07), (0.07, 0.029))
+YEARS = np.arange(11.0)
+_START, _SLOPE, NOISE_SD = 0.5, 0.177, 0.35
+TREND_COVARIANCE = ((1.0, 0.07), (0.07, 0.029))
 _ARM_SLOPE, _FAINT_SUBJECT_SD = -0.15, 0.1
 _CENTRE_SIZE, _CENTRE_VISITS, _CENTRE_SD = 15, 8, 0.5
 
@@ -49,6 +49,18 @@ class Centres(Scenario):
 SCENARIOS = {"D1": Dropout(n=312, p=10), "D2": DropoutTrial(n=312, p=10), "D3": Centres(n=300, p=10)}
 
 
+def trial_curves(times: Array) -> Array:
+    """Times × (the intercept and the arm)."""
+    return np.column_stack([_START + _SLOPE * times, _ARM_SLOPE * times])
+
+
+def with_dropout(data: pd.DataFrame, shift: pd.Series | float, rng: np.random.Generator) -> pd.DataFrame:
+    """After each visit a subject leaves with the chance expit(1.2 y1 − 3.5 + shift)."""
+    leaves = rng.uniform(size=len(data)) < special.expit(1.2 * data["y1"] - 3.5 + shift)
+    has_left = leaves.groupby(data["id"]).cumsum() > leaves
+    return data[~has_left].reset_index(drop=True)
+
+
 class _DropoutTruth:
     def __init__(self, p: int, is_trial: bool) -> None:
         self.p, self.is_trial = p, is_trial
@@ -56,25 +68,22 @@ class _DropoutTruth:
 
     def curves(self, times: Array) -> Array:
         curves = np.zeros((len(times), 2, 3))
-        curves[:, 0, 0], curves[:, 1, 0] = _START + _SLOPE * times, _ARM_SLOPE * times
+        curves[:, :, 0] = trial_curves(times)
         return curves if self.is_trial else curves[:, :1, :1]
 
     def sample(self, n: int, rng: np.random.Generator) -> pd.DataFrame:
-        covariates, curves = rng.standard_normal((n, self.p)), self.curves(_YEARS)
+        covariates, curves = rng.standard_normal((n, self.p)), self.curves(YEARS)
         outcomes = curves[:, 0] + rng.standard_normal((n, *curves[:, 0].shape))
-        level, slope = rng.multivariate_normal(np.zeros(2), _TREND_COVARIANCE, n, method="cholesky").T[:, :, None]
-        outcomes[:, :, 0] = curves[:, 0, 0] + level + slope * _YEARS + _NOISE_SD * rng.standard_normal((n, len(_YEARS)))
+        level, slope = rng.multivariate_normal(np.zeros(2), TREND_COVARIANCE, n, method="cholesky").T[:, :, None]
+        outcomes[:, :, 0] = curves[:, 0, 0] + level + slope * YEARS + NOISE_SD * rng.standard_normal((n, len(YEARS)))
         if self.is_trial:
             covariates[:, 0] = np.arange(n) % 2
             outcomes += covariates[:, 0, None, None] * curves[:, 1]
             outcomes[:, :, 1:] += _FAINT_SUBJECT_SD * rng.standard_normal((n, 1, 2))
-        return visit_table(np.tile(_YEARS, (n, 1)), outcomes, covariates)
+        return visit_table(np.tile(YEARS, (n, 1)), outcomes, covariates)
 
     def spoil(self, data: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
-        """After each visit a subject leaves with the chance expit(1.2 y1 − 3.5)."""
-        leaves = rng.uniform(size=len(data)) < special.expit(1.2 * data["y1"] - 3.5)
-        has_left = leaves.groupby(data["id"]).cumsum() > leaves
-        return data[~has_left].reset_index(drop=True)
+        return with_dropout(data, 0.0, rng)
 
 
 class _CentresTruth:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ajlstat.errors import FormulaError, check_integer, suggestion
 from ajlstat.formula.terms import INTERCEPT
-from ajlstat.simulation import curves, dependence, families, panels, paper, weak
+from ajlstat.simulation import curves, dependence, families, incomplete, panels, paper, weak
 from ajlstat.simulation.scenario import Scenario
 
 SCENARIOS: dict[str, Scenario] = {
@@ -21,6 +21,7 @@ SCENARIOS: dict[str, Scenario] = {
     **weak.SCENARIOS,
     **families.SCENARIOS,
     **panels.SCENARIOS,
+    **incomplete.SCENARIOS,
 }
 
 
@@ -129,16 +130,20 @@ def simulate(scenario: str = "S1", *, seed: int = 0, **overrides: Any) -> Simula
     In the P designs ``x1`` follows time and has no effect: a treatment of the arm ``x2`` from the fifth visit (P1), one
     that is rolled out in five waves (P2), a step in one series (P3), or a daily covariate beside daily shocks (P4).
 
+    In M1 six of 60 correlated covariates act, and each has gaps. M2 is D2 with three outcomes whose levels and slopes
+    correlate at 0.6. Subjects leave because of the first alone, and sooner in the arm ``x1``.
+
     Parameters
     ----------
     scenario : str
         "S1" to "S9" from the paper (S9 has S1's data), the harder "H1" to "H8", "D1" to "D3", "G1" to "G8", "W1"
-        to "W5", "B1" to "B3", or "P1" to "P4".
+        to "W5", "B1" to "B3", "P1" to "P4", "M1" or "M2".
     seed : int
         For the truth and the data.
     **overrides
         The D designs take ``n`` and ``p``, and the G designs also ``T``, ``K``, ``irregular`` and ``signal``.
         The W designs take the sizes, ``signal`` and ``random_intercept``. The S, H and B designs take all of these.
+        The M designs take ``n`` and ``p``, and M1 also ``signal`` and the share of each covariate that is ``missing``.
         The P designs take ``n``, ``T``, ``K``, the size of ``x1``'s ``effect`` and of the ``trend``, and ``counts``.
         Sizes: ``n`` subjects, ``p`` covariates, ``s`` of them true, ``T`` visits, ``K`` outcomes.
         Correlations: ``rho_x`` between covariates, ``rho_t`` between visits, ``rho_eps`` between outcomes.

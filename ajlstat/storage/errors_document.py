@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ajlstat.arrays import positions_by_value
+from ajlstat.covariance.between_outcomes import BetweenOutcomes
 from ajlstat.covariance.components import Components
 from ajlstat.covariance.protocol import Covariance
 from ajlstat.covariance.unstructured import Unstructured
@@ -72,6 +73,18 @@ def read_covariance(covariance: Fields) -> Covariance:
         scales_trend=covariance.one("scales_trend", bool),
         weighs_trend=covariance.one("weighs_trend", bool),
     )
+
+
+def write_between(between: BetweenOutcomes) -> dict[str, Any]:
+    return {"outcomes": between.outcomes, "lines": between.lines, "remainders": between.remainders}
+
+
+def read_between(between: Fields) -> BetweenOutcomes:
+    outcomes = between.many("outcomes", int)
+    lines, remainders = between.one("lines", np.ndarray), between.one("remainders", np.ndarray)
+    if lines.shape != (2 * len(outcomes),) * 2 or remainders.shape != (len(outcomes),) * 2:
+        raise ValueError("the correlations between its outcomes are cut short")
+    return BetweenOutcomes(outcomes, lines, remainders)
 
 
 def write_dof(dof_method: DofMethod) -> dict[str, Any]:

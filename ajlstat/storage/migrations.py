@@ -100,8 +100,10 @@ def _from_2(model: Document) -> Document:
     description, report, population = model["description"], model["report"], model["population"]
     has_repeated_labels = any("stand in more than one cluster" in note for note in description["notes"])
     added: Document = {"has_repeated_labels": has_repeated_labels, "probability_weights": None, "times_as_levels": []}
+    added |= {"n_filled_cells": 0}
     changepoints = [point | {"probability": np.nan} for point in report["changepoints"]]
     report = report | {"candidates": [], "probabilities": np.empty(0), "changepoints": changepoints}
+    report |= {"between_outcomes": None}
     return model | {
         "description": description | added,
         "report": report | {key: report[key] and _estimates_from_2(report[key]) for key in ("estimates", "widened")},

@@ -10,9 +10,11 @@ from ajlstat.design.curves import Curves, TermCurves
 from ajlstat.inference.estimates import Estimates
 from ajlstat.inference.report import NO_ROOM, NOT_ROBUST, STANDS_IN, Changepoint, Reason, Report, TermReport
 from ajlstat.storage.errors_document import (
+    read_between,
     read_covariance,
     read_dof,
     read_shared,
+    write_between,
     write_covariance,
     write_dof,
     write_shared,
@@ -37,6 +39,7 @@ def write_report(report: Report) -> dict[str, Any]:
         "fdr": report.fdr,
         "changepoints": [_write_changepoint(point) for point in report.changepoints],
         "covariances": write_shared(report.covariances, write_covariance),
+        "between_outcomes": report.between_outcomes and write_between(report.between_outcomes),
         "outcome_covariance": report.outcome_covariance,
         "error_sd": report.error_sd,
         "level_sd": report.level_sd,
@@ -53,7 +56,7 @@ def write_report(report: Report) -> dict[str, Any]:
 
 
 def read_report(report: Fields) -> Report:
-    widened = report.optional("widened", dict)
+    widened, between = report.optional("widened", dict), report.optional("between_outcomes", dict)
     return Report(
         method=report.kind(("default", "regularized")),
         loss=report.one("loss", str),
@@ -69,6 +72,7 @@ def read_report(report: Fields) -> Report:
         fdr=report.optional("fdr", float),
         changepoints=tuple(map(_read_changepoint, report.parts("changepoints"))),
         covariances=read_shared(report.parts("covariances"), read_covariance),
+        between_outcomes=None if between is None else read_between(Fields(between)),
         outcome_covariance=report.one("outcome_covariance", np.ndarray),
         error_sd=report.one("error_sd", np.ndarray),
         level_sd=report.one("level_sd", np.ndarray),

@@ -72,12 +72,17 @@ class DaskTable(Table):
     def column(self, name: str) -> pd.Series:
         raise TypeError("These rows are on the workers.")
 
-    def complete_floats(self, names: list[str]) -> dict[str, Array]:
+    def plain_floats(self, names: list[str]) -> dict[str, tuple[Array, bool]]:
         """Integers too, since nothing is copied."""
         names = [name for name in names if name in self.used and Table.column(self, name).dtype.kind in "fiu"]
         columns = [self.numbers(name) for name in names]
-        found = self.passes.collect(lambda _: [np.abs(values).max() < LARGEST for values in columns], self._index)
-        return {name: values for name, values, *finite in zip(names, columns, *found, strict=True) if all(finite)}
+
+        def outline(_: Any) -> list[tuple[Any, Any]]:
+            return [(np.fmax.reduce(np.abs(values)), np.isnan(values).any()) for values in columns]
+
+        parts = np.array(self.passes.collect(outline, self._index), dtype=float)
+        found = zip(names, columns, np.fmax.reduce(parts), strict=True)
+        return {name: (values, bool(has_gap)) for name, values, (largest, has_gap) in found if largest < LARGEST}
 
     def specimen(self, name: str) -> pd.Series:
         return column if holds_numbers(column := super().column(name)) else self.values_of(name)[0]
@@ -91,6 +96,11 @@ class DaskTable(Table):
     def repeats(self, name: str) -> Array | None:
         """In proportion, so that they add up to no more than memory holds."""
         return -(-self._tallied(name)[2] // math.ceil(len(self) / _MAX_REPEATS))
+
+    def row_keys(self, names: Sequence[str]) -> Array:
+        return self.passes.map(
+            lambda columns, _: row_keys(columns), [self._columns[name] for name in names], self._index
+        )
 
     def _on_rows(self, function: Any, name: str) -> Any:
         """Only on the partitions that have any."""
@@ -155,10 +165,15 @@ def _addressed(partition: pd.DataFrame, units: dict[str, bool], partition_info: 
             "The Dask frame has labels of one subject or cluster that differ in type between its partitions, so their "
             "rows cannot be brought together. Give that column one dtype."
         )
-    labels = pd.DataFrame({name: _as_matched(table.column(name)) for name in units})
     first = (partition_info or {"number": 0})["number"] << 40
-    destination = pd.util.hash_pandas_object(labels, index=False).to_numpy()
+    destination = row_keys([table.column(name) for name in units])
     return partition.assign(**{_DESTINATION: destination, _POSITION: first + np.arange(len(partition))})
+
+
+def row_keys(columns: Sequence[pd.Series]) -> Array:
+    """A hash of each row's values, which is the same in whatever partition it lies."""
+    values = pd.DataFrame(dict(enumerate(map(_as_matched, columns))))
+    return pd.util.hash_pandas_object(values, index=False).to_numpy()
 
 
 def _as_matched(column: pd.Series) -> Array:

@@ -62,7 +62,7 @@ def _causes(gaps: dict[str, Array], rows: Array, passes: Passes) -> str:
 
 def missing_error(name: str, is_missing: Array, tables: Tables) -> DataError:
     rows = tables.describe_rows(tables.visits.rows_where(is_missing))
-    return DataError(f"{name!r} is missing in {rows}. Fill it in, or pass missing='drop'.")
+    return DataError(f"{name!r} is missing in {rows}. Fill it in, or pass missing='auto' or 'drop'.")
 
 
 def is_infinite(values: Array) -> Array:

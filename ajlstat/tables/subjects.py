@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ajlstat.arrays import Array, run_firsts, run_sums
+from ajlstat.arrays import Array, first_known_rows, run_sums
 from ajlstat.errors import DataError, counted, listing
 from ajlstat.rowwise import Passes
 from ajlstat.tables.columns import is_single_precision, likeness, lookalikes, read_labels
@@ -111,13 +111,27 @@ def _has_personal_measure(tables: Tables, rows: Array, starts: Array) -> bool:
 
 
 def by_subject(values: Any, starts: Array, passes: Passes) -> Any:
-    """One row of the values for each subject, or None if they change within one."""
-    return passes.map(run_firsts, values, starts) if all(passes.collect(_is_steady, values, starts)) else None
+    """One row of the values for each subject, or None if they change within one. A gap is no change."""
+    return passes.map(_first_known, values, starts) if all(passes.collect(_is_steady, values, starts)) else None
+
+
+def as_numbers(values: Any) -> Array:
+    """Numbers as they are, and labels as the positions of their levels. A gap is NaN."""
+    return np.where(values.codes < 0, np.nan, values.codes) if isinstance(values, pd.Categorical) else values
+
+
+def _first_known(values: Any, starts: Array) -> Any:
+    is_gap = np.isnan(as_numbers(values)).reshape(len(values), -1).any(axis=1)
+    return values[first_known_rows(np.asarray(is_gap), starts)]
 
 
 def _is_steady(values: Any, starts: Array) -> bool:
-    plain = np.asarray(getattr(values, "codes", values))
+    plain = as_numbers(values)
     # Most columns that change already do so in the first subject.
-    if (plain[0] != plain[starts[1] - 1]).any():
+    if _differ(plain[0], plain[starts[1] - 1]):
         return False
-    return bool((np.repeat(run_firsts(plain, starts), np.diff(starts), axis=0) == plain).all())
+    return not _differ(np.repeat(_first_known(plain, starts), np.diff(starts), axis=0), plain)
+
+
+def _differ(first: Array, second: Array) -> bool:
+    return bool(((first < second) | (first > second)).any())

@@ -14,6 +14,7 @@ from ajlstat.rowwise import IN_MEMORY, Passes
 from ajlstat.tables.columns import level_key, read_labels
 
 _MAX_COPIED_CELLS, _LISTED = 12_000_000, 5
+_LARGEST_PLAIN = 1e140  # A column's sum of squares is then finite.
 
 
 def is_dask(data: Any) -> bool:
@@ -143,16 +144,19 @@ class Table:
         """How many rows each of `values_of` stands for, if not one."""
         return None
 
-    def complete_floats(self, names: list[str]) -> dict[str, Array]:
-        """Those of these columns that are finite 64-bit floats. They are copied, so a large table gives none."""
+    def plain_floats(self, names: list[str]) -> dict[str, tuple[Array, bool]]:
+        """Those of these columns that are 64-bit floats, finite or missing, and whether each has a gap.
+
+        They are copied, so a large table gives none.
+        """
         is_float = (self.frame.dtypes == np.float64).to_numpy()
         names = [name for name in names if is_float[self.positions[name]] and name not in self.repeated]
         if len(names) * len(self) > _MAX_COPIED_CELLS:
             return {}
         block = self.frame.iloc[:, [self.positions[name] for name in names]].to_numpy(dtype=float).T
-        with np.errstate(all="ignore"):
-            is_finite = np.einsum("cn,cn->c", block, block) < 1e290
-        return {name: values for name, values, finite in zip(names, block, is_finite, strict=True) if finite}
+        is_finite = np.fmax(np.fmax.reduce(block, axis=1), -np.fmin.reduce(block, axis=1)) < _LARGEST_PLAIN
+        columns = zip(names, block, is_finite, np.isnan(block).any(axis=1), strict=True)
+        return {name: (values, has_gap) for name, values, finite, has_gap in columns if finite}
 
     def _misread(self) -> str:
         """How the file was read wrongly, if the names of the columns show it."""

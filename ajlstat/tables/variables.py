@@ -20,24 +20,27 @@ _NUMERIC = ("number", "boolean")
 class Variables:
     """A column's kind is "number", "boolean", "label" or, inside an expression only, "time".
 
-    The study's own data decide the kind. New data are then read as that kind, whatever their dtype.
+    The study's own data decide the kind. New data are then read as that kind, whatever their dtype. ``incomplete`` has
+    the (column, kind) pairs in which a gap has been seen.
     """
 
     def __init__(self, tables: Tables, notes: list[str]) -> None:
         self.tables, self.notes, self.passes = tables, notes, tables.passes
         self._read: dict[tuple[str, str], tuple[Any, Array | None]] = {}
         self._kinds: dict[str, str] = {}
-        self.complete: set[str] = set()
+        self._plain: set[str] = set()
+        self.incomplete: set[tuple[str, str]] = set()
 
-    def read_complete_floats(self, names: Collection[str]) -> None:
-        """Read at once those of these columns that are floats with no gap. One by one, pandas costs more than a fit."""
+    def read_plain_floats(self, names: Collection[str]) -> None:
+        """Read at once those of these columns that are plain floats. One by one, pandas costs more than a fit."""
         for table, link in ((self.tables.visits, None), (self.tables.baseline, self.tables.link)):
             if table is None or (link is not None and self.tables.has_unlinked):
                 continue
             plain = [name for name in names if name in table.positions and self.tables.holders(name) == 1]
-            for name, values in table.complete_floats(plain).items():
+            for name, (values, has_gap) in table.plain_floats(plain).items():
                 self._kinds[name], self._read[name, "number"] = "number", (values, link)
-                self.complete.add(name)
+                self._plain.add(name)
+                self.incomplete.update([(name, "number")] * bool(has_gap))
 
     def kinds(self, factor: Factor) -> tuple[str, ...]:
         pairs = zip(factor.variables, factor.as_labels, strict=True)
@@ -84,20 +87,26 @@ class Variables:
         return other
 
     def is_ordinary(self, factors: tuple[Factor, ...]) -> bool:
-        """Whether a term is just one of the columns of `read_complete_floats`."""
+        """Whether a term is just one of the columns of `read_plain_floats`."""
         factor = factors[0] if len(factors) == 1 else None
         return bool(
-            factor and factor.code is None and factor.as_labels == (False,) and factor.variables[0] in self.complete
+            factor and factor.code is None and factor.as_labels == (False,) and factor.variables[0] in self._plain
         )
 
     def missing(self, name: str, kind: str) -> Array | None:
         """The visits that lack a value, or None if none does."""
         values, link = self.read(name, kind)
-        if link is not None:
-            missing = np.asarray(pd.isna(values))
-            return self.tables.visits.linked(missing, link, True) if missing.any() or self.tables.has_unlinked else None
-        missing = self.passes.map(lambda values: np.asarray(pd.isna(values)), values)
-        return missing if self.passes.count(missing) else None
+        missing = self.passes.map(_is_missing, values) if link is None else _is_missing(values)
+        if not (self.passes.count(missing) if link is None else missing.any() or self.tables.has_unlinked):
+            return None
+        self.incomplete.add((name, kind))
+        return self.tables.visits.linked(missing, link, True)
+
+    def present_at(self, factor: Factor, rows: Array) -> Array | None:
+        """Which of these visits have all of a factor's variables, or None if all do."""
+        pairs = [pair for pair in zip(factor.variables, self.kinds(factor), strict=True) if pair in self.incomplete]
+        is_present = self.passes.take(self.present(pairs), rows) if pairs else None
+        return None if is_present is None or all(self.passes.collect(np.all, is_present)) else is_present
 
     def present(self, columns: Iterable[tuple[str, str]]) -> Array:
         """The visits that have a value in all of these (column, kind) pairs."""
@@ -116,6 +125,10 @@ class Variables:
         return found
 
 
+def _is_missing(values: Any) -> Array:
+    return np.asarray(pd.isna(values))
+
+
 def without_gaps(is_present: Array, gaps: Iterable[Array]) -> Array:
     for missing in gaps:
         is_present = is_present & ~missing
@@ -124,7 +137,9 @@ def without_gaps(is_present: Array, gaps: Iterable[Array]) -> Array:
 
 def at_rows(values: Any, link: Array | None, rows: Array, kind: str = "number") -> Any:
     """The values at some visits, of a column as `Variables.read` gives it."""
-    values = values[rows if link is None else link[rows]]
+    positions = rows if link is None else link[rows]
+    is_unlinked = link is not None and positions.min(initial=0) < 0
+    values = pd.api.extensions.take(values, positions, allow_fill=True) if is_unlinked else values[positions]
     return values.astype(float, copy=False) if kind in _NUMERIC else values
 
 

@@ -7,7 +7,7 @@ import os
 import sys
 from pathlib import Path
 
-PARTS = ["peers", "families", "large", "scale", "threads", "dask"]
+PARTS = ["peers", "families", "large", "incomplete", "scale", "threads", "dask"]
 
 
 def main() -> int:
@@ -23,7 +23,7 @@ def main() -> int:
         parser.error(f"there is no part {unknown.pop()!r}")
     # Set before NumPy loads, and inherited by every peer.
     os.environ.update(dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"], "1"))
-    from benchmarks.speed import cluster, large, peers, report, scale, solvers, startup
+    from benchmarks.speed import cluster, incomplete, large, peers, report, scale, solvers, startup
     from benchmarks.tables import markdown, publish
 
     settings = options.seed, options.repeats, not options.no_mgcv
@@ -35,6 +35,7 @@ def main() -> int:
     ratios = {
         "peers": beside_peers,
         "families": lambda: solvers.family_ratios(*settings),
+        "incomplete": lambda: incomplete.incomplete_ratios(options.seed, options.repeats),
         "large": lambda: large.large_ratios(*settings),
     }
     others = {"scale": (scale.HEADER, scale.scale_rows), "threads": (scale.THREADS_HEADER, scale.thread_rows)}

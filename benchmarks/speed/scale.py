@@ -12,6 +12,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import ajlstat
@@ -24,21 +25,26 @@ MAX_GROWTH, INPUT_COPIES, SPARE_MEGABYTES, MIN_SHARE_OF_GAIN = 11, 2.5, 500, 0.7
 JOBS: dict[str, tuple[dict[str, Any], str]] = {
     "long": ({"n": 50_000, "T": 20, "irregular": True, "time_varying": True}, "n"),
     "wide": ({"n": 500, "p": 20_000}, "p"),
+    "wide, with gaps": ({"n": 500, "p": 20_000}, "p"),
     "dense": ({"n": 100, "T": 5000, "irregular": True}, "T"),
 }
+MISSING = {"wide, with gaps": 0.15}
 
 
-def _tables(job: str, share: float) -> tuple[Any, dict[str, pd.DataFrame]]:
+def job_tables(job: str, share: float, missing: float = 0.0) -> tuple[Any, dict[str, pd.DataFrame]]:
     settings, size = JOBS[job]
     settings = settings | {size: round(settings[size] * share)}
-    if job != "wide":
+    if not job.startswith("wide"):
         study = ajlstat.simulate("S1", **settings)
         return study, {"data": study.data}
     # Beyond the first hundred, covariates have no effect and are drawn once a subject.
     study = ajlstat.simulate("S1", n=settings["n"])
     first = study.data.filter(regex="^(id|x)").groupby("id", as_index=False).first()
     rest = ajlstat.simulate("S1", seed=1, T=1, K=1, **settings).data.filter(regex="^x").iloc[:, 100:]
-    return study, {"data": study.data.filter(regex="^(id|t|y)"), "baseline": pd.concat([first, rest], axis=1)}
+    baseline = pd.concat([first.drop(columns="id"), rest], axis=1)
+    if missing:
+        baseline = baseline.mask(np.random.default_rng(0).uniform(size=baseline.shape) < missing)
+    return study, {"data": study.data.filter(regex="^(id|t|y)"), "baseline": pd.concat([first["id"], baseline], axis=1)}
 
 
 def peak_megabytes() -> float:
@@ -49,7 +55,7 @@ def measure(job: str, share: float, n_jobs: int) -> dict[str, Any]:
     """The peak is the whole process's resident memory, input included, from the start of the fit (Linux)."""
     small = ajlstat.simulate("H7", n=30, p=3)
     ajlstat.ajl(small.formula, small.data, time="t", groups="id").fit(progress=False)
-    study, tables = _tables(job, share)
+    study, tables = job_tables(job, share, MISSING.get(job, 0.0))
     Path("/proc/self/clear_refs").write_text("5")
     start = time.perf_counter()
     results = ajlstat.ajl(study.formula, time="t", groups="id", **tables).fit(progress=False, n_jobs=n_jobs)

@@ -27,7 +27,7 @@ expression_sources <- function(x, label, names, n_rows, scope) {
   if (is_call_to(x, c("|", "||"))) refuse(quoted(label), " is not supported. Name subjects with groups =.")
   used <- free_names(x)
   if ("is.na" %in% used$functions) {
-    refuse(quoted(label), " tests for NA, but a row with a missing covariate is dropped first. Make it a column.")
+    refuse(quoted(label), " tests for NA, but an expression sees only the rows that have a value. Make it a column.")
   }
   outside <- setdiff(used$values, names)
   known <- vapply(outside, exists, NA, envir = scope)

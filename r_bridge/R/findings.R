@@ -74,13 +74,14 @@ terms_by_outcome <- function(fit) {
 #' @export
 conf_band <- function(fit, term = NULL, times = NULL, alpha = 0.05, simultaneous = FALSE, derivative = 0) {
   if (!inherits(fit, "ajl_bootstrap")) {
-    check_fit(fit)
+    if (!is_pooled(fit)) check_fit(fit)
   } else if (!is_living(fit)) {
     refuse("A saved bootstrap does not hold its curves. Run bootstrap() again, and save what conf_band() returns.")
   }
   check_flag(simultaneous, "simultaneous")
   options <- list(term = term, times = times, alpha = alpha, simultaneous = simultaneous, derivative = derivative)
-  ask(fit, "conf_band", options)
+  if (is_pooled(fit)) check_pointwise(simultaneous)
+  ask(fit, "conf_band", if (is_pooled(fit)) options[names(options) != "simultaneous"] else options)
 }
 
 #' An effect at a time, or its change between two
@@ -107,7 +108,7 @@ contrast <- function(fit, columns, at, minus = NULL, alpha = 0.05, ...) {
     call[[1]] <- quote(emmeans::contrast)
     return(eval.parent(call))
   }
-  check_fit(fit)
+  if (!is_pooled(fit)) check_fit(fit)
   check_no_more(...)
   weights <- read_weights(columns)
   ask(fit, "contrast", list(at = at, minus = minus, alpha = alpha), list(columns = names(weights), weights = weights))

@@ -22,8 +22,9 @@
 #' @param df The ceiling on smoothness in `ajl()`, and the basis size in `ajl_regularized()`.
 #' @param degree The degree of the splines.
 #' @param knots `"quantile"`, `"uniform"`, or the interior knots.
-#' @param missing `"drop"` or `"raise"`. A missing outcome costs its cell. A missing covariate, time, weight or
-#'   subject costs the row.
+#' @param missing A missing outcome costs its cell. A gap in the time, the subject, a weight or a forced term costs the
+#'   row. `"auto"` fills a gap in a candidate from the other covariates, `"drop"` leaves out its row too, and `"raise"`
+#'   stops at any gap.
 #' @param cov_struct The working covariance within a subject: `"auto"`, `"independence"`, `"exchangeable"`, `"ar1"`,
 #'   `"mixed"`, `"slopes"`, `"mixed+slopes"` or `"unstructured"`; or several, named by outcomes.
 #' @param cov_type `"CR0"`, `"CR1"`, `"CR1S"`, `"CR2"` or `"CR3"` for a sandwich by subject, or `"model"`.
@@ -65,7 +66,7 @@
 #'                 lambda_g = 0.02, lambda_alpha = 0.01, adaptive = FALSE)
 #' @export
 ajl <- function(formula, data, time, groups, baseline = NULL, weights = NULL,
-                df = NULL, degree = 3, knots = "quantile", missing = "drop",
+                df = NULL, degree = 3, knots = "quantile", missing = "auto",
                 cov_struct = "auto", cov_type = "CR2", loss = "squared", max_changepoints = NULL, progress = "auto",
                 clusters = NULL, fixed_effects = FALSE, fdr = NULL, family = NULL, offset = NULL, exposure = NULL,
                 subset = NULL, na.action = NULL, keep_data = FALSE, n_jobs = NULL, # nolint: object_name_linter.
@@ -81,7 +82,7 @@ ajl <- function(formula, data, time, groups, baseline = NULL, weights = NULL,
 #' @rdname ajl
 #' @export
 ajl_regularized <- function(formula, data, time, groups, baseline = NULL, weights = NULL,
-                            df = NULL, degree = 3, knots = "quantile", missing = "drop",
+                            df = NULL, degree = 3, knots = "quantile", missing = "auto",
                             lambda_g = NULL, lambda_alpha = NULL, lambda_beta = 0, adaptive = TRUE, gamma = 1.5,
                             two_stage = TRUE, tuning = "cv", standardize = TRUE, solver = "bcd", cov_type = "CR2",
                             seed = 0, n_jobs = NULL, progress = "auto", clusters = NULL, fixed_effects = FALSE,
@@ -145,7 +146,8 @@ send_study <- function(study, tables, stored = NULL) {
   plain <- setdiff(names(factors), names(expressions))
 
   used <- c(plain, unlist(sources), roles)
-  draft <- call_python("draft", options = c(study$roles, list(family = study$family)), payload = list(
+  options <- c(study$roles, list(family = study$family, missing = study$options$missing))
+  draft <- call_python("draft", options = options, payload = list(
     formula = formula_payload(parts, sources), data = table_payload(data, used),
     baseline = table_payload(baseline, used)
   ))

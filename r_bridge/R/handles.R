@@ -37,6 +37,7 @@ is_living <- function(x) {
 
 # A fit that came from readRDS() is first opened from the saved file that it carries, and given the rows that it kept.
 token_of <- function(fit) {
+  if (is_pooled(fit) && !is_living(fit)) hold(pool_in_python(fit$fits)$token, NULL, fit$handle)
   if (!is_living(fit)) {
     if (is.null(fit$stored)) refuse("This fit's Python formula could not be saved. Fit the model again.")
     kept <- fit[["tables"]]

@@ -3,7 +3,7 @@
 #' The mean of each group at each time, with numbers at their means and the other factors at their shares, as
 #' emmeans gives with `weights = "proportional"`. Differences are odds or rate ratios under a logit or log link.
 #'
-#' @param fit A fit from [ajl()] or [ajl_regularized()].
+#' @param fit A fit from [ajl()] or [ajl_regularized()] or, apart from the plot, from [pool_fits()].
 #' @param by Names of the columns that make the groups, as text or `~ a + b`. Differences are between the levels of
 #'   the first.
 #' @param times Times within the fitted range. By default the visits, or some round times.
@@ -52,9 +52,10 @@ mean_picture <- function(fit, by, outcomes, at, data) {
 
 # Python lays out the grid, R computes the formula's expressions on it, and Python averages.
 ask_of_grid <- function(fit, layout, operation, options = list()) {
-  check_fit(fit)
+  if (!is_pooled(fit)) check_fit(fit)
   if (inherits(layout$by, "formula")) layout$by <- all.vars(layout$by)
   if (!is.null(layout$at)) layout$at <- if (length(layout$at)) as.list(layout$at) else record()
+  if (is_pooled(fit)) return(ask_of_pooled_grid(fit, layout, operation, options))
   grid <- ask(fit, "grid", layout)
   table <- NULL
   on.exit(release(c(grid$token, table)))

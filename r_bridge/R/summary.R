@@ -9,8 +9,9 @@
 #'   outcome at any time, `pvalue_varying` for an effect that is constant in time, and a candidate's `probability`.
 #' * `params`: the coefficients, as [tidy.ajl()] gives them.
 #' * `changepoints`, and `rsquared` by outcome.
-#' * `working_covariance`: the covariance between `outcomes`; each one's structure and parameters, `by_outcome`; and
-#'   the matrix of each that is unstructured, `by_visit`.
+#' * `working_covariance`: the covariance between `outcomes`; each one's structure and parameters, `by_outcome`; the
+#'   matrix of each that is unstructured, `by_visit`; and the correlations of their subjects' levels and slopes,
+#'   `between_outcomes`.
 #' * `tuning`: the chosen lambdas, the adaptive `weights` and the `grid` of the criterion.
 #' * `fit_history`: the moves of the search, each with its `round`, `term` and `objective`.
 #' @examplesIf requireNamespace("survival", quietly = TRUE)
@@ -20,16 +21,14 @@
 #' @export
 summary.ajl <- function(object, ..., digits = max(3, getOption("digits") - 3), width = getOption("width")) {
   check_no_more(...)
-  for (size in list(digits, width)) {
-    if (!is.numeric(size) || length(size) != 1 || !isTRUE(size >= 1 && size %% 1 == 0)) {
-      refuse("digits and width must each be one whole number, 1 or more.")
-    }
-  }
+  check_page(digits, width)
   text <- ask(object, "summary", list(outcome = object[["only"]], width = width, digits = digits))
   outcomes <- object$outcomes
   working <- object$working_covariance
   if (is.null(working$by_outcome)) working <- ask(object, "later_fields")$working_covariance
-  working <- working[c("outcomes", "by_outcome", "by_visit")]
+  between <- working[["between_outcomes"]]
+  if (!is.null(between)) between <- structure(as.matrix(between), dimnames = list(names(between), names(between)))
+  working <- c(working[c("outcomes", "by_outcome", "by_visit")], list(between_outcomes = between))
   working$outcomes <- matrix(working$outcomes, length(outcomes), dimnames = list(outcomes, outcomes))
   structure(class = "summary.ajl", list(
     text = text, terms = object$term_table, params = coefficient_table(object),
@@ -61,4 +60,12 @@ print.ajl <- function(x, ...) {
     if (!x$statistics$converged) "The fit did not converge, so its numbers may be off."
   )))
   invisible(x)
+}
+
+check_page <- function(digits, width) {
+  for (size in list(digits, width)) {
+    if (!is.numeric(size) || length(size) != 1 || !isTRUE(size >= 1 && size %% 1 == 0)) {
+      refuse("digits and width must each be one whole number, 1 or more.")
+    }
+  }
 }

@@ -54,11 +54,15 @@ def test_a_difference_between_subjects_has_their_degrees_of_freedom():
     assert results.dof.loc["Sex[T.Male]", "distance"] == pytest.approx(25, rel=0.05)
 
 
-@pytest.mark.parametrize("others", ["", " + albumin + np.log(chol) + np.log(protime) + platelet"])
-def test_bilirubin_rises_as_in_a_mixed_model_whatever_the_other_outcomes(liver, others):
-    formula = f"np.log(bili){others} ~ tv(1, shape='linear')"
-    results = ajlstat.ajl(formula, liver.assign(year=liver["day"] / 365.25), time="year", groups="id").fit()
-    assert 0.16 <= results.params.loc["Intercept[slope]", "np.log(bili)"] <= 0.18
+def test_bilirubin_rises_as_in_a_mixed_model_and_the_other_outcomes_move_it_little(liver):
+    visits, row = liver.assign(year=liver["day"] / 365.25), ("Intercept[slope]", "np.log(bili)")
+    alone, joined = (
+        ajlstat.ajl(f"np.log(bili){others} ~ tv(1, shape='linear')", visits, time="year", groups="id").fit()
+        for others in ("", " + albumin + np.log(chol) + np.log(protime) + platelet")
+    )
+    assert 0.16 <= alone.params.loc[row] <= 0.18
+    # Those who leave are worse in the others too, so that allowing for them steepens the rise.
+    assert 0 < joined.params.loc[row] - alone.params.loc[row] < alone.bse.loc[row]
 
 
 def test_an_outcome_is_not_forced_into_anothers_covariance():

@@ -61,10 +61,10 @@ def test_the_columns_that_cost_many_rows_are_named(table):
     with pytest.warns(
         DataWarning, match=r"31 of 144 rows were dropped for missing values in 'dose' \(30\), 'age' \(2\)"
     ):
-        build(table.reindex(range(200)))
+        build(table.reindex(range(200)), missing="drop")
     table.loc[30:, "age"] = np.nan
     with pytest.raises(DataError, match=r"No row is complete. Rows are missing in 'age' .*, 'dose'"):
-        build(table)
+        build(table, missing="drop")
 
 
 @pytest.mark.parametrize(

@@ -113,7 +113,7 @@ def test_arrays_and_frames_give_the_formulas_fit(table):
 
 def test_a_masked_value_is_missing(table):
     dose = np.ma.masked_greater(table["dose"].to_numpy(), 48)
-    model = ajlstat.AJL(table["y"], dose, time=table["t"], groups=table["id"])
+    model = ajlstat.AJL(table["y"], dose, time=table["t"], groups=table["id"], missing="drop")
     assert_same_fit(model, build(table[table["dose"] <= 48], "y ~ tv(dose)"))
 
 

@@ -259,7 +259,7 @@ def test_no_groups_is_one_series(table):
 def test_subjects_missing_from_baseline_are_named_and_dropped(table, split_up):
     visits, baseline = split_up
     with pytest.warns(DataWarning, match="baseline lacks 2 subjects of 'id'.*They are 1, 2"):
-        model = build(visits, baseline=baseline.iloc[2:])
+        model = build(visits, baseline=baseline.iloc[2:], missing="drop")
     assert_same_fit(model, build(table[table["id"] > 2]))
 
 

@@ -83,12 +83,13 @@ def test_errors_and_degrees_of_freedom_equal_clubsandwich(cov_type, visits):
           c(found$beta, found$SE, found$df)
         }"""
     )
-    study, data = uneven_study(T=visits)
-    results = model_of(study, PRESPECIFIED, data, knots="uniform", weights="w").fit(
-        cov_struct="mixed", cov_type=cov_type
-    )
-    assert results.working_covariance["by_outcome"]["noise"].iloc[0] < 0.9
+    study, both = uneven_study(T=visits)
     for outcome in ("y1", "y2"):
+        # Each is fitted alone, since uneven visits would join them.
+        data = both.dropna(subset=outcome)
+        model = model_of(study, PRESPECIFIED.replace("y1 + y2", outcome), data, knots="uniform", weights="w")
+        results = model.fit(cov_struct="mixed", cov_type=cov_type)
+        assert results.working_covariance["by_outcome"]["noise"].iloc[0] < 0.9
         vectors = (robjects.FloatVector(part.ravel(order="F")) for part in whitened_rows(results, data, outcome))
         beta, se, dof = np.reshape(list(peer(*vectors, cov_type)), (3, -1))
         np.testing.assert_allclose(results.params[outcome], beta, rtol=1e-6)

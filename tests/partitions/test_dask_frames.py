@@ -121,6 +121,12 @@ def _with_daily_shocks(data):
 CASES = {
     "fixed effects": ("y ~ tv(dose) + tv(arm) + age", lambda data: data, None, {"fixed_effects": True}),
     "counts": ("count ~ arm * I(z - z.mean())", lambda data: data, None, {"family": "poisson", "exposure": "w"}),
+    "dropout": (
+        "y + other ~ tv(1, shape='linear') + arm",
+        lambda data: data.assign(other=data["y"] + data["z"])[data["t"] < 3 + data["id"] % 6],
+        None,
+        {},
+    ),
     "as saved": ("y ~ tv(.)", _as_saved, None, {}),
     "one subject treated, and an outlier": (
         "y ~ policy + z",

@@ -33,7 +33,10 @@ FITS = {
     "regularized": ("number", lambda model: model(PLAIN, df=6).fit_regularized(lambda_beta=None, cov_type="CR1")),
     "huber": ("duration", lambda model: model(PLAIN, weights="weight").fit(loss="huber", cov_struct="ar1")),
     "visits": ("date", lambda model: model("y ~ tv(1, shape='visits') + tv(flag + site, shape='visits')").fit()),
-    "missing_cells": ("number", lambda model: model(PLAIN, change=with_gaps).fit(cov_struct="exchangeable")),
+    "missing_cells": (
+        "number",
+        lambda model: model(PLAIN, change=with_gaps, missing="drop").fit(cov_struct="exchangeable"),
+    ),
     "undetermined": (
         "number",
         lambda model: model("y + z ~ tv(flag, shape='visits', select=False)", change=with_lost_arm).fit(),

@@ -53,6 +53,8 @@ def finished_fit(search: Search, *, in_full: bool) -> Fit:
     of_time = space.trends.of_time_alone(fit.structure)
     return replace(
         found,
+        joint=search.joining.joint,
+        between_outcomes=search.joining.between(fit),
         spread=_spread(search, found.regression) if search.collapsed else None,
         reasons={terms[term].label: reason for term, reason in reasons.items()},
         notes=search_notes(search) + assumption_notes(fit.regression, of_time),

@@ -36,6 +36,11 @@ def search_notes(search: Search) -> list[str]:
             f"Most values of {listing(names)} are predicted almost surely (near separation), so that the fit rests "
             "on few rows. Its shapes, changepoints and errors are rough."
         )
+    if search.joining.joint is not None:
+        notes.append(
+            "Subjects differ in which values they have, so the outcomes are fitted as one mixed model. That allows "
+            f"for dropout that follows {listing(space.study.outcome_names[k] for k in search.joining.joint.outcomes)}."
+        )
     if fit.closed[0].basis.shocks:
         notes.append(
             "Subjects share a shock at each time, as with a panel's year effects. The intercept follows these, "

@@ -10,6 +10,7 @@ from ajlstat.covariance.structures import asked_structures
 from ajlstat.design.working import WorkingModel
 from ajlstat.estimators.default.collapse import Collapsed
 from ajlstat.estimators.default.covariance import CovarianceSearch, keeps_serial, layout
+from ajlstat.estimators.default.dropout import Joining
 from ajlstat.estimators.default.gaps import Gaps
 from ajlstat.estimators.default.lasso import lasso_screen
 from ajlstat.estimators.default.objective import History, log_posterior
@@ -33,6 +34,7 @@ class Search:
         asked = asked_structures(cov_struct, self.study.outcome_names)
         independent = WorkingModel.independent(self.study)
         self.covariance = CovarianceSearch(independent, asked, is_prespecified=not space.candidates)
+        self.joining = Joining(space, asked)
         # The outline on whose residuals the covariance's structure was last chosen.
         self.chosen_for: Hashable = None
         self.tuning: dict[str, Any] = {"criterion": "refit", "weights": {}, "grid": {}}
@@ -61,7 +63,7 @@ class Search:
         settled = self._iterate()
         self._keep()
         self._use(self.covariance.restricted(self.fit))
-        if not self.study.is_linear:
+        if self.joining.update(self.fit, SETTINGS.joint_tolerances[1]) or not self.study.is_linear:
             self._refit(self.fit.structure, exactly=True)
         return settled and self.covariance.converged
 
@@ -119,6 +121,8 @@ class Search:
             is_over = endings[ending] > 2
             choose = self.chosen_for is None or ((is_quiet or is_over) and self.chosen_for != self.outline)
             is_new = self._update_covariance(choose=choose)
+            if choose and self.space.is_searched and self.joining.update(self.fit, SETTINGS.joint_tolerances[0]):
+                self._refit(self.fit.structure)
             if is_over or (is_quiet and not is_new):
                 return True
         return False
@@ -164,7 +168,8 @@ class Search:
     def _refit(
         self, structure: Structure, covariances: list[Covariance] | None = None, *, exactly: bool = False
     ) -> None:
-        options = {"roughly": not exactly, "may_separate": any(self.fit.is_separated)}
+        options: dict[str, Any] = {"roughly": not exactly, "may_separate": any(self.fit.is_separated)}
+        options["shift"] = self.joining.shift
         self.fit = fit_structure(self.space, structure, covariances, self.fit, **options)
         if tuple(stable := self.covariance.stable(self.fit)) != self._covariances:
             self.fit = fit_structure(self.space, structure, stable, self.fit, afresh=True, **options)

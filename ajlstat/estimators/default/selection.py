@@ -129,7 +129,10 @@ class Selection:
             if term not in structure and self.log_odds[term] < needed < self.prior.log_odds + found.model_log_factor:
                 reasons[term] = Reason(NOT_ROBUST)
         if not self.space.has_room(structure):
-            reasons |= {term: Reason(NO_ROOM) for term in self.candidates[self.log_odds[self.candidates] > 0].tolist()}
+            # The covariance takes up much of what a full model lacks, so the next in line may matter whatever its odds.
+            outside = np.setdiff1d(self.candidates, list(structure))
+            least = min(self.log_odds[outside].max(initial=-np.inf), 0)
+            reasons |= {term: Reason(NO_ROOM) for term in outside[self.log_odds[outside] >= least].tolist()}
         twins = near_twins(self.study, acting, self.space.splines.plain(SETTINGS.lasso_size))
         reasons |= {term: Reason(STANDS_IN, self.study.terms[twin].label) for term, twin in twins.items()}
         return {term: reasons[term] for term in sorted(reasons) if term not in structure}

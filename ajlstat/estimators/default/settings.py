@@ -119,6 +119,10 @@ class Settings:
     bend_places: int = 5000
     #: With so many subjects, and so many for each coefficient, REML's correction is well under a standard error.
     many_subjects: tuple[int, int] = (2000, 40)
+    #: Fewer subjects say too little of how their outcomes correlate to correct one by another.
+    joined_subjects: int = 20
+    #: That correction is settled to this part of a standard error during the search, and to this at its end.
+    joint_tolerances: tuple[float, float] = (0.1, 0.01)
     #: Once the mean is searched for, a smaller change in the deviance means nothing.
     negligible_deviance: float = 0.1
     #: Of any loop: the rounds, EM, the lasso's path, and the placing of breaks.

@@ -63,10 +63,17 @@ def average_band(report: Report, times: Array, alpha: float = 0.05, simultaneous
     return Band.around(estimate, estimates.combine(rows, design), level)
 
 
-def band_frame(catalog: Catalog, terms: Any, times: Any, band: Callable[[str, int, Array], Band]) -> pd.DataFrame:
-    """The long frame of ``band(term, column, times)``: by term, column, outcome and time."""
+def band_frame(
+    catalog: Catalog,
+    terms: Any,
+    times: Any,
+    band: Callable[[str, int, Array], Band],
+    names: Callable[[str], tuple[str, ...]] | None = None,
+) -> pd.DataFrame:
+    """The long frame of ``band(term, column, times)``: by term, column (of its ``names``), outcome and time."""
+    names = names or catalog.names
     axis = catalog.default_times() if times is None else catalog.times(times, "times")
-    curves = [(label, j, name) for label in catalog.terms(terms) for j, name in enumerate(catalog.names(label))]
+    curves = [(label, j, name) for label in catalog.terms(terms) for j, name in enumerate(names(label))]
     outcomes = catalog.description.outcomes
     values = np.array([band(label, column, axis) for label, column, _ in curves])
     values = values.reshape(len(curves), len(Band._fields), len(axis), len(outcomes))
@@ -79,47 +86,54 @@ def band_frame(catalog: Catalog, terms: Any, times: Any, band: Callable[[str, in
     return pd.DataFrame(frame | {name: values[:, i].swapaxes(1, 2).ravel() for i, name in enumerate(Band._fields)})
 
 
-def contrast_frame(report: Report, catalog: Catalog, columns: Any, at: Any, minus: Any, alpha: float) -> pd.DataFrame:
-    check_alpha(alpha)
-    if isinstance(columns, str):
-        columns = {columns: 1.0}
-    weights = dict(columns) if isinstance(columns, Mapping | pd.Series) else {}
-    if not weights or not all(isinstance(w, Real) and np.isfinite(float(w)) for w in weights.values()):
-        raise FormulaError("columns must be one column's name, or a dict of names and finite weights.")
-    periods = [(1, _period(catalog, at, "at"))]
-    if minus is not None:
-        periods.append((-1, _period(catalog, minus, "minus")))
-    parts = [(*catalog.column(name), float(weight)) for name, weight in weights.items()]
-    if dropped := list(dict.fromkeys(label for label, _, _ in parts if label not in report.terms)):
-        warn(
-            f"{listing(dropped)} was dropped from the model, and counts as 0 with no error. To estimate its effect, "
-            "fit it with select=False."
-        )
-    parts = [part for part in parts if part[0] in report.terms]
+class Contrast:
+    """A weighted sum of columns over some periods. Its ``parts`` are those of terms in the model."""
 
-    def combined(estimates: Estimates) -> Combination:
+    def __init__(self, report: Report, catalog: Catalog, columns: Any, at: Any, minus: Any) -> None:
+        if isinstance(columns, str):
+            columns = {columns: 1.0}
+        weights = dict(columns) if isinstance(columns, Mapping | pd.Series) else {}
+        if not weights or not all(isinstance(w, Real) and np.isfinite(float(w)) for w in weights.values()):
+            raise FormulaError("columns must be one column's name, or a dict of names and finite weights.")
+        self.report, self.catalog, self.periods = report, catalog, [(1, _period(catalog, at, "at"))]
+        if minus is not None:
+            self.periods.append((-1, _period(catalog, minus, "minus")))
+        parts = [(*catalog.column(name), float(weight)) for name, weight in weights.items()]
+        self.dropped = list(dict.fromkeys(label for label, _, _ in parts if label not in report.terms))
+        self.parts = [part for part in parts if part[0] in report.terms]
+
+    def _combined(self, estimates: Estimates) -> Combination:
         vector = np.zeros(estimates.size)
-        for label, column, weight in parts:
+        for label, column, weight in self.parts:
             term = estimates.curves.by_label[label]
-            vector[term.column_rows(column)] += weight * sum(
-                sign * mean_over(term.basis, *ends) for sign, ends in periods
-            )
-        vector[np.abs(vector) < 1e-14 * max(map(abs, weights.values()))] = 0.0
+            means = (sign * mean_over(term.basis, *ends) for sign, ends in self.periods)
+            vector[term.column_rows(column)] += weight * sum(means)
+        vector[np.abs(vector) < 1e-14 * max((abs(weight) for _, _, weight in self.parts), default=0)] = 0.0
         rows = np.flatnonzero(vector)
         if not len(rows):
-            zero = np.zeros((1, len(catalog.description.outcomes)))
-            return Combination(zero, zero if parts else zero + np.nan, zero + 1)
+            zero = np.zeros((1, len(self.catalog.description.outcomes)))
+            return Combination(zero, zero if self.parts else zero + np.nan, zero + 1)
         return estimates.combine(rows, vector[None, rows])
 
-    center = combined(report.for_bands([label for label, _, _ in parts]))
-    band = Band.around(combined(report.estimates).value, center, alpha)
-    values = {
-        "estimate": band.estimate,
-        "se": band.se,
-        "lower": band.lower,
-        "upper": band.upper,
-        "pvalue": center.pvalue,
-    }
+    def for_bands(self) -> Combination:
+        return self._combined(self.report.for_bands([label for label, _, _ in self.parts]))
+
+    def frame(self, alpha: float) -> pd.DataFrame:
+        warn_of_dropped(self.dropped)
+        return contrast_frame(self._combined(self.report.estimates).value, self.for_bands(), alpha, self.catalog)
+
+
+def warn_of_dropped(labels: list[str]) -> None:
+    if labels:
+        warn(
+            f"{listing(labels)} was dropped from the model, and counts as 0 with no error. To estimate its effect, "
+            "fit it with select=False."
+        )
+
+
+def contrast_frame(estimate: Array, center: Combination, alpha: float, catalog: Catalog) -> pd.DataFrame:
+    check_alpha(alpha)
+    values = Band.around(estimate, center, alpha)._asdict() | {"pvalue": center.pvalue}
     return pd.DataFrame({name: column[0] for name, column in values.items()}, index=catalog.outcome_index)
 
 

@@ -4,31 +4,42 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ajlstat.arrays import Array
 from ajlstat.encoding.dask_inputs import DaskRows
 from ajlstat.errors import DataError, check_choice
+from ajlstat.families import by_outcome
 from ajlstat.results.fitted import Fitted
 from ajlstat.results.prediction.predictor import Predictor, Which
 from ajlstat.results.sample import Sample
-from ajlstat.tables.dask_table import without_rows
+from ajlstat.tables.dask_table import row_keys, without_rows
 from ajlstat.tables.table import Tables
 
 
 @dataclass(frozen=True, kw_only=True)
 class DaskFitted(Fitted):
-    """The fit of a Dask frame takes all that it needs of the rows at once, and so outlives its cluster."""
+    """The fit of a Dask frame takes all that it needs of the rows at once, and so outlives its cluster.
+
+    That includes the linear predictors of the rows in which a kept term was ``filled``, by their keys.
+    """
 
     source: DaskRows
+    filled: pd.DataFrame | None
     is_lazy = True
 
     @staticmethod
     def of(fitted: Fitted, source: DaskRows) -> DaskFitted:
         return DaskFitted(
-            stored=fitted.whole(), private_notes=fitted.private_notes, history=fitted.history, source=source
+            stored=fitted.whole(),
+            private_notes=fitted.private_notes,
+            history=fitted.history,
+            source=replace(source, keys=None, gaps={}),
+            filled=_filled_rows(fitted, source),
         )
 
     def rows(self, what: str) -> Sample:
@@ -39,7 +50,22 @@ class DaskFitted(Fitted):
 
     def own_rows(self, *, residuals: bool, which: Which = "mean") -> Any:
         bare, source = Fitted(stored=self.stored), replace(self.source, frame=None)
-        return _lazily(lambda rows: _of_partition(rows, bare, source, which, residuals), self.source.frame, self)
+        of_partition = partial(_of_partition, bare, source, self.filled, which, residuals)
+        return _lazily(of_partition, self.source.frame, self)
+
+
+def _filled_rows(fitted: Fitted, source: DaskRows) -> pd.DataFrame | None:
+    names = {name for coding in fitted.recipe.codings.values() for name in coding.factor.variables}
+    if not (gaps := [source.gaps[name] for name in names & source.gaps.keys()]):
+        return None
+    sample = fitted.rows("")
+    offsets = 0.0 if sample.prepared.offsets is None else sample.prepared.offsets
+
+    def part(keys: Array, linear: Array, offsets: Array | float, gaps: list[Array]) -> pd.DataFrame:
+        return pd.DataFrame(linear + offsets, keys)[np.logical_or.reduce(gaps)]
+
+    found = pd.concat(sample.prepared.study.passes.collect(part, source.keys, sample.fitted, offsets, gaps))
+    return found[~found.index.duplicated()]
 
 
 def predictions(fitted: Fitted, data: Any, baseline: Any, extrapolate: bool, history: Any, which: Which) -> Any:
@@ -59,10 +85,21 @@ def predictions(fitted: Fitted, data: Any, baseline: Any, extrapolate: bool, his
     return _lazily(predicted, data, fitted)
 
 
-def _of_partition(partition: pd.DataFrame, fitted: Fitted, source: DaskRows, which: Which, residuals: bool) -> Any:
-    rows, outcomes = source.used(Tables(partition, None, source.recipe.groups))
+def _of_partition(
+    fitted: Fitted,
+    source: DaskRows,
+    filled: pd.DataFrame | None,
+    which: Which,
+    residuals: bool,
+    partition: pd.DataFrame,
+) -> pd.DataFrame:
+    rows, outcomes = source.used(tables := Tables(partition, None, source.recipe.groups))
     values = np.full((len(partition), outcomes.shape[1]), np.nan)
     means = Predictor(fitted, partition.iloc[rows], None, True, None, which).means.to_numpy()
+    if filled is not None:
+        linear = filled.reindex(row_keys([tables.visits.column(name) for name in source.keyed])[rows]).to_numpy()
+        known = by_outcome(fitted.catalog.description.families, "mean", linear) if which == "mean" else linear
+        means = np.where(np.isnan(means), known, means)
     values[rows] = outcomes - means if residuals else means
     return pd.DataFrame(values, partition.index, fitted.catalog.outcome_index)
 

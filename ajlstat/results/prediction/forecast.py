@@ -42,7 +42,8 @@ def read_history(fitted: Fitted, history: Any, new: Tables, baseline: Any, extra
             "earlier outcome as a covariate instead."
         )
     tables = fitted.tables(history, baseline, "history")
-    rows, outcomes = fitted.encode_tables(tables, extrapolate), recipe.encode_outcomes(tables, description.outcomes)
+    outcomes = recipe.encode_outcomes(tables, description.outcomes)
+    rows = fitted.encode_tables(tables, extrapolate, used=~np.isnan(outcomes).all(axis=1))
     keys = _keys(description, recipe.groups, [tables.visits, new.visits])
     subject, new_subject = matched_subjects(tables.visits, new.visits, keys)
     if not np.isin(new_subject[new_subject >= 0], subject).any():

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ajlstat.arrays import Array
 from ajlstat.encoding.recipe import NewData
-from ajlstat.errors import FormulaError, check_alpha
+from ajlstat.errors import FormulaError, check_alpha, listing, warn
 from ajlstat.families import by_outcome
 from ajlstat.inference.estimates import Combination, Estimates
 from ajlstat.results.designs import whole_design
@@ -30,7 +30,9 @@ class Trajectory(NamedTuple):
 class Means:
     """A request for means at some ``times``. A simultaneous band holds the whole range, so its grid has more."""
 
-    def __init__(self, fitted: Fitted, by: Any, times: Any, at: Any, alpha: float, simultaneous: bool) -> None:
+    def __init__(
+        self, fitted: Fitted, by: Any, times: Any, at: Any, alpha: float, simultaneous: bool, *, is_quiet: bool = False
+    ) -> None:
         check_alpha(alpha)
         self.fitted, self.catalog, self.alpha, self.simultaneous = fitted, fitted.catalog, alpha, simultaneous
         self.times = self.catalog.default_times() if times is None else self.catalog.times(times, "times")
@@ -38,8 +40,13 @@ class Means:
             raise FormulaError("times is empty. Give some, or leave it out.")
         whole = self.catalog.default_times() if simultaneous else self.times[:0]
         self.grid = Grid(fitted, by, at, np.append(self.times, whole))
+        warn_of_idle([] if is_quiet else self.grid.idle)
 
-    def trajectory(self, rows: NewData, setting: int, minus: int | None = None) -> Trajectory:
+    def rows(self, table: Any) -> Any:
+        """What `trajectory` takes, from the grid's own table or from one to which R has added its expressions."""
+        return self.grid.averaged(table)
+
+    def trajectory(self, rows: Any, setting: int, minus: int | None = None) -> Trajectory:
         """The mean at one of the grid's settings, or its difference from another's."""
         report, size = self.fitted.report, len(self.grid.times)
 
@@ -66,8 +73,8 @@ class Means:
             Band.around(value, center, largest.level(self.alpha)), center.dof, largest.adjusted(center.pvalue)
         )
 
-    def marginal(self, table: pd.DataFrame | None = None) -> pd.DataFrame:
-        rows, families, parts = self.grid.averaged(table), self.catalog.description.families, []
+    def marginal(self, table: Any = None) -> pd.DataFrame:
+        rows, families, parts = self.rows(table), self.catalog.description.families, []
         for position, setting in enumerate(self.grid.settings):
             band = self.trajectory(rows, position).band
             estimate, lower, upper = (
@@ -77,10 +84,10 @@ class Means:
             parts.append(self._frame(labels, {"estimate": estimate, "se": band.se, "lower": lower, "upper": upper}))
         return pd.concat(parts, ignore_index=True)
 
-    def differences(self, reference: Any, pairwise: bool, table: pd.DataFrame | None = None) -> pd.DataFrame:
+    def differences(self, reference: Any, pairwise: bool, table: Any = None) -> pd.DataFrame:
         """Between the levels of the first of ``by``, within each setting of the rest."""
         grid, families = self.grid, self.catalog.description.families
-        rows, parts, is_ratio = grid.averaged(table), [], [family.ratio is not None for family in families]
+        rows, parts, is_ratio = self.rows(table), [], [family.ratio is not None for family in families]
         measures = [
             family.ratio or ("difference" if family.is_linear else f"difference in {family.link}")
             for family in families
@@ -140,6 +147,14 @@ class Means:
         frame_columns |= {name: part.T.ravel() for name, part in values.items()}
         return pd.DataFrame(
             {name + "_" * (name in frame_columns): value for name, value in labels.items()} | frame_columns
+        )
+
+
+def warn_of_idle(names: list[str]) -> None:
+    if names:
+        warn(
+            f"{listing(names)} was dropped from the model, so its values all have the same mean, and their "
+            "differences no interval. To estimate its effect, fit it with select=False."
         )
 
 

@@ -16,6 +16,7 @@ from ajlstat.results.designs import designs, linear_predictors, whole_design
 from ajlstat.results.fitted import Fitted
 from ajlstat.results.prediction.bands import Band
 from ajlstat.results.prediction.forecast import History, carried_forward, read_history
+from ajlstat.results.prediction.other_outcomes import borrowed
 
 Which = Literal["mean", "linear"]
 _STATISTICS = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper", "obs_ci_lower", "obs_ci_upper"]
@@ -43,6 +44,8 @@ class Predictor:
             for k, residuals in enumerate(self._history.residuals.T):
                 rows, shifts, _ = self._carried_forward(self._history, k, residuals[:, None])
                 self._shifts[rows, k] = shifts[:, 0]
+            self._borrowed = borrowed(self._report, self._history, self._new)
+            self._shifts += self._borrowed.shifts
         self.means = self._frame(by_outcome(self._families, "mean", self._linear + self._shifts))
 
     def _frame(self, values: Array) -> pd.DataFrame:
@@ -69,11 +72,14 @@ class Predictor:
         to_mean, to_observation = np.zeros(se.shape), shared + noise + (report.level_sd / report.error_sd) ** 2
         if self._history is not None:
             earlier, later = (whole_design(estimates.curves, rows) for rows in (self._history.rows, new))
+            has_history = self._borrowed.is_informed.copy()
+            to_mean[has_history] = shared[has_history]
             for k in range(len(self._outcomes)):
                 rows, shifts, left = self._carried_forward(self._history, k, earlier)
                 _, se[rows, k], dof[rows, k] = (part[:, k] for part in estimates.combine(every, later[rows] - shifts))
-                to_mean[rows, k] = left
-                to_observation[rows, k] = to_mean[rows, k] + noise[rows, k]
+                to_mean[rows, k], has_history[rows, k] = left, True
+            to_mean = np.maximum(to_mean - self._borrowed.fall, 0)
+            to_observation = np.where(has_history, to_mean + noise, to_observation)
         center = Combination(value + new.offsets + self._shifts, np.where(np.isnan(self._linear), np.nan, se), dof)
         return self._with_variance(center, to_mean), self._with_variance(center, to_observation)
 

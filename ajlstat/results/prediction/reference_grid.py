@@ -13,7 +13,7 @@ from ajlstat.arrays import Array
 from ajlstat.encoding.coding import Coding
 from ajlstat.encoding.population import Variable
 from ajlstat.encoding.recipe import NewData, Recipe
-from ajlstat.errors import FormulaError, listing, suggestion, warn
+from ajlstat.errors import FormulaError, listing, suggestion
 from ajlstat.results.fitted import Fitted
 from ajlstat.tables.columns import level_key, read_labels
 from ajlstat.tables.table import Tables
@@ -34,7 +34,8 @@ class Grid:
     """Each of ``settings`` is one combination of the values of ``by`` and ``at``, told apart by those ``shown``.
 
     ``table`` has the variables at each setting, in every combination of the factors that are averaged over. Once the
-    terms are computed from it, `averaged` gives their columns for each setting and time.
+    terms are computed from it, `averaged` gives their columns for each setting and time. No term in the model reads
+    the variables that are set but ``idle``.
     """
 
     def __init__(self, fitted: Fitted, by: Any, at: Any, times: Array) -> None:
@@ -112,11 +113,7 @@ class Grid:
 
     def _check_effects(self, names: list[str]) -> None:
         read = {name for label in self.kept for name in self.population.behind(label)}
-        if idle := [name for name in names if name not in read]:
-            warn(
-                f"{listing(idle)} was dropped from the model, so its values all have the same mean, and their "
-                "differences no interval. To estimate its effect, fit it with select=False."
-            )
+        self.idle = [name for name in names if name not in read]
         recipe = self.fitted.recipe
         for label in recipe.terms.keys() - set(self.kept):
             term_variables = {

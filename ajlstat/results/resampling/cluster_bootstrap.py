@@ -9,6 +9,8 @@ from ajlstat.basis.splines import Splines
 from ajlstat.design.curves import Curves
 from ajlstat.design.identification import undetermined_columns
 from ajlstat.design.study import Study
+from ajlstat.encoding.filling import Filling
+from ajlstat.encoding.prepare import Prepared
 from ajlstat.errors import AJLError, DataError, check_integer, counted, warn
 from ajlstat.estimators.fit import Change, Estimator
 from ajlstat.inference.sandwich import MIN_CLUSTERS
@@ -43,9 +45,16 @@ def replicate(estimator: Estimator, splines: Splines, labels: Collection[str], s
 
 
 def on_resamples(
-    statistic: Callable[[Study], T], study: Study, *, n_boot: int, seed: int, n_jobs: int | None, progress: Progress
+    statistic: Callable[[Study], T],
+    prepared: Prepared,
+    *,
+    n_boot: int,
+    seed: int,
+    n_jobs: int | None,
+    progress: Progress,
 ) -> dict[int, T]:
     """A statistic on each bootstrap resample that allows it, by the resample's position. Failures are reported."""
+    study = prepared.study
     if study.n_clusters < MIN_CLUSTERS:
         unit = "subjects" if study.n_clusters == study.n_subjects else "clusters"
         raise DataError(
@@ -54,7 +63,7 @@ def on_resamples(
         )
     seeds = np.random.SeedSequence(check_integer("seed", seed, 0)).spawn(check_integer("n_boot", n_boot, 2))
     with progress_bar(progress, "Bootstrap", len(seeds)) as bar:
-        found = run_tasks(_on_resample, (statistic, study), seeds, n_jobs, bar)
+        found = run_tasks(_on_resample, (statistic, study, prepared.filling), seeds, n_jobs, bar)
     values = {position: value for position, value in enumerate(found) if not isinstance(value, str)}
     if failures := [value for value in found if isinstance(value, str)]:
         message = f"{counted(len(failures), 'resample')} of {len(found)} could not be fitted. The first: {failures[0]}"
@@ -64,10 +73,12 @@ def on_resamples(
     return values
 
 
-def _on_resample(shared: tuple[Callable[[Study], T], Study], seed: np.random.SeedSequence) -> T | str:
+def _on_resample(shared: tuple[Callable[[Study], T], Study, Filling | None], seed: np.random.SeedSequence) -> T | str:
     """The statistic on one resample, or why there is none."""
-    statistic, study = shared
-    resample = study.take(np.sort(np.random.default_rng(seed).integers(study.n_clusters, size=study.n_clusters)))
+    statistic, study, filling = shared
+    clusters = np.sort(np.random.default_rng(seed).integers(study.n_clusters, size=study.n_clusters))
+    study = study if filling is None else filling.applied(study, np.bincount(clusters, minlength=study.n_clusters))
+    resample = study.take(clusters)
     if not resample.observed.any(axis=0).all():
         return "An outcome was missing throughout."
     try:

@@ -9,6 +9,7 @@ from ajlstat.arrays import Array
 from ajlstat.basis.splines import Splines
 from ajlstat.design.study import Study
 from ajlstat.design.working import WorkingModel
+from ajlstat.encoding.filling import Filling
 from ajlstat.errors import AJLError, ConvergenceWarning, DataError, check_integer, counted, listing, warn
 from ajlstat.estimators.fit import Estimator
 from ajlstat.families import by_outcome
@@ -33,7 +34,9 @@ def cross_validate(sample: Sample, folds: int, seed: int, n_jobs: int | None) ->
     fold = study.folds(int(folds), check_integer("seed", seed, 0))
     with progress_bar("auto", "Cross-validation", int(folds)) as bar:
         tasks = [fold == number for number in range(int(folds))]
-        found = run_tasks(_held_out, (sample.estimator, sample.splines, study), tasks, n_jobs, bar)
+        found = run_tasks(
+            _held_out, (sample.estimator, sample.splines, study, sample.prepared.filling), tasks, n_jobs, bar
+        )
     if unsettled := sum(not each.converged for each in found):
         warn(f"The fit of {counted(unsettled, 'fold')} of {folds} did not converge.", ConvergenceWarning)
     model, null = (np.vstack([each[j] for each in found]) for j in (0, 1))
@@ -46,8 +49,9 @@ def cross_validate(sample: Sample, folds: int, seed: int, n_jobs: int | None) ->
     return pd.DataFrame(columns, pd.Index(study.outcome_names, name="outcome"))
 
 
-def _held_out(shared: tuple[Estimator, Splines, Study], is_held_out: Array) -> _HeldOut:
-    estimator, splines, study = shared
+def _held_out(shared: tuple[Estimator, Splines, Study, Filling | None], is_held_out: Array) -> _HeldOut:
+    estimator, splines, study, filling = shared
+    study = study if filling is None else filling.applied(study, 1 - is_held_out)
     training, test = study.take(np.flatnonzero(~is_held_out)), study.take(np.flatnonzero(is_held_out))
     is_flat = ~(np.fmax.reduce(training.outcomes) > np.fmin.reduce(training.outcomes))
     if is_flat.any():

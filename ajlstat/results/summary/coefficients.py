@@ -1,48 +1,42 @@
 """The coefficients and their errors, as labelled frames."""
 
-from functools import cached_property
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from ajlstat.arrays import Array
 from ajlstat.errors import check_alpha
-from ajlstat.inference.estimates import Combination, Estimates
-from ajlstat.results.catalog import Catalog
+from ajlstat.inference.estimates import Combination
 
 
-class Coefficients:
-    """A fit's coefficients, to be laid out as frames.
+@dataclass(frozen=True)
+class CoefficientTable:
+    """``each`` has every coefficient's value, standard error and degrees of freedom."""
 
-    ``each`` has every coefficient's value, standard error and degrees of freedom.
-    """
-
-    def __init__(self, estimates: Estimates, catalog: Catalog) -> None:
-        self.estimates, self.catalog = estimates, catalog
-
-    @cached_property
-    def each(self) -> Combination:
-        return self.estimates.coefficients()
+    names: list[str]
+    each: Combination
+    outcomes: pd.Index
 
     def frame(self, values: Array) -> pd.DataFrame:
         """Coefficients × outcomes."""
-        return pd.DataFrame(values, self._index, self.catalog.outcome_index, copy=True)
+        return pd.DataFrame(values, self._index, self.outcomes, copy=True)
 
     @property
     def _index(self) -> pd.Index:
-        return pd.Index(self.catalog.coefficient_names(), name="coefficient")
+        return pd.Index(self.names, name="coefficient")
 
     @property
     def _stacked_index(self) -> pd.MultiIndex:
-        return pd.MultiIndex.from_product([self.catalog.outcome_index, self._index])
+        return pd.MultiIndex.from_product([self.outcomes, self._index])
 
     def limits(self, alpha: float) -> pd.DataFrame:
         check_alpha(alpha)
         value, margin = self.each.value.T.ravel(), self.each.margin(alpha).T.ravel()
         return pd.DataFrame({"lower": value - margin, "upper": value + margin}, self._stacked_index)
 
-    def covariance(self) -> pd.DataFrame:
+    def covariance(self, covariance: Array) -> pd.DataFrame:
         """NaN for a coefficient that the data leave open."""
         is_open = np.isnan(self.each.se).T.ravel()
-        covariance = np.where(is_open | is_open[:, None], np.nan, self.estimates.covariance)
+        covariance = np.where(is_open | is_open[:, None], np.nan, covariance)
         return pd.DataFrame(covariance, self._stacked_index, self._stacked_index)

@@ -89,6 +89,39 @@ test_that("mice pools each outcome apart, on degrees of freedom by subject", {
   expect_equal(own$dfcom, c(39, 39))
 })
 
+test_that("pool_fits pools a mira as mice does, and curves at given times", {
+  skip_if_not_installed("mice")
+  data <- study()[c("id", "week", "arm", "x", "z", "y1")]
+  data$x[seq(5, 320, 9)] <- NA
+  imputed <- mice::mice(data, 3, printFlag = FALSE, seed = 1)
+  fits <- with(imputed, ajl(y1 ~ tv(z) + tv(arm, select = FALSE) + poly(x, 2), time = week, groups = id))
+  pooled <- unserialize(serialize(pool_fits(fits), NULL))
+  each <- sapply(fits$analyses, function(fit) unlist(marginal_means(fit, "arm", 2)[1, c("estimate", "se")]))
+  rubin <- mice::pool.scalar(each[1, ], each[2, ]^2)
+  expect_same_numbers(marginal_means(pooled, "arm", 2)[1, c("estimate", "se")], c(rubin$qbar, sqrt(rubin$t)))
+  band <- conf_band(pooled, "arm", 2)
+  expect_same_numbers(mean_differences(pooled, "arm", 2)$upper, band$upper)
+  expect_same_numbers(contrast(pooled, band$column[1], 2)$upper, band$upper[1])
+  expect_identical(names(coef(pooled)), rownames(confint(pooled)))
+  expect_output(print(pooled), "Pooled AJL Results")
+  expect_error(conf_band(pooled, simultaneous = TRUE), "pointwise")
+  expect_error(pool_fits(fits$analyses[[1]]), "two or more fits")
+})
+
+test_that("gaps in candidates are filled, and outcomes' levels correlate", {
+  data <- study()
+  data$x[seq(5, 320, 9)] <- NA
+  data$arm[data$id == 3] <- NA
+  fit <- fit_study(y1 + y2 ~ tv(scale(x) + arm + z), data)
+  expect_identical(nobs(fit), nrow(data))
+  expect_false(anyNA(fitted(fit)))
+  expect_match(summary(fit)$text, "Filled 44 missing values")
+  expect_lt(nobs(suppressWarnings(fit_study(y1 ~ tv(scale(x)), data, missing = "drop"))), nrow(data))
+  data[c("y1", "y2")] <- data[c("y1", "y2")] + data$id %% 5
+  between <- summary(fit_study(y1 + y2 ~ x, na.omit(data)))$working_covariance$between_outcomes
+  expect_gt(between["y1:level", "y2:level"], 0.5)
+})
+
 test_that("tidy exponentiates", {
   skip_if_not_installed("generics")
   fit <- fit_study(I(y1 > 10) ~ x, family = binomial)

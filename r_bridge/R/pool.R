@@ -1,0 +1,84 @@
+#' Pool fits to imputed tables
+#'
+#' Rubin's rules, with Barnard and Rubin's degrees of freedom. Curves are pooled at given times, so the fits may differ
+#' in their shapes and changepoints. A fit that dropped a term counts with 0.
+#'
+#' @param fits A list of two or more fits of one formula, or the `mira` that `with()` gives for mice's imputations.
+#' @return An object for [conf_band()], [contrast()], [marginal_means()] and [mean_differences()], whose bands are
+#'   pointwise, and for `summary()`, `coef()`, `confint()` and `tidy()`. A searched term's coefficient is its mean over
+#'   the rows. Its `terms` are a data frame of each candidate's mean `probability`, and the share of fits that `kept` it.
+#' @examples
+#' set.seed(1)
+#' tables <- replicate(3, transform(ChickWeight, size = rnorm(50)[Chick]), simplify = FALSE)
+#' pooled <- pool_fits(lapply(tables, function(table) ajl(weight ~ tv(Diet) + size, table, time = Time, groups = Chick)))
+#' summary(pooled)
+#' conf_band(pooled, "Diet", times = 21)
+#' @export
+pool_fits <- function(fits) {
+  if (inherits(fits, "mira")) fits <- fits$analyses
+  if (!is.list(fits) || inherits(fits, "ajl") || length(fits) < 2 || !all(vapply(fits, inherits, NA, "ajl"))) {
+    refuse("Pooling takes a list of two or more fits, one for each imputed table, or a mira of them.")
+  }
+  fits <- unname(unclass(fits))
+  answer <- pool_in_python(fits)
+  structure(class = "ajl_pooled", list(
+    terms = answer$fields$term_table, fits = fits, outcomes = fits[[1]]$outcomes, only = fits[[1]][["only"]],
+    handle = hold(answer$token)
+  ))
+}
+
+pool_in_python <- function(fits) {
+  call_python("pool", payload = list(tokens = vapply(fits, token_of, "")))
+}
+
+is_pooled <- function(x) {
+  inherits(x, "ajl_pooled")
+}
+
+check_pointwise <- function(simultaneous) {
+  if (simultaneous) refuse("Pooled bands are pointwise. Leave out simultaneous = TRUE.")
+}
+
+# As ask_of_grid(), with a table for each fit.
+ask_of_pooled_grid <- function(pooled, layout, operation, options) {
+  check_pointwise(layout$simultaneous)
+  grid <- ask(pooled, "pooled_grid", layout[names(layout) != "simultaneous"])
+  tables <- character()
+  on.exit(release(c(grid$token, tables)))
+  for (i in seq_along(pooled$fits)) {
+    fit <- pooled$fits[[i]]
+    tables[i] <- if (is.null(fit[["replay"]])) "" else send_rows(fit, grid$tables[[i]], is_grid = TRUE)
+  }
+  own_outcomes(pooled, call_python(operation, grid$token, c(options, list(table = tables))))
+}
+
+#' @export
+summary.ajl_pooled <- function(object, ..., digits = max(3, getOption("digits") - 3), width = getOption("width")) {
+  check_no_more(...)
+  check_page(digits, width)
+  text <- ask(object, "pooled_summary", list(width = width, digits = digits))
+  structure(list(text = text, terms = object$terms, params = coefficient_table(object)), class = "summary.ajl")
+}
+
+#' @export
+print.ajl_pooled <- function(x, ...) {
+  print(summary(x, ...))
+  invisible(x)
+}
+
+#' @export
+coef.ajl_pooled <- function(object, ...) {
+  if (length(outcomes_of(object)) == 1) stacked_coef(object) else coef.ajl(object, ...)
+}
+
+#' @export
+confint.ajl_pooled <- function(object, parm, level = 0.95, ...) {
+  confint.ajl(object, parm, level, ...)
+}
+
+#' @exportS3Method generics::tidy
+tidy.ajl_pooled <- function(x, conf.int = FALSE, conf.level = 0.95, ...) { # nolint: object_name_linter.
+  warn_of_unused(...)
+  table <- coefficient_table(x, conf.level)
+  if (check_flag(conf.int, "conf.int")) table else table[setdiff(names(table), c("conf.low", "conf.high"))]
+}
