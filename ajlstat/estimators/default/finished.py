@@ -9,6 +9,7 @@ from ajlstat.arrays import Array
 from ajlstat.basis.breaks import BEND
 from ajlstat.basis.functions import union
 from ajlstat.estimators.default.changes import break_effect, changes
+from ajlstat.estimators.default.collapse import Collapsed
 from ajlstat.estimators.default.notes import search_notes
 from ajlstat.estimators.default.scan import BreakScan
 from ajlstat.estimators.default.search import Search
@@ -16,9 +17,10 @@ from ajlstat.estimators.default.settings import SETTINGS
 from ajlstat.estimators.fit import Fit
 from ajlstat.inference.specification_tests import assumption_notes
 from ajlstat.linalg import for_products, inverse_root
-from ajlstat.regression.fit import as_stated
+from ajlstat.regression.fit import as_stated, fit_structure
 from ajlstat.regression.gls import StructureFit
 from ajlstat.regression.regression import Regression
+from ajlstat.regression.structure import Shape
 
 
 def finished_fit(search: Search, *, in_full: bool) -> Fit:
@@ -88,12 +90,11 @@ def _pvalue(fit: StructureFit, rows: slice) -> float:
 
 
 def _spread(search: Search, regression: Regression) -> Array:
-    """What the doubt about shapes, and about the places of bends, adds to each outcome's reported covariance."""
-    study, size = search.study, len(regression.to_reported)
-    spread = np.zeros((study.n_outcomes, size, size))
+    """What the doubt about terms, shapes and the places of bends adds to each outcome's reported covariance."""
+    spread = _of_terms_left_out(search)
     for (term, shape), curves in zip(search.fit.closed.items(), regression.curves.terms, strict=True):
         if term in search.collapsed and shape.penalised:
-            spread[:, curves.rows, curves.rows] = search.collapsed[term].spread(shape.basis)
+            spread[:, curves.rows, curves.rows] += search.collapsed[term].spread(shape.basis)
     fit = search.fit
     if any(at.order == BEND for pair in fit.structure.items() for at in search.space.searched_breaks(*pair)):
         for profile in (each for each in BreakScan(fit, search.space, search.gaps).profiles if each.at.order == BEND):
@@ -101,3 +102,36 @@ def _spread(search: Search, regression: Regression) -> Array:
             spread += variances[:, None, None] * (profile.shifts @ profile.shifts.swapaxes(1, 2))[fit.set_of]
     to_reported = for_products(regression.centring @ regression.to_reported)
     return np.array([to_reported @ (to_reported @ each).T for each in spread])
+
+
+def _of_terms_left_out(search: Search) -> Array:
+    """A term that is too doubtful to keep still has a chance p of acting, and the others then hold part of its effect.
+
+    Fitting its level and slope moves them by d, which is p times what it would be if it acted. So they err by dd' / p.
+    """
+    fit, selection = search.fit, search.selection
+    size, n_outcomes = fit.regression.curves.coefficients.shape
+    spread, shapes = np.zeros((n_outcomes, size, size)), {}
+    chances = {
+        term: special.expit(selection.log_odds[term]) for term in selection.weighed.keys() - fit.structure.keys()
+    }
+    for term in (term for term in sorted(chances) if chances[term] > SETTINGS.entry_probability):
+        shape = Collapsed(
+            selection.weighed[term], chances[term], fit.score_deviations, np.zeros(n_outcomes, bool)
+        ).shape
+        if parts := tuple(part for part in shape.penalised if part.basis.size <= 2):
+            free = shape.free.smooth_part
+            shapes[term] = Shape(union([free, *(part.basis for part in parts)]), free, parts, shape.has_free_level)
+    if not shapes:
+        return spread
+    structure = search.space.with_parents(fit.structure | shapes)
+    whole = fit_structure(search.space, structure, start=fit, shift=search.joining.shift, roughly=True)
+    wider, kept = (dict(zip(each.closed, each.regression.curves.terms, strict=True)) for each in (whole, fit))
+    for term in shapes:
+        rows, shifts = wider[term].rows, np.zeros((n_outcomes, size))
+        for k, root in enumerate(whole.roots[position].root for position in whole.set_of):
+            shift = root @ np.linalg.lstsq(root[rows], whole.regression.curves.coefficients[rows, k], rcond=1e-8)[0]
+            for other in (j for j in kept if wider[j].basis == kept[j].basis):
+                shifts[k, kept[other].rows] = shift[wider[other].rows]
+        spread += shifts[:, :, None] * shifts[:, None] / chances[term]
+    return spread

@@ -93,10 +93,11 @@ class Selection:
             self.log_odds[term] = found.log_odds(self.prior_of(term), self.rivals.get(term, {}).values())
 
     def are_waiting(self, structure: Structure) -> bool:
-        """Whether there is room for a candidate that is more likely than not to act, and has yet to be weighed."""
+        """Whether there is room for a candidate that has yet to be weighed, or that the new prior would keep."""
         outside = np.setdiff1d(self.candidates, list(structure))
         return self.space.has_room(structure) and any(
-            term not in self.weighed for term in outside[self.log_odds[outside] > 0].tolist()
+            term not in self.weighed or self.log_odds[term] > special.logit(SETTINGS.keep_probability)
+            for term in outside[self.log_odds[outside] > 0].tolist()
         )
 
     def kept(self, structure: Structure) -> Structure:
