@@ -89,7 +89,8 @@ coefficient_table <- function(fit, level = 0.95) {
 }
 
 stacked_names <- function(fit, table) {
-  if (inherits(fit, "ajl_outcome") || (is_pooled(fit) && length(outcomes_of(fit)) == 1)) table$term else paste(table$outcome, table$term, sep = ":")
+  is_one <- inherits(fit, "ajl_outcome") || (is_pooled(fit) && length(outcomes_of(fit)) == 1)
+  if (is_one) table$term else paste(table$outcome, table$term, sep = ":")
 }
 
 # The coefficients as one vector, in the order of vcov().

@@ -6,11 +6,11 @@
 #' @param fits A list of two or more fits of one formula, or the `mira` that `with()` gives for mice's imputations.
 #' @return An object for [conf_band()], [contrast()], [marginal_means()] and [mean_differences()], whose bands are
 #'   pointwise, and for `summary()`, `coef()`, `confint()` and `tidy()`. A searched term's coefficient is its mean over
-#'   the rows. Its `terms` are a data frame of each candidate's mean `probability`, and the share of fits that `kept` it.
+#'   the rows. Its `terms` are a data frame of each candidate's mean `probability`, and the share that `kept` it.
 #' @examples
 #' set.seed(1)
 #' tables <- replicate(3, transform(ChickWeight, size = rnorm(50)[Chick]), simplify = FALSE)
-#' pooled <- pool_fits(lapply(tables, function(table) ajl(weight ~ tv(Diet) + size, table, time = Time, groups = Chick)))
+#' pooled <- pool_fits(lapply(tables, function(each) ajl(weight ~ tv(Diet) + size, each, time = Time, groups = Chick)))
 #' summary(pooled)
 #' conf_band(pooled, "Diet", times = 21)
 #' @export

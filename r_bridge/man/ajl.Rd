@@ -15,7 +15,7 @@ ajl(
   df = NULL,
   degree = 3,
   knots = "quantile",
-  missing = "drop",
+  missing = "auto",
   cov_struct = "auto",
   cov_type = "CR2",
   loss = "squared",
@@ -45,7 +45,7 @@ ajl_regularized(
   df = NULL,
   degree = 3,
   knots = "quantile",
-  missing = "drop",
+  missing = "auto",
   lambda_g = NULL,
   lambda_alpha = NULL,
   lambda_beta = 0,
@@ -91,8 +91,9 @@ series.}
 
 \item{knots}{\code{"quantile"}, \code{"uniform"}, or the interior knots.}
 
-\item{missing}{\code{"drop"} or \code{"raise"}. A missing outcome costs its cell. A missing covariate, time, weight or
-subject costs the row.}
+\item{missing}{A missing outcome costs its cell. A gap in the time, the subject, a weight or a forced term costs the
+row. \code{"auto"} fills a gap in a candidate from the other covariates, \code{"drop"} leaves out its row too, and \code{"raise"}
+stops at any gap.}
 
 \item{cov_struct}{The working covariance within a subject: \code{"auto"}, \code{"independence"}, \code{"exchangeable"}, \code{"ar1"},
 \code{"mixed"}, \code{"slopes"}, \code{"mixed+slopes"} or \code{"unstructured"}; or several, named by outcomes.}

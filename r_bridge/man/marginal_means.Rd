@@ -29,7 +29,7 @@ mean_differences(
 plot_means(fit, by = NULL, outcomes = NULL, at = NULL, data = TRUE, ...)
 }
 \arguments{
-\item{fit}{A fit from \code{\link[=ajl]{ajl()}} or \code{\link[=ajl_regularized]{ajl_regularized()}}.}
+\item{fit}{A fit from \code{\link[=ajl]{ajl()}} or \code{\link[=ajl_regularized]{ajl_regularized()}} or, apart from the plot, from \code{\link[=pool_fits]{pool_fits()}}.}
 
 \item{by}{Names of the columns that make the groups, as text or \code{~ a + b}. Differences are between the levels of
 the first.}

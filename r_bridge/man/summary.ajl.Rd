@@ -25,8 +25,9 @@ A list that prints as the Python summary, whose tables are cut to fit a screen o
 outcome at any time, \code{pvalue_varying} for an effect that is constant in time, and a candidate's \code{probability}.
 \item \code{params}: the coefficients, as \code{\link[=tidy.ajl]{tidy.ajl()}} gives them.
 \item \code{changepoints}, and \code{rsquared} by outcome.
-\item \code{working_covariance}: the covariance between \code{outcomes}; each one's structure and parameters, \code{by_outcome}; and
-the matrix of each that is unstructured, \code{by_visit}.
+\item \code{working_covariance}: the covariance between \code{outcomes}; each one's structure and parameters, \code{by_outcome}; the
+matrix of each that is unstructured, \code{by_visit}; and the correlations of their subjects' levels and slopes,
+\code{between_outcomes}.
 \item \code{tuning}: the chosen lambdas, the adaptive \code{weights} and the \code{grid} of the criterion.
 \item \code{fit_history}: the moves of the search, each with its \code{round}, \code{term} and \code{objective}.
 }
