@@ -93,8 +93,9 @@ def main() -> int:
         rows = []
         found = pd.DataFrame(run_all(options, with_gaps, product(MECHANISMS, SHARES, seeds)))
         for (mechanism, share), runs in found.groupby(["mechanism", "share"], sort=False):
-            figures = ["", "", "", cell(runs["any"], high=0.07)]
-            if mechanism != NULL:
+            if mechanism == NULL:
+                figures = ["", "", "", cell(runs["any"], high=0.07)]
+            else:
                 figures = [cell(runs["true"], 5.8), cell(runs["false"], high=0.3), cell(runs["covered"], 0.92), ""]
             rows.append([str(mechanism), f"{share:.0%}", cell(runs["rows"], 1), *figures])
         header = ["Gaps depend on", "Gaps", "Rows used", "True terms", "False terms", "Coverage", "Any term"]
