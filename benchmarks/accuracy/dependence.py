@@ -60,7 +60,7 @@ def in_centres(seed: int) -> dict[str, int]:
 
 
 def main() -> int:
-    options, cell = study_parser(__doc__, runs=200, page="accuracy.md").parse_args(), Cells()
+    options, cell = study_parser(__doc__, runs=1000, page="accuracy.md").parse_args(), Cells()
     seeds = seeds_of(options)
 
     found = run_all(options, under_dropout, product(PRESPECIFIED, seeds))

@@ -84,10 +84,10 @@ def forecasts(seed: int) -> dict[str, float]:
 
 
 def main() -> int:
-    parser = study_parser(__doc__, runs=200, page=PAGE)
+    parser = study_parser(__doc__, runs=400, page=PAGE)
     parser.add_argument("parts", nargs="*", default=["gaps", "dropout", "forecasts"])
     options, cell = parser.parse_args(), Cells()
-    seeds = seeds_of(options)
+    seeds, more, fewer = (seeds_of(options, multiple) for multiple in (1, 2.5, 0.5))
 
     if "gaps" in options.parts:
         rows = []
@@ -103,7 +103,7 @@ def main() -> int:
 
     if "dropout" in options.parts:
         rows = []
-        found = pd.DataFrame([row for each in run_all(options, under_dropout, product(seeds)) for row in each])
+        found = pd.DataFrame([row for each in run_all(options, under_dropout, product(more)) for row in each])
         for labels, runs in found.groupby(["model", "quantity", "outcome"], sort=False):
             bias, least = (np.inf, 0) if labels[0] == "alone" else (0.3, 0.92)
             rows.append([*labels, cell(runs["error"] / runs["se"].mean(), -bias, bias), cell(runs["covered"], least)])
@@ -112,11 +112,12 @@ def main() -> int:
         )
 
     if "forecasts" in options.parts:
-        runs = pd.DataFrame(run_all(options, forecasts, product(seeds)))
+        runs = pd.DataFrame(run_all(options, forecasts, product(fewer)))
         rows = [[cell(runs["covered"], 0.93, 0.97), cell(runs["error"], high=1)]]
         header = ["Coverage of 95% intervals", "Squared error ÷ that with no history"]
         publish(PAGE, "forecasts", markdown(header, rows), options.write)
-    publish(PAGE, "verdict", f"{options.runs} runs, seeds {seeds[0]} to {seeds[-1]}. {cell.verdict}", options.write)
+    counts = f"{len(seeds)} runs with gaps, {len(more)} with dropout and {len(fewer)} of forecasts"
+    publish(PAGE, "verdict", f"{counts}, from seed {seeds[0]} on. {cell.verdict}", options.write)
     return bool(cell.misses)
 
 
