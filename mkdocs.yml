@@ -10,6 +10,8 @@ nav:
       - Missing data: missing.md
       - Results: results.md
       - Means, plots and forecasts: means.md
+      - Cycles: cycles.md
+      - Time since an event: events.md
       - Binary and count outcomes: families.md
       - R: r.md
       - Past one machine's memory: dask.md

@@ -18,7 +18,7 @@ from ajlstat.estimators.default.estimator import DefaultEstimator
 from ajlstat.estimators.fit import Estimator
 from ajlstat.estimators.paper.estimator import PaperEstimator, Tuning
 from ajlstat.estimators.paper.path import group_lasso_path
-from ajlstat.estimators.paper.scaled import ScaledStudy, Solver, uncentred_notes
+from ajlstat.estimators.paper.scaled import ScaledStudy, Solver, check_one_clock, uncentred_notes
 from ajlstat.estimators.reporting import report
 from ajlstat.inference.sandwich import CovType, check_cov_type
 from ajlstat.parallel import Progress, progress_bar, threads
@@ -404,6 +404,7 @@ class AJL:
         ['x1', 'x2']
         """
         self._prepared.study.passes.check_random_access("fit_regularized()", "Use fit().")
+        check_one_clock(self._prepared.study, "fit_regularized()")
         estimator = PaperEstimator(
             lambda_g=lambda_g,
             lambda_alpha=lambda_alpha,
@@ -495,6 +496,7 @@ class AJL:
         (75, 5)
         """
         self._prepared.study.passes.check_random_access("path()", "Use fit().")
+        check_one_clock(self._prepared.study, "path()")
         study = self._prepared.study
         for note in uncentred_notes(study):
             warn(note)

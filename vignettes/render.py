@@ -16,7 +16,17 @@ from nbclient import NotebookClient
 from nbconvert import HTMLExporter
 
 HERE = Path(__file__).resolve().parent
-NOTEBOOKS = ["quickstart", "trial", "policy", "counts", "changepoints", "many_covariates", "paper_study", "sleep"]
+NOTEBOOKS = [
+    "quickstart",
+    "trial",
+    "policy",
+    "event_study",
+    "counts",
+    "changepoints",
+    "many_covariates",
+    "paper_study",
+    "sleep",
+]
 R_PACKAGE = HERE.parent / "r_bridge"
 FROM_R = "from_r"
 UNWRAPPED_TABLES = ".jp-OutputArea-output pre { white-space: pre !important; overflow-x: auto; }"

@@ -10,6 +10,7 @@ import numpy as np
 
 from ajlstat import limits
 from ajlstat.arrays import Array
+from ajlstat.basis.clocks import Event
 from ajlstat.basis.functions import Basis
 from ajlstat.basis.roughness_penalty import CurvaturePrior, curvature_priors
 from ajlstat.errors import DataError, FormulaError, check_choice, check_integer, counted
@@ -25,12 +26,13 @@ _SUPPORT = 0.03
 
 @dataclass(frozen=True)
 class Splines:
-    """The model's ``df``, ``degree`` and ``knots`` on the study's sorted distinct ``times``."""
+    """The model's ``df``, ``degree`` and ``knots`` on the sorted distinct ``times``, or those since an ``event``."""
 
     times: Array
     df: int | None
     degree: int
     knots: KnotRule | tuple[float, ...]
+    event: Event | None = None
 
     @staticmethod
     def checked(times: Array, df: Any, degree: Any, knots: Any) -> Splines:
@@ -63,7 +65,14 @@ class Splines:
             )
 
     def _basis(self, kind: Any, degree: int, knots: Any = ()) -> Basis:
-        return Basis(kind, float(self.times[0]), float(self.times[-1]), degree, tuple(map(float, knots)))
+        return Basis(
+            kind, float(self.times[0]), float(self.times[-1]), degree, tuple(map(float, knots)), event=self.event
+        )
+
+    def since(self, event: Event, times: Array) -> Splines:
+        """On another clock, to which the user's own knots do not apply."""
+        knots = self.knots if isinstance(self.knots, str) else "quantile"
+        return Splines(times, self.df and min(self.df, len(times)), self.degree, knots, event)
 
     @property
     def constant(self) -> Basis:

@@ -64,12 +64,12 @@ class Curves:
         sizes = [term.basis.size for term in self.terms for _ in term.names]
         return np.repeat(np.arange(len(sizes)), sizes)
 
-    def values(self, label: str, column: int, times: Array, derivative: int = 0) -> Array:
+    def values(self, label: str, column: int, times: Array, derivative: int = 0, part: str | None = None) -> Array:
         """One column's curves, times × K. Those of a term that is not in the model are 0."""
         term = self.by_label.get(label)
         if term is None:
             return np.zeros((len(times), self.coefficients.shape[1]))
-        return term.basis.derivative(times, derivative) @ self.coefficients[term.column_rows(column)]
+        return term.basis.part(times, derivative, part) @ self.coefficients[term.column_rows(column)]
 
 
 def blocks_of(study: Study, bases: Mapping[int, Basis]) -> list[Block]:

@@ -75,7 +75,8 @@ class Arrangement:
         places = spans(list(gathered.values()), self.n_spread), spans(functions)
         self.shared = [_Shared(*each) for each in zip(slots, *places, strict=True)]
         self.n_held, self.least_rows, self._rows_needed = self.n_built, 0, 0
-        if not self.shared and self.n_spread >= (_MIN_GRAM_FEATURES if for_gram else _MIN_FEATURES):
+        is_piecewise = all(block.basis.is_piecewise for block in blocks)
+        if is_piecewise and not self.shared and self.n_spread >= (_MIN_GRAM_FEATURES if for_gram else _MIN_FEATURES):
             self._weigh_pieces(study, blocks)
 
     def _weigh_pieces(self, study: Study, blocks: Sequence[Block]) -> None:

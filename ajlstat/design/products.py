@@ -6,6 +6,7 @@ The design is built a chunk of clusters at a time, and only for the blocks that 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -62,7 +63,18 @@ class Design:
 
     def matrix(self, blocks: Sequence[Block], chunk: Chunk) -> Array:
         """Z on one chunk."""
-        return self._tabulation(blocks).matrix(self.study, blocks, chunk)
+        if all(block.basis.is_piecewise for block in blocks):
+            return self._tabulation(blocks).matrix(self.study, blocks, chunk)
+        runs = (list(run) for _, run in groupby(blocks, lambda block: block.basis.is_piecewise or block.basis))
+        return np.hstack(
+            [self.matrix(run, chunk) if run[0].basis.is_piecewise else self._evaluated(run, chunk) for run in runs]
+        )
+
+    def _evaluated(self, blocks: Sequence[Block], chunk: Chunk) -> Array:
+        """Z for blocks of one basis, which has no `Tabulation`."""
+        basis, columns = blocks[0].basis, np.concatenate([block.columns for block in blocks])
+        times, place = np.unique(self.study.clock(basis.event)[chunk.rows], return_inverse=True)
+        return (self.study.values(columns, chunk)[:, :, None] * basis(times)[place][:, None]).reshape(len(place), -1)
 
     def _tabulation(self, blocks: Sequence[Block]) -> Tabulation:
         bases = tuple(dict.fromkeys(block.basis for block in blocks))

@@ -52,8 +52,10 @@ def _standardizing(study: Study, term: int, centred: bool) -> dict[int, Array]:
 
 def absorbing_parents(study: Study, term: int) -> list[int]:
     """The parents whose curves can take on this term's, so that their columns may be mixed into its own."""
-    is_constant, parents = study.terms[term].options.shape == "constant", study.terms[term].parents
-    return [parent for parent in parents if is_constant or study.terms[parent].options.is_flexible]
+    child, terms = study.terms[term], study.terms
+    is_constant = child.options.shape == "constant" and not (child.cycles or child.options.leads)
+    on_its_clock = (parent for parent in child.parents if terms[parent].event == child.event)
+    return [parent for parent in on_its_clock if is_constant or terms[parent].options.is_flexible]
 
 
 def orthogonalized(study: Study) -> Recoding:

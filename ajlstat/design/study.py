@@ -7,13 +7,14 @@ M functions of time.
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ajlstat.arrays import Array, ranges, run_numbers, run_starts
+from ajlstat.basis.clocks import Cycle, Event
 from ajlstat.families import Family
 from ajlstat.formula.options import TermOptions
 from ajlstat.linalg import correlations
@@ -28,7 +29,8 @@ class Term:
     interaction those of its lower-order terms that the formula has. Its last ``n_margin`` columns are needed only if
     some other term is dropped: in ``x:g + x:h``, the second has no column for x itself while the first is there.
     It ``is_held`` if a search has kept it, so that its options no longer say that it may be dropped. It
-    ``is_lagged_outcome`` if it is computed from an earlier value of one.
+    ``is_lagged_outcome`` if it is computed from an earlier value of one. Its curve may have ``cycles``, or be on the
+    clock of an ``event``. Its columns are then 0 before that and its leads.
     """
 
     label: str
@@ -40,6 +42,8 @@ class Term:
     is_product: bool = False
     is_held: bool = False
     is_lagged_outcome: bool = False
+    cycles: tuple[Cycle, ...] = ()
+    event: Event | None = None
 
     @property
     def columns(self) -> Array:
@@ -98,6 +102,7 @@ class Study(CachesRows):
     in a resample, can be told. ``weights`` have mean 1, and as given had ``mean_weight``. They include any
     ``probability_weights``, which have mean 1 as given. With ``fixed_effects``, each subject has a free level.
     ``offsets`` (N × K) are known parts of the linear predictors. If the times are dates, a day starts at ``midnight``.
+    ``event_times`` has each row's time since each event.
 
     Only the function of one of its ``passes`` reads these arrays. That may be given a study of only some clusters, so
     ``ranks`` has each subject's place among them all.
@@ -120,6 +125,7 @@ class Study(CachesRows):
     probability_weights: Array | None = None
     ranks: Array | None = None
     midnight: float | None = None
+    event_times: dict[Event, Array] = field(default_factory=dict)
     passes: Passes = IN_MEMORY
 
     @property
@@ -194,6 +200,16 @@ class Study(CachesRows):
     def time_counts(self) -> Array:
         """The rows at each of `distinct_times`."""
         return self._tallied_times[1]
+
+    def clock(self, event: Event | None) -> Array:
+        """Each row's time, or its time since an event."""
+        return self.time if event is None else self.event_times[event]
+
+    def tally_on(self, event: Event | None) -> tuple[Array, Array]:
+        """The distinct times on a clock, from its event on, and the rows at each."""
+        if event is None:
+            return self._tallied_times
+        return self.passes.tally(self.passes.map(lambda since: since[since >= 0], self.event_times[event]))
 
     @cached_property
     def time_index(self) -> Array:
@@ -312,6 +328,7 @@ class Study(CachesRows):
         return replace(
             self,
             time=self.time[rows],
+            event_times={event: since[rows] for event, since in self.event_times.items()},
             starts=np.append(0, np.cumsum(-(-self.visits[subjects] // stride))),
             cluster_starts=cluster_starts,
             source=source,
@@ -335,7 +352,7 @@ class Study(CachesRows):
             lambda time, starts: (np.ones((1, len(starts) - 1)), np.empty((0, len(time)))), self.time, self.starts
         )
         first = Covariates(baseline, varying, held.is_varying[:1], held.slot[:1], held.center[:1], held.scale[:1])
-        return self.changed(terms=self.terms[:1], covariates=first)
+        return self.changed(terms=self.terms[:1], covariates=first, event_times={})
 
     def folds(self, count: int, seed: int) -> Array:
         """A random fold for each cluster. Copies of one in a resample share theirs."""
@@ -407,6 +424,7 @@ def _joined(parts: list[Study]) -> Study:
         whole = replace(
             whole,
             time=np.concatenate([part.time for part in parts]),
+            event_times={each: np.concatenate([part.clock(each) for part in parts]) for each in whole.event_times},
             starts=np.append(0, np.cumsum(np.concatenate([part.visits for part in parts]))),
             cluster_starts=np.append(0, np.cumsum(np.concatenate([np.diff(part.cluster_starts) for part in parts]))),
             source=np.arange(sum(part.n_clusters for part in parts)),

@@ -13,7 +13,8 @@ from ajlstat.tables.timescale import TimeScale
 
 def at_known_breaks(axis: Array, specs: list[TermSpec], scale: TimeScale, repeats: Array | None) -> Array:
     """The times, with those that miss a break by rounding error moved onto it. They then count as after it."""
-    given = [scale.to_axis(spec.options.breaks, f"breaks= of {spec.label!r}") for spec in specs if spec.options.breaks]
+    breaking = (spec for spec in specs if spec.options.breaks and spec.start is None)
+    given = [scale.to_axis(spec.options.breaks, f"breaks= of {spec.label!r}") for spec in breaking]
     return snapped(axis, np.concatenate(given), tolerance(axis, repeats)) if given else axis
 
 

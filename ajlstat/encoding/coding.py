@@ -22,6 +22,7 @@ from ajlstat.tables.rows import check_finite
 from ajlstat.tables.variables import Variables
 
 _EXAMPLES = 100
+EVENT = "event"  # the kind of the start of since()
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,10 @@ class Coding:
     states: list[dict] = field(default_factory=list)
     replays: bool = True
     is_boolean: bool = False
+
+    @property
+    def is_event(self) -> bool:
+        return self.kinds == (EVENT,)
 
     def column_names(self, full: bool) -> tuple[str, ...]:
         return tuple(f"{self.factor.label}[{level}]" for level in self.levels or (False, True)) if full else self.names

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import getitem
 from typing import Any, cast
 
 import numpy as np
@@ -19,7 +20,7 @@ from ajlstat.errors import DataError, FormulaError
 from ajlstat.formula.evaluation import learns_from_rows
 from ajlstat.formula.expression import Factor
 from ajlstat.partitions.tasks import computed, tasks_of
-from ajlstat.tables.dask_table import DaskTable, without_rows
+from ajlstat.tables.dask_table import DaskTable, row_keys, without_rows
 from ajlstat.tables.table import Tables
 from ajlstat.tables.variables import Variables
 
@@ -102,6 +103,7 @@ class DaskRows:
     They have a value in each of the ``needed`` columns, read as that kind. This ``recipe`` has no terms, and every
     outcome's coding. If candidates were filled, each of the study's rows has one of the ``keys``, from the columns that
     are ``keyed``, and ``gaps`` marks those that lacked each variable.
+    ``left_out`` has the keys of rows that lack nothing, but were not used.
     """
 
     frame: Any
@@ -110,6 +112,7 @@ class DaskRows:
     keyed: tuple[str, ...]
     keys: Array | None
     gaps: dict[str, Array]
+    left_out: Array
 
     @staticmethod
     def of(
@@ -121,6 +124,7 @@ class DaskRows:
         filled: Iterable[tuple[str, str]],
         variables: Variables,
         rows: Array,
+        left_out: Array | None,
         context: Mapping[str, Any],
     ) -> DaskRows:
         needed, take = [*columns, *((name, "label") for name in recipe.groups)], variables.passes.take
@@ -128,13 +132,19 @@ class DaskRows:
         functions = {name: context[name] for coding in recipe.every_coding for name in coding.factor.functions}
         keyed = (*roles.columns, *(name for coding in outcomes for name in coding.factor.variables))
         gaps = {pair[0]: take(variables.missing(*pair), rows) for pair in filled if pair in variables.incomplete}
-        keys = take(cast(DaskTable, variables.tables.visits).row_keys(keyed), rows) if gaps else None
-        return DaskRows(frame, replace(recipe, context=Context(functions)), tuple(needed), keyed, keys, gaps)
+        every = cast(DaskTable, variables.tables.visits).row_keys(keyed) if gaps or left_out is not None else None
+        unused = [np.empty(0, np.uint64)] if left_out is None else variables.passes.collect(getitem, every, left_out)
+        recipe, keys = replace(recipe, context=Context(functions)), take(every, rows) if gaps else None
+        return DaskRows(frame, recipe, tuple(needed), keyed, keys, gaps, np.concatenate(unused))
+
+    def keys_of(self, tables: Tables) -> Array:
+        return row_keys([tables.visits.column(name) for name in self.keyed])
 
     def used(self, tables: Tables) -> tuple[Array, Array]:
         """Their positions in a partition, and their outcomes."""
         recipe, time = self.recipe, self.recipe.time.column_to_axis(tables.visits.column(self.recipe.time.name))
         rows = np.flatnonzero(~np.isnan(time) & Variables(tables, []).present(self.needed))
+        rows = rows[~np.isin(self.keys_of(tables)[rows], self.left_out)] if len(self.left_out) else rows
         complete = Tables(tables.visits.frame.iloc[rows], None, recipe.groups)
         outcomes = recipe.encode_outcomes(complete, [coding.factor.label for coding in recipe.outcomes if coding])
         has_outcome = ~np.isnan(outcomes + recipe.encode(complete).offsets).all(axis=1)

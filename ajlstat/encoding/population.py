@@ -115,8 +115,9 @@ class Sources:
         of_r: Mapping[str, tuple[str, ...]],
         *,
         tied: tuple[str, ...],
+        cohorts: Mapping[str, Array],
     ) -> Sources:
-        """``of_r`` has the variables of factors that R computed."""
+        """``of_r`` has the variables of factors that R computed. ``cohorts`` stand for the starts of events."""
         columns: dict[str, Any] = {}
         reads: dict[str, tuple[str, ...] | None] = {}
         coded: set[str] = set()
@@ -128,6 +129,8 @@ class Sources:
             columns[name] = values if first is None else first
             changing.update([name] if first is None else [])
 
+        for name, values in cohorts.items():
+            hold(name, values)
         for label, term in recipe.terms.items():
             codings = [recipe.codings[factor] for factor in term.factors]
             first = codings[0]
@@ -138,10 +141,16 @@ class Sources:
             for name in {name for inputs in names.values() for name in inputs} - columns.keys() - {study.time_name}:
                 hold(name, _read(name, variables, rows))
             used = tuple(dict.fromkeys(name for inputs in names.values() for name in inputs))
-            if not all(coding.replays for coding in codings) or any(columns.get(name, ()) is None for name in used):
+            covariates = [coding for coding in codings if not coding.is_event]
+            reads_a_start = any(name in cohorts for coding in covariates for name in names[coding.factor.label])
+            if (
+                reads_a_start
+                or not all(coding.replays for coding in codings)
+                or any(columns.get(name, ()) is None for name in used)
+            ):
                 reads[label] = None
                 continue
-            for coding in (coding for coding in codings if coding.factor.label not in classes):
+            for coding in (coding for coding in covariates if coding.factor.label not in classes):
                 factor, inputs = coding.factor.label, names[coding.factor.label]
                 if inputs == (factor,):
                     coded |= set() if coding.levels is None else {factor}

@@ -14,6 +14,8 @@ from ajlstat.arrays import Array, run_starts
 from ajlstat.design.study import NO_COVARIATES, Study
 from ajlstat.encoding.breaks import at_known_breaks, with_breaks_on_axis
 from ajlstat.encoding.coding import Coding
+from ajlstat.encoding.cycles import with_cycles
+from ajlstat.encoding.events import cohorts, left_out_note, on_its_clock, read_events, treated_throughout
 from ajlstat.encoding.filling import Filling, standardized, with_gaps_marked
 from ajlstat.encoding.filling_notes import filled_cells, filling_notes
 from ajlstat.encoding.fingerprints import digests, fingerprint
@@ -86,6 +88,8 @@ class Prepared:
     # As in the study, but NaN in the missing cells for which they are unknown.
     offsets: Array | None = None
     filling: Filling | None = None
+    # Marks the table's rows that lack nothing, but whose subjects the model cannot use.
+    left_out: Array | None = None
 
 
 class _Rows(NamedTuple):
@@ -105,11 +109,20 @@ class _Rows(NamedTuple):
     offsets: list[Asked]
 
 
-def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any], unfilled: Collection[str] = ()) -> Prepared:
-    """Read, check, sort and encode the rows. ``context`` has the user's functions that the formula may call.
+class _Afterthoughts(NamedTuple):
+    """What only a first reading shows: candidates whose gaps must stay ``unfilled``, and rows that are ``left_out``."""
 
-    Gaps in the ``unfilled`` candidates cost their rows in any case.
-    """
+    unfilled: frozenset[str] = frozenset()
+    left_out: Array | None = None
+    notes: tuple[str, ...] = ()
+
+
+def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any]) -> Prepared:
+    """Read, check, sort and encode the rows. ``context`` has the user's functions that the formula may call."""
+    return _prepare(inputs, missing, context, _Afterthoughts())
+
+
+def _prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any], after: _Afterthoughts) -> Prepared:
     formula, tables, roles, passes = inputs.formula, inputs.tables, inputs.roles, inputs.tables.passes
     names = [outcome.label for outcome in formula.outcomes]
     asked = asked_families(roles.family, names)
@@ -117,11 +130,11 @@ def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any], unfill
     check_choice("missing", missing, Missing)
     if not len(tables.visits):
         raise DataError("data has no rows. Check how it was read or filtered.")
-    notes: list[str] = []
+    notes = list(after.notes)
     variables = Variables(tables, notes)
-    fillable = {spec.label for spec in formula.terms if is_fillable(spec, missing)} - set(unfilled)
+    fillable = {spec.label for spec in formula.terms if is_fillable(spec, missing)} - after.unfilled
     learner = inputs.learner(variables, context)
-    used = _usable_rows(inputs, variables, families, fillable, refuse=missing == "raise")
+    used = _usable_rows(inputs, variables, families, fillable, after.left_out, refuse=missing == "raise")
 
     parts = zip(formula.outcomes, families, used.present, strict=True)
     codings, values = zip(
@@ -135,13 +148,28 @@ def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any], unfill
 
     study, rows, n_shared_labels = _sorted_study(inputs, variables, used, outcomes, families)
     note_shared_labels(tables, rows, study.time, study.starts, notes)
+    events = read_events(used.specs, study, tables, rows, used.scale)
+    study = events.on(study)
+    if roles.fixed_effects and events.clocks and passes.count(is_treated := treated_throughout(study)):
+        left_out = passes.map(
+            _marked, tables.visits.filled(False) if after.left_out is None else after.left_out, rows, is_treated
+        )
+        return _prepare(
+            inputs, missing, context, after._replace(left_out=left_out, notes=(left_out_note(is_treated, study),))
+        )
     if roles.fixed_effects:
         _check_fixed_effects(study)
     offsets, offset_recipes = read_offsets(used.offsets, learner, rows, study.outcomes, len(names))
     study = study if offsets is None else study.changed(offsets=passes.map(np.nan_to_num, offsets))
-    specs = [with_breaks_on_axis(spec, used.scale, study.distinct_times) for spec in used.specs]
+    specs = [
+        with_breaks_on_axis(spec, used.scale, study.distinct_times)
+        if spec.start is None
+        else on_its_clock(spec, events.clocks[spec.start], study, used.scale)
+        for spec in used.specs
+    ]
     encoder = TermEncoder(learner, study, rows)
     study, recipes, incomplete = encoder.encode(specs)
+    study = with_cycles(study)
     recipe = Recipe(
         time=used.scale,
         groups=tables.groups,
@@ -151,14 +179,16 @@ def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any], unfill
         outcomes=tuple(coding if _is_portable(coding, context) else None for coding in codings),
         weights=roles.weights,
         mean_weight=study.mean_weight,
+        events=tuple(study.event_times),
     )
     functions = {name for coding in recipe.every_coding for name in coding.factor.functions}
     recipe = replace(recipe, context=Context({name: context[name] for name in functions}))
-    sources = Sources.of(study, recipe, variables, rows, inputs.sources, tied=inputs.tied)
+    labelled = {name: cohorts(starts, study, used.scale) for name, starts in events.starts.items()}
+    sources = Sources.of(study, recipe, variables, rows, inputs.sources, tied=inputs.tied, cohorts=labelled)
     study = with_lags_marked(study, sources)
     # An earlier outcome could only be filled from the outcomes.
     if lagged := {term.label for term in study.terms if term.is_lagged_outcome} & set(incomplete):
-        return prepare(inputs, missing, context, {*unfilled, *lagged})
+        return _prepare(inputs, missing, context, after._replace(unfilled=after.unfilled | lagged))
     filling = encoder.filling({label: recipes[label] for label in incomplete}) if incomplete else None
     if filling is not None:
         study = filling.applied(with_gaps_marked(study))
@@ -204,9 +234,17 @@ def prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any], unfill
     forced = [spec for spec in specs if spec.label not in fillable]
     needed = [*_used(forced, variables), *((name, "number") for name in used.weights)]
     row_finder = inputs.row_finder and inputs.row_finder(
-        recipe, codings, needed, may_be_filled, variables, rows, context
+        recipe, codings, needed, may_be_filled, variables, rows, after.left_out, context
     )
-    return Prepared(study, recipe, description, sources, rows, tables.visits.index, row_finder, offsets, filling)
+    return Prepared(
+        study, recipe, description, sources, rows, tables.visits.index, row_finder, offsets, filling, after.left_out
+    )
+
+
+def _marked(marks: Array, rows: Array, is_marked: Array) -> Array:
+    marks = marks.copy()
+    marks[rows[is_marked]] = True
+    return marks
 
 
 def is_fillable(spec: TermSpec, missing: Missing) -> bool:
@@ -214,7 +252,13 @@ def is_fillable(spec: TermSpec, missing: Missing) -> bool:
 
 
 def _usable_rows(
-    inputs: Inputs, variables: Variables, families: tuple[Family, ...], fillable: Collection[str], *, refuse: bool
+    inputs: Inputs,
+    variables: Variables,
+    families: tuple[Family, ...],
+    fillable: Collection[str],
+    left_out: Array | None,
+    *,
+    refuse: bool,
 ) -> _Rows:
     """Read the time, subjects and weights. Keep the rows that have those, some outcome, and all that is not filled."""
     formula, tables, roles = inputs.formula, inputs.tables, inputs.roles
@@ -232,7 +276,7 @@ def _usable_rows(
     offsets = asked_offsets(inputs, families, notes)
     for offset in offsets:
         _without_gaps_of(offset, observed, variables, refuse)
-    rows = usable_rows(gaps, observed, tables, refuse, notes)
+    rows = usable_rows(gaps, observed, tables, refuse, notes, left_out)
     return _Rows(
         rows=rows,
         scale=scale,
@@ -361,7 +405,7 @@ def _condensed(notes: list[str]) -> list[str]:
 
 def _used(specs: list[TermSpec], variables: Variables) -> dict[tuple[str, str], None]:
     """The (column, kind) pairs that the terms read."""
-    factors = (factor for spec in specs for factor in spec.factors)
+    factors = (factor for spec in specs for factor in spec.covariates)
     return dict.fromkeys(pair for f in factors for pair in zip(f.variables, variables.kinds(f), strict=True))
 
 

@@ -14,7 +14,9 @@ import numpy as np
 import pandas as pd
 
 from ajlstat.arrays import Array
+from ajlstat.basis.clocks import Event
 from ajlstat.encoding.coding import Coding
+from ajlstat.encoding.events import read_starts
 from ajlstat.formula.expression import column_factor
 from ajlstat.tables.rows import LARGEST, check_finite
 from ajlstat.tables.table import Tables
@@ -120,13 +122,19 @@ class Offset:
 
 @dataclass(frozen=True)
 class NewData:
-    """New rows, encoded. ``columns`` has a matrix for each term, NaN in the rows that cannot be computed."""
+    """New rows, encoded. ``columns`` has a matrix for each term, NaN in the rows that cannot be computed.
+
+    ``event_times`` has the rows' times since any events that they have. A term's ``features`` are given outright
+    where a row is an average over starts.
+    """
 
     index: Any
     time: Array
     columns: dict[str, Array]
     offsets: Array | float = 0.0
     weights: Array | float = 1.0
+    event_times: dict[Event, Array] = field(default_factory=dict)
+    features: dict[str, Array] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -144,6 +152,7 @@ class Recipe:
     outcomes: tuple[Coding | None, ...]
     weights: str | None
     mean_weight: float
+    events: tuple[Event, ...] = ()
     context: Context = field(default_factory=Context)
 
     @property
@@ -154,7 +163,8 @@ class Recipe:
         """The recipe of these terms alone, so that new data need no other column."""
         terms = {label: self.terms[label] for label in labels}
         codings = {label: self.codings[label] for term in terms.values() for label in term.factors}
-        narrow = replace(self, terms=terms, codings=codings)
+        starts = {coding.factor.variables[0] for coding in codings.values() if coding.is_event}
+        narrow = replace(self, terms=terms, codings=codings, events=tuple(e for e in self.events if e.start in starts))
         needed = {name for coding in narrow.every_coding for name in coding.factor.functions}
         return replace(narrow, context=Context({name: self.context[name] for name in self.context if name in needed}))
 
@@ -162,6 +172,8 @@ class Recipe:
         """Factors whose values are ``given`` for each row, as `Coding.columns` takes them, are not computed."""
         variables, given = Variables(tables, []), given or {}
         time = self.time.column_to_axis(tables.visits.column(self.time.name))
+        given = {**given, **{label: np.ones((len(time), 1)) for label, each in self.codings.items() if each.is_event}}
+        since = {event: event.since(time, read_starts(event.start, tables, self.time)) for event in self.events}
         computed = {label: coding for label, coding in self.codings.items() if label not in given}
         rows = _complete_rows(computed.values(), variables)
         columns = {label: np.full((len(time), len(term.kept)), np.nan) for label, term in self.terms.items()}
@@ -174,7 +186,7 @@ class Recipe:
                     if self.codings[factor].levels is not None:
                         block[values[factor] < 0] = np.nan
                 columns[label][rows] = np.where(np.abs(block) < LARGEST, block, np.nan)
-        return NewData(tables.visits.frame.index, time, columns, self._offsets(variables), self._weights(tables))
+        return NewData(tables.visits.frame.index, time, columns, self._offsets(variables), self._weights(tables), since)
 
     def _offsets(self, variables: Variables) -> Array | float:
         total = np.zeros((len(variables.tables.visits), len(self.outcomes))) if self.offsets else 0.0

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import mmap
 from collections import Counter, defaultdict
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
@@ -16,8 +16,9 @@ import numpy as np
 
 from ajlstat import limits
 from ajlstat.arrays import Array, filled_in, first_known_rows, positions_by_value, run_firsts, run_sums
+from ajlstat.basis.clocks import Event
 from ajlstat.design.study import Covariates, Study, Term, slots
-from ajlstat.encoding.coding import Coding, FactorLearner
+from ajlstat.encoding.coding import EVENT, Coding, FactorLearner
 from ajlstat.encoding.filling import Filling, Ingredient
 from ajlstat.encoding.identifiers import check_not_identifier
 from ajlstat.encoding.recipe import Product, TermRecipe, choose_products, subsets_of
@@ -137,7 +138,7 @@ class TermEncoder:
         recipes = {term.spec.label: term.recipe for term in encoded[1:]}
         incomplete = [term.spec.label for term in encoded if term.has_gaps]
         return (
-            self.study.changed(terms=_terms(encoded), covariates=_covariates(encoded, self.study)),
+            self.study.changed(terms=_terms(encoded, self._event), covariates=_covariates(encoded, self.study)),
             recipes,
             incomplete,
         )
@@ -196,13 +197,20 @@ class TermEncoder:
     def _term(self, spec: TermSpec, spanned: set[frozenset[str]]) -> _Encoded | None:
         tables = self.variables.tables
         # A plain column of the baseline table is never expanded to visits.
-        at_baseline = all(f.code is None and all(map(tables.is_baseline, f.variables)) for f in spec.factors)
+        at_baseline = all(
+            f.code is None and not f.is_event and all(map(tables.is_baseline, f.variables)) for f in spec.factors
+        )
         rows = self.first_rows if at_baseline else self.rows
-        masks = [mask for factor in spec.factors if (mask := self.variables.present_at(factor, rows)) is not None]
+        masks = [mask for factor in spec.covariates if (mask := self.variables.present_at(factor, rows)) is not None]
         if not all(map(self.passes.count, masks)):
             self.set_aside[_MOSTLY_MISSING].append(spec.label)
             return None
-        values = {factor.label: self._values(factor, at_baseline, spec.swept) for factor in spec.factors}
+        values = {
+            factor.label: self._from_event_on(factor, spec)
+            if factor.is_event
+            else self._values(factor, at_baseline, spec.swept)
+            for factor in spec.factors
+        }
         codings, first_margin = {label: self.codings[label] for label in values}, None
         categorical = [label for label, coding in codings.items() if coding.levels or coding.is_boolean]
         if spec.made_of:
@@ -220,7 +228,10 @@ class TermEncoder:
             check_finite(self.passes.map(_zero_in_gaps, checked) if masks else checked, spec.label, rows, tables)
         if masks and not _is_plain(list(values), codings):
             self._hold_ingredients(values, at_baseline)
-        if not at_baseline and (first := by_subject(columns, self.study.starts, self.passes)) is not None:
+        if (
+            not (at_baseline or spec.start)
+            and (first := by_subject(columns, self.study.starts, self.passes)) is not None
+        ):
             columns, at_baseline = first, True
         block, names = self.passes.map(lambda values: _block(values.T), columns), tuple(recipe.names(codings))
         known, center, scale = moments = self._moments(block, not at_baseline)
@@ -240,6 +251,17 @@ class TermEncoder:
             first_margin=first_margin,
         )
         return self._without_aliased(term, np.flatnonzero(moments.varies), has_factor=bool(categorical))
+
+    def _from_event_on(self, factor: Factor, spec: TermSpec) -> Array:
+        """1 from the event's first lead on."""
+        self.codings[factor.label], event = Coding(factor, (factor.label,), (EVENT,)), self._event(spec)
+        assert event is not None
+        return self.passes.map(
+            lambda since: 1.0 * (event.lead(since) <= spec.options.leads)[:, None], self.study.clock(event)
+        )
+
+    def _event(self, spec: TermSpec) -> Event | None:
+        return next((event for event in self.study.event_times if event.start == spec.start), None)
 
     def _hold_ingredients(self, values: dict[str, Array], at_baseline: bool) -> None:
         for label, each in values.items():
@@ -348,7 +370,7 @@ class TermEncoder:
         copies = set()
         for term, moment in sorted(suspects, key=lambda pair: (pair[0].spec.options.select, pair[0].spec.label)):
             digests = self.passes.collect(lambda term: hashlib.sha256(term.values.tobytes()).digest(), term)
-            key = (*digests, moment, replace(term.spec.options, select=True))
+            key = (*digests, moment, term.spec.start, replace(term.spec.options, select=True))
             original = first.setdefault(key, term.spec.label)
             if original != term.spec.label and term.spec.options.select:
                 self.set_aside[f"duplicates of {original!r}"].append(term.spec.label)
@@ -417,13 +439,22 @@ def _margins(key: frozenset[str], present: Collection[frozenset[str]]) -> list[f
     return [subset for subset in subsets if subset in present]
 
 
-def _terms(encoded: list[_Encoded]) -> tuple[Term, ...]:
+def _terms(encoded: list[_Encoded], event_of: Callable[[TermSpec], Event | None]) -> tuple[Term, ...]:
     position = {term.spec.key: number for number, term in enumerate(encoded)}
     terms, start = [], 0
     for term in encoded:
         parents = tuple(sorted(position[key] for key in _margins(term.spec.key, position)))
         terms.append(
-            Term(term.spec.label, start, term.names, term.spec.options, parents, term.n_margin, len(term.spec.key) > 1)
+            Term(
+                term.spec.label,
+                start,
+                term.names,
+                term.spec.options,
+                parents,
+                term.n_margin,
+                len(term.spec.key) > 1,
+                event=event_of(term.spec),
+            )
         )
         start += len(term.names)
     stated_names = (name for term in terms for name in term.stated_names)

@@ -1,5 +1,7 @@
 """From a `Fit` to its `Report`: standard errors, tests and criteria."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ajlstat.arrays import Array
@@ -19,7 +21,7 @@ from ajlstat.inference.information_criteria import (
 from ajlstat.inference.known_values import with_known_values
 from ajlstat.inference.report import Report, TermReport
 from ajlstat.inference.sandwich import MIN_CLUSTERS, Sandwich, needs_the_model, sandwich
-from ajlstat.inference.term_tests import as_fitted, of_average_subject, smooth_tests
+from ajlstat.inference.term_tests import as_fitted, leads_test, of_average_subject, smooth_tests
 from ajlstat.regression.outcome_covariance import deviations, outcome_covariance
 from ajlstat.regression.regression import Regression
 
@@ -121,11 +123,12 @@ def _term_reports(fit: Fit, errors: Sandwich, stated: Study) -> dict[str, TermRe
         tested = (
             of_average_subject(errors, curves, stated.means_of(curves.by_label)) if is_average else (errors, curves)
         )
-        if term.label in fit.searched and options[term.label].searches_smoothness and term.basis.kind != "visits":
+        is_penalised = options[term.label].searches_smoothness or options[term.label].period is not None
+        if term.label in fit.searched and is_penalised and term.basis.kind != "visits":
             known = [Break(time) for time in options[term.label].breaks or ()]
             known += [Break(time, BEND) for time in options[term.label].bends or ()]
             has_level = not stated.fixed_effects or stated.covariates.is_varying[starts[term.label]]
-            basis = term.basis.smooth_part.with_breaks(known)
+            basis = replace(term.basis.smooth_part.with_breaks(known), cycles=term.basis.cycles)
             effect, varying = smooth_tests(*tested, position, basis, has_level=bool(has_level or position == 0))
         else:
             effect, varying = as_fitted(*tested, position)
@@ -141,6 +144,8 @@ def _term_reports(fit: Fit, errors: Sandwich, stated: Study) -> dict[str, TermRe
             df_num=effect.numerator,
             df_denom=effect.denominator,
             by_outcome=each,
+            pvalue_leads=leads_test(errors, curves, position).pvalue,
+            average=fit.regression.mean_functions(term.basis) if term.basis.event else np.empty(0),
         )
     return terms
 

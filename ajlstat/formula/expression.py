@@ -23,7 +23,8 @@ class Factor:
 
     With no code, several variables are numeric columns side by side, as R's matrices arrive.
     ``as_labels`` marks the variables whose text the expression wants as it stands, as in ``C(site)``.
-    ``functions`` are the names that it takes from the user's namespace.
+    ``functions`` are the names that it takes from the user's namespace. If it ``is_event``, its one variable is the
+    start of ``since()``.
     """
 
     label: str
@@ -31,6 +32,7 @@ class Factor:
     as_labels: tuple[bool, ...]
     code: str | None = None
     functions: tuple[str, ...] = ()
+    is_event: bool = False
 
 
 def column_factor(name: str) -> Factor:

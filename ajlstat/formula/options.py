@@ -1,7 +1,9 @@
 """The options of ``tv()``."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
+from datetime import timedelta
+from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
@@ -14,17 +16,24 @@ Shape = Literal["auto", "constant", "linear", "smooth", "step", "visits", "segme
 
 @dataclass(frozen=True)
 class TermOptions:
-    """What the user wrote inside ``tv()``. In a `Study`, ``breaks`` and ``bends`` are on the numeric time axis."""
+    """What the user wrote inside ``tv()`` or ``since()``.
+
+    In a `Study`, ``breaks`` and ``bends`` are on the numeric time axis. A term ``is_cycle_alone`` if the times span
+    only one period, and then has no trend of its own.
+    """
 
     select: bool = True
     shape: Shape = "auto"
     df: int | None = None
     breaks: tuple[Any, ...] | None = None
     bends: tuple[Any, ...] | None = None
+    period: float | None = None
+    leads: int = 0
+    is_cycle_alone: bool = False
 
     @property
     def searches_jumps(self) -> bool:
-        return self.shape in ("auto", "step") and self.breaks is None
+        return self.shape in ("auto", "step") and self.breaks is None and not self.is_cycle_alone
 
     @property
     def searches_bends(self) -> bool:
@@ -33,29 +42,30 @@ class TermOptions:
     @property
     def is_searched(self) -> bool:
         """Whether the data choose anything of the term's shape."""
-        return self.searches_jumps or self.searches_bends or self.searches_smoothness
+        return self.searches_jumps or self.searches_bends or self.searches_smoothness or self.period is not None
 
     @property
     def searches_smoothness(self) -> bool:
-        return self.shape in ("auto", "smooth") and self.df is None
+        return self.shape in ("auto", "smooth") and self.df is None and not self.is_cycle_alone
 
     @property
     def is_flexible(self) -> bool:
         """Whether the term may take on any curve, and so can absorb a shift of another term's columns."""
-        return self.searches_jumps and self.searches_smoothness
+        return self.shape == "auto" and self.breaks is None and self.df is None
 
 
 # A term outside tv(): a constant effect that stays in the model.
 ADJUSTER = TermOptions(select=False, shape="constant")
-_OPTIONS = [field.name for field in fields(TermOptions)]
+_OF_CURVE = ("shape", "df", "breaks", "bends")
 
 
-def term_options(given: Mapping[str, Any], where: str) -> TermOptions:
-    """Check the options of one ``tv()``; ``where`` names it in messages."""
+def term_options(given: Mapping[str, Any], where: str, *, of_event: bool = False) -> TermOptions:
+    """Check the options of one ``tv()``, or of one ``since()``; ``where`` names it in messages."""
+    known = (*_OF_CURVE, "leads") if of_event else ("select", *_OF_CURVE, "period")
     for name in given:
-        if name not in _OPTIONS:
-            raise FormulaError(f"{where} has no option {name!r}. {suggestion(name, _OPTIONS)}")
-    select, shape = given.get("select", True), given.get("shape", "auto")
+        if name not in known:
+            raise FormulaError(f"{where} has no option {name!r}. {suggestion(name, known)}")
+    select, shape = given.get("select", not of_event), given.get("shape", "auto")
     df = given.get("df")
     if not isinstance(select, bool):
         raise FormulaError(f"In {where}, select must be True or False, not {select!r}.")
@@ -70,7 +80,19 @@ def term_options(given: Mapping[str, Any], where: str) -> TermOptions:
     bends = _times(given.get("bends"), "bends", where)
     if bends is not None and (shape in ("constant", "smooth", "step", "visits") or df == 1):
         raise FormulaError(f"In {where}, bends need a line to bend. Use shape='linear', or leave the shape out.")
-    return TermOptions(select, shape, df, breaks, bends)
+    leads = check_integer(f"In {where}, leads", given.get("leads", 0), 0, limits.MAX_BASIS_SIZE)
+    return TermOptions(select, shape, df, breaks, bends, _period(given.get("period"), shape, where), leads)
+
+
+def _period(given: Any, shape: str, where: str) -> float | None:
+    if given is None:
+        return None
+    period = given / timedelta(days=1) if isinstance(given, timedelta) else given
+    if isinstance(period, bool) or not isinstance(period, Real) or not 0 < float(period) < np.inf:
+        raise FormulaError(f"In {where}, period must be a positive number in the time's unit, not {given!r}.")
+    if shape == "visits":
+        raise FormulaError(f"In {where}, shape='visits' already holds any cycle. Drop it, or the period.")
+    return float(period)
 
 
 def _times(given: Any, name: str, where: str) -> tuple[Any, ...] | None:

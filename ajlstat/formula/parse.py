@@ -11,7 +11,17 @@ from ajlstat.formula.algebra import OPERATORS, Factors, expand
 from ajlstat.formula.expression import Factor, column_factor, expression_factor
 from ajlstat.formula.options import ADJUSTER, TermOptions, term_options
 from ajlstat.formula.syntax import QUOTED, excerpt, inside, split, unquote, without_quotes
-from ajlstat.formula.terms import INTERCEPT, Formula, TermSpec, assemble, merge, written_columns
+from ajlstat.formula.terms import (
+    INTERCEPT,
+    Formula,
+    TermSpec,
+    add_event,
+    assemble,
+    event_factor,
+    merge,
+    with_event_options,
+    written_columns,
+)
 
 _NAME = re.compile(r"(?!\d)\.?\w[\w.]*")
 _DOT = re.compile(r"(^|[-+*/:(])\s*\.\s*($|[-+*/:^)])")
@@ -34,6 +44,8 @@ def parse(text: str, columns: Collection[str], roles: Collection[str], context: 
         written = written_columns(summands)
         parser.sweepable, parser.crosses_dot = [name for name in parser.sweepable if name not in written], True
         summands = list(parser.summands(sides[1], ADJUSTER))
+    if parser.events:
+        summands = [(added, with_event_options(term, parser.events)) for added, term in summands]
     return replace(assemble(text, outcomes, summands), offsets=offsets)
 
 
@@ -43,6 +55,7 @@ class _Parser:
     def __init__(self, columns: Collection[str], context: Mapping[str, Any]) -> None:
         self.columns, self.context = columns, context
         self.sweepable: list[str] = []
+        self.events: dict[str, TermOptions] = {}
         self.crosses_dot = self.has_postponed = False
         self.spellings: dict[tuple[str | None, tuple[str, ...]], Factor] = {}
 
@@ -105,7 +118,7 @@ class _Parser:
                 "Put the algebra inside it, as in tv(a:b) or tv(a*b)."
             )
         elif len(split(piece, OPERATORS)) == 1:
-            factor = self.factor(piece)
+            factor = self.event(piece) or self.factor(piece)
             yield True, TermSpec(factor.label, (factor,), options)
         else:
             yield from ((True, term) for term in self.products(piece, options))
@@ -138,7 +151,19 @@ class _Parser:
                 kept[term.key] = merge(kept[term.key], term)
         return ((True, term) for term in kept.values())
 
-    def options(self, settings: list[str], where: str) -> TermOptions:
+    def event(self, piece: str) -> Factor | None:
+        """That of ``since()``, unless that is a function of the user's."""
+        arguments = inside(piece, "since") if piece.startswith("since") else None
+        if arguments is None or callable(self.context.get("since")):
+            return None
+        start, *settings = (part for _, part in split(arguments, ","))
+        if not start or "=" in without_quotes(start) or (column := self.factor(start)).code is not None:
+            raise FormulaError(f"In {excerpt(piece)}, first name the column that has the time of each subject's event.")
+        factor = event_factor(column.variables[0])
+        add_event(self.events, factor.label, self.options(settings, excerpt(piece), of_event=True))
+        return factor
+
+    def options(self, settings: list[str], where: str, *, of_event: bool = False) -> TermOptions:
         given = {}
         for setting in filter(None, settings):
             name, equals, value = (part.strip() for part in setting.partition("="))
@@ -152,7 +177,7 @@ class _Parser:
                 raise FormulaError(
                     f"In {where}, the value of {name} must be a number, quoted text, True, False or a list."
                 ) from None
-        return term_options(given, where)
+        return term_options(given, where, of_event=of_event)
 
     def factor(self, text: str) -> Factor:
         if re.fullmatch(QUOTED, text, re.DOTALL) and text[0] == "`":

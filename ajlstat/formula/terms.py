@@ -1,5 +1,6 @@
 """A parsed formula: its terms, merged and checked as a whole."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -7,6 +8,7 @@ from ajlstat import limits
 from ajlstat.errors import FormulaError
 from ajlstat.formula.expression import Factor
 from ajlstat.formula.options import ADJUSTER, TermOptions
+from ajlstat.formula.syntax import as_written
 
 INTERCEPT = "Intercept"
 
@@ -29,6 +31,39 @@ class TermSpec:
     def key(self) -> frozenset[str]:
         return self.made_of or frozenset(factor.label for factor in self.factors)
 
+    @property
+    def start(self) -> str | None:
+        """The column of its event, if it is on that clock."""
+        return next((factor.variables[0] for factor in self.factors if factor.is_event), None)
+
+    @property
+    def covariates(self) -> tuple[Factor, ...]:
+        """Its factors, apart from any event."""
+        return tuple(factor for factor in self.factors if not factor.is_event)
+
+
+def event_factor(start: str) -> Factor:
+    return Factor(f"since({as_written(start)})", (start,), (False,), is_event=True)
+
+
+def with_event_options(term: TermSpec, events: Mapping[str, TermOptions]) -> TermSpec:
+    """A term with ``since()`` has the options of that, which ``events`` has by its label."""
+    if not (labels := [factor.label for factor in term.factors if factor.is_event]):
+        return term
+    if len(labels) > 1:
+        raise FormulaError(f"The term {term.label!r} crosses two events, but can have only one clock. Keep one.")
+    if term.options not in (ADJUSTER, TermOptions(), TermOptions(select=False)):
+        raise FormulaError(f"The options of {term.label!r} belong inside since(), and not in a tv() around it.")
+    return replace(term, options=events[labels[0]])
+
+
+def add_event(events: dict[str, TermOptions], label: str, options: TermOptions) -> None:
+    """An event that is written several times needs its options only once."""
+    plain, known = TermOptions(select=False), events.setdefault(label, options)
+    if plain not in (known, options) and known != options:
+        raise FormulaError(f"The term {label!r} is written twice with different options. Give them once.")
+    events[label] = options if known == plain else known
+
 
 @dataclass(frozen=True)
 class Formula:
@@ -43,6 +78,7 @@ class Formula:
 def written_columns(summands: list[tuple[bool, TermSpec]]) -> set[str]:
     """The columns that are a term of their own, as they stand or transformed. '.' leaves them alone."""
     written = [term.factors[0] for added, term in summands if added and not term.swept and len(term.factors) == 1]
+    written += [factor for added, term in summands if added for factor in term.factors if factor.is_event]
     return {factor.variables[0] for factor in written if len(factor.variables) == 1}
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from ajlstat.arrays import Array
+from ajlstat.basis.clocks import fourier_functions
 from ajlstat.basis.functions import Basis
 from ajlstat.design.curves import Curves
 from ajlstat.inference.degrees_of_freedom import DofMethod
@@ -16,6 +17,7 @@ from ajlstat.inference.sandwich import Sandwich
 from ajlstat.linalg import symmetric_power
 
 _DRAWS, _TAIL_DRAWS = 10_000, 8
+_TIMES_A_CYCLE, _MAX_TIMES = 48, 1500
 # Of the error that a coefficient would have if the model explained nothing.
 _ROUNDING = 1e-9
 
@@ -136,14 +138,16 @@ class Estimates:
     def coefficients(self) -> Combination:
         return Combination(self.curves.coefficients, self._errors(np.arange(self.size), np.eye(self.size)), self.dof)
 
-    def curve(self, label: str, column: int, times: Array, derivative: int = 0) -> Combination:
+    def curve(self, label: str, column: int, times: Array, derivative: int = 0, part: str | None = None) -> Combination:
         term = self.curves.by_label[label]
-        return self.combine(term.column_rows(column), term.basis.derivative(times, derivative))
+        return self.combine(term.column_rows(column), term.basis.part(times, derivative, part))
 
-    def simultaneous_alpha(self, label: str, column: int, alpha: float, derivative: int = 0) -> Array:
+    def simultaneous_alpha(
+        self, label: str, column: int, alpha: float, derivative: int = 0, part: str | None = None
+    ) -> Array:
         """For each outcome, the pointwise level at which a band holds the whole curve with 1 − alpha."""
         term = self.curves.by_label[label]
-        functions = term.basis.derivative(dense_times(term.basis, 100), derivative)
+        functions = term.basis.part(dense_times(term.basis, 100), derivative, part)
         return self.largest_deviation(term.column_rows(column), functions).level(alpha)
 
     def largest_deviation(self, rows: Array, weights: Array) -> LargestDeviation:
@@ -161,20 +165,29 @@ class Estimates:
 
 
 def dense_times(basis: Basis, count: int) -> Array:
-    """An even grid over the basis's range, with its knots and both sides of each break."""
-    breaks = basis.break_times
-    before = breaks - 1e-6 * (basis.upper - basis.lower)
-    times = np.concatenate([np.linspace(basis.lower, basis.upper, count), basis.centers, basis.corners, before, breaks])
-    return np.unique(np.clip(times, basis.lower, basis.upper))
+    """An even grid over the basis's range, with its knots, its leads and both sides of each break.
+
+    It is finer if that has many cycles.
+    """
+    breaks, span = basis.break_times, basis.upper - basis.lower
+    count = max([count, *(min(int(_TIMES_A_CYCLE * span / cycle.period), _MAX_TIMES) for cycle in basis.cycles)])
+    times = [np.linspace(basis.lower, basis.upper, count), basis.centers, basis.corners, breaks - 1e-6 * span, breaks]
+    return np.append(basis.lead_times, np.unique(np.clip(np.concatenate(times), basis.lower, basis.upper)))
 
 
 def mean_over(basis: Basis, start: float, stop: float) -> Array:
     """Each function's mean over an interval, exactly: Gauss's rule between knots and breaks."""
     if start == stop:
         return basis(np.array([start]))[0]
+    if start < 0 and basis.event is not None:
+        first, last = basis.event.lead(np.array([start, stop])).astype(int)
+        leads = np.arange(basis.leads, 0, -1)
+        return (leads <= first) * (leads >= last) @ basis(basis.lead_times) / (first - last + 1)
     edges = np.unique(np.clip([start, *basis.knots, *basis.corners, *basis.break_times, stop], start, stop))
     nodes, weights = np.polynomial.legendre.leggauss(3)
     widths = np.diff(edges)[:, None]
-    return (
-        (widths * weights).ravel() @ basis((edges[:-1, None] + widths * (nodes + 1) / 2).ravel()) / (2 * (stop - start))
-    )
+    times = (edges[:-1, None] + widths * (nodes + 1) / 2).ravel()
+    means = (widths * weights).ravel() @ basis.part(times, 0, "trend") / (2 * (stop - start))
+    first, last = fourier_functions(basis.cycles, np.array([start, stop]) - basis.lower, -1)
+    means[basis.of_cycles] += (last - first) / (stop - start)
+    return means

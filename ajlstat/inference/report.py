@@ -29,7 +29,8 @@ class Reason(NamedTuple):
 class TermReport:
     """A term's shape and tests. ``df_num`` and ``df_denom`` are the degrees of freedom of its F ``statistic``.
 
-    ``by_outcome`` is K × 3: each outcome's own statistic, p-value and p-value for a constant effect.
+    ``by_outcome`` is K × 3: each outcome's own statistic, p-value and p-value for a constant effect. An event's term
+    may have a test of its leads, and ``average`` takes a column's coefficients to their mean effect from the event on.
     """
 
     shape: str
@@ -40,6 +41,8 @@ class TermReport:
     df_num: float
     df_denom: float
     by_outcome: Array
+    pvalue_leads: float
+    average: Array
 
     @property
     def lead(self) -> int | None:

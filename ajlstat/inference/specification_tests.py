@@ -100,21 +100,23 @@ def _differing_within(regression: Regression, untested: Collection[str]) -> list
         is_varying=np.append(held.is_varying, np.zeros(n_added, dtype=bool)),
         slot=np.append(held.slot, (~held.is_varying).sum() + np.arange(n_added)),
     )
-    intercept = regression.blocks[0].basis
+    design = Design(WorkingModel.independent(study.changed(covariates=covariates), regression.design.working.weights))
+    pvalues = added_columns_pvalues(regression, design, list(counts.values()))
+    return [label for label, pvalue in zip(counts, pvalues, strict=True) if pvalue < _WITHIN_LEVEL / len(means)]
+
+
+def added_columns_pvalues(regression: Regression, design: Design, counts: list[int]) -> list[float]:
+    """Robust tests of constant effects of the further columns of a ``design``, for sets of so many."""
+    study, intercept, n_added = regression.design.study, regression.blocks[0].basis, sum(counts)
     constant = Basis("constant", intercept.lower, intercept.upper)
     blocks = [*regression.blocks, Block(study.n_columns + np.arange(n_added), constant)]
-    design = Design(WorkingModel.independent(study.changed(covariates=covariates), regression.design.working.weights))
     prior = regression.prior and Prior.joined([regression.prior, Prior.flat(n_added, study.n_outcomes)])
     wider, shift = _refitted(regression, design, blocks, prior)
     added, shift = np.eye(len(shift))[-n_added:], shift[-n_added:]
     curves = Curves((TermCurves("", ("",) * n_added, constant, 0),), shift)
     errors = sandwich(replace(wider, to_reported=added, curves=curves, pinned=None, allow_for_shocks=False), "CR2")
-    stops = np.cumsum(list(counts.values()))
-    return [
-        label
-        for (label, count), stop in zip(counts.items(), stops, strict=True)
-        if joint_test(errors, shift, slice(stop - count, stop)).pvalue < _WITHIN_LEVEL / len(means)
-    ]
+    stops = np.cumsum(counts)
+    return [joint_test(errors, shift, slice(stop - n, stop)).pvalue for n, stop in zip(counts, stops, strict=True)]
 
 
 def _moved_by_whitening(regression: Regression, explained: list[str]) -> list[str]:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from ajlstat.arrays import Array
+from ajlstat.basis.clocks import harmonic_numbers
 from ajlstat.basis.functions import Basis, embedding, union
 from ajlstat.basis.roughness_penalty import by_smoothness
 from ajlstat.design.curves import Curves
@@ -34,9 +35,12 @@ class _CombinationDof:
 
 
 def _to_average(curves: Curves, means: list[Array]) -> tuple[Basis, Array]:
-    """The basis of the curve with each column at its mean, and the matrix that gives its coefficients."""
-    basis = union(term.basis for term in curves.terms)
-    parts = (np.kron(mean, embedding(term.basis, basis)) for term, mean in zip(curves.terms, means, strict=True))
+    """The basis of the curve with each column at its mean and no event, and the matrix that gives its coefficients."""
+    basis = union(term.basis for term in curves.terms if term.basis.event is None)
+    parts = (
+        np.kron(mean, np.zeros((basis.size, term.basis.size)) if term.basis.event else embedding(term.basis, basis))
+        for term, mean in zip(curves.terms, means, strict=True)
+    )
     return basis, np.hstack(list(parts))
 
 
@@ -61,18 +65,27 @@ def of_average_subject(sandwich: Sandwich, curves: Curves, means: list[Array]) -
 
 
 def as_fitted(sandwich: Sandwich, curves: Curves, position: int) -> TermTests:
-    """The tests of all of a term's coefficients."""
+    """The tests of all of a term's coefficients, apart from its leads."""
     term = curves.terms[position]
-    unit = model_covariances(sandwich, term.rows)
+    unit, others = (
+        model_covariances(sandwich, term.rows),
+        np.delete(np.eye(term.basis.size), term.basis.of_leads, axis=0),
+    )
     test = partial(joint_test, sandwich, curves.coefficients, term.rows, null_term=position, unit=unit)
-    effect = test()
-    if term.basis.size == 1:
+    effect = test(np.kron(np.eye(len(term.names)), others)) if term.basis.leads else test()
+    if len(others) == 1:
         return TermTests(effect, JointTest())
     # Coefficients can differ in size by the span of time itself, so contrast them on one scale.
-    scale = np.abs(term.basis(np.append(term.basis.centers, term.basis.upper))).max(axis=0)
+    scale = others @ np.abs(term.basis(np.append(term.basis.centers, term.basis.upper))).max(axis=0)
     scale = np.where(scale > 0, scale, 1.0)
-    contrast = np.kron(np.eye(len(term.names)), null_space((term.basis.constant * scale)[None]).T * scale)
-    return TermTests(effect, test(contrast))
+    changes = (null_space((others @ term.basis.constant * scale)[None]).T * scale) @ others
+    return TermTests(effect, test(np.kron(np.eye(len(term.names)), changes)))
+
+
+def leads_test(sandwich: Sandwich, curves: Curves, position: int) -> JointTest:
+    term = curves.terms[position]
+    contrast = np.kron(np.eye(len(term.names)), np.eye(term.basis.size)[term.basis.of_leads])
+    return joint_test(sandwich, curves.coefficients, term.rows, contrast) if len(contrast) else JointTest()
 
 
 def smooth_tests(sandwich: Sandwich, curves: Curves, position: int, basis: Basis, *, has_level: bool) -> TermTests:
@@ -85,15 +98,20 @@ def smooth_tests(sandwich: Sandwich, curves: Curves, position: int, basis: Basis
     term = curves.terms[position]
     functions = np.eye(basis.size)
     functions[: basis.smooth_size, : basis.smooth_size] = by_smoothness(basis.smooth_part)
-    # Known breaks are what the user asks about, so they follow the constant.
-    order = [0, *range(basis.smooth_size, basis.size), *range(1, basis.smooth_size)]
+    # Known breaks and cycles are what the user asks about, so they come before the waves of their own speed.
+    speeds = [np.arange(basis.smooth_size), np.full(len(basis.breaks), 0.1), harmonic_numbers(basis.cycles) - 0.5]
+    order = np.argsort(np.concatenate(speeds), kind="stable")
+    is_effect = np.ones((len(term.names), term.basis.size))
+    is_effect[:, term.basis.of_leads] = 0.0
     functions = embedding(basis, term.basis) @ functions[:, order]
     features = np.hstack([np.kron(np.eye(len(term.names)), function[:, None]) for function in functions.T])
     distinct, found = {id(loading): k for k, loading in enumerate(sandwich.loadings)}, {}
     for key, k in distinct.items():
         vectors, owner = sandwich.shrinkage[k]
         found[key] = _orthonormal_scores(
-            sandwich.loadings[k][term.rows], vectors[owner == position][:, term.rows] / sandwich.deviations[k], features
+            sandwich.loadings[k][term.rows] * is_effect.reshape(-1, 1),
+            vectors[owner == position][:, term.rows] / sandwich.deviations[k],
+            features,
         )
     scores = np.array([found[id(loading)] for loading in sandwich.loadings])
     if not scores[:, len(term.names) :].any():  # The curve cannot change, except at breaks.

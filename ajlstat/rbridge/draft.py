@@ -14,8 +14,8 @@ from ajlstat.encoding.roles import Roles
 from ajlstat.errors import DataError, FormulaError, suggestion
 from ajlstat.families import GAUSSIAN, asked_families
 from ajlstat.formula.expression import Factor, column_factor
-from ajlstat.formula.options import ADJUSTER, term_options
-from ajlstat.formula.terms import INTERCEPT, Formula, TermSpec, assemble
+from ajlstat.formula.options import ADJUSTER, TermOptions, term_options
+from ajlstat.formula.terms import INTERCEPT, Formula, TermSpec, add_event, assemble, with_event_options
 from ajlstat.model import AJL, model_from_prepared
 from ajlstat.rbridge.tables import RTables, spread
 from ajlstat.rbridge.wire import plain
@@ -37,14 +37,17 @@ class Draft:
         self.rows = self._rows_to_evaluate()
 
     def _assembled(self, given: dict[str, Any]) -> Formula:
-        names = self.tables.joined.names
+        names, starts, events = self.tables.joined.names, {}, dict[str, TermOptions]()
+        for event in given["events"]:
+            starts[label := plain(event["label"])] = plain(event["start"])
+            add_event(events, label, term_options(plain(event["options"]), repr(plain(event["text"])), of_event=True))
 
         def factor(label: str) -> Factor:
-            variables = tuple(self.sources.get(label, [label]))
+            variables = (starts[label],) if label in starts else tuple(self.sources.get(label, [label]))
             for name in variables:
                 if name not in names:
                     raise FormulaError(f"There is no column {name!r}. {suggestion(name, names)}")
-            return Factor(label, variables, (False,) * len(variables))
+            return Factor(label, variables, (False,) * len(variables), is_event=label in starts)
 
         options = [ADJUSTER] + [
             term_options({name: plain(value) for name, value in tv["options"].items()}, repr(plain(tv["text"])))
@@ -54,7 +57,8 @@ class Draft:
         for added, swept, tv, size in zip(given["added"], given["swept"], given["tv"], given["size"], strict=True):
             factors = tuple(factor(next(labels)) for _ in range(int(size)))
             label = ":".join(each.label for each in factors) or INTERCEPT
-            summands.append((bool(added), TermSpec(label, factors, options[int(tv)], bool(swept))))
+            term = TermSpec(label, factors, options[int(tv)], bool(swept))
+            summands.append((bool(added), with_event_options(term, events)))
         formula = assemble(plain(given["text"]), tuple(map(factor, given["outcomes"])), summands)
         return replace(formula, offsets=tuple(map(factor, given["offsets"])))
 
@@ -72,9 +76,9 @@ class Draft:
         used = ~np.isnan(TimeScale.learn(joined.visits.column(self.time), self.time, [])[1])
         used &= present([*joined.groups, *self.weights])
         for term in self.formula.terms[1:]:
-            parts = [present(factor.variables) for factor in term.factors]
+            parts = [present(factor.variables) for factor in term.covariates]
             # A term with an empty factor is set aside, and costs no row.
-            if all(part.any() for part in parts) and not is_fillable(term, self.missing):
+            if parts and all(part.any() for part in parts) and not is_fillable(term, self.missing):
                 used &= np.logical_and.reduce(parts)
         used &= np.logical_or.reduce([present(outcome.variables) for outcome in self.formula.outcomes])
         return {factor.label: used & present(factor.variables) for factor in computed}
@@ -97,6 +101,8 @@ class Draft:
         def final(factor: Factor) -> Factor:
             if factor.label in factors:
                 return factors[factor.label]
+            if factor.is_event:
+                return factor
             # An R factor is one whatever its levels look like.
             dtype = self.tables.joined.column(factor.label)[0].dtype
             return replace(factor, as_labels=(isinstance(dtype, pd.CategoricalDtype),))
@@ -117,7 +123,7 @@ class Draft:
         return model_from_prepared(prepared, df=df, degree=degree, knots=knots)
 
     def _check_names(self, computed: dict[str, Any]) -> None:
-        read = {factor.label for term in self.formula.terms for factor in term.factors}
+        read = {factor.label for term in self.formula.terms for factor in term.covariates}
         read |= {factor.label for factor in (*self.formula.outcomes, *self.formula.offsets)}
         for name in (read - set(self.sources)) | {self.time, *self.weights, self.clusters, *self.tables.joined.groups}:
             if name in computed:
@@ -138,6 +144,8 @@ class Draft:
         for rows in self.rows.values():
             lost |= rows
         lost[prepared.rows] = False
+        if prepared.left_out is not None:
+            lost[prepared.left_out] = False
         lagged = {term.label for term in prepared.study.terms if term.is_lagged_outcome}
         needed = [*self.formula.offsets, *map(column_factor, self.roles.offset_columns)]
         needed += [factor for term in self.formula.terms if term.label in lagged for factor in term.factors]

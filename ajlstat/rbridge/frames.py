@@ -28,7 +28,7 @@ def describe(results: AJLResults) -> dict[str, Any]:
         "groups": list(recipe.groups) or None,
         "selected_terms": results.selected_terms,
         "term_table": results.terms.reset_index(),
-        "changepoints": results.changepoints,
+        "changepoints": by_clock(results.changepoints),
         "statistics": {name: getattr(results, name) for name in scalars},
         "rsquared": results.rsquared,
         "tuning": tuning | {"weights": tuning["weights"].reset_index()},
@@ -43,7 +43,7 @@ def later_fields(results: AJLResults) -> dict[str, Any]:
     """Those that an object from the first release lacks, and gets from its file."""
     fitted, working = fitted_of(results), results.working_covariance
     report, description, recipe = fitted.report, fitted.catalog.description, fitted.recipe
-    between = working["between_outcomes"]
+    between, codings = working["between_outcomes"], recipe.codings.values()
     n_rows = description.n_rows - max(description.n_missing_cells) - len(report.estimates.curves.coefficients)
     return {
         "working_covariance": {
@@ -58,9 +58,8 @@ def later_fields(results: AJLResults) -> dict[str, Any]:
         "families": [family.name for family in description.families],
         "sigma": report.error_sd * recipe.mean_weight**0.5,
         "df_residual": max(n_rows, 1) if description.n_clusters == 1 else description.n_clusters - 1,
-        "variables": list(
-            dict.fromkeys(name for coding in recipe.codings.values() for name in coding.factor.variables)
-        ),
+        "variables": list(dict.fromkeys(name for coding in codings for name in coding.factor.variables)),
+        "starts": {coding.factor.label: coding.factor.variables[0] for coding in codings if coding.is_event},
         "offset_variables": [name for offset in recipe.offsets for name in offset.coding.factor.variables],
     }
 
@@ -81,6 +80,17 @@ def restore(stored: bytes) -> AJLResults:
         path = Path(folder, "fit.ajl")
         path.write_bytes(stored)
         return load(path)
+
+
+def by_clock(frame: pd.DataFrame) -> pd.DataFrame:
+    """R's columns have one type, so beside dates the days since an event go to ``since``, ``since_lower`` and so on."""
+    if frame["time"].dtype != object:
+        return frame
+    is_since, columns = frame["time"].map(lambda time: isinstance(time, float)).astype(bool), {}
+    for name in (name for name in ("time", "lower", "upper") if name in frame and frame[name].dtype == object):
+        columns[name] = pd.Series(frame[name].mask(is_since, pd.NaT).tolist(), frame.index)
+        columns["since" if name == "time" else f"since_{name}"] = frame[name].where(is_since).astype(float)
+    return frame.assign(**columns)
 
 
 def coefficients(results: AJLResults, alpha: float) -> pd.DataFrame:
@@ -108,12 +118,14 @@ def intervals(prediction: Prediction, alpha: float, interval: str) -> pd.DataFra
 def picture(catalog: Catalog, found: Picture) -> dict[str, Any]:
     """A figure as frames, in which ``panel`` counts from 1. Its ``band`` opens with the columns of `conf_band`."""
     parts: dict[str, list[pd.DataFrame]] = {name: [] for name in ("band", "points", "breaks", "subjects")}
-    time = catalog.time.from_axis
     for number, panel in enumerate(found.panels, start=1):
+        time = panel.scale.from_axis
         for series in panel.series:
             labels = {"term": panel.term, "column": series.name, "outcome": catalog.description.outcomes[panel.outcome]}
             parts["band"].append(
-                pd.DataFrame(labels | {"time": time(panel.times), **series.band._asdict(), "panel": number})
+                pd.DataFrame(labels | {"time": time(panel.times), **series.band._asdict(), "panel": number}).assign(
+                    is_barred=(np.arange(len(panel.times)) < panel.n_barred) & (panel.clock == "event")
+                )
             )
             values = np.empty(0) if series.points is None else series.points
             points = {
@@ -127,8 +139,10 @@ def picture(catalog: Catalog, found: Picture) -> dict[str, Any]:
         parts["breaks"].append(pd.DataFrame({"panel": number, **{name: time(end) for name, end in ends}}))
         times, counts = panel.subjects or (np.empty(0), np.empty(0, dtype=int))
         parts["subjects"].append(pd.DataFrame({"panel": number, "time": time(times), "count": counts}))
-    return {name: pd.concat(frames) for name, frames in parts.items()} | {
-        "panels": pd.DataFrame(found.panels)[["title", "label", "is_effect"]],
+    return {name: by_clock(pd.concat(frames, ignore_index=True)) for name, frames in parts.items()} | {
+        "panels": pd.DataFrame(found.panels)[["title", "label", "is_effect", "clock"]].assign(
+            time_name=[panel.scale.name for panel in found.panels]
+        ),
         "n_outcomes": found.n_outcomes,
         "is_partial": found.is_partial,
     }

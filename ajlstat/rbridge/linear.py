@@ -119,7 +119,9 @@ def _beyond(wide: Basis, narrow: Basis) -> Any:
     """The combinations of ``wide`` that are 0 for every curve of ``narrow``, or None if it does not hold them all."""
     if wide == narrow:
         return np.empty((0, wide.size))
-    # Splines and shocks are shrunk towards a simpler curve, so a Wald test of the difference is not to be trusted.
+    # Cycles, splines and shocks are shrunk, so a Wald test of the difference is not to be trusted.
+    if wide.cycles or (wide.event, wide.leads) != (narrow.event, narrow.leads):
+        return None
     if wide.shocks or narrow.shocks or (wide.kind == "smooth" and wide.smooth_part != narrow.smooth_part):
         return None
     if wide.kind == "visits":
@@ -129,7 +131,7 @@ def _beyond(wide: Basis, narrow: Basis) -> Any:
             [t for basis in (wide, narrow) for t in (*basis.knot_vector, *basis.break_times, *basis.corners)]
         )
         times = np.linspace(edges[:-1], edges[1:], _POINTS_A_PIECE).ravel()
-    of_wide, other = wide(times), narrow(times)
+    of_wide, other = (basis(np.append(times, wide.lead_times)) for basis in (wide, narrow))
     weights, _, rank, _ = np.linalg.lstsq(of_wide, other, rcond=None)
     if rank < wide.size or (np.abs(of_wide @ weights - other) > 1e-8 * np.abs(other).max(axis=0)).any():
         return None

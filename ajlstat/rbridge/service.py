@@ -199,7 +199,7 @@ def _bootstrap(results: AJLResults, **options: Any) -> dict[str, Any]:
     fields = {
         "n_boot": found.n_boot,
         "selection_frequency": found.selection_frequency.reset_index(),
-        "changepoints": found.changepoints.assign(replicate=found.changepoints["replicate"] + 1),
+        "changepoints": frames.by_clock(found.changepoints).assign(replicate=found.changepoints["replicate"] + 1),
     }
     return {"fields": fields, "token": _hold(found)}
 
@@ -214,7 +214,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "terms_by_outcome": lambda results: results.terms_by_outcome.reset_index(),
     "coefficients": frames.coefficients,
     "vcov": lambda results: results.cov_params().to_numpy().ravel(),
-    "conf_band": lambda subject, **options: subject.conf_band(**options),
+    "conf_band": lambda subject, **options: frames.by_clock(subject.conf_band(**options)),
     "contrast": _contrast,
     "curves": frames.curves,
     "residuals": lambda results: results.resid,

@@ -10,6 +10,7 @@ import numpy as np
 from ajlstat import limits
 from ajlstat.arrays import Array, run_sums
 from ajlstat.basis.breaks import BEND, JUMP, Break
+from ajlstat.basis.clocks import Event
 from ajlstat.basis.functions import Basis, union
 from ajlstat.basis.splines import Splines
 from ajlstat.design.identification import holds_the_line
@@ -45,10 +46,28 @@ class ModelFrame:
         recoding = orthogonalized(stated.changed(outcomes=response.start, offsets=None))
         return cls(recoding.study, splines, response, recoding, **fields)
 
+    def on(self, term: int) -> Self:
+        """The frame whose splines and times are those of a term's clock."""
+        return self._on_clock(self.study.terms[term].event)
+
+    def _on_clock(self, event: Event | None) -> Self:
+        if event is None or event == self.splines.event:
+            return self
+        if event not in self._clocks:
+            self._clocks[event] = replace(self, splines=self.splines.since(event, self.study.tally_on(event)[0]))
+        return self._clocks[event]
+
+    @cached_property
+    def _clocks(self) -> dict[Event, Self]:
+        return {}
+
     def least(self, term: int) -> Basis:
-        """The functions that a term has for certain, its known breaks among them."""
+        """The functions that a term has for certain, its known breaks and its leads among them."""
+        return replace(self.on(term)._least(term), leads=self.study.terms[term].options.leads)
+
+    def _least(self, term: int) -> Basis:
         splines, label, options = self.splines, self.study.terms[term].label, self.study.terms[term].options
-        if options.shape == "visits":
+        if options.shape == "visits" or (term == 0 and self._frees_each_visit):
             if len(splines.times) > limits.MAX_BASIS_SIZE:
                 raise DataError(
                     f"shape='visits' of {label!r} needs scheduled times, but there are {len(splines.times):,} "
@@ -63,6 +82,18 @@ class ModelFrame:
             splines.check_size(options.df, f"The term {label!r}")
             smooth = splines.of_size(options.df)
         return smooth.with_breaks(self.known_breaks(term))
+
+    @cached_property
+    def _frees_each_visit(self) -> bool:
+        """Whether the intercept has a level at each time, so that no common trend can pass for an event's effect.
+
+        That would leave nothing for its own cycle or known breaks, or for a forced covariate of time alone.
+        """
+        study, intercept = self.study, self.study.terms[0]
+        if not (study.event_times and intercept.options.is_flexible) or intercept.cycles or intercept.options.bends:
+            return False
+        is_shared = len(self.trends.nodes) == len(study.distinct_times) and self.splines.df is None
+        return is_shared and not self.trends.of_time_alone([j for j in self.forced if study.terms[j].event is None])
 
     @property
     def certain_intercept(self) -> Basis:
@@ -82,20 +113,20 @@ class ModelFrame:
 
     def may_tilt(self, term: int) -> bool:
         """Whether it is for the fit to give a term a slope in time."""
-        has_room = self.splines.df != 1 and self.study.n_observed_times > 1
+        has_room = self.splines.df != 1 and self.study.n_observed_times > 1 and len(self.on(term).splines.times) > 1
         return self.study.terms[term].options.searches_smoothness and has_room
 
     @cached_property
     def typical_times(self) -> tuple[Array, Array]:
         """The distinct times and their rows, with neighbours merged if there are many."""
-        times, counts = self.study.distinct_times, self.study.time_counts
+        times, counts = self.study.tally_on(self.splines.event)
         starts = np.unique(np.linspace(0, len(times), limits.MAX_BASIS_SIZE + 1).astype(int))
         return run_sums(times * counts, starts) / run_sums(counts, starts), run_sums(counts, starts)
 
     def centred(self, basis: Basis) -> Array:
         """The coefficients of a basis's functions but the first, each less its mean over the rows."""
         if basis not in self._means:
-            self._means[basis] = basis.mean(*self.typical_times)
+            self._means[basis] = basis.mean(*self._on_clock(basis.event).typical_times)
         return (np.eye(basis.size) - np.outer(basis.constant, self._means[basis]))[:, 1:]
 
     @cached_property
@@ -173,21 +204,24 @@ class ModelFrame:
         children: dict[int, list[Shape]] = {term: [] for term in structure}
         closed = {}
         for term in sorted(structure, key=lambda term: -len(self.study.terms[term].parents)):
+            frame = self.on(term)
             given = shape = structure[term]
             if children[term]:
                 shape = given.holding(child.free for child in children[term])
-                free = shape.free.with_breaks(self._one_in_a_gap([*given.breaks, *shape.breaks]))
+                free = shape.free.with_breaks(frame._one_in_a_gap([*given.breaks, *shape.breaks]))
                 shape = replace(
                     shape, basis=union([shape.basis, *(child.basis for child in children[term])]), free=free
                 )
-                if shape.basis.kind == "visits" or (free != given.free and self.oversaturates(free)):
-                    shape = Shape.plain(self.splines.visits)
+                if shape.basis.kind == "visits" or (free != given.free and frame.oversaturates(free)):
+                    shape = Shape.plain(union([frame.splines.visits, free]))
             closed[term] = shape
             for parent in absorbing_parents(self.study, term):
                 children[parent].append(shape)
         if self.may_tilt(0) and closed[0].basis.kind != "visits":
             lines = {j: [self.splines.line] * (each.basis.smooth_size > 1) for j, each in closed.items() if j > 0}
-            closed[0] = self._with_trends(closed[0], {j: union([closed[j].free, *line]) for j, line in lines.items()})
+            # An event's effect is not a function of the time, and its column's mean stands for it.
+            slopes = {j: self.splines.constant if closed[j].basis.event else closed[j].free for j in lines}
+            closed[0] = self._with_trends(closed[0], {j: union([slopes[j], *line]) for j, line in lines.items()})
         return dict(sorted(closed.items()))
 
     def _with_trends(self, intercept: Shape, slopes: dict[int, Basis]) -> Shape:
@@ -210,5 +244,5 @@ class ModelFrame:
         """Whether the visit times are too few to tell the basis's functions apart."""
         if len(self.splines.times) > limits.MAX_BASIS_SIZE:
             return False
-        values: Array = basis(self.splines.times)
+        values: Array = basis(np.append(self.splines.times, basis.lead_times))
         return bool(inverse_root(values.T @ values)[1].size)

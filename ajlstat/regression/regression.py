@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ajlstat.arrays import Array, filled_in
+from ajlstat.basis.clocks import Event
+from ajlstat.basis.functions import Basis
 from ajlstat.design.curves import Curves
 from ajlstat.design.features import Arrangement, Block
 from ajlstat.design.products import Design
@@ -68,16 +70,27 @@ class Regression(CachesRows):
 
     def centred(self, labels: Collection[str]) -> Regression:
         """With these terms' curves reported as their means over the rows, and functions that are centred on those."""
-        study = self.design.study
-        rows = self.passes.tally(self.passes.map(lambda time, seen: time[seen.any(axis=1)], study.time, study.observed))
+        rows = {event: self._rows_on(event) for event in {term.basis.event for term in self.curves.terms}}
         terms = (
-            replace(term, basis=term.basis.centred(*rows)) if term.label in labels else term
+            replace(term, basis=term.basis.centred(*rows[term.basis.event])) if term.label in labels else term
             for term in self.curves.terms
         )
         centred = replace(self, curves=replace(self.curves, terms=tuple(terms)))
         return replace(
             centred, curves=replace(centred.curves, coefficients=centred.centring @ self.curves.coefficients)
         )
+
+    def _rows_on(self, event: Event | None) -> tuple[Array, Array]:
+        """The distinct times on a clock that have an outcome, from its event on, and the rows at each."""
+        study, least = self.design.study, -np.inf if event is None else 0.0
+        times = self.passes.map(
+            lambda time, seen: time[seen.any(axis=1) & (time >= least)], study.clock(event), study.observed
+        )
+        return self.passes.tally(times)
+
+    def mean_functions(self, basis: Basis) -> Array:
+        """Each function's mean over the rows, from any event on."""
+        return basis.mean(*self._rows_on(basis.event))
 
     @property
     def centring(self) -> BlockDiagonal:

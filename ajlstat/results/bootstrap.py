@@ -14,7 +14,7 @@ from ajlstat.basis.breaks import KINDS
 from ajlstat.errors import ConvergenceWarning, check_alpha, check_integer, counted, listing, warn
 from ajlstat.parallel import Progress
 from ajlstat.results.catalog import Catalog
-from ajlstat.results.prediction.bands import Band, band_frame
+from ajlstat.results.prediction.bands import Band, Part, band_frame
 from ajlstat.results.resampling.cluster_bootstrap import Replicate, on_resamples, replicate
 from ajlstat.results.sample import Sample
 
@@ -90,7 +90,9 @@ class Bootstrap:
         ]
         frame = pd.DataFrame(rows, columns=["replicate", "term", "column", "outcome", "time", "jump", "kind"])
         frame = frame.astype({"replicate": int, "term": str, "column": str, "outcome": str, "jump": float, "kind": str})
-        self.changepoints = frame.assign(time=catalog.time.from_axis(frame["time"].to_numpy(dtype=float)))
+        self.changepoints = frame.assign(
+            time=catalog.time_column(frame["term"].tolist(), frame["time"].to_numpy(dtype=float))
+        )
 
     def conf_band(
         self,
@@ -100,6 +102,7 @@ class Bootstrap:
         simultaneous: bool = False,
         *,
         derivative: int = 0,
+        part: Part | None = None,
     ) -> pd.DataFrame:
         """Percentile bands, laid out as `AJLResults.conf_band`. A resample that drops a term counts as 0.
 
@@ -108,7 +111,7 @@ class Bootstrap:
 
         Parameters
         ----------
-        term, times, alpha, simultaneous, derivative
+        term, times, alpha, simultaneous, derivative, part
             As in `AJLResults.conf_band`.
 
         Returns
@@ -127,11 +130,11 @@ class Bootstrap:
         check_integer("derivative", derivative, 0, 1)
 
         def band(label: str, column: int, axis: Array) -> Band:
-            estimate = self._catalog.curves.values(label, column, axis, derivative)
+            estimate = self._catalog.curves.values(label, column, axis, derivative, part)
             if (label, column) in self._without_band:
                 return Band(estimate, *np.full((3, *estimate.shape), np.nan))
             usable = (each.curves for each in self._replicates if (label, column) not in each.undetermined)
-            draws = np.array([curves.values(label, column, axis, derivative) for curves in usable])
+            draws = np.array([curves.values(label, column, axis, derivative, part) for curves in usable])
             center, se = draws.mean(axis=0), draws.std(axis=0, ddof=1)
             lower, upper = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)
             if simultaneous:
@@ -140,4 +143,4 @@ class Bootstrap:
                 lower, upper = np.minimum(lower, center - margin), np.maximum(upper, center + margin)
             return Band(estimate, se, np.minimum(lower, estimate), np.maximum(upper, estimate))
 
-        return band_frame(self._catalog, term, times, band)
+        return band_frame(self._catalog, term, times, part, band)

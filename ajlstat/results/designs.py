@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ajlstat.arrays import Array
-from ajlstat.design.curves import Curves
+from ajlstat.basis.clocks import NEVER, Cycle
+from ajlstat.design.curves import Curves, TermCurves
 from ajlstat.encoding.recipe import NewData
 from ajlstat.formula.terms import INTERCEPT
 
@@ -20,13 +21,25 @@ def designs(curves: Curves, new: NewData) -> Iterator[tuple[Array, Array]]:
         usable &= ~np.isnan(values).any(axis=1)
     # With a value for each visit, whole predictions are interpolated between visits. Interpolating one
     # curve but not another would make them depend on where the covariates have their 0.
-    visits = next((term.basis.smooth_part for term in curves.terms if term.basis.kind == "visits"), None)
+    bases = (term.basis for term in curves.terms if term.basis.event is None)
+    visits = next((basis.smooth_part for basis in bases if basis.kind == "visits"), None)
     for rows in np.array_split(np.flatnonzero(usable), 1 + len(usable) * len(curves.coefficients) // _CHUNK_CELLS):
         times, design = new.time[rows], np.empty((len(rows), len(curves.coefficients)))
         for term in curves.terms if len(rows) else ():
-            functions = term.basis(times) if visits is None else visits(times) @ term.basis(visits.centers)
-            design[:, term.rows] = (columns[term.label][rows, :, None] * functions[:, None]).reshape(len(rows), -1)
+            if term.label in new.features:
+                design[:, term.rows] = new.features[term.label][rows]
+            elif term.basis.event is not None:
+                functions = term.basis(new.event_times[term.basis.event][rows])
+                design[:, term.rows] = features(columns[term.label][rows], functions)
+            else:
+                functions = term.basis(times) if visits is None else visits(times) @ term.basis(visits.centers)
+                design[:, term.rows] = features(columns[term.label][rows], functions)
         yield rows, design
+
+
+def features(columns: Array, functions: Array) -> Array:
+    """Each column times each function, row by row."""
+    return (columns[:, :, None] * functions[:, None]).reshape(len(columns), -1)
 
 
 def whole_design(curves: Curves, new: NewData) -> Array:
@@ -45,8 +58,28 @@ def linear_predictors(curves: Curves, new: NewData) -> Array:
     return predicted + new.offsets
 
 
-def average_subject(curves: Curves, column_means: Array, times: Array) -> Array:
-    """Times × q, with each column at its mean."""
-    means = np.split(column_means, np.cumsum([len(term.names) for term in curves.terms])[:-1])
-    columns = {term.label: np.tile(mean, (len(times), 1)) for term, mean in zip(curves.terms, means, strict=True)}
-    return whole_design(curves, NewData(None, times, columns))
+def term_means(curves: Curves, column_means: Array) -> list[Array]:
+    return np.split(column_means, np.cumsum([len(term.names) for term in curves.terms])[:-1])
+
+
+def average_subject(curves: Curves, column_means: Array, times: Array, part: str | None = None) -> Array:
+    """Times × q, with each column at its mean and no event. A ``part`` is as in `Basis.part`."""
+    pairs = list(zip(curves.terms, term_means(curves, column_means), strict=True))
+    columns = {term.label: np.tile(mean, (len(times), 1)) for term, mean in pairs}
+    never = {term.basis.event: np.full(len(times), NEVER) for term in curves.terms if term.basis.event}
+    whole = whole_design(curves, NewData(None, times, columns, event_times=never))
+    if part is None:
+        return whole
+    cycle = np.hstack([np.kron(mean, term.basis.part(times, 0, "cycle")) for term, mean in pairs])
+    return cycle if part == "cycle" else whole - cycle
+
+
+def cycle_weights(curves: Curves, column_means: Array, term: TermCurves, column: int, cycle: Cycle) -> Array:
+    """Harmonics × q: one cycle of a column or, for the intercept, that of the average subject."""
+    weights = np.zeros((2 * cycle.harmonics, len(curves.coefficients)))
+    parts = zip(curves.terms, term_means(curves, column_means), strict=True)
+    for each, shares in parts if term.start == 0 else [(term, np.eye(len(term.names))[column])]:
+        is_of_cycle = [other == cycle for other in each.basis.cycles for _ in range(2 * other.harmonics)]
+        if any(is_of_cycle):
+            weights[:, each.rows] = np.kron(shares, np.eye(each.basis.size)[each.basis.of_cycles][is_of_cycle])
+    return weights

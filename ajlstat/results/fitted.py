@@ -132,7 +132,7 @@ class Fitted:
         new = self.recipe.encode(tables)
         if not extrapolate:
             remedy = "Pass extrapolate=True to hold the curves at their ends."
-            self.catalog.check_range(
-                new.time[used], f"The column {self.recipe.time.name!r} of {tables.visits.what}", remedy
-            )
-        return replace(new, time=self.catalog.at_breaks(new.time))
+            for event, axis in self.catalog.axes.items():
+                times = new.time if event is None else new.event_times[event]
+                axis.check_range(times[used], f"The column {self.recipe.time.name!r} of {tables.visits.what}", remedy)
+        return replace(new, time=self.catalog.axis.at_breaks(new.time))

@@ -19,7 +19,7 @@ from ajlstat.parallel import Progress
 from ajlstat.results.bootstrap import Bootstrap, bootstrap
 from ajlstat.results.fitted import Fitted
 from ajlstat.results.outcome import OutcomeResults
-from ajlstat.results.prediction.bands import Contrast, band_frame, curve_band
+from ajlstat.results.prediction.bands import Contrast, Part, band_frame, curve_band
 from ajlstat.results.prediction.means import Means
 from ajlstat.results.prediction.predictor import Prediction, Predictor, Which
 from ajlstat.results.resampling.cross_validation import cross_validate
@@ -152,6 +152,8 @@ class AJLResults:
             - "no room": it showed promise, but the model holds as many columns as the data allow.
             - "set aside": it could not be fitted at all, and a note says why.
 
+            A candidate has its ``probability`` of an effect. If any event has leads, ``pvalue_leads`` tests them.
+
         Examples
         --------
         >>> import ajlstat
@@ -192,7 +194,8 @@ class AJLResults:
             A row for each break of a ``term``, by ``column`` and ``outcome``: its ``time`` with a 95% interval
             (``lower``, ``upper``), and the ``jump`` with its ``se`` and a ``pvalue`` adjusted for the search. The
             ``kind`` is "jump" or "bend", and a bend's ``jump`` is the change of slope. ``change`` is what the fitted
-            curve does between the visits on either side. The intercept's are at average covariates.
+            curve does between the visits on either side. The intercept's are at average covariates. An event's
+            times are those since it.
 
             After `AJL.fit_regularized` the interval and the p-value are NaN, and the intercept's jump is at 0.
 
@@ -476,6 +479,7 @@ class AJLResults:
         simultaneous: bool = False,
         *,
         derivative: int = 0,
+        part: Part | None = None,
     ) -> pd.DataFrame:
         """Coefficient curves with bands, as a long frame.
 
@@ -487,7 +491,8 @@ class AJLResults:
         term : str or list of str, optional
             By default the intercept and every selected term. A dropped term is 0 with no band.
         times : sequence, optional
-            Within the fitted range. By default 101, evenly spaced.
+            Within the fitted range. By default 101, evenly spaced. For ``since()`` they are times since the event, in
+            days for dates, and negative for its leads. Such a term must then be named.
         alpha : float
             One minus the level.
         simultaneous : bool
@@ -495,6 +500,8 @@ class AJLResults:
         derivative : 0 or 1
             1 gives the curve's rate of change for each unit of time (day, for dates), apart from its jumps and shocks.
             At a bend it is the rate that follows.
+        part : "cycle" or "trend", optional
+            Of a curve with a ``period``: its cycle, which has mean 0 and can be read at any time, or all the rest.
 
         Returns
         -------
@@ -512,8 +519,8 @@ class AJLResults:
         """
         check_alpha(alpha)
         order = check_integer("derivative", derivative, 0, 1)
-        band = partial(curve_band, self._report, alpha=alpha, simultaneous=simultaneous, derivative=order)
-        return band_frame(self._catalog, term, times, band)
+        band = partial(curve_band, self._report, alpha=alpha, simultaneous=simultaneous, derivative=order, part=part)
+        return band_frame(self._catalog, term, times, part, band)
 
     def contrast(self, columns: Any, at: Any, minus: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """An effect at a time, or its change between two, for each outcome.
@@ -523,7 +530,8 @@ class AJLResults:
         columns : str or dict
             A column's name, or names with weights, as in ``{"arm[T.B]": 1, "arm[T.C]": -1}``.
         at, minus : time or (start, end)
-            A pair is averaged over. The result is the value at ``at`` less that at ``minus``.
+            A pair is averaged over. The result is the value at ``at`` less that at ``minus``. For ``since()`` they
+            are times since the event.
         alpha : float
             One minus the level of ``lower`` and ``upper``.
 
@@ -557,6 +565,7 @@ class AJLResults:
         ----------
         by : str or list of str, optional
             Covariates, by their columns' names. A number takes its values if it has up to six, and else its quartiles.
+            The start of ``since()`` takes those of its cohorts, and "never".
         times, alpha, simultaneous
             As in `conf_band`.
         at : dict, optional
@@ -840,7 +849,7 @@ class AJLResults:
         """Draw the curves, with pointwise 95% bands and changepoints, over the data's estimates at each time.
 
         The intercept's panel shows the average subject. Grey bars give the number of subjects. A loaded result has
-        neither those nor the points.
+        neither those nor the points. A cycle is also drawn over one period, and an event over the time since it.
 
         Parameters
         ----------

@@ -76,7 +76,8 @@ class Sample:
         encoded, spread = rows_of(self.prepared.study, labels), self.in_input_order
         columns = {label: spread(values) for label, values in encoded.columns.items()}
         offsets = 0.0 if self.prepared.offsets is None else spread(self.prepared.offsets)
-        return NewData(self.prepared.index, spread(encoded.time), columns, offsets, spread(np.asarray(encoded.weights)))
+        weights, since = np.asarray(encoded.weights), {each: spread(t) for each, t in encoded.event_times.items()}
+        return NewData(self.prepared.index, spread(encoded.time), columns, offsets, spread(weights), since)
 
 
 def _linearized(study: Study, fitted: Array) -> tuple[Array, Array]:
@@ -88,7 +89,7 @@ def _linearized(study: Study, fitted: Array) -> tuple[Array, Array]:
 def rows_of(study: Study, labels: Collection[str]) -> NewData:
     """A study's rows, with these terms' columns in the user's units."""
     columns = {term.label: study.stated_values(term.columns) for term in study.terms[1:] if term.label in labels}
-    return NewData(None, study.time, columns, study.offset, study.precision_weights)
+    return NewData(None, study.time, columns, study.offset, study.precision_weights, study.event_times)
 
 
 def fitted_values(study: Study, curves: Curves) -> Array:

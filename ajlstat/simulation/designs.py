@@ -11,7 +11,7 @@ import pandas as pd
 
 from ajlstat.errors import FormulaError, check_integer, suggestion
 from ajlstat.formula.terms import INTERCEPT
-from ajlstat.simulation import curves, dependence, families, incomplete, panels, paper, weak
+from ajlstat.simulation import clocks, curves, dependence, families, incomplete, panels, paper, weak
 from ajlstat.simulation.scenario import Scenario
 
 SCENARIOS: dict[str, Scenario] = {
@@ -22,6 +22,7 @@ SCENARIOS: dict[str, Scenario] = {
     **families.SCENARIOS,
     **panels.SCENARIOS,
     **incomplete.SCENARIOS,
+    **clocks.SCENARIOS,
 }
 
 
@@ -31,7 +32,7 @@ class Simulation:
     Attributes
     ----------
     data : pandas.DataFrame
-        Columns ``id``, ``t``, ``y1``…, ``x1``…, in D3 ``centre``, and with counts ``exposure``.
+        Columns ``id``, ``t``, ``y1``…, ``x1``…, in D3 ``centre``, in E1 ``start``, and with counts ``exposure``.
     formula : str
         All outcomes on all covariates, for ``time="t"`` and ``groups="id"``.
     family, exposure
@@ -65,6 +66,7 @@ class Simulation:
         Parameters
         ----------
         times : float or sequence of float
+            For an event, they are times since it.
 
         Returns
         -------
@@ -80,9 +82,10 @@ class Simulation:
         """
         times = np.atleast_1d(np.asarray(times, dtype=float))
         true = self._truth.curves(times).transpose(1, 2, 0)
-        values = np.zeros((1 + len(self._covariates), *true.shape[1:]))
+        terms = list(dict.fromkeys([INTERCEPT, *self._covariates, *self.true_terms]))
+        values = np.zeros((len(terms), *true.shape[1:]))
         values[: len(true)] = true
-        levels = [[INTERCEPT, *self._covariates], self._outcomes, times]
+        levels = [terms, self._outcomes, times]
         frame = pd.MultiIndex.from_product(levels, names=["term", "outcome", "time"]).to_frame(index=False)
         return frame.assign(value=values.ravel())
 
@@ -133,11 +136,14 @@ def simulate(scenario: str = "S1", *, seed: int = 0, **overrides: Any) -> Simula
     In M1 six of 60 correlated covariates act, and each has gaps. M2 is D2 with three outcomes whose levels and slopes
     correlate at 0.6. Subjects leave because of the first alone, and sooner in the arm ``x1``.
 
+    C1 is one series of 120 months, with a peaked season, a mild trend and a step in month 70. In E1 four cohorts get a
+    policy at their ``start`` and a fifth never does. Its effect grows for eight years, and each year has a shock.
+
     Parameters
     ----------
     scenario : str
         "S1" to "S9" from the paper (S9 has S1's data), the harder "H1" to "H8", "D1" to "D3", "G1" to "G8", "W1"
-        to "W5", "B1" to "B3", "P1" to "P4", "M1" or "M2".
+        to "W5", "B1" to "B3", "P1" to "P4", "M1", "M2", "C1" or "E1".
     seed : int
         For the truth and the data.
     **overrides
@@ -145,6 +151,7 @@ def simulate(scenario: str = "S1", *, seed: int = 0, **overrides: Any) -> Simula
         The W designs take the sizes, ``signal`` and ``random_intercept``. The S, H and B designs take all of these.
         The M designs take ``n`` and ``p``, and M1 also ``signal`` and the share of each covariate that is ``missing``.
         The P designs take ``n``, ``T``, ``K``, the size of ``x1``'s ``effect`` and of the ``trend``, and ``counts``.
+        C1 takes ``n``, ``T`` and the size of its ``step``. E1 takes ``n``, ``T``, the ``effect``, and a ``pretrend``.
         Sizes: ``n`` subjects, ``p`` covariates, ``s`` of them true, ``T`` visits, ``K`` outcomes.
         Correlations: ``rho_x`` between covariates, ``rho_t`` between visits, ``rho_eps`` between outcomes.
         Scales: ``sigma`` of the errors, ``signal`` of the slopes, ``random_intercept`` of the subject effect.

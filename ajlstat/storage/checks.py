@@ -3,10 +3,13 @@
 import numpy as np
 
 from ajlstat import limits
+from ajlstat.basis.functions import Basis
 from ajlstat.encoding.coding import Coding
 from ajlstat.encoding.population import Population
+from ajlstat.encoding.recipe import Recipe
 from ajlstat.inference.degrees_of_freedom import DofMethod, ModelDof
 from ajlstat.inference.estimates import Estimates
+from ajlstat.inference.report import TermReport
 from ajlstat.storage.document import Stored
 
 
@@ -29,12 +32,20 @@ def check_consistent(stored: Stored) -> None:
         len(stored.description.n_missing_cells) == len(report.covariances) == n_outcomes,
         {"criterion", "weights", "grid"} <= set(report.tuning),
         all(term.by_outcome.shape == (n_outcomes, 3) for term in report.terms.values()),
+        all(_has_its_clock(term.basis, report.terms[term.label], recipe) for term in report.estimates.curves.terms),
         report.outcome_covariance.shape == (n_outcomes, n_outcomes),
         report.rsquared.shape == report.error_sd.shape == report.level_sd.shape == (n_outcomes,),
         *(_fits(estimates, labels, n_outcomes) for estimates in (report.estimates, report.widened) if estimates),
     ]
     if not all(agree):
         raise ValueError("its parts do not agree")
+
+
+def _has_its_clock(basis: Basis, test: TermReport, recipe: Recipe) -> bool:
+    if basis.event is None:
+        return basis.leads == 0 and all(cycle.period > 0 and cycle.harmonics > 0 for cycle in basis.cycles)
+    is_known = basis.event in recipe.events and basis.event.gap > 0
+    return is_known and basis.leads >= 0 and test.average.shape == (basis.size,)
 
 
 def _is_whole(coding: Coding) -> bool:

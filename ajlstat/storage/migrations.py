@@ -96,16 +96,18 @@ def _covariance_from_1(correlation: Document, basis: Document, n_outcomes: int) 
 
 
 def _from_2(model: Document) -> Document:
-    """Version 3 adds probabilities, profiles and means of bases, probability weights, classes and courses."""
+    """Version 3 adds probabilities, clocks, profiles and means of bases, probability weights, classes and courses."""
     description, report, population = model["description"], model["report"], model["population"]
     has_repeated_labels = any("stand in more than one cluster" in note for note in description["notes"])
     added: Document = {"has_repeated_labels": has_repeated_labels, "probability_weights": None, "times_as_levels": []}
     added |= {"n_filled_cells": 0}
     changepoints = [point | {"probability": np.nan} for point in report["changepoints"]]
     report = report | {"candidates": [], "probabilities": np.empty(0), "changepoints": changepoints}
-    report |= {"between_outcomes": None}
+    tests = [test | {"pvalue_leads": np.nan, "average": np.empty(0)} for test in report["terms"]]
+    report |= {"between_outcomes": None, "terms": tests}
     return model | {
         "description": description | added,
+        "recipe": model["recipe"] | {"events": []},
         "report": report | {key: report[key] and _estimates_from_2(report[key]) for key in ("estimates", "widened")},
         "population": population and _population_from_2(population),
     }
@@ -117,9 +119,8 @@ def _population_from_2(population: Document) -> Document:
 
 
 def _estimates_from_2(estimates: Document) -> Document:
-    return estimates | {
-        "terms": [term | {"basis": term["basis"] | {"profiles": [], "means": []}} for term in estimates["terms"]]
-    }
+    added: Document = {"profiles": [], "means": [], "cycles": [], "event": None, "leads": 0}
+    return estimates | {"terms": [term | {"basis": term["basis"] | added} for term in estimates["terms"]]}
 
 
 _STEPS = [_from_1, _from_2]

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ajlstat.basis.clocks import Event
 from ajlstat.encoding.coding import Coding
 from ajlstat.encoding.courses import Course
 from ajlstat.encoding.population import Cells, Population, Variable
@@ -33,6 +34,7 @@ def write_recipe(recipe: Recipe) -> dict[str, Any]:
         "outcomes": [coding and _write_coding(coding) for coding in recipe.outcomes],
         "weights": recipe.weights,
         "mean_weight": recipe.mean_weight,
+        "events": [write_event(event) for event in recipe.events],
     }
 
 
@@ -58,7 +60,16 @@ def read_recipe(recipe: Fields) -> Recipe:
         ),
         weights=recipe.optional("weights", str),
         mean_weight=recipe.one("mean_weight", float),
+        events=tuple(map(read_event, recipe.parts("events"))),
     )
+
+
+def write_event(event: Event) -> dict[str, Any]:
+    return {"start": event.start, "gap": event.gap, "is_calendar": event.is_calendar}
+
+
+def read_event(event: Fields) -> Event:
+    return Event(event.one("start", str), event.one("gap", float), event.one("is_calendar", bool))
 
 
 def write_population(population: Population) -> dict[str, Any]:

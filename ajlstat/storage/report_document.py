@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ajlstat.basis.breaks import KINDS, Break
+from ajlstat.basis.clocks import Cycle
 from ajlstat.basis.functions import Basis, Profile
 from ajlstat.design.curves import Curves, TermCurves
 from ajlstat.inference.estimates import Estimates
@@ -20,6 +21,7 @@ from ajlstat.storage.errors_document import (
     write_shared,
 )
 from ajlstat.storage.fields import Fields, from_pairs, to_pairs
+from ajlstat.storage.recipe_document import read_event, write_event
 
 _BREAK_ORDERS = {kind: order for order, kind in KINDS.items()}
 
@@ -132,6 +134,9 @@ def _write_basis(basis: Basis) -> dict[str, Any]:
         ],
         "shocks": basis.shocks,
         "means": basis.means,
+        "cycles": [{"period": cycle.period, "harmonics": cycle.harmonics} for cycle in basis.cycles],
+        "event": basis.event and write_event(basis.event),
+        "leads": basis.leads,
     }
 
 
@@ -145,6 +150,9 @@ def _read_basis(basis: Fields) -> Basis:
         breaks=tuple(map(_read_break, basis.parts("breaks"))),
         shocks=basis.many("shocks", float),
         means=basis.many("means", float),
+        cycles=tuple(Cycle(each.one("period", float), each.one("harmonics", int)) for each in basis.parts("cycles")),
+        event=None if basis.optional("event", dict) is None else read_event(basis.part("event")),
+        leads=basis.one("leads", int),
         profiles=tuple(
             Profile(fields.one("name", str), fields.many("times", float), fields.many("values", float))
             for fields in basis.parts("profiles")
@@ -171,6 +179,8 @@ def _write_test(label: str, test: TermReport) -> dict[str, Any]:
         "df_num": test.df_num,
         "df_denom": test.df_denom,
         "by_outcome": test.by_outcome,
+        "pvalue_leads": test.pvalue_leads,
+        "average": test.average,
     }
 
 
@@ -184,6 +194,8 @@ def _read_test(test: Fields) -> TermReport:
         df_num=test.one("df_num", float),
         df_denom=test.one("df_denom", float),
         by_outcome=test.one("by_outcome", np.ndarray),
+        pvalue_leads=test.one("pvalue_leads", float),
+        average=test.one("average", np.ndarray),
     )
 
 

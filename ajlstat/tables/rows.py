@@ -16,11 +16,17 @@ _MANY_ROWS = 0.1
 
 
 def usable_rows(
-    gaps: Iterable[tuple[str, Array | None]], observed: dict[str, Array], tables: Tables, refuse: bool, notes: list[str]
+    gaps: Iterable[tuple[str, Array | None]],
+    observed: dict[str, Array],
+    tables: Tables,
+    refuse: bool,
+    notes: list[str],
+    left_out: Array | None,
 ) -> Array:
     """The rows that have an outcome and lack nothing else, from (column, where it is missing) pairs.
 
-    ``observed`` says where each outcome is. Heavy losses are noted. A row with no outcome is no column's fault.
+    ``observed`` says where each outcome is. Heavy losses are noted. A row with no outcome is no column's fault, and
+    nor is one that is ``left_out``.
     """
     passes, found = tables.passes, {name: missing for name, missing in gaps if missing is not None}
     found = {name: missing for name, missing in found.items() if passes.count(missing)}
@@ -48,7 +54,8 @@ def usable_rows(
             f"{n_rows - n_complete:,} of {n_rows:,} rows were dropped for missing values in "
             f"{_causes(found, has_outcome, passes)}. Impute these columns or leave them out to keep the rows."
         )
-    return tables.visits.rows_where(passes.map(np.logical_and, has_outcome, is_complete))
+    is_used = passes.map(np.logical_and, has_outcome, is_complete)
+    return tables.visits.rows_where(is_used if left_out is None else passes.map(without_gaps, is_used, [left_out]))
 
 
 def _causes(gaps: dict[str, Array], rows: Array, passes: Passes) -> str:

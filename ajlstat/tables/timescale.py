@@ -25,13 +25,15 @@ _NOUNS = {"number": "numbers", "date": "dates", "duration": "durations"}
 @dataclass(frozen=True)
 class TimeScale:
     """Numbers stay as they are. Dates become days since ``origin`` (microseconds since 1970, UTC if zoned),
-    and durations days. Where visits were named, ``labels`` has the number that each stands for."""
+    and durations days. Where visits were named, ``labels`` has the number that each stands for. Numbers
+    that are ``in_days`` may also be typed as durations."""
 
     name: str
     kind: Literal["number", "date", "duration"]
     origin: int = 0
     zone: str | None = None
     labels: dict[str, float] = field(default_factory=dict)
+    in_days: bool = False
 
     @staticmethod
     def learn(column: pd.Series, name: str, notes: list[str], repeats: Array | None = None) -> tuple[TimeScale, Array]:
@@ -50,6 +52,11 @@ class TimeScale:
             _refuse_packed_dates(times, name)
             scale = TimeScale(name, "number")
         return scale, merged(scale._on_axis(times), name, notes, repeats)
+
+    def since(self, start: str) -> TimeScale:
+        """That of the time since an event."""
+        in_days = self.kind != "number"
+        return TimeScale(f"{'days' if in_days else self.name} since {start}", "number", in_days=in_days)
 
     @property
     def midnight(self) -> float | None:
@@ -110,7 +117,7 @@ class TimeScale:
             ]
         kind = {pd.DatetimeIndex: "date", pd.TimedeltaIndex: "duration"}.get(type(times), "number")
         what = what or f"The column {self.name!r}"
-        if kind != self.kind:
+        if kind != self.kind and not (self.in_days and kind == "duration"):
             raise DataError(
                 f"{what} holds {_NOUNS[kind]}, but the model's time {self.name!r} is in {_NOUNS[self.kind]}. "
                 "Convert it."

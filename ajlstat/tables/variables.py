@@ -90,7 +90,11 @@ class Variables:
         """Whether a term is just one of the columns of `read_plain_floats`."""
         factor = factors[0] if len(factors) == 1 else None
         return bool(
-            factor and factor.code is None and factor.as_labels == (False,) and factor.variables[0] in self._plain
+            factor
+            and factor.code is None
+            and not factor.is_event
+            and factor.as_labels == (False,)
+            and factor.variables[0] in self._plain
         )
 
     def missing(self, name: str, kind: str) -> Array | None:

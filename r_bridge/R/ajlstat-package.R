@@ -41,7 +41,27 @@
 #' * `shape`: `"auto"`, `"constant"`, `"linear"`, `"smooth"`, `"step"`, `"segmented"` or `"visits"`.
 #' * `df`: the number of spline functions.
 #' * `breaks`, `bends`: jumps, or changes of slope, at known times, and no search for others.
+#' * `period`: the curve has a cycle of this length, in the time's unit (days, for dates). `tv(1, period = 12)` is a
+#'   seasonal intercept. Where the data span more than one period, a trend and jumps are searched for beside it.
 #' @examples
 #' ajl(weight ~ tv(Diet, shape = "linear", select = FALSE), ChickWeight, time = Time, groups = Chick)
 #' @name tv
+NULL
+
+#' An effect that begins at each subject's own event
+#'
+#' In a formula for [ajl()], `since(start)` is a curve in the time since the event, and 0 before it. `start` is a column
+#' on the time's scale, in which `NA` means never. The term is always in the model, and `since(start) * x` lets it
+#' depend on a baseline covariate. It is part of the formula's grammar, and is never called.
+#'
+#' @section Options:
+#' * `leads`: also estimate the effect at so many visits before the event, and test them together.
+#' * `shape`, `df`, `breaks`, `bends`: as in [tv()], with times since the event (days, for dates).
+#' @examples
+#' set.seed(1)
+#' panel <- data.frame(state = rep(1:30, each = 12), year = 2001:2012, law = rep(c(2005, 2008, NA), each = 12))
+#' panel$deaths <- rnorm(360) - 0.5 * pmax(panel$year - panel$law + 1, 0, na.rm = TRUE)
+#' fit <- ajl(deaths ~ since(law, leads = 2), panel, time = year, groups = state, fixed_effects = TRUE)
+#' conf_band(fit, "since(law)", times = c(-1, 0, 4))
+#' @name since
 NULL

@@ -4,6 +4,7 @@
 #' @exportS3Method emmeans::recover_data
 recover_data.ajl <- function(object, data = NULL, params = NULL, ...) {
   # emmeans takes a text for the reason that there are no data.
+  if (length(object[["starts"]])) return("emmeans would average the starts of since(). Use marginal_means().")
   rows <- tryCatch(model.frame(object, data = data), ajlstat_error = conditionMessage)
   if (is.character(rows)) return(rows)
   formula <- plain_formula(object)

@@ -1,6 +1,6 @@
 # The expressions of a formula: which columns they read, and their values.
 
-# The formula's distinct factors, by label.
+# The formula's distinct factors, by label, apart from its events.
 distinct_factors <- function(parts) {
   factors <- as.list(unlist(lapply(parts$terms, `[[`, "factors"), recursive = FALSE))
   for (x in Filter(function(x) is_call_to(x, "offset"), factors)) {
@@ -13,7 +13,7 @@ distinct_factors <- function(parts) {
       refuse(quoted(names(factors)[i]), " labels two different things in the formula. Rename one.")
     }
   }
-  factors[first == seq_along(first)]
+  factors[first == seq_along(first) & !names(factors) %in% term_field(parts$events, "label", "")]
 }
 
 # Those that R must evaluate. A plain column goes to Python as it is, so its name is only ever looked up.

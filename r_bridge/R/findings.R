@@ -63,23 +63,28 @@ terms_by_outcome <- function(fit) {
 #' @param fit A fit from [ajl()] or [ajl_regularized()], or its [bootstrap()].
 #' @param term Labels of terms: by default the intercept and every selected term. A dropped term is 0 with no band.
 #' @param times Times within the fitted range, of the time column's type. By default 101, evenly spaced.
+#'   For [since()] they are times since the event, in days for dates.
 #' @param alpha One minus the level.
 #' @param simultaneous Whether to cover each whole curve, rather than each point.
 #' @param derivative 1 for each curve's rate of change, apart from its jumps.
+#' @param part `"cycle"` or `"trend"`, for one part of a curve with a `period`.
 #' @return A data frame with `term`, `column`, `outcome`, `time`, `estimate`, `se`, `lower` and `upper`.
-#'   `estimate` is the curve that `predict()` uses, and the band is about it.
+#'   `estimate` is the curve that `predict()` uses, and the band is about it. Beside dates, the days since an event
+#'   are in a column `since`.
 #' @examplesIf requireNamespace("survival", quietly = TRUE)
 #' fit <- ajl(log(bili) + albumin ~ tv(edema), survival::pbcseq, time = "day", groups = "id")
 #' conf_band(fit, "edema", times = c(0, 365, 730), simultaneous = TRUE)
 #' @export
-conf_band <- function(fit, term = NULL, times = NULL, alpha = 0.05, simultaneous = FALSE, derivative = 0) {
+conf_band <- function(fit, term = NULL, times = NULL, alpha = 0.05, simultaneous = FALSE, derivative = 0,
+                      part = NULL) {
   if (!inherits(fit, "ajl_bootstrap")) {
     if (!is_pooled(fit)) check_fit(fit)
   } else if (!is_living(fit)) {
     refuse("A saved bootstrap does not hold its curves. Run bootstrap() again, and save what conf_band() returns.")
   }
   check_flag(simultaneous, "simultaneous")
-  options <- list(term = term, times = times, alpha = alpha, simultaneous = simultaneous, derivative = derivative)
+  options <- list(term = term, times = times, alpha = alpha, simultaneous = simultaneous, derivative = derivative,
+                  part = part)
   if (is_pooled(fit)) check_pointwise(simultaneous)
   ask(fit, "conf_band", if (is_pooled(fit)) options[names(options) != "simultaneous"] else options)
 }

@@ -8,6 +8,7 @@
 #' Outcomes are written `cbind(y1, y2)` or `y1 + y2`. On the right, [tv()] marks the effects that may change over
 #' time, and a bare `x` is a constant effect that always stays. Variables may be any R expression of the columns, such
 #' as `log(x)`, `poly(x, 2)` or a function of your own. Factors, ordered or not, are coded against their first level.
+#' [since()] is an effect that begins at each subject's own event.
 #'
 #' @param formula Outcomes, `~`, then terms.
 #' @param data A data frame with one row a visit, in any order. Inside `with()`, as for mice, leave it out.
@@ -123,7 +124,7 @@ fit_model <- function(call, arguments, caller, options) {
   used <- free_names(as.call(c(quote(list), unname(sent$expressions))))
   used$values <- setdiff(used$values, names(sent$columns))
   environment(study$formula) <- minimal_scope(used, environment(formula))
-  fit$study <- c(study, list(tvs = sent$parts$tvs, omits = na_action == "na.omit"))
+  fit$study <- c(study, list(tvs = sent$parts$tvs, events = sent$parts$events, omits = na_action == "na.omit"))
   fit$call <- call
   if (keep_data) fit$tables <- tables
   fit
@@ -139,13 +140,13 @@ send_study <- function(study, tables, stored = NULL) {
   for (name in intersect(roles, names(Filter(is_wide, columns)))) {
     refuse("The column ", quoted(name), " is a matrix, but the time, groups, clusters and weights are one column each.")
   }
-  parts <- read_formula(study$formula, names(columns), roles, study$tvs)
+  parts <- read_formula(study$formula, names(columns), roles, study$tvs, study$events)
   factors <- distinct_factors(parts)
   expressions <- lapply(computed_factors(factors, columns), respell)
   sources <- Map(expression_sources, expressions, names(expressions), list(names(columns)), nrow(data), list(scope))
   plain <- setdiff(names(factors), names(expressions))
 
-  used <- c(plain, unlist(sources), roles)
+  used <- c(plain, unlist(sources), roles, term_field(parts$events, "start", ""))
   options <- c(study$roles, list(family = study$family, missing = study$options$missing))
   draft <- call_python("draft", options = options, payload = list(
     formula = formula_payload(parts, sources), data = table_payload(data, used),
@@ -176,7 +177,7 @@ with_replays <- function(fit, sent, scope) {
   fit$replay <- learn(setdiff(fit$factors, as_utf8(names(sent$parts$offsets))))
   fit$offset_replay <- learn(names(sent$parts$offsets))
   fit$outcome_replay <- learn(fit$outcomes)
-  fit$needs <- c(fit$time, fit$groups, fit$factors, unlist(fit[["replay"]]$sources, use.names = FALSE))
+  fit$needs <- c(fit$time, fit$groups, fit$factors, unlist(c(fit$starts, fit[["replay"]]$sources), use.names = FALSE))
   fit
 }
 
@@ -187,7 +188,7 @@ formula_payload <- function(parts, sources) {
     outcome_texts = vapply(parts$outcomes, spell, ""), offsets = as.character(names(parts$offsets)),
     factors = factor_labels(unlist(factors, recursive = FALSE)), size = lengths(factors),
     tv = term_field(parts$terms, "tv", 0L), added = term_field(parts$terms, "added", NA),
-    swept = term_field(parts$terms, "swept", NA)
+    swept = term_field(parts$terms, "swept", NA), events = parts$events
   )
 }
 

@@ -59,8 +59,8 @@ factor_labels <- function(factors) {
 }
 
 # `spent` are the columns that `.` leaves out besides the outcomes' and the offsets'. `tvs` are the options of each
-# tv(), if they were computed before.
-read_formula <- function(formula, names, spent, tvs = NULL) {
+# tv(), and `events` those of each since(), if they were computed before.
+read_formula <- function(formula, names, spent, tvs = NULL, events = NULL) {
   if (length(formula) != 3) refuse("The formula needs outcomes, a '~', then terms: y ~ tv(x).")
   outcomes <- read_outcomes(formula[[2]])
   reader <- new.env(parent = emptyenv())
@@ -76,8 +76,27 @@ read_formula <- function(formula, names, spent, tvs = NULL) {
     reader$crosses_dot <- TRUE
     terms <- read_sum(formula[[3]], 0L, reader)
   }
+  if (is.null(events)) events <- read_events(terms, reader$scope)
+  if (length(events)) terms <- lapply(terms, without_event_options)
   list(text = paste(spell(formula[[2]]), "~", spell(formula[[3]])), outcomes = outcomes, terms = terms,
-       tvs = reader$tvs, offsets = offsets)
+       tvs = reader$tvs, offsets = offsets, events = events)
+}
+
+# Each since() with its `label`, its `start` column and its options, unless that is a function of the user's.
+read_events <- function(terms, scope) {
+  if (exists("since", scope, mode = "function")) return(list())
+  factors <- unlist(lapply(terms, `[[`, "factors"), recursive = FALSE)
+  lapply(unique(Filter(function(x) is_call_to(x, "since"), unname(factors))), function(x) {
+    if (length(x) < 2 || !is.name(x[[2]])) {
+      refuse("In ", quoted(spell(x)), ", first name the column that has the time of each subject's event.")
+    }
+    c(list(label = spell(x[1:2]), start = as.character(x[[2]])), read_options(x, scope))
+  })
+}
+
+without_event_options <- function(term) {
+  term$factors <- lapply(term$factors, function(x) if (is_call_to(x, "since")) x[1:2] else x)
+  term
 }
 
 written_columns <- function(terms, names) {

@@ -7,20 +7,21 @@ autoplot.ajl <- function(object, terms = NULL, outcomes = NULL, alpha = 0.05, # 
   warn_of_unused(...)
   object <- with_data(object, data)
   if (is.null(by) && is.null(at)) {
-    return(as_ggplot(curve_picture(object, terms, outcomes, alpha, simultaneous), object$time))
+    return(as_ggplot(curve_picture(object, terms, outcomes, alpha, simultaneous)))
   }
   if (!is.null(terms) || !missing(alpha) || !missing(simultaneous)) {
     caution("terms, alpha and simultaneous are not used in a plot of means.")
   }
-  as_ggplot(mean_picture(object, by, outcomes, at, TRUE), object$time)
+  as_ggplot(mean_picture(object, by, outcomes, at, TRUE))
 }
 
 # nolint start: object_usage_linter.
-as_ggplot <- function(picture, time) {
+as_ggplot <- function(picture) {
   titles <- make.unique(picture$panels$title)
   columns <- unique(picture$band$column)
   effects <- list(zeros = data.frame(panel = which(picture$panels$is_effect)))
   parts <- lapply(c(picture[c("band", "points", "breaks")], effects), function(part) {
+    part <- on_event_clock(part, picture$panels$clock[part$panel] == "event")
     part$panel <- factor(part$panel, seq_along(titles), titles)
     if (!is.null(part$column)) part$column <- factor(part$column, columns)
     part[] <- lapply(part, on_axis)
@@ -28,16 +29,21 @@ as_ggplot <- function(picture, time) {
   })
   aes <- ggplot2::aes
   labels <- unique(picture$panels$label)
+  clocks <- unique(vapply(seq_along(titles), time_label, "", picture = picture))
+  bars <- parts$band[parts$band$is_barred, ]
+  curves <- parts$band[!parts$band$is_barred, ]
+  scales <- if (all(picture$panels$clock == "study")) "free_y" else "free"
   ggplot2::ggplot(parts$band, aes(.data$time, .data$estimate, colour = .data$column, fill = .data$column)) +
     ggplot2::geom_hline(aes(yintercept = 0 * as.integer(.data$panel)), parts$zeros, colour = "grey55") +
     ggplot2::geom_rect(aes(xmin = .data$lower, xmax = .data$upper), parts$breaks, ymin = -Inf, ymax = Inf,
                        fill = "firebrick", alpha = 0.1, inherit.aes = FALSE, na.rm = TRUE) +
     ggplot2::geom_vline(aes(xintercept = .data$time), parts$breaks, colour = "firebrick", linetype = 2) +
-    ggplot2::geom_ribbon(aes(ymin = .data$lower, ymax = .data$upper), colour = NA, alpha = 0.2, na.rm = TRUE) +
-    ggplot2::geom_line(na.rm = TRUE) +
+    ggplot2::geom_ribbon(aes(ymin = .data$lower, ymax = .data$upper), curves, colour = NA, alpha = 0.2, na.rm = TRUE) +
+    ggplot2::geom_line(data = curves, na.rm = TRUE) +
+    (if (nrow(bars)) ggplot2::geom_pointrange(aes(ymin = .data$lower, ymax = .data$upper), bars, size = 0.2)) +
     ggplot2::geom_point(aes(y = .data$value), parts$points, shape = 1) +
-    (if (any(nzchar(titles))) ggplot2::facet_wrap("panel", ncol = panel_columns(picture), scales = "free_y")) +
-    ggplot2::labs(x = time_label(picture, time), y = if (length(labels) == 1) labels, colour = NULL, fill = NULL,
-                  caption = if (picture$is_partial) partial_note)
+    (if (any(nzchar(titles))) ggplot2::facet_wrap("panel", ncol = panel_columns(picture), scales = scales)) +
+    ggplot2::labs(x = paste(clocks, collapse = ", or "), y = if (length(labels) == 1) labels, colour = NULL,
+                  fill = NULL, caption = if (picture$is_partial) partial_note)
 }
 # nolint end

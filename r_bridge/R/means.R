@@ -39,7 +39,7 @@ mean_differences <- function(fit, by, times = NULL, at = NULL, reference = NULL,
 #' @rdname marginal_means
 #' @export
 plot_means <- function(fit, by = NULL, outcomes = NULL, at = NULL, data = TRUE, ...) {
-  draw_picture(mean_picture(fit, by, outcomes, at, data), fit$time, ...)
+  draw_picture(mean_picture(fit, by, outcomes, at, data), ...)
 }
 
 mean_picture <- function(fit, by, outcomes, at, data) {

@@ -48,6 +48,7 @@ term_code <- function(label, fit) {
   first <- c(factors[startsWith(paste0(label, ":"), paste0(factors, ":"))], label)[1]
   code <- if (first %in% computed) attr(fit$replay$terms, "variables")[[match(first, computed) + 1]][[2]] else
     as.name(first)
+  if (first %in% names(fit[["starts"]])) code <- call("since", as.name(fit$starts[[first]]))
   if (first == label) code else call(":", code, term_code(substring(label, nchar(first) + 2), fit))
 }
 

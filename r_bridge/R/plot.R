@@ -2,7 +2,8 @@
 #'
 #' A panel for each term and outcome, in base graphics or with ggplot2. Each curve has its band, and points show what
 #' the data say by themselves at each time. A changepoint is a dashed line, within the shaded 95% interval for its
-#' time. The intercept's panel shows the average subject.
+#' time. The intercept's panel shows the average subject. A cycle is also drawn over one period, and an event over
+#' the time since it.
 #'
 #' @param x,object A fit from [ajl()] or [ajl_regularized()].
 #' @param terms,outcomes Labels of those to show. By default, the intercept with the five strongest terms other than
@@ -18,7 +19,7 @@
 #' plot(fit, "edema", "albumin", simultaneous = TRUE, main = "Oedema")
 #' @export
 plot.ajl <- function(x, terms = NULL, outcomes = NULL, alpha = 0.05, simultaneous = FALSE, ..., data = NULL) {
-  draw_picture(curve_picture(with_data(x, data), terms, outcomes, alpha, simultaneous), x$time, ...)
+  draw_picture(curve_picture(with_data(x, data), terms, outcomes, alpha, simultaneous), ...)
 }
 
 curve_picture <- function(fit, terms, outcomes, alpha, simultaneous) {
@@ -28,36 +29,54 @@ curve_picture <- function(fit, terms, outcomes, alpha, simultaneous) {
 
 partial_note <- "The strongest terms and first outcomes; name others with terms = and outcomes ="
 
-draw_picture <- function(picture, time, ..., main = NULL, xlab = NULL, ylab = NULL, xlim = NULL, ylim = NULL,
+draw_picture <- function(picture, ..., main = NULL, xlab = NULL, ylab = NULL, xlim = NULL, ylim = NULL,
                          col = NULL) {
   is_parameter <- argument_names(list(...)) %in% names(graphics::par(no.readonly = TRUE))
   do.call(warn_of_unused, list(...)[!is_parameter])
   n_panels <- nrow(picture$panels)
   n_columns <- panel_columns(picture)
-  settings <- list(mfrow = c(ceiling(n_panels / n_columns), n_columns), mar = c(1.8, 3, 1.4, 0.8), tcl = -0.3,
+  has_clocks <- length(unique(picture$panels$time_name)) > 1
+  settings <- list(mfrow = c(ceiling(n_panels / n_columns), n_columns), mar = c(1.8 + has_clocks, 3, 1.4, 0.8),
+                   tcl = -0.3,
                    oma = c(1.5, 0.2, 1.2 * picture$is_partial + 1.6 * !is.null(main), 0), mgp = c(1.8, 0.5, 0))
   settings <- utils::modifyList(settings, list(...)[is_parameter])
   before <- graphics::par(unique(c("mfrow", "cex", "mex", names(settings))))
   on.exit(graphics::par(before))
   graphics::par(settings)
   for (number in seq_len(n_panels)) {
-    panel <- lapply(picture[c("band", "points", "breaks", "subjects")], function(part) part[part$panel == number, ])
+    panel <- lapply(picture[c("band", "points", "breaks", "subjects")], function(part) {
+      part <- part[part$panel == number, ]
+      if (picture$panels$clock[number] == "event") on_event_clock(part, TRUE) else part
+    })
     draw_panel(c(panel, picture$panels[number, ]), xlim, ylim, col)
     graphics::title(ylab = if (is.null(ylab)) toString(picture$panels$label[number], width = 32) else ylab)
     margin_text(toString(picture$panels$title[number], width = 120 %/% n_columns), 3, 0.3, font = 2)
+    if (has_clocks) margin_text(if (is.null(xlab)) time_label(picture, number) else xlab, 1, 1.6)
   }
-  margin_text(if (is.null(xlab)) time_label(picture, time) else xlab, 1, 0.2, outer = TRUE)
+  if (!has_clocks) margin_text(if (is.null(xlab)) time_label(picture, 1) else xlab, 1, 0.2, outer = TRUE)
   if (picture$is_partial) margin_text(partial_note, 3, 0.1, outer = TRUE)
   if (!is.null(main)) graphics::title(main, outer = TRUE, line = 0.3 + 1.2 * picture$is_partial)
-  invisible(picture$band[names(picture$band) != "panel"])
+  invisible(picture$band[!names(picture$band) %in% c("panel", "is_barred")])
 }
 
 panel_columns <- function(picture) {
   if (picture$n_outcomes > 1) picture$n_outcomes else ceiling(sqrt(nrow(picture$panels)))
 }
 
-time_label <- function(picture, time) {
-  paste0(time, if (inherits(picture$band$time, "difftime")) " (days)")
+time_label <- function(picture, panel) {
+  is_duration <- inherits(picture$band$time, "difftime") && picture$panels$clock[panel] != "event"
+  paste0(picture$panels$time_name[panel], if (is_duration) " (days)")
+}
+
+# Beside dates, the days since an event are in columns of their own. These take the dates' place in the `rows` given.
+on_event_clock <- function(part, rows) {
+  places <- c(since = "time", since_lower = "lower", since_upper = "upper")
+  for (name in intersect(names(places), names(part))) {
+    dates <- part[[places[name]]]
+    years <- if (inherits(dates, "difftime")) as.double(dates) else 1970 + as.double(as.POSIXct(dates)) / 31556952
+    part[[places[name]]] <- ifelse(rep_len(rows, nrow(part)), part[[name]], years)
+  }
+  part
 }
 
 on_axis <- function(times) {
@@ -89,6 +108,7 @@ draw_panel <- function(panel, xlim, ylim, col) {
     graphics::segments(times, edges[3], times, edges[3] + heights, col = "grey75", lwd = 3, lend = "butt")
   }
   if (panel$is_effect) graphics::abline(h = 0, col = "grey55")
+  if (panel$clock == "event") graphics::abline(v = max(band$time[band$time < 0]) / 2, col = "grey55", lty = 3)
   if (nrow(panel$breaks)) {
     breaks <- lapply(panel$breaks, as.double)
     graphics::rect(breaks$lower, edges[3], breaks$upper, edges[4], col = grDevices::adjustcolor("firebrick", 0.1),
@@ -107,6 +127,10 @@ draw_panel <- function(panel, xlim, ylim, col) {
 
 # The band has a gap wherever the data do not determine the curve.
 draw_curve <- function(curve, colour) {
+  bars <- curve[curve$is_barred, ]
+  graphics::segments(as.double(bars$time), bars$lower, y1 = bars$upper, col = colour)
+  graphics::points(as.double(bars$time), bars$estimate, pch = 20, col = colour)
+  curve <- curve[!curve$is_barred, ]
   time <- as.double(curve$time)
   known <- !is.na(curve$lower)
   for (run in split(which(known), cumsum(!known)[known])) {

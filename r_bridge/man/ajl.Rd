@@ -165,6 +165,7 @@ Both are computed by the Python package ajlstat, and their options have its name
 Outcomes are written \code{cbind(y1, y2)} or \code{y1 + y2}. On the right, \code{\link[=tv]{tv()}} marks the effects that may change over
 time, and a bare \code{x} is a constant effect that always stays. Variables may be any R expression of the columns, such
 as \code{log(x)}, \code{poly(x, 2)} or a function of your own. Factors, ordered or not, are coded against their first level.
+\code{\link[=since]{since()}} is an effect that begins at each subject's own event.
 }
 
 \examples{

@@ -10,7 +10,8 @@ conf_band(
   times = NULL,
   alpha = 0.05,
   simultaneous = FALSE,
-  derivative = 0
+  derivative = 0,
+  part = NULL
 )
 }
 \arguments{
@@ -18,17 +19,21 @@ conf_band(
 
 \item{term}{Labels of terms: by default the intercept and every selected term. A dropped term is 0 with no band.}
 
-\item{times}{Times within the fitted range, of the time column's type. By default 101, evenly spaced.}
+\item{times}{Times within the fitted range, of the time column's type. By default 101, evenly spaced.
+For \code{\link[=since]{since()}} they are times since the event, in days for dates.}
 
 \item{alpha}{One minus the level.}
 
 \item{simultaneous}{Whether to cover each whole curve, rather than each point.}
 
 \item{derivative}{1 for each curve's rate of change, apart from its jumps.}
+
+\item{part}{\code{"cycle"} or \code{"trend"}, for one part of a curve with a \code{period}.}
 }
 \value{
 A data frame with \code{term}, \code{column}, \code{outcome}, \code{time}, \code{estimate}, \code{se}, \code{lower} and \code{upper}.
-\code{estimate} is the curve that \code{predict()} uses, and the band is about it.
+\code{estimate} is the curve that \code{predict()} uses, and the band is about it. Beside dates, the days since an event
+are in a column \code{since}.
 }
 \description{
 Bands from a fit are conditional on the terms that it selected. Those from a \code{\link[=bootstrap]{bootstrap()}} are percentile bands

@@ -47,7 +47,8 @@ constant adjusters, and the first four outcomes.}
 \description{
 A panel for each term and outcome, in base graphics or with ggplot2. Each curve has its band, and points show what
 the data say by themselves at each time. A changepoint is a dashed line, within the shaded 95\% interval for its
-time. The intercept's panel shows the average subject.
+time. The intercept's panel shows the average subject. A cycle is also drawn over one period, and an event over
+the time since it.
 }
 \examples{
 \dontshow{if (requireNamespace("survival", quietly = TRUE)) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

@@ -310,3 +310,12 @@ def test_a_subject_is_never_fitted_in_two_pieces(table):
     frame = dd.from_delayed([dask.delayed(early), dask.delayed(late)], meta=early.iloc[:0], verify_meta=False)
     with pytest.raises(ajlstat.DataError, match="one dtype"):
         ajlstat.ajl("y ~ z", frame, **ROLES)
+
+
+def test_cycles_and_events_are_those_in_memory(table):
+    data = table.assign(start=np.array([-1, 3, 5, np.nan])[table["id"] % 4])
+    data["y"] += np.cos(np.pi * data["t"] / 2) + (data["t"] - data["start"] + 1).clip(0).fillna(0) / 2
+    formula = "y ~ tv(1, period=4) + since(start, leads=1) + tv(log(dose))"
+    on_dask = fitted(formula, scattered(data), fixed_effects=True)
+    assert on_dask[0].n_groups == 60 and "cycle" in on_dask[0].terms.loc["Intercept", "shape"]
+    assert_same(on_dask, fitted(formula, data, fixed_effects=True))

@@ -28,22 +28,25 @@ def changes(search: Search, stated: Regression) -> list[Change]:
     }
     found = []
     for (term, shape), curves in zip(fit.closed.items(), stated.curves.terms, strict=True):
+        gaps, event = space.on(term).gaps, shape.basis.event
         inherited = [at for at in shape.free.breaks if at not in fit.structure[term].breaks]
         for at in shape.free.breaks:
             probability = search.findings.breaks[term].probabilities.get(at, np.nan)
             if at in inherited:
                 weights = stated.to_reported if term else fit.regression.to_reported
                 # One change within a recorded time can be placed on both its sides, and is then their sum.
-                near = [each for each in inherited if abs(search.gaps.gap_of(each) - search.gaps.gap_of(at)) <= 1]
+                near = [each for each in inherited if abs(gaps.gap_of(each) - gaps.gap_of(at)) <= 1]
                 together = np.sum([weights[curves.break_rows(each)] for each in near], axis=0)
                 probability = _inherited_probability(search, term, at, together)
             if probability <= SETTINGS.list_probability:
                 continue
             lower, upper, n_places = at.time, at.time, 1
-            searched = [bounds for (_, other), bounds in intervals.items() if other == at]
+            searched = [
+                bounds for (j, other), bounds in intervals.items() if (other, study.terms[j].event) == (at, event)
+            ]
             if searched and at not in space.known_breaks(term):
                 lower, upper = intervals.get((term, at), min(searched, key=lambda bounds: bounds[1] - bounds[0]))
-                n_places = space.n_places(at.order)
+                n_places = space.on(term).n_places(at.order)
             sizes = (
                 [{int(row): 1.0} for row in curves.break_rows(at)] if term else [_on_average(stated.curves, study, at)]
             )
@@ -92,7 +95,7 @@ def _inherited_probability(search: Search, term: int, at: Break, weights: Array)
 def _variance_of_average(fit: StructureFit, at: Break) -> Array:
     """K × K. The mean covariates are only a sample's, so where slopes break, their error breaks the average too."""
     study, curves = fit.regression.design.study, fit.regression.curves
-    breaking = [term for term, basis in fit.bases.items() if term > 0 and at in basis.breaks]
+    breaking = [term for term, basis in fit.bases.items() if term > 0 and at in basis.breaks and not basis.event]
     rows = np.concatenate([curves.by_label[study.terms[term].label].break_rows(at) for term in breaking])
     columns, jumps = study.columns_of(breaking), curves.coefficients[rows] / study.n_rows
     has_clusters = study.n_clusters > 1
@@ -113,7 +116,7 @@ def _on_average(curves: Curves, study: Study, at: Break) -> dict[int, float]:
     weights: dict[int, float] = {}
     gap = np.searchsorted(study.distinct_times, at.time)
     for term, means in zip(curves.terms, study.means_of(curves.by_label), strict=True):
-        for each in term.basis.breaks:
+        for each in () if term.basis.event else term.basis.breaks:
             if each.order == at.order and np.searchsorted(study.distinct_times, each.time) == gap:
                 weights |= dict(zip(term.break_rows(each).tolist(), means.tolist(), strict=True))
     return weights

@@ -19,36 +19,10 @@ from ajlstat.basis.roughness_penalty import cosines
 from ajlstat.estimators.default import mixture
 from ajlstat.estimators.default.evidence import Scores, TermEvidence
 from ajlstat.estimators.default.mixture import CONSTANT, LEVEL, LEVEL_OF_CURVE, LINE, SCALES, SLOPE, SMOOTH
+from ajlstat.estimators.default.part import Part
 from ajlstat.estimators.default.settings import SETTINGS
 from ajlstat.linalg import inverse_root
 from ajlstat.regression.structure import Penalised, Shape
-
-
-class _Part(NamedTuple):
-    """Some ``functions`` on a ``basis``, with each outcome's prior ``variances`` along them (K × m).
-
-    Each outcome has ``weights`` (K × c) on the components, under which the estimates are ``ratios`` (K × c × m) times
-    their average. Of the prior's variance, the posterior has the share ``left``.
-    """
-
-    basis: Basis
-    functions: Array
-    variances: Array
-    weights: Array
-    ratios: Array
-    left: Array
-    design_effects: Array
-
-    @staticmethod
-    def matching(
-        basis: Basis, functions: Array, weights: Array, posterior: Array, information: Array, design_effects: Array
-    ) -> _Part:
-        """From each component's ``posterior`` variances (c × m). What the ``weights`` lack of 1 is its absence."""
-        weights = np.column_stack([weights, np.maximum(1 - weights.sum(axis=1), 0)])
-        posterior = np.vstack([posterior, np.zeros(posterior.shape[1])])
-        average = np.maximum(weights @ posterior, 1e-100)
-        left = np.maximum(1 - average * information, 1e-14)
-        return _Part(basis, functions, average / left, weights, posterior / average[:, None], left, design_effects)
 
 
 class _Spectrum(NamedTuple):
@@ -88,7 +62,7 @@ def _nearest_embedding(inner: Basis, outer: Basis) -> Array:
         alike = (each for each in outer.breaks if each.order == at.order)
         nearest = sorted(alike, key=lambda each: abs(each.time - at.time))
         columns.append(embedding(inner.smooth_part.with_breaks(nearest[:1]), outer)[:, -1:] * bool(nearest))
-    return np.hstack(columns)
+    return np.hstack([*columns, np.eye(outer.size)[:, outer.of_leads][:, : inner.leads]])
 
 
 class Collapsed:
@@ -100,7 +74,7 @@ class Collapsed:
     def __init__(self, term: TermEvidence, presence: float, deviations: Array, is_unshrunk: Array) -> None:
         self.term, self.prior, self.space, self.deviations = term, term.prior, term.space, deviations
         self.is_unshrunk = is_unshrunk[:, None]
-        self.dof = 0.0
+        self.dof, self.presence = 0.0, presence
         self.kinds, self.kind = _kinds(term)
         space, least, position = term.space, term.dictionary.least, term.dictionary.term
         self.dispersions, self.curvature = term.dispersions, term.curvature
@@ -119,7 +93,7 @@ class Collapsed:
             chances = {LEVEL: presence * constant, LEVEL_OF_CURVE: presence * (1 - constant)}
             self._add(LEVEL, space.splines.constant, np.ones((1, 1)), others, chances)
 
-    def _given(self, free: Array, parts: list[_Part]) -> tuple[Array, Array]:
+    def _given(self, free: Array, parts: list[Part]) -> tuple[Array, Array]:
         """These free functions and those of the ``parts``, on the pools' basis, with their prior variances."""
         functions = [self.term.dictionary.functions(part.basis) @ part.functions for part in parts]
         variances = [np.full((len(self.dispersions), free.shape[1]), np.inf), *(part.variances for part in parts)]
@@ -138,7 +112,7 @@ class Collapsed:
             posteriors = np.array([mixture.scale_posterior(factors[None], self.prior.weights[j])[0].T for j in chances])
             weights = np.tensordot(list(chances.values()), posteriors, 1)
             scales = SCALES[:, None] * min(1 + np.exp(min(self.term.clarity, 100)), SETTINGS.most_widening)
-            found = _Part.matching(basis, function, weights, scales / (1 + scales), np.ones(1), effects)
+            found = Part.matching(basis, function, weights, scales / (1 + scales), np.ones(1), effects)
             information = np.where(scores.ranks > 0, scores.information, scores.information.max())
             self.parts.append(found._replace(variances=found.variances / information[:, None]))
 
@@ -183,7 +157,7 @@ class Collapsed:
                 return found
         return whole
 
-    def _curvature(self, chance: float) -> _Part:
+    def _curvature(self, chance: float) -> Part:
         """In the directions that make both its information and its average posterior covariance diagonal."""
         weights = chance * mixture.scale_posterior(self.curvature, self.prior.curvature_weights(len(self.curvature)))
         basis, _, information, axes, variances, _ = self._cut_back(weights)
@@ -195,7 +169,7 @@ class Collapsed:
         functions = self.space.curved(basis, self.term.dictionary.families)[0] @ root @ rotation
         effects = self.term.shape_effects
         weights, posterior = weights.reshape(-1, weights.shape[2]).T, posterior.reshape(-1, len(values))
-        return _Part.matching(basis, functions, weights, posterior, np.maximum(values, 0), effects * self.dispersions)
+        return Part.matching(basis, functions, weights, posterior, np.maximum(values, 0), effects * self.dispersions)
 
     @property
     def is_crowded(self) -> bool:
@@ -224,7 +198,8 @@ class Collapsed:
             basis = replace(splines.constant, shocks=tuple(splines.times.tolist()))
             penalised.append(Penalised(basis, np.pad(waves, ((1, 0), (0, 0))), (factors - 1) / information / units))
         basis = union([self.free, *(each.basis for each in penalised)])
-        return Shape(basis, self.free, tuple(penalised), self.has_free_level)
+        shape = Shape(basis, self.free, tuple(penalised), self.has_free_level)
+        return shape if self.term.cycle is None else self.term.cycle.added_to(shape, self.presence)
 
     def spread(self, basis: Basis) -> Array:
         """What the fit's covariance lacks, for each outcome, of the coefficients of all columns on a basis.
@@ -241,15 +216,11 @@ class Collapsed:
         spread, stop = np.zeros((n_outcomes, width * basis.size, width * basis.size)), functions.shape[1]
         for part in reversed(self.parts):
             values, stop = estimates[:, stop - part.functions.shape[1] : stop], stop - part.functions.shape[1]
-            moves = self._moves(part, free, basis)
-            root = np.linalg.qr(np.sqrt(part.weights)[:, :, None] * (part.ratios - 1), mode="r")
-            rows = np.einsum("krm,kmc,kbm->krcb", root, values, moves).reshape(n_outcomes, -1, width * basis.size)
-            beyond_model = np.maximum(part.design_effects / self._shock_factors - 1, 0)
-            excess = (moves * (beyond_model[:, None] * part.variances * part.left**2)[:, None]) @ moves.swapaxes(1, 2)
-            spread += rows.swapaxes(1, 2) @ rows + np.kron(np.eye(width), excess)
-        return spread * (self.deviations**2 / self.term.units)[:, None, None]
+            spread += part.spread(values, self._moves(part, free, basis), part.design_effects / self._shock_factors)
+        of_cycle = 0.0 if self.term.cycle is None else self.term.cycle.spread(basis, self.presence)
+        return (spread / self.term.units[:, None, None] + of_cycle) * self.deviations[:, None, None] ** 2
 
-    def _moves(self, part: _Part, free: Array, basis: Basis) -> Array:
+    def _moves(self, part: Part, free: Array, basis: Basis) -> Array:
         """What a change in a part's coefficients does to the curve, once the others make up for it: K × basis × m."""
         others, on_span = [each for each in self.parts if each is not part], self.term.dictionary.functions
         functions, variances = self._given(on_span(self.free) @ free, others)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ajlstat.arrays import Array
-from ajlstat.basis.functions import union
+from ajlstat.basis.functions import Basis, union
 from ajlstat.covariance.between_outcomes import BetweenOutcomes
 from ajlstat.covariance.subject_lines import has_lines
 from ajlstat.design.curves import blocks_of
@@ -13,6 +13,7 @@ from ajlstat.estimators.default.settings import SETTINGS
 from ajlstat.regression.frame import ModelFrame
 from ajlstat.regression.gls import StructureFit
 from ajlstat.regression.joint import JointFit, between_outcomes, is_uneven, joint_fit
+from ajlstat.regression.structure import Shape
 
 # Someone who names one of these asks for no subject effects.
 _WITHOUT_LINES = ("independence", "ar1", "unstructured")
@@ -47,8 +48,7 @@ class Joining:
         if not (outcomes := self._outcomes(fit)):
             self.joint = self.shift = None
             return was_shifted
-        cubic = frame.splines.of_size(min(_CUBIC, len(frame.splines.times), frame.splines.df or _CUBIC))
-        bases = {j: union([shape.free, cubic]) if frame.may_tilt(j) else shape.basis for j, shape in fit.closed.items()}
+        bases = {j: self._corrected(j, shape) for j, shape in fit.closed.items()}
         residuals = regression.residuals
         if self.shift is not None:
             residuals = regression.passes.map(np.subtract, residuals, self.shift)
@@ -56,6 +56,11 @@ class Joining:
         self.joint = joint_fit(regression.design, blocks_of(frame.study, bases), residuals, outcomes, start, tolerance)
         self.shift = self.joint.shift
         return True
+
+    def _corrected(self, term: int, shape: Shape) -> Basis:
+        splines = self.frame.on(term).splines
+        cubic = splines.of_size(min(_CUBIC, len(splines.times), splines.df or _CUBIC))
+        return union([shape.free, cubic]) if self.frame.may_tilt(term) else shape.basis
 
     def between(self, fit: StructureFit) -> BetweenOutcomes | None:
         """The correlations to report."""

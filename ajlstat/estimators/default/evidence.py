@@ -17,6 +17,7 @@ from ajlstat.basis.roughness_penalty import CurvaturePrior, cosines, penalised_f
 from ajlstat.estimators.default import mixture
 from ajlstat.estimators.default.breaks import BreakSearch, FoundBreaks
 from ajlstat.estimators.default.components import Components
+from ajlstat.estimators.default.cycles import CycleEvidence
 from ajlstat.estimators.default.design_effects import SHAPE, DesignEffect, decorrelated, repeats
 from ajlstat.estimators.default.marginal import Marginal, Menu, Pool
 from ajlstat.estimators.default.mixture import CURVATURE, LEVEL, SCALES, SLOPE, Evidence, MixturePrior
@@ -85,7 +86,8 @@ class TermEvidence:
     """A term's Bayes factors and its best ``breaks``, given its design ``effects`` by part.
 
     Each pool's features are divided by the root of its ``units``, so that a scale means the same in all of them. Its
-    log Bayes factor counts as at least ``least_log_factor``.
+    log Bayes factor counts as at least ``least_log_factor``. The pools are net of any ``cycle``, whose factor it
+    includes.
     """
 
     def __init__(
@@ -97,8 +99,9 @@ class TermEvidence:
         components: Mapping[int, Components],
         prior: MixturePrior,
         least_log_factor: float = -np.inf,
+        cycle: CycleEvidence | None = None,
     ) -> None:
-        self.components, self.least_log_factor = components, least_log_factor
+        self.components, self.least_log_factor, self.cycle = components, least_log_factor, cycle
         self.space, self.dictionary, self.effects, self.prior = space, dictionary, effects, prior
         splines, spline, self.width = space.splines, dictionary.spline, pools[0].features.shape[1]
         families = dictionary.families
@@ -267,6 +270,7 @@ class TermEvidence:
     @cached_property
     def _discounted(self) -> tuple[Evidence, float, float]:
         parts, *log_factors = self._without_breaks(self.effects)
+        log_factors = [each + self._of_cycle for each in log_factors]
         apart, one_curve = (
             mixture.discounted(each, self.effects[not self._level.ranks.any()].dof) for each in log_factors
         )
@@ -308,7 +312,11 @@ class TermEvidence:
     def model_log_factor(self) -> float:
         """The log Bayes factor if the working model were right, and outcomes independent."""
         none = DesignEffect.none(np.eye(len(self.units)))
-        return float(np.logaddexp(*self._without_breaks([none] * 3)[1:]))
+        return float(np.logaddexp(*self._without_breaks([none] * 3)[1:])) + self._of_cycle
+
+    @property
+    def _of_cycle(self) -> float:
+        return 0.0 if self.cycle is None else self.cycle.log_factor
 
     def log_odds_of_twin(self, twin: TermEvidence) -> float:
         """In its place. The two have one design effect, whose error would otherwise drown their difference."""

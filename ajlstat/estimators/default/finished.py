@@ -15,6 +15,7 @@ from ajlstat.estimators.default.scan import BreakScan
 from ajlstat.estimators.default.search import Search
 from ajlstat.estimators.default.settings import SETTINGS
 from ajlstat.estimators.fit import Fit
+from ajlstat.inference.cohorts import cohort_notes
 from ajlstat.inference.specification_tests import assumption_notes
 from ajlstat.linalg import for_products, inverse_root
 from ajlstat.regression.fit import as_stated, fit_structure
@@ -59,18 +60,19 @@ def finished_fit(search: Search, *, in_full: bool) -> Fit:
         between_outcomes=search.joining.between(fit),
         spread=_spread(search, found.regression) if search.collapsed else None,
         reasons={terms[term].label: reason for term, reason in reasons.items()},
-        notes=search_notes(search) + assumption_notes(fit.regression, of_time),
+        notes=search_notes(search) + assumption_notes(fit.regression, of_time) + cohort_notes(fit.regression),
     )
 
 
 def _shape_name(search: Search, term: int) -> str:
     """The most probable kind, with all that the term is free in."""
-    shape, splines = search.fit.closed[term], search.space.splines
+    shape, splines = search.fit.closed[term], search.space.on(term).splines
     if term not in search.collapsed:
         return shape.basis.shape
     kind = search.collapsed[term].kind
     least = union([shape.free, search.space.least(term).smooth_part])
-    return {"constant": least, "linear": union([least, splines.line]), "smooth": shape.basis}[kind].shape
+    chosen = {"constant": least, "linear": union([least, splines.line]), "smooth": shape.basis}[kind]
+    return replace(chosen, cycles=shape.basis.cycles).shape
 
 
 def _acting(search: Search) -> list[int]:
@@ -97,7 +99,7 @@ def _spread(search: Search, regression: Regression) -> Array:
             spread[:, curves.rows, curves.rows] += search.collapsed[term].spread(shape.basis)
     fit = search.fit
     if any(at.order == BEND for pair in fit.structure.items() for at in search.space.searched_breaks(*pair)):
-        for profile in (each for each in BreakScan(fit, search.space, search.gaps).profiles if each.at.order == BEND):
+        for profile in (each for each in BreakScan(fit, search.space).profiles if each.at.order == BEND):
             variances = fit.score_deviations**2 * break_effect(search, profile.term, profile.at).factors
             spread += variances[:, None, None] * (profile.shifts @ profile.shifts.swapaxes(1, 2))[fit.set_of]
     to_reported = for_products(regression.centring @ regression.to_reported)

@@ -4,6 +4,7 @@ import numpy as np
 
 from ajlstat.arrays import Array
 from ajlstat.basis.breaks import BEND, Break
+from ajlstat.basis.clocks import Event
 from ajlstat.design.study import Study
 from ajlstat.estimators.default.settings import SETTINGS
 
@@ -14,15 +15,15 @@ Proposals = dict[int, list[Break]]
 class Gaps:
     """Gap g lies between the distinct times g − 1 and g. A break in it stands midway, or where the user put one."""
 
-    def __init__(self, study: Study) -> None:
-        self.study, self.times = study, study.distinct_times
-        self.rows_before = np.append(0, np.cumsum(study.time_counts))
-        fewest = np.minimum(self.rows_before, study.n_rows - self.rows_before)
+    def __init__(self, study: Study, event: Event | None) -> None:
+        self.study, (self.times, counts) = study, study.tally_on(event)
+        self.rows_before = np.append(0, np.cumsum(counts))
+        fewest = np.minimum(self.rows_before, self.rows_before[-1] - self.rows_before)
         self.open = np.flatnonzero(fewest >= SETTINGS.rows_beside)
         # Times one rounding error apart have no midpoint between them.
         before, after = self.times[:-1], self.times[1:]
         self.places = np.append(np.nan, np.maximum((before + after) / 2, np.nextafter(before, np.inf)))
-        known = {Break(time) for term in study.terms for time in term.options.breaks or ()}
+        known = {Break(time) for term in study.terms if term.event == event for time in term.options.breaks or ()}
         for at in known:
             if 0 < (gap := self.gap_of(at)) < len(self.times):
                 self.places[gap] = at.time

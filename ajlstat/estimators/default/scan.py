@@ -22,6 +22,7 @@ from scipy import special
 
 from ajlstat.arrays import Array
 from ajlstat.basis.breaks import BEND, JUMP, Break
+from ajlstat.basis.clocks import Event
 from ajlstat.compiled import kernel
 from ajlstat.design.features import Block
 from ajlstat.design.passes import sum_over_clusters
@@ -71,17 +72,21 @@ def _add_outer_products(sums: Array, bins: Array, left: Array, right: Array) -> 
 
 
 class _Steps(NamedTuple):
-    """A term's ``columns``, the ``gaps`` that are scanned, the first time after each, and the last time of all."""
+    """A term's ``columns``, the ``gaps`` that are scanned, the first time after each, and the last time of all.
+
+    Those are on the clock of any ``event``.
+    """
 
     columns: Array
     order: int
     gaps: Array
     edges: Array
     last_time: float
+    event: Event | None
 
     def values(self, study: Study, chunk: Chunk) -> Array:
         """The columns whose steps are summed. Time is counted back from the last, near which bends are shortest."""
-        values, time = study.values(self.columns, chunk), study.time[chunk.rows, None]
+        values, time = study.values(self.columns, chunk), study.clock(self.event)[chunk.rows, None]
         return values if self.order == JUMP else np.hstack([values, values * (time - self.last_time)])
 
 
@@ -133,7 +138,14 @@ def _step_sums(design: Design, blocks: list[Block], residuals: Array, terms: lis
     def part(chunk: Chunk) -> tuple[list[_Rows], ...]:
         values = [steps.values(study, chunk) for steps in terms]
         among_all = np.searchsorted(edges, study.time[chunk.rows], side="right")
-        bins = [own[among_all] for own in own_bins]
+        bins = [
+            own[
+                among_all
+                if steps.event is None
+                else np.searchsorted(edges, study.clock(steps.event)[chunk.rows], "right")
+            ]
+            for own, steps in zip(own_bins, terms, strict=True)
+        ]
         by_term: tuple[list[_Rows], ...] = tuple([] for _ in terms)
         for group, whitened in enumerate(design.whitened(blocks, chunk)):
             whitener = design.working.groups[group].whitener
@@ -154,8 +166,9 @@ class BreakScan:
     ``profiles`` of the structure's searched breaks, and ``proposals``: by term, the places where a new one would pay.
     """
 
-    def __init__(self, fit: StructureFit, space: SearchSpace, gaps: Gaps) -> None:
-        self.fit, self.space, self.gaps = fit, space, gaps
+    def __init__(self, fit: StructureFit, space: SearchSpace) -> None:
+        self.fit, self.space = fit, space
+        self.gaps = {term: space.on(term).gaps for term in fit.structure}
         breaks = {term: space.searched_breaks(term, shape) for term, shape in fit.structure.items()}
         breaks = {term: own for term, own in breaks.items() if self._needs_scan(term, own)}
         self.profiles: list[Profile] = []
@@ -166,15 +179,16 @@ class BreakScan:
     def _needs_scan(self, term: int, breaks: tuple[Break, ...]) -> bool:
         """On a full grid the shape search has tried every new place, so only standing breaks need a profile."""
         may_break = self.space.searched_order(term) is not None and self.fit.bases[term].kind != "visits"
-        has_room = bool(self.gaps.allows(term, self.gaps.open).any())
-        return may_break and has_room and (len(breaks) > 0 or not self.gaps.grid_is_full)
+        gaps = self.gaps[term]
+        return may_break and bool(gaps.allows(term, gaps.open).any()) and (len(breaks) > 0 or not gaps.grid_is_full)
 
-    def _gaps_to_scan(self, own: tuple[Break, ...], taken: list[int], count: int) -> Array:
-        """Gaps spread over the range, all near a term's ``own`` breaks, and those ``taken`` by any term."""
-        side = count // 4
-        centers = np.searchsorted(self.gaps.open, [self.gaps.gap_of(each) for each in own]).astype(int)
-        near = self.gaps.open[np.clip(centers[:, None] + np.arange(-side, side + 1), 0, len(self.gaps.open) - 1)]
-        return np.unique([*self.gaps.spread(count), *near.ravel(), *taken])
+    def _gaps_to_scan(self, term: int, breaks: dict[int, tuple[Break, ...]], count: int) -> Array:
+        """Gaps spread over the range, all near a term's own breaks, and those of any term on its clock."""
+        gaps, side = self.gaps[term], count // 4
+        centers = np.searchsorted(gaps.open, [gaps.gap_of(each) for each in breaks[term]]).astype(int)
+        near = gaps.open[np.clip(centers[:, None] + np.arange(-side, side + 1), 0, len(gaps.open) - 1)]
+        taken = [gaps.gap_of(each) for j, of_term in breaks.items() if self.gaps[j] is gaps for each in of_term]
+        return np.unique([*gaps.spread(count), *near.ravel(), *taken])
 
     def _sums(self, breaks: dict[int, tuple[Break, ...]]) -> tuple[_StepSums, ...]:
         if not breaks:
@@ -183,12 +197,12 @@ class BreakScan:
         size = len(regression.to_reported) + study.n_outcomes
         cells_a_gap = len(study.columns_of(list(breaks))) * size * len(regression.sets)
         # With about 4 √gaps of them, the neighbours of one scan reach past the spacing of the last.
-        count = int(max(min(_MAX_SCAN_CELLS // cells_a_gap, 4 * len(self.gaps.open) ** 0.5), SETTINGS.fine_grid))
-        taken = [self.gaps.gap_of(each) for own in breaks.values() for each in own]
-        terms, times = [], self.gaps.times
-        for term, own in breaks.items():
-            gaps, order = self._gaps_to_scan(own, taken, count), self.space.searched_order(term) or JUMP
-            terms.append(_Steps(study.terms[term].columns, order, gaps, times[gaps], times[-1]))
+        n_open, terms = max(len(self.gaps[term].open) for term in breaks), []
+        count = int(max(min(_MAX_SCAN_CELLS // cells_a_gap, 4 * n_open**0.5), SETTINGS.fine_grid))
+        for term in breaks:
+            gaps, order = self._gaps_to_scan(term, breaks, count), self.space.searched_order(term) or JUMP
+            times, event = self.gaps[term].times, study.terms[term].event
+            terms.append(_Steps(study.terms[term].columns, order, gaps, times[gaps], times[-1], event))
         return _step_sums(regression.design, regression.blocks, regression.residuals, terms)
 
     def _profile(self, term: int, sums: _StepSums, breaks: tuple[Break, ...]) -> None:
@@ -205,7 +219,7 @@ class BreakScan:
             (cross[group, ..., :size].reshape(-1, size) @ root).reshape(*cross.shape[1:3], -1)
             for group, root in zip(group_of, roots, strict=True)
         ]
-        places = _Places(self.gaps, sums)
+        places = _Places(all_gaps := self.gaps[term], sums)
         lengths = np.einsum("pgaa->pg", places.on_both(squares[group_of])) / len(sums.columns)
         explained = np.array([np.einsum("gar,gbr->gab", part, part) for part in shared])
         information, scores = places.on_both(squares[group_of] - explained), places.on(cross[group_of, ..., size:])
@@ -216,13 +230,13 @@ class BreakScan:
             return ((own.reshape(-1, study.n_outcomes) @ self.fit.decorrelator).reshape(len(own), -1) ** 2).sum(axis=1)
 
         # The search may then trade smoothness for the break, so any that beats the best of noise is tried.
-        needed = special.chdtri(len(sums.columns) * study.n_outcomes, 1 / self.space.n_places(sums.order))
-        added = gains(information, scores) * self.gaps.allows(term, places.gaps)
+        needed = special.chdtri(len(sums.columns) * study.n_outcomes, 1 / self.space.on(term).n_places(sums.order))
+        added = gains(information, scores) * all_gaps.allows(term, places.gaps)
         stretches = np.array_split(np.arange(len(added)), min(SETTINGS.coarse_grid, len(added)))
         peaks = [own[added[own].argmax()] for own in stretches if added[own].max() > needed]
         self.proposals[term] = [Break(float(places.times[j]), sums.order) for j in peaks]
         neighbours = [each for each in self.fit.bases[term].breaks if each.order == sums.order]
-        edges = [0, *map(self.gaps.gap_of, neighbours), len(self.gaps.times)]
+        edges = [0, *map(all_gaps.gap_of, neighbours), len(all_gaps.times)]
         for at in breaks:
             rows = regression.curves.by_label[study.terms[term].label].break_rows(at)
             variance = np.array([root[rows] @ root[rows].T for root in roots])
@@ -252,7 +266,7 @@ class BreakScan:
             plausible = self._window(profile)
             for position, (members, common) in enumerate(sharing):
                 both = np.intersect1d(common, plausible)
-                if len(both) and all(_may_share(profile, other) for other in members):
+                if len(both) and all(self._may_share(profile, other) for other in members):
                     sharing[position] = [*members, profile], both
                     break
             else:
@@ -268,26 +282,30 @@ class BreakScan:
             for term, shape in self.fit.structure.items()
         }
 
+    def _may_share(self, first: Profile, second: Profile) -> bool:
+        are_slopes = first.term > 0 and second.term > 0 and self.gaps[first.term] is self.gaps[second.term]
+        return are_slopes and first.term != second.term and first.at.order == second.at.order
+
     def _window(self, profile: Profile) -> Array:
         """Plausible places. On a full grid the search has weighed a jump's itself, and only sharing is left."""
-        if profile.term == 0 and profile.at.order == JUMP and self.gaps.grid_is_full:
+        if profile.term == 0 and profile.at.order == JUMP and self.gaps[0].grid_is_full:
             return np.array([profile.at.time])
-        places = profile.places[profile.is_plausible(2.0) & self.gaps.allows(profile.term, profile.gaps)]
+        places = profile.places[profile.is_plausible(2.0) & self.gaps[profile.term].allows(profile.term, profile.gaps)]
         return places if len(places) else np.array([profile.at.time])
 
     def interval(self, profile: Profile, design_effect: float) -> tuple[float, float]:
         """The times that enclose every place that the likelihood ratio does not reject. A jump's are visit times."""
-        is_plausible = profile.is_plausible(max(design_effect, 1.0))
+        is_plausible, times = profile.is_plausible(max(design_effect, 1.0)), self.gaps[profile.term].times
         if profile.at.order == BEND:
             # A bend that could lie at the end of the search could lie anywhere beyond.
-            ends = self.gaps.times[[profile.after, profile.before - 1]]
+            ends = times[[profile.after, profile.before - 1]]
             places, inside = np.array([ends[0], *profile.places, ends[1]]), np.flatnonzero(is_plausible)
             return min(float(places[inside[0]]), profile.at.time), max(float(places[inside[-1] + 2]), profile.at.time)
-        gaps = np.append(profile.gaps[is_plausible], self.gaps.gap_of(profile.at))
+        gaps = np.append(profile.gaps[is_plausible], self.gaps[profile.term].gap_of(profile.at))
         # Go on to the nearest rejected place, where the scan has skipped gaps between.
         scanned = np.array([profile.after, *profile.gaps, profile.before])
         first, last = np.searchsorted(profile.gaps, [gaps.min(), gaps.max()])
-        return float(self.gaps.times[scanned[first]]), float(self.gaps.times[scanned[last + 2] - 1])
+        return float(times[scanned[first]]), float(times[scanned[last + 2] - 1])
 
 
 class _Places:
@@ -311,8 +329,3 @@ class _Places:
             return squares
         steps, timed = np.split(self.on(squares), 2, axis=3)
         return timed + self.to_last[:, None, None] * steps
-
-
-def _may_share(first: Profile, second: Profile) -> bool:
-    are_slopes = first.term > 0 and second.term > 0
-    return are_slopes and first.term != second.term and first.at.order == second.at.order

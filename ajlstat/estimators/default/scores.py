@@ -5,7 +5,8 @@ from itertools import product
 
 import numpy as np
 
-from ajlstat.arrays import Array
+from ajlstat.arrays import Array, positions_by_value
+from ajlstat.basis.clocks import harmonic_numbers
 from ajlstat.basis.functions import Basis
 from ajlstat.basis.roughness_penalty import by_smoothness
 from ajlstat.design.features import Block
@@ -13,7 +14,7 @@ from ajlstat.design.passes import sum_over_clusters
 from ajlstat.design.products import Design
 from ajlstat.design.study import Chunk, Study
 from ajlstat.estimators.default import mixture
-from ajlstat.estimators.default.design_effects import DesignEffect, decorrelated
+from ajlstat.estimators.default.design_effects import DesignEffect, decorrelated, repeats
 from ajlstat.estimators.default.mixture import CURVATURE, SCALES, Evidence, MixturePrior
 from ajlstat.estimators.default.settings import SETTINGS
 from ajlstat.estimators.default.space import SearchSpace
@@ -91,14 +92,38 @@ def screen(
         scores[members, function] = decorrelated(robust, between[int(sort), part])
     values, axes = np.linalg.eigh(correlations(fit.score_covariance))
     chance, dof = mixture.mean_correlation(values), np.median([each[0].dof for each in effects.values()] or np.inf)
+    of_cycles = _cycle_log_factors(space, fit, factors[:, CURVATURE])
     evidence, discounted = Evidence.none(len(starts)), np.vectorize(mixture.discounted)
     for batch in np.array_split(np.arange(len(starts)), 1 + len(starts) * n_outcomes // _BATCH):
         of_batch = scores[study.columns_of(batch)]
         found, one_curve = _evidence(study, batch, of_batch), _evidence(study, batch, of_batch @ axes[:, -1:])
         apart, as_one = prior.posterior(found).log_factor, mixture.UNLEARNT.posterior(one_curve).log_factor
-        whole, as_one = discounted([apart + np.log1p(-chance), as_one + np.log(chance)], dof)
+        whole, as_one = discounted(of_cycles[batch] + [apart + np.log1p(-chance), as_one + np.log(chance)], dof)
         evidence.put(batch, found._replace(adjustment=whole - apart, one_curve=as_one))
     return evidence, scores[:, :2].copy()
+
+
+def _cycle_log_factors(space: SearchSpace, fit: StructureFit, effects: Array) -> Array:
+    """By term, for the cycles of candidates, whose columns have these design effects. Any other has 0."""
+    study, design, found = space.study, fit.regression.design, np.zeros(len(space.study.terms))
+    cyclic = [term for term in space.candidates if study.terms[term].cycles]
+    for members in positions_by_value(study.terms[term].cycles for term in cyclic).values():
+        terms = np.array(cyclic)[members]
+        basis, columns, widths = space.cycle_basis(terms[0]), study.columns_of(terms), np.diff(study.term_starts)[terms]
+        variances, waves = ScoreVariances(design, basis), np.eye(basis.size)[:, 1:]
+        squares = design.scores(basis, design.working.precision(fit.regression.residuals))[columns, 1:] ** 2
+        for k, group in enumerate(design.working.group_of):
+            # A cosine and its sine share their variance, since the visits may show only one of them.
+            units = variances.of(waves, group)[columns].reshape(len(columns), -1, 2).mean(axis=2).repeat(2, axis=1)
+            squares[:, :, k] /= np.maximum(units, 1e-280) * fit.score_deviations[k] ** 2 * effects[columns, k, None]
+        squares, signal = (
+            np.add.reduceat(squares, np.cumsum(widths) - widths),
+            np.outer(SCALES, harmonic_numbers(basis.cycles) ** -4.0),
+        )
+        each = (signal / (1 + signal) @ squares - widths[:, None, None] * np.log1p(signal).sum(axis=1)[:, None]) / 2
+        factors = mixture.by_pattern(each, repeats(correlations(fit.score_covariance)))
+        found[terms] = mixture.log_sum(factors + np.log(mixture.UNLEARNT.weights[CURVATURE]), (1, 2))
+    return found
 
 
 def _evidence(study: Study, terms: Array, scores: Array) -> Evidence:

@@ -11,7 +11,6 @@ from ajlstat.design.working import WorkingModel
 from ajlstat.estimators.default.collapse import Collapsed
 from ajlstat.estimators.default.covariance import CovarianceSearch, keeps_serial, layout
 from ajlstat.estimators.default.dropout import Joining
-from ajlstat.estimators.default.gaps import Gaps
 from ajlstat.estimators.default.lasso import lasso_screen
 from ajlstat.estimators.default.objective import History, log_posterior
 from ajlstat.estimators.default.scan import BreakScan
@@ -30,7 +29,7 @@ class Search:
 
     def __init__(self, space: SearchSpace, bar: Any, history: History, cov_struct: Any) -> None:
         self.space, self.study, self.bar, self.history = space, space.study, bar, history
-        self.gaps, self.findings, self.selection = Gaps(self.study), Findings(), Selection(space, 0)
+        self.findings, self.selection = Findings(), Selection(space, 0)
         asked = asked_structures(cov_struct, self.study.outcome_names)
         independent = WorkingModel.independent(self.study)
         self.covariance = CovarianceSearch(independent, asked, is_prespecified=not space.candidates)
@@ -137,7 +136,7 @@ class Search:
         def record(move: str, term: int, gain: float) -> None:
             self.history.add(move, self.study.terms[term].label, gain)
 
-        sweep = Sweep(self.fit, self.space, self.gaps, nominees, self.findings, self.selection.prior_of, record)
+        sweep = Sweep(self.fit, self.space, nominees, self.findings, self.selection.prior_of, record)
         self._refit(sweep.run(self.selection.weakest_first(self.fit.structure), may_select=may_select))
         self.collapsed, self.findings.settled = sweep.collapsed, {}
         self._place_breaks()
@@ -156,11 +155,11 @@ class Search:
     def _place_breaks(self) -> None:
         """Scan all gaps, and move the breaks until a placement comes back: moving at once, they can swap to and fro."""
         seen = [outline(self.fit.structure)]
-        self.scan = BreakScan(self.fit, self.space, self.gaps)
+        self.scan = BreakScan(self.fit, self.space)
         while len(seen) < SETTINGS.max_steps and outline(moved := self.scan.relocated()) not in seen:
             seen.append(outline(moved))
             self._refit(moved)
-            self.scan = BreakScan(self.fit, self.space, self.gaps)
+            self.scan = BreakScan(self.fit, self.space)
         self.findings.proposals = self.scan.proposals
         for term, shape in self.fit.structure.items():
             self.findings.breaks[term] = self.findings.breaks[term].moved_to(self.space.searched_breaks(term, shape))

@@ -48,6 +48,8 @@ class Selection:
 
     def _is_curved(self, term: int) -> bool:
         found = self.weighed[term]
+        if self.study.terms[term].event is not None:
+            return False
         presence = special.expit(self.log_odds[term]) if self.study.terms[term].options.select else 1.0
         return bool(presence * found.prior.posterior(found.evidence).kinds[0, SMOOTH] > SETTINGS.keep_probability)
 

@@ -119,6 +119,9 @@ class Settings:
     bend_places: int = 5000
     #: With so many subjects, and so many for each coefficient, REML's correction is well under a standard error.
     many_subjects: tuple[int, int] = (2000, 40)
+    #: The variance of a cycle's harmonic k falls as exp(−b k^a), for one of these (a, b): two laws for a wave that is
+    #: near a sine, one for a rounded peak, one for a sharp peak, and one for corners.
+    harmonic_laws: tuple[tuple[float, float], ...] = ((1, 3), (1, 2.3), (2, 1 / 4), (2, 1 / 36), (1 / 4, 6))
     #: Fewer subjects say too little of how their outcomes correlate to correct one by another.
     joined_subjects: int = 20
     #: That correction is settled to this part of a standard error during the search, and to this at its end.

@@ -1,15 +1,18 @@
 """What the search may choose for each term."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ajlstat.arrays import Array
 from ajlstat.basis.breaks import BEND, JUMP, Break
+from ajlstat.basis.clocks import harmonic_numbers
 from ajlstat.basis.functions import Basis, embedding
 from ajlstat.basis.roughness_penalty import EVEN, CurvaturePrior, penalised_functions
+from ajlstat.estimators.default.cycles import with_cycle
+from ajlstat.estimators.default.gaps import Gaps
 from ajlstat.estimators.default.settings import SETTINGS
 from ajlstat.regression.frame import ModelFrame
 from ajlstat.regression.structure import Shape, Structure
@@ -31,7 +34,7 @@ class SearchSpace(ModelFrame):
         """The nested splines that may hold a term's curvature, or judge its jumps."""
         options, width = self.study.terms[term].options, len(self.study.terms[term].names)
         may_curve = options.searches_smoothness or (options.shape == "auto" and options.searches_jumps)
-        nested = self.splines.nested if may_curve else []
+        nested = self.on(term).splines.nested if may_curve else []
         return [*nested[:1], *(basis for basis in nested[1:] if basis.size * width <= SETTINGS.max_features)]
 
     @property
@@ -43,9 +46,13 @@ class SearchSpace(ModelFrame):
         """The richest that a curve starts on."""
         return [self.splines.line, *(each for each in self.splines.nested if each.size <= self.first_spline_size)][-1]
 
+    @cached_property
+    def gaps(self) -> Gaps:
+        return Gaps(self.study, self.splines.event)
+
     def n_places(self, order: int) -> int:
         """The distinct places that a search for a break tries."""
-        return min(max(len(self.study.distinct_times) - 1, 1), SETTINGS.distinct_places[order])
+        return min(max(len(self.splines.times) - 1, 1), SETTINGS.distinct_places[order])
 
     def searched_order(self, term: int) -> int | None:
         """The kind of break that is searched for in a term, if any."""
@@ -58,12 +65,20 @@ class SearchSpace(ModelFrame):
         return tuple(each for each in shape.breaks if each.order == self.searched_order(term))
 
     def start(self, term: int, size: int) -> Shape:
-        """The term before any search: unpenalised, and on at most ``size`` functions if it may choose."""
-        least = Shape.plain(self.least(term))
-        if not self.study.terms[term].options.searches_smoothness:
-            return least
-        most = SETTINGS.max_features // len(self.study.terms[term].names)
-        return least.holding([self.splines.plain(min(size, most))])
+        """The term before any search: unpenalised, and on at most ``size`` functions if it may choose.
+
+        Any cycle starts with a wide prior, or the first covariance would take it for serial correlation.
+        """
+        shape, cycle = Shape.plain(self.least(term)), self.cycle_basis(term)
+        if self.study.terms[term].options.searches_smoothness:
+            most = SETTINGS.max_features // len(self.study.terms[term].names)
+            shape = shape.holding([self.on(term).splines.plain(min(size, most))])
+        if not cycle.cycles or shape.basis.kind == "visits":
+            return shape
+        return with_cycle(shape, cycle, np.tile(harmonic_numbers(cycle.cycles) ** -4.0, (self.study.n_outcomes, 1)))
+
+    def cycle_basis(self, term: int) -> Basis:
+        return replace(self.on(term).splines.constant, cycles=self.study.terms[term].cycles)
 
     def curved(self, basis: Basis, families: tuple[CurvaturePrior, ...]) -> tuple[Array, Array]:
         """A spline's penalised functions, less their lines over the rows; and each family's, as their combinations."""
@@ -104,7 +119,8 @@ class SearchSpace(ModelFrame):
     @property
     def prespecified(self) -> list[int]:
         """The terms that stay in the model, with a smooth part that is not searched for."""
-        return [term for term in self.forced if not self.study.terms[term].options.searches_smoothness]
+        terms = self.study.terms
+        return [term for term in self.forced if not (terms[term].options.searches_smoothness or terms[term].cycles)]
 
     @cached_property
     def room(self) -> int:

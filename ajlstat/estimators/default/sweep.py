@@ -17,9 +17,10 @@ from ajlstat.estimators.default.breaks import FoundBreaks, shared_odds
 from ajlstat.estimators.default.collapse import Collapsed
 from ajlstat.estimators.default.components import Components, principal_components
 from ajlstat.estimators.default.covariance import scaled_families
+from ajlstat.estimators.default.cycles import CycleEvidence, without_cycle
 from ajlstat.estimators.default.design_effects import Contrasts, DesignEffect, design_effects, measured_waves
 from ajlstat.estimators.default.evidence import Dictionary, TermEvidence
-from ajlstat.estimators.default.gaps import Gaps, Proposals
+from ajlstat.estimators.default.gaps import Proposals
 from ajlstat.estimators.default.mixture import CURVATURE, MixturePrior
 from ajlstat.estimators.default.profiling import Profiler
 from ajlstat.estimators.default.settings import SETTINGS
@@ -59,6 +60,7 @@ class Findings:
 
     breaks: defaultdict[int, FoundBreaks] = field(default_factory=lambda: defaultdict(lambda: FoundBreaks({})))
     effects: dict[int, list[DesignEffect]] = field(default_factory=dict)
+    cycle_effects: dict[int, DesignEffect] = field(default_factory=dict)
     break_effects: defaultdict[int, dict[Break, DesignEffect]] = field(default_factory=lambda: defaultdict(dict))
     inherited_effects: dict[tuple[int, Break], DesignEffect] = field(default_factory=dict)
     doubts: dict[int, Doubt] = field(default_factory=dict)
@@ -80,13 +82,12 @@ class Sweep:
         self,
         fit: StructureFit,
         space: SearchSpace,
-        gaps: Gaps,
         nominees: Nominees,
         findings: Findings,
         prior_of: Callable[[int], MixturePrior],
         record: Callable[[str, int, float], None],
     ) -> None:
-        self.space, self.study, self.gaps, self.nominees = space, space.study, gaps, nominees
+        self.space, self.study, self.nominees = space, space.study, nominees
         self.findings, self.prior_of, self.record = findings, prior_of, record
         self.shapes, self.deviations, self.is_separated = dict(fit.structure), fit.score_deviations, fit.is_separated
         self.is_near_separation = (fit.is_near_separation | fit.is_separated).any()
@@ -126,11 +127,12 @@ class Sweep:
         return space.closed(space.with_parents(least))[0].free
 
     def _dictionary(self, term: int) -> Dictionary:
-        space, least, basis = self.space, self.space.least(term), self._offered[term].basis
+        space, least = self.space.on(term), self.space.least(term)
+        basis, alike = union([self._offered[term].basis, space.cycle_basis(term)]), self._on_clock_of(term)
         if term == 0:
             # Profiles follow from the shape that is chosen, and would hide a jump that coincides with one.
             least = replace(self._inherited(self.shapes), profiles=())
-            basis = union([basis, least, self._trends, *(shape.basis.smooth_part for shape in self.shapes.values())])
+            basis = union([basis, least, self._trends, *(shape.basis.smooth_part for shape in alike.values())])
         if not space.is_weighed(term) or least.kind == "visits":
             return Dictionary(term=term, span=basis, least=least, spline=None, breaks=())
         size = self.findings.spline_sizes.setdefault(term, space.first_spline_size)
@@ -140,15 +142,18 @@ class Sweep:
         is_by_visit = self.study.terms[term].options.is_searched and len(space.splines.times) <= most_times
         breaks: list[Break] = []
         if (order := space.searched_order(term)) is not None and space.max_breaks:
-            wanted = [each for j in (term, *self.shapes) for each in self._offered[j].breaks]
-            breaks = self.gaps.candidates(term, order, [*wanted, *self.findings.proposals.get(term, ())], is_by_visit)
+            wanted = [each for j in (term, *alike) for each in self._offered[j].breaks]
+            breaks = space.gaps.candidates(term, order, [*wanted, *self.findings.proposals.get(term, ())], is_by_visit)
             breaks = sorted(set(breaks) - set(least.breaks))
         line = [space.splines.line] if space.may_tilt(term) else []
-        span = space.splines.visits if is_by_visit else union([basis, *line, *splines, least.with_breaks(breaks)])
-        families = (*space.splines.curvature_priors, *self._scaled_families) if splines else ()
+        span = union([basis, *line, *splines, least.with_breaks(breaks), *[space.splines.visits] * is_by_visit])
+        families = (*space.splines.curvature_priors, *self._scaled_families * (least.event is None)) if splines else ()
         # Shocks that are not fitted, and whose size changes with the errors' scale, could take up the whole mean.
         may_overdisperse = term == 0 and (space.allows_shocks or not self._scaled_families)
         return Dictionary(term, span, least, next(iter(splines), None), tuple(breaks), families, may_overdisperse)
+
+    def _on_clock_of(self, term: int) -> Structure:
+        return {j: shape for j, shape in self.shapes.items() if shape.basis.event == self.study.terms[term].event}
 
     def _for_columns(self, term: int, functions: Array, columns: Array | slice = slice(None)) -> Array:
         width = len(self.study.terms[term].names)
@@ -183,13 +188,15 @@ class Sweep:
                 by_group = [each.coefficient_contrasts(term, position + size * np.arange(width)) for each in model]
                 sets.append(Contrasts(by_group, CURVATURE, self.space.is_varying(term), False))
                 breaks.append((term, at))
-        found = design_effects(fit, blocks, model, sets)
+        cyclic = [term for term in terms if self._has_cycle(term)]
+        found = design_effects(fit, blocks, model, sets + [self._cycle_contrasts(term, model) for term in cyclic])
+        findings.cycle_effects |= dict(zip(cyclic, found[len(sets) :], strict=True))
         for position, term in enumerate(terms):
             level, slope, slow, fast = found[4 * position : 4 * position + 4]
             level = level._replace(factors=self._with_doubt(term, level.factors))
             least, most = (slow._replace(factors=each) for each in np.sort([slow.factors, fast.factors], axis=0))
             findings.effects[term] = [level, slope, most, least]
-        for (term, at), effect in zip(breaks, found[4 * len(terms) :], strict=True):
+        for (term, at), effect in zip(breaks, found[4 * len(terms) : len(sets)], strict=True):
             if at in findings.breaks[term].probabilities:
                 findings.break_effects[term][at] = effect
             else:
@@ -212,7 +219,7 @@ class Sweep:
         dictionary, width = self.dictionaries[term], len(self.study.terms[term].names)
         smooth = dictionary.spline or dictionary.span.smooth_part
         waves = np.pad(dictionary.functions(smooth) @ by_smoothness(smooth), ((0, 0), (0, max(3 - smooth.size, 0))))
-        slow, fast = measured_waves(smooth, len(self.space.splines.times))
+        slow, fast = measured_waves(smooth, len(self.space.on(term).splines.times))
         chosen = np.union1d([0, 1, *slow], fast)
         columns = np.unique(np.linspace(0, width - 1, SETTINGS.measured_columns).astype(int))
         features = np.hstack([self._for_columns(term, waves[:, [j]], columns) for j in chosen])
@@ -223,6 +230,37 @@ class Sweep:
             Contrasts([each[:, part] for each in by_group], min(position, CURVATURE), is_varying, is_outside)
             for position, part in enumerate(parts)
         ]
+
+    # Cycles
+
+    def _has_cycle(self, term: int) -> bool:
+        return bool(self.study.terms[term].cycles) and self.dictionaries[term].least.kind != "visits"
+
+    def _cycle_contrasts(self, term: int, model: Model) -> Contrasts:
+        """For its first two harmonics."""
+        waves, width = (
+            self.dictionaries[term].functions(self.space.cycle_basis(term)),
+            len(self.study.terms[term].names),
+        )
+        features = self._for_columns(term, waves[:, 1:5], np.arange(min(width, SETTINGS.measured_columns)))
+        by_group = [each.without(term).contrasts(term, features) for each in model]
+        return Contrasts(by_group, CURVATURE, self.space.is_varying(term), term not in self.shapes)
+
+    def _weigh_cycle(self, term: int, others: Model) -> tuple[CycleEvidence, Model]:
+        """Given its trend, which until that is weighed is a line. Also gives the model with the cycle in it."""
+        space, dictionary, trend = (
+            self.space,
+            self.dictionaries[term],
+            without_cycle(self.shapes.get(term, self._offered[term])),
+        )
+        if not trend.penalised:
+            least = dictionary.least.with_breaks([*dictionary.least.breaks, *trend.breaks])
+            trend = Shape.plain(union([least, *[space.splines.line] * space.may_tilt(term)]))
+        pools = [each.pool(term, len(self.study.terms[term].names)) for each in self._placed(others, term, trend)]
+        effect = self.findings.cycle_effects.get(term, self.findings.effects[term][CURVATURE])
+        found = CycleEvidence(pools, dictionary.span, space.cycle_basis(term), effect)
+        nothing = Shape(space.splines.constant, space.splines.constant, has_free_level=False)
+        return found, self._placed(others, term, found.added_to(nothing, 1.0)) if found.weights.size else others
 
     # Moves
 
@@ -244,14 +282,16 @@ class Sweep:
     def _weigh(self, term: int, others: Model, like: int | None = None) -> TermEvidence:
         """A twin is weighed on the same terms as the one that it is ``like``."""
         findings, source = self.findings, term if like is None else like
+        cycle, others = self._weigh_cycle(term, others) if self._has_cycle(term) else (None, others)
         pools = [profiler.pool(term, len(self.study.terms[term].names)) for profiler in others]
         # Near separation, the better a term predicts, the smaller are the weights of the fit that holds it (Hauck and
         # Donner 1977). It then keeps the evidence that it had in the fit without it.
         is_masked = self.is_near_separation and term in self.shapes
         least = findings.log_factors_outside.get(term, -np.inf) if is_masked else -np.inf
         effects, prior = findings.effects[term], self.prior_of(source)
-        found = TermEvidence(self.space, self.dictionaries[term], pools, effects, self.components, prior, least)
-        slopes = [shape for j, shape in self.shapes.items() if term > 0 and j not in (0, source)]
+        space, dictionary = self.space.on(term), self.dictionaries[term]
+        found = TermEvidence(space, dictionary, pools, effects, self.components, prior, least, cycle)
+        slopes = [shape for j, shape in self._on_clock_of(term).items() if term > 0 and j not in (0, source)]
         had = findings.breaks[source] if source in self.shapes else FoundBreaks({})
         # Two terms can hand a break to and fro, since each round judges it on another fit.
         most = self.space.max_breaks if findings.lost_breaks[source] < 2 else len(had.probabilities)

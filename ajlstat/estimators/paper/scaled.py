@@ -135,3 +135,8 @@ def _refuse_inexpressible(study: Study) -> None:
                 f"The term {term.label!r} has {' and '.join(given)}, which the paper's objective cannot express: "
                 "all its curves share one spline basis. Use fit(), or remove the option."
             )
+
+
+def check_one_clock(study: Study, what: str) -> None:
+    if labels := [term.label for term in study.terms if term.cycles or term.event]:
+        raise FormulaError(f"{what} has no cycles and no since(), which {listing(labels)} would need. Use fit().")

@@ -22,15 +22,21 @@ def panels(n_rows: int, n_columns: int, size: tuple[float, float], **options: An
     return figure, axes
 
 
-def wrapped_panels(count: int, n_columns: int, size: tuple[float, float], scale: TimeScale) -> tuple[Any, list[Any]]:
-    """So many panels over time, in rows. The lowest of each column names the time."""
-    figure, axes = panels(-(-count // n_columns), n_columns, size, sharex=True)
-    for unused in axes.flat[count:]:
+def wrapped_panels(
+    clocks: list[tuple[str, TimeScale]], n_columns: int, size: tuple[float, float]
+) -> tuple[Any, list[Any]]:
+    """A panel over each of these times, in rows. It names its time, unless the one below it has the same."""
+    figure, axes = panels(-(-len(clocks) // n_columns), n_columns, size)
+    for unused in axes.flat[len(clocks) :]:
         unused.remove()
-    for panel in axes.flat[max(count - n_columns, 0) : count]:
-        panel.tick_params(labelbottom=True)
-        label_time(panel, scale)
-    return figure, list(axes.flat[:count])
+    for position, (panel, clock) in enumerate(zip(axes.flat, clocks, strict=False)):
+        if clock[0] != "cycle" and (first := clocks.index(clock)) < position:
+            panel.sharex(axes.flat[first])
+        if clock[0] != "cycle" and clocks[position + n_columns : position + n_columns + 1] == [clock]:
+            panel.tick_params(labelbottom=False)
+        else:
+            label_time(panel, clock[1])
+    return figure, list(axes.flat[: len(clocks)])
 
 
 def wrap(label: str, width: int) -> str:

@@ -1,23 +1,28 @@
 """What a figure of the curves or of the means shows. Matplotlib and R both draw from these."""
 
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ajlstat.arrays import Array
 from ajlstat.basis.functions import Basis
+from ajlstat.encoding.events import start_of
 from ajlstat.errors import FormulaError
 from ajlstat.families import GAUSSIAN, Family
 from ajlstat.inference.estimates import dense_times
 from ajlstat.results.catalog import Catalog
 from ajlstat.results.fitted import Fitted
 from ajlstat.results.plots.observed import Observed
-from ajlstat.results.prediction.bands import Band, average_band, curve_band
+from ajlstat.results.prediction.bands import Band, average_band, curve_band, one_period
 from ajlstat.results.prediction.means import Means
+from ajlstat.tables.timescale import TimeScale
 
 _N_TIMES, _MAX_COLUMNS_WITH_POINTS = 150, 10
+# Up to so many visits get bars in place of a ribbon. An event study has them by custom.
+_MAX_BARRED_VISITS, _MAX_BARRED_SINCE = 12, 50
 MAX_OUTCOMES = 8
 
 
@@ -30,7 +35,10 @@ class Series(NamedTuple):
 
 
 class Panel(NamedTuple):
-    """``breaks`` are each a time with its interval. ``subjects`` has times and the number seen at each."""
+    """``breaks`` are each a time with its interval. ``subjects`` has times and the number seen at each.
+
+    Times are those of the ``scale``, and on one ``clock``. The first ``n_barred`` stand alone, with bars for a band.
+    """
 
     term: str
     outcome: int
@@ -42,6 +50,9 @@ class Panel(NamedTuple):
     series: list[Series]
     breaks: list[tuple[float, float, float]]
     subjects: tuple[Array, Array] | None
+    scale: TimeScale
+    clock: Literal["study", "cycle", "event"]
+    n_barred: int
 
 
 class Picture(NamedTuple):
@@ -66,6 +77,7 @@ def curve_picture(
     report, catalog = fitted.report, fitted.catalog
     chosen = {*report.tuning["weights"], *report.searched}
     worthy = [term.label for term in catalog.curves.terms[1:] if term.basis.size > 1 or term.label in chosen]
+    worthy += [term.label for term in catalog.curves.terms if term.basis.event and term.label not in worthy]
     labels = report.strongest(max_terms, among=worthy) if terms is None else list(dict.fromkeys(catalog.terms(terms)))
     shown, observed = _outcomes(catalog, outcomes, max_outcomes), _observed(fitted, True)
     if not labels:
@@ -75,6 +87,7 @@ def curve_picture(
         panels += (_average if label == catalog.curves.terms[0].label else _effect)(
             fitted, label, shown, observed, alpha, simultaneous
         )
+        panels += _one_period(fitted, label, shown, alpha, simultaneous)
     lacks_terms = terms is None and len(labels) <= len(worthy)
     return Picture(
         panels, len(shown), lacks_terms or (outcomes is None and len(shown) < len(catalog.description.outcomes))
@@ -96,6 +109,8 @@ def _panel(fitted: Fitted, observed: Observed | None, breaking: Collection[str],
         point for point in fitted.report.changepoints if point.label in breaking and point.outcome == fields["outcome"]
     )
     has_subjects = observed is not None and observed.study.n_subjects > 1
+    n_barred = len(fields["times"]) * (len(fields["times"]) <= _MAX_BARRED_VISITS)
+    fields = {"scale": fitted.catalog.time, "clock": "study", "n_barred": n_barred, **fields}
     return Panel(
         periods=observed.times if observed else np.empty(0),
         breaks=sorted({(point.at.time, point.lower, point.upper) for point in points}),
@@ -126,10 +141,12 @@ def _average(
         else curve_band(report, label, 0, times, alpha, simultaneous)
     )
     title = f"{label}: {'average subject' if is_known else 'at covariates of 0'}" if has_terms else "Mean"
+    has_events = len(fitted.catalog.axes) > 1
+    title = "Average subject, with no event" if has_events else title
     for k in shown:
         family, points = fitted.catalog.description.families[k], observed.means(k) if observed else None
-        if observed and has_terms and not family.is_linear:
-            # Under a link, the mean of all subjects is not the average subject's.
+        if observed and ((has_terms and not family.is_linear) or has_events):
+            # Under a link, or after an event, the mean of all subjects is not the average subject's.
             points = family.mean(average_band(report, observed.times).estimate[:, k] + observed.mean_residuals(k))
         series = [Series(label, _of_outcome(band, k, family), points)]
         fields = {"title": title, "label": _mean_label(fitted.catalog, k), "is_effect": False}
@@ -141,7 +158,17 @@ def _effect(
     fitted: Fitted, label: str, shown: list[int], observed: Observed | None, alpha: float, simultaneous: bool
 ) -> list[Panel]:
     catalog, names, panels = fitted.catalog, fitted.catalog.names(label), []
-    times = _plotted_times(catalog.curves.by_label.get(label, catalog.curves.terms[0]).basis)
+    basis, axis = catalog.curves.by_label.get(label, catalog.curves.terms[0]).basis, catalog.axis_of(label)
+    times = _plotted_times(basis)
+    clock: dict[str, Any] = {}
+    if basis.event is not None:
+        # The last visit before the leads stands for all that are the reference.
+        times = np.append(-(basis.leads + 1) * basis.event.gap, times)
+        is_barred = basis.kind == "visits" and len(times) <= _MAX_BARRED_SINCE
+        clock = {"scale": axis.scale, "clock": "event", "n_barred": len(times) if is_barred else basis.leads + 1}
+        if observed:
+            since = observed.study.clock(basis.event)
+            observed = None if is_barred else Observed(observed.sample, np.where(since >= 0, since, np.nan))
     bands = [curve_band(fitted.report, label, column, times, alpha, simultaneous) for column in range(len(names))]
     has_points = label in fitted.stored.columns and len(names) <= _MAX_COLUMNS_WITH_POINTS
     for k in shown:
@@ -155,15 +182,62 @@ def _effect(
             Series(name, _of_outcome(band, k), observed_points)
             for name, band, observed_points in zip(names, bands, points, strict=True)
         ]
-        family, outcome = catalog.description.families[k], catalog.description.outcomes[k]
-        scale = outcome if family.is_linear else f"{family.link} {outcome}"
-        fields = {"title": names[0] if len(names) == 1 else label, "label": f"effect on {scale}", "is_effect": True}
+        title = names[0] if len(names) == 1 else label
+        fields = {"title": title, "label": _effect_label(catalog, k), "is_effect": True, **clock}
         panels.append(_panel(fitted, observed, [label], term=label, outcome=k, times=times, series=series, **fields))
     return panels
 
 
+def _effect_label(catalog: Catalog, outcome: int) -> str:
+    family, name = catalog.description.families[outcome], catalog.description.outcomes[outcome]
+    return f"effect on {name}" if family.is_linear else f"effect on {family.link} {name}"
+
+
+def _one_period(fitted: Fitted, label: str, shown: list[int], alpha: float, simultaneous: bool) -> list[Panel]:
+    """A term's cycle, unless its whole course is no longer. The intercept's is the average subject's."""
+    report, catalog, term = fitted.report, fitted.catalog, fitted.catalog.curves.by_label.get(label)
+    if term is None or not term.basis.cycles or (period := term.basis.cycles[-1].period) >= np.ptp(catalog.axis.ends):
+        return []
+
+    def bands(times: Array) -> list[Band]:
+        if term.start == 0:
+            return [average_band(report, times, alpha, simultaneous, "cycle")]
+        return [curve_band(report, label, j, times, alpha, simultaneous, part="cycle") for j in range(len(term.names))]
+
+    times, observed, panels = one_period(term.basis, catalog.time), None, []
+    if fitted.sample and len(term.names) <= _MAX_COLUMNS_WITH_POINTS:
+        phases = np.round((fitted.sample.prepared.study.time - times[0]) / period, 3) % 1
+        observed = Observed(fitted.sample, times[0] + period * np.round(phases, 3))
+    curves, at_periods = bands(times), bands(observed.times if observed else times)
+    for k in shown:
+        points: Any = [None] * len(term.names)
+        if observed:
+            points = np.array([band.estimate[:, k] for band in at_periods]) + observed.departures(label, k).T
+        series = [
+            Series(name, _of_outcome(band, k), at) for name, band, at in zip(term.names, curves, points, strict=True)
+        ]
+        fields = {
+            "title": f"{label}: one period",
+            "label": _effect_label(catalog, k),
+            "is_effect": True,
+            "clock": "cycle",
+        }
+        panel = _panel(fitted, observed, [], term=label, outcome=k, times=times, series=series, **fields)
+        panels.append(panel._replace(subjects=None))
+    return panels
+
+
 def plotted_means(fitted: Fitted, by: Any, at: Any) -> Means:
-    return Means(fitted, by, fitted.catalog.time.from_axis(mean_times(fitted.catalog)), at, 0.05, False)
+    catalog, times = fitted.catalog, mean_times(fitted.catalog)
+    if len(times) > _MAX_BARRED_VISITS and len(catalog.axes) > 1:
+        # Each cohort's mean jumps at its start.
+        cohorts = (
+            label for event in fitted.recipe.events for label in fitted.population().variables[event.start].values
+        )
+        starts = np.array([start_of(label, catalog.time) for label in cohorts])
+        starts = starts[(starts > times[0]) & (starts <= times[-1]) & (catalog.axis.visit_times is None)]
+        times = np.union1d(times, [*starts, *(starts - 1e-6 * np.ptp(times))])
+    return Means(fitted, by, catalog.time.from_axis(times), at, 0.05, False)
 
 
 def mean_picture(means: Means, outcomes: Any, data: bool, table: pd.DataFrame | None = None) -> Picture:
@@ -180,6 +254,7 @@ def mean_picture(means: Means, outcomes: Any, data: bool, table: pd.DataFrame | 
     groups = [observed.rows_at(setting, choices) if observed else True for setting in settings]
     intercept = catalog.curves.terms[0].label
     breaking = [intercept, *(label for label in grid.kept if set(grid.shown) & set(grid.population.reads[label]))]
+    breaking = [label for label in breaking if catalog.axis_of(label).event is None]
     panels = []
     for k in shown:
         series = [
@@ -201,12 +276,13 @@ def _short(value: Any) -> str:
 
 def _plotted_times(basis: Basis) -> Array:
     """Times on the axis that keep a jump sharp."""
-    return basis.centers if basis.kind == "visits" else dense_times(basis, _N_TIMES)
+    return np.append(basis.lead_times, basis.centers) if basis.kind == "visits" else dense_times(basis, _N_TIMES)
 
 
 def mean_times(catalog: Catalog) -> Array:
     """The same for a mean, which holds every term."""
-    bases = [term.basis for term in catalog.curves.terms]
-    if (visits := catalog.visit_times) is not None:
+    bases = catalog.axis.bases
+    if (visits := catalog.axis.visit_times) is not None:
         return visits
-    return _plotted_times(bases[0].with_breaks(at for basis in bases for at in basis.breaks))
+    cycles = tuple({cycle for basis in bases for cycle in basis.cycles})
+    return _plotted_times(replace(bases[0], cycles=cycles).with_breaks(at for basis in bases for at in basis.breaks))

@@ -13,8 +13,7 @@ from ajlstat.tables.timescale import TimeScale
 _MAX_PANELS, _MAX_TERMS, _MAX_COLUMNS = 60, 24, 4
 # The bars of subjects take this part of a panel's height, and up to so many of them are also given as numbers.
 _BARS, _MAX_NUMBERED = 0.09, 8
-# Up to so many visits get bars in place of a ribbon. Groups at one then stand apart by this part of the range.
-_MAX_BARRED_VISITS, _DODGE = 12, 0.012
+_DODGE = 0.012  # the part of the range by which groups' bars at one visit stand apart
 _POINT_SIZE, _GREY = 4.0, "0.25"
 
 
@@ -23,10 +22,10 @@ def plot_curves(fitted: Fitted, terms: Any, outcomes: Any) -> Any:
     panels, n_outcomes, is_partial = curve_picture(fitted, terms, outcomes, max_terms=most, max_outcomes=MAX_OUTCOMES)
     # Each term has a row, unless there are so few outcomes that the figure would be a narrow strip.
     side_by_side = max(min(int(np.sqrt(len(panels)) + 0.6), _MAX_COLUMNS) // n_outcomes, 1)
-    size, scale = (3.2, 2.1) if len(panels) > 1 else (6.0, 3.2), fitted.catalog.time
-    figure, axes = wrapped_panels(len(panels), side_by_side * n_outcomes, size, scale)
+    size = (3.2, 2.1) if len(panels) > 2 else (4.4, 2.9) if len(panels) == 2 else (6.0, 3.2)
+    figure, axes = wrapped_panels([(panel.clock, panel.scale) for panel in panels], side_by_side * n_outcomes, size)
     for position, (panel, ax) in enumerate(zip(panels, axes, strict=True), start=1):
-        lines = _draw(ax, panel, scale, is_numbered=len(panels) <= 2)
+        lines = _draw(ax, panel, is_numbered=len(panels) <= 2)
         ax.set_title(wrap(panel.title, 36), fontsize=9, **PLAIN)
         ax.set_ylabel(wrap(panel.label, 26), fontsize=9, **PLAIN)
         if 1 < len(lines) <= MAX_LEGEND and position % n_outcomes == 0:
@@ -37,11 +36,12 @@ def plot_curves(fitted: Fitted, terms: Any, outcomes: Any) -> Any:
 
 
 def plot_means(fitted: Fitted, by: Any, outcomes: Any, at: Any, data: bool) -> Any:
-    panels, scale = mean_picture(plotted_means(fitted, by, at), outcomes, data).panels, fitted.catalog.time
+    panels = mean_picture(plotted_means(fitted, by, at), outcomes, data).panels
     n_columns = len(panels) if len(panels) <= 3 else 2 if len(panels) == 4 else 3
-    figure, axes = wrapped_panels(len(panels), n_columns, (3.8, 2.8) if len(panels) > 1 else (6.0, 3.4), scale)
+    size = (3.8, 2.8) if len(panels) > 1 else (6.0, 3.4)
+    figure, axes = wrapped_panels([(panel.clock, panel.scale) for panel in panels], n_columns, size)
     for panel, ax in zip(panels, axes, strict=True):
-        lines = _draw(ax, panel, scale, is_numbered=True)[: 2 * MAX_LEGEND]
+        lines = _draw(ax, panel, is_numbered=True)[: 2 * MAX_LEGEND]
         ax.set_ylabel(wrap(panel.label, 34), **PLAIN)
     labels = [series.name for series in panel.series[: len(lines)]]
     if panel.series[0].points is not None:
@@ -54,19 +54,22 @@ def plot_means(fitted: Fitted, by: Any, outcomes: Any, at: Any, data: bool) -> A
     return figure
 
 
-def _draw(axes: Any, panel: Panel, scale: TimeScale, *, is_numbered: bool) -> list[Any]:
+def _draw(axes: Any, panel: Panel, *, is_numbered: bool) -> list[Any]:
     """Returns the line of each series."""
-    count, lines = len(panel.series), []
+    count, scale, lines = len(panel.series), panel.scale, []
+    barred, banded = slice(panel.n_barred), slice(panel.n_barred, None)
     for j, (_, band, _) in enumerate(panel.series):
         color = f"C{j % 10}"
-        if len(panel.times) > _MAX_BARRED_VISITS:
-            x = positions(scale, panel.times)
-            axes.fill_between(x, band.lower, band.upper, color=color, alpha=0.18, linewidth=0)
-            lines += axes.plot(x, band.estimate, color=color, linewidth=1.5)
-        else:
-            x = positions(scale, panel.times + _DODGE * (j - (count - 1) / 2) * np.ptp(panel.times))
-            axes.vlines(x, band.lower, band.upper, color=color, linewidth=1.2)
-            lines += axes.plot(x, band.estimate, "o-", color=color, markersize=4, linewidth=1.5)
+        if len(x := positions(scale, panel.times[banded])):
+            axes.fill_between(x, band.lower[banded], band.upper[banded], color=color, alpha=0.18, linewidth=0)
+            (line,) = axes.plot(x, band.estimate[banded], color=color, linewidth=1.5)
+        if len(x := positions(scale, panel.times[barred] + _DODGE * (j - (count - 1) / 2) * np.ptp(panel.times))):
+            axes.vlines(x, band.lower[barred], band.upper[barred], color=color, linewidth=1.2)
+            style = "o" if panel.clock == "event" else "o-"
+            (line,) = axes.plot(x, band.estimate[barred], style, color=color, markersize=4, linewidth=1.5)
+        lines.append(line)
+    if panel.clock == "event":
+        axes.axvline(panel.times[panel.times < 0][-1] / 2, color="0.3", linestyle=":", linewidth=0.8)
     if panel.is_effect:
         axes.axhline(0, color="0.4", linewidth=0.6, zorder=1)
     _draw_points(axes, panel, scale)

@@ -18,7 +18,7 @@ from ajlstat.inference.estimates import Combination
 from ajlstat.inference.rubin import rubins_rules
 from ajlstat.results.catalog import Catalog
 from ajlstat.results.fitted import Fitted
-from ajlstat.results.prediction.bands import Band, Contrast, warn_of_dropped
+from ajlstat.results.prediction.bands import Band, Contrast, Part, warn_of_dropped
 from ajlstat.results.prediction.means import Means, Trajectory, warn_of_idle
 
 
@@ -56,7 +56,8 @@ class Imputations:
             return [0]
         if any(basis != first for basis in others):
             return []
-        return list(range(first.smooth_size * (first.kind == "smooth"), first.first_profile))
+        rows = np.arange(first.size)
+        return [*rows[first.smooth_size * (first.kind == "smooth") : first.first_profile], *rows[first.of_leads]]
 
     @cached_property
     def coefficients(self) -> tuple[list[str], Combination]:
@@ -74,21 +75,30 @@ class Imputations:
             parts.append(np.array(rubins_rules(found, (len(term_names), size))))
         return names, Combination(*np.concatenate(parts, axis=1))
 
-    def curve(self, label: str, column: int, times: Array, derivative: int = 0) -> Combination:
+    def curve(
+        self, label: str, column: int, times: Array, derivative: int = 0, part: Part | None = None
+    ) -> Combination:
         self.names(label)
         found = [
-            fit.report.for_bands([label]).curve(label, column, self._on_axis_of(fit, times), derivative)
+            fit.report.for_bands([label]).curve(
+                label, column, self._on_axis_of(fit, label, times, part), derivative, part
+            )
             if label in fit.report.terms
             else None
             for fit in self.fits
         ]
         return rubins_rules(found, (len(times), len(self.catalog.description.outcomes)))
 
-    def _on_axis_of(self, fit: Fitted, times: Array) -> Array:
-        is_same = fit.catalog.time == self.catalog.time
-        times = times if is_same else fit.catalog.time.to_axis(self.catalog.time.from_axis(times), "times")
-        fit.catalog.check_range(times, "times", "Ask for times that every fit has.")
-        return fit.catalog.at_breaks(times)
+    def _on_axis_of(self, fit: Fitted, label: str, times: Array, part: Part | None) -> Array:
+        first, axis, basis = (
+            self.catalog.axis_of(label),
+            fit.catalog.axis_of(label),
+            fit.catalog.curves.by_label[label].basis,
+        )
+        times = times if axis.scale == first.scale else axis.scale.to_axis(first.scale.from_axis(times), "times")
+        if part != "cycle" and not (basis.cycles and basis.is_periodic):
+            axis.check_range(times, "times", "Ask for times that every fit has.")
+        return axis.at_breaks(times)
 
     def contrast(self, columns: Any, at: Any, minus: Any) -> Combination:
         contrasts = [Contrast(fit.report, fit.catalog, columns, at, minus) for fit in self.fits]

@@ -11,7 +11,7 @@ from ajlstat.arrays import Array
 from ajlstat.errors import DataError, FormulaError, check_alpha, check_integer
 from ajlstat.results.fitted import Fitted
 from ajlstat.results.pooling.estimates import Imputations, PooledMeans
-from ajlstat.results.prediction.bands import Band, band_frame, contrast_frame
+from ajlstat.results.prediction.bands import Band, Part, band_frame, contrast_frame
 from ajlstat.results.results import AJLResults, fitted_of
 from ajlstat.results.summary.cells import Style
 from ajlstat.results.summary.coefficients import CoefficientTable
@@ -184,13 +184,13 @@ class PooledResults:
         return self._table.limits(alpha)
 
     def conf_band(
-        self, term: Any = None, times: Any = None, alpha: float = 0.05, *, derivative: int = 0
+        self, term: Any = None, times: Any = None, alpha: float = 0.05, *, derivative: int = 0, part: Part | None = None
     ) -> pd.DataFrame:
         """Curves with pointwise bands, pooled at each time. By default, of every term that some fit kept.
 
         Parameters
         ----------
-        term, times, alpha, derivative
+        term, times, alpha, derivative, part
             As in `AJLResults.conf_band`.
 
         Returns
@@ -210,10 +210,10 @@ class PooledResults:
         order, imputations = check_integer("derivative", derivative, 0, 1), self._imputations
 
         def band(label: str, column: int, times: Array) -> Band:
-            pooled = imputations.curve(label, column, times, order)
+            pooled = imputations.curve(label, column, times, order, part)
             return Band.around(pooled.value, pooled, alpha)
 
-        return band_frame(self._catalog, imputations.kept if term is None else term, times, band, imputations.names)
+        return band_frame(self._catalog, term, times, part, band, imputations.names, imputations.kept)
 
     def contrast(self, columns: Any, at: Any, minus: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """A combination of effects at a time or over a period, or its change between two.

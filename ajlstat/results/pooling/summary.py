@@ -3,6 +3,7 @@
 import numpy as np
 
 from ajlstat.errors import counted
+from ajlstat.results.axis import Axis
 from ajlstat.results.pooling.estimates import Imputations
 from ajlstat.results.summary import cells
 from ajlstat.results.summary.render import AJLSummary, Section, shorten
@@ -28,7 +29,8 @@ def summarize(imputations: Imputations, style: cells.Style) -> AJLSummary:
     sections = [
         Section("", [], overview, "lllr"),
         _terms(imputations),
-        *(part(imputations, style) for part in (_coefficients, _curves)),
+        _coefficients(imputations, style),
+        *(_curves(imputations, axis, style) for axis in imputations.catalog.axes.values()),
     ]
     formula = shorten(data.formula, 2 * style.width - 20)
     return AJLSummary("Pooled AJL Results", formula, [each for each in sections if each.rows], [_NOTE], style.width)
@@ -61,17 +63,17 @@ def _coefficients(imputations: Imputations, style: cells.Style) -> Section:
     return Section("Coefficients, and the means of searched curves", header, rows[:_MAX_ROWS], "llrrrrrr", footer)
 
 
-def _curves(imputations: Imputations, style: cells.Style) -> Section:
-    """Those that any fit found to change."""
+def _curves(imputations: Imputations, axis: Axis, style: cells.Style) -> Section:
+    """Those that any fit found to change, of the terms on one clock."""
     catalog, rows = imputations.catalog, []
-    times, outcomes = catalog.round_times(_N_TIMES), catalog.description.outcomes
-    for label in imputations.kept:
+    times, outcomes = axis.round_times(_N_TIMES), catalog.description.outcomes
+    for label in (label for label in imputations.kept if catalog.axis_of(label) is axis):
         if any(fit.report.terms[label].shape != "constant" for fit in imputations.fits if label in fit.report.terms):
             for column, name in enumerate(imputations.names(label)):
                 value, se, _ = imputations.curve(label, column, times)
                 for k, outcome in enumerate(outcomes):
                     rows.append([name if k == 0 else "", outcome, *map(cells.beside, value[:, k], se[:, k])])
-    header = ["column", "outcome", *catalog.distinct_texts(times)]
+    header = ["column", "outcome", *axis.distinct_texts(times)]
     footer = cells.left_out(len(rows) - _MAX_ROWS, "row", "conf_band()")
-    title = f"Effects that change, by {shorten(catalog.time.name, style.width // 2)} (standard errors in brackets)"
+    title = f"Effects that change, by {shorten(axis.scale.name, style.width // 2)} (standard errors in brackets)"
     return Section(title, header, rows[:_MAX_ROWS], "ll" + "r" * len(times), footer)

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ajlstat.arrays import Array
-from ajlstat.errors import FormulaError, check_alpha, listing, warn
-from ajlstat.inference.estimates import Combination, Estimates, mean_over
+from ajlstat.basis.functions import Basis
+from ajlstat.errors import FormulaError, check_alpha, check_choice, listing, warn
+from ajlstat.inference.estimates import Combination, Estimates, dense_times, mean_over
 from ajlstat.inference.report import Report
+from ajlstat.results.axis import Axis
 from ajlstat.results.catalog import Catalog
 from ajlstat.results.designs import average_subject
+from ajlstat.tables.timescale import TimeScale
 
-_ROUNDING = 1e-8
+Part = Literal["cycle", "trend"]
+_ROUNDING, _TIMES_A_PERIOD = 1e-8, 145
 
 
 class Band(NamedTuple):
@@ -44,21 +48,30 @@ class Band(NamedTuple):
 
 
 def curve_band(
-    report: Report, label: str, column: int, times: Array, alpha: float, simultaneous: bool, derivative: int = 0
+    report: Report,
+    label: str,
+    column: int,
+    times: Array,
+    alpha: float,
+    simultaneous: bool,
+    derivative: int = 0,
+    part: Part | None = None,
 ) -> Band:
-    estimate = report.estimates.curves.values(label, column, times, derivative)
+    estimate = report.estimates.curves.values(label, column, times, derivative, part)
     if label not in report.terms:
         return Band(estimate, *np.full((3, *estimate.shape), np.nan))
     estimates = report.for_bands([label])
-    level = estimates.simultaneous_alpha(label, column, alpha, derivative) if simultaneous else alpha
-    return Band.around(estimate, estimates.curve(label, column, times, derivative), level)
+    level = estimates.simultaneous_alpha(label, column, alpha, derivative, part) if simultaneous else alpha
+    return Band.around(estimate, estimates.curve(label, column, times, derivative, part), level)
 
 
-def average_band(report: Report, times: Array, alpha: float = 0.05, simultaneous: bool = False) -> Band:
+def average_band(
+    report: Report, times: Array, alpha: float = 0.05, simultaneous: bool = False, part: Part | None = None
+) -> Band:
     """The curve of the subject who has each column at its mean. A simultaneous band holds it at these times."""
     main, estimates = report.estimates, report.for_bands(list(report.terms))
-    estimate = average_subject(main.curves, report.column_means, times) @ main.curves.coefficients
-    rows, design = np.arange(estimates.size), average_subject(estimates.curves, report.column_means, times)
+    estimate = average_subject(main.curves, report.column_means, times, part) @ main.curves.coefficients
+    rows, design = np.arange(estimates.size), average_subject(estimates.curves, report.column_means, times, part)
     level = estimates.largest_deviation(rows, design).level(alpha) if simultaneous else alpha
     return Band.around(estimate, estimates.combine(rows, design), level)
 
@@ -67,23 +80,58 @@ def band_frame(
     catalog: Catalog,
     terms: Any,
     times: Any,
+    part: Part | None,
     band: Callable[[str, int, Array], Band],
     names: Callable[[str], tuple[str, ...]] | None = None,
+    default: Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """The long frame of ``band(term, column, times)``: by term, column (of its ``names``), outcome and time."""
-    names = names or catalog.names
-    axis = catalog.default_times() if times is None else catalog.times(times, "times")
-    curves = [(label, j, name) for label in catalog.terms(terms) for j, name in enumerate(names(label))]
-    outcomes = catalog.description.outcomes
-    values = np.array([band(label, column, axis) for label, column, _ in curves])
-    values = values.reshape(len(curves), len(Band._fields), len(axis), len(outcomes))
+    names, outcomes = names or catalog.names, catalog.description.outcomes
+    labels = _chosen_terms(catalog, terms, times, part, default or catalog.terms(None))
+    axes = {label: _times_of(catalog, label, times, part) for label in labels}
+    curves = [(label, j, name) for label in labels for j, name in enumerate(names(label))]
+    sizes = [len(outcomes) * len(axes[label]) for label, _, _ in curves]
+    values = [np.swapaxes(band(label, j, axes[label]), 1, 2).reshape(len(Band._fields), -1) for label, j, _ in curves]
+    of_rows = np.repeat([label for label, _, _ in curves], sizes)
     frame = {
-        "term": np.repeat([label for label, _, _ in curves], len(outcomes) * len(axis)),
-        "column": np.repeat([name for _, _, name in curves], len(outcomes) * len(axis)),
-        "outcome": np.tile(np.repeat(outcomes, len(axis)), len(curves)),
-        "time": catalog.time.from_axis(np.tile(axis, len(curves) * len(outcomes))),
+        "term": of_rows,
+        "column": np.repeat([name for _, _, name in curves], sizes),
+        "outcome": np.hstack([np.empty(0, str), *(np.repeat(outcomes, len(axes[label])) for label, _, _ in curves)]),
+        "time": catalog.time_column(
+            of_rows.tolist(), np.hstack([[], *(np.tile(axes[label], len(outcomes)) for label, _, _ in curves)])
+        ),
     }
-    return pd.DataFrame(frame | {name: values[:, i].swapaxes(1, 2).ravel() for i, name in enumerate(Band._fields)})
+    return pd.DataFrame(frame | dict(zip(Band._fields, np.hstack([np.empty((4, 0)), *values]), strict=True)))
+
+
+def _chosen_terms(catalog: Catalog, terms: Any, times: Any, part: Part | None, default: Sequence[str]) -> list[str]:
+    """Of the ``default`` terms, given times are for those on the study's clock, and a cycle for those that have one."""
+    labels = list(default) if terms is None else catalog.terms(terms)
+    if terms is None and times is not None:
+        labels = [label for label in labels if catalog.axis_of(label).event is None]
+    if part is None:
+        return labels
+    check_choice("part", part, Part)
+    lacking = [term.label for term in catalog.curves.terms if term.label in labels and not term.basis.cycles]
+    if part == "cycle" and lacking and (terms is not None or lacking == labels):
+        raise FormulaError(f"{listing(lacking)} has no cycle. Give it one in the formula, as in tv(x, period=24).")
+    return [label for label in labels if part == "trend" or label not in lacking]
+
+
+def _times_of(catalog: Catalog, label: str, times: Any, part: Part | None) -> Array:
+    """By default a cycle is shown over one period, and a curve with many of them finely enough."""
+    axis, term = catalog.axis_of(label), catalog.curves.by_label.get(label)
+    if term is None or not term.basis.cycles or part == "trend":
+        return axis.default_times() if times is None else axis.times(times, "times")
+    if times is None:
+        return one_period(term.basis, axis.scale) if part else dense_times(term.basis, len(axis.default_times()))
+    is_periodic = part == "cycle" or term.basis.is_periodic
+    return axis.scale.to_axis(times, "times") if is_periodic else axis.times(times, "times")
+
+
+def one_period(basis: Basis, scale: TimeScale) -> Array:
+    """Of the longest cycle: from 0, or from the start of the first date."""
+    return (scale.midnight or 0.0) + np.linspace(0, basis.cycles[-1].period, _TIMES_A_PERIOD)
 
 
 class Contrast:
@@ -95,10 +143,13 @@ class Contrast:
         weights = dict(columns) if isinstance(columns, Mapping | pd.Series) else {}
         if not weights or not all(isinstance(w, Real) and np.isfinite(float(w)) for w in weights.values()):
             raise FormulaError("columns must be one column's name, or a dict of names and finite weights.")
-        self.report, self.catalog, self.periods = report, catalog, [(1, _period(catalog, at, "at"))]
-        if minus is not None:
-            self.periods.append((-1, _period(catalog, minus, "minus")))
         parts = [(*catalog.column(name), float(weight)) for name, weight in weights.items()]
+        axis, *others = (catalog.axis_of(label) for label, _, _ in parts)
+        if any(other.event != axis.event for other in others):
+            raise FormulaError("These columns are on different clocks. Take them one by one, or use marginal_means.")
+        self.report, self.catalog, self.periods = report, catalog, [(1, _period(axis, at, "at"))]
+        if minus is not None:
+            self.periods.append((-1, _period(axis, minus, "minus")))
         self.dropped = list(dict.fromkeys(label for label, _, _ in parts if label not in report.terms))
         self.parts = [part for part in parts if part[0] in report.terms]
 
@@ -137,8 +188,10 @@ def contrast_frame(estimate: Array, center: Combination, alpha: float, catalog: 
     return pd.DataFrame({name: column[0] for name, column in values.items()}, index=catalog.outcome_index)
 
 
-def _period(catalog: Catalog, given: Any, what: str) -> tuple[float, float]:
-    times = catalog.times(given, what)
+def _period(axis: Axis, given: Any, what: str) -> tuple[float, float]:
+    times = axis.times(given, what)
+    if len(times) == 2 and axis.event is not None and times[0] < 0 <= times[1]:
+        raise FormulaError(f"{what} spans the event. Average over times before it, or over times from it on.")
     if len(times) not in (1, 2) or times[0] > times[-1]:
         raise FormulaError(f"{what} must be one time, or a (start, end) in order to average over.")
     return float(times[0]), float(times[-1])

@@ -17,7 +17,7 @@ from ajlstat.families import by_outcome
 from ajlstat.results.fitted import Fitted
 from ajlstat.results.prediction.predictor import Predictor, Which
 from ajlstat.results.sample import Sample
-from ajlstat.tables.dask_table import row_keys, without_rows
+from ajlstat.tables.dask_table import without_rows
 from ajlstat.tables.table import Tables
 
 
@@ -97,7 +97,7 @@ def _of_partition(
     values = np.full((len(partition), outcomes.shape[1]), np.nan)
     means = Predictor(fitted, partition.iloc[rows], None, True, None, which).means.to_numpy()
     if filled is not None:
-        linear = filled.reindex(row_keys([tables.visits.column(name) for name in source.keyed])[rows]).to_numpy()
+        linear = filled.reindex(source.keys_of(tables)[rows]).to_numpy()
         known = by_outcome(fitted.catalog.description.families, "mean", linear) if which == "mean" else linear
         means = np.where(np.isnan(means), known, means)
     values[rows] = outcomes - means if residuals else means

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ajlstat.arrays import Array
+from ajlstat.encoding.events import NEVER_LABEL
 from ajlstat.encoding.recipe import NewData
 from ajlstat.errors import FormulaError, check_alpha, listing, warn
 from ajlstat.families import by_outcome
@@ -35,10 +36,10 @@ class Means:
     ) -> None:
         check_alpha(alpha)
         self.fitted, self.catalog, self.alpha, self.simultaneous = fitted, fitted.catalog, alpha, simultaneous
-        self.times = self.catalog.default_times() if times is None else self.catalog.times(times, "times")
+        self.times = self.catalog.axis.default_times() if times is None else self.catalog.axis.times(times, "times")
         if not len(self.times):
             raise FormulaError("times is empty. Give some, or leave it out.")
-        whole = self.catalog.default_times() if simultaneous else self.times[:0]
+        whole = self.catalog.axis.default_times() if simultaneous else self.times[:0]
         self.grid = Grid(fitted, by, at, np.append(self.times, whole))
         warn_of_idle([] if is_quiet else self.grid.idle)
 
@@ -130,6 +131,7 @@ class Means:
             named = [name, *population.classes.get(name, ())]
             named += [label for label, reads in population.reads.items() if reads == (name,)]
             coded = next((self.fitted.references[key] for key in named if key in self.fitted.references), None)
+            coded = NEVER_LABEL if name in self.grid.starts else coded
             reference = coded if coded in levels else levels[0]
         elif (given := self.grid.values_of(name, reference, "reference")) not in [(level,) for level in levels]:
             raise FormulaError(f"reference must be one of the values of {name!r}, {levels}, not {reference!r}.")
@@ -159,4 +161,5 @@ def warn_of_idle(names: list[str]) -> None:
 
 
 def _part(rows: NewData, part: slice) -> NewData:
-    return NewData(None, rows.time[part], {label: values[part] for label, values in rows.columns.items()})
+    columns, features = ({label: x[part] for label, x in each.items()} for each in (rows.columns, rows.features))
+    return NewData(None, rows.time[part], columns, features=features)

@@ -10,10 +10,13 @@ import numpy as np
 import pandas as pd
 
 from ajlstat.arrays import Array
+from ajlstat.design.curves import TermCurves
 from ajlstat.encoding.coding import Coding
+from ajlstat.encoding.events import cohort_of, start_of
 from ajlstat.encoding.population import Variable
 from ajlstat.encoding.recipe import NewData, Recipe
-from ajlstat.errors import FormulaError, listing, suggestion
+from ajlstat.errors import FormulaError, listing, suggestion, warn
+from ajlstat.results.designs import features, term_means
 from ajlstat.results.fitted import Fitted
 from ajlstat.tables.columns import level_key, read_labels
 from ajlstat.tables.table import Tables
@@ -35,13 +38,14 @@ class Grid:
 
     ``table`` has the variables at each setting, in every combination of the factors that are averaged over. Once the
     terms are computed from it, `averaged` gives their columns for each setting and time. No term in the model reads
-    the variables that are set but ``idle``.
+    the variables that are set but ``idle``. The ``starts`` of events are labels in settings, and times in the table.
     """
 
     def __init__(self, fitted: Fitted, by: Any, at: Any, times: Array) -> None:
         if at is not None and not isinstance(at, Mapping):
             raise FormulaError("at must be a dict of columns and their values, as in {'age': [50, 70]}.")
         self.fitted, self.times, at = fitted, times, dict(at or {})
+        self.starts = {event.start for event in fitted.recipe.events}
         asked = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
         self.population = fitted.population([self._column(name) for name in (*asked, *at)])
         if (time := fitted.recipe.time.name) in self.population.tied:
@@ -101,6 +105,8 @@ class Grid:
         values = [value.item() if isinstance(value, np.generic) else value for value in values]
         if not values:
             raise FormulaError(f"{argument} has no value for {name!r}. Give one, or leave it out.")
+        if name in self.starts:
+            return tuple(dict.fromkeys(cohort_of(value, self.fitted.recipe.time, argument) for value in values))
         if variable.kind != "levels":
             if not all(isinstance(value, Real) and np.isfinite(float(value)) for value in values):
                 raise FormulaError(f"{argument} needs finite numbers for {name!r}, not {listing(values)}.")
@@ -119,6 +125,8 @@ class Grid:
             term_variables = {
                 name for factor in recipe.terms[label].factors for name in recipe.codings[factor].factor.variables
             }
+            if self.fitted.catalog.axis_of(label).event is not None:
+                raise FormulaError(f"Means cannot be taken, since {label!r} cannot be computed at given values.")
             if stuck := [name for name in names if name in term_variables]:
                 raise FormulaError(
                     f"{listing(stuck)} cannot be set, since {label!r} cannot be computed at given values."
@@ -136,10 +144,11 @@ class Grid:
         }
         behind = (name for label in self.kept for name in population.behind(label) if name != time.name)
         usual = {name: usual.get(name, np.nan) if name in needed else np.nan for name in behind}
+        usual |= dict.fromkeys(self.starts, time.from_axis(np.zeros(1))[0])
         following = {
             name: variable for name, variable in population.variables.items() if variable.course and name in needed
         }
-        timed = {time.name, *following}
+        timed = {time.name, *following, *self.starts}
         keys = {
             label: (population.averaged_over(label), not timed.isdisjoint(population.reads[label]))
             for label in self.kept
@@ -152,8 +161,11 @@ class Grid:
             for name, positions in zip(names, cells.positions.T, strict=True):
                 columns[name] = pd.Series(population.variables[name].values).to_numpy()[positions[cell]]
             columns |= {name: variable.at(times[when]) for name, variable in following.items()}
-            for name in self.settings[0].keys() & usual.keys():
+            for name in self.settings[0].keys() & usual.keys() - (self.starts - set(names)):
                 columns[name] = pd.Series([each[name] for each in self.settings]).to_numpy()[setting]
+            for name in self.starts.intersection(names):
+                cohorts, position = np.unique(np.array(columns[name], dtype=str), return_inverse=True)
+                columns[name] = time.from_axis(np.array([start_of(str(each), time) for each in cohorts])[position])
             blocks[names, is_timed] = _Block(start, len(times), cells.shares)
             parts.append(pd.DataFrame(columns))
             start += len(cell)
@@ -176,20 +188,29 @@ class Grid:
     def averaged(self, table: pd.DataFrame | None = None) -> NewData:
         """A row for each setting and time. R passes the ``table`` back with the columns that it has computed."""
         given = {name: _as_coded(self.recipe.codings[name], self.classes[name]) for name in self.given}
-        encoded = self.recipe.encode(Tables(self.table if table is None else table, None, ()), given).columns
-        n_settings, columns = len(self.settings), {}
-        terms = self.fitted.report.estimates.curves.terms
-        means = np.split(self.fitted.report.column_means, np.cumsum([len(term.names) for term in terms])[:-1])
-        for term, values in zip(terms[1:], means[1:], strict=True):
+        encoded = self.recipe.encode(Tables(self.table if table is None else table, None, ()), given)
+        curves, n_settings = self.fitted.report.estimates.curves, len(self.settings)
+        columns: dict[str, Array] = {}
+        of_events: dict[str, Array] = {}
+        for term, values in zip(curves.terms[1:], term_means(curves, self.fitted.report.column_means)[1:], strict=True):
             if block := self.blocks.get(term.label):
-                size = n_settings * block.n_times * len(block.shares)
-                rows = encoded[term.label][block.start : block.start + size]
-                values = block.shares @ rows.reshape(n_settings, block.n_times, len(block.shares), -1)
+                rows = slice(block.start, block.start + n_settings * block.n_times * len(block.shares))
+                values = encoded.columns[term.label][rows]
+                if term.basis.event is not None:
+                    values = self._of_event(term, values, encoded.event_times[term.basis.event][rows])
+                values = block.shares @ values.reshape(n_settings, block.n_times, len(block.shares), -1)
                 if np.isnan(values).any():
                     raise FormulaError(f"{term.label!r} cannot be computed at these values. Give others with at=.")
-            shape = (n_settings, len(self.times), len(term.names))
-            columns[term.label] = np.broadcast_to(values, shape).reshape(-1, len(term.names))
-        return NewData(None, np.tile(self.times, n_settings), columns)
+            values = np.broadcast_to(values, (n_settings, len(self.times), values.shape[-1]))
+            (of_events if term.basis.event else columns)[term.label] = values.reshape(-1, values.shape[-1])
+        return NewData(None, np.tile(self.times, n_settings), columns, features=of_events)
+
+    def _of_event(self, term: TermCurves, columns: Array, since: Array) -> Array:
+        """Its design, in which each row has its own clock."""
+        axis = self.fitted.catalog.axis_of(term.label)
+        if len(axis.outside(since)):
+            warn(f"Nobody was seen past {axis.ends[1]:g} {axis.scale.name}. Later means hold the effect as it was.")
+        return features(columns, term.basis(since))
 
 
 def _as_coded(coding: Coding, values: pd.Series) -> Array:

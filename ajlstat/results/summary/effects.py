@@ -9,9 +9,10 @@ from ajlstat.design.curves import TermCurves
 from ajlstat.errors import counted, listing
 from ajlstat.families import GAUSSIAN, Family
 from ajlstat.inference.estimates import Combination, dense_times
+from ajlstat.results.axis import Axis
 from ajlstat.results.designs import average_subject
 from ajlstat.results.fitted import Fitted
-from ajlstat.results.prediction.bands import Band, average_band, curve_band
+from ajlstat.results.prediction.bands import Band, Part, average_band, curve_band
 from ajlstat.results.summary import cells
 from ajlstat.results.summary.render import Section, shorten
 
@@ -39,7 +40,12 @@ class Effects:
         self.has_ratios = any(self.families[k].ratio for k in outcomes)
         # A file of version 1 does not know its covariates' means.
         self.is_average = len(self.report.terms) > 1 and not np.isnan(self.report.column_means).any()
+        # Round times would fall on arbitrary phases of cycles that are shorter than the study.
+        span, bases = np.ptp(self.catalog.axis.ends), self.catalog.axis.bases
+        self.without_cycles = any(cycle.period < span for basis in bases for cycle in basis.cycles)
         terms = [self.catalog.curves.by_label[label] for label in self.report.strongest(MAX_TERMS)]
+        # The table of events has one that is constant.
+        terms = [term for term in terms if term.basis.event is None or term.basis.size > 1]
         every = [self._lines(term, outcomes) for term in terms]
         self.n_lines, self.is_led = sum(map(len, every)), False
         if self.n_lines > _MAX_ROWS and len(outcomes) > 1:
@@ -55,10 +61,13 @@ class Effects:
 
     def _is_constant(self, term: TermCurves) -> bool:
         """Whether one row shows it. That of a curve which is most probably constant is its mean."""
-        basis, shapes = term.basis, [each.shape for each in self.report.terms.values()]
-        if term.start == 0 and self.is_average and set(shapes) != {"constant"}:
+        basis = term.basis
+        shapes = {each.label: self.report.terms[each.label].shape for each in self.catalog.curves.terms}
+        steady = {"constant", "cycle"} if self.without_cycles else {"constant"}
+        changing = (label for label, shape in shapes.items() if shape not in steady)
+        if term.start == 0 and self.is_average and any(self.catalog.axis_of(label).event is None for label in changing):
             return basis.size == 1
-        is_plain = self.report.terms[term.label].shape == "constant" and not (basis.shocks or basis.profiles)
+        is_plain = shapes[term.label] in steady and not (basis.shocks or basis.profiles or basis.leads)
         return basis.size == 1 or (is_plain and bool(basis.means))
 
     def _is_tabulated(self, term: TermCurves) -> bool:
@@ -91,7 +100,7 @@ class Effects:
         found = [
             self._coefficients("Constant effects", constant),
             self._coefficients("Lines and visits", changing),
-            self._curves([line for line in self.lines if line.coefficient is None]),
+            *(self._curves(axis) for axis in self.catalog.axes.values()),
         ]
         *first, last = [section for section in found if section.rows]
         return [
@@ -102,11 +111,12 @@ class Effects:
     def _remarks(self) -> list[str]:
         references = [f"{shorten(name, 24)} = {listing([level])}" for name, level in self.fitted.references.items()]
         more = " and others" if len(references) > _MAX_REFERENCES else ""
-        hidden = self.n_lines - len(self.lines)
+        hidden, has_events = self.n_lines - len(self.lines), len(self.catalog.axes) > 1
         is_shown = self.is_average and not self._is_constant(self.catalog.curves.terms[0])
         return [
             f"Reference levels: {', '.join(references[:_MAX_REFERENCES])}{more}." if references else "",
-            "The average subject has each column at its mean." if is_shown else "",
+            f"The average subject has each column at its mean{', and no event' * has_events}." if is_shown else "",
+            "All are shown without their cycles." * self.without_cycles,
             f"Not shown: {counted(hidden, 'row')}; see {'results[outcome].summary()' if self.is_led else 'conf_band'}."
             if hidden
             else "",
@@ -175,10 +185,11 @@ class Effects:
             title, [*self._label_header, *header], rows, "l" * len(self._label_header) + "r" * len(header), footer
         )
 
-    def _curves(self, lines: list[_Line]) -> Section:
-        """At as many times as the page has room for."""
+    def _curves(self, axis: Axis) -> Section:
+        """Those on one clock, at as many times as the page has room for."""
+        lines = [line for line in self.lines if line.coefficient is None and line.term.basis.event == axis.event]
         for count in range(_MAX_TIMES, 1, -1):
-            section = self._curves_at(lines, self.catalog.round_times(count))
+            section = self._curves_at(lines, axis, axis.round_times(count))
             widths = [max(map(len, column)) + 2 for column in zip(*section.lines, strict=True)]
             if (
                 sum(
@@ -190,7 +201,8 @@ class Effects:
                 break
         return section
 
-    def _curves_at(self, lines: list[_Line], times: Array) -> Section:
+    def _curves_at(self, lines: list[_Line], axis: Axis, times: Array) -> Section:
+        part: Part | None = "trend" if self.without_cycles else None
         is_linear = all(self.families[k].is_linear for k in self.outcomes)
         bands = {}
         names, rows = [], []
@@ -199,9 +211,9 @@ class Effects:
             if (key := (term.label, line.column)) not in bands:
                 is_average = term.start == 0 and self.is_average
                 bands[key] = (
-                    average_band(self.report, times)
+                    average_band(self.report, times, part=part)
                     if is_average
-                    else curve_band(self.report, *key, times, 0.05, False)
+                    else curve_band(self.report, *key, times, 0.05, False, part=part)
                 )
             names.append(AVERAGE if term.start == 0 and self.is_average else term.names[line.column])
             scale = family if term.start == 0 else Family("gaussian", "log") if family.ratio else GAUSSIAN
@@ -210,19 +222,23 @@ class Effects:
         if not is_linear:
             kinds = self._ratio_kinds(lines)
             first = AVERAGE if self.is_average else "The intercept"
-            footer = f"Each cell is an estimate (95% limits). {first} is a mean" + (
-                f", and effects are ratios: {kinds}." if kinds else "."
+            footer = cells.sentences(
+                "Each cell is an estimate (95% limits).",
+                f"{first} is a mean{f', and effects are ratios: {kinds}' * bool(kinds)}." * (axis.event is None),
+                f"Effects are ratios: {kinds}." * bool(kinds and axis.event),
             )
-        header = [f"at {text}" for text in self.catalog.distinct_texts(times)]
+        header = [f"at {text}" for text in axis.distinct_texts(times)]
         rows = [[*labels, *row] for labels, row in zip(self._labels(names, lines), rows, strict=True)]
+        title = "Curves" if axis.event is None else f"Curves, by {shorten(axis.scale.name, self.style.width // 2)}"
         return Section(
-            "Curves", [*self._label_header, *header], rows, "l" * len(self._label_header) + "r" * len(header), footer
+            title, [*self._label_header, *header], rows, "l" * len(self._label_header) + "r" * len(header), footer
         )
 
 
 def _is_within(term: TermCurves, intercept: TermCurves) -> bool:
     inner, outer = term.basis, intercept.basis
-    return inner.kind in ("constant", outer.kind) and set(inner.breaks) <= set(outer.breaks)
+    is_held = inner.kind in ("constant", outer.kind) and set(inner.breaks) <= set(outer.breaks) and not inner.cycles
+    return is_held or inner.event is not None
 
 
 def _at_times(band: Band, outcome: int, scale: Family, *, with_limits: bool) -> list[str]:

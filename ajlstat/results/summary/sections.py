@@ -14,11 +14,12 @@ from ajlstat.inference.report import NO_EVIDENCE, NO_ROOM, NOT_ROBUST, SET_ASIDE
 from ajlstat.results.catalog import Catalog
 from ajlstat.results.fitted import Fitted
 from ajlstat.results.summary import cells
+from ajlstat.results.summary.cycles import cycle_section
 from ajlstat.results.summary.effects import MAX_TERMS, Effects
+from ajlstat.results.summary.events import event_section
 from ajlstat.results.summary.render import AJLSummary, Section, shorten
 from ajlstat.results.summary.term_tables import reasons
 from ajlstat.results.summary.working_covariance import by_outcome
-from ajlstat.tables.timescale import TimeScale
 
 _MAX_OUTCOMES, _MAX_BREAKS = 8, 10
 _MAX_DROPPED = 8
@@ -42,6 +43,8 @@ def summarize(fitted: Fitted, outcome: int | None = None, style: cells.Style = _
         _outcomes(fitted, outcomes, style),
         _covariances(report, catalog, outcomes, style),
         _terms(report, catalog, outcomes, style),
+        event_section(fitted, outcomes, style),
+        cycle_section(fitted, outcomes, style),
         *Effects(fitted, outcomes, style).sections(),
         _changepoints(report, catalog, outcomes, style),
     ]
@@ -234,18 +237,18 @@ def _dropped(report: Report, catalog: Catalog) -> list[str]:
     return sentences
 
 
-def _places(points: list[Changepoint], scale: TimeScale) -> list[tuple[str, str]]:
+def _places(points: list[Changepoint], catalog: Catalog) -> list[tuple[str, str]]:
     """Each break's time and interval, with the digits that it takes to tell a time from its interval's ends."""
-    bounded = [{point.lower, point.at.time, point.upper} for point in points if not np.isnan(point.lower)]
+    times = [(point.at.time, point.lower, point.upper) for point in points]
+    scales = [catalog.axis_of(point.label).scale for point in points]
     for digits in range(4, 18):
-        if all(len({scale.format(time, digits) for time in bounds}) == len(bounds) for bounds in bounded):
+        texts = [[scale.format(time, digits) for time in each] for scale, each in zip(scales, times, strict=True)]
+        if all(np.isnan(each[1]) or len(set(text)) == len(set(each)) for text, each in zip(texts, times, strict=True)):
             break
-
-    def interval(point: Changepoint) -> str:
-        lower, upper = scale.format(point.lower, digits), scale.format(point.upper, digits)
-        return "" if not lower else "given" if point.lower == point.upper else f"{lower} to {upper}"
-
-    return [(scale.format(point.at.time, digits), interval(point)) for point in points]
+    return [
+        (time, "" if not lower else "given" if point.lower == point.upper else f"{lower} to {upper}")
+        for point, (time, lower, upper) in zip(points, texts, strict=True)
+    ]
 
 
 def _changepoints(report: Report, catalog: Catalog, asked: list[int], style: cells.Style) -> Section:
@@ -256,7 +259,7 @@ def _changepoints(report: Report, catalog: Catalog, asked: list[int], style: cel
     outcomes = catalog.description.outcomes
     shown = asked[: 5 if catalog.time.kind == "number" else 3]
     names = [outcomes[k] if max(map(len, outcomes)) <= 45 // len(shown) - 2 else f"({k + 1})" for k in shown]
-    rows, places = [], _places([next(iter(breaks[key].values())) for key in largest], catalog.time)
+    rows, places = [], _places([next(iter(breaks[key].values())) for key in largest], catalog)
     for (column, at), place in zip(largest, places, strict=True):
         points = breaks[column, at]
         jumps = [

@@ -1,5 +1,7 @@
 """The tables of terms and of their changepoints."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
@@ -29,7 +31,9 @@ def term_frame(report: Report, catalog: Catalog) -> pd.DataFrame:
     frame = pd.DataFrame([kept.get(label, _DROPPED) for label in labels], pd.Index(labels, name="term"))
     frame.insert(0, "selected", frame.index.isin(kept))
     probabilities = [report.probabilities.get(label, np.nan) for label in labels]
-    return frame.assign(reason=[str(why.get(label, "")) for label in labels], probability=probabilities)
+    frame = frame.assign(reason=[str(why.get(label, "")) for label in labels], probability=probabilities)
+    leads = {term.label: report.terms[term.label].pvalue_leads for term in catalog.curves.terms if term.basis.leads}
+    return frame.assign(pvalue_leads=pd.Series(leads)) if leads else frame
 
 
 def outcome_frame(report: Report, catalog: Catalog) -> pd.DataFrame:
@@ -40,14 +44,15 @@ def outcome_frame(report: Report, catalog: Catalog) -> pd.DataFrame:
 
 
 def changepoint_frame(report: Report, catalog: Catalog) -> pd.DataFrame:
-    found, scale = report.changepoints, catalog.time
+    found = report.changepoints
+    times = partial(catalog.time_column, [point.label for point in found])
     return pd.DataFrame(
         {
             "term": pd.Series([point.label for point in found], dtype=str),
             "column": pd.Series([point.column for point in found], dtype=str),
             "outcome": catalog.outcome_index[[point.outcome for point in found]],
-            "time": scale.from_axis(np.array([point.at.time for point in found])),
-            **{n: scale.from_axis(np.array([getattr(p, n) for p in found])) for n in ("lower", "upper")},
+            "time": times(np.array([point.at.time for point in found])),
+            **{n: times(np.array([getattr(p, n) for p in found])) for n in ("lower", "upper")},
             **{n: np.array([getattr(p, n) for p in found], dtype=float) for n in ("jump", "se", "pvalue")},
             "kind": pd.Series([KINDS[point.at.order] for point in found], dtype=str),
             "change": np.array([point.change for point in found], dtype=float),
