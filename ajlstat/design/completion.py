@@ -1,35 +1,19 @@
-"""Covariates with their gaps filled: those of subjects from each other, and those of visits from that too.
-
-A changing covariate is its mean at the time, plus what the subject's other visits predict, plus a remainder. The
-remainders fill each other's gaps. A subject with no other value has the mean that its other covariates predict.
-"""
+"""Covariates with their gaps filled: those of subjects from each other, and those of visits from that too."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from ajlstat.arrays import Array
-from ajlstat.design.imputation import Incomplete, Reader, Regressions, regressions
-from ajlstat.design.other_visits import OtherVisits, other_visits
+from ajlstat.design.changing_covariates import ChangingCovariates, Columns
+from ajlstat.design.imputation import Incomplete, regressions
 from ajlstat.design.passes import stack_over_clusters, sum_over_clusters
 from ajlstat.design.study import Chunk, Study
 
-# About how many numbers are held for each changing value while it is worked on.
-_COPIES = 4
 _CELLS = 1_000_000  # that are copied at a time
-
-
-@dataclass(frozen=True)
-class _Changing:
-    """The models of a ``group`` of columns. ``first`` is the position of its first among all that are used."""
-
-    group: Array
-    first: int
-    course: OtherVisits
-    remainders: Regressions
 
 
 def completed(study: Study, baseline: Incomplete, varying: Incomplete, weights: Array) -> tuple[Array, ...]:
@@ -37,34 +21,37 @@ def completed(study: Study, baseline: Incomplete, varying: Incomplete, weights: 
 
     A filled value stays within the range of its column.
     """
-    passes, changing, first = study.passes, [], 0
-    for group in varying.groups:
-        read, width = partial(_of_visits, study, varying, group, weights), _COPIES * len(group)
-        course = other_visits(study, read, width)
-        remainders = regressions(study, partial(_remainders, study, read, course), width)
-        changing.append(_Changing(group, first, course, remainders))
-        first += len(group)
-
-    def means(chunk: Chunk) -> list[Array]:
-        return [np.vstack([np.empty((0, len(study.visits[chunk.subjects]))), *map(partial(of_group, chunk), changing)])]
-
-    def of_group(chunk: Chunk, model: _Changing) -> Array:
-        values = model.course.deviations(varying.values(model.group, chunk.rows), study.time[chunk.rows])
-        starts = study.starts[chunk.subjects] - chunk.rows.start
-        totals, counts = (np.add.reduceat(x, starts, 1, float) for x in (np.nan_to_num(values), ~np.isnan(values)))
-        return np.divide(totals, counts, out=np.full(counts.shape, np.nan), where=counts > 0)
+    passes = study.passes
+    changing = [ChangingCovariates.of(Columns(study, varying, group, weights)) for group in varying.groups]
+    n_stored, n_extra = passes.collect(lambda table: (len(table.store), len(table.extra)), baseline)[0]
+    # The subjects' means of the changing columns join their other columns.
+    firsts = n_stored + n_extra + np.cumsum([0, *(len(each.trend.means) for each in changing)])
+    of_levels = [first + each.incomplete for first, each in zip(firsts, changing, strict=False)]
 
     def with_means(study: Study, extra: Array) -> Array:
-        return np.vstack([extra, np.hstack(sum_over_clusters(study, means, width=first))])
+        parts = (sum_over_clusters(study, partial(_listed, each), width=each.columns.width) for each in changing)
+        return np.vstack([extra, *map(np.hstack, parts)])
 
-    n_stored, n_extra = passes.collect(lambda table: (len(table.store), len(table.extra)), baseline)[0]
-    used = np.append(baseline.used, n_stored + n_extra + np.arange(first))
+    used = np.append(baseline.used, np.arange(firsts[0], firsts[-1]))
     subjects = replace(baseline, extra=passes.map(with_means, study, baseline.extra), used=used)
+    wanted = [np.flatnonzero(np.isin(group, np.hstack([[], *of_levels]))) for group in subjects.groups]
     models = [
         regressions(
-            study, partial(_of_subjects, subjects, group, weights), len(group) * study.n_subjects // study.n_rows
+            study, partial(_of_subjects, subjects, group, weights), len(group) * study.n_subjects // study.n_rows, each
         )
-        for group in subjects.groups
+        for group, each in zip(subjects.groups, wanted, strict=True)
+    ]
+
+    def predicted_levels(subjects: Incomplete) -> tuple[Array, ...]:
+        parts = zip(subjects.groups, models, wanted, strict=True)
+        every = np.vstack(
+            [model.predicted(subjects.values(group, slice(None)), each) for group, model, each in parts if len(each)]
+        )
+        return tuple(np.split(every, np.cumsum([len(each) for each in of_levels])[:-1]))
+
+    levels = passes.map(predicted_levels, subjects) if any(map(len, of_levels)) else []
+    changing_models = [
+        (each.given(level), level) for each, level in zip(changing, levels, strict=False) if len(each.incomplete)
     ]
     limits = _limits(study, subjects), _limits(study, varying)
 
@@ -72,34 +59,20 @@ def completed(study: Study, baseline: Incomplete, varying: Incomplete, weights: 
         of_subjects, of_visits = ([table.store.copy(), table.extra.copy()] for table in (subjects, varying))
         for group, model in zip(subjects.groups, models, strict=True):
             _put(model.filled(subjects.values(group, slice(None))), group, limits[0], *of_subjects)
-        for each in changing:
-            levels = of_subjects[1][n_extra + each.first :][: len(each.group)]
-            part = partial(_filled_visits, study, varying, each, levels)
-            _put(stack_over_clusters(study, part, width=_COPIES * len(each.group)).T, each.group, limits[1], *of_visits)
+        for each, level in changing_models:
+            values = stack_over_clusters(study, partial(each.filled, level), width=each.columns.width)
+            _put(values.T, each.columns.group[each.incomplete], limits[1], *of_visits)
         return of_subjects[0], of_subjects[1][:n_extra], *of_visits
 
     return tuple(passes.map(filled, study))
 
 
+def _listed(model: ChangingCovariates, chunk: Chunk) -> list[Array]:
+    return [model.means(chunk)]
+
+
 def _of_subjects(table: Incomplete, group: Array, weights: Array, chunk: Chunk) -> tuple[Array, Array]:
     return table.values(group, chunk.subjects), weights[chunk.subjects]
-
-
-def _of_visits(study: Study, table: Incomplete, group: Array, weights: Array, chunk: Chunk) -> tuple[Array, Array]:
-    return table.values(group, chunk.rows), weights[study.subject[chunk.rows]]
-
-
-def _remainders(study: Study, read: Reader, course: OtherVisits, chunk: Chunk) -> tuple[Array, Array]:
-    values, weights = read(chunk)
-    return values - course.predicted(values, study, chunk)[0], weights
-
-
-def _filled_visits(study: Study, table: Incomplete, model: _Changing, levels: Array, chunk: Chunk) -> Array:
-    """Rows × columns."""
-    values = table.values(model.group, chunk.rows)
-    predicted, has_other = model.course.predicted(values, study, chunk)
-    predicted += model.remainders.filled(values - predicted) + ~has_other * levels[:, study.subject[chunk.rows]]
-    return np.where(np.isnan(values), predicted, values).T
 
 
 def _limits(study: Study, table: Incomplete) -> Array:

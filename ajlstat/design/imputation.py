@@ -32,18 +32,20 @@ Reader = Callable[[Chunk], tuple[Array, Array]]
 class Incomplete:
     """Columns × units: those of a ``store`` with its gaps marked, and then ``extra`` ones, which are NaN in theirs.
 
-    Only those at the positions ``used`` are filled, or help to fill.
+    Only those at the positions ``used`` are filled, or help to fill. Those of ``forced`` terms help every group.
     """
 
     store: Array
     is_gap: Array
     extra: Array
     used: Array
+    forced: Array
 
     @property
     def groups(self) -> list[Array]:
         size = max(_PAIRS // max(len(self.used), 1), _MIN_GROUP)
-        return np.array_split(self.used, -(-len(self.used) // size)) if len(self.used) else []
+        parts = np.array_split(self.used, -(-len(self.used) // size)) if len(self.used) else []
+        return [np.union1d(part, self.forced[:_MIN_GROUP]) for part in parts]
 
     def values(self, positions: Array, units: slice) -> Array:
         """For use within a pass. The positions are in order."""
@@ -69,9 +71,18 @@ class Regressions(NamedTuple):
         values[column, unit] = self.mean[column] + (known * self.coefficients[column]).sum(axis=1)
         return values
 
+    def predicted(self, values: Array, columns: Array) -> Array:
+        """Some columns from the others, whether or not they are observed."""
+        matrix = np.zeros((len(columns), len(values) + 1))
+        np.add.at(matrix, (np.arange(len(columns))[:, None], self.predictors[columns]), self.coefficients[columns])
+        return self.mean[columns, None] + matrix @ _centred(values, self.mean)
 
-def regressions(study: Study, read: Reader, width: int) -> Regressions:
-    """Choose each column's predictors, and fit them by least squares where it is observed."""
+
+def regressions(study: Study, read: Reader, width: int, throughout: Array | None = None) -> Regressions:
+    """Choose each column's predictors, and fit them by least squares where it is observed.
+
+    The columns at the positions ``throughout`` get theirs even if they have no gap.
+    """
 
     def totals(chunk: Chunk) -> tuple[Array, Array]:
         values, weights = read(chunk)
@@ -87,6 +98,9 @@ def regressions(study: Study, read: Reader, width: int) -> Regressions:
 
     gram, both_missing = sum_over_clusters(study, products, width=width)
     is_usable = both_missing < _USABLE * both_missing.diagonal()[:, None]
+    if throughout is not None:
+        without_gaps = throughout[both_missing.diagonal()[throughout] == 0]
+        is_usable[without_gaps] = without_gaps[:, None] != np.arange(size)
     chosen = _forward_selection(gram[:size, :size], is_usable, gram[size, size])
     predictors = np.column_stack([np.full(size, size), np.maximum(chosen, 0)])
     is_chosen = np.column_stack([np.ones(size, dtype=bool), chosen >= 0])

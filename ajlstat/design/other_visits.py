@@ -1,5 +1,6 @@
-"""What a subject's other visits, and the other subjects at that time, say of a covariate that changes."""
+"""What the other subjects at a time, and a subject's other visits, say of a covariate that changes."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,27 +14,17 @@ from ajlstat.design.study import Chunk, Study
 _ROWS_A_STEP, _MAX_STEPS = 30, 400
 
 
-class OtherVisits(NamedTuple):
-    """Each column's ``means`` from each of the ``edges`` in time, and the ``coefficients`` of its `_neighbours`."""
+class Trend(NamedTuple):
+    """Each column's ``means`` from each of the ``edges`` in time."""
 
     edges: Array
     means: Array
-    coefficients: Array
 
-    def deviations(self, values: Array, time: Array) -> Array:
-        return values - self.trend(time)
-
-    def trend(self, time: Array) -> Array:
+    def at(self, time: Array) -> Array:
         return self.means[:, np.searchsorted(self.edges, time, side="right") - 1]
 
-    def predicted(self, values: Array, study: Study, chunk: Chunk) -> tuple[Array, Array]:
-        """Each cell from all but itself, and whether its subject has another value."""
-        time = study.time[chunk.rows]
-        neighbours, has_other = _neighbours(self.deviations(values, time), time, study.visits[chunk.subjects])
-        return self.trend(time) + np.einsum("jcn,cj->cn", neighbours, self.coefficients), has_other
 
-
-def other_visits(study: Study, read: Reader, width: int) -> OtherVisits:
+def trend_of(study: Study, read: Reader, width: int) -> Trend:
     starts = np.append(0, np.cumsum(study.time_counts))
     batches = run_batches(starts, max(_ROWS_A_STEP, study.n_rows // _MAX_STEPS))
     edges = study.distinct_times[[first for first, _ in batches]]
@@ -46,24 +37,49 @@ def other_visits(study: Study, read: Reader, width: int) -> OtherVisits:
 
     totals, counts = sum_over_clusters(study, by_step, width=width)
     overall = totals.sum(axis=1, keepdims=True) / np.maximum(counts.sum(axis=1, keepdims=True), 1e-300)
-    means = np.where(counts > 0, totals / np.maximum(counts, 1e-300), overall)
-    course = OtherVisits(edges, means, np.empty(0))
-
-    def normal_equations(chunk: Chunk) -> tuple[Array, Array]:
-        (values, weights), time = read(chunk), study.time[chunk.rows]
-        deviations = course.deviations(values, time)
-        neighbours = _neighbours(deviations, time, study.visits[chunk.subjects])[0].swapaxes(0, 1)
-        weighted = neighbours * (~np.isnan(values) * weights)[:, None]
-        return weighted @ neighbours.swapaxes(1, 2), weighted @ np.nan_to_num(deviations)[:, :, None]
-
-    gram, cross = sum_over_clusters(study, normal_equations, width=width)
-    return course._replace(coefficients=(np.linalg.pinv(gram, 1e-8, hermitian=True) @ cross)[:, :, 0])
+    return Trend(edges, np.where(counts > 0, totals / np.maximum(counts, 1e-300), overall))
 
 
-def _neighbours(values: Array, time: Array, visits: Array) -> tuple[Array, Array]:
+def subject_means(values: Array, visits: Array) -> Array:
+    """Over the last axis, without its gaps. NaN for a subject who has only gaps."""
+    starts = np.cumsum(visits) - visits
+    totals, counts = (np.add.reduceat(x, starts, -1, float) for x in (np.nan_to_num(values), ~np.isnan(values)))
+    return np.divide(totals, counts, out=np.full(counts.shape, np.nan), where=counts > 0)
+
+
+def within_subjects(values: Array, visits: Array) -> Array:
+    return values - subject_means(values, visits).repeat(visits, axis=-1)
+
+
+def normal_equations(
+    study: Study, read: Callable[[Chunk], tuple[Array, Array, Array]], width: int
+) -> tuple[Array, Array]:
+    """Of each column where it is observed, from its values, its own predictors (· × columns × rows), and weights."""
+
+    def products(chunk: Chunk) -> tuple[Array, Array]:
+        values, predictors, weights = read(chunk)
+        predictors = np.nan_to_num(predictors).swapaxes(0, 1)
+        weighted = predictors * (~np.isnan(values) * weights)[:, None]
+        return weighted @ predictors.swapaxes(1, 2), weighted @ np.nan_to_num(values)[:, :, None]
+
+    gram, cross = sum_over_clusters(study, products, width=width)
+    return gram, cross
+
+
+def least_squares(gram: Array, cross: Array) -> Array:
+    return (np.linalg.pinv(gram, 1e-8, hermitian=True) @ cross)[:, :, 0]
+
+
+def weights_of_neighbours(gram: Array, cross: Array) -> Array:
+    """The mean of the other values gets no negative weight. In one centred series it would give the value back."""
+    both, line = least_squares(gram, cross), least_squares(gram[:, 1:, 1:], cross[:, 1:])
+    return np.where(both[:, :1] < 0, np.pad(line, ((0, 0), (1, 0))), both)
+
+
+def neighbours(values: Array, time: Array, visits: Array) -> Array:
     """2 × columns × rows: the mean of the subject's other values, and the line between the nearest on either side.
 
-    They are 0 unless it has another value, which comes second.
+    They are 0 unless it has another value.
     """
     is_seen, known, rows = ~np.isnan(values), np.nan_to_num(values), np.arange(len(time))
     starts, stops = np.cumsum(visits) - visits, np.cumsum(visits)
@@ -78,4 +94,4 @@ def _neighbours(values: Array, time: Array, visits: Array) -> tuple[Array, Array
     span = time[after] - time[before]
     share = np.divide(time - time[before], span, out=np.full(span.shape, 0.5), where=span > 0)
     line = (1 - share) * np.take_along_axis(known, before, 1) + share * np.take_along_axis(known, after, 1)
-    return np.array([mean, line]) * (n_others > 0), n_others > 0
+    return np.array([mean, line]) * (n_others > 0)

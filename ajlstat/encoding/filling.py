@@ -73,7 +73,10 @@ class Filling:
         extra = study.passes.map(lambda store: np.vstack([store[:0], *(each.columns for each in ingredients)]), store)
         positions = n_stored + np.arange(sum(each.width for each in ingredients))
         used = np.append(held.slot[columns[held.is_varying[columns] == is_varying]], positions)
-        return Incomplete(store, held.gaps[is_varying], extra, used)
+        forced = study.columns_of([j for j in terms if not study.terms[j].options.select])
+        return Incomplete(
+            store, held.gaps[is_varying], extra, used, held.slot[forced[held.is_varying[forced] == is_varying]]
+        )
 
     def _formed(self, study: Study, of_subjects: Array, of_visits: Array) -> tuple[Array, Array]:
         held, rest, values = study.covariates, [of_subjects, of_visits], {}

@@ -171,3 +171,25 @@ def test_many_columns_are_filled_from_their_neighbours():
     errors = columns_of(model_of(study), "x900")[:, 0] - ajlstat.simulate("M1", p=1200, missing=0).data["x900"]
     truth = ajlstat.simulate("M1", p=1200, missing=0).data["x900"]
     assert (errors**2).sum() < 0.9 * (truth[study.data["x900"].isna()] ** 2).sum()
+
+
+@pytest.mark.parametrize(
+    ("shape", "drives", "adjuster", "fixed_effects"),
+    [
+        ((400, 3), "arm", "arm", False),
+        ((300, 6), "arm * (t > 0)", "tv(arm, shape='visits', select=False)", False),
+        ((60, 20), "t >= start", "since(start)", True),
+        ((1, 600), "sin(t * 0.5235988)", "tv(1, period=12)", False),
+        ((200, 4), "z", "z", False),
+    ],
+)
+def test_what_drives_a_filled_covariate_takes_none_of_its_effect(shape, drives, adjuster, fixed_effects):
+    rng, (t, arm) = np.random.default_rng(0), schedule(*shape)
+    start = np.resize([5, 9, 13, np.nan], shape[0])[:, None]
+    data = long_table(t, arm=arm, start=start, z=rng.normal(size=shape), level=rng.normal(size=(shape[0], 1)))
+    data["x"] = 3 * data.eval(drives) + data["level"] + rng.normal(size=t.size)
+    data["y"], is_gap = data["x"] + rng.normal(size=t.size) / 2, rng.random(t.size) < 0.3
+    results = fit_of(f"y ~ {adjuster} + tv(x)", data.assign(x=data["x"].mask(is_gap)), fixed_effects=fixed_effects)
+    assert results.params.loc["x", "y"] == pytest.approx(1, abs=0.08)
+    band = results.conf_band(part="cycle") if shape[0] == 1 else results.conf_band(results.selected_terms[0])
+    assert (band["estimate"].abs() < 3.5 * band["se"]).all() and band["se"].max() < 0.3
