@@ -13,6 +13,8 @@ from numbers import Integral, Real
 from types import FrameType
 from typing import Any, get_args
 
+from ajlstat.language import keyword
+
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
@@ -137,7 +139,7 @@ def check_choice(option: str, value: object, choices: Any) -> None:
     """Refuse a value that is not among those of the ``Literal`` type ``choices``."""
     allowed = get_args(choices)
     if not isinstance(value, str) or value not in allowed:
-        raise FormulaError(f"{option}={value!r} is not known. {suggestion(value, allowed)}")
+        raise FormulaError(f"{keyword(option, value)} is not known. {suggestion(value, allowed)}")
 
 
 def check_integer(option: str, value: Any, low: int, high: float = math.inf) -> int:

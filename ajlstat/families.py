@@ -9,6 +9,7 @@ import numpy as np
 
 from ajlstat.arrays import Array
 from ajlstat.errors import FormulaError, check_choice, listing, suggestion
+from ajlstat.language import keyword
 
 FamilyName = Literal["gaussian", "binomial", "poisson", "gamma"]
 # Each family's class in statsmodels, the name of its parameter there, and its links, of which the first is the default.
@@ -130,10 +131,10 @@ def asked_families(asked: Any, outcomes: Sequence[str]) -> tuple[Family | None, 
 def with_link(name: str, link: str | None = None, parameter: float | None = None) -> Family:
     """A family of `KNOWN`, with this link or its default."""
     if name not in KNOWN:
-        raise FormulaError(f"family={name!r} is not known. {suggestion(name, KNOWN)}")
+        raise FormulaError(f"{keyword('family', name)} is not known. {suggestion(name, KNOWN)}")
     links = KNOWN[name][2]
     if link is not None and link not in links:
-        remedy = " For risk ratios, use family='poisson'." if (name, link) == ("binomial", "log") else ""
+        remedy = f" For risk ratios, use {keyword('family', 'poisson')}." if (name, link) == ("binomial", "log") else ""
         raise FormulaError(
             f"The {name} family cannot take the link {link!r}, under which a curve could give an impossible mean. "
             f"Its links are {listing(links)}.{remedy}"

@@ -21,6 +21,7 @@ from ajlstat.estimators.paper.path import group_lasso_path
 from ajlstat.estimators.paper.scaled import ScaledStudy, Solver, check_one_clock, uncentred_notes
 from ajlstat.estimators.reporting import report
 from ajlstat.inference.sandwich import CovType, check_cov_type
+from ajlstat.language import spelt
 from ajlstat.parallel import Progress, progress_bar, threads
 from ajlstat.regression.response import Loss
 from ajlstat.results.fitted import Fitted
@@ -404,7 +405,7 @@ class AJL:
         ['x1', 'x2']
         """
         self._prepared.study.passes.check_random_access("fit_regularized()", "Use fit().")
-        check_one_clock(self._prepared.study, "fit_regularized()")
+        check_one_clock(self._prepared.study, spelt("fit_regularized()", "ajl_regularized()"))
         estimator = PaperEstimator(
             lambda_g=lambda_g,
             lambda_alpha=lambda_alpha,

@@ -15,6 +15,7 @@ from typing import Any, Literal
 from threadpoolctl import ThreadpoolController
 
 from ajlstat.errors import FormulaError
+from ajlstat.language import literal
 
 Progress = bool | Literal["auto"]
 _ROWS_FOR_THREADS = 200_000
@@ -25,7 +26,7 @@ _n_threads = ContextVar("n_threads", default=1)
 def progress_bar(progress: Progress, description: str, total: int | None = None) -> Any:
     """A tqdm bar. With "auto" it appears after two seconds, and only in a terminal or a notebook."""
     if not isinstance(progress, bool) and progress != "auto":
-        raise FormulaError(f"progress must be True, False or 'auto', not {progress!r}.")
+        raise FormulaError(f"progress must be {literal(True)}, {literal(False)} or 'auto', not {progress!r}.")
     from tqdm import tqdm
 
     watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
@@ -42,7 +43,7 @@ def _blas() -> ThreadpoolController:
 
 def _check_jobs(n_jobs: Any) -> None:
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
-        raise FormulaError(f"n_jobs must be None or a whole number other than 0, not {n_jobs!r}.")
+        raise FormulaError(f"n_jobs must be {literal(None)} or a whole number other than 0, not {n_jobs!r}.")
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from ajlstat.arrays import Array
 
 NEVER = -1e100  # the time since an event that does not happen
 # Calendar months and years differ in length by less than this part of one.
-SLACK = 0.1
+SLACK = 0.15
 _FINEST = 2.0**-30  # of a gap; less is rounding error
 
 
@@ -38,26 +38,47 @@ def fourier_functions(cycles: Sequence[Cycle], times: Array, derivative: int = 0
 
 
 class Event(NamedTuple):
-    """The clock of the column ``start``. Visits are typically a ``gap`` apart.
+    """The clock of the column ``start``, on which visits are typically a ``gap`` apart.
 
-    It ``is_calendar`` if all keep to that gap, but only roughly, as the dates of months and years do.
+    If the visits come an ``offset`` and whole gaps after their events, give or take the ``slack`` of a calendar, they
+    count as exactly so. Both are in gaps. Before an event, a visit counts as so many gaps before it as its lead is:
+    by its place in the ``schedule``, if the subjects share one.
     """
 
     start: str
     gap: float
-    is_calendar: bool
+    offset: float = 0.0
+    slack: float = 0.0
+    schedule: tuple[float, ...] = ()
 
     def since(self, times: Array, starts: Array) -> Array:
         """A start that is NaN or infinite is never."""
-        return np.where(np.isfinite(starts), self.rounded(times - np.where(np.isfinite(starts), starts, 0)), NEVER)
+        happens = np.isfinite(starts)
+        starts = np.where(happens, starts, 0)
+        gaps = _without_rounding_error((times - starts) / self.gap)
+        leads = np.ceil(self.offset - gaps - self.slack - _FINEST)
+        if self.schedule:
+            leads = np.ceil(self._place(starts)) - np.floor(self._place(times))
+        return np.where(
+            happens, np.where(gaps < 0, -self.gap * np.maximum(leads, 1), self.rounded(times - starts)), NEVER
+        )
+
+    def _place(self, times: Array) -> Array:
+        """In the schedule, which goes on by gaps past its ends."""
+        beyond = (times - np.clip(times, self.schedule[0], self.schedule[-1])) / self.gap
+        beyond = np.where(np.abs(beyond - np.round(beyond)) < self.slack, np.round(beyond), beyond)
+        return _without_rounding_error(np.interp(times, self.schedule, np.arange(len(self.schedule))) + beyond)
 
     def rounded(self, since: Array) -> Array:
-        """So that three months are one time, whichever three they are."""
-        gaps = since / self.gap
-        # A visit just before the event stays before it.
-        is_whole = self.is_calendar & (np.abs(gaps - np.round(gaps)) < SLACK) & (np.round(gaps) != 0)
-        return self.gap * np.where(is_whole, np.round(gaps), np.round(gaps / _FINEST) * _FINEST) + 0.0
+        """From the event on, so that three months are one time, whichever three they are."""
+        gaps = _without_rounding_error(since / self.gap)
+        whole = self.offset + np.maximum(np.round(gaps - self.offset), 0)
+        return self.gap * np.where(np.abs(gaps - whole) <= self.slack + _FINEST, whole, gaps) + 0.0
 
     def lead(self, since: Array) -> Array:
         """1 at the last visit before the event, 2 at the one before that, and 0 from the event on."""
         return np.where(since < 0, np.maximum(np.ceil(-since / self.gap - SLACK), 1), 0)
+
+
+def _without_rounding_error(gaps: Array) -> Array:
+    return np.round(gaps / _FINEST) * _FINEST

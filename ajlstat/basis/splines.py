@@ -14,6 +14,7 @@ from ajlstat.basis.clocks import Event
 from ajlstat.basis.functions import Basis
 from ajlstat.basis.roughness_penalty import CurvaturePrior, curvature_priors
 from ajlstat.errors import DataError, FormulaError, check_choice, check_integer, counted
+from ajlstat.language import keyword
 
 KnotRule = Literal["quantile", "uniform"]
 DEFAULT_SIZE = 15
@@ -50,7 +51,7 @@ class Splines:
             if (np.diff([times[0], *knots, times[-1]]) <= 0).any():
                 raise FormulaError("knots must be distinct and strictly between the first and last time.")
             if df not in (None, size):
-                raise FormulaError(f"df={df} disagrees with knots, which give {size} functions. Drop df.")
+                raise FormulaError(f"{keyword('df', df)} disagrees with knots, which give {size} functions. Drop df.")
             df = size
         splines = Splines(times, df, degree, knots)
         if df is not None:

@@ -14,6 +14,7 @@ from ajlstat import limits
 from ajlstat.arrays import Array
 from ajlstat.covariance.protocol import Parameters, StateSpace, Visits, Whitener
 from ajlstat.errors import DataError
+from ajlstat.language import keyword
 
 # A visit with less than this part of the mean variance left, given the earlier ones, is determined by them.
 _MIN_LOG_VARIANCE = -18.0
@@ -171,7 +172,8 @@ def roughness_notes(n_subjects: int, n_times: int) -> list[str]:
     """With fewer than ten subjects for each visit, tests reject too often."""
     note = (
         f"An unstructured covariance of {n_times} visits is rough with {n_subjects} subjects, and errors do not allow "
-        "for that. Those of terms without shape='visits' can be much too small. cov_struct='auto' is safer."
+        f"for that. Those of terms without {keyword('shape', 'visits')} can be much too small. "
+        f"{keyword('cov_struct', 'auto')} is safer."
     )
     return [note] if n_subjects < 10 * n_times else []
 
@@ -213,6 +215,6 @@ def check_schedule(visits: Visits, outcome: str) -> None:
 
 def unsupported(outcome: str, reason: str) -> DataError:
     return DataError(
-        f"The data cannot support an unstructured covariance for {outcome!r}: {reason}. Use cov_struct='auto', "
-        "or a structure with fewer parameters."
+        f"The data cannot support an unstructured covariance for {outcome!r}: {reason}. Use "
+        f"{keyword('cov_struct', 'auto')}, or a structure with fewer parameters."
     )

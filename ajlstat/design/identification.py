@@ -14,6 +14,7 @@ from ajlstat.design.products import Design
 from ajlstat.design.study import Study
 from ajlstat.design.working import WorkingModel
 from ajlstat.errors import FormulaError, listing
+from ajlstat.language import default_fit
 from ajlstat.linalg import inverse_root
 
 _ROUNDING = 1e-8
@@ -34,7 +35,7 @@ def check_forced_terms(study: Study, intercept: Basis, *, may_give_up: bool) -> 
     margins = {parent for term in repeating for parent in study.terms[term].parents}
     has_baseline = any(not study.covariates.is_varying[study.terms[j].start] for j in set(repeating) - margins)
     if repeating and (has_baseline or not may_give_up):
-        others = "" if has_baseline else ", write a product as one column with I(a * b), or use fit()"
+        others = "" if has_baseline else f", write a product as one column with I(a * b), or use {default_fit()}"
         raise FormulaError(
             f"The forced terms {listing(study.terms[j].label for j in repeating)} repeat the intercept curve, which "
             f"can already follow any function of time. Remove one{others}."

@@ -7,6 +7,7 @@ import numpy as np
 from ajlstat.arrays import Array
 from ajlstat.errors import FormulaError
 from ajlstat.formula.terms import TermSpec
+from ajlstat.language import keyword
 from ajlstat.tables.rounding import snapped, tolerance
 from ajlstat.tables.timescale import TimeScale
 
@@ -14,7 +15,7 @@ from ajlstat.tables.timescale import TimeScale
 def at_known_breaks(axis: Array, specs: list[TermSpec], scale: TimeScale, repeats: Array | None) -> Array:
     """The times, with those that miss a break by rounding error moved onto it. They then count as after it."""
     breaking = (spec for spec in specs if spec.options.breaks and spec.start is None)
-    given = [scale.to_axis(spec.options.breaks, f"breaks= of {spec.label!r}") for spec in breaking]
+    given = [scale.to_axis(spec.options.breaks, f"{keyword('breaks')} of {spec.label!r}") for spec in breaking]
     return snapped(axis, np.concatenate(given), tolerance(axis, repeats)) if given else axis
 
 
@@ -25,7 +26,7 @@ def with_breaks_on_axis(spec: TermSpec, scale: TimeScale, axis: Array) -> TermSp
 
 
 def _with_jumps(spec: TermSpec, scale: TimeScale, axis: Array) -> TermSpec:
-    breaks = np.unique(scale.to_axis(spec.options.breaks, f"breaks= of {spec.label!r}"))
+    breaks = np.unique(scale.to_axis(spec.options.breaks, f"{keyword('breaks')} of {spec.label!r}"))
     times_in_period = np.bincount(np.searchsorted(breaks, axis, side="right"), minlength=len(breaks) + 1)
     if not times_in_period.all():
         culprit = breaks[min(int(np.argmin(times_in_period)), len(breaks) - 1)]
@@ -37,7 +38,7 @@ def _with_jumps(spec: TermSpec, scale: TimeScale, axis: Array) -> TermSpec:
 
 
 def _with_bends(spec: TermSpec, scale: TimeScale, axis: Array) -> TermSpec:
-    bends = np.unique(scale.to_axis(spec.options.bends, f"bends= of {spec.label!r}"))
+    bends = np.unique(scale.to_axis(spec.options.bends, f"{keyword('bends')} of {spec.label!r}"))
     for outside in bends[(bends <= axis.min()) | (bends >= axis.max())]:
         raise FormulaError(
             f"The bend of {spec.label!r} at {scale.format(outside)} has no visit on one side (times run from "

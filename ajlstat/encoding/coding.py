@@ -16,6 +16,7 @@ from ajlstat.errors import AJLError, DataError, FormulaError, listing, suggestio
 from ajlstat.formula.evaluation import evaluate, freeze_summaries
 from ajlstat.formula.expression import Factor
 from ajlstat.formula.transforms import Categories
+from ajlstat.language import spelt
 from ajlstat.tables.columns import holds_booleans, holds_numbers, level_key, read_labels
 from ajlstat.tables.order import generic_numbers
 from ajlstat.tables.rows import check_finite
@@ -238,7 +239,8 @@ def _is_categorical(result: Any, label: str) -> bool:
     column = pd.Series(result).infer_objects()
     if column.dtype.kind in "mM":
         raise DataError(
-            f"{label!r} gives dates or durations, where numbers are needed. Write (end - start).dt.days, say."
+            f"{label!r} gives dates or durations, where numbers are needed. Write "
+            f"{spelt('(end - start).dt.days', 'as.numeric(end - start)')}, say."
         )
     return not holds_numbers(column) and column.dtype.kind != "c"
 

@@ -1,5 +1,6 @@
 """The events of ``since()``: each subject's start, and the clock that runs from it."""
 
+import re
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from ajlstat.design.study import Study
 from ajlstat.encoding.breaks import with_breaks_on_axis
 from ajlstat.errors import DataError, counted
 from ajlstat.formula.terms import TermSpec
+from ajlstat.language import keyword
 from ajlstat.tables.table import Tables
 from ajlstat.tables.timescale import TimeScale
 
@@ -23,7 +25,7 @@ _MAX_COHORTS, _SUBJECTS_A_COHORT = 30, 3
 def read_starts(name: str, tables: Tables, scale: TimeScale) -> Array:
     """For each row of the visits, on the time's axis. It is infinite for never."""
     column, link = tables.column(name)
-    starts = replace(scale, name=name).column_to_axis(column)
+    starts = scale.column_to_axis(column, name)
     return tables.visits.linked(np.where(np.isnan(starts), np.inf, starts), link, np.inf)
 
 
@@ -45,25 +47,35 @@ def read_events(specs: list[TermSpec], study: Study, tables: Tables, rows: Array
     starts = {name: passes.take(read_starts(name, tables, scale), rows) for name in names}
     for name, values in starts.items():
         _check_starts(name, values, study, tables, rows)
-    gap = _typical_gap(study) if names else np.nan
-    clocks = {}
-    for name, values in starts.items():
-        gaps = passes.map(lambda time, start: ((time - start) / gap)[np.isfinite(start)], study.time, values)
-        misfit = passes.range(passes.map(lambda gaps: np.append(np.abs(gaps - np.round(gaps)), 0), gaps))[1]
-        clocks[name] = Event(name, gap, bool(1e-9 < misfit < SLACK))
-    return Events(clocks, starts)
+    return Events({name: _clock(name, values, study) for name, values in starts.items()}, starts)
+
+
+def _clock(name: str, starts: Array, study: Study) -> Event:
+    passes, gap = study.passes, _typical_gap(study)
+    steps = passes.map(_between_visits, study.time_index, study.subject)
+    is_shared = 2 * passes.sum(lambda steps: np.count_nonzero(steps == 1), steps) > passes.sum(len, steps)
+    clock = Event(name, gap, schedule=tuple(study.distinct_times.tolist()) if is_shared else ())
+    after = passes.map(lambda since: since[since >= 0] / gap, passes.map(clock.since, study.time, starts))
+    if not passes.sum(len, after):
+        return clock
+    firsts = passes.map(lambda gaps, least: gaps[gaps < least + 0.5], after, passes.range(after)[0])
+    offset = float(passes.quantiles([firsts], [0.5])[0][0])
+    slack = float(passes.range(passes.map(lambda gaps: np.abs((gaps - offset + 0.5) % 1 - 0.5), after))[1])
+    return clock._replace(offset=offset, slack=slack) if slack < SLACK and offset < 1 + SLACK else clock
+
+
+def _between_visits(values: Array, subject: Array) -> Array:
+    return np.diff(values)[(np.diff(subject) == 0) & (np.diff(values) > 0)]
 
 
 def _typical_gap(study: Study) -> float:
     """Between a subject's visits: the mean of those near the median, as of months."""
     passes = study.passes
-    gaps = passes.map(
-        lambda time, subject: np.diff(time)[(np.diff(subject) == 0) & (np.diff(time) > 0)], study.time, study.subject
-    )
+    gaps = passes.map(_between_visits, study.time, study.subject)
     if not passes.sum(len, gaps):
         return float(np.median(np.diff(study.distinct_times))) if len(study.distinct_times) > 1 else 1.0
     median = float(passes.quantiles([gaps], [0.5])[0][0])
-    near = passes.map(lambda gaps: gaps[np.abs(gaps / median - 1) < 1.5 * SLACK], gaps)
+    near = passes.map(lambda gaps: np.append(gaps[np.abs(gaps / median - 1) < SLACK], np.nan), gaps)
     low, high = passes.range(near)
     return float(passes.mean(near)) if high - low > 1e-9 * median else median
 
@@ -98,7 +110,8 @@ def left_out_note(is_left_out: Array, study: Study) -> str:
     count = study.passes.sum(lambda rows, starts: np.count_nonzero(run_sums(rows, starts)), is_left_out, study.starts)
     if count == study.n_subjects:
         raise DataError(
-            "Every subject's event came before its first visit, so with fixed_effects=True none has an untreated level."
+            f"Every subject's event came before its first visit, so with {keyword('fixed_effects', True)} none has an "
+            "untreated level."
         )
     return (
         f"Left out {counted(count, 'subject')} with no visit before the event: with fixed effects they have no "
@@ -106,22 +119,24 @@ def left_out_note(is_left_out: Array, study: Study) -> str:
     )
 
 
-def on_its_clock(spec: TermSpec, clock: Event, study: Study, scale: TimeScale) -> TermSpec:
+def on_its_clock(spec: TermSpec, events: Events, study: Study, scale: TimeScale) -> TermSpec:
     """The term with its breaks and bends as times since the event, or an error if it cannot be estimated."""
-    passes, since = study.passes, study.event_times[clock]
+    assert spec.start is not None
+    passes, clock = study.passes, events.clocks[spec.start]
+    since = study.event_times[clock]
     if not len(times := study.tally_on(clock)[0]):
         raise DataError(
             f"Nobody is treated in {spec.label!r}: no visit is at or after its subject's {clock.start!r}. Give the "
             "start on the scale of the time."
         )
-    low, high = passes.range(
-        passes.map(lambda time, since: np.where(since > NEVER, time - since, np.inf), study.time, since)
-    )
-    if high - low < SLACK * clock.gap:
+    low, high = passes.range(events.starts[spec.start])
+    if high - low < 1e-9 * clock.gap:
         raise DataError(
             f"Everybody has the same start in {spec.label!r}, so its effect cannot be told from the intercept's curve. "
-            "Write tv(1, breaks=[...]) with that time, or add subjects who are treated later or never."
+            f"Write tv(1, {keyword('breaks', [...])}) with that time, or add subjects who are treated later or never."
         )
+    # With fixed effects, only a subject's own earlier visits can be its reference.
+    since = passes.map(lambda since: since[since > NEVER], since) if study.fixed_effects else since
     leads = passes.tally(passes.map(lambda since: clock.lead(since).clip(max=spec.options.leads + 1), since))[0]
     if lacking := sorted(set(range(1, spec.options.leads + 2)) - set(leads.tolist())):
         raise DataError(
@@ -137,13 +152,17 @@ def on_its_clock(spec: TermSpec, clock: Event, study: Study, scale: TimeScale) -
 
 def start_of(cohort: str, scale: TimeScale) -> float:
     """On the time's axis, or NaN."""
-    return np.nan if cohort == NEVER_LABEL else float(scale.to_axis(cohort, "A start")[0])
+    if cohort == NEVER_LABEL:
+        return np.nan
+    return float(scale.to_axis(cohort, "A start")[0] if scale.kind == "date" else cohort.removesuffix(" days"))
 
 
 def cohort_of(start: Any, scale: TimeScale, what: str) -> str:
     """The label of a start that the user gave."""
-    is_never = pd.isna(start) or start in (NEVER_LABEL, np.inf)
-    return NEVER_LABEL if is_never else scale.format(scale.to_axis(start, what)[0], _DIGITS)
+    if pd.isna(start) or start in (NEVER_LABEL, np.inf):
+        return NEVER_LABEL
+    is_label = scale.kind == "duration" and re.fullmatch(r"[\d.e+-]+ days", str(start))
+    return str(start) if is_label else scale.format(scale.to_axis(start, what)[0], _DIGITS)
 
 
 def cohorts(starts: Array, study: Study, scale: TimeScale) -> Array:
@@ -156,6 +175,7 @@ def cohorts(starts: Array, study: Study, scale: TimeScale) -> Array:
         count = max(min(_MAX_COHORTS, len(treated) // _SUBJECTS_A_COHORT), 1)
         edges = np.unique([part[0] for part in np.array_split(treated, count)])
         values = np.array([part.mean() for part in np.split(treated, np.searchsorted(treated, edges[1:]))])
+        values = values.round(1 - int(np.floor(np.log10(np.diff(values).min(initial=np.ptp(study.distinct_times))))))
     labels = pd.Index([*(scale.format(value, _DIGITS) for value in values), NEVER_LABEL], dtype=object)
     codes = passes.map(lambda starts: np.searchsorted(np.append(edges, np.inf), starts, side="right") - 1, starts)
     return passes.map(pd.Categorical.from_codes, codes, labels)

@@ -9,6 +9,7 @@ import pandas as pd
 from ajlstat.arrays import Array, run_firsts
 from ajlstat.design.study import Study
 from ajlstat.errors import counted
+from ajlstat.language import keyword
 from ajlstat.tables.variables import Variables, at_rows
 
 _NAMED = 3
@@ -36,5 +37,5 @@ def filling_notes(filled: dict[str, int]) -> list[str]:
     where += f" and {counted(len(most) - _NAMED, 'more column')}" if len(most) > _NAMED else ""
     return [
         f"Filled {counted(sum(filled.values()), 'missing value')} of candidates from the other covariates, in {where}. "
-        "missing='drop' leaves out their rows instead."
+        f"{keyword('missing', 'drop')} leaves out their rows instead."
     ]

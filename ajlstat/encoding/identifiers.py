@@ -10,6 +10,7 @@ from ajlstat.arrays import Array
 from ajlstat.encoding.coding import Coding
 from ajlstat.errors import DataError, listing
 from ajlstat.formula.syntax import as_written
+from ajlstat.language import as_factor
 from ajlstat.rowwise import Passes
 from ajlstat.tables.table import Tables
 
@@ -34,11 +35,11 @@ def check_not_identifier(
         if _counts(units, name, passes):
             raise _swept_error(name, f"numbers the {'rows' if first is None else 'subjects'}", as_written(name))
     elif swept and _labels_units(len(levels), passes.sum(len, units)):
-        raise _swept_error(name, f"has {len(levels):,} levels", f"C({as_written(name)})")
+        raise _swept_error(name, f"has {len(levels):,} levels", as_factor(as_written(name)))
     elif len(levels) > _MANY_LEVELS and not isinstance(tables.specimen(name).dtype, pd.CategoricalDtype):
         raise DataError(
             f"The column {name!r} is text with {len(levels):,} different values ({listing(levels, 3)}). If they "
-            f"stand for numbers, convert them. If it is a factor, write C({as_written(name)})."
+            f"stand for numbers, convert them. If it is a factor, write {as_factor(as_written(name))}."
         )
 
 

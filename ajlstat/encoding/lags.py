@@ -11,6 +11,7 @@ from ajlstat.design.study import Study
 from ajlstat.design.turning_points import spread_out, turning_points
 from ajlstat.encoding.population import Sources
 from ajlstat.errors import DataError, listing
+from ajlstat.language import keyword
 from ajlstat.tables.subjects import as_numbers
 
 _MAX_LAG = 3
@@ -49,8 +50,8 @@ def with_lags_marked(study: Study, sources: Sources) -> Study:
     if study.fixed_effects and terms:
         raise DataError(
             f"{listing(term.label for term in terms if term.is_lagged_outcome)} is determined by an earlier value of "
-            "an outcome. With fixed_effects=True, that biases its effect and those of the other terms, however many "
-            "subjects there are (Nickell's bias). Leave out the covariate or the fixed effects."
+            f"an outcome. With {keyword('fixed_effects', True)}, that biases its effect and those of the other terms, "
+            "however many subjects there are (Nickell's bias). Leave out the covariate or the fixed effects."
         )
     return study.changed(terms=terms) if terms else study
 

@@ -12,6 +12,7 @@ from ajlstat.encoding.recipe import Offset
 from ajlstat.errors import DataError, FormulaError, suggestion
 from ajlstat.families import Family
 from ajlstat.formula.expression import Factor, column_factor
+from ajlstat.language import keyword, spelt
 from ajlstat.tables.rows import check_finite
 
 
@@ -33,15 +34,15 @@ def asked_offsets(inputs: Inputs, families: Sequence[Family], notes: list[str]) 
             outcomes = tuple(k for k in outcomes if role == "offset" or families[k].link == "log")
             if not outcomes:
                 raise FormulaError(
-                    f"exposure={column!r} needs an outcome with a log link, such as family='poisson' gives. For "
-                    "another link, use offset=."
+                    f"{keyword('exposure', column)} needs an outcome with a log link, such as "
+                    f"{keyword('family', 'poisson')} gives. For another link, use {keyword('offset')}."
                 )
             found.append(Asked(column_factor(column), outcomes, role == "exposure"))
     for each in found:
         if len({families[k].link for k in each.outcomes}) > 1:
             notes.append(
                 f"The offset {each.factor.label!r} is added for every outcome, though their links differ. To give it "
-                "to some, pass offset= a dict by outcome."
+                f"to some, pass {keyword('offset')} {spelt('a dict', 'a named list')} by outcome."
             )
     return found
 

@@ -14,6 +14,7 @@ from ajlstat.errors import DataError, FormulaError, listing
 from ajlstat.families import Family
 from ajlstat.formula.expression import Factor
 from ajlstat.formula.syntax import as_written
+from ajlstat.language import keyword
 from ajlstat.rowwise import Passes
 from ajlstat.tables.columns import holds_booleans, holds_words, read_labels
 from ajlstat.tables.rows import check_finite
@@ -45,8 +46,12 @@ def check_labels(outcome: Factor, levels: list[Any], family: Family, expression:
         return
     name = as_written(outcome.label) if outcome.label.isidentifier() or outcome.code is None else outcome.label
     coded = f"I({expression or name} == {levels[-1]!r})"
-    remedy = f"Code it as 0 and 1, as {coded} does, or pass family='binomial'."
-    remedy = remedy if len(levels) <= 2 else f"Give each a score, or model one as {coded} with family='binomial'."
+    remedy = f"Code it as 0 and 1, as {coded} does, or pass {keyword('family', 'binomial')}."
+    remedy = (
+        remedy
+        if len(levels) <= 2
+        else f"Give each a score, or model one as {coded} with {keyword('family', 'binomial')}."
+    )
     raise DataError(f"The outcome {outcome.label!r} should hold numbers, but has labels ({listing(levels)}). {remedy}")
 
 
@@ -69,7 +74,11 @@ def read_outcome(
         found = passes.map(np.ravel, found)
     check_finite(found, outcome.label, used, variables.tables)
     if wrong := variables.tables.offending(family.is_invalid, found, used):
-        remedy = " Give a proportion, with its number of trials as weights=." if family.name == "binomial" else ""
+        remedy = (
+            f" Give a proportion, with its number of trials as {keyword('weights')}."
+            if family.name == "binomial"
+            else ""
+        )
         raise DataError(
             f"The {family.name} outcome {outcome.label!r} must be {family.valid_range}, but is {wrong.values} in "
             f"{wrong.rows}. Correct those, or set them to missing.{remedy}"
@@ -101,11 +110,14 @@ def family_notes(
         if not n_between[k]:
             binary.append(
                 f"The outcome {name!r} is binary. The model is linear: effects are differences in its mean, "
-                "and predictions can fall outside its range. For odds ratios, pass family='binomial'."
+                f"and predictions can fall outside its range. For odds ratios, pass {keyword('family', 'binomial')}."
             )
         elif 0 <= low[k] < _COUNT_FLOOR * mean[k] and not n_fractions[k] and skewness[k] > 0:
             counts.append(name)
-    remedy = "family='poisson' gives rate ratios, and no negative fitted value. family='gaussian' ends this note."
+    remedy = (
+        f"{keyword('family', 'poisson')} gives rate ratios, and no negative fitted value. "
+        f"{keyword('family', 'gaussian')} ends this note."
+    )
     return binary, [f"{listing(counts)} may hold counts. If so, {remedy}"] if counts else []
 
 

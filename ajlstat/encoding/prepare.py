@@ -32,6 +32,7 @@ from ajlstat.families import GAUSSIAN, Family, asked_families
 from ajlstat.formula.safety import unsafe_part
 from ajlstat.formula.syntax import without_quotes
 from ajlstat.formula.terms import TermSpec
+from ajlstat.language import keyword
 from ajlstat.tables.order import canonical_order
 from ajlstat.tables.rows import check_finite, check_weights, missing_error, usable_rows
 from ajlstat.tables.subjects import nested, note_shared_labels, read_clusters, read_subjects
@@ -164,12 +165,12 @@ def _prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any], after
     specs = [
         with_breaks_on_axis(spec, used.scale, study.distinct_times)
         if spec.start is None
-        else on_its_clock(spec, events.clocks[spec.start], study, used.scale)
+        else on_its_clock(spec, events, study, used.scale)
         for spec in used.specs
     ]
     encoder = TermEncoder(learner, study, rows)
     study, recipes, incomplete = encoder.encode(specs)
-    study = with_cycles(study)
+    study = with_cycles(study, used.scale, notes)
     recipe = Recipe(
         time=used.scale,
         groups=tables.groups,
@@ -374,11 +375,13 @@ def _is_portable(coding: Coding, context: Mapping[str, Any]) -> bool:
 def _check_fixed_effects(study: Study) -> None:
     if others := [family.name for family in study.families if not family.is_linear]:
         raise FormulaError(
-            f"fixed_effects=True is for Gaussian outcomes, and cannot serve family={others[0]!r}. Add each subject's "
-            "mean of a changing covariate as an adjuster instead."
+            f"{keyword('fixed_effects', True)} is for Gaussian outcomes, and cannot serve "
+            f"{keyword('family', others[0])}. Add each subject's mean of a changing covariate as an adjuster instead."
         )
     if study.n_subjects == 1:
-        raise DataError("fixed_effects=True needs several subjects: the intercept is already one subject's level.")
+        raise DataError(
+            f"{keyword('fixed_effects', True)} needs several subjects: the intercept is already one subject's level."
+        )
     n_changing = study.passes.sum(
         lambda values, at: (np.fmax.reduceat(values, at[:-1]) > np.fmin.reduceat(values, at[:-1])).sum(axis=0),
         study.outcomes,
@@ -386,8 +389,8 @@ def _check_fixed_effects(study: Study) -> None:
     )
     if steady := [study.outcome_names[k] for k in np.flatnonzero(n_changing == 0)]:
         raise DataError(
-            f"The outcome {listing(steady)} never changes within a subject, so fixed_effects=True leaves nothing to "
-            "explain. Leave that option out."
+            f"The outcome {listing(steady)} never changes within a subject, so {keyword('fixed_effects', True)} "
+            "leaves nothing to explain. Leave that option out."
         )
 
 

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from ajlstat.errors import DataError, FormulaError
+from ajlstat.language import true_or_false
 from ajlstat.tables.table import same_index
 
 _MAX_COLUMNS = 6
-CLUSTERS_NEED_GROUPS = "clusters hold subjects, so name the subjects too, with groups=."
+CLUSTERS_NEED_GROUPS = "clusters hold subjects, so name the subjects too, as groups."
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class Roles:
         if self.time is None:
             raise DataError("time must name the column of visit times.")
         if not isinstance(self.fixed_effects, bool | np.bool_):
-            raise FormulaError(f"fixed_effects must be True or False, not {self.fixed_effects!r}.")
+            raise FormulaError(f"fixed_effects must be {true_or_false()}, not {self.fixed_effects!r}.")
         if self.groups is None and self.clusters is not None:
             raise DataError(CLUSTERS_NEED_GROUPS)
         frame, time = _named(frame, self.time, "time")

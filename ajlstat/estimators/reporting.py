@@ -53,6 +53,10 @@ def report(fit: Fit, stated: Study, cov_type: str, basis_size: int) -> Report:
         constant = {term.label for term in study.terms if term.options.shape == "constant"}
         estimates = with_known_values(estimates, fit.known_values, constant)
     notes += _undetermined(estimates, study.outcome_names)
+    for term in (term for term in estimates.curves.terms if term.basis.leads):
+        leads = np.concatenate([term.column_rows(column)[term.basis.of_leads] for column in range(len(term.names))])
+        if np.isnan(estimates.combine(leads, np.eye(len(leads))).se).any():
+            terms[term.label] = replace(terms[term.label], pvalue_leads=np.nan)
 
     rsquared, residual_sd = _closeness(regression, stated)
     has_likelihood = fit.loss == "squared" and study.is_linear and study.probability_weights is None
@@ -123,7 +127,7 @@ def _term_reports(fit: Fit, errors: Sandwich, stated: Study) -> dict[str, TermRe
         tested = (
             of_average_subject(errors, curves, stated.means_of(curves.by_label)) if is_average else (errors, curves)
         )
-        is_penalised = options[term.label].searches_smoothness or options[term.label].period is not None
+        is_penalised = options[term.label].searches_smoothness or bool(options[term.label].periods)
         if term.label in fit.searched and is_penalised and term.basis.kind != "visits":
             known = [Break(time) for time in options[term.label].breaks or ()]
             known += [Break(time, BEND) for time in options[term.label].bends or ()]
@@ -132,8 +136,8 @@ def _term_reports(fit: Fit, errors: Sandwich, stated: Study) -> dict[str, TermRe
             effect, varying = smooth_tests(*tested, position, basis, has_level=bool(has_level or position == 0))
         else:
             effect, varying = as_fitted(*tested, position)
-        each = np.empty((curves.coefficients.shape[1], 3))
-        each.T[0], each.T[1], each.T[2] = effect.statistics, effect.pvalues, varying.pvalues
+        each = np.empty((curves.coefficients.shape[1], 5))
+        each[:, [0, 1, 3, 4]], each[:, 2] = effect.each, varying.each[:, 1]
         n_tried = len(fit.probabilities) if term.label in fit.probabilities else 1
         terms[term.label] = TermReport(
             shape=fit.shapes[term.label],

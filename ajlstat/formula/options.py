@@ -10,6 +10,7 @@ import numpy as np
 
 from ajlstat import limits
 from ajlstat.errors import FormulaError, check_choice, check_integer, suggestion
+from ajlstat.language import keyword, true_or_false
 
 Shape = Literal["auto", "constant", "linear", "smooth", "step", "visits", "segmented"]
 
@@ -27,7 +28,7 @@ class TermOptions:
     df: int | None = None
     breaks: tuple[Any, ...] | None = None
     bends: tuple[Any, ...] | None = None
-    period: float | None = None
+    periods: tuple[float, ...] = ()
     leads: int = 0
     is_cycle_alone: bool = False
 
@@ -42,7 +43,7 @@ class TermOptions:
     @property
     def is_searched(self) -> bool:
         """Whether the data choose anything of the term's shape."""
-        return self.searches_jumps or self.searches_bends or self.searches_smoothness or self.period is not None
+        return self.searches_jumps or self.searches_bends or self.searches_smoothness or bool(self.periods)
 
     @property
     def searches_smoothness(self) -> bool:
@@ -68,31 +69,43 @@ def term_options(given: Mapping[str, Any], where: str, *, of_event: bool = False
     select, shape = given.get("select", not of_event), given.get("shape", "auto")
     df = given.get("df")
     if not isinstance(select, bool):
-        raise FormulaError(f"In {where}, select must be True or False, not {select!r}.")
+        raise FormulaError(f"In {where}, select must be {true_or_false()}, not {select!r}.")
     check_choice(f"In {where}, shape", shape, Shape)
     if df is not None:
         df = check_integer(f"In {where}, df", df, 1, limits.MAX_BASIS_SIZE)
         if shape not in ("auto", "smooth"):
-            raise FormulaError(f"In {where}, df counts spline functions, but shape={shape!r} has none. Drop one.")
+            raise FormulaError(
+                f"In {where}, df counts spline functions, but {keyword('shape', shape)} has none. Drop one."
+            )
     breaks = _times(given.get("breaks"), "breaks", where)
     if breaks is not None and shape in ("constant", "smooth", "visits"):
-        raise FormulaError(f"In {where}, shape={shape!r} takes no breaks. Use shape='step', or leave the shape out.")
+        raise FormulaError(
+            f"In {where}, {keyword('shape', shape)} takes no breaks. Use {keyword('shape', 'step')}, or leave the "
+            "shape out."
+        )
     bends = _times(given.get("bends"), "bends", where)
     if bends is not None and (shape in ("constant", "smooth", "step", "visits") or df == 1):
-        raise FormulaError(f"In {where}, bends need a line to bend. Use shape='linear', or leave the shape out.")
+        raise FormulaError(
+            f"In {where}, bends need a line to bend. Use {keyword('shape', 'linear')}, or leave the shape out."
+        )
     leads = check_integer(f"In {where}, leads", given.get("leads", 0), 0, limits.MAX_BASIS_SIZE)
-    return TermOptions(select, shape, df, breaks, bends, _period(given.get("period"), shape, where), leads)
+    return TermOptions(select, shape, df, breaks, bends, _periods(given.get("period"), shape, where), leads)
 
 
-def _period(given: Any, shape: str, where: str) -> float | None:
+def _periods(given: Any, shape: str, where: str) -> tuple[float, ...]:
     if given is None:
-        return None
-    period = given / timedelta(days=1) if isinstance(given, timedelta) else given
-    if isinstance(period, bool) or not isinstance(period, Real) or not 0 < float(period) < np.inf:
+        return ()
+    periods = [
+        each / timedelta(days=1) if isinstance(each, timedelta) else each
+        for each in (given if isinstance(given, list | tuple) else [given])
+    ]
+    if not periods or not all(
+        isinstance(each, Real) and each is not True and 0 < float(each) < np.inf for each in periods
+    ):
         raise FormulaError(f"In {where}, period must be a positive number in the time's unit, not {given!r}.")
     if shape == "visits":
-        raise FormulaError(f"In {where}, shape='visits' already holds any cycle. Drop it, or the period.")
-    return float(period)
+        raise FormulaError(f"In {where}, {keyword('shape', 'visits')} already holds any cycle. Drop it, or the period.")
+    return tuple(sorted(set(map(float, periods))))
 
 
 def _times(given: Any, name: str, where: str) -> tuple[Any, ...] | None:

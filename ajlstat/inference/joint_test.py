@@ -21,15 +21,14 @@ _MAX_TWO_STEPS = 900
 class JointTest(NamedTuple):
     """An F statistic, its p-value, and the F's degrees of freedom.
 
-    ``statistics`` and ``pvalues`` are those of each outcome alone.
+    ``each`` (K × 4) has the same for each outcome alone.
     """
 
     statistic: float = np.nan
     pvalue: float = np.nan
     numerator: float = np.nan
     denominator: float = np.nan
-    statistics: Array | float = np.nan
-    pvalues: Array | float = np.nan
+    each: Array = np.full((1, 4), np.nan)
 
 
 def joint_test(
@@ -99,7 +98,7 @@ def standardised_test(
         float(special.fdtrc(numerator, denominator, statistic)),
         float(numerator),
         float(denominator),
-        *_each_alone(estimates, by_outcome, shrinkage, dofs, sandwich),
+        _each_alone(estimates, by_outcome, shrinkage, dofs, sandwich),
     )
 
 
@@ -126,15 +125,14 @@ def _standardizers(unit: Array, contrast: Array, reference: Array) -> Array:
     return symmetric_power(common @ unit @ common.T, -0.5) @ common
 
 
-def _each_alone(
-    estimates: Array, influence: Array, shrinkage: Array, dofs: Array, sandwich: Sandwich
-) -> tuple[Array, Array]:
-    """Each outcome's own statistic and p-value. Outcomes run along the first axis."""
+def _each_alone(estimates: Array, influence: Array, shrinkage: Array, dofs: Array, sandwich: Sandwich) -> Array:
+    """Each outcome's own statistic, p-value and degrees of freedom. Outcomes run along the first axis."""
     covariances = influence.swapaxes(1, 2) @ influence + shrinkage
     totals = np.trace(covariances, axis1=1, axis2=2)
     totals = np.where(totals > 0, totals, np.nan)[:, None, None]
     statistics, squares = (estimates**2).sum(axis=1) / totals.ravel(), ((covariances / totals) ** 2).sum(axis=(1, 2))
-    return statistics, special.fdtrc(*_f_dof(influence / np.sqrt(totals), squares, dofs, sandwich), statistics)
+    dof = _f_dof(influence / np.sqrt(totals), squares, dofs, sandwich)
+    return np.column_stack([statistics, special.fdtrc(*dof, statistics), *dof])
 
 
 def _f_dof(influence: Array, squares: Array | float, dof: Array | float, sandwich: Sandwich) -> tuple[Array, Array]:

@@ -29,8 +29,9 @@ class Reason(NamedTuple):
 class TermReport:
     """A term's shape and tests. ``df_num`` and ``df_denom`` are the degrees of freedom of its F ``statistic``.
 
-    ``by_outcome`` is K × 3: each outcome's own statistic, p-value and p-value for a constant effect. An event's term
-    may have a test of its leads, and ``average`` takes a column's coefficients to their mean effect from the event on.
+    ``by_outcome`` is K × 5: each outcome's own statistic, p-value, p-value for a constant effect, and degrees of
+    freedom. An event's term may have a test of its leads, and ``average`` takes a column's coefficients to their mean
+    effect from the event on.
     """
 
     shape: str
@@ -47,7 +48,7 @@ class TermReport:
     @property
     def lead(self) -> int | None:
         """The outcome with the clearest effect, if that is known."""
-        statistics, pvalues, _ = self.by_outcome.T
+        statistics, pvalues = self.by_outcome.T[:2]
         return None if np.isnan(pvalues).all() else int(np.lexsort([-statistics, pvalues])[0])
 
 

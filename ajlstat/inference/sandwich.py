@@ -21,6 +21,7 @@ from ajlstat.inference.model_errors import model_dof, model_influence
 from ajlstat.inference.projection import projections
 from ajlstat.inference.satterthwaite_contrasts import satterthwaite_sums
 from ajlstat.inference.shocks import Shocks, common_shocks
+from ajlstat.language import keyword
 from ajlstat.regression.joint import JointFit
 from ajlstat.regression.outcome_covariance import decorrelator, deviations, outcome_covariance
 from ajlstat.regression.regression import Regression
@@ -81,7 +82,9 @@ def needs_the_model(study: Study) -> bool:
 def check_cov_type(study: Study, cov_type: str) -> None:
     """Refuse model-based errors under probability weights, which say nothing of a row's variance."""
     if study.probability_weights is not None and cov_type == "model":
-        raise FormulaError("cov_type='model' cannot serve probability_weights, which need a sandwich. Leave it out.")
+        raise FormulaError(
+            f"{keyword('cov_type', 'model')} cannot serve probability_weights, which need a sandwich. Leave it out."
+        )
     if study.probability_weights is not None and needs_the_model(study):
         raise DataError(
             f"probability_weights need a sandwich, and so at least {MIN_CLUSTERS} subjects; there are "

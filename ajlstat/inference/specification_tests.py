@@ -16,6 +16,7 @@ from ajlstat.design.working import WorkingModel
 from ajlstat.errors import listing
 from ajlstat.inference.joint_test import joint_test
 from ajlstat.inference.sandwich import MIN_CLUSTERS, sandwich, with_difference
+from ajlstat.language import keyword, spelt
 from ajlstat.regression.outcome_covariance import fits_exactly
 from ajlstat.regression.prior import Prior
 from ajlstat.regression.regression import Regression
@@ -41,7 +42,7 @@ def assumption_notes(regression: Regression, of_time: Collection[int]) -> list[s
         term.label for j, term in enumerate(study.terms) if any(member in of_time for member in (j, *term.parents))
     }
     notes, confounded = [], _differing_within(regression, trends)
-    remedy = "fixed_effects=True" if study.is_linear else "each subject's mean of it as an adjuster,"
+    remedy = keyword("fixed_effects", True) if study.is_linear else "each subject's mean of it as an adjuster,"
     if lagged := [
         term.label for term in study.terms if term.is_lagged_outcome and term.label in regression.curves.by_label
     ]:
@@ -173,7 +174,10 @@ def _causes(regression: Regression) -> str:
     is_complete_panel = study.is_complete and set(study.passes.range(study.visits)) == {len(study.distinct_times)}
     if not is_complete_panel:
         leave = any(group.visits.share_leaving > 0 for group in regression.design.working.groups)
-        verdict = "This fit allows for that as far as its covariance is right: see plot_diagnostics()."
+        verdict = (
+            "This fit allows for that as far as its covariance is right: see "
+            f"{spelt('plot_diagnostics()', 'residuals()')}."
+        )
         verdict = verdict if study.is_linear else "Outside the Gaussian family, that biases the estimates."
         causes.append(f"{'Dropout' if leave else 'Which visits are seen'} may depend on earlier outcomes. {verdict}")
     if _varying_terms(regression):

@@ -10,6 +10,7 @@ from ajlstat.arrays import Array
 from ajlstat.encoding.inputs import Inputs
 from ajlstat.encoding.outcomes import check_labels
 from ajlstat.encoding.prepare import Missing, Prepared, is_fillable, prepare
+from ajlstat.encoding.recipe import Recipe
 from ajlstat.encoding.roles import Roles
 from ajlstat.errors import DataError, FormulaError, suggestion
 from ajlstat.families import GAUSSIAN, asked_families
@@ -17,6 +18,7 @@ from ajlstat.formula.expression import Factor, column_factor
 from ajlstat.formula.options import ADJUSTER, TermOptions, term_options
 from ajlstat.formula.terms import INTERCEPT, Formula, TermSpec, add_event, assemble, with_event_options
 from ajlstat.model import AJL, model_from_prepared
+from ajlstat.rbridge.levels import fitted_orders, in_order
 from ajlstat.rbridge.tables import RTables, spread
 from ajlstat.rbridge.wire import plain
 from ajlstat.tables.columns import read_labels
@@ -83,8 +85,16 @@ class Draft:
         used &= np.logical_or.reduce([present(outcome.variables) for outcome in self.formula.outcomes])
         return {factor.label: used & present(factor.variables) for factor in computed}
 
-    def model(self, values: dict[str, dict[str, Any]], df: Any, degree: Any, knots: Any, fixed_effects: bool) -> AJL:
-        """The model, given each expression's columns by name, on its `rows`."""
+    def model(
+        self,
+        values: dict[str, dict[str, Any]],
+        saved: Recipe | None,
+        df: Any,
+        degree: Any,
+        knots: Any,
+        fixed_effects: bool,
+    ) -> AJL:
+        """The model, given each expression's columns by name, on its `rows`. A ``saved`` fit keeps its orders."""
         computed, factors = {}, {}
         for label, rows in self.rows.items():
             columns = values.get(label, {label: None})
@@ -112,7 +122,12 @@ class Draft:
             if len(outcome.variables) > 1:
                 raise FormulaError(f"The outcome {outcome.label!r} must be one column of numbers. Recode it.")
         terms = tuple(replace(term, factors=tuple(map(final, term.factors))) for term in self.formula.terms)
-        tables = Tables(*self.tables.extended(computed), self.tables.joined.groups)
+        orders = self.tables.orders | ({} if saved is None else fitted_orders(saved))
+        keys = {self.time, self.clusters, *self.tables.joined.groups}
+        orders = {name: levels for name, levels in orders.items() if name not in keys}
+        data, baseline = self.tables.extended(computed)
+        baseline = None if baseline is None else in_order(baseline, orders)
+        tables = Tables(in_order(data, orders), baseline, self.tables.joined.groups)
         self._check_labels(outcomes, tables)
         formula = replace(self.formula, outcomes=outcomes, terms=terms, offsets=tuple(map(final, self.formula.offsets)))
         # A matrix column is its own source, and only its columns can be given values.

@@ -7,7 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ajlstat.arrays import Array
+from ajlstat.design.curves import TermCurves
 from ajlstat.errors import FormulaError, check_alpha, warn
+from ajlstat.inference.report import Report
 from ajlstat.results.catalog import Catalog
 from ajlstat.results.plots.panels import Picture, curve_picture
 from ajlstat.results.prediction.predictor import Prediction
@@ -45,6 +48,11 @@ def later_fields(results: AJLResults) -> dict[str, Any]:
     report, description, recipe = fitted.report, fitted.catalog.description, fitted.recipe
     between, codings = working["between_outcomes"], recipe.codings.values()
     n_rows = description.n_rows - max(description.n_missing_cells) - len(report.estimates.curves.coefficients)
+    offsets = [
+        (description.outcomes[k], each.coding.factor.label, each.is_exposure)
+        for each in recipe.offsets
+        for k in each.outcomes
+    ]
     return {
         "working_covariance": {
             "outcomes": working["outcomes"].to_numpy().ravel(),
@@ -56,12 +64,23 @@ def later_fields(results: AJLResults) -> dict[str, Any]:
         },
         "links": [family.link for family in description.families],
         "families": [family.name for family in description.families],
+        "family_parameters": [family.parameter or np.nan for family in description.families],
+        "offsets": pd.DataFrame(offsets, columns=["outcome", "label", "is_exposure"]),
+        "has_candidates": report.method != "default" or bool(report.tuning["weights"] or report.probabilities),
+        "is_comparable": np.concatenate([_is_comparable(term, report) for term in report.estimates.curves.terms]),
         "sigma": report.error_sd * recipe.mean_weight**0.5,
         "df_residual": max(n_rows, 1) if description.n_clusters == 1 else description.n_clusters - 1,
         "variables": list(dict.fromkeys(name for coding in codings for name in coding.factor.variables)),
         "starts": {coding.factor.label: coding.factor.variables[0] for coding in codings if coding.is_event},
         "offset_variables": [name for offset in recipe.offsets for name in offset.coding.factor.variables],
     }
+
+
+def _is_comparable(term: TermCurves, report: Report) -> Array:
+    """Whether each coefficient would mean the same in a fit to other values. Of a searched curve only the mean does."""
+    is_fixed = not term.basis.means and (term.label not in report.searched or term.basis.kind == "visits")
+    is_mean = (np.arange(term.basis.size) == 0) & bool(term.basis.means)
+    return np.tile(is_mean | is_fixed, len(term.names))
 
 
 def _saved(results: AJLResults) -> bytes | None:

@@ -12,15 +12,19 @@ from scipy import linalg, special
 
 from ajlstat.arrays import Array
 from ajlstat.basis.functions import Basis
+from ajlstat.design.curves import Curves
+from ajlstat.encoding.recipe import NewData
 from ajlstat.errors import FormulaError
 from ajlstat.families import by_outcome
 from ajlstat.inference.estimates import Estimates
 from ajlstat.linalg import inverse_root
 from ajlstat.results.designs import linear_predictors, whole_design
+from ajlstat.results.fitted import Fitted
 from ajlstat.results.results import AJLResults, fitted_of
 
 # Between any two times at which a basis changes form, more points than a spline's piece has coefficients.
 _POINTS_A_PIECE = 8
+_LAST_STEP = 0.005  # of the range
 
 
 def _estimates(results: AJLResults, for_means: bool) -> Estimates:
@@ -39,12 +43,27 @@ def basis(results: AJLResults, tables: tuple[pd.DataFrame, Any], for_means: bool
     fitted, estimates = fitted_of(results), _estimates(results, for_means)
     without_offsets = replace(fitted, stored=replace(fitted.stored, recipe=replace(fitted.recipe, offsets=())))
     return {
-        "design": whole_design(estimates.curves, without_offsets.encode(*tables, False)).T.ravel(),
+        "design": _with_a_last_step(estimates.curves, without_offsets.encode(*tables, True), fitted).T.ravel(),
         "coefficients": estimates.curves.coefficients.T.ravel(),
         "covariance": estimates.covariance.ravel(),
-        "terms": [term.label for term in estimates.curves.terms for _ in range(term.rows.start, term.rows.stop)],
         "null": {str(k): np.linalg.qr(null)[0].T.ravel() for k, null in enumerate(estimates.null)},
     }
+
+
+def _with_a_last_step(curves: Curves, new: NewData, fitted: Fitted) -> Array:
+    """The design. emtrends takes a slope over a short step on, so curves go on for one past the last time."""
+    axis = fitted.catalog.axis
+    step = np.clip(new.time - axis.ends[1], 0, _LAST_STEP * np.ptp(axis.ends))
+    axis.check_range(new.time - step, "The grid", "Give others with at =.")
+    at, before = (whole_design(curves, replace(new, time=new.time - times * step)) for times in (1, 2))
+    return 2 * at - before
+
+
+def own_design(results: AJLResults) -> dict[str, Any]:
+    """That of the study's rows, with any gaps filled."""
+    fitted, curves = fitted_of(results), fitted_of(results).report.estimates.curves
+    terms = [term.label for term in curves.terms for _ in range(term.rows.start, term.rows.stop)]
+    return {"design": whole_design(curves, fitted.encode(None, None, False)).T.ravel(), "terms": terms}
 
 
 def dof(results: AJLResults, matrix: Array, for_means: bool) -> Array:

@@ -7,17 +7,20 @@ from contextlib import nullcontext
 from dataclasses import fields
 from typing import Any
 
+import pandas as pd
+
 from ajlstat.encoding.roles import CLUSTERS_NEED_GROUPS, Roles
 from ajlstat.errors import AJLError, DataError
 from ajlstat.estimators.default.estimator import DefaultEstimator
 from ajlstat.estimators.paper.estimator import PaperEstimator
 from ajlstat.families import with_link
+from ajlstat.language import speaking_r
 from ajlstat.model import with_rows
 from ajlstat.rbridge import frames, linear, wire
 from ajlstat.rbridge.draft import Draft
+from ajlstat.rbridge.margins import margins
 from ajlstat.rbridge.tables import RTables, spread
 from ajlstat.rbridge.wire import plain
-from ajlstat.rbridge.wording import in_r
 from ajlstat.rbridge.workers import workers_under_r
 from ajlstat.results.compare import compare
 from ajlstat.results.plots.panels import mean_picture, plotted_means
@@ -38,17 +41,17 @@ def serve(message: Any) -> bytearray:
 
 def reply(work: Callable[[], Any]) -> bytearray:
     value, error, is_interrupted = None, None, False
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, speaking_r():
         warnings.simplefilter("always", UserWarning)
         try:
             value = work()
         except AJLError as problem:
-            error = in_r(str(problem))
+            error = str(problem)
         except KeyboardInterrupt:
             is_interrupted = True
         except Exception as problem:
             error = f"{type(problem).__name__}: {problem}"
-    notes = list(dict.fromkeys(in_r(str(warning.message)) for warning in caught))
+    notes = list(dict.fromkeys(str(warning.message) for warning in caught))
     return bytearray(wire.encode({"value": value, "error": error, "warnings": notes, "is_interrupted": is_interrupted}))
 
 
@@ -113,12 +116,14 @@ def _by_outcome(given: dict[str, Any]) -> dict[Any, Any]:
 def _fit(draft: Draft, values: Any, regularized: bool, stored: bytes | None = None, **options: Any) -> Any:
     """Fit or, given the ``stored`` fit, only join it to its rows again."""
     del options["missing"]  # The draft has it.
-    model = draft.model(values, *(options.pop(name) for name in ("df", "degree", "knots", "fixed_effects")))
-    if stored is None:
+    saved = None if stored is None else frames.restore(stored)
+    recipe = None if saved is None else fitted_of(saved).recipe
+    model = draft.model(values, recipe, *(options.pop(name) for name in ("df", "degree", "knots", "fixed_effects")))
+    if saved is None:
         return hand_over((model.fit_regularized if regularized else model.fit)(**options))
     kind = PaperEstimator if regularized else DefaultEstimator
     estimator = kind(**{field.name: options[field.name] for field in fields(kind)})
-    return _hold(with_rows(model, frames.restore(stored), estimator))
+    return _hold(with_rows(model, saved, estimator))
 
 
 def _new_data(results: AJLResults, data: Any, baseline: Any, sources: dict[str, Any], is_grid: bool) -> dict[str, Any]:
@@ -151,11 +156,18 @@ def _visits(token: str | list[str] | None) -> Any:
 def _predict(results: AJLResults, alpha: Any, interval: str, data: Any, history: Any, **options: Any) -> Any:
     options |= dict(zip(("data", "baseline"), _held[data], strict=True)) if data else {}
     options |= {"history": _visits(history)}
-    return (
-        results.predict(**options)
-        if interval == "none"
-        else frames.intervals(results.get_prediction(**options), alpha, interval)
-    )
+    if interval == "se":
+        return results.get_prediction(**options).se_mean
+    if interval == "none":
+        return results.predict(**options)
+    return frames.intervals(results.get_prediction(**options), alpha, interval)
+
+
+def _residuals(results: AJLResults, kind: str) -> Any:
+    if kind == "response":
+        return results.resid
+    sample = fitted_of(results).rows("residuals()")
+    return pd.DataFrame(sample.in_input_order(sample.scaled_residuals(kind)), columns=results.params.columns)
 
 
 def _summary(results: AJLResults, outcome: Any, width: int, digits: int) -> str:
@@ -163,7 +175,7 @@ def _summary(results: AJLResults, outcome: Any, width: int, digits: int) -> str:
 
     fitted = fitted_of(results)
     position = None if outcome is None else fitted.catalog.outcomes([outcome])[0]
-    return summarize(fitted, position, Style(width, digits, in_r)).as_text()
+    return summarize(fitted, position, Style(width, digits)).as_text()
 
 
 def _grid(results: AJLResults, by: Any, at: Any, is_plotted: bool = False, **options: Any) -> dict[str, Any]:
@@ -186,7 +198,7 @@ def _pooled_grid(pooled: PooledResults, by: Any, times: Any, at: Any, alpha: Any
 def _pooled_summary(pooled: PooledResults, width: int, digits: int) -> str:
     from ajlstat.results.pooling.summary import summarize
 
-    return summarize(imputations_of(pooled), Style(width, digits, in_r)).as_text()
+    return summarize(imputations_of(pooled), Style(width, digits)).as_text()
 
 
 def _contrast(results: AJLResults, columns: Any, weights: Any, at: Any, minus: Any, alpha: Any) -> Any:
@@ -217,7 +229,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "conf_band": lambda subject, **options: frames.by_clock(subject.conf_band(**options)),
     "contrast": _contrast,
     "curves": frames.curves,
-    "residuals": lambda results: results.resid,
+    "residuals": _residuals,
     "new_data": _new_data,
     "extend": _extend,
     "predict": _predict,
@@ -234,6 +246,8 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "cross_validate": lambda results, **options: results.cross_validate(**options).reset_index(),
     "compare": lambda tokens: compare(*(_held[token] for token in tokens)),
     "basis": lambda results, table, for_means: linear.basis(results, _held[table], for_means),
+    "own_design": linear.own_design,
+    "margins": margins,
     "dof": linear.dof,
     "wald": linear.wald,
     "restrictions": lambda results, smaller: linear.restrictions(results, _held[smaller]),

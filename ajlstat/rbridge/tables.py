@@ -23,6 +23,8 @@ class RTables:
     def __init__(self, data: dict[str, Any], baseline: dict[str, Any] | None, groups: tuple[str, ...]) -> None:
         self.data = wire.table(data["columns"], data["names"], _index(data))
         self.baseline = baseline and wire.table(baseline["columns"], baseline["names"], _index(baseline))
+        # R's order for the text in each column.
+        self.orders = {name: texts for table in (data, baseline) if table for name, texts in table["sorted"].items()}
         self.joined = Tables(self.data, self.baseline, groups)
         self._variables = Variables(self.joined, [])
 

@@ -18,6 +18,7 @@ from ajlstat.design.recoding import Recoding, absorbing_parents, orthogonalized
 from ajlstat.design.study import Study
 from ajlstat.design.time_trends import SUBJECTS_A_TIME, TimeTrends
 from ajlstat.errors import DataError
+from ajlstat.language import keyword
 from ajlstat.linalg import inverse_root
 from ajlstat.regression.prior import Prior
 from ajlstat.regression.response import Loss, Response
@@ -70,8 +71,9 @@ class ModelFrame:
         if options.shape == "visits" or (term == 0 and self._frees_each_visit):
             if len(splines.times) > limits.MAX_BASIS_SIZE:
                 raise DataError(
-                    f"shape='visits' of {label!r} needs scheduled times, but there are {len(splines.times):,} "
-                    f"distinct ones, past the limit of {limits.MAX_BASIS_SIZE}. Round them, or use shape='smooth'."
+                    f"{keyword('shape', 'visits')} of {label!r} needs scheduled times, but there are "
+                    f"{len(splines.times):,} distinct ones, past the limit of {limits.MAX_BASIS_SIZE}. Round them, or "
+                    f"use {keyword('shape', 'smooth')}."
                 )
             return splines.visits
         # The ends of a curve that the user forced in are what a study reports, and a constant would misstate them.

@@ -14,6 +14,7 @@ from ajlstat.encoding.recipe import NewData, Recipe
 from ajlstat.errors import DataError
 from ajlstat.estimators.fit import Move
 from ajlstat.inference.report import Report
+from ajlstat.language import keyword, spelt
 from ajlstat.results.catalog import Catalog
 from ajlstat.results.sample import Sample
 from ajlstat.results.summary.coefficients import CoefficientTable
@@ -81,7 +82,7 @@ class Fitted:
         if self.sample is None and self.stored.population is None:
             raise DataError(
                 "This file is of format version 1, which lacks the covariates' means and the factors' shares. Fit "
-                "the model again, or give the covariates' values to get_prediction()."
+                f"the model again, or give the covariates' values to {spelt('get_prediction()', 'predict()')}."
             )
         if self.sample is None:
             return cast(Population, self.stored.population)
@@ -110,10 +111,11 @@ class Fitted:
     def rows(self, what: str) -> Sample:
         """The sample, or an error that says that ``what`` needs it."""
         if self.sample is None:
-            raise DataError(
-                f"{what} needs the rows of the study, which a saved file does not hold. Pass the data to "
-                "predict(), or fit the model again."
+            remedy = spelt(
+                "a saved file does not hold. Pass the data to predict(), or fit the model again",
+                "a saved fit does not hold. Pass them as data =, or fit with keep_data = TRUE",
             )
+            raise DataError(f"{what} needs the rows of the study, which {remedy}.")
         return self.sample
 
     def encode(self, data: Any, baseline: Any, extrapolate: bool) -> NewData:
@@ -131,7 +133,7 @@ class Fitted:
         """Only the rows that are ``used`` need lie in the fitted range."""
         new = self.recipe.encode(tables)
         if not extrapolate:
-            remedy = "Pass extrapolate=True to hold the curves at their ends."
+            remedy = f"Pass {keyword('extrapolate', True)} to hold the curves at their ends."
             for event, axis in self.catalog.axes.items():
                 times = new.time if event is None else new.event_times[event]
                 axis.check_range(times[used], f"The column {self.recipe.time.name!r} of {tables.visits.what}", remedy)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ajlstat.arrays import Array
 from ajlstat.errors import FormulaError
+from ajlstat.language import spelt
 from ajlstat.linalg import inverse_root
 from ajlstat.results.fitted import Fitted
 
@@ -208,7 +209,7 @@ class OutcomeResults:
         if root.shape[1] < rank or denominator <= 0 or np.isnan(se).any():
             raise FormulaError(
                 f"The data are too few for a Wald test of these {rank} constraints. Test fewer, or use the "
-                "p-values in results.terms."
+                f"p-values in {spelt('results.terms', 'anova(fit)')}."
             )
         statistic = float(statistic) if scalar else np.array([[statistic]])
         if is_f:

@@ -171,8 +171,8 @@ class AJLResults:
         Returns
         -------
         pandas.DataFrame
-            By (term, outcome): ``statistic``, ``pvalue`` and ``pvalue_varying``, as in `terms`. They are not adjusted
-            for the number of outcomes.
+            By (term, outcome): ``statistic``, ``pvalue``, ``pvalue_varying``, ``df_num`` and ``df_denom``, as in
+            `terms`. They are not adjusted for the number of outcomes.
 
         Examples
         --------

@@ -60,6 +60,17 @@ class Sample:
     def residuals(self) -> Array:
         return self.prepared.study.passes.map(np.subtract, self.prepared.study.outcomes, self.means)
 
+    def scaled_residuals(self, kind: str) -> Array:
+        """The "pearson", "deviance" or "working" residuals of a GLM, at the weights as they were given."""
+        study, (working, precisions) = self.prepared.study, self.linearized()
+        if kind == "working":
+            return working
+        if kind == "pearson":
+            return working * np.sqrt(precisions * study.mean_weight)
+        outcomes = np.where(study.observed, study.outcomes, self.means)
+        deviances = by_outcome(study.families, "deviance", outcomes, self.means) * study.weights[:, None]
+        return np.sign(self.residuals) * np.sqrt(deviances * study.mean_weight)
+
     def linearized(self) -> tuple[Array, Array]:
         """The residuals on the link scale, and the cells' weights there. Together they give Pearson's residuals."""
         residuals, weights = self.prepared.study.passes.map(_linearized, self.prepared.study, self.fitted)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ajlstat.arrays import Array
 from ajlstat.errors import FormulaError
+from ajlstat.language import keyword
 from ajlstat.solver.problem import Penalty, Problem, Solution, dense_gram, snap_ties
 
 MAX_SIZE = 10_000
@@ -49,7 +50,10 @@ class Admm:
         operator = problem.operator
         n_columns, self.size, n_outcomes = operator.linear.shape
         if n_columns * self.size > MAX_SIZE:
-            raise FormulaError(f"solver='admm' takes up to {MAX_SIZE:,} coefficients an outcome. Use solver='bcd'.")
+            raise FormulaError(
+                f"{keyword('solver', 'admm')} takes up to {MAX_SIZE:,} coefficients an outcome. Use "
+                f"{keyword('solver', 'bcd')}."
+            )
         self.problem = problem
         gram = dense_gram(operator.gram(np.arange(n_columns), 0), operator)
         for _ in range(2):

@@ -31,7 +31,7 @@ def check_consistent(stored: Stored) -> None:
         all(0 <= point.outcome < n_outcomes and point.label in report.terms for point in report.changepoints),
         len(stored.description.n_missing_cells) == len(report.covariances) == n_outcomes,
         {"criterion", "weights", "grid"} <= set(report.tuning),
-        all(term.by_outcome.shape == (n_outcomes, 3) for term in report.terms.values()),
+        all(term.by_outcome.shape == (n_outcomes, 5) for term in report.terms.values()),
         all(_has_its_clock(term.basis, report.terms[term.label], recipe) for term in report.estimates.curves.terms),
         report.outcome_covariance.shape == (n_outcomes, n_outcomes),
         report.rsquared.shape == report.error_sd.shape == report.level_sd.shape == (n_outcomes,),

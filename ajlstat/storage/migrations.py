@@ -104,6 +104,9 @@ def _from_2(model: Document) -> Document:
     changepoints = [point | {"probability": np.nan} for point in report["changepoints"]]
     report = report | {"candidates": [], "probabilities": np.empty(0), "changepoints": changepoints}
     tests = [test | {"pvalue_leads": np.nan, "average": np.empty(0)} for test in report["terms"]]
+    tests = [
+        test | {"by_outcome": np.pad(test["by_outcome"], ((0, 0), (0, 2)), constant_values=np.nan)} for test in tests
+    ]
     report |= {"between_outcomes": None, "terms": tests}
     return model | {
         "description": description | added,

@@ -65,11 +65,18 @@ def read_recipe(recipe: Fields) -> Recipe:
 
 
 def write_event(event: Event) -> dict[str, Any]:
-    return {"start": event.start, "gap": event.gap, "is_calendar": event.is_calendar}
+    return {
+        "start": event.start,
+        "gap": event.gap,
+        "offset": event.offset,
+        "slack": event.slack,
+        "schedule": event.schedule,
+    }
 
 
 def read_event(event: Fields) -> Event:
-    return Event(event.one("start", str), event.one("gap", float), event.one("is_calendar", bool))
+    gap, offset, slack = (event.one(key, float) for key in ("gap", "offset", "slack"))
+    return Event(event.one("start", str), gap, offset, slack, event.many("schedule", float))
 
 
 def write_population(population: Population) -> dict[str, Any]:

@@ -14,6 +14,7 @@ import pandas as pd
 from ajlstat.arrays import Array
 from ajlstat.errors import DataError, listing
 from ajlstat.formula.syntax import as_written
+from ajlstat.language import as_factor, spelt
 
 _BLANK = {"", "."}
 # Among numbers and times only: as a label, "NA" may be a real one.
@@ -119,7 +120,7 @@ def _remedy(texts: Iterable[str]) -> str:
     joined = "|".join(texts)
     remedy = "Correct these or set them to missing."
     if re.search(r"\d[,'\s]\d|\d\.\d+\.\d", joined):
-        remedy += " For commas, read the file with decimal= or thousands=."
+        remedy += f" For commas, read the file with {spelt('decimal= or thousands=', 'dec =')}."
     if re.search(r"[<>≤≥]", joined):
         remedy += " For a bound such as '<0.1', choose a number."
     return remedy
@@ -207,7 +208,7 @@ def read_covariate(column: pd.Series, name: str, notes: list[str]) -> Array | pd
         return read_levels(column, name, notes)
     numbers = [number for number in map(_number, values) if number is not None]
     texts = sorted(value.strip().casefold() for value in values if isinstance(value, str))
-    factor = f"C({as_written(name)})"
+    factor = as_factor(as_written(name))
     if len(numbers) == len(values):
         # A blank or an "NA" explains why a column of amounts became text.
         has_markers = (codes < 0).sum() > column.isna().sum()

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ajlstat.errors import DataError, listing
+from ajlstat.language import spelt
 
 # What pandas does not read, or misreads: 2020m3 (Stata), 2020Mar04, a colon before the clock (SAS), and UTC+3.
 _RESPELLINGS = {
@@ -73,5 +74,5 @@ def unclear_dates(values: list[Any], name: str) -> DataError:
     return DataError(
         f"The time {name!r} has text that is not a valid ISO date (2020-03-14), nor another with its year first or "
         f"its month named: {listing(unclear, 3)}. The order of day and month is never guessed: convert it first, with "
-        "pd.to_datetime(..., format=...)."
+        f"{spelt('pd.to_datetime(..., format=...)', 'as.Date(..., format = ...)')}."
     )

@@ -7,6 +7,7 @@ import numpy as np
 
 from ajlstat.arrays import Array
 from ajlstat.errors import DataError, counted
+from ajlstat.language import keyword, literal
 from ajlstat.rowwise import Passes
 from ajlstat.tables.table import Tables
 from ajlstat.tables.variables import without_gaps
@@ -69,7 +70,9 @@ def _causes(gaps: dict[str, Array], rows: Array, passes: Passes) -> str:
 
 def missing_error(name: str, is_missing: Array, tables: Tables) -> DataError:
     rows = tables.describe_rows(tables.visits.rows_where(is_missing))
-    return DataError(f"{name!r} is missing in {rows}. Fill it in, or pass missing='auto' or 'drop'.")
+    return DataError(
+        f"{name!r} is missing in {rows}. Fill it in, or pass {keyword('missing', 'auto')} or {literal('drop')}."
+    )
 
 
 def is_infinite(values: Array) -> Array:

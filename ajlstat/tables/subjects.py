@@ -7,6 +7,7 @@ import pandas as pd
 
 from ajlstat.arrays import Array, first_known_rows, run_sums
 from ajlstat.errors import DataError, counted, listing
+from ajlstat.language import keyword
 from ajlstat.rowwise import Passes
 from ajlstat.tables.columns import is_single_precision, likeness, lookalikes, read_labels
 from ajlstat.tables.table import Tables, combined_codes
@@ -62,8 +63,8 @@ def read_clusters(tables: Tables, name: str, rows: Array, notes: list[str]) -> A
         )
     if np.ptp(tables.passes.range(cluster)) == 0:
         raise DataError(
-            f"All rows are in a single cluster of {name!r}, and standard errors need several. Leave clusters= out, "
-            "which takes the subjects as independent."
+            f"All rows are in a single cluster of {name!r}, and standard errors need several. Leave "
+            f"{keyword('clusters')} out, which takes the subjects as independent."
         )
     return cluster
 
@@ -85,8 +86,8 @@ def note_shared_labels(tables: Tables, rows: Array, time: Array, starts: Array, 
     if is_suspect and not _has_personal_measure(tables, rows, starts):
         notes.append(
             f"Most subjects of {listing(tables.groups)} ({count:,} of {n_subjects:,}) have two rows or more at a "
-            "time. If labels repeat between centres, name the centre too, in groups=[...] or clusters=. If the rows "
-            "are replicates, nothing is wrong."
+            f"time. If labels repeat between centres, name the centre too, in {keyword('groups', [...])} or "
+            f"{keyword('clusters')}. If the rows are replicates, nothing is wrong."
         )
 
 

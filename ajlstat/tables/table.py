@@ -10,6 +10,7 @@ import pandas as pd
 
 from ajlstat.arrays import Array
 from ajlstat.errors import DataError, counted, listing, suggestion
+from ajlstat.language import keyword, spelt
 from ajlstat.rowwise import IN_MEMORY, Passes
 from ajlstat.tables.columns import level_key, read_labels
 
@@ -162,9 +163,12 @@ class Table:
         """How the file was read wrongly, if the names of the columns show it."""
         names = list(self.positions)
         if len(names) == 1 and (separator := next((mark for mark in ";\t|," if mark in names[0]), None)):
-            return f"Its only column is {listing(names)}: read the file again with sep={separator!r}."
+            return f"Its only column is {listing(names)}: read the file again with {keyword('sep', separator)}."
         if 0 < len(names) <= 2 * sum(name.startswith("Unnamed: ") or name.isdecimal() for name in names):
-            return f"Its columns are {listing(names, 3)}: read the file again with the right header= or skiprows=."
+            return (
+                f"Its columns are {listing(names, 3)}: read the file again with the right {keyword('header')} or "
+                f"{keyword(spelt('skiprows', 'skip'))}."
+            )
         return ""
 
 
@@ -185,7 +189,7 @@ class Tables:
         self.link = np.empty(0, dtype=int)
         if self.baseline is not None:
             if not groups:
-                raise DataError("baseline is joined on the subjects: name their column with groups=.")
+                raise DataError(f"baseline is joined on the subjects: name their column with {keyword('groups')}.")
             self.link = _link(self.visits, self.baseline, groups)
         self.has_unlinked = bool((self.link < 0).any())
 

@@ -13,6 +13,7 @@ import pandas as pd
 
 from ajlstat.arrays import Array
 from ajlstat.errors import DataError, listing
+from ajlstat.language import keyword, spelt
 from ajlstat.tables.columns import NO_VALUE, distinct, holds_numbers, is_single_precision, read_numbers
 from ajlstat.tables.dates import is_duration, is_like_a_date, read_dates, unclear_dates
 from ajlstat.tables.rounding import merged
@@ -66,11 +67,12 @@ class TimeScale:
         first = self.from_axis(np.zeros(1))[0].tz_localize(None)
         return float((first.normalize() - first) / pd.Timedelta(days=1))
 
-    def column_to_axis(self, column: pd.Series) -> Array:
-        """New data's time column on the axis."""
+    def column_to_axis(self, column: pd.Series, name: str | None = None) -> Array:
+        """New data's time column on the axis, or one of another ``name`` that holds times."""
+        name = name or self.name
         if column.isna().all():
             return np.full(len(column), np.nan)
-        return merged(self._on_axis(_read(column, self.name, [], self.labels)), self.name, [])
+        return merged(self._on_axis(_read(column, name, [], self.labels), f"The column {name!r}"), name, [])
 
     def to_axis(self, values: Any, what: str) -> Array:
         """Times typed by the user on the axis. A date with no zone is taken to be in the column's."""
@@ -127,7 +129,7 @@ class TimeScale:
         if kind == "date" and (times.tz is None) != (self.zone is None):
             raise DataError(
                 f"{what} has {'a' if times.tz else 'no'} time zone, unlike the fitted {self.name!r}. "
-                "Use tz_localize to make them agree."
+                f"Use {spelt('tz_localize', 'as.POSIXct() or as.Date()')} to make them agree."
             )
         ticks = np.where(times.isna(), self.origin, times.as_unit("us").asi8) - self.origin
         return np.where(times.isna(), np.nan, ticks / _MICROSECONDS_A_DAY)
@@ -213,7 +215,8 @@ def _refuse_packed_dates(numbers: Array, name: str) -> None:
     if len(numbers) and numbers.min() > 19_000_000 and numbers.max() < 21_000_000 and not (numbers % 1).any():
         texts = np.unique(numbers).astype(int).astype(str)
         if pd.to_datetime(texts, format="%Y%m%d", errors="coerce").notna().all():
+            parse = spelt("pd.to_datetime(...", "as.Date(as.character(...)")
             raise DataError(
                 f"The time {name!r} looks like dates written as numbers ({texts[0]}), whose differences are not "
-                "days. Convert it with pd.to_datetime(..., format='%Y%m%d'), or subtract its minimum if it is not."
+                f"days. Convert it with {parse}, {keyword('format', '%Y%m%d')}), or subtract its minimum if it is not."
             )

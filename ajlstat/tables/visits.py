@@ -7,6 +7,7 @@ from itertools import pairwise
 import pandas as pd
 
 from ajlstat.errors import DataError, listing
+from ajlstat.language import keyword, spelt
 
 _ONE_NUMBER = re.compile(r"(\D*?)([-+−]?)(\d+(?:\.\d+)?)(\D*)", re.ASCII)
 _SHOWN = 6
@@ -52,7 +53,7 @@ def unordered_labels(labels: list[str], name: str) -> DataError:
     return DataError(
         f"The time {name!r} holds labels ({listing(labels)}) that do not all have a number in one unit, so their order "
         "is not known. Give each visit's time as a number, or make it an ordered factor, with "
-        "pd.Categorical(..., categories=[...], ordered=True)."
+        f"{spelt('pd.Categorical(..., categories=[...]', 'factor(..., levels = c(...)')}, {keyword('ordered', True)})."
     )
 
 

@@ -15,20 +15,23 @@
 #' emmeans, marginaleffects, mice, lmtest, car, multcomp, broom, modelsummary and ggplot2 take a fit, or
 #' [one_outcome()] of it.
 #'
-#' * In emmeans the time is a variable of the grid, and several outcomes are the factor `outcome`. Means are for an
-#'   offset of 0, and equal [marginal_means()] with `weights = "proportional"`. The mean of a time that is a date or a
-#'   duration is shown as a number, and a number in `at` is read so: as `as.numeric()` of the column. emmeans averages
-#'   over the classes of `cut(age, ...)`, where [marginal_means()] takes that of the mean age. It cannot go beyond the
-#'   fitted times, and undoes a transform such as `log(y)` only for [one_outcome()].
-#' * `car::Anova()` and `lmtest::waldtest()` give the F tests of [anova.ajl()]. Those of terms are of type III.
+#' * In emmeans the time is a variable of the grid, and several outcomes are the factor `outcome`. Means equal
+#'   [marginal_means()] with `weights = "proportional"` and `offset = 0`. The mean of a time that is a date or a
+#'   duration is shown as a number, and a number in `at` is read so: as `as.numeric()` of the column. It cannot go
+#'   beyond the fitted times.
+#' * `car::Anova()`, `drop1()`, `lmtest::waldtest()` and `lmtest::lrtest()` are described with [anova.ajl()].
 #' * multcomp takes one whole number of degrees of freedom, and is given the least of its hypotheses', rounded down.
 #'   `mcp()` serves one outcome and a factor with constant effects; for others use `emmeans::as.glht()`.
-#' * marginaleffects gives z tests, as for any model, unless it is given `df = df.residual(fit)`. Its errors
-#'   come from `vcov()`, and so take the selected shapes as known, which the bands do not.
-#' * mice needs the same coefficients in every imputation, so fix the terms and their shapes, as in
-#'   `tv(arm, shape = "visits", select = FALSE)`.
+#' * marginaleffects gives z tests, as for any model. For t tests, give it `df = df.residual(fit)`.
+#' * `mice::pool()` serves fits without candidates. [pool_fits()] serves all.
+#' * A function that would need independent rows or random effects stops, and says what to use.
 #' @keywords internal
 "_PACKAGE"
+
+.onLoad <- function(libname, pkgname) {
+  options(marginaleffects_model_classes = union(getOption("marginaleffects_model_classes"), "ajl"))
+  register_refusals()
+}
 
 #' Effects that may change over time
 #'
@@ -41,8 +44,9 @@
 #' * `shape`: `"auto"`, `"constant"`, `"linear"`, `"smooth"`, `"step"`, `"segmented"` or `"visits"`.
 #' * `df`: the number of spline functions.
 #' * `breaks`, `bends`: jumps, or changes of slope, at known times, and no search for others.
-#' * `period`: the curve has a cycle of this length, in the time's unit (days, for dates). `tv(1, period = 12)` is a
-#'   seasonal intercept. Where the data span more than one period, a trend and jumps are searched for beside it.
+#' * `period`: the curve has a cycle of this length, or several, in the time's unit (days, for dates).
+#'   `tv(1, period = 12)` is a seasonal intercept. Where the data span more than one period, a trend and jumps are
+#'   searched for beside it.
 #' @examples
 #' ajl(weight ~ tv(Diet, shape = "linear", select = FALSE), ChickWeight, time = Time, groups = Chick)
 #' @name tv

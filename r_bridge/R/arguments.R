@@ -120,6 +120,11 @@ one_family <- function(family) {
   }
   if (is.function(family)) family <- family()
   if (!inherits(family, "family")) refuse("family must be one such as binomial(), or a list of them by outcome.")
+  if (inherits(family, "extended.family")) {
+    refuse("mgcv's ", quoted(family$family), " family estimates a parameter, which ajl() does not. Write ",
+           "quasipoisson() or Gamma(\"log\"), whose dispersion is estimated; or give the parameter, as in ",
+           "MASS::negative.binomial(theta = 2) or mgcv::Tweedie(p = 1.5, link = \"log\").")
+  }
   name <- tolower(sub("^quasi(.)", "\\1", sub("\\(.*", "", chartr(".", " ", family$family))))
   # Both families have a variance with one parameter, which is read from it.
   parameter <- switch(name, "negative binomial" = family$variance(1) - 1, tweedie = log2(family$variance(2)))

@@ -5,7 +5,8 @@
 #' @param x A fit from [ajl()] or [ajl_regularized()].
 #' @param conf.int,conf.level Whether to add confidence limits, and their level.
 #' @param exponentiate Whether to give the estimates and limits as ratios, under a log or logit link.
-#' @param effects,parametric mice passes these. All coefficients are fixed effects, and are always given.
+#' @param effects,parametric mice passes these. All coefficients are fixed effects. Of a searched curve mice gets only
+#'   the mean, and for a fit with candidates it gets an error: use [pool_fits()].
 #' @param data The table that the model was fitted to, for a fit that was made in Python, or saved without it.
 #' @param newdata,baseline,extrapolate As in [predict.ajl()].
 #' @param ... Not used.
@@ -22,13 +23,14 @@
 tidy.ajl <- function(x, conf.int = FALSE, conf.level = 0.95, ..., # nolint: object_name_linter.
                      exponentiate = FALSE, effects = "fixed", parametric = TRUE) {
   warn_of_unused(...)
-  if (!"fixed" %in% effects || !isTRUE(parametric)) caution("effects and parametric are not used: all rows are given.")
+  if (!"fixed" %in% effects || !isTRUE(parametric)) {
+    refuse("The fit has only fixed effects. Its variances are in summary(fit)$working_covariance.")
+  }
   table <- coefficient_table(x, conf.level)
-  # Only mice passes `parametric`. It pools by name, and sees one fit at a time.
-  if (!missing(parametric) && any(grepl("[s1]", table$term, fixed = TRUE))) {
-    caution(paste("Spline coefficients, such as [s1], can be pooled only if each curve has the same df in every",
-                  "imputation. Fix it, as in tv(x, shape = \"smooth\", df = 5), or use shape = \"visits\".",
-                  "The other rows are not affected."))
+  # Only mice passes `parametric`.
+  if (!missing(parametric)) {
+    if (later_field(x, "has_candidates")) refuse_pooling("mice")
+    table <- table[later_field(x, "is_comparable"), ]
   }
   if (check_flag(exponentiate, "exponentiate")) {
     has_no_ratios <- x$outcomes[!later_field(x, "links") %in% c("log", "logit")]
@@ -61,8 +63,8 @@ augment.ajl <- function(x, data = NULL, newdata = NULL, baseline = NULL, # nolin
   if (is.null(newdata) && is.null(own_data(x)) && !is.null(x[["study"]])) x <- with_data(x, data)
   if (omits(x)) x$study$omits <- FALSE
   named <- function(values, prefix) {
-    values <- values[outcomes_of(x)]
-    stats::setNames(values, if (length(values) == 1) prefix else paste0(prefix, "_", names(values)))
+    if (has_one_outcome(x)) stats::setNames(list(unname(values)), prefix) else
+      stats::setNames(values, paste0(prefix, "_", names(values)))
   }
   added <- as.list(named(predict.ajl(x, newdata, baseline, extrapolate), ".fitted"))
   rows <- newdata

@@ -7,9 +7,12 @@
 #' @param parm Rows to keep: positions, names such as `"albumin:trt"`, or a coefficient's name for all outcomes.
 #' @param level The confidence level.
 #' @param complete As in [stats::vcov()]. No coefficient is `NA`, so it changes nothing.
+#' @param data As in [predict.ajl()].
 #' @param ... Not used.
-#' @return As for a multivariate `lm()`, `coef()` is a matrix of coefficients by outcomes, and the rows of `vcov()`
-#'   and `confint()` are named `outcome:coefficient`. `nobs()` counts the rows used. `logLik()` is Gaussian under the
+#' @return With one outcome, `coef()` is a vector. With several it is a matrix of coefficients by outcomes, as for a
+#'   multivariate `lm()`, and the rows of `vcov()` and `confint()` are named `outcome:coefficient`. `family()` and
+#'   `deviance()` are as for [glm()], with one for each of several outcomes.
+#'   `nobs()` counts the rows used. `logLik()` is Gaussian under the
 #'   working covariance, and `NA` under Huber's loss; `AIC()` and `BIC()` work through it. `sigma()` is each
 #'   outcome's error standard deviation. `df.residual()` is one less than the number of subjects or clusters, which is
 #'   what mice pools on; each test has [degrees of freedom of its own][tidy.ajl].
@@ -19,10 +22,11 @@
 #' confint(fit, "trt")
 #' sqrt(diag(vcov(fit)))
 #' c(nobs(fit), logLik(fit), AIC(fit))
-#' @importFrom stats coef vcov confint nobs logLik sigma df.residual
+#' @importFrom stats coef vcov confint nobs logLik sigma df.residual family deviance
 #' @export
 coef.ajl <- function(object, ..., complete = TRUE) {
   warn_of_unused(...)
+  if (has_one_outcome(object)) return(stacked_coef(object))
   table <- coefficient_table(object)
   matrix(table$estimate, ncol = length(object$outcomes),
          dimnames = list(table$term[table$outcome == object$outcomes[1]], object$outcomes))
@@ -32,6 +36,7 @@ coef.ajl <- function(object, ..., complete = TRUE) {
 #' @export
 vcov.ajl <- function(object, ..., complete = TRUE) {
   warn_of_unused(...)
+  check_not_pooled_by_name(object)
   names <- names(stacked_coef(object))
   values <- ask(object, "vcov")
   own <- own_columns(object, sqrt(length(values)))
@@ -44,8 +49,7 @@ confint.ajl <- function(object, parm, level = 0.95, ...) {
   check_no_more(...)
   table <- coefficient_table(object, level)
   names <- stacked_names(object, table)
-  percent <- paste(format(50 * c(1 - level, 1 + level), trim = TRUE, scientific = FALSE, digits = 4), "%")
-  limits <- matrix(c(table$conf.low, table$conf.high), ncol = 2, dimnames = list(names, percent))
+  limits <- matrix(c(table$conf.low, table$conf.high), ncol = 2, dimnames = list(names, percents(level)))
   if (missing(parm)) return(limits)
   if (is.character(parm)) {
     parm <- unlist(lapply(as_utf8(parm), function(name) {
@@ -84,13 +88,53 @@ df.residual.ajl <- function(object, ...) {
   later_field(object, "df_residual")
 }
 
+#' @rdname coef.ajl
+#' @export
+deviance.ajl <- function(object, ..., data = NULL) {
+  warn_of_unused(...)
+  colSums(as.matrix(residuals(object, type = "deviance", data = data))^2, na.rm = TRUE)
+}
+
+#' @rdname coef.ajl
+#' @export
+family.ajl <- function(object, ...) {
+  warn_of_unused(...)
+  parts <- lapply(c("families", "links", "family_parameters"), later_field, fit = object)
+  families <- stats::setNames(do.call(Map, c(as_family, parts)), object$outcomes)[outcomes_of(object)]
+  if (has_one_outcome(object)) families[[1]] else families
+}
+
+as_family <- function(name, link, parameter) {
+  link <- link_named(link)
+  if (name == "negative binomial") return(MASS::negative.binomial(1 / parameter, link))
+  if (name == "tweedie") return(mgcv::Tweedie(parameter, link))
+  getExportedValue("stats", switch(name, gamma = "Gamma", chartr(" ", ".", name)))(link)
+}
+
+link_named <- function(name) {
+  if (name != "loglog") return(stats::make.link(sub("cauchy", "cauchit", name)))
+  structure(class = "link-glm", list(
+    linkfun = function(mu) -log(-log(mu)), linkinv = function(eta) exp(-exp(-eta)),
+    mu.eta = function(eta) exp(-eta - exp(-eta)), valideta = function(eta) TRUE, name = name
+  ))
+}
+
+percents <- function(level) {
+  paste(format(50 * c(1 - level, 1 + level), trim = TRUE, scientific = FALSE, digits = 4), "%")
+}
+
+# As coef(summary()) of a glm.
+coefficient_tests <- function(fit, table = coefficient_table(fit)) {
+  tests <- as.matrix(table[c("estimate", "std.error", "statistic", "p.value")])
+  structure(tests, dimnames = list(stacked_names(fit, table), c("Estimate", "Std. Error", "t value", "Pr(>|t|)")))
+}
+
 coefficient_table <- function(fit, level = 0.95) {
   ask(fit, "coefficients", list(alpha = level_to_alpha(level)))
 }
 
 stacked_names <- function(fit, table) {
-  is_one <- inherits(fit, "ajl_outcome") || (is_pooled(fit) && length(outcomes_of(fit)) == 1)
-  if (is_one) table$term else paste(table$outcome, table$term, sep = ":")
+  if (has_one_outcome(fit)) table$term else paste(table$outcome, table$term, sep = ":")
 }
 
 # The coefficients as one vector, in the order of vcov().

@@ -53,3 +53,12 @@ level_to_alpha <- function(level) {
   }
   1 - level
 }
+
+# The frame of the innermost of a package's `functions` that is running, or NULL. They tell a method nothing themselves.
+calling_frame <- function(package, functions) {
+  if (!isNamespaceLoaded(package)) return(NULL)
+  bodies <- lapply(Filter(is.function, mget(functions, asNamespace(package), ifnotfound = list(NULL))), body)
+  for (i in rev(seq_len(sys.nframe()))) {
+    if (any(vapply(bodies, identical, NA, body(sys.function(i))))) return(sys.frame(i))
+  }
+}

@@ -4,26 +4,46 @@
 #' @exportS3Method emmeans::recover_data
 recover_data.ajl <- function(object, data = NULL, params = NULL, ...) {
   # emmeans takes a text for the reason that there are no data.
-  if (length(object[["starts"]])) return("emmeans would average the starts of since(). Use marginal_means().")
-  rows <- tryCatch(model.frame(object, data = data), ajlstat_error = conditionMessage)
-  if (is.character(rows)) return(rows)
+  tryCatch(data_for_grid(object, data, ...), ajlstat_error = conditionMessage)
+}
+
+data_for_grid <- function(object, data, ...) {
+  if (length(object[["starts"]])) refuse("emmeans would average the starts of since(). Use marginal_means().")
+  check_not_pooled_by_name(object)
+  rows <- model.frame(object, data = data)
   formula <- plain_formula(object)
   # emmeans reads a transform of the outcome, such as log(y), from the call.
-  is_one_linear <- identical(later_field(object, "links")[object$outcomes %in% outcomes_of(object)], "identity")
+  is_one_linear <- identical(links_of(object), "identity")
   fitting <- if (is_one_linear) call("ajl", formula) else call("ajl")
   formula <- formula[-2]
-  # An effect at each visit has no value between visits, so the time is then a factor.
+  # An effect at each visit has no value between visits, so the time is then a factor, unless its slope is sought.
   terms <- object$term_table[object$term_table$selected, ][-1, ]
   time <- as.name(object$time)
-  if ("visits" %in% object$term_table$shape) time <- call("factor", time)
+  is_sloped <- object$time %in% calling_frame("emmeans", "emtrends")$var
+  if ("visits" %in% object$term_table$shape && !is_sloped) time <- call("factor", time)
   varying <- lapply(terms$term[terms$shape != "constant"], function(label) call(":", term_code(label, object), time))
-  formula[[2]] <- join_sum(c(formula[[2]], time, varying))
-  environment(formula) <- list2env(list(factor = factor), parent = environment(formula))
+  formula[[2]] <- join_sum(c(formula[[2]], time, varying, offset_terms(object)))
+  environment(formula) <- list2env(list(factor = factor, offset = stats::offset), parent = environment(formula))
   recovered <- emmeans::recover_data(fitting, with_predvars(stats::terms(formula), object[["replay"]]$terms), NULL,
                                      data = rows, params = setdiff(emmeans::.all.vars(formula), names(rows)), ...)
   if (length(weight_columns(object))) recovered[["(weights)"]] <- row_weights(object, rows[row.names(recovered), ])
   is_time <- vapply(rows, inherits, NA, c("Date", "POSIXct", "difftime"))
   structure(recovered, misc = list(times = lapply(rows[is_time], take_rows, 0)))
+}
+
+# emmeans has one offset for all outcomes.
+offset_terms <- function(fit) {
+  offsets <- later_field(fit, "offsets")
+  offsets <- offsets[offsets$outcome %in% outcomes_of(fit), ]
+  distinct <- unique(offsets[c("label", "is_exposure")])
+  if (nrow(offsets) < nrow(distinct) * length(outcomes_of(fit))) {
+    refuse("These outcomes have different offsets, but emmeans takes one. Use one_outcome(), or marginal_means().")
+  }
+  written <- read_offsets(formula(fit)[[3]])
+  unname(Map(function(label, is_exposure) {
+    if (label %in% as_utf8(names(written))) return(written[[match(label, as_utf8(names(written)))]])
+    call("offset", if (is_exposure) call("log", as.name(label)) else as.name(label))
+  }, distinct$label, distinct$is_exposure))
 }
 
 # emmeans computes the terms on two rows to learn their types, which poly() can do only with what it learnt in the fit.
@@ -38,7 +58,7 @@ with_predvars <- function(terms, learnt) {
 
 #' @exportS3Method emmeans::emm_basis
 emm_basis.ajl <- function(object, trms, xlev, grid, misc = NULL, ...) {
-  if ("vcov." %in% ...names()) warn_of_other_errors(TRUE, NULL)
+  check_own_errors(...)
   # emmeans averages dates and durations as bare numbers.
   for (name in intersect(names(misc$times), names(Filter(Negate(is.object), grid)))) {
     attributes(grid[[name]]) <- attributes(misc$times[[name]])
@@ -80,16 +100,61 @@ open_directions <- function(by_outcome, size) {
   if (ncol(directions)) directions else matrix(NA)
 }
 
+links_of <- function(fit) {
+  later_field(fit, "links")[fit$outcomes %in% outcomes_of(fit)]
+}
+
 scale_of_means <- function(fit) {
   outcomes <- outcomes_of(fit)
-  own <- match(outcomes, fit$outcomes)
-  links <- unique(sub("cauchy", "cauchit", later_field(fit, "links")[own]))
+  links <- links_of(fit)
   misc <- if (length(outcomes) > 1) list(ylevs = list(outcome = outcomes)) else list()
-  if (length(links) > 1 || identical(links, "loglog")) {
-    misc$initMesg <- "Each outcome is on the scale of its own link. For means, use one_outcome() or marginal_means()."
-  } else if (links != "identity") {
-    misc$tran <- links
-    misc$inv.lbl <- switch(later_field(fit, "families")[own[1]], binomial = "prob", poisson = "rate", "response")
+  if (length(outcomes) > 1) {
+    written <- vapply(as.list(plain_formula(fit)[[2]])[-1], function(y) if (is.call(y)) deparse1(y[[1]]) else "", "")
+    links <- ifelse(links == "identity" & written %in% c("log", "log2", "log10", "log1p", "sqrt"), written, links)
   }
+  if (all(links == "identity")) return(misc)
+  families <- unique(later_field(fit, "families")[fit$outcomes %in% outcomes])
+  misc$inv.lbl <- switch(toString(families), binomial = "prob", poisson = "rate", "response")
+  is_known <- length(unique(links)) == 1 && !links[1] %in% c("loglog", "log1p")
+  misc$tran <- if (is_known) sub("cauchy", "cauchit", links[1]) else link_by_outcome(links, outcomes)
   misc
+}
+
+# emmeans applies one link to all the rows of a grid, so this one looks up each row's outcome in the caller's grid.
+link_by_outcome <- function(links, outcomes) {
+  each <- stats::setNames(lapply(links, transform_named), outcomes)
+  by_row <- function(part) {
+    function(values) {
+      outcome <- if (length(each) == 1) rep(outcomes, length(values)) else as.character(calling_grid()$outcome)
+      if (length(values) == 1) values <- rep(values, max(length(outcome), 1))
+      if (length(outcome) != length(values)) {
+        refuse("The outcomes are on different scales. Keep outcome in the means, or use one_outcome().")
+      }
+      for (name in unique(outcome)) values[outcome == name] <- each[[name]][[part]](values[outcome == name])
+      values
+    }
+  }
+  parts <- lapply(stats::setNames(nm = c("linkfun", "linkinv", "mu.eta")), by_row)
+  structure(c(parts, valideta = function(eta) TRUE, name = paste(unique(links), collapse = " or ")), class = "ajl_link")
+}
+
+# Some versions of emmeans match a link against names.
+#' @export
+mtfrm.ajl_link <- function(x) {
+  x$name
+}
+
+calling_grid <- function() {
+  for (i in rev(seq_len(sys.nframe()))) {
+    is_emmeans <- environmentName(topenv(environment(sys.function(i)))) == "emmeans"
+    object <- if (is_emmeans) get0("object", sys.frame(i), inherits = FALSE)
+    if (inherits(object, "emmGrid")) return(object@grid)
+  }
+}
+
+transform_named <- function(name) {
+  if (name == "log1p") return(list(linkfun = log1p, linkinv = expm1, mu.eta = exp))
+  if (!name %in% c("log2", "log10")) return(link_named(name))
+  base <- as.double(substring(name, 4))
+  list(linkfun = get(name), linkinv = function(eta) base^eta, mu.eta = function(eta) log(base) * base^eta)
 }

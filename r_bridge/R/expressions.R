@@ -61,7 +61,7 @@ evaluate <- function(x, label, inputs, scope) {
 
 # A value as named columns: a matrix such as poly() gives has one for each of its own.
 as_columns <- function(value, label) {
-  if (!is_wide(value)) return(stats::setNames(list(value), label))
+  if (!is_wide(value)) return(stats::setNames(list(if (is.character(value)) factor(value) else value), label))
   if (is.character(value)) refuse(quoted(label), " is a matrix of text. Give each column as a term of its own.")
   keys <- colnames(value)
   if (is.null(keys) || !all(nzchar(keys)) || anyDuplicated(keys)) keys <- seq_len(ncol(value))

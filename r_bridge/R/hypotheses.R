@@ -19,58 +19,66 @@ wald_test <- function(fit, combinations, constants) {
 
 #' @exportS3Method lmtest::coeftest
 coeftest.ajl <- function(x, vcov. = NULL, df = NULL, ...) {
-  warn_of_other_errors(vcov., df)
-  warn_of_unused(...)
-  table <- coefficient_table(x)
-  tests <- as.matrix(table[c("estimate", "std.error", "statistic", "p.value")])
-  dimnames(tests) <- list(stacked_names(x, table), c("Estimate", "Std. Error", "t value", "Pr(>|t|)"))
-  structure(tests, class = c("ajl_coeftest", "coeftest"), method = "t test of coefficients", df = table$df,
-            nobs = nobs(x), object = x)
+  table <- with_other_errors(x, vcov., df, ...)
+  structure(coefficient_tests(x, table), class = c("ajl_coeftest", "coeftest"), method = "t test of coefficients",
+            df = table$df, nobs = nobs(x), object = if (is.null(vcov.) && is.null(df)) x)
 }
 
 # lmtest's own method would take the first coefficients' degrees of freedom for all.
 #' @export
 confint.ajl_coeftest <- function(object, parm = NULL, level = 0.95, ...) {
-  coefci.ajl(attr(object, "object"), parm, level, ...)
-}
-
-#' @exportS3Method lmtest::waldtest
-waldtest.ajl <- function(object, ..., test = "F") {
-  if (!any(vapply(list(...), inherits, NA, "ajl"))) refuse("waldtest() needs two fits. Make the other with update().")
-  warn_of_other_test(test)
-  anova(object, ...)
+  check_no_more(...)
+  if (!is.null(attr(object, "object"))) return(coefci.ajl(attr(object, "object"), parm, level))
+  margin <- stats::qt(1 - level_to_alpha(level) / 2, attr(object, "df")) * object[, 2]
+  limits <- matrix(object[, 1] + c(-margin, margin), ncol = 2, dimnames = list(rownames(object), percents(level)))
+  if (is.null(parm)) limits else limits[parm, , drop = FALSE]
 }
 
 #' @exportS3Method lmtest::coefci
 coefci.ajl <- function(x, parm = NULL, level = 0.95, vcov. = NULL, df = NULL, ...) {
-  warn_of_other_errors(vcov., df)
-  warn_of_unused(...)
-  if (is.null(parm)) confint(x, level = level) else confint(x, parm, level)
+  limits <- if (is.null(parm)) confint(x, level = level) else confint(x, parm, level)
+  tests <- coeftest.ajl(x, vcov., df, ...)
+  if (is.null(vcov.) && is.null(df)) limits else confint(tests, rownames(limits), level)
 }
 
-warn_of_other_errors <- function(vcov., df) {
-  if (!is.null(vcov.) || !is.null(df)) {
-    caution("vcov. and df are not used: the errors are the fit's own. For others, use update(fit, cov_type = ...).")
+# The coefficients under the caller's covariance or degrees of freedom. As in lmtest, 0 of those means a z test.
+with_other_errors <- function(fit, vcov., df, ...) {
+  table <- coefficient_table(fit)
+  if (is.function(vcov.)) vcov. <- vcov.(fit, ...) else warn_of_unused(...)
+  if (!is.null(vcov.)) {
+    if (!identical(dim(vcov.), rep(nrow(table), 2))) refuse("vcov. must be a matrix laid out as vcov(fit).")
+    table$std.error <- sqrt(diag(as.matrix(vcov.)))
+    table$statistic <- table$estimate / table$std.error
   }
+  if (!is.null(df)) table$df <- ifelse(df > 0, df, Inf)
+  if (!is.null(vcov.) || !is.null(df)) table$p.value <- 2 * stats::pt(-abs(table$statistic), table$df)
+  table
+}
+
+# Other packages take other errors under these names.
+check_own_errors <- function(...) {
+  if (any(grepl("^(vcov|white)", ...names()))) refuse(unsupported$sandwich$remedy)
 }
 
 warn_of_other_test <- function(test) {
   if (!identical(test, "F")) caution(paste(quoted(toString(test)), "is not used: the fit's own F test is given."))
 }
 
-#' @exportS3Method car::Anova
-Anova.ajl <- function(mod, type = "III", test.statistic = "F", ...) {
-  warn_of_unused(...)
-  warn_of_other_test(test.statistic)
-  is_third <- !missing(type) && toString(type) %in% c("III", "3")
-  if (!is_third && any(attr(terms(mod), "order") > 1)) {
-    caution("These tests are of type III: each term is tested with all others in the model, its interactions too.")
-  }
-  anova(mod)
+#' @exportS3Method car::deltaMethod
+deltaMethod.ajl <- function(object, g., vcov. = vcov(object), parameterNames = names(stacked_coef(object)), ...,
+                            envir = parent.frame()) {
+  if (is.function(vcov.)) vcov. <- vcov.(object)
+  car::deltaMethod(stats::setNames(stacked_coef(object), parameterNames), g., vcov., ..., envir = envir)
+}
+
+#' @exportS3Method nlme::fixef
+fixef.ajl <- function(object, ...) {
+  coef(object, ...)
 }
 
 #' @exportS3Method car::linearHypothesis
 linearHypothesis.ajl <- function(model, hypothesis.matrix, rhs = NULL, test = "F", ...) {
+  check_own_errors(...)
   warn_of_unused(...)
   warn_of_other_test(test)
   names <- names(stacked_coef(model))

@@ -1,9 +1,5 @@
 # marginaleffects, and insight, through which it reads a model. It differentiates predictions in the coefficients.
 
-.onLoad <- function(libname, pkgname) {
-  options(marginaleffects_model_classes = union(getOption("marginaleffects_model_classes"), "ajl"))
-}
-
 # nolint start: object_name_linter.
 
 #' @exportS3Method marginaleffects::get_coef

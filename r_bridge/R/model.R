@@ -27,6 +27,8 @@ formula.ajl <- function(x, ...) {
 #' @rdname formula.ajl
 #' @export
 terms.ajl <- function(x, ...) {
+  # Its tests of residuals are no generics. They would fit these terms again by least squares, without the time.
+  if (environmentName(topenv(parent.frame())) == "lmtest") refuse(unsupported$errors$remedy)
   stats::terms(plain_formula(x), keep.order = TRUE)
 }
 
@@ -75,12 +77,12 @@ model.frame.ajl <- function(formula, ..., data = NULL) {
 #' @export
 model.matrix.ajl <- function(object, ..., data = NULL) {
   warn_of_unused(...)
-  frame <- model.frame(object, data = data)
-  table <- send_rows(object, frame, is_grid = TRUE)
-  on.exit(release(table))
+  object <- with_data(object, data)
+  frame <- model.frame(object)
   names <- unique(coefficient_table(object)$term)
-  basis <- ask(object, "basis", list(table = table, for_means = FALSE))
-  design <- matrix(basis$design, nrow(frame), dimnames = list(row.names(frame), names))
+  basis <- ask(object, "own_design")
+  design <- matrix(basis$design, ncol = length(names))[used_rows(object), , drop = FALSE]
+  dimnames(design) <- list(row.names(frame), names)
   # multcomp's mcp() reads these. A factor has contrasts only if each level's effect is one coefficient.
   terms <- object$term_table[object$term_table$selected, ]
   is_dummy_coded <- vapply(frame, is.factor, NA) & names(frame) %in% terms$term[terms$shape == "constant"]

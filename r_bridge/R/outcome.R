@@ -1,6 +1,6 @@
 #' One outcome of a fit
 #'
-#' A view whose `coef()`, `fitted()`, `residuals()` and `predict()` are vectors, as other packages expect of a model.
+#' A view whose `coef()`, `fitted()`, `residuals()` and `predict()` are vectors, as those of a fit of one outcome are.
 #' Its tables have that outcome's rows, and its coefficients are named without the outcome. Nothing is fitted again.
 #'
 #' @param fit A fit from [ajl()] or [ajl_regularized()].
@@ -42,23 +42,11 @@ own_columns <- function(fit, size) {
   rep(fit$outcomes %in% outcomes_of(fit), each = size / length(fit$outcomes))
 }
 
-as_named_vector <- function(table, outcome) {
-  stats::setNames(table[[outcome]], row.names(table))
+has_one_outcome <- function(fit) {
+  length(outcomes_of(fit)) == 1
 }
 
-#' @export
-coef.ajl_outcome <- function(object, ..., complete = TRUE) {
-  warn_of_unused(...)
-  stacked_coef(object)
-}
-
-#' @export
-predict.ajl_outcome <- function(object, ...) {
-  result <- NextMethod()
-  if (is.character(result[["outcome"]])) result else as_named_vector(result, object$only)
-}
-
-#' @export
-residuals.ajl_outcome <- function(object, ...) {
-  as_named_vector(NextMethod(), object$only)
+# A frame with a column for each outcome is a named vector where there is one.
+by_outcome <- function(fit, table) {
+  if (has_one_outcome(fit)) stats::setNames(table[[outcomes_of(fit)]], row.names(table)) else table
 }

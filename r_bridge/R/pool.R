@@ -35,6 +35,21 @@ is_pooled <- function(x) {
   inherits(x, "ajl_pooled")
 }
 
+# Other packages pool fits coefficient by coefficient, and by name. A method sees only one of those fits.
+refuse_pooling <- function(package) {
+  refuse(package, " pools coefficients by name, but these fits choose their own terms or shapes. Use pool_fits(), ",
+         "which counts a dropped term as 0, with conf_band(), contrast() or marginal_means().")
+}
+
+check_not_pooled_by_name <- function(fit) {
+  poolers <- list(emmeans = c("recover_data.mira", "emm_basis.mira"), mitools = "MIcombine",
+                  mitml = c("testEstimates", "testModels", "testConstraints"), mice = c("D1", "D2", "D3"))
+  for (package in names(poolers)) {
+    if (is.null(calling_frame(package, poolers[[package]]))) next
+    if (later_field(fit, "has_candidates") || !all(later_field(fit, "is_comparable"))) refuse_pooling(package)
+  }
+}
+
 check_pointwise <- function(simultaneous) {
   if (simultaneous) refuse("Pooled bands are pointwise. Leave out simultaneous = TRUE.")
 }
@@ -57,7 +72,8 @@ summary.ajl_pooled <- function(object, ..., digits = max(3, getOption("digits") 
   check_no_more(...)
   check_page(digits, width)
   text <- ask(object, "pooled_summary", list(width = width, digits = digits))
-  structure(list(text = text, terms = object$terms, params = coefficient_table(object)), class = "summary.ajl")
+  structure(list(text = text, terms = object$terms, params = coefficient_table(object),
+                 coefficients = coefficient_tests(object)), class = "summary.ajl")
 }
 
 #' @export
@@ -68,7 +84,7 @@ print.ajl_pooled <- function(x, ...) {
 
 #' @export
 coef.ajl_pooled <- function(object, ...) {
-  if (length(outcomes_of(object)) == 1) stacked_coef(object) else coef.ajl(object, ...)
+  coef.ajl(object, ...)
 }
 
 #' @export

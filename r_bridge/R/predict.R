@@ -12,11 +12,15 @@
 #' @param level Their confidence level.
 #' @param history Earlier visits with their outcomes, from which each subject's own means are forecast.
 #' @param which `"mean"`, or `"linear"` for the scale of the link.
-#' @param type The same choice in the words of [predict.glm()]: `"response"` or `"link"`.
+#' @param type The same choice in the words of [predict.glm()]: `"response"` or `"link"`. For `residuals()`,
+#'   `"response"`, `"pearson"`, `"deviance"` or `"working"`, as in [residuals.glm()].
+#' @param se.fit Whether to give a list of the `fit`, its `se.fit` and the `residual.scale`, as [predict.glm()] does.
+#' @param re.form lme4's `NA` or `~0`: predictions are the population's.
 #' @param data The table that was fitted, for a saved fit that did not keep it. Merge a baseline table into it.
 #' @param ... Not used.
-#' @return A data frame with one column an outcome and one row for each row of the data, `NA` where it cannot be
-#'   computed. With an `interval` it is long: `outcome`, `row` (the position in the data), `estimate`,
+#' @return A value for each row of the data, `NA` where it cannot be computed: a vector for one outcome, and a data
+#'   frame for several. With an `interval` it is a long data frame:
+#'   `outcome`, `row` (the position in the data), `estimate`,
 #'   `se`, `lower` and `upper`.
 #' @examplesIf requireNamespace("survival", quietly = TRUE)
 #' fit <- ajl(log(bili) + albumin ~ poly(age, 2) + tv(edema), survival::pbcseq, time = "day", groups = "id")
@@ -28,32 +32,44 @@
 #' @importFrom stats predict fitted residuals
 #' @export
 predict.ajl <- function(object, newdata = NULL, baseline = NULL, extrapolate = FALSE, interval = "none",
-                        level = 0.95, ..., history = NULL, which = "mean", type = NULL, data = NULL) {
+                        level = 0.95, ..., history = NULL, which = "mean", type = NULL, data = NULL,
+                        se.fit = FALSE, re.form = NA) { # nolint: object_name_linter.
   check_no_more(...)
   check_choice(interval, "interval", c("none", "confidence", "prediction"))
+  if (!identical(re.form, NA) && !identical(deparse1(re.form), "~0")) {
+    refuse("Predictions are the population's. For a subject's own, pass its earlier visits as history =.")
+  }
   if (interval == "none" && !missing(level)) caution("level is not used without an interval.")
+  if (check_flag(se.fit, "se.fit") && interval != "none") refuse("An interval has a column se. Leave out se.fit.")
   if (!is.null(type)) {
     if (!missing(which)) refuse("Give which or type, not both.")
     which <- type_to_which(type)
   }
   if (is.null(newdata) && !is.null(baseline)) refuse("baseline was given without newdata. Pass the visits too.")
-  object <- with_data(object, data)
-  options <- list(alpha = level_to_alpha(level), interval = interval, which = which, data = NULL, history = NULL,
-                  extrapolate = check_flag(extrapolate, "extrapolate"))
+  options <- list(alpha = level_to_alpha(level), which = which, extrapolate = check_flag(extrapolate, "extrapolate"))
+  predictions(with_data(object, data), newdata, baseline, history, options, interval, se.fit)
+}
+
+predictions <- function(fit, newdata, baseline, history, options, interval, has_se) {
+  options <- c(options, list(data = NULL, history = NULL))
   on.exit(release(as.character(c(options$data, options$history))))
   if (!is.null(newdata)) {
     newdata <- as_table(newdata, "newdata")
-    options$data <- send_rows(object, newdata, baseline, "offset_replay")
+    options$data <- send_rows(fit, newdata, baseline, "offset_replay")
   }
   if (!is.null(history)) {
-    options$history <- send_rows(object, as_table(history, "history"), baseline, c("offset_replay", "outcome_replay"))
+    options$history <- send_rows(fit, as_table(history, "history"), baseline, c("offset_replay", "outcome_replay"))
   }
-  result <- ask(object, "predict", options)
+  asked <- function(what) ask(fit, "predict", c(options, interval = what))
   if (interval != "none") {
-    is_kept <- if (is.null(newdata) && omits(object)) used_rows(object)[result$row] else TRUE
-    return(result[is_kept, ])
+    result <- asked(interval)
+    return(result[if (is.null(newdata) && omits(fit)) used_rows(fit)[result$row] else TRUE, ])
   }
-  if (is.null(newdata)) as_own_rows(object, result) else with_row_names(result, newdata)
+  by_row <- function(result) {
+    if (is.null(newdata)) as_own_rows(fit, result) else by_outcome(fit, with_row_names(result, newdata))
+  }
+  if (!has_se) return(by_row(asked("none")))
+  list(fit = by_row(asked("none")), se.fit = by_row(asked("se")), residual.scale = unname(sigma(fit)))
 }
 
 type_to_which <- function(type) {
@@ -96,10 +112,11 @@ fitted.ajl <- function(object, ..., data = NULL) {
 
 #' @rdname predict.ajl
 #' @export
-residuals.ajl <- function(object, ..., data = NULL) {
+residuals.ajl <- function(object, type = "response", ..., data = NULL) {
   check_no_more(...)
+  check_choice(type, "type", c("response", "pearson", "deviance", "working"))
   object <- with_data(object, data)
-  as_own_rows(object, ask(object, "residuals"))
+  as_own_rows(object, ask(object, "residuals", list(kind = type)))
 }
 
 omits <- function(fit) {
@@ -107,10 +124,10 @@ omits <- function(fit) {
 }
 
 used_rows <- function(fit) {
-  rowSums(!is.na(ask(fit, "residuals")[outcomes_of(fit)])) > 0
+  rowSums(!is.na(ask(fit, "residuals", list(kind = "response"))[outcomes_of(fit)])) > 0
 }
 
 as_own_rows <- function(fit, result) {
   result <- with_row_names(result, own_data(fit))
-  if (omits(fit)) result[used_rows(fit), , drop = FALSE] else result
+  by_outcome(fit, if (omits(fit)) result[used_rows(fit), , drop = FALSE] else result)
 }

@@ -7,7 +7,7 @@
 #'
 #' * `terms`: every term, with `selected`, `shape`, `n_params`, the F `statistic` and `pvalue` for no effect on any
 #'   outcome at any time, `pvalue_varying` for an effect that is constant in time, and a candidate's `probability`.
-#' * `params`: the coefficients, as [tidy.ajl()] gives them.
+#' * `params`: the coefficients, as [tidy.ajl()] gives them. `coef(summary(fit))` has them as for [glm()].
 #' * `changepoints`, and `rsquared` by outcome.
 #' * `working_covariance`: the covariance between `outcomes`; each one's structure and parameters, `by_outcome`; the
 #'   matrix of each that is unstructured, `by_visit`; and the correlations of their subjects' levels and slopes,
@@ -32,6 +32,7 @@ summary.ajl <- function(object, ..., digits = max(3, getOption("digits") - 3), w
   working$outcomes <- matrix(working$outcomes, length(outcomes), dimnames = list(outcomes, outcomes))
   structure(class = "summary.ajl", list(
     text = text, terms = object$term_table, params = coefficient_table(object),
+    coefficients = coefficient_tests(object),
     changepoints = object$changepoints, rsquared = stats::setNames(object$rsquared, outcomes)[outcomes_of(object)],
     working_covariance = working, tuning = object$tuning, fit_history = object[["fit_history"]]
   ))

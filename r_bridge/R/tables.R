@@ -25,14 +25,20 @@ is_wide <- function(column) {
   is.matrix(column) && ncol(column) > 1
 }
 
-# Columns that are not `used` go by name only, so that Python can suggest one for a misspelt name.
+# Python refuses text with more values as a factor.
+max_text_levels <- 100
+
+# Columns that are not `used` go by name only, so that Python can suggest one for a misspelt name. Text goes with the
+# order that factor() would give it.
 table_payload <- function(x, used) {
   if (is.null(x)) return(NULL)
   names <- as_utf8(replace(names(x), is.na(names(x)), "NA"))
   wanted <- names %in% as_utf8(used)
   columns <- vector("list", length(names))
   columns[wanted] <- Map(column_payload, as.list(x)[wanted], names[wanted])
-  list(names = names, columns = columns, rows = attr(x, "row.names"))
+  texts <- lapply(Filter(is.character, stats::setNames(columns, names)), function(text) unique(as_utf8(text)))
+  sorted <- lapply(Filter(function(text) length(text) <= max_text_levels && all(validUTF8(text)), texts), sort)
+  list(names = names, columns = columns, rows = attr(x, "row.names"), sorted = record(sorted))
 }
 
 is_flat <- function(column) {

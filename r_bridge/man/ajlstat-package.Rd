@@ -25,18 +25,16 @@ abruptly, and how sure that is. The Python package of the same name computes; th
 emmeans, marginaleffects, mice, lmtest, car, multcomp, broom, modelsummary and ggplot2 take a fit, or
 \code{\link[=one_outcome]{one_outcome()}} of it.
 \itemize{
-\item In emmeans the time is a variable of the grid, and several outcomes are the factor \code{outcome}. Means are for an
-offset of 0, and equal \code{\link[=marginal_means]{marginal_means()}} with \code{weights = "proportional"}. The mean of a time that is a date or a
-duration is shown as a number, and a number in \code{at} is read so: as \code{as.numeric()} of the column. emmeans averages
-over the classes of \code{cut(age, ...)}, where \code{\link[=marginal_means]{marginal_means()}} takes that of the mean age. It cannot go beyond the
-fitted times, and undoes a transform such as \code{log(y)} only for \code{\link[=one_outcome]{one_outcome()}}.
-\item \code{car::Anova()} and \code{lmtest::waldtest()} give the F tests of \code{\link[=anova.ajl]{anova.ajl()}}. Those of terms are of type III.
+\item In emmeans the time is a variable of the grid, and several outcomes are the factor \code{outcome}. Means equal
+\code{\link[=marginal_means]{marginal_means()}} with \code{weights = "proportional"} and \code{offset = 0}. The mean of a time that is a date or a
+duration is shown as a number, and a number in \code{at} is read so: as \code{as.numeric()} of the column. It cannot go
+beyond the fitted times.
+\item \code{car::Anova()}, \code{drop1()}, \code{lmtest::waldtest()} and \code{lmtest::lrtest()} are described with \code{\link[=anova.ajl]{anova.ajl()}}.
 \item multcomp takes one whole number of degrees of freedom, and is given the least of its hypotheses', rounded down.
 \code{mcp()} serves one outcome and a factor with constant effects; for others use \code{emmeans::as.glht()}.
-\item marginaleffects gives z tests, as for any model, unless it is given \code{df = df.residual(fit)}. Its errors
-come from \code{vcov()}, and so take the selected shapes as known, which the bands do not.
-\item mice needs the same coefficients in every imputation, so fix the terms and their shapes, as in
-\code{tv(arm, shape = "visits", select = FALSE)}.
+\item marginaleffects gives z tests, as for any model. For t tests, give it \code{df = df.residual(fit)}.
+\item \code{mice::pool()} serves fits without candidates. \code{\link[=pool_fits]{pool_fits()}} serves all.
+\item A function that would need independent rows or random effects stops, and says what to use.
 }
 }
 

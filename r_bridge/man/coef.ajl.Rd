@@ -8,6 +8,8 @@
 \alias{logLik.ajl}
 \alias{sigma.ajl}
 \alias{df.residual.ajl}
+\alias{deviance.ajl}
+\alias{family.ajl}
 \title{Coefficients and likelihood of a fit}
 \usage{
 \method{coef}{ajl}(object, ..., complete = TRUE)
@@ -23,6 +25,10 @@
 \method{sigma}{ajl}(object, ...)
 
 \method{df.residual}{ajl}(object, ...)
+
+\method{deviance}{ajl}(object, ..., data = NULL)
+
+\method{family}{ajl}(object, ...)
 }
 \arguments{
 \item{object}{A fit from \code{\link[=ajl]{ajl()}} or \code{\link[=ajl_regularized]{ajl_regularized()}}.}
@@ -34,10 +40,14 @@
 \item{parm}{Rows to keep: positions, names such as \code{"albumin:trt"}, or a coefficient's name for all outcomes.}
 
 \item{level}{The confidence level.}
+
+\item{data}{As in \code{\link[=predict.ajl]{predict.ajl()}}.}
 }
 \value{
-As for a multivariate \code{lm()}, \code{coef()} is a matrix of coefficients by outcomes, and the rows of \code{vcov()}
-and \code{confint()} are named \code{outcome:coefficient}. \code{nobs()} counts the rows used. \code{logLik()} is Gaussian under the
+With one outcome, \code{coef()} is a vector. With several it is a matrix of coefficients by outcomes, as for a
+multivariate \code{lm()}, and the rows of \code{vcov()} and \code{confint()} are named \code{outcome:coefficient}. \code{family()} and
+\code{deviance()} are as for \code{\link[=glm]{glm()}}, with one for each of several outcomes.
+\code{nobs()} counts the rows used. \code{logLik()} is Gaussian under the
 working covariance, and \code{NA} under Huber's loss; \code{AIC()} and \code{BIC()} work through it. \code{sigma()} is each
 outcome's error standard deviation. \code{df.residual()} is one less than the number of subjects or clusters, which is
 what mice pools on; each test has \link[=tidy.ajl]{degrees of freedom of its own}.

@@ -3,19 +3,16 @@
 \name{compare}
 \alias{compare}
 \alias{cross_validate}
-\alias{anova.ajl}
-\title{Compare fits, and test their terms}
+\title{Compare fits}
 \usage{
 compare(...)
 
 cross_validate(fit, folds = 5, seed = 0, n_jobs = NULL, data = NULL)
-
-\method{anova}{ajl}(object, ...)
 }
 \arguments{
 \item{...}{Fits of the same rows and outcomes.}
 
-\item{fit, object}{A fit from \code{\link[=ajl]{ajl()}} or \code{\link[=ajl_regularized]{ajl_regularized()}}.}
+\item{fit}{A fit from \code{\link[=ajl]{ajl()}} or \code{\link[=ajl_regularized]{ajl_regularized()}}.}
 
 \item{folds}{The number of folds of whole subjects. Each is predicted from a new fit, selection included.}
 
@@ -24,20 +21,13 @@ cross_validate(fit, folds = 5, seed = 0, n_jobs = NULL, data = NULL)
 \value{
 \code{cross_validate()} gives a data frame of the prediction error of each outcome, and \code{compare()} one of each
 fit's criteria.
-
-\code{anova()} of one fit gives the test that each term in the model has no effect on any outcome at any time. Of
-several, it gives their criteria and, where one fit is nested in the next or in the one before, the Wald test of
-the difference. A spline is not tested against another shape of the same term. Tests are conditional on the
-selection. The test of a term does not invert the sandwich, so with few subjects it differs from a Wald test.
 }
 \description{
-Compare fits, and test their terms
+Compare fits
 }
 \examples{
 smaller <- ajl(weight ~ tv(1, shape = "linear"), ChickWeight, time = Time, groups = Chick)
 larger <- update(smaller, . ~ . + tv(Diet, shape = "linear", select = FALSE))
-anova(larger)
-anova(smaller, larger)
 compare(smaller, larger)
 cross_validate(larger)
 }

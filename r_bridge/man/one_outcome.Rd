@@ -16,7 +16,7 @@ An object for the same functions as \code{fit}. The likelihood and the criteria 
 so a view of one among several has \code{NA} for them. \code{nobs()} and the tests of terms remain the whole fit's.
 }
 \description{
-A view whose \code{coef()}, \code{fitted()}, \code{residuals()} and \code{predict()} are vectors, as other packages expect of a model.
+A view whose \code{coef()}, \code{fitted()}, \code{residuals()} and \code{predict()} are vectors, as those of a fit of one outcome are.
 Its tables have that outcome's rows, and its coefficients are named without the outcome. Nothing is fitted again.
 }
 \examples{

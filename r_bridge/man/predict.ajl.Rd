@@ -17,12 +17,14 @@
   history = NULL,
   which = "mean",
   type = NULL,
-  data = NULL
+  data = NULL,
+  se.fit = FALSE,
+  re.form = NA
 )
 
 \method{fitted}{ajl}(object, ..., data = NULL)
 
-\method{residuals}{ajl}(object, ..., data = NULL)
+\method{residuals}{ajl}(object, type = "response", ..., data = NULL)
 }
 \arguments{
 \item{object}{A fit from \code{\link[=ajl]{ajl()}} or \code{\link[=ajl_regularized]{ajl_regularized()}}.}
@@ -44,13 +46,19 @@ intervals of new observations instead.}
 
 \item{which}{\code{"mean"}, or \code{"linear"} for the scale of the link.}
 
-\item{type}{The same choice in the words of \code{\link[=predict.glm]{predict.glm()}}: \code{"response"} or \code{"link"}.}
+\item{type}{The same choice in the words of \code{\link[=predict.glm]{predict.glm()}}: \code{"response"} or \code{"link"}. For \code{residuals()},
+\code{"response"}, \code{"pearson"}, \code{"deviance"} or \code{"working"}, as in \code{\link[=residuals.glm]{residuals.glm()}}.}
 
 \item{data}{The table that was fitted, for a saved fit that did not keep it. Merge a baseline table into it.}
+
+\item{se.fit}{Whether to give a list of the \code{fit}, its \code{se.fit} and the \code{residual.scale}, as \code{\link[=predict.glm]{predict.glm()}} does.}
+
+\item{re.form}{lme4's \code{NA} or \code{~0}: predictions are the population's.}
 }
 \value{
-A data frame with one column an outcome and one row for each row of the data, \code{NA} where it cannot be
-computed. With an \code{interval} it is long: \code{outcome}, \code{row} (the position in the data), \code{estimate},
+A value for each row of the data, \code{NA} where it cannot be computed: a vector for one outcome, and a data
+frame for several. With an \code{interval} it is a long data frame:
+\code{outcome}, \code{row} (the position in the data), \code{estimate},
 \code{se}, \code{lower} and \code{upper}.
 }
 \description{

@@ -23,7 +23,7 @@ A list that prints as the Python summary, whose tables are cut to fit a screen o
 \itemize{
 \item \code{terms}: every term, with \code{selected}, \code{shape}, \code{n_params}, the F \code{statistic} and \code{pvalue} for no effect on any
 outcome at any time, \code{pvalue_varying} for an effect that is constant in time, and a candidate's \code{probability}.
-\item \code{params}: the coefficients, as \code{\link[=tidy.ajl]{tidy.ajl()}} gives them.
+\item \code{params}: the coefficients, as \code{\link[=tidy.ajl]{tidy.ajl()}} gives them. \code{coef(summary(fit))} has them as for \code{\link[=glm]{glm()}}.
 \item \code{changepoints}, and \code{rsquared} by outcome.
 \item \code{working_covariance}: the covariance between \code{outcomes}; each one's structure and parameters, \code{by_outcome}; the
 matrix of each that is unstructured, \code{by_visit}; and the correlations of their subjects' levels and slopes,

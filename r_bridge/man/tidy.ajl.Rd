@@ -36,7 +36,8 @@ augment.ajl(
 
 \item{exponentiate}{Whether to give the estimates and limits as ratios, under a log or logit link.}
 
-\item{effects, parametric}{mice passes these. All coefficients are fixed effects, and are always given.}
+\item{effects, parametric}{mice passes these. All coefficients are fixed effects. Of a searched curve mice gets only
+the mean, and for a fit with candidates it gets an error: use \code{\link[=pool_fits]{pool_fits()}}.}
 
 \item{data}{The table that the model was fitted to, for a fit that was made in Python, or saved without it.}
 

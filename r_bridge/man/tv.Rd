@@ -15,8 +15,9 @@ In a formula for \code{\link[=ajl]{ajl()}}, \code{tv(x)} is a coefficient curve 
 \item \code{shape}: \code{"auto"}, \code{"constant"}, \code{"linear"}, \code{"smooth"}, \code{"step"}, \code{"segmented"} or \code{"visits"}.
 \item \code{df}: the number of spline functions.
 \item \code{breaks}, \code{bends}: jumps, or changes of slope, at known times, and no search for others.
-\item \code{period}: the curve has a cycle of this length, in the time's unit (days, for dates). \code{tv(1, period = 12)} is a
-seasonal intercept. Where the data span more than one period, a trend and jumps are searched for beside it.
+\item \code{period}: the curve has a cycle of this length, or several, in the time's unit (days, for dates).
+\code{tv(1, period = 12)} is a seasonal intercept. Where the data span more than one period, a trend and jumps are
+searched for beside it.
 }
 }
 

@@ -169,3 +169,24 @@ def test_carbon_dioxide_is_a_trend_and_a_season_as_in_stl():
     assert results.changepoints.empty
     assert np.abs(results.conf_band(times=time, part="cycle")["estimate"] - season).max() < 0.06
     assert np.std(results.conf_band(times=time, part="trend")["estimate"] - trend) < 0.3
+
+
+def test_one_series_has_a_week_and_a_year():
+    rng, t = np.random.default_rng(0), np.arange(1100)
+    cycles = 1.0 * (t % 7 > 4) + 2 * np.cos(2 * np.pi * t / 365.25)
+    results = fit_of("y ~ tv(1, period=[7, 365.25])", long_table(t[None], y=cycles + rng.normal(size=1100)))
+    assert np.std(results.conf_band(times=t, part="cycle")["estimate"] - cycles) < 0.2
+
+
+def test_a_period_in_the_wrong_unit_is_caught(series):
+    with pytest.raises(ajlstat.DataError, match="days for dates"):
+        fit_of(SEASONAL, series.data.assign(t=pd.date_range("2001", periods=120, freq="MS")))
+    with pytest.warns(ajlstat.DataWarning, match="under half of the period"):
+        fit_of("y1 ~ tv(1, period=365.25)", series.data)
+
+
+def test_hours_across_a_change_of_the_clocks_are_ambiguous(series):
+    hours = pd.date_range("2021-03-12", periods=120, freq="h", tz="America/New_York")
+    with pytest.raises(ajlstat.DataError, match="either them or the sun"):
+        fit_of("y1 ~ tv(1, period=1)", series.data.assign(t=hours))
+    assert "Cycles" in notes_of(fit_of("y1 ~ tv(1, period=1)", series.data.assign(t=hours.tz_localize(None))))

@@ -172,3 +172,34 @@ def test_divorce_laws_give_the_two_way_fixed_effects_event_study(real_data, lead
 def test_bad_input_is_named(panel, formula, start, message):
     with pytest.raises((ajlstat.DataError, ajlstat.FormulaError), match=message):
         fit_of(formula, panel.assign(start=start))
+
+
+MONTH_ENDS, MONTHS = (pd.date_range("2001", periods=21, freq=each) for each in ("ME", "MS"))
+WORKDAYS, UNEVEN = pd.bdate_range("2021-03-01", periods=21), np.cumsum([0, 1, 1, 1, 3, 6, 1, 2, 6, *[1] * 12])
+
+
+@pytest.mark.parametrize(
+    ("times", "starts", "is_even"),
+    [
+        (MONTH_ENDS, MONTHS, True),
+        (MONTHS, MONTHS - pd.Timedelta(days=16), True),
+        (np.arange(21), np.arange(21) - 0.95, True),
+        (pd.to_timedelta(np.arange(21), "h"),) * 2 + (True,),
+        (WORKDAYS, WORKDAYS, False),
+        (UNEVEN, UNEVEN, False),
+    ],
+)
+def test_leads_count_visits_wherever_the_start_falls_among_them(panel, times, starts, is_even):
+    formula = f"y1 ~ since(start, leads=3, shape={'visits' if is_even else 'constant'!r})"
+    data = panel.assign(t=panel["t"].map(pd.Series(times)), start=panel["start"].map(pd.Series(starts)))
+    found, expected = (fit_of(formula, each, fixed_effects=True) for each in (data, panel))
+    np.testing.assert_allclose(found.params, expected.params, atol=1e-8)
+    assert found.marginal_means("start")["start"].nunique() == 5
+
+
+def test_leads_that_the_data_leave_open_have_no_test(panel):
+    data = panel[panel["start"].isin([8, 11])]
+    results = fit_of("y1 ~ since(start, leads=9, shape='visits')", data, fixed_effects=True)
+    assert np.isnan(results.terms.loc[EVENT, "pvalue_leads"])
+    with pytest.raises(ajlstat.DataError, match="Lower leads"):
+        fit_of("y1 ~ since(start, leads=5)", panel[~(panel["start"] > 5)], fixed_effects=True)

@@ -104,6 +104,6 @@ for (fit in fits) {
 one <- ajl(y1 ~ tv(dose, shape = "step", breaks = 6.5), visits, "week", "id", subjects, loss = "huber")
 stopifnot(
   has_columns(generics::augment(one), names(visits), ".fitted", ".resid"),
-  "dose[jump at 6.5]" %in% rownames(coef(one))
+  "dose[jump at 6.5]" %in% names(coef(one))
 )
 cat("The program ran\n")

@@ -21,6 +21,7 @@ from ajlstat.design.working import WorkingModel
 from ajlstat.errors import FormulaError
 from ajlstat.estimators.default.settings import SETTINGS
 from ajlstat.inference.sandwich import needs_the_model
+from ajlstat.language import keyword
 from ajlstat.regression.gls import StructureFit
 from ajlstat.regression.outcome_covariance import fits_exactly
 from ajlstat.regression.reml import restricted_estimate
@@ -50,14 +51,15 @@ class CovarianceSearch:
     def _usable(self, name: str, visits: Visits) -> str:
         if self.study.fixed_effects and name == "unstructured":
             raise FormulaError(
-                "cov_struct='unstructured' cannot be estimated with fixed_effects=True, which takes up part of it. "
-                "Drop one, or use cov_struct='mixed'."
+                f"{keyword('cov_struct', 'unstructured')} cannot be estimated with {keyword('fixed_effects', True)}, "
+                f"which takes up part of it. Drop one, or use {keyword('cov_struct', 'mixed')}."
             )
         if self._weights_change:
             if name not in ("auto", "independence"):
                 raise FormulaError(
-                    f"cov_struct={name!r} would bias the estimates, since the probability weights change within "
-                    "subjects. Leave it out, or use cov_struct='independence'. The errors allow for any correlation."
+                    f"{keyword('cov_struct', name)} would bias the estimates, since the probability weights change "
+                    f"within subjects. Leave it out, or use {keyword('cov_struct', 'independence')}. The errors allow "
+                    "for any correlation."
                 )
             return "independence"
         if name == "auto":
@@ -69,14 +71,14 @@ class CovarianceSearch:
         pairs = dict.fromkeys(zip(self.asked, self.names, strict=True))
         cause = "With fixed effects, the" if self.study.fixed_effects else "The"
         notes = [
-            f"{cause} visits cannot identify cov_struct={asked!r}, so {used!r} was used."
+            f"{cause} visits cannot identify {keyword('cov_struct', asked)}, so {used!r} was used."
             for asked, used in pairs
             if asked not in ("auto", used)
         ]
         is_independent = [covariance.is_independent for covariance in fit.regression.design.working.covariances]
         notes += [
             f"Near separation, the correlation of {self.study.outcome_names[k]!r} cannot be estimated, so "
-            f"'independence' was used in place of cov_struct={self.asked[k]!r}."
+            f"'independence' was used in place of {keyword('cov_struct', self.asked[k])}."
             for k in np.flatnonzero(self.were_sure & is_independent).tolist()
             if self.names[k] != "independence" and (self.asked[k] != "auto" or needs_the_model(self.study))
         ]

@@ -19,6 +19,7 @@ from ajlstat.estimators.default.space import SearchSpace
 from ajlstat.estimators.fit import Fit
 from ajlstat.estimators.known_visits import with_exact_visits
 from ajlstat.inference.sandwich import needs_the_model
+from ajlstat.language import keyword, literal
 from ajlstat.regression.response import Loss
 
 
@@ -37,7 +38,7 @@ class DefaultEstimator:
         if self.max_changepoints is not None:
             check_integer("max_changepoints", self.max_changepoints, 0)
         if self.fdr is not None and not (isinstance(self.fdr, Real) and 0 < float(self.fdr) < 1):
-            raise FormulaError(f"fdr must be None or lie between 0 and 1 (0.1 is 10%), not {self.fdr!r}.")
+            raise FormulaError(f"fdr must be {literal(None)} or lie between 0 and 1 (0.1 is 10%), not {self.fdr!r}.")
 
     def refit(self, study: Study, splines: Splines, bar: Any) -> Fit:
         """The fit of one bootstrap resample, which needs no bands and no notes."""
@@ -46,7 +47,10 @@ class DefaultEstimator:
     def fit(self, study: Study, splines: Splines, bar: Any, in_full: bool = True) -> Fit:
         """Fit without any visit at which an outcome has no error."""
         if self.loss == "huber" and not study.is_linear:
-            raise FormulaError("loss='huber' is for Gaussian outcomes, and cannot serve another family=. Drop one.")
+            raise FormulaError(
+                f"{keyword('loss', 'huber')} is for Gaussian outcomes, and cannot serve another {keyword('family')}. "
+                "Drop one."
+            )
         if (visits := exact_visits(study)) and can_do_without(study, left := without(study, visits), splines.constant):
             return with_exact_visits(self._fit(left, splines, bar, in_full), study, visits)
         return self._fit(study, splines, bar, in_full)

@@ -5,6 +5,7 @@ import numpy as np
 from ajlstat.errors import listing
 from ajlstat.estimators.default.search import Search
 from ajlstat.estimators.default.settings import SETTINGS
+from ajlstat.language import keyword
 
 
 def search_notes(search: Search) -> list[str]:
@@ -22,7 +23,7 @@ def search_notes(search: Search) -> list[str]:
     if wide := [terms[j].label for j in asking if space.searched_order(j) is None]:
         notes.append(
             f"With over {SETTINGS.max_breaking_columns} columns, {listing(wide)} had no search for breaks. Give their "
-            "times with breaks= or bends=, or merge levels."
+            f"times with {keyword('breaks')} or {keyword('bends')}, or merge levels."
         )
     if fit.is_separated.any():
         names = [space.study.outcome_names[k] for k in np.flatnonzero(fit.is_separated)]

@@ -21,6 +21,7 @@ from ajlstat.errors import FormulaError, check_choice, check_integer, check_nonn
 from ajlstat.estimators.fit import Change, Fit
 from ajlstat.estimators.paper.scaled import ScaledStudy, Solver
 from ajlstat.estimators.paper.tuning import Lambdas, Objective, Weights
+from ajlstat.language import true_or_false
 from ajlstat.regression.regression import Regression
 from ajlstat.solver.newton import runs
 from ajlstat.solver.problem import Solution
@@ -55,7 +56,7 @@ class PaperEstimator:
                 check_nonnegative(name, getattr(self, name))
         for name in ("adaptive", "two_stage"):
             if not isinstance(getattr(self, name), bool | np.bool_):
-                raise FormulaError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+                raise FormulaError(f"{name} must be {true_or_false()}, not {getattr(self, name)!r}.")
         check_nonnegative("gamma", self.gamma)
         check_choice("tuning", self.tuning, Tuning)
         check_choice("solver", self.solver, Solver)

@@ -16,6 +16,7 @@ from ajlstat.design.recoding import uncentred
 from ajlstat.design.study import Study
 from ajlstat.design.working import WorkingModel
 from ajlstat.errors import FormulaError, listing
+from ajlstat.language import default_fit, keyword, true_or_false
 from ajlstat.solver.admm import Admm
 from ajlstat.solver.bcd import BlockDescent
 from ajlstat.solver.problem import Penalty, Problem, Solution
@@ -42,7 +43,7 @@ class ScaledStudy:
     @staticmethod
     def of(study: Study, basis: Basis, standardize: bool) -> ScaledStudy:
         if not isinstance(standardize, bool | np.bool_):
-            raise FormulaError(f"standardize must be True or False, not {standardize!r}.")
+            raise FormulaError(f"standardize must be {true_or_false()}, not {standardize!r}.")
         _refuse_inexpressible(study)
         study = study.net_of_offsets()
         mean, deviation = study.outcome_moments
@@ -112,31 +113,37 @@ def uncentred_notes(study: Study) -> list[str]:
     return [
         f"The mean of {listing(far)} is over {_FAR_FROM_ZERO:,.0f} of its standard deviations from 0. The paper's "
         f"estimator does not centre covariates, and can then miss its optimum. Centre it, as in I({far[0]} - "
-        f"{study.covariates.center[is_far][0]:.10g}), or use fit()."
+        f"{study.covariates.center[is_far][0]:.10g}), or use {default_fit()}."
     ]
 
 
 def _refuse_inexpressible(study: Study) -> None:
     if not study.is_linear:
         other = next(family.name for family in study.families if not family.is_linear)
-        raise FormulaError(f"The paper's estimator is least squares, and cannot fit family={other!r}. Use fit().")
+        raise FormulaError(
+            f"The paper's estimator is least squares, and cannot fit {keyword('family', other)}. Use {default_fit()}."
+        )
     if study.fixed_effects:
-        raise FormulaError("The paper's objective has no place for fixed_effects=True. Use fit().")
+        raise FormulaError(
+            f"The paper's objective has no place for {keyword('fixed_effects', True)}. Use {default_fit()}."
+        )
     for term in study.terms:
         options = term.options
         is_given = {
-            f"shape={options.shape!r}": options.shape in ("linear", "step", "visits", "segmented"),
-            "df=": options.df is not None,
-            "breaks=": options.breaks is not None,
-            "bends=": options.bends is not None,
+            keyword("shape", options.shape): options.shape in ("linear", "step", "visits", "segmented"),
+            keyword("df"): options.df is not None,
+            keyword("breaks"): options.breaks is not None,
+            keyword("bends"): options.bends is not None,
         }
         if given := [option for option in is_given if is_given[option]]:
             raise FormulaError(
                 f"The term {term.label!r} has {' and '.join(given)}, which the paper's objective cannot express: "
-                "all its curves share one spline basis. Use fit(), or remove the option."
+                f"all its curves share one spline basis. Use {default_fit()}, or remove the option."
             )
 
 
 def check_one_clock(study: Study, what: str) -> None:
     if labels := [term.label for term in study.terms if term.cycles or term.event]:
-        raise FormulaError(f"{what} has no cycles and no since(), which {listing(labels)} would need. Use fit().")
+        raise FormulaError(
+            f"{what} has no cycles and no since(), which {listing(labels)} would need. Use {default_fit()}."
+        )

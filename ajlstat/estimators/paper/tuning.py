@@ -11,6 +11,7 @@ from ajlstat.arrays import Array
 from ajlstat.errors import DataError
 from ajlstat.estimators.paper.scaled import ScaledStudy
 from ajlstat.inference.information_criteria import hbic, log_likelihood, n_candidates, n_covariance_parameters
+from ajlstat.language import keyword
 from ajlstat.parallel import run_tasks
 from ajlstat.solver.problem import Penalty, Solution
 
@@ -100,7 +101,9 @@ class Objective:
         """The mean squared error on held-out clusters."""
         study = self.scaled.study
         if np.ptp(study.source) == 0:
-            raise DataError("Cross-validation holds out whole subjects, and there is only one. Use tuning='hbic'.")
+            raise DataError(
+                f"Cross-validation holds out whole subjects, and there is only one. Use {keyword('tuning', 'hbic')}."
+            )
         fold = study.folds(N_FOLDS, seed)
         held_out = [fold == number for number in range(fold.max() + 1)]
         errors = run_tasks(_held_out_errors, (self, grid), held_out, n_jobs, bar)

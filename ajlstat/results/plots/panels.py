@@ -164,7 +164,7 @@ def _effect(
     if basis.event is not None:
         # The last visit before the leads stands for all that are the reference.
         times = np.append(-(basis.leads + 1) * basis.event.gap, times)
-        is_barred = basis.kind == "visits" and len(times) <= _MAX_BARRED_SINCE
+        is_barred = (basis.kind == "visits" and len(times) <= _MAX_BARRED_SINCE) or basis.lower == basis.upper
         clock = {"scale": axis.scale, "clock": "event", "n_barred": len(times) if is_barred else basis.leads + 1}
         if observed:
             since = observed.study.clock(basis.event)

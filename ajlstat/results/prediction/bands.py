@@ -14,6 +14,7 @@ from ajlstat.basis.functions import Basis
 from ajlstat.errors import FormulaError, check_alpha, check_choice, listing, warn
 from ajlstat.inference.estimates import Combination, Estimates, dense_times, mean_over
 from ajlstat.inference.report import Report
+from ajlstat.language import keyword
 from ajlstat.results.axis import Axis
 from ajlstat.results.catalog import Catalog
 from ajlstat.results.designs import average_subject
@@ -114,7 +115,9 @@ def _chosen_terms(catalog: Catalog, terms: Any, times: Any, part: Part | None, d
     check_choice("part", part, Part)
     lacking = [term.label for term in catalog.curves.terms if term.label in labels and not term.basis.cycles]
     if part == "cycle" and lacking and (terms is not None or lacking == labels):
-        raise FormulaError(f"{listing(lacking)} has no cycle. Give it one in the formula, as in tv(x, period=24).")
+        raise FormulaError(
+            f"{listing(lacking)} has no cycle. Give it one in the formula, as in tv(x, {keyword('period', 24)})."
+        )
     return [label for label in labels if part == "trend" or label not in lacking]
 
 
@@ -178,7 +181,7 @@ def warn_of_dropped(labels: list[str]) -> None:
     if labels:
         warn(
             f"{listing(labels)} was dropped from the model, and counts as 0 with no error. To estimate its effect, "
-            "fit it with select=False."
+            f"fit it with {keyword('select', False)}."
         )
 
 

@@ -16,6 +16,7 @@ from ajlstat.covariance.smoother import smoothed
 from ajlstat.encoding.prepare import Description
 from ajlstat.encoding.recipe import NewData
 from ajlstat.errors import DataError, FormulaError, counted, listing, warn
+from ajlstat.language import default_fit, keyword
 from ajlstat.results.designs import linear_predictors
 from ajlstat.results.fitted import Fitted
 from ajlstat.tables.subjects import note_shared_labels
@@ -38,8 +39,8 @@ def read_history(fitted: Fitted, history: Any, new: Tables, baseline: Any, extra
     description, recipe = fitted.catalog.description, fitted.recipe
     if others := [family for family in description.families if not family.is_linear]:
         raise FormulaError(
-            f"history needs the identity link, and family={others[0].name!r} has the {others[0].link} link. Add the "
-            "earlier outcome as a covariate instead."
+            f"history needs the identity link, and {keyword('family', others[0].name)} has the {others[0].link} link. "
+            "Add the earlier outcome as a covariate instead."
         )
     tables = fitted.tables(history, baseline, "history")
     outcomes = recipe.encode_outcomes(tables, description.outcomes)
@@ -55,7 +56,8 @@ def read_history(fitted: Fitted, history: Any, new: Tables, baseline: Any, extra
     _check_repeats(tables, subject, rows.time, residuals)
     if all(covariance.is_independent for covariance in fitted.report.covariances) and not description.fixed_effects:
         warn(
-            "The fit takes a subject's visits as independent, so history changes no forecast. See cov_struct in fit()."
+            "The fit takes a subject's visits as independent, so history changes no forecast. See cov_struct in "
+            f"{default_fit()}."
         )
     return History(rows, residuals, subject, new_subject)
 

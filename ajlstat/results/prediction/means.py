@@ -12,6 +12,7 @@ from ajlstat.encoding.recipe import NewData
 from ajlstat.errors import FormulaError, check_alpha, listing, warn
 from ajlstat.families import by_outcome
 from ajlstat.inference.estimates import Combination, Estimates
+from ajlstat.language import keyword
 from ajlstat.results.designs import whole_design
 from ajlstat.results.fitted import Fitted
 from ajlstat.results.prediction.bands import Band
@@ -123,7 +124,7 @@ class Means:
         if len(levels) < 2:
             raise FormulaError(f"at leaves {name!r} one value, and so nothing to compare. Give two or more.")
         if pairwise and reference is not None:
-            raise FormulaError("pairwise=True compares all pairs, and takes no reference. Drop one.")
+            raise FormulaError(f"{keyword('pairwise', True)} compares all pairs, and takes no reference. Drop one.")
         if pairwise:
             return [(second, first) for first, second in combinations(levels, 2)]
         if reference is None:
@@ -156,7 +157,7 @@ def warn_of_idle(names: list[str]) -> None:
     if names:
         warn(
             f"{listing(names)} was dropped from the model, so its values all have the same mean, and their "
-            "differences no interval. To estimate its effect, fit it with select=False."
+            f"differences no interval. To estimate its effect, fit it with {keyword('select', False)}."
         )
 
 

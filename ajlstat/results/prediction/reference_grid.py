@@ -16,6 +16,7 @@ from ajlstat.encoding.events import cohort_of, start_of
 from ajlstat.encoding.population import Variable
 from ajlstat.encoding.recipe import NewData, Recipe
 from ajlstat.errors import FormulaError, listing, suggestion, warn
+from ajlstat.language import keyword, spelt
 from ajlstat.results.designs import features, term_means
 from ajlstat.results.fitted import Fitted
 from ajlstat.tables.columns import level_key, read_labels
@@ -43,7 +44,8 @@ class Grid:
 
     def __init__(self, fitted: Fitted, by: Any, at: Any, times: Array) -> None:
         if at is not None and not isinstance(at, Mapping):
-            raise FormulaError("at must be a dict of columns and their values, as in {'age': [50, 70]}.")
+            kind, example = spelt("a dict", "a named list"), spelt("{'age': [50, 70]}", "list(age = c(50, 70))")
+            raise FormulaError(f"at must be {kind} of columns and their values, as in {example}.")
         self.fitted, self.times, at = fitted, times, dict(at or {})
         self.starts = {event.start for event in fitted.recipe.events}
         asked = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
@@ -58,7 +60,9 @@ class Grid:
         values = {name: self.population.variables[name].values for name in self.by}
         values |= {name: self.values_of(name, value, "at") for name, value in given.items()}
         if np.prod([float(len(choices)) for choices in values.values()]) > _MAX_SETTINGS:
-            raise FormulaError(f"by and at make over {_MAX_SETTINGS:,} groups. Choose some values with at=.")
+            raise FormulaError(
+                f"by and at make over {_MAX_SETTINGS:,} groups. Choose some values with {keyword('at')}."
+            )
         self.settings = [dict(zip(values, each, strict=True)) for each in product(*values.values())]
         self.shown = [name for name in values if name in self.by or len(values[name]) > 1]
         self.kept = [label for label in list(fitted.report.terms)[1:] if label in self.population.reads]
@@ -91,9 +95,11 @@ class Grid:
             return column
         description, known = self.fitted.catalog.description, self.population.variables
         if name == self.fitted.recipe.time.name:
-            raise FormulaError(f"{argument} names the time, {name!r}. Choose times with times=.")
+            raise FormulaError(f"{argument} names the time, {name!r}. Choose times with {keyword('times')}.")
         if name in description.labels and name not in self.fitted.report.terms:
-            raise FormulaError(f"{argument} names {name!r}, which is not in the model. Fit it with select=False.")
+            raise FormulaError(
+                f"{argument} names {name!r}, which is not in the model. Fit it with {keyword('select', False)}."
+            )
         raise FormulaError(
             f"{argument} names {name!r}, which is no covariate of the model that can be set. {suggestion(name, known)}"
         )
@@ -200,7 +206,9 @@ class Grid:
                     values = self._of_event(term, values, encoded.event_times[term.basis.event][rows])
                 values = block.shares @ values.reshape(n_settings, block.n_times, len(block.shares), -1)
                 if np.isnan(values).any():
-                    raise FormulaError(f"{term.label!r} cannot be computed at these values. Give others with at=.")
+                    raise FormulaError(
+                        f"{term.label!r} cannot be computed at these values. Give others with {keyword('at')}."
+                    )
             values = np.broadcast_to(values, (n_settings, len(self.times), values.shape[-1]))
             (of_events if term.basis.event else columns)[term.label] = values.reshape(-1, values.shape[-1])
         return NewData(None, np.tile(self.times, n_settings), columns, features=of_events)

@@ -13,6 +13,7 @@ from ajlstat.encoding.filling import Filling
 from ajlstat.errors import AJLError, ConvergenceWarning, DataError, check_integer, counted, listing, warn
 from ajlstat.estimators.fit import Estimator
 from ajlstat.families import by_outcome
+from ajlstat.language import keyword
 from ajlstat.parallel import progress_bar, run_tasks
 from ajlstat.results.designs import linear_predictors
 from ajlstat.results.sample import Sample, rows_of
@@ -30,7 +31,9 @@ def cross_validate(sample: Sample, folds: int, seed: int, n_jobs: int | None) ->
     study = sample.prepared.study
     unit = "subject" if study.n_clusters == study.n_subjects else "cluster"
     if check_integer("folds", folds, 2) > study.n_clusters:
-        raise DataError(f"folds={folds} holds out whole {unit}s, but the study has {counted(study.n_clusters, unit)}.")
+        raise DataError(
+            f"{keyword('folds', folds)} holds out whole {unit}s, but the study has {counted(study.n_clusters, unit)}."
+        )
     fold = study.folds(int(folds), check_integer("seed", seed, 0))
     with progress_bar("auto", "Cross-validation", int(folds)) as bar:
         tasks = [fold == number for number in range(int(folds))]

@@ -1,6 +1,5 @@
 """Numbers and counts as the summary writes them."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,11 +12,10 @@ _MOST_DIGITS = 12  # An uncertainty further down than this is rounding error.
 
 @dataclass(frozen=True)
 class Style:
-    """The page's ``width``, the fewest ``digits`` of an estimate, and a change of ``wording`` for R."""
+    """The page's ``width``, and the fewest ``digits`` of an estimate."""
 
     width: int = 100
     digits: int = 4
-    wording: Callable[[str], str] = str
 
     def number(self, value: Any, fewer: int = 0) -> str:
         return _number(value, max(self.digits - fewer, 1))

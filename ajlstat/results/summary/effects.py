@@ -6,9 +6,10 @@ import numpy as np
 
 from ajlstat.arrays import Array
 from ajlstat.design.curves import TermCurves
-from ajlstat.errors import counted, listing
+from ajlstat.errors import listing
 from ajlstat.families import GAUSSIAN, Family
 from ajlstat.inference.estimates import Combination, dense_times
+from ajlstat.language import spelt
 from ajlstat.results.axis import Axis
 from ajlstat.results.designs import average_subject
 from ajlstat.results.fitted import Fitted
@@ -97,8 +98,9 @@ class Effects:
     def sections(self) -> list[Section]:
         constant = [line for line in self.lines if self._is_constant(line.term)]
         changing = [line for line in self.lines if not self._is_constant(line.term) and line.coefficient is not None]
+        has_cycles = any(line.term.basis.cycles for line in constant)
         found = [
-            self._coefficients("Constant effects", constant),
+            self._coefficients("Constant effects" + ", and the means of cycles" * has_cycles, constant),
             self._coefficients("Lines and visits", changing),
             *(self._curves(axis) for axis in self.catalog.axes.values()),
         ]
@@ -112,14 +114,13 @@ class Effects:
         references = [f"{shorten(name, 24)} = {listing([level])}" for name, level in self.fitted.references.items()]
         more = " and others" if len(references) > _MAX_REFERENCES else ""
         hidden, has_events = self.n_lines - len(self.lines), len(self.catalog.axes) > 1
+        of_one_outcome = spelt("results[outcome].summary()", "summary(one_outcome(fit, outcome))")
         is_shown = self.is_average and not self._is_constant(self.catalog.curves.terms[0])
         return [
             f"Reference levels: {', '.join(references[:_MAX_REFERENCES])}{more}." if references else "",
             f"The average subject has each column at its mean{', and no event' * has_events}." if is_shown else "",
             "All are shown without their cycles." * self.without_cycles,
-            f"Not shown: {counted(hidden, 'row')}; see {'results[outcome].summary()' if self.is_led else 'conf_band'}."
-            if hidden
-            else "",
+            cells.left_out(hidden, "row", of_one_outcome if self.is_led else "conf_band"),
         ]
 
     def _labels(self, names: list[str], lines: list[_Line]) -> list[list[str]]:

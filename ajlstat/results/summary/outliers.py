@@ -9,6 +9,7 @@ import numpy as np
 from ajlstat.arrays import Array
 from ajlstat.design.study import Study
 from ajlstat.errors import counted, listing
+from ajlstat.language import keyword
 from ajlstat.regression.outcome_covariance import fits_exactly
 from ajlstat.results.sample import Sample
 
@@ -42,7 +43,7 @@ def _of_outcomes(sample: Sample) -> Iterator[tuple[str, str]]:
             squares = passes.map(_pearson_squares, study, sample.fitted, k)
             least = _least_outweighing(squares, study, n_cells)
         if least is not None:
-            remedy = ' Otherwise use loss="huber".' if study.families[k].is_linear else ""
+            remedy = f" Otherwise use {keyword('loss', 'huber')}." if study.families[k].is_linear else ""
             harm = f"outweigh all other rows, which can hide effects and changepoints. {_IF_A_CODE}{remedy}"
             yield _note(sample, study.outcome_names[k], values, squares, least, harm)
 
@@ -69,7 +70,7 @@ def _of_covariates(sample: Sample) -> Iterator[tuple[str, str]]:
         tails, totals = study.passes.sum(_tails, store, min(_FAR**2, count / 2))
         is_suspect[is_own] = tails > _MIN_TAIL_SHARE * totals
     for term in study.terms[1:]:
-        if len(term.names) == 1 and is_suspect[term.start] and set(term.parents) <= {0}:
+        if len(term.names) == 1 and is_suspect[term.start] and set(term.parents) <= {0} and term.event is None:
             values = study.passes.take(study.passes.map(Study.stated_values, study, term.columns), np.s_[:, 0])
             low, median, high = study.passes.quantiles([values], [_MAX_SHARE, 0.5, 1 - _MAX_SHARE])[0]
             squares = study.passes.map(lambda values, center: (values - center) ** 2, values, median)

@@ -1,7 +1,6 @@
 """What the summary says. Each table is capped, so that it stays a screen or two however large the model."""
 
 from collections import defaultdict
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from ajlstat.errors import counted
 from ajlstat.formula.terms import INTERCEPT
 from ajlstat.inference.information_criteria import hbic
 from ajlstat.inference.report import NO_EVIDENCE, NO_ROOM, NOT_ROBUST, SET_ASIDE, STANDS_IN, Changepoint, Report
+from ajlstat.language import default_fit, spelt
 from ajlstat.results.catalog import Catalog
 from ajlstat.results.fitted import Fitted
 from ajlstat.results.summary import cells
@@ -49,8 +49,8 @@ def summarize(fitted: Fitted, outcome: int | None = None, style: cells.Style = _
         _changepoints(report, catalog, outcomes, style),
     ]
     formula = shorten(catalog.description.formula, 2 * style.width - 20)
-    sections = [replace(section, footer=style.wording(section.footer)) for section in sections if section.rows]
-    notes = [style.wording(fitted.private_notes.get(note, note)) for note in _notes(report, catalog)]
+    sections = [section for section in sections if section.rows]
+    notes = [fitted.private_notes.get(note, note) for note in _notes(report, catalog)]
     return AJLSummary("AJL Regression Results", formula, sections, notes, style.width)
 
 
@@ -143,7 +143,8 @@ def _covariances(report: Report, catalog: Catalog, shown: list[int], style: cell
     header = ["outcomes", "structure", *figures]
     footer = [cells.left_out(len(rows) - _MAX_OUTCOMES, "covariance", "working_covariance")]
     if any(row["structure"] == "unstructured" for row in rows):
-        footer.append("An unstructured one's matrix is in working_covariance['by_visit'].")
+        where = spelt("working_covariance['by_visit']", "summary(fit)$working_covariance$by_visit")
+        footer.append(f"An unstructured one's matrix is in {where}.")
     if any(row.get("SD at ends / SD") and row["structure"] != "unstructured" for row in rows):
         footer.append("Shares and SD are for the middle of the times.")
     if catalog.time.kind != "number" and {"range", "slope SD / SD"} & set(figures):
@@ -191,7 +192,7 @@ def _terms(report: Report, catalog: Catalog, outcomes: list[int], style: cells.S
         term = report.terms[label]
         dof = "" if np.isnan(term.df_num) else f"{term.df_num:.1f}, {cells.dof(term.df_denom)}"
         statistic, *pvalues = (
-            term.by_outcome[outcomes[0]] if is_part else (term.statistic, term.pvalue, term.pvalue_varying)
+            term.by_outcome[outcomes[0], :3] if is_part else (term.statistic, term.pvalue, term.pvalue_varying)
         )
         tests = [style.number(statistic)] if is_part else [str(term.n_params), style.number(statistic), dof]
         lead = [] if not has_leads else [""] if term.lead is None else [f"({term.lead + 1})"]
@@ -302,7 +303,7 @@ def _notes(report: Report, catalog: Catalog) -> list[str]:
     else:
         caveat = (
             "Estimates are shrunk, and tests and bands are conditional on the selected and fused structure. "
-            "A spline spreads one abrupt change over several changepoints; fit() does not."
+            f"A spline spreads one abrupt change over several changepoints; {default_fit()} does not."
         )
     notes = [*report.notes, *catalog.description.notes]
     if not all(family.is_linear for family in catalog.description.families):

@@ -11,7 +11,8 @@ from ajlstat.inference.report import NO_EVIDENCE, SET_ASIDE, Reason, Report
 from ajlstat.results.catalog import Catalog
 
 _TESTS = ["statistic", "pvalue", "pvalue_varying"]
-_DROPPED = {"shape": "zero", "n_params": 0, **dict.fromkeys([*_TESTS, "df_num", "df_denom"], np.nan)}
+_DOF = ["df_num", "df_denom"]
+_DROPPED = {"shape": "zero", "n_params": 0, **dict.fromkeys(_TESTS + _DOF, np.nan)}
 _NOT_RECORDED = "not recorded"
 
 
@@ -40,7 +41,7 @@ def outcome_frame(report: Report, catalog: Catalog) -> pd.DataFrame:
     if report.reasons is None:
         warn("This file is of format version 1, which has no tests by outcome. Fit the model again to get them.")
     index = pd.MultiIndex.from_product([list(report.terms), catalog.outcome_index], names=["term", "outcome"])
-    return pd.DataFrame(np.vstack([term.by_outcome for term in report.terms.values()]), index, _TESTS)
+    return pd.DataFrame(np.vstack([term.by_outcome for term in report.terms.values()]), index, _TESTS + _DOF)
 
 
 def changepoint_frame(report: Report, catalog: Catalog) -> pd.DataFrame:

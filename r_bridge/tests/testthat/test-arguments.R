@@ -95,7 +95,7 @@ test_that("an argument is honoured or warned of", {
   expect_length(grepRaw("(A title)", readBin(path, "raw", file.size(path)), fixed = TRUE), 1)
   expect_lte(max(nchar(capture.output(summary(fit, width = 60)))), 60)
   constant <- fit_study(y1 ~ x)
-  expect_match(summary(constant, digits = 7)$text, sprintf("%#.7g", coef(constant)["x", ]), fixed = TRUE)
+  expect_match(summary(constant, digits = 7)$text, sprintf("%#.7g", coef(constant)[["x"]]), fixed = TRUE)
 })
 
 test_that("update() keeps, replaces and removes an offset argument", {

@@ -5,7 +5,7 @@ test_that("SPSS's declared missing codes are missing, as outcomes, covariates an
   spss$y1 <- haven::labelled_spss(replace(spss$y1, 9, 997), na_range = c(990, 999))
   expect_same_numbers(coef(least_squares(y1 ~ x, spss)), coef(lm(y1 ~ x, plain)))
   expect_same_numbers(coef(least_squares(y1 ~ exp(as.numeric(x)), spss)), coef(lm(y1 ~ exp(x), plain)))
-  expect_identical(is.na(predict(least_squares(y1 ~ x, spss), spss[3:4, ])$y1), c(TRUE, FALSE))
+  expect_identical(is.na(unname(predict(least_squares(y1 ~ x, spss), spss[3:4, ]))), c(TRUE, FALSE))
 })
 
 test_that("a class that R has no methods for still has its codes declared missing", {

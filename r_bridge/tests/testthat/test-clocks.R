@@ -23,7 +23,7 @@ test_that("an event study is that of lm(), without the states that were treated 
   panel$since <- factor(pmax(panel$year - panel$law, -3, na.rm = TRUE))
   peer <- lm(y ~ since + exp(z) + factor(state) + factor(year), panel, subset = state > 1)
   expect_same_numbers(conf_band(fit, "since(law)", c(-2, -1, 0:7))$estimate, coef(peer)[2:11])
-  expect_same_numbers(model.matrix(fit) %*% coef(fit)[, 1], na.omit(fitted(fit)))
+  expect_same_numbers(model.matrix(fit) %*% coef(fit), na.omit(fitted(fit)))
 })
 
 test_that("an event serves prediction, means and a saved fit", {
@@ -33,7 +33,7 @@ test_that("an event serves prediction, means and a saved fit", {
   saveRDS(fit, path)
   rows <- data.frame(year = 2010, law = c(NA, 2007), size = 1, z = 0)
   effect <- conf_band(fit, "since(law)", 3)$estimate
-  expect_same_numbers(diff(predict(readRDS(path), rows)$y), effect)
+  expect_same_numbers(diff(predict(readRDS(path), rows)), effect)
   expect_same_numbers(mean_differences(fit, "law", 2010, at = list(law = c(2007, NA), size = 1))$estimate, effect)
   expect_refusal(fit_laws(y ~ since(law - 1)), "first name the column")
   skip_if_not_installed("emmeans")

@@ -8,7 +8,7 @@ test_that("NA stays missing in every type of column", {
     gappy[[name]][c(2, 50, 51)] <- NA
     fit <- ajl(y1 ~ tv(1, shape = "constant") + site + flag + word + arm + z, gappy, time = "date", groups = "id",
                cov_struct = "independence")
-    expect_identical(which(is.na(fitted(fit)$y1)), c(2L, 50L, 51L))
+    expect_identical(which(is.na(unname(fitted(fit)))), c(2L, 50L, 51L))
     expect_same_numbers(coef(fit), coef(lm(y1 ~ site + flag + word + arm + z, data[-c(2, 50, 51), ])))
   }
 })
@@ -31,10 +31,10 @@ test_that("a missing outcome costs its cell, and the data are left alone", {
 
 test_that("a factor keeps its order, and stays a factor whatever its levels look like", {
   data <- study()
-  expect_identical(rownames(coef(least_squares(y1 ~ arm))), c("Intercept", "arm[T.low]", "arm[T.high]"))
-  expect_identical(rownames(coef(least_squares(y1 ~ C(site))))[-1], c("C(site)[T.20]", "C(site)[T.30]"))
+  expect_identical(names(coef(least_squares(y1 ~ arm))), c("Intercept", "arm[T.low]", "arm[T.high]"))
+  expect_identical(names(coef(least_squares(y1 ~ C(site))))[-1], c("C(site)[T.20]", "C(site)[T.30]"))
   data$ward <- factor(rep_len(60:1, 320), 60:1)
-  expect_identical(rownames(coef(least_squares(y1 ~ ward, data)))[-1], paste0("ward[T.", 59:1, "]"))
+  expect_identical(names(coef(least_squares(y1 ~ ward, data)))[-1], paste0("ward[T.", 59:1, "]"))
 })
 
 test_that("results speak in the time column's own type and zone", {
@@ -49,7 +49,7 @@ test_that("results speak in the time column's own type and zone", {
     fit <- ajl(y1 ~ tv(x), data, time = "when", groups = "id")
     expect_equal(changepoints(fit)$time, mean(clock[5:6]), tolerance = 1e-12)
     expect_equal(conf_band(fit, "x", times = clock[c(3, 8)])$time, clock[c(3, 8)], tolerance = 1e-12)
-    expect_same_numbers(predict(fit, data[9:16, ]), fitted(fit)[9:16, ])
+    expect_same_numbers(predict(fit, data[9:16, ]), fitted(fit)[9:16])
     given <- ajl(y1 ~ tv(x, shape = "step", breaks = clock[6]), data, time = "when", groups = "id")
     expect_equal(changepoints(given)$time, clock[6], tolerance = 1e-12)
     expect_refusal(conf_band(fit, "x", times = 3), "holds numbers")
@@ -68,7 +68,7 @@ test_that("a tibble gives the same fit, and plain data frames", {
   skip_if_not_installed("tibble")
   fit <- fit_study(y1 ~ log(age) + tv(x), tibble::as_tibble(study()))
   expect_identical(coef(fit), coef(fit_study(y1 ~ log(age) + tv(x))))
-  expect_identical(class(predict(fit, tibble::as_tibble(study()))), "data.frame")
+  expect_identical(class(predict(fit, tibble::as_tibble(study()), interval = "confidence")), "data.frame")
 })
 
 test_that("text outside ASCII survives in any encoding", {
@@ -76,7 +76,7 @@ test_that("text outside ASCII survives in any encoding", {
   data$town <- iconv(ifelse(data$z > 0, "Z\u00fcrich", "Gen\u00e8ve"), "UTF-8", "latin1")
   names(data)[names(data) == "y1"] <- "\u03b2"
   fit <- least_squares(as.formula(call("~", as.name("\u03b2"), quote(town))), data)
-  expect_identical(dimnames(coef(fit)), list(c("Intercept", "town[T.Z\u00fcrich]"), "\u03b2"))
+  expect_identical(list(names(coef(fit)), fit$outcomes), list(c("Intercept", "town[T.Z\u00fcrich]"), "\u03b2"))
   expect_same_numbers(predict(fit, transform(data, town = enc2utf8(town))), fitted(fit))
   Encoding(data$town) <- "UTF-8"
   expect_refusal(fit_study(y2 ~ town, data), "not valid in its encoding")

@@ -48,7 +48,7 @@ test_that("emmeans has a level for each visit, and a link's inverse", {
   data <- study()[study()$week <= 3, ]
   data$count <- rpois(120, data$age / 10)
   fit <- fit_study(count ~ tv(1, shape = "visits") + arm + offset(log(age)), data, family = poisson)
-  found <- as.data.frame(emmeans::emmeans(fit, ~ week | arm, type = "response"))
+  found <- as.data.frame(emmeans::emmeans(fit, ~ week | arm, type = "response", offset = 0))
   expect_same_numbers(found[c("rate", "lower.CL")], marginal_means(fit, "arm")[c("estimate", "lower")])
 })
 
@@ -146,8 +146,8 @@ test_that("autoplot draws what plot does, on dates too", {
 test_that("mcp() finds a factor's coefficients behind a penalised curve", {
   for (package in c("multcomp", "survival")) skip_if_not_installed(package)
   fit <- ajl(albumin ~ sex + age, survival::pbcseq, time = day, groups = id, subset = id < 80)
-  expect_identical(attr(model.matrix(fit), "assign"), c(integer(nrow(coef(fit)) - 2), 1:2))
-  expect_same_numbers(coef(multcomp::glht(fit, multcomp::mcp(sex = "Tukey"))), coef(fit)["sex[T.f]", ])
+  expect_identical(attr(model.matrix(fit), "assign"), c(integer(length(coef(fit)) - 2), 1:2))
+  expect_same_numbers(coef(multcomp::glht(fit, multcomp::mcp(sex = "Tukey"))), coef(fit)["sex[T.f]"])
 })
 
 test_that("Anova(), waldtest() and the intervals of coeftest() are the fit's own", {
@@ -155,18 +155,10 @@ test_that("Anova(), waldtest() and the intervals of coeftest() are the fit's own
   fit <- few()
   expect_identical(confint(lmtest::coeftest(fit), level = 0.9), confint(fit, level = 0.9))
   expect_identical(car::Anova(fit), anova(fit))
-  expect_warning(car::Anova(least_squares(y1 ~ x * arm), type = 2), "type III", class = "ajlstat_warning")
   fits <- list(least_squares(y1 ~ x), least_squares(y1 ~ x + arm))
   expect_identical(do.call(lmtest::waldtest, fits), do.call(anova, fits))
   expect_warning(lmtest::waldtest(fits[[1]], fits[[2]], test = "Chisq"), "'Chisq' is not used")
   expect_refusal(lmtest::waldtest(fit, "x"), "two fits")
-})
-
-test_that("pooling spline coefficients is warned of", {
-  skip_if_not_installed("mice")
-  fit <- fit_study(y1 ~ tv(1, shape = "smooth", df = 5))
-  expect_match(capture_warnings(mice::pool(mice::as.mira(list(fit, fit)))), "the same df in every imputation")
-  expect_silent(generics::tidy(fit))
 })
 
 test_that("emmeans takes learnt transforms, quoted levels, weights and dates", {

@@ -30,7 +30,7 @@ test_that("transforms that lm would learn again from new data are replayed", {
     new <- droplevels(data[row, ])
     units(new$wait) <- "hours"
     new$site <- as.double(new$site)
-    expect_same_numbers(predict(fit, new), fitted(fit)[row, ])
+    expect_same_numbers(predict(fit, new), fitted(fit)[row])
   }
   expect_refusal(predict(fit, transform(data, site = 40)), "the level '40', which the fit never saw")
   expect_refusal(predict(fit, transform(data, arm = "new")), "the level 'new', which the fit never saw")
@@ -89,7 +89,7 @@ test_that("a baseline table is the same as its columns repeated", {
   formula <- y2 ~ poly(age, 2) + I(x * age) + arm
   joined <- fit_study(formula, visits, baseline = subjects)
   expect_equal(coef(joined), coef(fit_study(formula, data)), tolerance = 1e-8)
-  expect_same_numbers(predict(joined, visits[7:10, ], subjects), fitted(joined)[7:10, ])
-  expect_identical(is.na(predict(joined, visits[8:9, ], subjects[-40, ])$y2), c(TRUE, FALSE))
+  expect_same_numbers(predict(joined, visits[7:10, ], subjects), fitted(joined)[7:10])
+  expect_identical(is.na(unname(predict(joined, visits[8:9, ], subjects[-40, ]))), c(TRUE, FALSE))
   expect_identical(selected_terms(fit_study(y2 ~ tv(.), visits, baseline = subjects)), c("x", "age"))
 })
