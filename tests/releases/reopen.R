@@ -12,6 +12,11 @@ for (name in names(saved$fits)) {
     if (question == "working" && "structure" %in% names(expected)) {
       found <- c(as.list(found$by_outcome[1, c("structure", "subject", "serial", "noise", "range")]), found)
     }
+    # And one outcome has vectors, whose names lack its own.
+    if (length(fit$outcomes) == 1 && question %in% c("coef", "predict", "vcov", "confint") && !is.list(found)) {
+      expected <- as.vector(as.matrix(expected))
+      found <- as.vector(found)
+    }
     # A later release may add columns, after those that there are.
     if (is.list(expected)) found <- found[seq_along(expected)]
     same <- all.equal(found, expected, tolerance = 1e-9)

@@ -9,7 +9,7 @@ import numpy as np
 from ajlstat.arrays import Array
 from ajlstat.design.study import Study
 from ajlstat.errors import counted, listing
-from ajlstat.language import keyword
+from ajlstat.language import spelt
 from ajlstat.regression.outcome_covariance import fits_exactly
 from ajlstat.results.sample import Sample
 
@@ -43,7 +43,7 @@ def _of_outcomes(sample: Sample) -> Iterator[tuple[str, str]]:
             squares = passes.map(_pearson_squares, study, sample.fitted, k)
             least = _least_outweighing(squares, study, n_cells)
         if least is not None:
-            remedy = f" Otherwise use {keyword('loss', 'huber')}." if study.families[k].is_linear else ""
+            remedy = f' Otherwise use {spelt("loss=", "loss = ")}"huber".' if study.families[k].is_linear else ""
             harm = f"outweigh all other rows, which can hide effects and changepoints. {_IF_A_CODE}{remedy}"
             yield _note(sample, study.outcome_names[k], values, squares, least, harm)
 
