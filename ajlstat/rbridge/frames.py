@@ -66,6 +66,7 @@ def later_fields(results: AJLResults) -> dict[str, Any]:
         "families": [family.name for family in description.families],
         "family_parameters": [family.parameter or np.nan for family in description.families],
         "offsets": pd.DataFrame(offsets, columns=["outcome", "label", "is_exposure"]),
+        "method": report.method,
         "has_candidates": report.method != "default" or bool(report.tuning["weights"] or report.probabilities),
         "is_comparable": np.concatenate([_is_comparable(term, report) for term in report.estimates.curves.terms]),
         "sigma": report.error_sd * recipe.mean_weight**0.5,

@@ -18,7 +18,7 @@ from ajlstat.errors import FormulaError
 from ajlstat.families import by_outcome
 from ajlstat.inference.estimates import Estimates
 from ajlstat.linalg import inverse_root
-from ajlstat.results.designs import linear_predictors, whole_design
+from ajlstat.results.designs import term_means, whole_design
 from ajlstat.results.fitted import Fitted
 from ajlstat.results.results import AJLResults, fitted_of
 
@@ -43,18 +43,23 @@ def basis(results: AJLResults, tables: tuple[pd.DataFrame, Any], for_means: bool
     fitted, estimates = fitted_of(results), _estimates(results, for_means)
     without_offsets = replace(fitted, stored=replace(fitted.stored, recipe=replace(fitted.recipe, offsets=())))
     return {
-        "design": _with_a_last_step(estimates.curves, without_offsets.encode(*tables, True), fitted).T.ravel(),
+        "design": _going_on(
+            estimates.curves, without_offsets.encode(*tables, True), fitted, "Give others with at =."
+        ).T.ravel(),
         "coefficients": estimates.curves.coefficients.T.ravel(),
         "covariance": estimates.covariance.ravel(),
         "null": {str(k): np.linalg.qr(null)[0].T.ravel() for k, null in enumerate(estimates.null)},
     }
 
 
-def _with_a_last_step(curves: Curves, new: NewData, fitted: Fitted) -> Array:
-    """The design. emtrends takes a slope over a short step on, so curves go on for one past the last time."""
+def _going_on(curves: Curves, new: NewData, fitted: Fitted, remedy: str) -> Array:
+    """The design. R's packages take slopes over a step, so curves go on a little past their ends, and lines far."""
     axis = fitted.catalog.axis
-    step = np.clip(new.time - axis.ends[1], 0, _LAST_STEP * np.ptp(axis.ends))
-    axis.check_range(new.time - step, "The grid", "Give others with at =.")
+    are_lines = all(basis.kind in ("constant", "linear") and basis.size == basis.smooth_size for basis in axis.bases)
+    step = np.where(np.isin(new.time, axis.outside(new.time)), new.time - new.time.clip(*axis.ends), 0)
+    axis.check_range(new.time[np.abs(step) > np.ptp(axis.ends) * (1 if are_lines else _LAST_STEP)], "The grid", remedy)
+    for event, since in new.event_times.items():
+        fitted.catalog.axes[event].check_range(since, "The grid", remedy)
     at, before = (whole_design(curves, replace(new, time=new.time - times * step)) for times in (1, 2))
     return 2 * at - before
 
@@ -111,12 +116,19 @@ def restrictions(larger: AJLResults, smaller: AJLResults) -> Array | None:
     others = fitted_of(smaller).report.estimates.curves.by_label
     if _setting(larger) != _setting(smaller) or not others.keys() <= curves.by_label.keys():
         return None
+    means = [
+        dict(zip(report.terms, term_means(report.estimates.curves, report.column_means), strict=True))
+        for report in (fitted_of(larger).report, fitted_of(smaller).report)
+    ]
     blocks = []
     for term in curves.terms:
         other = others.get(term.label)
         if other is None:
             block = np.eye(term.basis.size)
-        elif other.names != term.names or (block := _beyond(term.basis, other.basis)) is None:
+        elif (
+            other.names != term.names
+            or (np.abs(means[0][term.label] - means[1][term.label]) > 1e-9 * np.abs(means[0][term.label]) + 1e-12).any()
+        ) or (block := _beyond(term.basis, other.basis)) is None:
             return None
         blocks.append(np.kron(np.eye(len(term.names)), block))
     return linalg.block_diag(*blocks).T.ravel()
@@ -125,13 +137,14 @@ def restrictions(larger: AJLResults, smaller: AJLResults) -> Array | None:
 def _setting(results: AJLResults) -> tuple[Any, ...]:
     """What nested models have in common, besides the rows and outcomes that `compare` checks."""
     fitted = fitted_of(results)
-    recipe, outcomes = fitted.recipe, fitted.catalog.description.outcomes
+    recipe, description = fitted.recipe, fitted.catalog.description
     offsets = {
-        (outcomes[k], offset.coding.factor.label, offset.is_exposure)
+        (description.outcomes[k], offset.coding.factor.label, offset.is_exposure)
         for offset in recipe.offsets
         for k in offset.outcomes
     }
-    return recipe.time.name, recipe.weights, fitted.catalog.description.probability_weights, offsets
+    units = recipe.groups, description.clusters
+    return recipe.time.name, units, recipe.weights, description.probability_weights, offsets
 
 
 def _beyond(wide: Basis, narrow: Basis) -> Any:
@@ -141,7 +154,8 @@ def _beyond(wide: Basis, narrow: Basis) -> Any:
     # Cycles, splines and shocks are shrunk, so a Wald test of the difference is not to be trusted.
     if wide.cycles or (wide.event, wide.leads) != (narrow.event, narrow.leads):
         return None
-    if wide.shocks or narrow.shocks or (wide.kind == "smooth" and wide.smooth_part != narrow.smooth_part):
+    has_spline = wide.kind == "smooth" or (narrow.kind == "smooth" and bool(narrow.means))
+    if wide.shocks or narrow.shocks or (has_spline and wide.smooth_part != narrow.smooth_part):
         return None
     if wide.kind == "visits":
         times = wide.centers
@@ -161,6 +175,6 @@ def predict_with(results: AJLResults, tables: tuple[pd.DataFrame, Any], coeffici
     """Predictions from other coefficients, outcome after outcome. marginaleffects takes their derivatives."""
     fitted = fitted_of(results)
     curves = fitted.report.estimates.curves
-    curves = replace(curves, coefficients=coefficients.reshape(curves.coefficients.shape[::-1]).T)
-    linear = linear_predictors(curves, fitted.encode(*tables, True))
+    new, remedy = fitted.encode(*tables, True), "Leave the time out of variables =, or give inner times in newdata =."
+    linear = _going_on(curves, new, fitted, remedy) @ coefficients.reshape(-1, len(curves.coefficients)).T + new.offsets
     return (by_outcome(fitted.catalog.description.families, "mean", linear) if which == "mean" else linear).T.ravel()

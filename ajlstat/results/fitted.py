@@ -104,7 +104,7 @@ class Fitted:
 
     def own_rows(self, *, residuals: bool) -> Any:
         """The fitted values or the residuals, with the index and order of the user's table."""
-        sample = self.rows("resid" if residuals else "fittedvalues")
+        sample = self.rows(spelt("resid", "This") if residuals else spelt("fittedvalues", "This"))
         values = sample.in_input_order(sample.residuals if residuals else sample.known_means)
         return pd.DataFrame(values, sample.prepared.index, self.catalog.outcome_index)
 

@@ -8,8 +8,8 @@
 #' contrasts: the other factors in them are averaged over with equal weights, and the other numbers are at 0. If any of
 #' those curves was searched for, they are averaged over time too. `car::Anova()` gives type II or III.
 #'
-#' `drop1()` has the tests of the terms that no interaction contains, with the deviance and AIC of a new fit without
-#' each.
+#' `drop1()` has the tests of the terms that no interaction contains, with the deviance of a new fit to the same rows
+#' without each, and its AIC if it has the same structure of covariance.
 #'
 #' @section Several fits:
 #' `anova()` and `lmtest::waldtest()` give their criteria and, where one fit is nested in the next or in the one before,
@@ -19,6 +19,7 @@
 #' @param object A fit from [ajl()] or [ajl_regularized()].
 #' @param ... For `anova()`, further fits of the same rows and outcomes.
 #' @param scope The terms to drop, as labels or a formula.
+#' @param data As in [predict.ajl()].
 #' @param test The test is always the fit's own F.
 #' @return A table of class `anova`.
 #' @examples
@@ -108,25 +109,41 @@ test_of_nested <- function(first, second) {
 
 #' @rdname anova.ajl
 #' @export
-drop1.ajl <- function(object, scope, test = "F", ...) {
+drop1.ajl <- function(object, scope, test = "F", ..., data = NULL) {
   warn_of_unused(...)
   if (!identical(test, "none")) warn_of_other_test(test)
-  formula <- terms(object)
+  object <- with_data(object, data)
   labels <- object$selected_terms
-  is_dropped <- attr(formula, "term.labels") %in% stats::drop.scope(formula)
-  if (!missing(scope)) {
-    asked <- if (is.character(scope)) scope else attr(terms(stats::update.formula(formula, scope)), "term.labels")
-    is_dropped <- attr(formula, "term.labels") %in% asked | labels %in% asked
-    if (sum(is_dropped) < length(unique(asked))) refuse("scope must name terms of the model. See selected_terms().")
-  }
-  caller <- parent.frame()
-  fits <- lapply(labels[is_dropped], function(label) {
-    do.call(update, list(object, call("~", quote(.), call("-", quote(.), term_code(label, object)))), envir = caller)
-  })
-  tests <- rbind(f_columns(no_test), anova(object)[labels[is_dropped], ])
-  criteria <- t(vapply(c(list(object), fits), function(fit) c(sum(deviance(fit)), stats::AIC(fit)), numeric(2)))
-  table <- data.frame(tests[1:2], criteria, tests[3:4], row.names = c("<none>", labels[is_dropped]))
+  written <- attr(terms(object), "term.labels")
+  asked <- if (missing(scope)) stats::drop.scope(terms(object)) else labels_in(scope, terms(object))
+  dropped <- labels[written %in% asked | labels %in% asked]
+  if (length(dropped) < length(unique(asked))) refuse("scope must name terms of the model. See selected_terms().")
+  criteria <- vapply(lapply(dropped, without_term, fit = object), function(fit) {
+    c(sum(deviance(fit)), if (have_one_covariance(list(object, fit))) stats::AIC(fit) else NA)
+  }, numeric(2))
+  tests <- rbind(f_columns(no_test), anova(object)[dropped, ])
+  table <- data.frame(tests[1:2], rbind(c(sum(deviance(object)), stats::AIC(object)), t(criteria)), tests[3:4],
+                      row.names = c("<none>", dropped))
   as_anova(stats::setNames(table, c("Df", "Res.Df", "Deviance", "AIC", "F value", "Pr(>F)")), "Single term deletions\n")
+}
+
+labels_in <- function(scope, formula) {
+  if (is.character(scope)) return(scope)
+  pieces <- lapply(split_sum(scope[[length(scope)]])$pieces, function(x) if (is_call_to(x, "tv")) x[[2]] else x)
+  scope[[length(scope)]] <- join_sum(pieces, split_sum(scope[[length(scope)]])$added)
+  attr(terms(stats::update.formula(formula, scope)), "term.labels")
+}
+
+# Fitted again to the same rows of the fit's own tables.
+without_term <- function(fit, label) {
+  is_used <- used_rows(fit)
+  if (is.null(fit[["study"]])) refuse("This fit was made in Python or by an earlier version. Use anova().")
+  study <- fit$study
+  study$formula[[3]] <- call("-", study$formula[[3]], term_code(label, fit))
+  study$subset <- NULL
+  tables <- list(data = own_data(fit)[is_used, , drop = FALSE], baseline = own_tables(fit)$baseline)
+  smaller <- new_fit(suppressWarnings(classes = "ajlstat_warning", send_study(study, tables)$answer), tables)
+  if (is.null(fit[["only"]])) smaller else one_outcome(smaller, fit$only)
 }
 
 # nolint start: object_name_linter.
@@ -154,7 +171,9 @@ lrtest.ajl <- function(object, ...) {
     refuse("lrtest() needs two fits from ajl(). Make the other with update().")
   }
   criteria <- do.call(compare, unname(fits))
-  if (anyNA(criteria$llf)) refuse("Only a whole Gaussian fit by least squares has a likelihood. Use anova().")
+  if (anyNA(criteria$llf) || any(vapply(fits, later_field, "", "method") != "default")) {
+    refuse("Only a whole Gaussian fit by ajl() and least squares has a likelihood to test. Use anova().")
+  }
   df <- c(NA, vapply(seq_along(fits)[-1], function(i) added_coefficients(fits[c(i - 1, i)]), 0))
   statistic <- pmax(2 * c(NA, diff(criteria$llf)) * sign(df), 0)
   table <- data.frame(criteria$df_model[1] + cumsum(c(0, df[-1])), criteria$llf, df, statistic,
@@ -165,14 +184,18 @@ lrtest.ajl <- function(object, ...) {
 }
 # nolint end
 
-added_coefficients <- function(fits) {
-  found <- nesting(fits)
-  # Which parameters each outcome's covariance has.
+# Whether each outcome's covariance has the same parameters in both.
+have_one_covariance <- function(fits) {
   forms <- lapply(fits, function(fit) {
     each <- ask(fit, "later_fields")$working_covariance$by_outcome
     list(each$structure, unname(is.na(each)))
   })
-  if (is.null(found) || !identical(forms[[1]], forms[[2]])) {
+  identical(forms[[1]], forms[[2]])
+}
+
+added_coefficients <- function(fits) {
+  found <- nesting(fits)
+  if (is.null(found) || !have_one_covariance(fits)) {
     refuse("These fits are not nested: they differ in their other curves or their covariance, or not at all. Test the ",
            "term with anova() of the larger, or give both the same shapes and cov_struct.")
   }

@@ -32,6 +32,10 @@ tidy.ajl <- function(x, conf.int = FALSE, conf.level = 0.95, ..., # nolint: obje
     if (later_field(x, "has_candidates")) refuse_pooling("mice")
     table <- table[later_field(x, "is_comparable"), ]
   }
+  tidied(table, x, conf.int, exponentiate)
+}
+
+tidied <- function(table, x, has_limits, exponentiate) {
   if (check_flag(exponentiate, "exponentiate")) {
     has_no_ratios <- x$outcomes[!later_field(x, "links") %in% c("log", "logit")]
     for (outcome in intersect(has_no_ratios, outcomes_of(x))) {
@@ -40,7 +44,7 @@ tidy.ajl <- function(x, conf.int = FALSE, conf.level = 0.95, ..., # nolint: obje
     table[c("estimate", "conf.low", "conf.high")] <- exp(table[c("estimate", "conf.low", "conf.high")])
   }
   if (length(outcomes_of(x)) > 1) table$y.level <- table$outcome
-  if (check_flag(conf.int, "conf.int")) table else table[setdiff(names(table), c("conf.low", "conf.high"))]
+  if (check_flag(has_limits, "conf.int")) table else table[setdiff(names(table), c("conf.low", "conf.high"))]
 }
 
 #' @rdname tidy.ajl

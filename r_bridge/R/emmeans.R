@@ -20,6 +20,7 @@ data_for_grid <- function(object, data, ...) {
   terms <- object$term_table[object$term_table$selected, ][-1, ]
   time <- as.name(object$time)
   is_sloped <- object$time %in% calling_frame("emmeans", "emtrends")$var
+  if (is_sloped && is.object(rows[[object$time]])) refuse("For slopes in dates, use conf_band(derivative = 1).")
   if ("visits" %in% object$term_table$shape && !is_sloped) time <- call("factor", time)
   varying <- lapply(terms$term[terms$shape != "constant"], function(label) call(":", term_code(label, object), time))
   formula[[2]] <- join_sum(c(formula[[2]], time, varying, offset_terms(object)))
@@ -108,21 +109,27 @@ scale_of_means <- function(fit) {
   outcomes <- outcomes_of(fit)
   links <- links_of(fit)
   misc <- if (length(outcomes) > 1) list(ylevs = list(outcome = outcomes)) else list()
-  if (length(outcomes) > 1) {
-    written <- vapply(as.list(plain_formula(fit)[[2]])[-1], function(y) if (is.call(y)) deparse1(y[[1]]) else "", "")
-    links <- ifelse(links == "identity" & written %in% c("log", "log2", "log10", "log1p", "sqrt"), written, links)
+  shifts <- numeric(length(outcomes))
+  written <- if (length(outcomes) > 1) as.list(plain_formula(fit)[[2]])[-1]
+  for (k in which(vapply(written, is_transformed, NA) & links == "identity")) {
+    links[k] <- as.character(written[[k]][[1]])
+    if (is_call_to(written[[k]][[2]], "+")) shifts[k] <- sum(unlist(Filter(is.numeric, as.list(written[[k]][[2]]))))
   }
   if (all(links == "identity")) return(misc)
   families <- unique(later_field(fit, "families")[fit$outcomes %in% outcomes])
   misc$inv.lbl <- switch(toString(families), binomial = "prob", poisson = "rate", "response")
-  is_known <- length(unique(links)) == 1 && !links[1] %in% c("loglog", "log1p")
-  misc$tran <- if (is_known) sub("cauchy", "cauchit", links[1]) else link_by_outcome(links, outcomes)
+  is_known <- length(unique(links)) == 1 && !links[1] %in% c("loglog", "log1p") && all(shifts == 0)
+  misc$tran <- if (is_known) sub("cauchy", "cauchit", links[1]) else link_by_outcome(links, shifts, outcomes)
   misc
 }
 
+is_transformed <- function(outcome) {
+  is_call_to(outcome, c("log", "log2", "log10", "log1p", "sqrt")) && length(outcome) == 2
+}
+
 # emmeans applies one link to all the rows of a grid, so this one looks up each row's outcome in the caller's grid.
-link_by_outcome <- function(links, outcomes) {
-  each <- stats::setNames(lapply(links, transform_named), outcomes)
+link_by_outcome <- function(links, shifts, outcomes) {
+  each <- stats::setNames(Map(shifted, lapply(links, transform_named), shifts), outcomes)
   by_row <- function(part) {
     function(values) {
       outcome <- if (length(each) == 1) rep(outcomes, length(values)) else as.character(calling_grid()$outcome)
@@ -150,6 +157,11 @@ calling_grid <- function() {
     object <- if (is_emmeans) get0("object", sys.frame(i), inherits = FALSE)
     if (inherits(object, "emmGrid")) return(object@grid)
   }
+}
+
+shifted <- function(link, shift) {
+  list(linkfun = function(mu) link$linkfun(mu + shift), linkinv = function(eta) link$linkinv(eta) - shift,
+       mu.eta = link$mu.eta)
 }
 
 transform_named <- function(name) {

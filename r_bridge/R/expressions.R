@@ -25,6 +25,9 @@ computed_factors <- function(factors, columns) {
 # The columns that an expression reads. A name that is found nowhere counts as one, for Python to refuse.
 expression_sources <- function(x, label, names, n_rows, scope) {
   if (is_call_to(x, c("|", "||"))) refuse(quoted(label), " is not supported. Name subjects with groups =.")
+  if (is_call_to(x, c("us", "cs", "csh", "ar1", "ar1h", "toep", "toeph", "ad", "adh")) && "|" %in% all.names(x)) {
+    refuse(quoted(label), " is not supported. Name subjects with groups =, and their covariance with cov_struct =.")
+  }
   used <- free_names(x)
   if ("is.na" %in% used$functions) {
     refuse(quoted(label), " tests for NA, but an expression sees only the rows that have a value. Make it a column.")

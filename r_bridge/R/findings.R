@@ -66,7 +66,7 @@ terms_by_outcome <- function(fit) {
 #'   For [since()] they are times since the event, in days for dates.
 #' @param alpha One minus the level.
 #' @param simultaneous Whether to cover each whole curve, rather than each point.
-#' @param derivative 1 for each curve's rate of change, apart from its jumps.
+#' @param derivative 1 for each curve's rate of change, apart from its jumps and the shocks of single visits.
 #' @param part `"cycle"` or `"trend"`, for one part of a curve with a `period`.
 #' @return A data frame with `term`, `column`, `outcome`, `time`, `estimate`, `se`, `lower` and `upper`.
 #'   `estimate` is the curve that `predict()` uses, and the band is about it. Beside dates, the days since an event

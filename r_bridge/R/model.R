@@ -8,14 +8,14 @@
 #' @return `formula()` is the formula as it was written. `terms()` describes the model that was selected, without
 #'   `tv()`. `model.frame()` has the rows that were used, and the columns that this model reads: those of the
 #'   outcomes, the terms, the offsets, the time and the subjects. `model.matrix()` has a column for each row of
-#'   `coef()`. `weights()` has those of the rows that were used, or is `NULL` if none were given. `update()` fits
-#'   again, from the kept tables if there are any.
+#'   `coef()`. `weights()` has those of the rows that were used, or is `NULL` if none were given. `na.action()`
+#'   has the positions of the other rows. `update()` fits again, from the kept tables if there are any.
 #' @examples
 #' fit <- ajl(weight ~ tv(Diet), ChickWeight, time = Time, groups = Chick)
 #' update(fit, log(.) ~ ., subset = Time > 0)
 #' formula(fit)
 #' head(model.frame(fit))
-#' @importFrom stats formula terms model.frame model.matrix weights update
+#' @importFrom stats formula terms model.frame model.matrix weights na.action update
 #' @export
 formula.ajl <- function(x, ...) {
   if (!is.null(x[["study"]])) return(x$study$formula)
@@ -86,6 +86,10 @@ model.matrix.ajl <- function(object, ..., data = NULL) {
   # multcomp's mcp() reads these. A factor has contrasts only if each level's effect is one coefficient.
   terms <- object$term_table[object$term_table$selected, ]
   is_dummy_coded <- vapply(frame, is.factor, NA) & names(frame) %in% terms$term[terms$shape == "constant"]
+  paired <- names(calling_frame("multcomp", "mcp2matrix")$linfct)
+  if (length(paired) && !(has_one_outcome(object) && all(paired %in% names(frame)[is_dummy_coded]))) {
+    refuse("mcp() serves one outcome, and a column that is a factor with constant effects. Use emmeans::as.glht().")
+  }
   structure(design, assign = match(basis$terms, object$selected_terms, nomatch = 0L),
             contrasts = lapply(frame[is_dummy_coded], function(column) "contr.treatment"))
 }
@@ -95,6 +99,13 @@ model.matrix.ajl <- function(object, ..., data = NULL) {
 weights.ajl <- function(object, ..., data = NULL) {
   warn_of_unused(...)
   if (length(weight_columns(object))) row_weights(object, model.frame(object, data = data))
+}
+
+#' @rdname formula.ajl
+#' @export
+na.action.ajl <- function(object, ...) {
+  is_used <- stats::setNames(used_rows(object), row.names(own_data(object)))
+  if (!all(is_used)) structure(which(!is_used), class = if (omits(object)) "omit" else "exclude")
 }
 
 weight_columns <- function(fit) {

@@ -43,7 +43,8 @@ refuse_pooling <- function(package) {
 
 check_not_pooled_by_name <- function(fit) {
   poolers <- list(emmeans = c("recover_data.mira", "emm_basis.mira"), mitools = "MIcombine",
-                  mitml = c("testEstimates", "testModels", "testConstraints"), mice = c("D1", "D2", "D3"))
+                  mitml = c("testEstimates", "testModels", "testConstraints"), mice = c("D1", "D2", "D3"),
+                  marginaleffects = "process_imputation")
   for (package in names(poolers)) {
     if (is.null(calling_frame(package, poolers[[package]]))) next
     if (later_field(fit, "has_candidates") || !all(later_field(fit, "is_comparable"))) refuse_pooling(package)
@@ -93,8 +94,8 @@ confint.ajl_pooled <- function(object, parm, level = 0.95, ...) {
 }
 
 #' @exportS3Method generics::tidy
-tidy.ajl_pooled <- function(x, conf.int = FALSE, conf.level = 0.95, ...) { # nolint: object_name_linter.
+tidy.ajl_pooled <- function(x, conf.int = FALSE, conf.level = 0.95, ..., # nolint: object_name_linter.
+                            exponentiate = FALSE) {
   warn_of_unused(...)
-  table <- coefficient_table(x, conf.level)
-  if (check_flag(conf.int, "conf.int")) table else table[setdiff(names(table), c("conf.low", "conf.high"))]
+  tidied(coefficient_table(x, conf.level), x$fits[[1]], conf.int, exponentiate)
 }

@@ -36,7 +36,7 @@ predict.ajl <- function(object, newdata = NULL, baseline = NULL, extrapolate = F
                         se.fit = FALSE, re.form = NA) { # nolint: object_name_linter.
   check_no_more(...)
   check_choice(interval, "interval", c("none", "confidence", "prediction"))
-  if (!identical(re.form, NA) && !identical(deparse1(re.form), "~0")) {
+  if (!deparse1(re.form) %in% c("NA", "~0") || isTRUE(level %in% 0:1)) {
     refuse("Predictions are the population's. For a subject's own, pass its earlier visits as history =.")
   }
   if (interval == "none" && !missing(level)) caution("level is not used without an interval.")
@@ -114,6 +114,7 @@ fitted.ajl <- function(object, ..., data = NULL) {
 #' @export
 residuals.ajl <- function(object, type = "response", ..., data = NULL) {
   check_no_more(...)
+  if (!is.null(calling_frame("stats", "lm.influence"))) refuse(unsupported$influence$remedy)
   check_choice(type, "type", c("response", "pearson", "deviance", "working"))
   object <- with_data(object, data)
   as_own_rows(object, ask(object, "residuals", list(kind = type)))

@@ -9,7 +9,8 @@ unsupported <- list(
     remedy = paste("Rows within a subject are not independent, so they have no leverage of their own. Use",
                    "residuals(fit, type = \"pearson\"), cross_validate(), or update() with a subset."),
     stats = c("hatvalues", "rstandard", "rstudent", "cooks.distance", "influence", "dfbeta", "dfbetas", "qqnorm"),
-    car = c("outlierTest", "influencePlot", "infIndexPlot", "residualPlots", "qqPlot", "avPlots", "crPlots")
+    car = c("outlierTest", "influencePlot", "infIndexPlot", "residualPlots", "qqPlot", "avPlots", "crPlots",
+            "avPlot", "residualPlot")
   ),
   errors = list(
     remedy = paste("That test needs independent rows. The fit allows for correlation and unequal variances: see",
@@ -32,8 +33,14 @@ unsupported <- list(
   design = list(
     remedy = "That needs a linear model's design. Use model.matrix(fit), cov2cor(vcov(fit)) or mean_differences().",
     stats = c("alias", "dummy.coef", "effects", "model.tables", "TukeyHSD", "variable.names", "case.names"),
-    car = "vif"
+    car = c("vif", "brief")
   )
+)
+
+unsupported_pooled <- list(
+  stats = c("vcov", "predict", "fitted", "residuals", "deviance", "df.residual", "formula", "anova", "nobs", "logLik",
+            "sigma", "update", "model.frame", "weights"),
+  base = "plot", generics = c("glance", "augment"), emmeans = "recover_data", lmtest = "coeftest", car = "Anova"
 )
 
 # A package that is loaded later gets its methods then. An old version may lack a generic.
@@ -41,14 +48,20 @@ register_refusals <- function() {
   for (kind in unsupported) {
     for (package in setdiff(names(kind), "remedy")) register_refusal(package, kind[[package]], kind$remedy)
   }
+  for (package in names(unsupported_pooled)) {
+    register_refusal(package, unsupported_pooled[[package]], class = "ajl_pooled", paste(
+      "Pooled fits serve summary(), coef(), confint(), tidy(), conf_band(), contrast(), marginal_means() and",
+      "mean_differences(). For all else, take one of their $fits."
+    ))
+  }
 }
 
-register_refusal <- function(package, generics, remedy) {
+register_refusal <- function(package, generics, remedy, class = "ajl") {
   force(generics)
   force(remedy)
   register <- function(...) {
     for (generic in intersect(generics, getNamespaceExports(package))) {
-      registerS3method(generic, "ajl", function(...) refuse(remedy), asNamespace(package))
+      registerS3method(generic, class, function(...) refuse(remedy), asNamespace(package))
     }
   }
   setHook(packageEvent(package, "onLoad"), register)

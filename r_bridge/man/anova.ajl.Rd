@@ -7,7 +7,7 @@
 \usage{
 \method{anova}{ajl}(object, ...)
 
-\method{drop1}{ajl}(object, scope, test = "F", ...)
+\method{drop1}{ajl}(object, scope, test = "F", ..., data = NULL)
 }
 \arguments{
 \item{object}{A fit from \code{\link[=ajl]{ajl()}} or \code{\link[=ajl_regularized]{ajl_regularized()}}.}
@@ -17,6 +17,8 @@
 \item{scope}{The terms to drop, as labels or a formula.}
 
 \item{test}{The test is always the fit's own F.}
+
+\item{data}{As in \code{\link[=predict.ajl]{predict.ajl()}}.}
 }
 \value{
 A table of class \code{anova}.
@@ -31,8 +33,8 @@ with few subjects it differs from a Wald test. A term with interactions gets Wal
 contrasts: the other factors in them are averaged over with equal weights, and the other numbers are at 0. If any of
 those curves was searched for, they are averaged over time too. \code{car::Anova()} gives type II or III.
 
-\code{drop1()} has the tests of the terms that no interaction contains, with the deviance and AIC of a new fit without
-each.
+\code{drop1()} has the tests of the terms that no interaction contains, with the deviance of a new fit to the same rows
+without each, and its AIC if it has the same structure of covariance.
 }
 
 \section{Several fits}{

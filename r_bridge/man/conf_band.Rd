@@ -26,7 +26,7 @@ For \code{\link[=since]{since()}} they are times since the event, in days for da
 
 \item{simultaneous}{Whether to cover each whole curve, rather than each point.}
 
-\item{derivative}{1 for each curve's rate of change, apart from its jumps.}
+\item{derivative}{1 for each curve's rate of change, apart from its jumps and the shocks of single visits.}
 
 \item{part}{\code{"cycle"} or \code{"trend"}, for one part of a curve with a \code{period}.}
 }

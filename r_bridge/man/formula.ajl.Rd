@@ -6,6 +6,7 @@
 \alias{model.frame.ajl}
 \alias{model.matrix.ajl}
 \alias{weights.ajl}
+\alias{na.action.ajl}
 \alias{update.ajl}
 \title{The formula and the rows of a fit}
 \usage{
@@ -18,6 +19,8 @@
 \method{model.matrix}{ajl}(object, ..., data = NULL)
 
 \method{weights}{ajl}(object, ..., data = NULL)
+
+\method{na.action}{ajl}(object, ...)
 
 \method{update}{ajl}(object, formula., ..., evaluate = TRUE)
 }
@@ -36,8 +39,8 @@
 \code{formula()} is the formula as it was written. \code{terms()} describes the model that was selected, without
 \code{tv()}. \code{model.frame()} has the rows that were used, and the columns that this model reads: those of the
 outcomes, the terms, the offsets, the time and the subjects. \code{model.matrix()} has a column for each row of
-\code{coef()}. \code{weights()} has those of the rows that were used, or is \code{NULL} if none were given. \code{update()} fits
-again, from the kept tables if there are any.
+\code{coef()}. \code{weights()} has those of the rows that were used, or is \code{NULL} if none were given. \code{na.action()}
+has the positions of the other rows. \code{update()} fits again, from the kept tables if there are any.
 }
 \description{
 The formula and the rows of a fit

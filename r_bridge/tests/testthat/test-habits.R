@@ -85,7 +85,7 @@ test_that("a call that a fit cannot serve names the alternative", {
       lmtest::coeftest(fit, sandwich::vcovHC), car::Anova(fit, white.adjust = TRUE),
       car::linearHypothesis(fit, "x", vcov. = diag(2)), emmeans::emmeans(fit, "arm", vcov. = diag(2))
     ),
-    "cross_validate()" = alist(hatvalues(fit), rstandard(fit), cooks.distance(fit), car::outlierTest(fit)),
+    "cross_validate()" = alist(hatvalues(fit), rstandard(fit), cooks.distance(fit), dffits(fit), car::outlierTest(fit)),
     "working_covariance" = alist(
       lmtest::dwtest(fit), lmtest::bptest(fit), car::durbinWatsonTest(fit), nlme::ranef(fit), lme4::VarCorr(fit),
       broom::tidy(fit, effects = "ran_pars")
@@ -93,6 +93,7 @@ test_that("a call that a fit cannot serve names the alternative", {
     "tv()" = alist(step(fit, trace = 0), add1(fit, ~ . + z)),
     "bootstrap()" = alist(simulate(fit), car::Boot(fit)),
     "mean_differences()" = alist(TukeyHSD(fit), car::vif(fit)),
+    "$fits" = alist(vcov(pool_fits(list(fit, fit))), fitted(pool_fits(list(fit, fit)))),
     "history" = alist(predict(fit, re.form = NULL)),
     "pearson" = alist(residuals(fit, type = "normalized")),
     "ajl()" = alist(anova(fit, lm(y1 ~ x, study())), lmtest::lrtest(fit))
@@ -121,6 +122,18 @@ test_that("tests of types II and III are car's under sum contrasts, and emmeans'
   expect_identical(anova(plants), car::Anova(plants, type = 3))
   expect_false(anyNA(anova(fit_study(y ~ tv(sex * arm, select = FALSE), data))))
   expect_equal(anova(one_outcome(fit_study(y1 + y2 ~ x), "y2"))$Df, 1)
+})
+
+test_that("drop1() keeps the fit's own rows", {
+  data <- transform(study(), z = replace(z, 1:40, NA))
+  formula <- y1 ~ z + tv(arm, shape = "constant", select = FALSE)
+  expect_warning(fit <- least_squares(formula, data, cov_type = "model"), "40 of 320")
+  found <- drop1(fit)
+  peer <- drop1(lm(y1 ~ z + arm, na.omit(data)), test = "F")
+  expect_same_numbers(cbind(found$Deviance, diff(found$AIC)[1], found$`F value`),
+                      cbind(peer$RSS, diff(peer$AIC)[1], peer$F))
+  expect_equal(drop1(unserialize(serialize(fit, NULL)), ~ tv(arm), data = data)$Deviance, found$Deviance[-2])
+  expect_identical(as.vector(na.action(fit)), 1:40)
 })
 
 test_that("lrtest() counts the coefficients that differ, beside a searched intercept", {
@@ -176,7 +189,7 @@ test_that("emmeans takes an exposure, a slope at each time, and each outcome's o
     expect_equal(found$Time.trend, conf_band(fit, times = c(2, 10, 21), derivative = 1)$estimate, tolerance = 0.01)
   }
 
-  fit <- fit_study(log(y1) + count + y2 ~ arm, data, family = list(count = poisson))
+  fit <- fit_study(log(y1) + count + y2 + log(count + 1) ~ arm, data, family = list(count = poisson))
   means <- emmeans::emmeans(fit, ~ arm | outcome, type = "response")
   for (outcome in fit$outcomes) {
     alone <- summary(emmeans::emmeans(one_outcome(fit, outcome), "arm", type = "response"))
