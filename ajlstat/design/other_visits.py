@@ -36,8 +36,12 @@ def trend_of(study: Study, read: Reader, width: int) -> Trend:
         return np.array([[np.bincount(step, column * weights, len(edges)) for column in each] for each in both])
 
     totals, counts = sum_over_clusters(study, by_step, width=width)
-    overall = totals.sum(axis=1, keepdims=True) / np.maximum(counts.sum(axis=1, keepdims=True), 1e-300)
-    return Trend(edges, np.where(counts > 0, totals / np.maximum(counts, 1e-300), overall))
+    # A step in which nobody was measured lies on the line between its neighbours.
+    means = [
+        np.interp(edges, edges[count > 0], total[count > 0] / count[count > 0]) if count.any() else count
+        for total, count in zip(totals, counts, strict=True)
+    ]
+    return Trend(edges, np.array(means))
 
 
 def subject_means(values: Array, visits: Array) -> Array:

@@ -43,7 +43,7 @@ class RealFit:
     def overshoot(self) -> float:
         """How far a prediction between two visit times leaves the range of those at them, in SDs of the outcome.
 
-        Covariates are held at the values of a subject's own row at the first of the two.
+        Covariates are held at the values of a subject's own row at the first of the two, unless it has a gap.
         """
         subjects = self.data[self.groups].unique()
         rows = self.data[self.data[self.groups].isin(subjects[:: -(-len(subjects) // _MAX_SUBJECTS)])]
@@ -55,7 +55,7 @@ class RealFit:
             for share in (0, *_BETWEEN, 1)
         )
         beyond = np.maximum(between - np.maximum(first, last), np.minimum(first, last) - between)
-        return max(float((beyond / self.observed.std().to_numpy()).max()), 0.0)
+        return max(float(np.nanmax(beyond / self.observed.std().to_numpy())), 0.0)
 
     def breaks(self) -> pd.DataFrame:
         """The changepoints. For the intercept, ``seen`` is the mean change of the subjects seen on both sides."""

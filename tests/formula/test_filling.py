@@ -193,3 +193,11 @@ def test_what_drives_a_filled_covariate_takes_none_of_its_effect(shape, drives, 
     assert results.params.loc["x", "y"] == pytest.approx(1, abs=0.08)
     band = results.conf_band(part="cycle") if shape[0] == 1 else results.conf_band(results.selected_terms[0])
     assert (band["estimate"].abs() < 3.5 * band["se"]).all() and band["se"].max() < 0.3
+
+
+def test_years_in_which_nobody_was_measured_make_no_jump():
+    rng, (t, _) = np.random.default_rng(0), schedule(100, 20)
+    x = t / 5 + rng.normal(size=(100, 1)) + rng.normal(size=t.shape) / 3
+    data = long_table(t, x=np.where(t < 16, x, np.nan), y=x + rng.normal(size=t.shape) / 2)
+    results = fit_of("y ~ tv(x)", data)
+    assert results.selected_terms == ["x"] and results.changepoints.empty
