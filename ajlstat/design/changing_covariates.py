@@ -13,7 +13,7 @@ What the first three lacked would be missing from each filled value, and the fit
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -38,6 +38,21 @@ _COPIES = 30
 _MAX_HARMONICS, _MAX_NODES = 6, 7
 
 
+class _BrokenLines:
+    """One for each of a few times, less its mean over the rows. They include the second, when treatments start."""
+
+    def __init__(self, study: Study) -> None:
+        times = study.distinct_times
+        self.nodes = times[np.unique([min(1, len(times) - 1), *np.linspace(0, len(times) - 1, _MAX_NODES).astype(int)])]
+        self.means = self._peaks(times) @ study.time_counts / study.n_rows
+
+    def _peaks(self, time: Array) -> Array:
+        return np.array([np.interp(time, self.nodes, peak) for peak in np.eye(len(self.nodes))])
+
+    def __call__(self, time: Array) -> Array:
+        return self._peaks(time) - self.means[:, None]
+
+
 @dataclass(frozen=True)
 class Columns:
     """A ``group`` of the ``table``'s columns, and then the study's clocks. The subjects have these ``weights``."""
@@ -46,6 +61,7 @@ class Columns:
     table: Incomplete
     group: Array
     weights: Array
+    first_time: float
 
     @property
     def width(self) -> int:
@@ -55,28 +71,11 @@ class Columns:
         study, rows = self.study, chunk.rows
         cycles = sorted({cycle for term in study.terms for cycle in term.cycles})
         cycles = [cycle._replace(harmonics=min(cycle.harmonics, _MAX_HARMONICS)) for cycle in cycles]
-        parts = [self.table.values(self.group, rows), fourier_functions(cycles, study.time[rows] - self.nodes[0]).T]
+        parts = [self.table.values(self.group, rows), fourier_functions(cycles, study.time[rows] - self.first_time).T]
         for event, since in study.event_times.items():
             visits = np.maximum(since[rows] / event.gap, 0)
             parts.append(np.array([since[rows] >= 0, visits, np.log1p(visits)]))
         return np.vstack(parts), self.weights[study.subject[rows]]
-
-    @cached_property
-    def nodes(self) -> Array:
-        """Of broken lines in time. The second time is one, since a treatment often acts from then on."""
-        times = self.study.distinct_times
-        return times[np.unique([min(1, len(times) - 1), *np.linspace(0, len(times) - 1, _MAX_NODES).astype(int)])]
-
-    def broken_lines(self, time: Array) -> Array:
-        """One for each node, less its mean over the rows."""
-        return self._peaks(time) - self._mean_peaks[:, None]
-
-    def _peaks(self, time: Array) -> Array:
-        return np.array([np.interp(time, self.nodes, peak) for peak in np.eye(len(self.nodes))])
-
-    @cached_property
-    def _mean_peaks(self) -> Array:
-        return self._peaks(self.study.distinct_times) @ self.study.time_counts / self.study.n_rows
 
 
 @dataclass(frozen=True)
@@ -91,6 +90,7 @@ class ChangingCovariates:
     incomplete: Array
     trend: Trend
     same_visit: Regressions
+    broken_lines: _BrokenLines
     slopes: Array = field(default_factory=partial(np.empty, 0))
     shares: Array = field(default_factory=partial(np.empty, 0))
 
@@ -104,7 +104,9 @@ class ChangingCovariates:
             return within_subjects(values - trend.at(study.time[chunk.rows]), study.visits[chunk.subjects]), weights
 
         gaps = sum_over_clusters(study, lambda chunk: np.isnan(columns.read(chunk)[0]).sum(axis=1), width=columns.width)
-        return ChangingCovariates(columns, np.flatnonzero(gaps), trend, regressions(study, within, columns.width))
+        return ChangingCovariates(
+            columns, np.flatnonzero(gaps), trend, regressions(study, within, columns.width), _BrokenLines(study)
+        )
 
     def means(self, chunk: Chunk) -> Array:
         """Each subject's, less the trend."""
@@ -119,7 +121,7 @@ class ChangingCovariates:
         trend = self.trend.at(time)
         others = np.nan_to_num(within_subjects(values - trend, study.visits[chunk.subjects]))
         same_visit = self.same_visit.predicted(others, self.incomplete)
-        predictors = np.array([same_visit, *(level * line for line in self.columns.broken_lines(time))])
+        predictors = np.array([same_visit, *(level * line for line in self.broken_lines(time))])
         return values[self.incomplete], trend[self.incomplete] + level, predictors, weights
 
     def _expected(self, levels: Array, chunk: Chunk) -> tuple[Array, Array, Array, Array]:

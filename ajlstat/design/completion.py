@@ -22,11 +22,13 @@ def completed(study: Study, baseline: Incomplete, varying: Incomplete, weights: 
     A filled value stays within the range of its column.
     """
     passes = study.passes
-    changing = [ChangingCovariates.of(Columns(study, varying, group, weights)) for group in varying.groups]
+    changing = [
+        ChangingCovariates.of(Columns(study, varying, group, weights, study.distinct_times[0]))
+        for group in varying.groups
+    ]
     n_stored, n_extra = passes.collect(lambda table: (len(table.store), len(table.extra)), baseline)[0]
     # The subjects' means of the changing columns join their other columns.
     firsts = n_stored + n_extra + np.cumsum([0, *(len(each.trend.means) for each in changing)])
-    of_levels = [first + each.incomplete for first, each in zip(firsts, changing, strict=False)]
 
     def with_means(study: Study, extra: Array) -> Array:
         parts = (sum_over_clusters(study, partial(_listed, each), width=each.columns.width) for each in changing)
@@ -34,22 +36,26 @@ def completed(study: Study, baseline: Incomplete, varying: Incomplete, weights: 
 
     used = np.append(baseline.used, np.arange(firsts[0], firsts[-1]))
     subjects = replace(baseline, extra=passes.map(with_means, study, baseline.extra), used=used)
-    wanted = [np.flatnonzero(np.isin(group, np.hstack([[], *of_levels]))) for group in subjects.groups]
-    models = [
-        regressions(
-            study, partial(_of_subjects, subjects, group, weights), len(group) * study.n_subjects // study.n_rows, each
-        )
-        for group, each in zip(subjects.groups, wanted, strict=True)
-    ]
+    # A level is not predicted from the means of columns that share its gaps, such as its factor's other levels.
+    barred = {
+        first + column: first + np.flatnonzero(~each.same_visit.is_usable[column])
+        for first, each in zip(firsts.tolist(), changing, strict=False)
+        for column in each.incomplete.tolist()
+    }
+    wanted = [np.flatnonzero(np.isin(group, list(barred))) for group in subjects.groups]
+    models = []
+    for group, columns in zip(subjects.groups, wanted, strict=True):
+        read, width = partial(_of_subjects, subjects, group, weights), len(group) * study.n_subjects // study.n_rows
+        models.append(regressions(study, read, width, {j: ~np.isin(group, barred[group[j]]) for j in columns.tolist()}))
 
     def predicted_levels(subjects: Incomplete) -> tuple[Array, ...]:
         parts = zip(subjects.groups, models, wanted, strict=True)
         every = np.vstack(
             [model.predicted(subjects.values(group, slice(None)), each) for group, model, each in parts if len(each)]
         )
-        return tuple(np.split(every, np.cumsum([len(each) for each in of_levels])[:-1]))
+        return tuple(np.split(every, np.cumsum([len(each.incomplete) for each in changing])[:-1]))
 
-    levels = passes.map(predicted_levels, subjects) if any(map(len, of_levels)) else []
+    levels = passes.map(predicted_levels, subjects) if barred else []
     changing_models = [
         (each.given(level), level) for each, level in zip(changing, levels, strict=False) if len(each.incomplete)
     ]

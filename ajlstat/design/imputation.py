@@ -6,7 +6,7 @@ coefficients keep their meaning, since the mean of the outcome given what was ob
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -57,12 +57,14 @@ class Incomplete:
 class Regressions(NamedTuple):
     """For each of some columns, its ``mean`` and the ``coefficients`` of its centred ``predictors``.
 
-    A predictor's own gaps count as its mean. The position after the last column stands for a constant of 1.
+    A predictor's own gaps count as its mean. The position after the last column stands for a constant of 1. Row j
+    of ``is_usable`` marks the columns that j could choose from.
     """
 
     mean: Array
     predictors: Array
     coefficients: Array
+    is_usable: Array
 
     def filled(self, values: Array) -> Array:
         column, unit = np.nonzero(np.isnan(values))
@@ -78,10 +80,10 @@ class Regressions(NamedTuple):
         return self.mean[columns, None] + matrix @ _centred(values, self.mean)
 
 
-def regressions(study: Study, read: Reader, width: int, throughout: Array | None = None) -> Regressions:
+def regressions(study: Study, read: Reader, width: int, allowed: Mapping[int, Array] | None = None) -> Regressions:
     """Choose each column's predictors, and fit them by least squares where it is observed.
 
-    The columns at the positions ``throughout`` get theirs even if they have no gap.
+    A column in ``allowed`` gets some of those that are marked there, even if it has no gap.
     """
 
     def totals(chunk: Chunk) -> tuple[Array, Array]:
@@ -98,9 +100,8 @@ def regressions(study: Study, read: Reader, width: int, throughout: Array | None
 
     gram, both_missing = sum_over_clusters(study, products, width=width)
     is_usable = both_missing < _USABLE * both_missing.diagonal()[:, None]
-    if throughout is not None:
-        without_gaps = throughout[both_missing.diagonal()[throughout] == 0]
-        is_usable[without_gaps] = without_gaps[:, None] != np.arange(size)
+    for column, marks in (allowed or {}).items():
+        is_usable[column] = marks & (is_usable[column] | (both_missing[column, column] == 0))
     chosen = _forward_selection(gram[:size, :size], is_usable, gram[size, size])
     predictors = np.column_stack([np.full(size, size), np.maximum(chosen, 0)])
     is_chosen = np.column_stack([np.ones(size, dtype=bool), chosen >= 0])
@@ -120,7 +121,7 @@ def regressions(study: Study, read: Reader, width: int, throughout: Array | None
     normal -= sum_over_clusters(study, products_in_gaps, width=width * len(predictors.T))
     cross = np.take_along_axis(gram[:size], predictors, axis=1) * is_chosen
     coefficients = np.linalg.solve(normal * is_chosen[:, :, None] * is_chosen[:, None] + ridge, cross[:, :, None])
-    return Regressions(mean, predictors, coefficients[:, :, 0])
+    return Regressions(mean, predictors, coefficients[:, :, 0], is_usable)
 
 
 def _centred(values: Array, mean: Array) -> Array:

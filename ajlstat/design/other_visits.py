@@ -12,6 +12,7 @@ from ajlstat.design.study import Chunk, Study
 
 # The mean over time is a step function, with about so many rows a step, and at most so many steps.
 _ROWS_A_STEP, _MAX_STEPS = 30, 400
+_RIDGE = 1e-5
 
 
 class Trend(NamedTuple):
@@ -71,7 +72,9 @@ def normal_equations(
 
 
 def least_squares(gram: Array, cross: Array) -> Array:
-    return (np.linalg.pinv(gram, 1e-8, hermitian=True) @ cross)[:, :, 0]
+    """With a slight ridge, since predictors may be collinear or 0."""
+    ridge = (_RIDGE * np.trace(gram, axis1=1, axis2=2) + 1e-200)[:, None, None] * np.eye(gram.shape[1])
+    return np.linalg.solve(gram + ridge, cross)[:, :, 0]
 
 
 def weights_of_neighbours(gram: Array, cross: Array) -> Array:

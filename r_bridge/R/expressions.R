@@ -59,6 +59,14 @@ evaluate <- function(x, label, inputs, scope) {
   if (!is_flat(value) || NROW(value) != NROW(inputs[[1]])) {
     refuse(quoted(label), " does not give one value a row. Rewrite it so that it does.")
   }
+  is_polynomial <- inherits(value, "poly") && length(inputs) == 1 && !is.matrix(inputs[[1]])
+  if (is_polynomial) without_rounding(value, inputs[[1]]) else value
+}
+
+# poly() gives equal inputs values that differ by rounding, and a baseline covariate would then seem to change.
+without_rounding <- function(value, input) {
+  first <- unclass(value)[match(input, input), , drop = FALSE]
+  if (isTRUE(max(abs(first - value)) < 1e-10)) value[] <- first
   value
 }
 

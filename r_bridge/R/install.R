@@ -249,7 +249,7 @@ fit_a_small_model <- function(python = choose_python(), requirement = NULL) {
   visits <- data.frame(id = rep(1:20, each = 5), week = 1:5, x = sin(1:100))
   visits$y <- 2 * visits$x + cos(7 * (1:100)) / 10
   fit <- ajl(y ~ x, visits, time = "week", groups = "id", cov_struct = "independence")
-  if (!isTRUE(abs(stats::coef(fit)["x", 1] - 2) < 0.1)) refuse("Python fitted a small model, but got it wrong.")
+  if (!isTRUE(abs(stats::coef(fit)[["x"]] - 2) < 0.1)) refuse("Python fitted a small model, but got it wrong.")
   invisible(fit)
 }
 

@@ -32,9 +32,9 @@ summary.ajl <- function(object, ..., digits = max(3, getOption("digits") - 3), w
   working$outcomes <- matrix(working$outcomes, length(outcomes), dimnames = list(outcomes, outcomes))
   structure(class = "summary.ajl", list(
     text = text, terms = object$term_table, params = coefficient_table(object),
-    coefficients = coefficient_tests(object),
     changepoints = object$changepoints, rsquared = stats::setNames(object$rsquared, outcomes)[outcomes_of(object)],
-    working_covariance = working, tuning = object$tuning, fit_history = object[["fit_history"]]
+    working_covariance = working, tuning = object$tuning, fit_history = object[["fit_history"]],
+    coefficients = coefficient_tests(object)
   ))
 }
 

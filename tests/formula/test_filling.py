@@ -195,6 +195,14 @@ def test_what_drives_a_filled_covariate_takes_none_of_its_effect(shape, drives, 
     assert (band["estimate"].abs() < 3.5 * band["se"]).all() and band["se"].max() < 0.3
 
 
+def test_a_changing_factor_is_filled_from_the_arm():
+    rng, (t, arm) = np.random.default_rng(0), schedule(600, 3)
+    data = long_table(t, arm=arm, is_high=rng.random(t.shape) < 0.1 + 0.8 * arm)
+    data["y"], levels = 2 * data["is_high"] + rng.normal(size=t.size) / 2, np.where(data["is_high"], "high", "low")
+    results = fit_of("y ~ arm + tv(x)", data.assign(x=pd.Series(levels).mask(rng.random(t.size) < 0.3)))
+    assert abs(results.params.loc["arm", "y"]) < 2.5 * results.bse.loc["arm", "y"] < 0.2
+
+
 def test_years_in_which_nobody_was_measured_make_no_jump():
     rng, (t, _) = np.random.default_rng(0), schedule(100, 20)
     x = t / 5 + rng.normal(size=(100, 1)) + rng.normal(size=t.shape) / 3
