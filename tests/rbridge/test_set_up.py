@@ -119,7 +119,7 @@ def test_text_outside_ascii_survives_a_c_locale(run, r_library, tmp_path):
     code = (
         f"d <- read.csv('{tmp_path / 'visits.csv'}', check.names = FALSE); d$y <- sin(d$t); "
         "fit <- ajlstat::ajl(y ~ ., d, time = 't', groups = NULL); "
-        "stopifnot(isTRUE(all.equal(predict(fit, d), fitted(fit)))); writeLines(rownames(coef(fit)), useBytes = TRUE)"
+        "stopifnot(isTRUE(all.equal(predict(fit, d), fitted(fit)))); writeLines(names(coef(fit)), useBytes = TRUE)"
     )
     done = run("Rscript", "-e", code, R_LIBS=r_library, LC_ALL="C")
     assert done.stdout.splitlines()[-2:] == ["größe", "ort[T.Zürich]"], done.stderr
