@@ -26,14 +26,17 @@ ERRORS = {
     ("H1", "rejects"): "Rejections of a prespecified null term at 5%",
     ("H4", "rejects"): "Rejections of a prespecified null term at 5%",
 }
+# These have a figure near its bound, and get more runs.
+CLOSE = ("S2", "S3", "S8", "H4", "H5")
 
 
 def main() -> int:
     parser = study_parser(__doc__, runs=200, page="accuracy.md")
     parser.add_argument("designs", nargs="*", default=DESIGNS)
     options = parser.parse_args()
-    seeds = seeds_of(options)
-    runs = pd.DataFrame(run_all(options, one_run, ((design, seed) for seed in seeds for design in options.designs)))
+    seeds, more = seeds_of(options), seeds_of(options, 3)
+    tasks = ((design, seed) for design in options.designs for seed in (more if design in CLOSE else seeds))
+    runs = pd.DataFrame(run_all(options, one_run, tasks))
     by_design = dict(list(runs.groupby("design", sort=False)))
     for name, columns in (("fit", FIT), ("coverage", COVERAGE)):
         rows = [
@@ -50,7 +53,7 @@ def main() -> int:
     publish(
         "accuracy.md",
         "verdict",
-        f"{options.runs} runs a design, seeds {seeds[0]} to {seeds[-1]}. {converged} {verdict}",
+        f"Seeds {seeds[0]} to {seeds[-1]}, and to {more[-1]} on {', '.join(CLOSE)}. {converged} {verdict}",
         options.write,
     )
     return bool(short)

@@ -24,6 +24,8 @@ CASES = [*((design, None) for design in DEFAULTS), ("W1", FDR), ("W3", FDR), ("H
 LEAST_TRUE = {"W1": 6, "W2": 0.85, "W3": 5.8}
 LEAST_COVERAGE = {"W1": 0.92, "W3": 0.92, "W4": 0.90}
 CALIBRATED, BINS = ("W1", "W3", "H5", "H6"), [0.3, 0.6, 0.9, 1]
+# These bear on a figure near its bound, and get more runs.
+CLOSE = ("W1", "W2", "W3", "H5", "H6")
 
 
 def one_run(design: str, fdr: float | None, seed: int) -> dict[str, Any]:
@@ -93,11 +95,14 @@ def calibration_table(found: dict[tuple[str, float | None], pd.DataFrame], cell:
 
 def main() -> int:
     options, cell = study_parser(__doc__, runs=200, page="selection.md").parse_args(), Cells()
-    seeds = seeds_of(options)
-    found = {case: pd.DataFrame(run_all(options, one_run, ((*case, seed) for seed in seeds))) for case in CASES}
+    seeds, more, found = seeds_of(options), seeds_of(options, 2), {}
+    for case in CASES:
+        tasks = ((*case, seed) for seed in (more if case[0] in CLOSE else seeds))
+        found[case] = pd.DataFrame(run_all(options, one_run, tasks))
     for name, table in (("rates", rates_table), ("sizes", sizes_table), ("calibration", calibration_table)):
         publish("selection.md", name, table(found, cell), options.write)
-    publish("selection.md", "verdict", f"Seeds {seeds[0]} to {seeds[-1]}. {cell.verdict}", options.write)
+    used = f"Seeds {seeds[0]} to {seeds[-1]}, and to {more[-1]} on {', '.join(CLOSE)}."
+    publish("selection.md", "verdict", f"{used} {cell.verdict}", options.write)
     return bool(cell.misses)
 
 
