@@ -16,13 +16,14 @@ from scipy.linalg import block_diag
 
 from ajlstat.arrays import Array, run_products
 from ajlstat.covariance.subject_lines import SubjectLines
-from ajlstat.linalg import symmetric_power
+from ajlstat.linalg import inverse_root, symmetric_power
 
 # Outcomes are related through so many common factors, which for up to three is hardly a restriction.
 _MAX_FACTORS = 4
 # The prior counts as this many subjects with unrelated outcomes, which keeps Γ from being singular.
 _PRIOR_SUBJECTS = 1.0
 _MAX_ITERATIONS = 500
+_CELLS = 1_000_000  # that are held at a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +47,46 @@ class BetweenOutcomes:
         blocks = (self.lines[j : j + 2, j : j + 2] for j in range(0, len(self.lines), 2))
         scaling = block_diag(*(symmetric_power(block, -0.5) for block in blocks))
         return BetweenOutcomes(self.outcomes, scaling @ self.lines @ scaling, self.remainders)
+
+    def information(self, counts: Array, precisions: Array) -> Array:
+        """Fisher's, in the ``point``, from so many subjects with each of these A'S⁻¹A."""
+        root, (rows, factors) = _root_at(self.point, len(self.lines)), np.nonzero(_free_loadings(len(self.lines)))
+        total, batch = np.zeros((len(rows), len(rows))), max(_CELLS // len(rows) ** 2, 1)
+        for part in (slice(start, start + batch) for start in range(0, len(counts), batch)):
+            weighted = precisions[part] @ root
+            crossed, of_factors = weighted[:, rows[:, None], factors], (root.T @ weighted)[:, factors[:, None], factors]
+            each = precisions[part][:, rows[:, None], rows] * of_factors + crossed * crossed.swapaxes(1, 2)
+            total += np.tensordot(counts[part], each, 1)
+        return total
+
+    def slopes(self, left: Array, right: Array) -> Array:
+        """Of Σ left Γ right in the ``point``, where the sum is over subjects (subjects × · × 2K, and subjects × 2K)."""
+        size = len(self.lines)
+        root, n_outcomes = _root_at(self.point, size), size // 2
+        factors, found = root[:, :-size], np.zeros((left.shape[1], size, root.shape[1] - size + 2))
+        found[:, :, :-2] = np.tensordot(left, right @ factors, (0, 0))
+        found[:, :, :-2] += np.tensordot(left @ factors, right, (0, 0)).swapaxes(1, 2)
+        blocks = np.einsum("sakb,skc->akbc", left.reshape(*left.shape[:2], -1, 2), right.reshape(len(right), -1, 2))
+        unique = self.point.reshape(n_outcomes, 2, -1)[:, :, -2:]
+        found[:, :, -2:] = ((blocks + blocks.swapaxes(2, 3)) @ unique).reshape(-1, size, 2)
+        return found.reshape(len(found), -1)
+
+    def errors_of(self, slopes: Array, information: Array) -> Array:
+        """A square root of the covariance that estimating Γ gives to quantities with these `slopes`."""
+        of_prior = self.information(np.array([_PRIOR_SUBJECTS]), np.linalg.inv(self.lines)[None])
+        return (slopes @ inverse_root(information + of_prior)[0]).T
+
+
+def _free_loadings(size: int) -> Array:
+    """Which entries of [F, L] are parameters."""
+    is_unique = np.kron(np.eye(size // 2, dtype=bool), np.ones((2, 2), dtype=bool))
+    return np.hstack([np.ones((size, min(size - 2, _MAX_FACTORS)), dtype=bool), is_unique])
+
+
+def _root_at(point: Array, size: int) -> Array:
+    root = np.zeros((is_free := _free_loadings(size)).shape)
+    root[is_free] = point
+    return root
 
 
 def _between(blocks: Array, matrices: Array) -> Array:
@@ -89,17 +130,11 @@ def estimate_between(
     """Γ = FF' + a block LL' for each outcome, where the `deviance` and the prior's are least."""
     from scipy.optimize import minimize
 
-    n_outcomes, size = len(start.outcomes), len(start.lines)
-    is_unique = np.kron(np.eye(n_outcomes, dtype=bool), np.ones((2, 2), dtype=bool))
-    is_free = np.hstack([np.ones((size, min(size - 2, _MAX_FACTORS)), dtype=bool), is_unique])
-
-    def root_at(point: Array) -> Array:
-        root = np.zeros(is_free.shape)
-        root[is_free] = point
-        return root
+    size = len(start.lines)
+    is_unique = (is_free := _free_loadings(size))[:, -size:]
 
     def objective(point: Array) -> tuple[float, Array]:
-        lines = (root := root_at(point)) @ root.T
+        lines = (root := _root_at(point, size)) @ root.T
         (value, gradient), precision = of_scores(replace(start, lines=lines)), np.linalg.inv(lines)
         value += _PRIOR_SUBJECTS * (np.linalg.slogdet(lines)[1] + precision.trace())
         gradient = gradient + _PRIOR_SUBJECTS * (precision - precision @ precision)
@@ -112,4 +147,4 @@ def estimate_between(
         point = np.hstack([factors / 2, np.sqrt(0.75) * np.eye(size)])[is_free]
     options = {"maxiter": _MAX_ITERATIONS, "ftol": tolerance / max(abs(objective(point)[0]), 1), "gtol": 0}
     point = minimize(objective, point, jac=True, method="L-BFGS-B", options=options).x
-    return replace(start, lines=root_at(point) @ root_at(point).T, point=point)
+    return replace(start, lines=_root_at(point, size) @ _root_at(point, size).T, point=point)

@@ -38,8 +38,16 @@ class Correction:
 
     def model_influence(self, by_outcome: list[Projection]) -> Array:
         """A square root of the joint model's covariance for that part. It is independent of the rest."""
+        return self._reported(
+            np.linalg.cholesky(self.joint.covariance).T.reshape(-1, *self.joint.step.shape), by_outcome
+        )
+
+    def influence_of_correlations(self, by_outcome: list[Projection]) -> Array:
+        """The same for the error that comes from estimating them."""
+        return self._reported(self.joint.errors_of_correlations(), by_outcome)
+
+    def _reported(self, root: Array, by_outcome: list[Projection]) -> Array:
         joint = self.joint
-        root = np.linalg.cholesky(joint.covariance).T.reshape(-1, *joint.step.shape)
         found = np.zeros((len(root), len(by_outcome), len(by_outcome[0].loadings)))
         for position, k in enumerate(joint.outcomes):
             found[:, k] = root[:, position] @ self.to_scores[k] @ by_outcome[k].maps[k].of_scores.T

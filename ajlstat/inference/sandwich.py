@@ -120,7 +120,10 @@ def sandwich(
     found = cluster_errors(
         regression, scores, totals, projected.covariance, projected.shocks, is_summed=projected.is_summed
     )
-    return projected.sandwich(found.influence, [found.dof_method[designs.index(each)] for each in projected.by_outcome])
+    influence = found.influence
+    if correction is not None:
+        influence = np.concatenate([influence, correction.influence_of_correlations(projected.by_outcome)])
+    return projected.sandwich(influence, [found.dof_method[designs.index(each)] for each in projected.by_outcome])
 
 
 def with_difference(first: Regression, second: Regression) -> tuple[Sandwich, Sandwich]:

@@ -88,13 +88,19 @@ def between_outcomes(
 
 
 class _Subjects(NamedTuple):
-    """On a chunk, for K outcomes and q coefficients: WD and the whitened errors, and each subject's B, z and C."""
+    """On a chunk, for K outcomes and q coefficients: WD and the whitened errors, and each subject's B, z, C and A.
+
+    The subjects at ``first`` have the distinct schedules, which ``counts`` of them share.
+    """
 
     designs: list[Array]
     whitened: Array
     of_design: Array
     scores: Array
     adjustment: Array
+    loadings: Array
+    first: Array
+    counts: Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -147,7 +153,16 @@ class JointFit:
         whitened, (first, position) = lines.whitened(self.errors[chunk.rows]), lines.schedules()
         precisions = np.linalg.inv(self.between.of_scores(lines.loadings[first], lines.overlap(first)))
         adjustment = (precisions - np.eye(precisions.shape[1]))[position]
-        return _Subjects(designs, whitened, of_design, lines.scores(whitened), adjustment)
+        return _Subjects(
+            designs,
+            whitened,
+            of_design,
+            lines.scores(whitened),
+            adjustment,
+            lines.loadings,
+            first,
+            np.bincount(position),
+        )
 
     def solved(self) -> JointFit:
         n_outcomes, size = self.step.shape
@@ -178,6 +193,28 @@ class JointFit:
         return run_sums(
             by_subject, study.cluster_starts[chunk.clusters.start : chunk.clusters.stop + 1] - chunk.subjects.start
         )
+
+    def errors_of_correlations(self) -> Array:
+        """A square root (· × K × q) of what the step owes to the error in Γ, by the delta method.
+
+        Under dropout it does not vanish with many subjects (Kenward and Molenberghs 1998). A change dΓ moves the step
+        by −covariance · Σ B'S⁻¹A dΓ A'S⁻¹(z − Bδ).
+        """
+        n_outcomes, size = self.step.shape
+
+        def part(chunk: Chunk) -> tuple[Array, Array]:
+            found, width = self._on(chunk), 2 * n_outcomes
+            by_outcome = (found.adjustment + np.eye(width)).reshape(-1, width, n_outcomes, 2)
+            weighted = np.einsum("sakb,skbc->sakc", by_outcome, found.loadings).reshape(-1, width, width)
+            left = found.scores - np.einsum("skaq,kq->ska", found.of_design, self.step).reshape(found.scores.shape)
+            paired = weighted.reshape(-1, n_outcomes, 2, width)
+            of_step = (found.of_design.swapaxes(2, 3) @ paired).reshape(len(left), -1, width)
+            slopes = self.between.slopes(of_step, np.einsum("sa,sab->sb", left, weighted))
+            precisions = (found.loadings[found.first].swapaxes(2, 3) @ paired[found.first]).reshape(-1, width, width)
+            return slopes, self.between.information(found.counts, precisions)
+
+        root = self.between.errors_of(*sum_over_clusters(self.design.study, part, width=self.width))
+        return (root @ self.covariance).reshape(-1, n_outcomes, size)
 
 
 def _adjusted(found: _Subjects, scores: Array) -> Array:

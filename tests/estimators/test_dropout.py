@@ -1,10 +1,14 @@
 """Outcomes that are joined through their subjects' levels and slopes."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import ajlstat
+from ajlstat.covariance.between_outcomes import _root_at
+from ajlstat.regression.joint import JointFit
 from tests.support import covariance_matrix, fit_of, in_r, long_table, model_of, schedule
 
 LINES = "tv(1, shape='linear') + tv(x1, shape='linear', select=False)"
@@ -124,3 +128,18 @@ def test_paquid(real_data):
         }
     )
     assert (errors["with"] ** 2).mean() < 0.8 * (errors["without"] ** 2).mean()
+
+
+def test_the_error_that_comes_from_the_correlations_is_that_of_numerical_derivatives(monkeypatch):
+    seen, errors_of = [], JointFit.errors_of_correlations
+    monkeypatch.setattr(JointFit, "errors_of_correlations", lambda fit: seen.append(fit) or errors_of(fit))
+    fit_of("y1 + y2 + y3 ~ tv(1, shape='linear')", ajlstat.simulate("M2", p=1).data)
+    joint, found = seen[0], []
+    monkeypatch.setattr(type(joint.between), "errors_of", lambda _, slopes, information: slopes.T)
+    for change in 1e-6 * np.eye(len(joint.between.point)):
+        root = _root_at(joint.between.point + change, 6)
+        found.append(
+            (replace(joint, between=replace(joint.between, lines=root @ root.T)).solved().step - joint.step) / 1e-6
+        )
+    np.testing.assert_allclose(-errors_of(joint), found, atol=1e-4)
+    assert np.abs(found).max() > 0.1
