@@ -18,7 +18,7 @@ _OFFSET, _POWER = 0.05, 4
 # The stationary priors' ranges. One that spans fewer gaps between visits than this would be noise, and no curve.
 _RANGES, _LEAST_GAPS = (0.3, 0.13, 0.05), 2
 _PIECES = 64
-MAX_FAMILIES = len(_RANGES) + 5
+MAX_FAMILIES = len(_RANGES) + 6
 # Visits whose spacing varies by less than this ratio are taken as even. It is measured over so many periods.
 _UNEVEN, _PERIODS = 2.0, 32
 
@@ -43,8 +43,24 @@ class Stationary(NamedTuple):
     range: float
     scales: tuple[float, ...] = (1.0, 1.0)
 
+    def covariance(self, places: Array) -> Array:
+        scales = np.interp(places, np.linspace(0, 1, len(self.scales)), self.scales)
+        return np.asarray(np.exp(-(((places - places[:, None]) / self.range) ** 2) / 2) * np.outer(scales, scales))
 
-CurvaturePrior = PenaltyWeights | Stationary
+
+@dataclass(frozen=True, eq=False)
+class Proportional:
+    """Multiples of some uncertain curves, whose coefficients on a ``basis`` have these second ``moments``."""
+
+    basis: Basis
+    moments: Array
+
+    def covariance(self, places: Array) -> Array:
+        values = self.basis(self.basis.lower + (self.basis.upper - self.basis.lower) * places)
+        return values @ self.moments @ values.T
+
+
+CurvaturePrior = PenaltyWeights | Stationary | Proportional
 EVEN = PenaltyWeights((0.0, 1.0), (1.0,))
 
 
@@ -75,8 +91,8 @@ def penalised_functions(basis: Basis, prior: CurvaturePrior) -> Array:
     """
     span = basis.upper - basis.lower
     knots = (np.array([basis.lower, *basis.knots, basis.upper]) - basis.lower) / span
-    if isinstance(prior, Stationary):
-        return _stationary_functions(basis, knots, prior)
+    if not isinstance(prior, PenaltyWeights):
+        return _functions_of_process(basis, knots, prior)
     if basis.degree == 1:
         # All of a broken line's curvature is at its knots.
         slopes = np.diff(np.eye(basis.size), axis=0) / np.diff(knots)[:, None]
@@ -92,14 +108,12 @@ def penalised_functions(basis: Basis, prior: CurvaturePrior) -> Array:
     return (functions[: basis.size - 2].T / sizes[: basis.size - 2])[:, ::-1]
 
 
-def _stationary_functions(basis: Basis, knots: Array, prior: Stationary) -> Array:
+def _functions_of_process(basis: Basis, knots: Array, prior: Stationary | Proportional) -> Array:
     """From the covariance of the least-squares spline through the process, less its line."""
     places = np.interp(np.linspace(0, 1, 2 * basis.size + _PIECES), np.linspace(0, 1, len(knots)), knots)
-    distances = (places - places[:, None]) / prior.range
     curved = np.linalg.qr(penalised_functions(basis, EVEN))[0]
     to_curved = curved.T @ np.linalg.pinv(basis(basis.lower + (basis.upper - basis.lower) * places))
-    to_curved *= np.interp(places, np.linspace(0, 1, len(prior.scales)), prior.scales)
-    values, axes = np.linalg.eigh(to_curved @ np.exp(-(distances**2) / 2) @ to_curved.T)
+    values, axes = np.linalg.eigh(to_curved @ prior.covariance(places) @ to_curved.T)
     return (curved @ axes * np.sqrt(np.maximum(values, 1e-14 * values[-1])))[:, ::-1]
 
 

@@ -56,7 +56,7 @@ def test_a_kept_effect_has_the_mean_and_variance_of_its_mixture_posterior(effect
     results, z, error = one_candidate(effect)
     variances = np.append(0, mixture.SCALES)
     weights = np.append(1, SCALE_WEIGHTS) * stats.norm.pdf(z, scale=np.sqrt(1 + variances))
-    widened = variances * min(1 + weights[1:].sum() / weights[0] / 300, 20)
+    widened = variances * min(1 + weights[1:].sum() / weights[0] / 30, 20)
     weights, shrinkage = weights / weights.sum(), widened / (1 + widened)
     mean = weights @ shrinkage * z
     assert results.terms.loc["x", "probability"] == pytest.approx(1 - weights[0], abs=0.02)

@@ -9,8 +9,8 @@ from ajlstat.design.curves import Curves
 from ajlstat.design.passes import sum_over_clusters
 from ajlstat.design.study import Chunk, Study
 from ajlstat.estimators.default.breaks import shared_odds, size_log_factor
-from ajlstat.estimators.default.design_effects import DesignEffect
-from ajlstat.estimators.default.mixture import CURVATURE, discounted
+from ajlstat.estimators.default.design_effects import DesignEffect, of_steps
+from ajlstat.estimators.default.mixture import discounted
 from ajlstat.estimators.default.search import Search
 from ajlstat.estimators.default.settings import SETTINGS
 from ajlstat.estimators.fit import Change
@@ -70,7 +70,7 @@ def changes(search: Search, stated: Regression) -> list[Change]:
 
 
 def break_effect(search: Search, term: int, at: Break) -> DesignEffect:
-    none = DesignEffect.none(search.findings.effects[term][CURVATURE].correlation)
+    none = DesignEffect.none(of_steps(search.findings.effects[term]))
     return search.findings.break_effects[term].get(at, search.findings.inherited_effects.get((term, at), none))
 
 

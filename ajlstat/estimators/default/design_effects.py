@@ -17,7 +17,7 @@ from ajlstat.basis.functions import Basis
 from ajlstat.design.features import Arrangement, Block
 from ajlstat.design.passes import sum_over_clusters
 from ajlstat.design.study import Chunk
-from ajlstat.estimators.default.mixture import LEVEL
+from ajlstat.estimators.default.mixture import CURVATURE, LEVEL, SLOPE
 from ajlstat.estimators.default.profiling import Profiler
 from ajlstat.estimators.default.settings import SETTINGS
 from ajlstat.inference.leverage import leverage_of
@@ -40,6 +40,11 @@ class DesignEffect(NamedTuple):
     @staticmethod
     def none(correlation: Array) -> DesignEffect:
         return DesignEffect(np.ones(len(correlation)), np.inf, correlation)
+
+
+def of_steps(by_part: Sequence[DesignEffect]) -> Array:
+    """The correlation of a break's scores, which are partly a slope's and partly those of curvature."""
+    return (by_part[SLOPE].correlation + by_part[CURVATURE].correlation) / 2
 
 
 def repeats(correlation: Array) -> float:
@@ -112,8 +117,8 @@ def design_effects(
         lengths = (np.add.reduceat(lengths, starts[:-1], axis=1) / np.array(sizes)[:, None]).repeat(sizes, axis=1)
         scores = (scores - lengths * estimates) / np.sqrt(np.maximum(1 - lengths * is_outside[:, None], 1e-6))
         flat = (scores[:, each].reshape(-1, study.n_outcomes) for each in members)
-        is_seen = lengths > NEGLIGIBLE_SHARE / study.n_clusters
-        sums = np.sum([scores**2, lengths, scores**2 / np.where(is_seen, lengths, np.inf), is_seen], axis=1)
+        weights = (lengths > NEGLIGIBLE_SHARE / study.n_clusters) * cluster_sizes[:, None, None]
+        sums = np.sum([scores**2, lengths, weights * scores**2 / np.where(weights, lengths, 1), weights], axis=1)
         fourths = (run_sums(lengths.mean(axis=2).T, starts) ** 2).sum(axis=1)
         return sums, fourths, np.array([each.T @ each for each in flat]), by_period
 
@@ -130,16 +135,20 @@ def design_effects(
         correlation = by_sort[each.sort] if each.part != LEVEL else _shrunk(by_sort[each.sort], study.n_clusters)
         # An effect that is left out swells the subjects' variance, and so would hide itself.
         least = np.maximum(1 - (estimates[rows] ** 2).sum(axis=0) / study.n_subjects, 1e-10)
-        if each.part == LEVEL or study.n_clusters < study.n_subjects:
-            # The working variance lacks what the terms took from the subjects, and what clusters share.
+        if each.part in (LEVEL, SLOPE) or study.n_clusters < study.n_subjects:
+            # The working variance lacks what the terms took from the subjects' lines, and what clusters share.
             least = np.maximum(least, alike[rows].mean(axis=0))
-        dof = SETTINGS.model_dof + of_clusters * study.n_outcomes / repeats(correlation)
-        excess = np.maximum(variances[rows].mean(axis=0) - least, 1e-100)
-        # Its noise would cost a term much of its evidence, so it is shrunk as by James and Stein.
-        error = 2 * least**2 / (SETTINGS.model_dof + of_clusters * len(rows))
-        excess = np.maximum(excess - SETTINGS.excess_errors**2 * error / excess, 0)
-        found.append(DesignEffect(least + excess, dof, correlation))
+        n_apart = study.n_outcomes / repeats(correlation)
+        # Its noise would cost a term much of its evidence. What all outcomes show together is less noisy.
+        excess, error = variances[rows].mean(axis=0) / least - 1, 2 / (SETTINGS.model_dof + of_clusters * len(rows))
+        excess = np.maximum(_beyond_noise(excess, error), _beyond_noise(excess.mean(), error / n_apart))
+        found.append(DesignEffect(least * (1 + excess), SETTINGS.model_dof + of_clusters * n_apart, correlation))
     return found
+
+
+def _beyond_noise(excess: Array, variance: float) -> Array:
+    """An estimate with this variance, shrunk as by James and Stein."""
+    return np.maximum(excess - SETTINGS.excess_errors**2 * variance / np.maximum(excess, 1e-100), 0)
 
 
 def _by_cluster(basis: Array, contrasts: Array, residuals: Array, sizes: Array) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ from ajlstat.estimators.default import mixture
 from ajlstat.estimators.default.breaks import BreakSearch, FoundBreaks
 from ajlstat.estimators.default.components import Components
 from ajlstat.estimators.default.cycles import CycleEvidence
-from ajlstat.estimators.default.design_effects import SHAPE, DesignEffect, decorrelated, repeats
+from ajlstat.estimators.default.design_effects import SHAPE, DesignEffect, decorrelated, of_steps, repeats
 from ajlstat.estimators.default.marginal import Marginal, Menu, Pool
 from ajlstat.estimators.default.mixture import CURVATURE, LEVEL, SCALES, SLOPE, Evidence, MixturePrior
 from ajlstat.estimators.default.settings import SETTINGS
@@ -136,7 +136,7 @@ class TermEvidence:
         if not breaks:
             return
         new_place = self.prior.break_odds / max(len(breaks), min(len(space.splines.times) - 1, SETTINGS.distinct_jumps))
-        unknown, known = DesignEffect.none(self.effects[CURVATURE].correlation), list(effects)
+        unknown, known = DesignEffect.none(of_steps(self.effects)), list(effects)
         times = np.array([each.time for each in breaks])
         nearest = np.abs(times[:, None] - [each.time for each in known]).argmin(axis=1) if known else []
         search = BreakSearch(
@@ -239,7 +239,10 @@ class TermEvidence:
 
     def _parts(self, slope: Scores, curvature: Array, repeated: float, effects: Sequence[DesignEffect]) -> Evidence:
         of_curvature, families = self.prior.curvature(curvature, repeated)
-        parts = [self._level.log_factors(effects[LEVEL]), slope.log_factors(effects[SLOPE]), of_curvature]
+        # A forced term's level is free, and so says nothing of its kind.
+        is_candidate = self.space.is_candidate(self.dictionary.term)
+        of_level = self._level.log_factors(effects[LEVEL]) if is_candidate else np.zeros(of_curvature.shape)
+        parts = [of_level, slope.log_factors(effects[SLOPE]), of_curvature]
         return Evidence.of(np.array([parts]), np.array([self.n_kinds]))._replace(families=families[None])
 
     def _without_breaks(self, effects: Sequence[DesignEffect]) -> tuple[Evidence, float, float]:

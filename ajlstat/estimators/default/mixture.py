@@ -24,7 +24,7 @@ from ajlstat.arrays import Array
 from ajlstat.basis.roughness_penalty import MAX_FAMILIES
 from ajlstat.estimators.default.settings import SETTINGS
 
-# The level of a curve that changes has weights of its own, since a wave or a trend often has none.
+# The level of a curve that changes has weights of its own, and may be absent.
 LEVEL, SLOPE, CURVATURE, LEVEL_OF_CURVE = range(4)
 _PART_OF = np.array([LEVEL, SLOPE, CURVATURE, LEVEL])
 # The weights that each kind uses, without breaks and with some. The level is then free, as the breaks are.
@@ -201,6 +201,8 @@ class MixturePrior:
         part_factors = np.column_stack(
             [evidence.factors[:, part] @ each.ravel() for part, each in zip(_PART_OF, self.weights, strict=True)]
         )
+        without_level = np.exp(np.minimum(-evidence.log_largest[:, LEVEL], 300))
+        part_factors[:, LEVEL_OF_CURVE] += SETTINGS.no_level * (without_level - part_factors[:, LEVEL_OF_CURVE])
         is_allowed = np.arange(3) < evidence.n_kinds[:, None]
         weights = self.kind_weights[evidence.has_breaks] / (is_allowed @ self.kind_weights.sum(axis=0))[:, None]
         of_parts = np.log(part_factors) + evidence.log_largest[:, _PART_OF]
@@ -215,6 +217,7 @@ class MixturePrior:
         posterior = self.posterior(evidence)
         kinds = special.expit(self.log_odds + posterior.log_factor)[:, None] * posterior.kinds
         shares = np.einsum("tk,tkp->pt", kinds, _USES[evidence.has_breaks]) / posterior.part_factors.T
+        shares[LEVEL_OF_CURVE] *= 1 - SETTINGS.no_level
         parts = np.array([each @ evidence.factors[:, part] for part, each in zip(_PART_OF, shares, strict=True)])
         by_breaks, families = np.eye(2)[:, evidence.has_breaks] @ kinds, kinds[:, SMOOTH] @ evidence.families
         return MixturePrior(len(kinds), by_breaks, self.weights * parts.reshape(self.weights.shape), families)

@@ -11,7 +11,7 @@ from scipy.linalg import lapack, solve_triangular
 
 from ajlstat.arrays import Array
 from ajlstat.estimators.default.marginal import Pool
-from ajlstat.linalg import NEGLIGIBLE_SHARE, inverse_root, symmetric_power
+from ajlstat.linalg import NEGLIGIBLE_SHARE, inverse_root
 
 
 class _Placed(NamedTuple):
@@ -109,10 +109,15 @@ class Profiler:
         information = raw - shared.T @ shared + np.diag(1e3 * NEGLIGIBLE_SHARE * raw.diagonal() + 1e-280)
         return solve_triangular(np.linalg.cholesky(information), contrasts.T, lower=True, check_finite=False).T
 
-    def coefficient_contrasts(self, term: int, positions: Array) -> Array:
-        """The same for the free directions of a placed term at these positions, net of all others."""
-        rows = self.placed[term].mixing[positions] @ self.root[self._rows(term)]
-        return self.in_features(rows.T @ symmetric_power(rows @ rows.T, -0.5, 1e-14 * (rows**2).sum()))
+    def coefficient_contrasts(self, term: int, positions: Array) -> list[Array]:
+        """The same for each row of ``positions`` among a placed term's free directions, net of all but the later rows.
+
+        Net of each other, two neighbouring breaks would both rest on the few visits between them.
+        """
+        rows = self.placed[term].mixing[positions[::-1].ravel()] @ self.root[self._rows(term)]
+        lower = np.linalg.cholesky(rows @ rows.T + (1e-14 * (rows**2).sum() + 1e-280) * np.eye(len(rows)))
+        contrasts = self.in_features(solve_triangular(lower, rows, lower=True, check_finite=False).T)
+        return np.hsplit(contrasts, len(positions))[::-1]
 
 
 def _factored(information: Array, scores: Array, lengths: Array) -> tuple[Array, Array]:

@@ -18,6 +18,8 @@ class Settings:
     scale_decay: float = 0.4
     #: The weights of a constant, a line and a smooth curve. Most effects change little.
     kinds: tuple[float, ...] = (0.6, 0.2, 0.2)
+    #: That of no level in a curve that changes. A wave has none, nor has a randomised treatment at first.
+    no_level: float = 0.5
     #: That of a candidate with breaks. The kinds of those are learnt apart.
     broken_share: float = 0.2
     #: Those of one scale for all outcomes, of an effect on one outcome, and of a scale for each.
@@ -76,7 +78,7 @@ class Settings:
     keep_probability: float = 0.8
     list_probability: float = 0.9
     #: A term with these odds would be kept in nearly any such study, so there is no inflation for shrinkage to undo.
-    decisive_odds: float = 300.0
+    decisive_odds: float = 30.0
     #: Its prior then widens, up to so many times, which leaves little of that shrinkage.
     most_widening: float = 20.0
     #: 95% of the likelihood ratio for the place of a jump (Siegmund 1988), and of a bend. That has χ²'s 3.84 only in

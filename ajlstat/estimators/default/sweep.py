@@ -11,14 +11,14 @@ from scipy import special
 from ajlstat.arrays import Array
 from ajlstat.basis.breaks import Break
 from ajlstat.basis.functions import Basis, union
-from ajlstat.basis.roughness_penalty import by_smoothness
+from ajlstat.basis.roughness_penalty import Proportional, by_smoothness
 from ajlstat.design.features import Block, spans
 from ajlstat.estimators.default.breaks import FoundBreaks, shared_odds
 from ajlstat.estimators.default.collapse import Collapsed
 from ajlstat.estimators.default.components import Components, principal_components
 from ajlstat.estimators.default.covariance import scaled_families
 from ajlstat.estimators.default.cycles import CycleEvidence, without_cycle
-from ajlstat.estimators.default.design_effects import Contrasts, DesignEffect, design_effects, measured_waves
+from ajlstat.estimators.default.design_effects import Contrasts, DesignEffect, design_effects, measured_waves, of_steps
 from ajlstat.estimators.default.evidence import Dictionary, TermEvidence
 from ajlstat.estimators.default.gaps import Proposals
 from ajlstat.estimators.default.mixture import CURVATURE, MixturePrior
@@ -72,6 +72,16 @@ class Findings:
     settled: dict[int, Collapsed] = field(default_factory=dict)
 
 
+def _like_the_mean(fit: StructureFit) -> list[Proportional]:
+    """An effect that multiplies the outcome curves as the average subject does. That is one more family, if it does."""
+    basis = fit.bases[0].smooth_part
+    if basis.kind != "smooth":
+        return []
+    curves = fit.regression.curves.coefficients[: basis.size] / fit.score_deviations
+    errors = np.hstack([fit.roots[position].root[: basis.size] for position in fit.set_of])
+    return [Proportional(basis, curves @ curves.T + errors @ errors.T)]
+
+
 class Sweep:
     """The round that starts from a ``fit``. Each move is passed to ``record`` with its rise in the log posterior.
 
@@ -95,6 +105,7 @@ class Sweep:
         self.weighed = {term: each.term for term, each in self.collapsed.items()}
         self.rivals: dict[int, dict[int, float]] = {}
         self._scaled_families = scaled_families(fit.regression.design.working.covariances)
+        self._like_the_mean = _like_the_mean(fit)
         self._offered = fit.structure | {term: space.start(term, 2) for term in nominees.terms}
         # The intercept is free in the nominees' trends too, so that none can profit from what is the intercept's.
         self._trends = self._inherited(self._offered)
@@ -147,7 +158,8 @@ class Sweep:
             breaks = sorted(set(breaks) - set(least.breaks))
         line = [space.splines.line] if space.may_tilt(term) else []
         span = union([basis, *line, *splines, least.with_breaks(breaks), *[space.splines.visits] * is_by_visit])
-        families = (*space.splines.curvature_priors, *self._scaled_families * (least.event is None)) if splines else ()
+        found = [*self._scaled_families, *self._like_the_mean * (term > 0)] * (least.event is None)
+        families = (*space.splines.curvature_priors, *found) if splines else ()
         # Shocks that are not fitted, and whose size changes with the errors' scale, could take up the whole mean.
         may_overdisperse = term == 0 and (space.allows_shocks or not self._scaled_families)
         return Dictionary(term, span, least, next(iter(splines), None), tuple(breaks), families, may_overdisperse)
@@ -179,15 +191,16 @@ class Sweep:
         model, sets, breaks = self._placed(self.model, 0, shapes[0]), [], []
         for term in terms:
             sets += self._contrasts(term, model)
-        for term in (term for term in terms if term in shapes and shapes[term].basis.kind != "visits"):
+        for term in (j for j in terms if j in shapes and shapes[j].breaks and shapes[j].basis.kind != "visits"):
             if term > 0 and self.dictionaries[term].spline and not shapes[term].penalised:
                 continue  # It has yet to be weighed, so its breaks are only inherited.
             shape, width = shapes[term], len(self.study.terms[term].names)
             size = self.space.prior(shape).variances.shape[1]
-            for position, at in enumerate(shape.free.breaks, shape.free.smooth_size - (not shape.has_free_level)):
-                by_group = [each.coefficient_contrasts(term, position + size * np.arange(width)) for each in model]
-                sets.append(Contrasts(by_group, CURVATURE, self.space.is_varying(term), False))
-                breaks.append((term, at))
+            first = shape.free.smooth_size - (not shape.has_free_level)
+            positions = first + np.arange(len(shape.free.breaks))[:, None] + size * np.arange(width)
+            for by_group in zip(*(each.coefficient_contrasts(term, positions) for each in model), strict=True):
+                sets.append(Contrasts(list(by_group), CURVATURE, self.space.is_varying(term), False))
+            breaks += [(term, at) for at in shape.free.breaks]
         cyclic = [term for term in terms if self._has_cycle(term)]
         found = design_effects(fit, blocks, model, sets + [self._cycle_contrasts(term, model) for term in cyclic])
         findings.cycle_effects |= dict(zip(cyclic, found[len(sets) :], strict=True))
@@ -197,6 +210,7 @@ class Sweep:
             least, most = (slow._replace(factors=each) for each in np.sort([slow.factors, fast.factors], axis=0))
             findings.effects[term] = [level, slope, most, least]
         for (term, at), effect in zip(breaks, found[4 * len(terms) : len(sets)], strict=True):
+            effect = effect._replace(correlation=of_steps(findings.effects[term]))
             if at in findings.breaks[term].probabilities:
                 findings.break_effects[term][at] = effect
             else:
