@@ -17,6 +17,8 @@ from ajlstat.basis.functions import Basis
 _OFFSET, _POWER = 0.05, 4
 # The stationary priors' ranges. One that spans fewer gaps between visits than this would be noise, and no curve.
 _RANGES, _LEAST_GAPS = (0.3, 0.13, 0.05), 2
+# No curve is another's exact multiple. This part more of its variance is that of any smooth curve.
+_DEPARTURE = 0.05
 _PIECES = 64
 MAX_FAMILIES = len(_RANGES) + 6
 # Visits whose spacing varies by less than this ratio are taken as even. It is measured over so many periods.
@@ -111,9 +113,12 @@ def penalised_functions(basis: Basis, prior: CurvaturePrior) -> Array:
 def _functions_of_process(basis: Basis, knots: Array, prior: Stationary | Proportional) -> Array:
     """From the covariance of the least-squares spline through the process, less its line."""
     places = np.interp(np.linspace(0, 1, 2 * basis.size + _PIECES), np.linspace(0, 1, len(knots)), knots)
-    curved = np.linalg.qr(penalised_functions(basis, EVEN))[0]
+    curved, even = np.linalg.qr(penalised_functions(basis, EVEN))
     to_curved = curved.T @ np.linalg.pinv(basis(basis.lower + (basis.upper - basis.lower) * places))
-    values, axes = np.linalg.eigh(to_curved @ prior.covariance(places) @ to_curved.T)
+    covariance = to_curved @ prior.covariance(places) @ to_curved.T
+    if isinstance(prior, Proportional):
+        covariance += _DEPARTURE * covariance.trace() / (even**2).sum() * even @ even.T
+    values, axes = np.linalg.eigh(covariance)
     return (curved @ axes * np.sqrt(np.maximum(values, 1e-14 * values[-1])))[:, ::-1]
 
 

@@ -152,13 +152,11 @@ class CovarianceSearch:
 
     def updated(self, fit: StructureFit) -> list[Covariance]:
         """The same structures on the new residuals. Each stays unless clearly beaten, so that the search settles."""
-        visits, values = fit.regression.design.working.visits, fit.regression.residuals
-        is_final = self._needs_no_reml(fit)
-        residuals = Residuals.of(visits, values) if is_final else _sampled(fit)
+        residuals = _sampled(fit)
 
         def update(covariance: Covariance, outcomes: list[int]) -> Covariance:
             shared = residuals.only(outcomes)
-            limit = SETTINGS.negligible_deviance * len(outcomes) if is_final else 2 * tolerance(shared)
+            limit = 2 * tolerance(shared) + SETTINGS.held_deviance * float(shared.counts.sum())
             return estimate_covariance(covariance, shared.likelihood, limit).covariance
 
         return self._each_shared(fit, update)
@@ -172,10 +170,12 @@ class CovarianceSearch:
     def restricted(self, fit: StructureFit) -> list[Covariance]:
         """The same structures, by REML on all rows."""
         design, self.converged = fit.regression.design, True
-        if self._needs_no_reml(fit):
-            return self.updated(fit)
 
         def estimate(covariance: Covariance, outcomes: list[int]) -> Covariance:
+            if self._needs_no_reml(fit):
+                shared = Residuals.of(design.working.visits, fit.regression.residuals).only(outcomes)
+                limit = SETTINGS.negligible_deviance * len(outcomes)
+                return estimate_covariance(covariance, shared.likelihood, limit).covariance
             n_cells = float(design.working.counts[outcomes].sum())
             limit = _EXACT_TOLERANCE_A_CELL * n_cells + (1e-8 if self.is_prespecified else SETTINGS.negligible_deviance)
             found = restricted_estimate(fit.regression, outcomes, limit)

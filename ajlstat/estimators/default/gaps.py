@@ -31,6 +31,10 @@ class Gaps:
     def gap_of(self, at: Break) -> int:
         return int(np.searchsorted(self.times, at.time))
 
+    def share_between(self, first: Break, second: Break) -> float:
+        """Of the rows."""
+        return float(np.ptp(self.rows_before[[self.gap_of(first), self.gap_of(second)]]) / self.rows_before[-1])
+
     @property
     def grid_is_full(self) -> bool:
         return len(self.open) <= SETTINGS.full_grid

@@ -24,10 +24,10 @@ def log_posterior(fit: StructureFit, space: SearchSpace, log_odds: float) -> flo
     deviance = working.counts @ (np.log(2 * np.pi * variances) + 1) + working.log_determinant
     deviance += of_priors[fit.set_of].sum()
     deviance += np.log(study.n_rows) * (n_free + sum(map(n_parameters, set(working.covariances))))
-    places = [
-        space.on(j).n_places(at.order) for j, shape in fit.structure.items() for at in space.searched_breaks(j, shape)
-    ]
-    of_breaks = (-np.log(places) - LISTING_LOG_ODDS).sum()
+    breaks = [(j, at) for j, shape in fit.structure.items() for at in space.searched_breaks(j, shape)]
+    # Terms that break at one place pay for it once.
+    places = {(study.terms[j].event, at): space.on(j).n_places(at.order) for j, at in breaks}
+    of_breaks = -np.log(list(places.values())).sum() - LISTING_LOG_ODDS * len(breaks)
     return float(-deviance / 2 + log_odds * len(fit.structure.keys() - space.forced) + of_breaks)
 
 

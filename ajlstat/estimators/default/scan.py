@@ -14,6 +14,7 @@ A bend at b has the features x t · 1(t ≥ b) − b S. So the steps of x and of
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -33,7 +34,7 @@ from ajlstat.estimators.default.settings import SETTINGS
 from ajlstat.estimators.default.space import SearchSpace
 from ajlstat.linalg import NEGLIGIBLE_SHARE, symmetric_power
 from ajlstat.regression.gls import StructureFit
-from ajlstat.regression.structure import Structure
+from ajlstat.regression.structure import Shape, Structure
 
 _MAX_SCAN_CELLS = 20_000_000  # in the running sums
 
@@ -255,7 +256,30 @@ class BreakScan:
                 Profile(term, at, places.times[kept], places.gaps[kept], profile[kept], after, before, shifts)
             )
 
-    def relocated(self) -> Structure:
+    def placements(self) -> list[Structure]:
+        """The structures that are worth a fit, the likeliest first.
+
+        Breaks that misplace the same row can hide each other's error, so that none gains by moving alone. So those
+        that are all but at one place are also tried together at each of their places, the commonest first.
+        """
+        moved, space, clusters = self._relocated(), self.space, {}
+        breaks = [(term, at) for term, shape in moved.items() for at in space.searched_breaks(term, shape)]
+        for term, at in breaks:
+            alike = [(j, other) for j, other in breaks if self.gaps[j] is self.gaps[term] and other.order == at.order]
+            near = [(j, b) for j, b in alike if self.gaps[term].share_between(at, b) < 1 / SETTINGS.distinct_jumps]
+            of_slopes = sorted(other for j, other in near if j > 0)
+            places = Counter(of_slopes or sorted(other for _, other in near)).most_common()
+            # The intercept inherits the breaks of the slopes.
+            clusters[term, at] = [] if term == 0 and of_slopes else [place for place, _ in places]
+
+        def gathered(term: int, shape: Shape, rank: int) -> Shape:
+            options = (clusters.get((term, at), [at]) for at in shape.breaks)
+            return shape.with_breaks(places[rank % len(places)] for places in options if places)
+
+        ranks = range(max(map(len, clusters.values()), default=0))
+        return [*({term: gathered(term, shape, rank) for term, shape in moved.items()} for rank in ranks), moved]
+
+    def _relocated(self) -> Structure:
         """The structure with each break at its best place.
 
         Slopes whose breaks the data cannot tell apart in time share one place. Otherwise the intercept would

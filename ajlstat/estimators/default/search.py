@@ -4,6 +4,8 @@ from collections import Counter
 from collections.abc import Hashable, Iterable
 from typing import Any
 
+import numpy as np
+
 from ajlstat.basis.splines import START_INTERCEPT_SIZE
 from ajlstat.covariance.protocol import Covariance
 from ajlstat.covariance.structures import asked_structures
@@ -21,6 +23,7 @@ from ajlstat.estimators.default.sweep import Findings, Nominees, Sweep
 from ajlstat.estimators.default.twins import first_twins
 from ajlstat.inference.sandwich import needs_the_model
 from ajlstat.regression.fit import fit_structure
+from ajlstat.regression.gls import LeastSquares
 from ajlstat.regression.structure import Shape, Structure
 
 
@@ -153,13 +156,19 @@ class Search:
             self._sweep(Nominees(), may_select=False)
 
     def _place_breaks(self) -> None:
-        """Scan all gaps, and move the breaks until a placement comes back: moving at once, they can swap to and fro."""
-        seen = [outline(self.fit.structure)]
-        self.scan = BreakScan(self.fit, self.space)
-        while len(seen) < SETTINGS.max_steps and outline(moved := self.scan.relocated()) not in seen:
-            seen.append(outline(moved))
-            self._refit(moved)
-            self.scan = BreakScan(self.fit, self.space)
+        """Scan all gaps, and move the breaks while that raises the objective of the present working outcomes."""
+        for _ in range(SETTINGS.max_steps):
+            regression, self.scan = self.fit.regression, BreakScan(self.fit, self.space)
+            moves = {outline(each): each for each in self.scan.placements()}
+            moves.pop(outline(self.fit.structure), None)
+            least = log_posterior(self.fit, self.space, 0.0) + 1e-6 if moves else np.inf
+            fits = (LeastSquares(self.space, each).fit(regression.design, regression.outcomes) for each in moves.values())
+            if (better := next((each for each in fits if log_posterior(each, self.space, 0.0) > least), None)) is None:
+                break
+            if self.space.response.loss == "huber" or not self.study.is_linear:
+                self._refit(better.structure)
+            else:
+                self.fit = better
         self.findings.proposals = self.scan.proposals
         for term, shape in self.fit.structure.items():
             self.findings.breaks[term] = self.findings.breaks[term].moved_to(self.space.searched_breaks(term, shape))

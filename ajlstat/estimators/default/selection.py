@@ -14,6 +14,7 @@ from ajlstat.estimators.default.space import SearchSpace
 from ajlstat.estimators.default.sweep import Findings, Nominees, Sweep
 from ajlstat.estimators.default.twins import Pairs, first_twins, near_twins, strongest_pairs, twins_of
 from ajlstat.inference.report import NO_ROOM, NOT_ROBUST, STANDS_IN, Reason
+from ajlstat.linalg import NEGLIGIBLE_SHARE
 from ajlstat.regression.gls import StructureFit
 from ajlstat.regression.structure import Structure
 
@@ -38,7 +39,7 @@ class Selection:
         """A term that was forced in is no candidate's like, and has the prior before any learning."""
         if term == 0 and any(map(self._is_curved, self.weighed.keys() - {0})):
             # The average subject's course holds that curve, however faintly, and steps would be listed in its place.
-            count = SETTINGS.inherited_count
+            count = 1 / NEGLIGIBLE_SHARE
             return MixturePrior(count, count * np.outer(mixture.BREAK_WEIGHTS, np.eye(3)[SMOOTH]))
         if not self.study.terms[term].options.select:
             # A forced curve is never a constant. It is as likely to be curved as to be a line.

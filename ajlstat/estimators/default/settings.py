@@ -26,8 +26,6 @@ class Settings:
     patterns: tuple[float, ...] = (0.55, 0.15, 0.3)
     #: That of a curve that is as rough at one time as at another. The other families share the rest.
     even_roughness: float = 0.4
-    #: Beside a slope that is curved, the intercept's prior is as if so many terms had been.
-    inherited_count: float = 100.0
     #: Among many visit times, a barely detectable jump is placed to about one part in so many of the range.
     distinct_jumps: int = 100
     #: Nearby places give nearly the same jump, or bend. Their p-values allow for at most so many.
@@ -130,6 +128,8 @@ class Settings:
     joint_tolerances: tuple[float, float] = (0.1, 0.01)
     #: Once the mean is searched for, a smaller change in the deviance means nothing.
     negligible_deviance: float = 0.1
+    #: A covariance is held during the search unless another gains this for each cell: a change of 2% in a variance.
+    held_deviance: float = 2e-4
     #: Of any loop: the rounds, EM, the lasso's path, and the placing of breaks.
     max_steps: int = 30
 

@@ -144,7 +144,7 @@ class Sweep:
             # Profiles follow from the shape that is chosen, and would hide a jump that coincides with one.
             least = replace(self._inherited(self.shapes), profiles=())
             basis = union([basis, least, self._trends, *(shape.basis.smooth_part for shape in alike.values())])
-        if not space.is_weighed(term) or least.kind == "visits":
+        if not space.is_weighed(term) or least.kind == "visits" or term in self.weighed:
             return Dictionary(term=term, span=basis, least=least, spline=None, breaks=())
         size = self.findings.spline_sizes.setdefault(term, space.first_spline_size)
         splines = [each for each in space.spline_bases(term) if each.size <= size][-1:]
@@ -153,8 +153,9 @@ class Sweep:
         is_by_visit = self.study.terms[term].options.is_searched and len(space.splines.times) <= most_times
         breaks: list[Break] = []
         if (order := space.searched_order(term)) is not None and space.max_breaks:
-            wanted = [each for j in (term, *alike) for each in self._offered[j].breaks]
-            breaks = space.gaps.candidates(term, order, [*wanted, *self.findings.proposals.get(term, ())], is_by_visit)
+            wanted = [*least.breaks, *(each for j in (term, *alike) for each in self._offered[j].breaks)]
+            wanted += [each for j in (term, *alike) if term in (0, j) for each in self.findings.proposals.get(j, ())]
+            breaks = space.gaps.candidates(term, order, wanted, is_by_visit)
             breaks = sorted(set(breaks) - set(least.breaks))
         line = [space.splines.line] if space.may_tilt(term) else []
         span = union([basis, *line, *splines, least.with_breaks(breaks), *[space.splines.visits] * is_by_visit])
@@ -280,18 +281,28 @@ class Sweep:
 
     def run(self, order: Iterable[int], *, may_select: bool) -> Structure:
         """The intercept goes first, then the model's terms in this ``order``, and then the nominees."""
-        space, inherited = self.space, self.dictionaries[0].least
-        if space.is_weighed(0) and inherited.kind != "visits":
+        space = self.space
+        if space.is_weighed(0) and self.dictionaries[0].least.kind != "visits":
             self.shapes[0] = self._collapsed(self._weigh_with_moves(0, self.model), 1.0)
         self.model = self._placed(self.model, 0, self.shapes[0].holding([self._trends]))
         for term in [j for j in dict.fromkeys([*order, *self.nominees.alone]) if j not in self.weighed]:
             self._take_turn(term, may_select)
         for pair in self.nominees.pairs:
             self._try_pair(*pair)
-        structure = space.with_parents(self.shapes)
-        # A break that the intercept inherited stays its own if the slopes give it up, until the next round judges it.
-        breaks = (set(structure[0].breaks) - set(self._inherited(structure).breaks)) | set(space.known_breaks(0))
-        return structure | {0: structure[0].with_breaks(breaks)}
+        inherited = self._inherited(space.with_parents(self.shapes)).breaks
+        if 0 in self.weighed and inherited != self.dictionaries[0].least.breaks:
+            self._weigh_intercept_again(inherited)
+        breaks = (set(self.shapes[0].breaks) - set(inherited)) | set(space.known_breaks(0))
+        return space.with_parents(self.shapes) | {0: self.shapes[0].with_breaks(breaks)}
+
+    def _weigh_intercept_again(self, inherited: tuple[Break, ...]) -> None:
+        """Once the slopes' breaks have changed. It may need one that they gave up, or no longer one beside theirs."""
+        before, order = self.dictionaries[0], self.space.searched_order(0)
+        least = before.least.with_breaks(inherited)
+        if before.span.holds(least):
+            breaks = {at for at in (*before.breaks, *before.least.breaks) if at.order == order} - set(inherited)
+            self.dictionaries[0] = replace(before, least=least, breaks=tuple(sorted(breaks)))
+            self.shapes[0] = self._collapsed(self._weigh_with_moves(0, [each.without(0) for each in self.model]), 1.0)
 
     def _weigh(self, term: int, others: Model, like: int | None = None) -> TermEvidence:
         """A twin is weighed on the same terms as the one that it is ``like``."""
