@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -56,20 +56,20 @@ class Basis:
     event: Event | None = None
     leads: int = 0
 
-    @property
+    @cached_property
     def smooth_size(self) -> int:
         return self.degree + 1 + len(self.knots)
 
-    @property
+    @cached_property
     def size(self) -> int:
         return self.of_leads.stop + len(self.shocks)
 
-    @property
+    @cached_property
     def of_cycles(self) -> slice:
         start = self.first_profile + len(self.profiles)
         return slice(start, start + sum(2 * cycle.harmonics for cycle in self.cycles))
 
-    @property
+    @cached_property
     def of_leads(self) -> slice:
         return slice(self.of_cycles.stop, self.of_cycles.stop + self.leads)
 
@@ -87,7 +87,7 @@ class Basis:
         """Whether it is a constant and any cycles, and so known at all times."""
         return self.event is None and self.size == 1 + self.of_cycles.stop - self.of_cycles.start
 
-    @property
+    @cached_property
     def first_profile(self) -> int:
         return self.smooth_size + len(self.breaks)
 
@@ -108,7 +108,7 @@ class Basis:
             name = "cycle" if name == "constant" else f"{name}+cycle"
         return name
 
-    @property
+    @cached_property
     def smooth_part(self) -> Basis:
         return replace(self, breaks=(), shocks=(), profiles=(), means=(), cycles=(), leads=0)
 

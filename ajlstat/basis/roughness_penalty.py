@@ -115,9 +115,10 @@ def _functions_of_process(basis: Basis, knots: Array, prior: Stationary | Propor
     places = np.interp(np.linspace(0, 1, 2 * basis.size + _PIECES), np.linspace(0, 1, len(knots)), knots)
     curved, even = np.linalg.qr(penalised_functions(basis, EVEN))
     to_curved = curved.T @ np.linalg.pinv(basis(basis.lower + (basis.upper - basis.lower) * places))
-    covariance = to_curved @ prior.covariance(places) @ to_curved.T
+    covariance = to_curved @ (whole := prior.covariance(places)) @ to_curved.T
     if isinstance(prior, Proportional):
-        covariance += _DEPARTURE * covariance.trace() / (even**2).sum() * even @ even.T
+        # Of a line, only rounding is left.
+        covariance += (_DEPARTURE * covariance.trace() + 1e-8 * whole.max()) / (even**2).sum() * even @ even.T
     values, axes = np.linalg.eigh(covariance)
     return (curved @ axes * np.sqrt(np.maximum(values, 1e-14 * values[-1])))[:, ::-1]
 

@@ -75,11 +75,11 @@ class Splines:
         knots = self.knots if isinstance(self.knots, str) else "quantile"
         return Splines(times, self.df and min(self.df, len(times)), self.degree, knots, event)
 
-    @property
+    @cached_property
     def constant(self) -> Basis:
         return self._basis("constant", 0)
 
-    @property
+    @cached_property
     def line(self) -> Basis:
         return self._basis("linear", 1) if len(self.times) > 1 else self.constant
 
@@ -151,7 +151,15 @@ class Splines:
 
     def plain(self, most: int) -> Basis:
         """The richest basis of at most so many functions that the times support without a penalty."""
-        most = min(most, self.df or most, len(self.times))
+        if most not in self._plain:
+            self._plain[most] = self._richest_supported(min(most, self.df or most, len(self.times)))
+        return self._plain[most]
+
+    @cached_property
+    def _plain(self) -> dict[int, Basis]:
+        return {}
+
+    def _richest_supported(self, most: int) -> Basis:
         options = [
             *(basis for basis in reversed(self.nested) if basis.size <= most),
             self.of_size(min(3, max(most, 1))),

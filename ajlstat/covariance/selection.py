@@ -54,24 +54,38 @@ def estimate_structure(name: str, residuals: Residuals, *, weighs_all: bool) -> 
 
 def choose_covariances(residuals: Residuals, request: Request) -> list[Covariance]:
     """A covariance for each outcome. Those that share one get the same object."""
-    outcomes = list(range(len(residuals)))
-    if not request.may_share:
-        return [_best_for(residuals.only([k]), request)[0] for k in outcomes]
+    if not request.may_share or len(residuals) == 1:
+        return [_best_for(residuals.only([k]), request)[0] for k in range(len(residuals))]
     shared, richest = _best_for(residuals, request)
-    objector = _objector(residuals, richest, request) if len(outcomes) > 1 else None
-    if objector is None:
-        return [shared] * len(outcomes)
-    # The outcomes that fit the objector's own covariance better go with it, and each side is then judged afresh.
-    objectors = _best_for(residuals.only([objector]), request)[0]
-    prefers = residuals.likelihood(objectors).by_outcome < residuals.likelihood(shared).by_outcome
-    leaving = [k for k in outcomes if k == objector or (prefers[k] and not prefers.all())]
-    staying = [k for k in outcomes if k not in leaving]
-    if not staying:
-        leaving, staying = [objector], [k for k in outcomes if k != objector]
-    found = dict(zip(staying, choose_covariances(residuals.only(staying), request), strict=True))
-    left = [objectors] if len(leaving) == 1 else choose_covariances(residuals.only(leaving), request)
-    found |= dict(zip(leaving, left, strict=True))
-    return [found[k] for k in outcomes]
+    if (objector := _objector(residuals, richest, request)) is None:
+        return [shared] * len(residuals)
+    found: dict[int, Covariance] = {}
+    for outcomes in _parted(residuals, richest, objector, request):
+        found |= dict.fromkeys(outcomes, _best_for(residuals.only(outcomes), request)[0])
+    return [found[k] for k in range(len(residuals))]
+
+
+def _parted(residuals: Residuals, richest: Components, objector: int, request: Request) -> list[list[int]]:
+    """Sets of outcomes in which none objects to sharing the ``richest`` structure.
+
+    Those that fit the objector's own values better go with it, and each side is then judged afresh.
+    """
+    of_all, own = (_from_best([richest], each).covariance for each in (residuals, residuals.only([objector])))
+    prefers = residuals.likelihood(own).by_outcome < residuals.likelihood(of_all).by_outcome
+    prefers[objector] = True
+    leaves = np.arange(len(residuals)) == objector if prefers.all() else prefers
+    found = []
+    for outcomes, start in ((np.flatnonzero(leaves), own), (np.flatnonzero(~leaves), of_all)):
+        side, parts = residuals.only(outcomes.tolist()), [list(range(len(outcomes)))]
+        if len(side) > 1:
+            start = _from_best([start], side).covariance
+            parts = (
+                parts
+                if (next_one := _objector(side, start, request)) is None
+                else _parted(side, start, next_one, request)
+            )
+        found += [outcomes[part].tolist() for part in parts]
+    return found
 
 
 def _best_for(residuals: Residuals, request: Request) -> tuple[Components, Components]:

@@ -19,7 +19,7 @@ _CELLS = 1_000_000  # that are copied at a time
 def completed(study: Study, baseline: Incomplete, varying: Incomplete, weights: Array) -> tuple[Array, ...]:
     """The store and the extra columns of each, filled by regressions in which the subjects have these weights.
 
-    A filled value stays within the range of its column.
+    A filled value stays within the range of its column. The stores are filled in place, in cells that are never read.
     """
     passes = study.passes
     changing = [
@@ -62,7 +62,7 @@ def completed(study: Study, baseline: Incomplete, varying: Incomplete, weights: 
     limits = _limits(study, subjects), _limits(study, varying)
 
     def filled(study: Study) -> tuple[Array, ...]:
-        of_subjects, of_visits = ([table.store.copy(), table.extra.copy()] for table in (subjects, varying))
+        of_subjects, of_visits = ([table.store, table.extra.copy()] for table in (subjects, varying))
         for group, model in zip(subjects.groups, models, strict=True):
             _put(model.filled(subjects.values(group, slice(None))), group, limits[0], *of_subjects)
         for each, level in changing_models:

@@ -23,6 +23,7 @@ _EXACT, _SHARE, _MARGIN, _DISTINCT, _ROUNDED = 1e-10, 1 / 8, 2, 1 / 3, 8
 # A first visit is as good as exact, as after rounding or a typing error, if its variance is under this part of any
 # other's. It is less as far as the others differ among themselves, so that the start of a fast growth is not taken.
 _NEARLY = 0.01
+_CELLS = 100_000  # that are copied at a time
 
 
 class ExactVisit(NamedTuple):
@@ -98,7 +99,8 @@ def _sums(study: Study, k: int, times: Array, center: float) -> tuple[Array, ...
     (low, high), columns = _by_visit(study, k, times), study.covariates.baseline
     is_seen, values = 1.0 * ~np.isnan(low), np.nan_to_num(low - center)
     extremes = [(np.fmin.reduce(low), np.fmax.reduce(high))]
-    sums = columns @ is_seen, columns**2 @ is_seen, columns @ values, (values**2).sum(axis=0)
+    squares = np.vstack([each**2 @ is_seen for each in np.array_split(columns, 1 + columns.size // _CELLS)])
+    sums = columns @ is_seen, squares, columns @ values, (values**2).sum(axis=0)
     return extremes, (high > low).sum(axis=0), *sums  # type: ignore[return-value]
 
 

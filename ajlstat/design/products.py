@@ -130,13 +130,12 @@ class Design:
         return self._anchored(blocks, sum_over_clusters(self.study, last_rows, width=width), first)
 
     def normal_equations(self, blocks: Sequence[Block], outcomes: Array, *, keep: bool = False) -> tuple[Array, Array]:
-        """The `gram` and the `cross`, in one pass. A Gram matrix that is kept serves any design within these blocks."""
+        """The `gram` and the `cross`, in one pass. One that is kept serves the next design, if within these blocks."""
         if (gram := self._gram_without_rows(blocks)) is None:
             gram, cross = self._products(blocks, self.working.whiten(outcomes))
         else:
             cross = self.cross(blocks, outcomes)
-        if keep:
-            self._known = blocks, gram
+        self._known = (blocks, gram) if keep else ((), np.empty(0))
         return self._anchored(blocks, gram, 0), cross
 
     def _anchored(self, blocks: Sequence[Block], gram: Array, first: int) -> Array:
@@ -189,8 +188,13 @@ class Design:
         function = np.concatenate([np.tile(starts[basis] + np.arange(basis.size), len(c)) for c, basis in blocks])
         repeats = np.concatenate([np.full(len(c), basis.size) for c, basis in blocks])
         grid = np.concatenate([grid_of(basis) for basis in bases], axis=2)
-        between = self._between_subjects(columns).repeat(repeats, axis=0).repeat(repeats, axis=1)
-        return between * (grid.swapaxes(1, 2) @ grid).take(function, axis=1).take(function, axis=2)
+        gram = (grid.swapaxes(1, 2) @ grid).take(function, axis=2).take(function, axis=1)
+        between = self._between_subjects(columns).repeat(repeats, axis=1)
+        for block, of_columns, features in zip(
+            blocks, np.split(between, np.cumsum([len(c) for c, _ in blocks])), spans(blocks), strict=False
+        ):
+            gram[:, features] *= of_columns.repeat(block.basis.size, axis=0)
+        return gram
 
     def _between_subjects(self, columns: Array) -> Array:
         """The products of baseline columns. The last are kept, since they serve under any shapes and covariance."""

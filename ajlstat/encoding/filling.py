@@ -18,6 +18,7 @@ from ajlstat.design.imputation import Incomplete
 from ajlstat.design.study import Study
 from ajlstat.encoding.coding import Coding
 from ajlstat.encoding.recipe import TermRecipe
+from ajlstat.rowwise import IN_MEMORY
 
 
 class Ingredient(NamedTuple):
@@ -45,11 +46,16 @@ class Filling:
     ingredients: Mapping[str, Ingredient]
 
     def applied(self, study: Study, counts: Array | None = None) -> Study:
-        """The study with its gaps filled. The regressions count each cluster so many times, or once."""
+        """The study with its gaps filled. The regressions count each cluster so many times.
+
+        Or else they count it once, and the study's own arrays are filled.
+        """
         held, passes = study.covariates, study.passes
         if counts is None:
             weights = passes.map(np.ones_like, study.visits, float)
         else:
+            held = replace(held, baseline=held.baseline.copy(), varying=held.varying.copy())
+            study = study.changed(covariates=held)
             # A repeated subject is no further evidence, so the weights add up to the effective number (Kish).
             weights = np.repeat(counts * (counts.sum() / (counts @ counts)), np.diff(study.cluster_starts))
         baseline, of_subjects, varying, of_visits = completed(
@@ -116,7 +122,7 @@ def with_gaps_marked(study: Study) -> Study:
 
 
 def standardized(study: Study) -> Study:
-    """With the filled columns at mean 0 and variance 1 again."""
+    """With the filled columns at mean 0 and variance 1 again. In memory, that is done to the study's own arrays."""
     held, passes = study.covariates, study.passes
     center, scale, stores = held.center.copy(), held.scale.copy(), []
     shares = passes.map(np.divide, study.weights, study.n_rows)
@@ -129,11 +135,11 @@ def standardized(study: Study) -> Study:
         deviation = np.sqrt(passes.sum(lambda x, w: np.einsum("cn,cn,n->c", x, x, w), store, share) - mean**2)
         center[is_kind] += scale[is_kind] * mean
         scale[is_kind] *= np.where(is_intercept, 1.0, deviation)
-        stores.append(passes.map(_rescaled, store, mean, np.where(is_intercept, 1.0, deviation)))
+        stores.append(passes.map(_rescaled, store, mean, np.where(is_intercept, 1.0, deviation), passes is IN_MEMORY))
     return study.changed(covariates=replace(held, baseline=stores[0], varying=stores[1], center=center, scale=scale))
 
 
-def _rescaled(store: Array, mean: Array, deviation: Array) -> Array:
-    store = store - mean[:, None]
+def _rescaled(store: Array, mean: Array, deviation: Array, in_place: bool) -> Array:
+    store = np.subtract(store, mean[:, None], out=store if in_place else None)
     store /= deviation[:, None]
     return store

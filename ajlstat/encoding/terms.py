@@ -31,7 +31,7 @@ from ajlstat.tables.subjects import by_subject
 from ajlstat.tables.variables import at_rows
 
 # Plain columns are encoded together: about so many cells, and at least so many columns, at a time.
-_BATCH_CELLS, _MIN_BATCH = 100_000, 8
+_BATCH_CELLS, _MIN_BATCH = 200_000, 8
 # A candidate that is known in a smaller part of the rows would be mostly guesses.
 _LEAST_KNOWN = 0.5
 _MOSTLY_MISSING = "missing in most rows"
@@ -112,9 +112,13 @@ class TermEncoder:
         """The study with the terms that stay, their recipes, and those with gaps. The first spec is the intercept."""
         spanned: set[frozenset[str]] = {frozenset()}
         ordinary = [spec for spec in specs if not spec.made_of and self.variables.is_ordinary(spec.factors)]
-        count = max(_BATCH_CELLS // self.study.n_rows, _MIN_BATCH)
-        for start in range(0, len(ordinary), count):
-            self._encode_ordinary(ordinary[start : start + count])
+        by_table = positions_by_value(
+            self.variables.tables.is_baseline(each.factors[0].variables[0]) for each in ordinary
+        )
+        for at_baseline, members in by_table.items():
+            count = max(_BATCH_CELLS // (self.study.n_subjects if at_baseline else self.study.n_rows), _MIN_BATCH)
+            for start in range(0, len(members), count):
+                self._encode_ordinary([ordinary[j] for j in members[start : start + count]], at_baseline)
         for spec in sorted(specs[1:], key=lambda spec: len(spec.key)):
             if spec.key in self.found:
                 spanned.add(spec.key)
@@ -148,23 +152,21 @@ class TermEncoder:
         formed = {label: recipe for label, recipe in recipes.items() if not _is_plain(recipe.factors, self.codings)}
         return Filling(formed, {name: self.ingredients[name] for each in formed.values() for name in each.factors})
 
-    def _encode_ordinary(self, specs: list[TermSpec]) -> None:
+    def _encode_ordinary(self, batch: list[TermSpec], at_baseline: bool) -> None:
         """What `_term` does, for many plain columns at once. One that needs a second look is left to `_term`."""
-        by_table = positions_by_value(self.variables.tables.is_baseline(spec.factors[0].variables[0]) for spec in specs)
-        for at_baseline, members in by_table.items():
-            batch, starts = [specs[j] for j in members], None if at_baseline else self.study.starts
-            columns = [self.variables.read(spec.factors[0].variables[0], "number") for spec in batch]
-            block = self.passes.map(_stacked, columns, self.first_rows if at_baseline else self.rows)
-            parts = self.passes.collect(_extents, block, starts)
-            n_fractions, n_changing, low, high = (np.array(each) for each in zip(*parts, strict=True))
-            is_whole, is_steady = n_fractions.sum(axis=0) == 0, n_changing.sum(axis=0) == 0
-            could_number_subjects = is_whole & (high.max(axis=0) - low.min(axis=0) >= self.study.n_subjects - 1)
-            may_count = np.array([spec.swept for spec in batch]) & could_number_subjects
-            for varying in (False, True):
-                if len(chosen := np.flatnonzero(~may_count & (is_steady != varying))):
-                    part = block if len(chosen) == len(batch) else self.passes.take(block, chosen)
-                    part = part if varying or at_baseline else self.passes.map(_at_first_visits, part, starts)
-                    self._take_ordinary([batch[j] for j in chosen], part, varying)
+        starts = None if at_baseline else self.study.starts
+        columns = [self.variables.read(spec.factors[0].variables[0], "number") for spec in batch]
+        block = self.passes.map(_stacked, columns, self.first_rows if at_baseline else self.rows)
+        parts = self.passes.collect(_extents, block, starts)
+        n_fractions, n_changing, low, high = (np.array(each) for each in zip(*parts, strict=True))
+        is_whole, is_steady = n_fractions.sum(axis=0) == 0, n_changing.sum(axis=0) == 0
+        could_number_subjects = is_whole & (high.max(axis=0) - low.min(axis=0) >= self.study.n_subjects - 1)
+        may_count = np.array([spec.swept for spec in batch]) & could_number_subjects
+        for varying in (False, True):
+            if len(chosen := np.flatnonzero(~may_count & (is_steady != varying))):
+                part = block if len(chosen) == len(batch) else self.passes.take(block, chosen)
+                part = part if varying or at_baseline else self.passes.map(_at_first_visits, part, starts)
+                self._take_ordinary([batch[j] for j in chosen], part, varying)
 
     def _take_ordinary(self, specs: list[TermSpec], block: Array, varying: bool) -> None:
         known, center, scale = moments = self._moments(block, varying)

@@ -11,11 +11,14 @@ MAX_ROUNDS = 100
 
 
 class BlockDescent:
-    """Solves one problem under a sequence of penalties, each from the last one's solution."""
+    """Solves one problem under a sequence of penalties, each from the last one's solution.
 
-    def __init__(self, problem: Problem) -> None:
+    Unless it ``is_accelerated`` it takes more sweeps, and less time to compile.
+    """
+
+    def __init__(self, problem: Problem, *, is_accelerated: bool = True) -> None:
         self.problem = problem
-        self.working = WorkingSet(problem)
+        self.working = WorkingSet(problem, is_accelerated=is_accelerated)
         self.score_norms = problem.norms(problem.operator.linear)
         self._is_solved = False
         self._trail: list[tuple[Array, Array]] = []

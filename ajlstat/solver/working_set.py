@@ -23,8 +23,8 @@ def _aligned_zeros(*shape: int) -> Array:
 class WorkingSet:
     """Grows only. ``beta`` is K × M × J and ``gram`` J × patterns × M × width × J, for J ``columns``."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, operator = problem, problem.operator
+    def __init__(self, problem: Problem, *, is_accelerated: bool) -> None:
+        self.problem, operator, self.is_accelerated = problem, problem.operator, is_accelerated
         _, self.size, self.n_outcomes = operator.linear.shape
         self.holds = np.zeros(len(problem.starts) - 1, dtype=bool)
         self.terms = self.columns = self.kinds = self.pieces = np.empty(0, dtype=np.int64)
@@ -69,7 +69,7 @@ class WorkingSet:
         self._scratch = (
             np.empty((5, spans.max() * self.n_outcomes)),
             np.empty((descent.MEMORY + 1, 2 * self.size + descent.MEMORY + 1)),
-            np.empty((descent.MEMORY + 1, self._padded_beta.size)),
+            np.empty((descent.MEMORY + 1, self._padded_beta.size)) if self.is_accelerated else None,
             _aligned_zeros(3, self._padded_beta.size),
         )
 
@@ -128,7 +128,7 @@ class WorkingSet:
             self.starts,
             np.where(self.is_fused, descent.FUSED, self.kinds),
             self.levels,
-            self.prices.transpose(0, 2, 1).flatten(),
+            None if penalty.fusion is None else self.prices.transpose(0, 2, 1).flatten(),
             np.append(operator.to_basis, operator.to_basis.T),
         )
 

@@ -14,7 +14,7 @@ from ajlstat.language import keyword, spelt
 from ajlstat.rowwise import IN_MEMORY, Passes
 from ajlstat.tables.columns import level_key, read_labels
 
-_MAX_COPIED_CELLS, _LISTED = 12_000_000, 5
+_CHECKED_CELLS, _LISTED = 100_000, 5
 _LARGEST_PLAIN = 1e140  # A column's sum of squares is then finite.
 
 
@@ -146,18 +146,20 @@ class Table:
         return None
 
     def plain_floats(self, names: list[str]) -> dict[str, tuple[Array, bool]]:
-        """Those of these columns that are 64-bit floats, finite or missing, and whether each has a gap.
-
-        They are copied, so a large table gives none.
-        """
-        is_float = (self.frame.dtypes == np.float64).to_numpy()
-        names = [name for name in names if is_float[self.positions[name]] and name not in self.repeated]
-        if len(names) * len(self) > _MAX_COPIED_CELLS:
-            return {}
-        block = self.frame.iloc[:, [self.positions[name] for name in names]].to_numpy(dtype=float).T
-        is_finite = np.fmax(np.fmax.reduce(block, axis=1), -np.fmin.reduce(block, axis=1)) < _LARGEST_PLAIN
-        columns = zip(names, block, is_finite, np.isnan(block).any(axis=1), strict=True)
-        return {name: (values, has_gap) for name, values, finite, has_gap in columns if finite}
+        """Those of these columns that are 64-bit floats, finite or missing, and whether each has a gap."""
+        wanted = {self.positions[name]: name for name in names if name not in self.repeated}
+        columns = [
+            (wanted[position], column.to_numpy())
+            for position, (_, column) in enumerate(self.frame.items())
+            if position in wanted and self._dtypes[position] == np.float64
+        ]
+        count, found = max(_CHECKED_CELLS // max(len(self), 1), 1), dict[str, tuple[Array, bool]]()
+        for batch in (columns[start : start + count] for start in range(0, len(columns), count)):
+            block = np.array([values for _, values in batch])
+            is_finite = np.fmax.reduce(np.abs(block), axis=1) < _LARGEST_PLAIN
+            checks = zip(batch, is_finite, np.isnan(block).any(axis=1), strict=True)
+            found |= {name: (values, has_gap) for (name, values), finite, has_gap in checks if finite}
+        return found
 
     def _misread(self) -> str:
         """How the file was read wrongly, if the names of the columns show it."""

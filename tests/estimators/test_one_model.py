@@ -21,7 +21,7 @@ def test_a_profiler_integrates_out_the_terms_that_are_left():
     rng = np.random.default_rng(0)
     design, outcome = rng.normal(size=(40, 9)), rng.normal(size=(40, 1))
     spans, variances = {j: slice(3 * j, 3 * j + 3) for j in range(3)}, np.array([[0.5, 2.0, 0.1]])
-    profiler = Profiler(np.arange(1), design.T @ np.hstack([design, outcome]), spans)
+    profiler = Profiler(np.arange(1), design.T @ design, design.T @ outcome, spans)
     for term in (1, 0, 2):
         profiler = profiler.with_term(term, np.eye(3), variances)
     pool = profiler.without(1).without(2).pool(1, 1)
@@ -36,7 +36,7 @@ def test_em_learns_the_share_and_size_of_the_effects():
     scores = rng.normal(size=(4000, 3)) * np.where(np.arange(4000) < 400, np.sqrt(1 + mixture.SCALES[3]), 1)[:, None]
     factors = np.zeros((4000, 3, 3, len(mixture.SCALES)))
     factors[:, mixture.LEVEL] = mixture.by_pattern(mixture.normal_factors(scores**2, np.ones(3)))
-    prior = mixture.learnt_prior(mixture.Evidence.of(factors, np.ones(4000, dtype=int)))
+    prior = mixture.learnt_prior(mixture.Evidence.of(factors, np.ones(4000, dtype=int)), 4000)
     assert special.expit(prior.log_odds) == pytest.approx(0.1, abs=0.01)
     assert prior.weights[mixture.LEVEL, mixture.SHARED, 3] > 0.8
 

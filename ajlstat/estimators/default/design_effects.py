@@ -92,7 +92,7 @@ def design_effects(
     contrasts = [np.hstack([each.by_group[group] for each in sets]) for group in range(len(profilers))]
     estimates = np.empty((sum(sizes), study.n_outcomes))
     for profiler, matrix in zip(profilers, contrasts, strict=True):
-        estimates[:, profiler.outcomes] = is_outside[:, None] * (matrix.T @ profiler.products[:, len(matrix) :])
+        estimates[:, profiler.outcomes] = is_outside[:, None] * (matrix.T @ profiler.scores)
     plan, periods = Arrangement(study, blocks), periods_with_shocks(fit.regression)
     maps = [
         (plan.arranged(np.hstack([each.in_features(np.eye(len(each.root))), matrix])), each.estimates, each.outcomes)

@@ -52,7 +52,8 @@ def finished_fit(search: Search, *, in_full: bool) -> Fit:
     )
     if not in_full:
         return found
-    reasons = search.selection.reasons(fit.structure, _acting(search)) if len(fit.structure) < len(terms) else {}
+    has_all = len(fit.structure) == len(terms)
+    reasons = {} if has_all else search.selection.reasons(fit.structure, _acting(search), search.findings)
     of_time = space.trends.of_time_alone(fit.structure)
     return replace(
         found,

@@ -49,7 +49,7 @@ def lasso_screen(design: Design, space: SearchSpace, base: StructureFit, bar: An
     deviation = deviations(design.working, whitened, 0)
     standardized = study.passes.map(np.divide, base.regression.residuals, deviation)
     operator = make_operator(design, basis, standardized, orthonormal)
-    solver = BlockDescent(Problem(operator, study.term_starts, is_constant, basis.constant))
+    solver = BlockDescent(Problem(operator, study.term_starts, is_constant, basis.constant), is_accelerated=False)
 
     strength = solver.score_norms / weights
     level, best, misses = float(np.max(strength[is_candidate])), [], 0

@@ -220,7 +220,7 @@ class MixturePrior:
         shares[LEVEL_OF_CURVE] *= 1 - SETTINGS.no_level
         parts = np.array([each @ evidence.factors[:, part] for part, each in zip(_PART_OF, shares, strict=True)])
         by_breaks, families = np.eye(2)[:, evidence.has_breaks] @ kinds, kinds[:, SMOOTH] @ evidence.families
-        return MixturePrior(len(kinds), by_breaks, self.weights * parts.reshape(self.weights.shape), families)
+        return MixturePrior(self.n_terms, by_breaks, self.weights * parts.reshape(self.weights.shape), families)
 
     def without(self, evidence: Evidence) -> MixturePrior:
         """The prior for one of the terms that it was learnt from, which must not vouch for itself."""
@@ -238,9 +238,9 @@ def mean_correlation(eigenvalues: Array) -> float:
     return float(np.clip((eigenvalues[-1] / eigenvalues.mean() - 1) / max(len(eigenvalues) - 1, 1), 1e-300, 1 - 1e-9))
 
 
-def learnt_prior(evidence: Evidence) -> MixturePrior:
-    """By EM from the prior of a study in which nothing acts."""
-    prior = MixturePrior(len(evidence.n_kinds))
+def learnt_prior(evidence: Evidence, n_candidates: int) -> MixturePrior:
+    """By EM from the prior of a study in which nothing acts. Any other terms must be absent."""
+    prior = MixturePrior(n_candidates)
     for _ in range(SETTINGS.max_steps):
         prior = prior.expected_counts(evidence)
     return prior

@@ -27,26 +27,27 @@ class _Placed(NamedTuple):
 
 @dataclass(frozen=True)
 class Profiler:
-    """For ``outcomes`` that share a Gram matrix G. ``products`` is G with their scores beside it, at unit variance.
+    """For ``outcomes`` that share the ``gram`` matrix G, and have these ``scores`` at unit variance.
 
     ``features`` has each term's among them. With D the directions of the terms that are ``placed`` and P their prior's
     precision, ``root`` is R with RR' = (D'GD + P)⁻¹. Adding or removing a term updates it without a new factorisation.
     """
 
     outcomes: Array
-    products: Array
+    gram: Array
+    scores: Array
     features: Mapping[int, slice]
     placed: Mapping[int, _Placed] = field(default_factory=dict)
     root: Array = field(default_factory=lambda: np.empty((0, 0)))
 
     def _loadings(self, columns: slice) -> Array:
-        """R'D' times some columns of `products`."""
+        """R'D' times some columns of G and the scores, side by side."""
         parts = [each.products[:, columns] for each in self.placed.values()]
-        return self.root.T @ np.vstack([self.products[:0, columns], *parts])
+        return self.root.T @ np.vstack(parts or [np.hstack([self.gram[:0], self.scores[:0]])[:, columns]])
 
     @property
     def _of_outcomes(self) -> slice:
-        return slice(len(self.products), None)
+        return slice(len(self.gram), None)
 
     def _rows(self, term: int) -> slice:
         sizes = [len(each.products) for each in self.placed.values()]
@@ -56,13 +57,14 @@ class Profiler:
     def with_term(self, term: int, directions: Array, variances: Array) -> Profiler:
         """``variances`` are each outcome's along the directions. These outcomes share the largest."""
         span, precision = self.features[term], 1 / variances[self.outcomes].max(axis=0, initial=1e-100)
-        shared, raw = self._loadings(span) @ directions, directions.T @ self.products[span, span] @ directions
+        shared, raw = self._loadings(span) @ directions, directions.T @ self.gram[span, span] @ directions
         mixing = inverse_root(raw - shared.T @ shared + np.diag(precision), raw.diagonal() + precision)[0]
         size, rank = len(self.root), mixing.shape[1]
         root = np.zeros((size + rank, size + rank))
         root[:size] = np.hstack([self.root, -self.root @ (shared @ mixing)])
         root[size:, size:] = np.eye(rank)
-        placed = _Placed(directions @ mixing, (directions @ mixing).T @ self.products[span], mixing)
+        mixed = directions @ mixing
+        placed = _Placed(mixed, np.hstack([mixed.T @ self.gram[span], mixed.T @ self.scores[span]]), mixing)
         return replace(self, placed={**self.placed, term: placed}, root=root)
 
     def without(self, term: int) -> Profiler:
@@ -79,8 +81,8 @@ class Profiler:
     def pool(self, term: int, n_columns: int) -> Pool:
         """A term's whole dictionary, net of the terms that are placed."""
         span = self.features[term]
-        raw, shared = self.products[span, span], self._loadings(span)
-        scores = self.products[span, self._of_outcomes] - shared.T @ self._loadings(self._of_outcomes)
+        raw, shared = self.gram[span, span], self._loadings(span)
+        scores = self.scores[span] - shared.T @ self._loadings(self._of_outcomes)
         features, scores = _factored(raw - shared.T @ shared, scores, raw.diagonal())
         size = len(raw) // n_columns
         by_function = np.einsum("cacb->ab", raw.reshape(n_columns, size, n_columns, size)) / n_columns
@@ -88,7 +90,7 @@ class Profiler:
 
     def in_features(self, coordinates: Array) -> Array:
         """DR times a matrix: coefficients on all features."""
-        coefficients = np.zeros((len(self.products), coordinates.shape[1]))
+        coefficients = np.zeros((len(self.gram), coordinates.shape[1]))
         by_direction, start = self.root @ coordinates, 0
         for term, each in self.placed.items():
             coefficients[self.features[term]] = each.directions @ by_direction[start : start + len(each.products)]
@@ -103,7 +105,7 @@ class Profiler:
     def contrasts(self, term: int, functions: Array) -> Array:
         """Some of a term's features, each net of the placed terms and of those before it, with unit information."""
         span = self.features[term]
-        shared, raw = self._loadings(span) @ functions, functions.T @ self.products[span, span] @ functions
+        shared, raw = self._loadings(span) @ functions, functions.T @ self.gram[span, span] @ functions
         contrasts = -self.in_features(shared)
         contrasts[span] += functions
         information = raw - shared.T @ shared + np.diag(1e3 * NEGLIGIBLE_SHARE * raw.diagonal() + 1e-280)

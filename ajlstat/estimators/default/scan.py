@@ -168,18 +168,22 @@ class BreakScan:
     """
 
     def __init__(self, fit: StructureFit, space: SearchSpace) -> None:
-        self.fit, self.space = fit, space
+        self.structure, self.space = fit.structure, space
         self.gaps = {term: space.on(term).gaps for term in fit.structure}
         breaks = {term: space.searched_breaks(term, shape) for term, shape in fit.structure.items()}
-        breaks = {term: own for term, own in breaks.items() if self._needs_scan(term, own)}
+        breaks = {
+            term: own
+            for term, own in breaks.items()
+            if fit.bases[term].kind != "visits" and self._needs_scan(term, own)
+        }
         self.profiles: list[Profile] = []
         self.proposals: Proposals = {}
-        for term, sums in zip(breaks, self._sums(breaks), strict=True):
-            self._profile(term, sums, breaks[term])
+        for term, sums in zip(breaks, self._sums(fit, breaks), strict=True):
+            self._profile(fit, term, sums, breaks[term])
 
     def _needs_scan(self, term: int, breaks: tuple[Break, ...]) -> bool:
         """On a full grid the shape search has tried every new place, so only standing breaks need a profile."""
-        may_break = self.space.searched_order(term) is not None and self.fit.bases[term].kind != "visits"
+        may_break = self.space.searched_order(term) is not None
         gaps = self.gaps[term]
         return may_break and bool(gaps.allows(term, gaps.open).any()) and (len(breaks) > 0 or not gaps.grid_is_full)
 
@@ -191,10 +195,10 @@ class BreakScan:
         taken = [gaps.gap_of(each) for j, of_term in breaks.items() if self.gaps[j] is gaps for each in of_term]
         return np.unique([*gaps.spread(count), *near.ravel(), *taken])
 
-    def _sums(self, breaks: dict[int, tuple[Break, ...]]) -> tuple[_StepSums, ...]:
+    def _sums(self, fit: StructureFit, breaks: dict[int, tuple[Break, ...]]) -> tuple[_StepSums, ...]:
         if not breaks:
             return ()
-        regression, study = self.fit.regression, self.fit.regression.design.study
+        regression, study = fit.regression, fit.regression.design.study
         size = len(regression.to_reported) + study.n_outcomes
         cells_a_gap = len(study.columns_of(list(breaks))) * size * len(regression.sets)
         # With about 4 √gaps of them, the neighbours of one scan reach past the spacing of the last.
@@ -206,13 +210,13 @@ class BreakScan:
             terms.append(_Steps(study.terms[term].columns, order, gaps, times[gaps], times[-1], event))
         return _step_sums(regression.design, regression.blocks, regression.residuals, terms)
 
-    def _profile(self, term: int, sums: _StepSums, breaks: tuple[Break, ...]) -> None:
+    def _profile(self, fit: StructureFit, term: int, sums: _StepSums, breaks: tuple[Break, ...]) -> None:
         """Propose the term's best new breaks, and find what each that it has would gain at other places.
 
         For the latter the break is first taken out of the fit. If its coefficients are a, with variance C, and
         B = S'V⁻¹Z (Z'V⁻¹Z + P)⁻¹ at their columns, then I becomes I + B C⁻¹B' and U becomes U + B C⁻¹a.
         """
-        regression, roots = self.fit.regression, [found.root for found in self.fit.roots]
+        regression, roots = fit.regression, [found.root for found in fit.roots]
         study, size = regression.design.study, len(regression.to_reported)
         group_of = regression.design.working.group_of[[own[0] for own in regression.sets]]
         cross, squares = sums.products()
@@ -227,8 +231,8 @@ class BreakScan:
 
         def gains(information: Array, scores: Array) -> Array:
             standardized = symmetric_power(information, -0.5, NEGLIGIBLE_SHARE * lengths[..., None] + 1e-280) @ scores
-            own = np.moveaxis(standardized[self.fit.set_of, ..., np.arange(study.n_outcomes)], 0, -1)
-            return ((own.reshape(-1, study.n_outcomes) @ self.fit.decorrelator).reshape(len(own), -1) ** 2).sum(axis=1)
+            own = np.moveaxis(standardized[fit.set_of, ..., np.arange(study.n_outcomes)], 0, -1)
+            return ((own.reshape(-1, study.n_outcomes) @ fit.decorrelator).reshape(len(own), -1) ** 2).sum(axis=1)
 
         # The search may then trade smoothness for the break, so any that beats the best of noise is tried.
         needed = special.chdtri(len(sums.columns) * study.n_outcomes, 1 / self.space.on(term).n_places(sums.order))
@@ -236,7 +240,7 @@ class BreakScan:
         stretches = np.array_split(np.arange(len(added)), min(SETTINGS.coarse_grid, len(added)))
         peaks = [own[added[own].argmax()] for own in stretches if added[own].max() > needed]
         self.proposals[term] = [Break(float(places.times[j]), sums.order) for j in peaks]
-        neighbours = [each for each in self.fit.bases[term].breaks if each.order == sums.order]
+        neighbours = [each for each in fit.bases[term].breaks if each.order == sums.order]
         edges = [0, *map(all_gaps.gap_of, neighbours), len(all_gaps.times)]
         for at in breaks:
             rows = regression.curves.by_label[study.terms[term].label].break_rows(at)
@@ -303,7 +307,7 @@ class BreakScan:
             moved |= {(profile.term, profile.at): Break(best, profile.at.order) for profile in members}
         return {
             term: shape.with_breaks(moved.get((term, each), each) for each in shape.breaks)
-            for term, shape in self.fit.structure.items()
+            for term, shape in self.structure.items()
         }
 
     def _may_share(self, first: Profile, second: Profile) -> bool:

@@ -22,7 +22,7 @@ from ajlstat.estimators.default.twins import Pairs
 from ajlstat.linalg import NEGLIGIBLE_SHARE, correlations, inverse_root
 from ajlstat.regression.gls import StructureFit
 
-_BATCH = 5000  # terms × outcomes at a time
+_BATCH = 2000  # terms × outcomes, or columns, at a time
 
 
 class ScoreVariances:
@@ -56,10 +56,10 @@ class ScoreVariances:
         spread = np.where(np.abs(white - steady) > 1e-6 * white, white - steady, np.inf)[:, None]
         self.share[:, varying] = np.clip((white[:, None] - lengths) / spread, 0, 1)
 
-    def of(self, functions: Array, group: int) -> Array:
+    def of(self, functions: Array, group: int, columns: slice = slice(None)) -> Array:
         """Columns × functions, for functions given by their coefficients on the basis."""
         steady, white = (((part[group] @ functions) * functions).sum(axis=0) for part in (self.steady, self.white))
-        return white + self.share[group][:, None] * (steady - white)
+        return white + self.share[group, columns, None] * (steady - white)
 
 
 def screen(
@@ -68,8 +68,9 @@ def screen(
     products: Array,
     effects: Mapping[int, Sequence[DesignEffect]],
     prior: MixturePrior,
-) -> tuple[Evidence, Array]:
-    """Every term's evidence if it were added, and the standardised scores of each column's level and slope (p × 2 × K).
+    evidence: Evidence,
+) -> Array:
+    """Fill in every term's ``evidence`` if it were added. Returns each column's level and slope scores (p × 2 × K).
 
     ``products`` are the mean products of all columns with the model's. A term has any design ``effects`` that are known
     of it, or else those of others of its sort, and the outcomes correlate as they did for those.
@@ -93,14 +94,14 @@ def screen(
     values, axes = np.linalg.eigh(correlations(fit.score_covariance))
     chance, dof = mixture.mean_correlation(values), np.median([each[0].dof for each in effects.values()] or np.inf)
     of_cycles = _cycle_log_factors(space, fit, factors[:, CURVATURE])
-    evidence, discounted = Evidence.none(len(starts)), np.vectorize(mixture.discounted)
+    discounted = np.vectorize(mixture.discounted)
     for batch in np.array_split(np.arange(len(starts)), 1 + len(starts) * n_outcomes // _BATCH):
         of_batch = scores[study.columns_of(batch)]
         found, one_curve = _evidence(study, batch, of_batch), _evidence(study, batch, of_batch @ axes[:, -1:])
         apart, as_one = prior.posterior(found).log_factor, mixture.UNLEARNT.posterior(one_curve).log_factor
         whole, as_one = discounted(of_cycles[batch] + [apart + np.log1p(-chance), as_one + np.log(chance)], dof)
         evidence.put(batch, found._replace(adjustment=whole - apart, one_curve=as_one))
-    return evidence, scores[:, :2].copy()
+    return scores[:, :2].copy()
 
 
 def _cycle_log_factors(space: SearchSpace, fit: StructureFit, effects: Array) -> Array:
@@ -154,9 +155,10 @@ def _standardised_scores(space: SearchSpace, fit: StructureFit, products: Array)
     left = _shares_left(fit, products, basis.size)
     for position, group in enumerate(design.working.groups):
         functions = _orthogonalized(by_smoothness(basis), variances.steady[position])
-        deviation = np.sqrt(np.maximum(variances.of(functions, position) * left, 1e-280))
-        for k in group.outcomes:
-            scores[:, :, k] = scores[:, :, k].copy() @ functions / deviation / fit.score_deviations[k]
+        for rows in (slice(start, start + _BATCH) for start in range(0, len(scores), _BATCH)):
+            deviation = np.sqrt(np.maximum(variances.of(functions, position, rows) * left[rows], 1e-280))
+            for k in group.outcomes:
+                scores[rows, :, k] = scores[rows, :, k].copy() @ functions / deviation / fit.score_deviations[k]
     return scores if basis.size > 1 else np.pad(scores, ((0, 0), (0, 1), (0, 0)))
 
 
@@ -174,7 +176,7 @@ def _shares_left(fit: StructureFit, products: Array, n_functions: int) -> Array:
         used = np.flatnonzero(dofs > function)
         root = inverse_root(in_model[np.ix_(used, used)] + np.diag(1 / np.minimum(dofs[used] - function, 1) - 1))[0]
         left[:, function] -= ((products[:, used] @ root) ** 2).sum(axis=1)
-    return np.maximum(left, SETTINGS.least_share_left)
+    return np.maximum(left, SETTINGS.least_share_left, out=left)
 
 
 def _orthogonalized(functions: Array, gram: Array) -> Array:

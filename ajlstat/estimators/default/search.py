@@ -14,6 +14,7 @@ from ajlstat.estimators.default.collapse import Collapsed
 from ajlstat.estimators.default.covariance import CovarianceSearch, keeps_serial, layout
 from ajlstat.estimators.default.dropout import Joining
 from ajlstat.estimators.default.lasso import lasso_screen
+from ajlstat.estimators.default.mixture import KIND_WEIGHTS, MixturePrior
 from ajlstat.estimators.default.objective import History, log_posterior
 from ajlstat.estimators.default.scan import BreakScan
 from ajlstat.estimators.default.selection import Selection
@@ -32,7 +33,7 @@ class Search:
 
     def __init__(self, space: SearchSpace, bar: Any, history: History, cov_struct: Any) -> None:
         self.space, self.study, self.bar, self.history = space, space.study, bar, history
-        self.findings, self.selection = Findings(), Selection(space, 0)
+        self.findings, self.selection = Findings(), Selection(space)
         asked = asked_structures(cov_struct, self.study.outcome_names)
         independent = WorkingModel.independent(self.study)
         self.covariance = CovarianceSearch(independent, asked, is_prespecified=not space.candidates)
@@ -79,7 +80,8 @@ class Search:
             self._use(self.covariance.provisional(self.fit))
         if self.space.candidates:
             proposed = lasso_screen(self.fit.regression.design, self.space, self.fit, self.bar)
-            self.tuning, self.selection = proposed.tuning, Selection(self.space, len(proposed.terms))
+            self.tuning = proposed.tuning
+            self.selection.prior = MixturePrior(len(self.space.candidates), len(proposed.terms) * KIND_WEIGHTS)
             if proposed.terms:
                 starts = {term: self._start(term) for term in first_twins(self.study, proposed.terms)}
                 self._take_proposal(starts, from_independence)
@@ -109,7 +111,7 @@ class Search:
             nominees = Nominees() if is_early else self.selection.nominees(self.fit, self.findings)
             before, had = self._state(), set(self.fit.structure)
             if self.space.is_searched:
-                self.selection.learn(self._sweep(nominees, may_select=True))
+                self._sweep(nominees, may_select=True)
             # Weak effects hide each other, so while more of them enter, one may yet become probable enough.
             structure = self.fit.structure
             n_doubtful = len(structure) - len(self.selection.kept(structure))
@@ -133,17 +135,22 @@ class Search:
         grown = (pair for pair in self.findings.spline_sizes.items() if pair[1] > self.space.first_spline_size)
         return self.outline, frozenset(grown)
 
-    def _sweep(self, nominees: Nominees, *, may_select: bool) -> Sweep:
+    def _sweep(self, nominees: Nominees, *, may_select: bool) -> None:
         self._record("update")
+        # The last round's evidence is large, and goes before the next is made.
+        self.collapsed, self.selection.weighed = {}, {} if may_select else self.selection.weighed
 
         def record(move: str, term: int, gain: float) -> None:
             self.history.add(move, self.study.terms[term].label, gain)
 
         sweep = Sweep(self.fit, self.space, nominees, self.findings, self.selection.prior_of, record)
-        self._refit(sweep.run(self.selection.weakest_first(self.fit.structure), may_select=may_select))
+        structure = sweep.run(self.selection.weakest_first(self.fit.structure), may_select=may_select)
+        if may_select:
+            self.selection.learn(sweep.weighed, sweep.rivals)
         self.collapsed, self.findings.settled = sweep.collapsed, {}
+        del sweep
+        self._refit(structure)
         self._place_breaks()
-        return sweep
 
     def _keep(self) -> None:
         """Leave out the terms that are too doubtful to report."""
@@ -162,7 +169,9 @@ class Search:
             moves = {outline(each): each for each in self.scan.placements()}
             moves.pop(outline(self.fit.structure), None)
             least = log_posterior(self.fit, self.space, 0.0) + 1e-6 if moves else np.inf
-            fits = (LeastSquares(self.space, each).fit(regression.design, regression.outcomes) for each in moves.values())
+            fits = (
+                LeastSquares(self.space, each).fit(regression.design, regression.outcomes) for each in moves.values()
+            )
             if (better := next((each for each in fits if log_posterior(each, self.space, 0.0) > least), None)) is None:
                 break
             if self.space.response.loss == "huber" or not self.study.is_linear:

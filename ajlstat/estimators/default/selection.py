@@ -11,7 +11,7 @@ from ajlstat.estimators.default.mixture import CONSTANT, SMOOTH, Evidence, Mixtu
 from ajlstat.estimators.default.scores import pair_log_factors, screen
 from ajlstat.estimators.default.settings import SETTINGS
 from ajlstat.estimators.default.space import SearchSpace
-from ajlstat.estimators.default.sweep import Findings, Nominees, Sweep
+from ajlstat.estimators.default.sweep import Findings, Nominees
 from ajlstat.estimators.default.twins import Pairs, first_twins, near_twins, strongest_pairs, twins_of
 from ajlstat.inference.report import NO_ROOM, NOT_ROBUST, STANDS_IN, Reason
 from ajlstat.linalg import NEGLIGIBLE_SHARE
@@ -25,19 +25,20 @@ class Selection:
     ``log_odds`` are each one's posterior odds, given the others in the model. A term's count those of its twins.
     """
 
-    def __init__(self, space: SearchSpace, n_proposed: int) -> None:
+    def __init__(self, space: SearchSpace) -> None:
         self.space, self.study, self.candidates = space, space.study, np.array(space.candidates, dtype=int)
-        self.prior = MixturePrior(len(self.candidates), n_proposed * mixture.KIND_WEIGHTS)
-        self.evidence: Evidence | None = None
+        self.prior = MixturePrior(len(self.candidates))
+        self.evidence = Evidence.none(len(self.study.terms))
         self.log_odds = np.full(len(self.study.terms), np.inf)
         self.weighed: dict[int, TermEvidence] = {}
         self.rivals: dict[int, dict[int, float]] = {}
-        self._screened: Evidence | None = None
+        self._exact: dict[int, Evidence] = {}
+        self._has_curved_slope = False
         self._pairs: Pairs | None = None
 
     def prior_of(self, term: int) -> MixturePrior:
         """A term that was forced in is no candidate's like, and has the prior before any learning."""
-        if term == 0 and any(map(self._is_curved, self.weighed.keys() - {0})):
+        if term == 0 and self._has_curved_slope:
             # The average subject's course holds that curve, however faintly, and steps would be listed in its place.
             count = 1 / NEGLIGIBLE_SHARE
             return MixturePrior(count, count * np.outer(mixture.BREAK_WEIGHTS, np.eye(3)[SMOOTH]))
@@ -45,7 +46,7 @@ class Selection:
             # A forced curve is never a constant. It is as likely to be curved as to be a line.
             has_line = term > 0 and self.space.least(term).smooth_size > 1
             return MixturePrior(kinds=has_line * np.outer(mixture.KIND_WEIGHTS[:, CONSTANT], np.eye(3)[SMOOTH]))
-        return self.prior if self.evidence is None else self.prior.without(self.evidence.only(np.array([term])))
+        return self.prior.without(self._exact.get(term) or self.evidence.only(np.array([term])))
 
     def _is_curved(self, term: int) -> bool:
         found = self.weighed[term]
@@ -61,8 +62,8 @@ class Selection:
         if not len(outside):
             return Nominees()
         products = mean_products(study, study.columns_of(model))
-        self._screened, scores = screen(self.space, fit, products, findings.effects, self.prior)
-        log_odds = self.prior.log_odds + self.prior.posterior(self._screened).log_factor
+        scores = screen(self.space, fit, products, findings.effects, self.prior, self.evidence)
+        log_odds = self.prior.log_odds + self.prior.posterior(self.evidence).log_factor
         ranked = outside[np.argsort(-log_odds[outside], kind="stable")]
         count = np.clip((special.expit(log_odds[outside]) > SETTINGS.entry_probability).sum(), *SETTINGS.n_nominees)
         twins = twins_of(study, model, products, ranked, SETTINGS.n_nominees[1])
@@ -84,16 +85,17 @@ class Selection:
         slopes = [term for term in reversed(structure) if term > 0 and self.space.is_weighed(term)]
         return sorted(slopes, key=lambda term: round(float(self.log_odds[term]), 6))
 
-    def learn(self, sweep: Sweep) -> None:
-        self.weighed, self.rivals = sweep.weighed, sweep.rivals
-        self.evidence = evidence = self._screened or Evidence.none(len(self.study.terms))
-        self._screened = None
-        for term, found in self.weighed.items():
-            evidence.put(np.array([term]), found.evidence)
-        self.prior = mixture.learnt_prior(evidence.only(self.candidates))
-        self.log_odds = self.prior.log_odds + self.prior.posterior(evidence).log_factor
+    def learn(self, weighed: dict[int, TermEvidence], rivals: dict[int, dict[int, float]]) -> None:
+        self.weighed, self.rivals = weighed, rivals
+        self._exact = {term: found.evidence for term, found in self.weighed.items()}
+        for term, exact in self._exact.items():
+            self.evidence.put(np.array([term]), exact)
+        self.evidence.put(np.array(self.space.forced), Evidence.none(1))
+        self.prior = mixture.learnt_prior(self.evidence, len(self.candidates))
+        self.log_odds = self.prior.log_odds + self.prior.posterior(self.evidence).log_factor
         for term, found in self.weighed.items():
             self.log_odds[term] = found.log_odds(self.prior_of(term), self.rivals.get(term, {}).values())
+        self._has_curved_slope = any(map(self._is_curved, self.weighed.keys() - {0}))
 
     def are_waiting(self, structure: Structure) -> bool:
         """Whether there is room for a candidate that has yet to be weighed, or that the new prior would keep."""
@@ -126,12 +128,13 @@ class Selection:
             found[parents] = np.maximum(found[parents], found[term] if self.study.terms[term].options.select else 0)
         return found
 
-    def reasons(self, structure: Structure, acting: list[int]) -> dict[int, Reason]:
+    def reasons(self, structure: Structure, acting: list[int], findings: Findings) -> dict[int, Reason]:
         """Why terms are out of the final fit, where it is not for lack of evidence. ``acting`` have an effect."""
         needed, reasons = special.logit(SETTINGS.keep_probability), {}
         for term, found in self.weighed.items():
-            if term not in structure and self.log_odds[term] < needed < self.prior.log_odds + found.model_log_factor:
-                reasons[term] = Reason(NOT_ROBUST)
+            if term not in structure and self.log_odds[term] < needed:
+                by_model = max(found.model_log_factor, findings.model_factors_inside.get(term, -np.inf))
+                reasons |= {term: Reason(NOT_ROBUST)} if self.prior.log_odds + by_model > needed else {}
         if not self.space.has_room(structure):
             # The covariance takes up much of what a full model lacks, so the next in line may matter whatever its odds.
             outside = np.setdiff1d(self.candidates, list(structure))

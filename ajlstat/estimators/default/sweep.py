@@ -11,7 +11,7 @@ from scipy import special
 from ajlstat.arrays import Array
 from ajlstat.basis.breaks import Break
 from ajlstat.basis.functions import Basis, union
-from ajlstat.basis.roughness_penalty import Proportional, by_smoothness
+from ajlstat.basis.roughness_penalty import CurvaturePrior, Proportional, by_smoothness
 from ajlstat.design.features import Block, spans
 from ajlstat.estimators.default.breaks import FoundBreaks, shared_odds
 from ajlstat.estimators.default.collapse import Collapsed
@@ -66,6 +66,8 @@ class Findings:
     doubts: dict[int, Doubt] = field(default_factory=dict)
     lost_breaks: Counter[int] = field(default_factory=Counter)
     log_factors_outside: dict[int, float] = field(default_factory=dict)
+    #: Of the terms that were removed. The covariance then takes up their effects, and hides them.
+    model_factors_inside: dict[int, float] = field(default_factory=dict)
     spline_sizes: dict[int, int] = field(default_factory=dict)
     proposals: Proposals = field(default_factory=dict)
     #: The terms that the next round need not weigh again.
@@ -114,7 +116,7 @@ class Sweep:
         design, features = fit.regression.design, dict(zip(self.dictionaries, spans(blocks), strict=True))
         grams, cross = design.normal_equations(blocks, fit.regression.outcomes, keep=True)
         self.model = [
-            Profiler(group.outcomes, np.hstack([gram, (cross / self.deviations)[:, group.outcomes]]), features)
+            Profiler(group.outcomes, gram, (cross / self.deviations)[:, group.outcomes], features)
             for group, gram in zip(design.working.groups, grams, strict=True)
         ]
         # Those that never change come first, so that no aliasing with another can leave them out.
@@ -159,8 +161,8 @@ class Sweep:
             breaks = sorted(set(breaks) - set(least.breaks))
         line = [space.splines.line] if space.may_tilt(term) else []
         span = union([basis, *line, *splines, least.with_breaks(breaks), *[space.splines.visits] * is_by_visit])
-        found = [*self._scaled_families, *self._like_the_mean * (term > 0)] * (least.event is None)
-        families = (*space.splines.curvature_priors, *found) if splines else ()
+        found: list[CurvaturePrior] = [*self._scaled_families, *self._like_the_mean * (term > 0)]
+        families = (*space.splines.curvature_priors, *found * (least.event is None)) if splines else ()
         # Shocks that are not fitted, and whose size changes with the errors' scale, could take up the whole mean.
         may_overdisperse = term == 0 and (space.allows_shocks or not self._scaled_families)
         return Dictionary(term, span, least, next(iter(splines), None), tuple(breaks), families, may_overdisperse)
@@ -366,6 +368,7 @@ class Sweep:
             if is_in:
                 self.model = others
                 del self.shapes[term]
+                self.findings.model_factors_inside[term] = found.model_log_factor
                 self.record("remove", term, found.entry_log_odds - log_odds)
             return
         if not is_in:
