@@ -10,7 +10,7 @@ triangular, these kernels apply W and W' in O(visits).
 import math
 
 from ajlstat.arrays import Array
-from ajlstat.compiled import kernel
+from ajlstat.compiled import helper, kernel
 
 JITTER = 1e-14  # added to the noise, so that tied times leave a variance
 N_GAINS = 9
@@ -86,21 +86,29 @@ def forward(gains: Array, values: Array, state: Array) -> None:
             line[column] = precision * innovation
 
 
+@helper
+def _from_the_end(step: int, count: int) -> int:
+    """If the compiler can see that rows are taken backwards, it leaves the loop over their columns unvectorised."""
+    return (2 * count - 1 - step) % count
+
+
 @kernel
 def backward(gains: Array, values: Array, state: Array) -> None:
     """values ← W' values, in place: `forward` differentiated in reverse."""
     level, slope, serial = state[0], state[1], state[2]
-    for row in range(len(values) - 1, -1, -1):
+    for step in range(len(values)):
+        row = _from_the_end(step, len(values))
         carry, decay = gains[row, CARRY], gains[row, DECAY]
         h1, h2 = gains[row, LEVEL_LOADING], gains[row, SLOPE_LOADING]
         k1, k2, k3 = gains[row, LEVEL_GAIN], gains[row, SLOPE_GAIN], gains[row, SERIAL_GAIN]
         precision, weight = gains[row, PRECISION], gains[row, WEIGHT]
         line = values[row]
         for column in range(len(line)):
-            pull = precision * line[column] + k1 * level[column] + k2 * slope[column] + k3 * serial[column]
-            level[column] = carry * (level[column] - h1 * pull)
-            slope[column] = carry * (slope[column] - h2 * pull)
-            serial[column] = decay * (serial[column] - pull)
+            z1, z2, z3 = level[column], slope[column], serial[column]
+            pull = precision * line[column] + k1 * z1 + k2 * z2 + k3 * z3
+            level[column] = carry * (z1 - h1 * pull)
+            slope[column] = carry * (z2 - h2 * pull)
+            serial[column] = decay * (z3 - pull)
             line[column] = weight * pull
 
 
@@ -113,7 +121,8 @@ def precision_parts(gains: Array, values: Array, diagonal: Array, state: Array) 
     """
     level, slope, serial = state[0], state[1], state[2]
     n11 = n12 = n13 = n22 = n23 = n33 = 0.0
-    for row in range(len(values) - 1, -1, -1):
+    for step in range(len(values)):
+        row = _from_the_end(step, len(values))
         carry, decay, weight = gains[row, CARRY], gains[row, DECAY], gains[row, WEIGHT]
         h1, h2 = gains[row, LEVEL_LOADING], gains[row, SLOPE_LOADING]
         k1, k2, k3 = gains[row, LEVEL_GAIN], gains[row, SLOPE_GAIN], gains[row, SERIAL_GAIN]

@@ -163,6 +163,6 @@ def _moments(influence: Array, shrinkage: Array, decorrelator: Array) -> tuple[f
     products = influence @ influence.T if len(influence) < influence.shape[1] else influence.T @ influence
     squares = (products**2).sum()
     if shrinkage.any():
-        by_outcome = influence.reshape(len(influence), -1, n_outcomes)
-        squares += 2 * np.vdot(shrinkage @ by_outcome, by_outcome) + n_outcomes * (shrinkage**2).sum()
+        flat = influence.reshape(len(influence), -1, n_outcomes).swapaxes(1, 2).reshape(-1, len(shrinkage))
+        squares += 2 * np.vdot(flat @ shrinkage, flat) + n_outcomes * (shrinkage**2).sum()
     return total, float(squares)

@@ -130,7 +130,7 @@ class Selection:
 
     def reasons(self, structure: Structure, acting: list[int], findings: Findings) -> dict[int, Reason]:
         """Why terms are out of the final fit, where it is not for lack of evidence. ``acting`` have an effect."""
-        needed, reasons = special.logit(SETTINGS.keep_probability), {}
+        needed, reasons = special.logit(SETTINGS.keep_probability), dict[int, Reason]()
         for term, found in self.weighed.items():
             if term not in structure and self.log_odds[term] < needed:
                 by_model = max(found.model_log_factor, findings.model_factors_inside.get(term, -np.inf))

@@ -156,7 +156,9 @@ class Sweep:
         breaks: list[Break] = []
         if (order := space.searched_order(term)) is not None and space.max_breaks:
             wanted = [*least.breaks, *(each for j in (term, *alike) for each in self._offered[j].breaks)]
-            wanted += [each for j in (term, *alike) if term in (0, j) for each in self.findings.proposals.get(j, ())]
+            wanted += self.findings.proposals.get(term, [])
+            # The intercept is weighed again beside the breaks that the slopes take.
+            wanted += [each for j in alike if term == 0 for each in self.findings.proposals.get(j, [])[:2]]
             breaks = space.gaps.candidates(term, order, wanted, is_by_visit)
             breaks = sorted(set(breaks) - set(least.breaks))
         line = [space.splines.line] if space.may_tilt(term) else []
