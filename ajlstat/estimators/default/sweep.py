@@ -74,14 +74,21 @@ class Findings:
     settled: dict[int, Collapsed] = field(default_factory=dict)
 
 
-def _like_the_mean(fit: StructureFit) -> list[Proportional]:
-    """An effect that multiplies the outcome curves as the average subject does. That is one more family, if it does."""
-    basis = fit.bases[0].smooth_part
-    if basis.kind != "smooth":
-        return []
-    curves = fit.regression.curves.coefficients[: basis.size] / fit.score_deviations
-    errors = np.hstack([fit.roots[position].root[: basis.size] for position in fit.set_of])
-    return [Proportional(basis, curves @ curves.T + errors @ errors.T)]
+def _strongest_curve(fit: StructureFit) -> dict[int, Proportional]:
+    """The term that curves most, if any does, as one more family for the others.
+
+    An effect that multiplies the outcome curves as the mean does, and the mean holds a little of every slope's curve.
+    """
+    found, sizes = {}, {}
+    for (term, shape), curves in zip(fit.closed.items(), fit.regression.curves.terms, strict=True):
+        if shape.penalised and (basis := shape.basis.smooth_part).kind == "smooth" and basis.event is None:
+            rows = np.add.outer(np.arange(basis.size), np.arange(curves.rows.start, curves.rows.stop, shape.basis.size))
+            values = (fit.regression.curves.coefficients[rows] / fit.score_deviations).reshape(basis.size, -1)
+            errors = np.hstack([fit.roots[position].root[rows].reshape(basis.size, -1) for position in fit.set_of])
+            found[term] = Proportional(basis, values @ values.T + errors @ errors.T)
+            places = np.linspace(basis.lower, basis.upper, SETTINGS.first_intervals)
+            sizes[term] = np.linalg.lstsq(np.vander(np.arange(len(places)), 2), basis(places) @ values)[1].sum()
+    return {term: found[term] for term in sorted(sizes, key=sizes.__getitem__)[-1:]}
 
 
 class Sweep:
@@ -107,7 +114,7 @@ class Sweep:
         self.weighed = {term: each.term for term, each in self.collapsed.items()}
         self.rivals: dict[int, dict[int, float]] = {}
         self._scaled_families = scaled_families(fit.regression.design.working.covariances)
-        self._like_the_mean = _like_the_mean(fit)
+        self._strongest = _strongest_curve(fit)
         self._offered = fit.structure | {term: space.start(term, 2) for term in nominees.terms}
         # The intercept is free in the nominees' trends too, so that none can profit from what is the intercept's.
         self._trends = self._inherited(self._offered)
@@ -163,7 +170,7 @@ class Sweep:
             breaks = sorted(set(breaks) - set(least.breaks))
         line = [space.splines.line] if space.may_tilt(term) else []
         span = union([basis, *line, *splines, least.with_breaks(breaks), *[space.splines.visits] * is_by_visit])
-        found: list[CurvaturePrior] = [*self._scaled_families, *self._like_the_mean * (term > 0)]
+        found: list[CurvaturePrior] = [*self._scaled_families, *(each for j, each in self._strongest.items() if j != term)]
         families = (*space.splines.curvature_priors, *found * (least.event is None)) if splines else ()
         # Shocks that are not fitted, and whose size changes with the errors' scale, could take up the whole mean.
         may_overdisperse = term == 0 and (space.allows_shocks or not self._scaled_families)
