@@ -164,7 +164,8 @@ def _step_sums(design: Design, blocks: list[Block], residuals: Array, terms: lis
 class BreakScan:
     """One pass that weighs every place for a break, against one fit.
 
-    ``profiles`` of the structure's searched breaks, and ``proposals``: by term, the places where a new one would pay, best first.
+    It has ``profiles`` of the structure's searched breaks. Its ``proposals`` are, by term, the places where a new one
+    would pay, the best first.
     """
 
     def __init__(self, fit: StructureFit, space: SearchSpace) -> None:
@@ -239,7 +240,9 @@ class BreakScan:
         added = gains(information, scores) * all_gaps.allows(term, places.gaps)
         stretches = np.array_split(np.arange(len(added)), min(SETTINGS.coarse_grid, len(added)))
         peaks = [own[added[own].argmax()] for own in stretches if added[own].max() > needed]
-        self.proposals[term] = [Break(float(places.times[j]), sums.order) for j in sorted(peaks, key=lambda j: -added[j])]
+        self.proposals[term] = [
+            Break(float(places.times[j]), sums.order) for j in sorted(peaks, key=lambda j: -added[j])
+        ]
         neighbours = [each for each in fit.bases[term].breaks if each.order == sums.order]
         edges = [0, *map(all_gaps.gap_of, neighbours), len(all_gaps.times)]
         for at in breaks:

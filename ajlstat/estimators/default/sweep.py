@@ -170,7 +170,9 @@ class Sweep:
             breaks = sorted(set(breaks) - set(least.breaks))
         line = [space.splines.line] if space.may_tilt(term) else []
         span = union([basis, *line, *splines, least.with_breaks(breaks), *[space.splines.visits] * is_by_visit])
-        found: list[CurvaturePrior] = [*self._scaled_families, *(each for j, each in self._strongest.items() if j != term)]
+        # Only the errors of the intercept and a slope are unrelated, so that neither can borrow its own.
+        lent = [each for j, each in self._strongest.items() if (j == 0) != (term == 0)]
+        found: list[CurvaturePrior] = [*self._scaled_families, *lent]
         families = (*space.splines.curvature_priors, *found * (least.event is None)) if splines else ()
         # Shocks that are not fitted, and whose size changes with the errors' scale, could take up the whole mean.
         may_overdisperse = term == 0 and (space.allows_shocks or not self._scaled_families)
