@@ -20,7 +20,7 @@ _RANGES, _LEAST_GAPS = (0.3, 0.13, 0.05), 2
 # No curve is another's exact multiple. This part more of its variance is that of any smooth curve.
 _DEPARTURE = 0.05
 _PIECES = 64
-MAX_FAMILIES = len(_RANGES) + 6
+MAX_FAMILIES = len(_RANGES) + 5
 # Visits whose spacing varies by less than this ratio are taken as even. It is measured over so many periods.
 _UNEVEN, _PERIODS = 2.0, 32
 
@@ -37,17 +37,12 @@ class PenaltyWeights:
 
 
 class Stationary(NamedTuple):
-    """A Gaussian process with the correlation exp(−d² / 2) at d ``range``s apart. That is a part of all the time.
-
-    It is multiplied by the broken line through ``scales`` at even times.
-    """
+    """A Gaussian process with the correlation exp(−d² / 2) at d ``range``s apart. That is a part of all the time."""
 
     range: float
-    scales: tuple[float, ...] = (1.0, 1.0)
 
     def covariance(self, places: Array) -> Array:
-        scales = np.interp(places, np.linspace(0, 1, len(self.scales)), self.scales)
-        return np.asarray(np.exp(-(((places - places[:, None]) / self.range) ** 2) / 2) * np.outer(scales, scales))
+        return np.exp(-(((places - places[:, None]) / self.range) ** 2) / 2)
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,6 @@ import numpy as np
 from scipy import special
 
 from ajlstat.arrays import Array, positions_by_value, run_products
-from ajlstat.basis.roughness_penalty import Stationary
-from ajlstat.covariance.components import Components
 from ajlstat.covariance.estimation import Estimate, estimate_covariance
 from ajlstat.covariance.protocol import Covariance, Visits, n_parameters
 from ajlstat.covariance.residuals import Residuals
@@ -231,16 +229,6 @@ def _has_averaged_effects(fit: StructureFit) -> bool:
 def keeps_serial(study: Study, terms: list[int]) -> bool:
     """Whether the errors of a changing covariate rest on serial correlation, which so few series cannot rule out."""
     return needs_the_model(study) and bool(study.covariates.is_varying[study.columns_of(terms)].any())
-
-
-def scaled_families(covariances: Sequence[Covariance]) -> list[Stationary]:
-    """Where the errors' scale changes, effects often change with it, as on a growth curve. That is one more family.
-
-    The errors are large along such a curve, so that any other family would shrink it away.
-    """
-    positions = np.linspace(-1, 1, SETTINGS.first_intervals)
-    scales = [each.scale(positions) for each in covariances if isinstance(each, Components) and "growth" in each.free]
-    return [Stationary(1.0, tuple(each)) for each in sorted(scales, key=lambda each: each.min() / each.max())[:1]]
 
 
 def layout(covariances: Sequence[Covariance]) -> list[tuple[str, int, list[int]]]:

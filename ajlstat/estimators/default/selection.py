@@ -135,11 +135,11 @@ class Selection:
             if term not in structure and self.log_odds[term] < needed:
                 by_model = max(found.model_log_factor, findings.model_factors_inside.get(term, -np.inf))
                 reasons |= {term: Reason(NOT_ROBUST)} if self.prior.log_odds + by_model > needed else {}
+        twins = near_twins(self.study, acting, self.space.splines.plain(SETTINGS.lasso_size))
         if not self.space.has_room(structure):
             # The covariance takes up much of what a full model lacks, so the next in line may matter whatever its odds.
-            outside = np.setdiff1d(self.candidates, list(structure))
+            outside = np.setdiff1d(self.candidates, [*structure, *twins])
             least = min(self.log_odds[outside].max(initial=-np.inf), 0)
             reasons |= {term: Reason(NO_ROOM) for term in outside[self.log_odds[outside] >= least].tolist()}
-        twins = near_twins(self.study, acting, self.space.splines.plain(SETTINGS.lasso_size))
         reasons |= {term: Reason(STANDS_IN, self.study.terms[twin].label) for term, twin in twins.items()}
         return {term: reasons[term] for term in sorted(reasons) if term not in structure}

@@ -11,12 +11,11 @@ from scipy import special
 from ajlstat.arrays import Array
 from ajlstat.basis.breaks import Break
 from ajlstat.basis.functions import Basis, union
-from ajlstat.basis.roughness_penalty import CurvaturePrior, Proportional, by_smoothness
+from ajlstat.basis.roughness_penalty import Proportional, by_smoothness
 from ajlstat.design.features import Block, spans
 from ajlstat.estimators.default.breaks import FoundBreaks, shared_odds
 from ajlstat.estimators.default.collapse import Collapsed
 from ajlstat.estimators.default.components import Components, principal_components
-from ajlstat.estimators.default.covariance import scaled_families
 from ajlstat.estimators.default.cycles import CycleEvidence, without_cycle
 from ajlstat.estimators.default.design_effects import Contrasts, DesignEffect, design_effects, measured_waves, of_steps
 from ajlstat.estimators.default.evidence import Dictionary, TermEvidence
@@ -113,7 +112,8 @@ class Sweep:
         self.collapsed = {term: each for term, each in findings.settled.items() if term not in nominees.twins}
         self.weighed = {term: each.term for term, each in self.collapsed.items()}
         self.rivals: dict[int, dict[int, float]] = {}
-        self._scaled_families = scaled_families(fit.regression.design.working.covariances)
+        covariances = fit.regression.design.working.covariances
+        self._has_one_scale = not any("scale_first" in each.describe() for each in covariances)
         self._strongest = _strongest_curve(fit)
         self._offered = fit.structure | {term: space.start(term, 2) for term in nominees.terms}
         # The intercept is free in the nominees' trends too, so that none can profit from what is the intercept's.
@@ -172,10 +172,9 @@ class Sweep:
         span = union([basis, *line, *splines, least.with_breaks(breaks), *[space.splines.visits] * is_by_visit])
         # Only the errors of the intercept and a slope are unrelated, so that neither can borrow its own.
         lent = [each for j, each in self._strongest.items() if (j == 0) != (term == 0)]
-        found: list[CurvaturePrior] = [*self._scaled_families, *lent]
-        families = (*space.splines.curvature_priors, *found * (least.event is None)) if splines else ()
+        families = (*space.splines.curvature_priors, *lent * (least.event is None)) if splines else ()
         # Shocks that are not fitted, and whose size changes with the errors' scale, could take up the whole mean.
-        may_overdisperse = term == 0 and (space.allows_shocks or not self._scaled_families)
+        may_overdisperse = term == 0 and (space.allows_shocks or self._has_one_scale)
         return Dictionary(term, span, least, next(iter(splines), None), tuple(breaks), families, may_overdisperse)
 
     def _on_clock_of(self, term: int) -> Structure:
