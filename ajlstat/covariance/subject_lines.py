@@ -11,11 +11,12 @@ A score that the subject's visits cannot give is 0.
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
-from ajlstat.arrays import Array, ranges, run_products
+from ajlstat.arrays import Array, ranges, run_products, run_sums
 from ajlstat.covariance.components import Components
 from ajlstat.covariance.protocol import Covariance, Visits, Whitener
 
@@ -44,11 +45,15 @@ def line_loadings(covariance: Covariance, times: Array, weights: Array) -> Array
     """Φ, for visits of these weights. It is 0 where they are."""
     assert has_lines(covariance)
     distinct, place = np.unique(times, return_inverse=True)
-    to_scores = _TO_LINE @ np.linalg.pinv(line_root(covariance)).T
     parts = covariance.trend_and_serial(distinct[:, None], _grid_times(covariance))
-    trend, serial = ((part @ to_scores)[place] for part in parts)
+    trend, serial = ((part @ _to_scores(covariance))[place] for part in parts)
     spread = _spread(weights)[:, None]
     return trend * (spread if covariance.weighs_trend else spread > 0) + serial * spread
+
+
+@lru_cache(maxsize=256)
+def _to_scores(covariance: Components) -> Array:
+    return _TO_LINE @ np.linalg.pinv(line_root(covariance)).T
 
 
 def _grid_times(covariance: Components) -> Array:
@@ -116,7 +121,7 @@ class SubjectLines:
     def scores(self, whitened: Array) -> Array:
         """Subjects × 2K."""
         products = np.hstack([each.basis for each in self.outcomes]) * whitened.repeat(2, axis=1)
-        return np.add.reduceat(products, self.visits[0].starts[:-1])
+        return run_sums(products, self.visits[0].starts)
 
     def within(self, whitened: Array, scores: Array) -> Array:
         """Rows × K: what each subject's lines leave of its errors, standardised."""

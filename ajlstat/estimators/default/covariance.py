@@ -43,6 +43,7 @@ class CovarianceSearch:
             if name == "unstructured":
                 check_schedule(visits, outcome)
         self.converged = True
+        self._chosen: list[Covariance] = []
         # The outcomes that some fit has left no correlation to estimate.
         self.were_sure = np.zeros(self.study.n_outcomes, dtype=bool)
 
@@ -108,7 +109,7 @@ class CovarianceSearch:
         return self._by_name(fit, names, estimate)
 
     def chosen(self, fit: StructureFit) -> list[Covariance]:
-        """Each outcome's structure, and who shares with whom."""
+        """Each outcome's structure, and who shares with whom. One stands if its values have held since it was chosen."""
         working, study = fit.regression.design.working, self.study
         is_serial, may_scale = keeps_serial(study, list(fit.structure)), not _has_averaged_effects(fit)
 
@@ -130,16 +131,24 @@ class CovarianceSearch:
             )
             return choose_covariances(residuals, request)
 
-        return self._by_name(fit, self.names, choose)
+        stands = [n_parameters(each) > 0 and each in self._chosen for each in working.covariances]
+        names = [None if is_held else name for name, is_held in zip(self.names, stands, strict=True)]
+        self._chosen = self._by_name(fit, names, choose)
+        return self._chosen
 
     def _by_name(
-        self, fit: StructureFit, names: list[str], estimate: Callable[[str, Residuals, list[int]], Sequence[Covariance]]
+        self,
+        fit: StructureFit,
+        names: Sequence[str | None],
+        estimate: Callable[[str, Residuals, list[int]], Sequence[Covariance]],
     ) -> list[Covariance]:
         working, is_exact = fit.regression.design.working, fits_exactly(self.study, fit.regression.residuals)
         is_exact = is_exact | fit.is_mostly_sure
         residuals, found = _sampled(fit), list(working.covariances)
         kinds = zip(names, is_exact.tolist(), (family.is_linear for family in self.study.families), strict=True)
         for (name, exact, _), outcomes in positions_by_value(kinds).items():
+            if name is None:
+                continue
             if exact or name == "independence":
                 covariances: Sequence[Covariance] = [independence(working.visits[0])] * len(outcomes)
             else:
