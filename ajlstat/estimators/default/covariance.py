@@ -109,7 +109,7 @@ class CovarianceSearch:
         return self._by_name(fit, names, estimate)
 
     def chosen(self, fit: StructureFit) -> list[Covariance]:
-        """Each outcome's structure, and who shares with whom. One stands if its values have held since it was chosen."""
+        """Each outcome's structure, and who shares with whom. One stands if its values have held since its choice."""
         working, study = fit.regression.design.working, self.study
         is_serial, may_scale = keeps_serial(study, list(fit.structure)), not _has_averaged_effects(fit)
 

@@ -138,17 +138,13 @@ def design_effects(
         if each.part in (LEVEL, SLOPE) or study.n_clusters < study.n_subjects:
             # The working variance lacks what the terms took from the subjects' lines, and what clusters share.
             least = np.maximum(least, alike[rows].mean(axis=0))
-        n_apart = study.n_outcomes / repeats(correlation)
-        # Its noise would cost a term much of its evidence. What all outcomes show together is less noisy.
-        excess, error = variances[rows].mean(axis=0) / least - 1, 2 / (SETTINGS.model_dof + of_clusters * len(rows))
-        excess = np.maximum(_beyond_noise(excess, error), _beyond_noise(excess.mean(), error / n_apart))
-        found.append(DesignEffect(least * (1 + excess), SETTINGS.model_dof + of_clusters * n_apart, correlation))
+        dof = SETTINGS.model_dof + of_clusters * study.n_outcomes / repeats(correlation)
+        excess = np.maximum(variances[rows].mean(axis=0) - least, 1e-100)
+        # Its noise would cost a term much of its evidence, so it is shrunk as by James and Stein.
+        error = 2 * least**2 / (SETTINGS.model_dof + of_clusters * len(rows))
+        excess = np.maximum(excess - SETTINGS.excess_errors**2 * error / excess, 0)
+        found.append(DesignEffect(least + excess, dof, correlation))
     return found
-
-
-def _beyond_noise(excess: Array, variance: float) -> Array:
-    """An estimate with this variance, shrunk as by James and Stein."""
-    return np.maximum(excess - SETTINGS.excess_errors**2 * variance / np.maximum(excess, 1e-100), 0)
 
 
 def _by_cluster(basis: Array, contrasts: Array, residuals: Array, sizes: Array) -> tuple[Array, Array]:
