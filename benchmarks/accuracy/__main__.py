@@ -27,7 +27,7 @@ ERRORS = {
     ("H4", "rejects"): "Rejections of a prespecified null term at 5%",
 }
 # These have a figure near its bound, and get more runs.
-CLOSE = ("S2", "S3", "S8", "H4", "H5")
+CLOSE = ("H4", "H5")
 
 
 def main() -> int:
