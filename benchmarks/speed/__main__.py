@@ -7,7 +7,7 @@ import os
 import sys
 from pathlib import Path
 
-PARTS = ["peers", "families", "large", "incomplete", "scale", "threads", "dask"]
+PARTS = ["peers", "families", "large", "passes", "incomplete", "scale", "threads", "dask"]
 
 
 def main() -> int:
@@ -40,6 +40,7 @@ def main() -> int:
     }
     others = {"scale": (scale.HEADER, scale.scale_rows), "threads": (scale.THREADS_HEADER, scale.thread_rows)}
     others["dask"] = cluster.HEADER, cluster.cluster_rows
+    others["passes"] = ["Passes over the rows", "Target"], lambda: large.pass_rows(options.seed)
     publish("speed.md", "machine", report.machine(), options.write)
     met = []
     for part in options.parts:

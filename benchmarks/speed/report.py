@@ -15,7 +15,7 @@ HEADER = ["Work", "Peer", "Ours (s)", "Peer (s)", "Peer ÷ ours", "Target"]
 
 @dataclass(frozen=True)
 class Ratio:
-    """``is_bound`` marks a peer that was stopped before it finished, and ``was_stopped`` our own work."""
+    """``is_bound`` marks a peer that was stopped before it finished."""
 
     work: str
     peer: str
@@ -23,7 +23,6 @@ class Ratio:
     peer_seconds: float
     target: float
     is_bound: bool = False
-    was_stopped: bool = False
 
     @property
     def is_met(self) -> bool:
@@ -31,8 +30,8 @@ class Ratio:
 
     def cells(self) -> list[str]:
         over = "> " * self.is_bound
-        ratio = f"{over}{'< ' * self.was_stopped}{self.peer_seconds / self.seconds:.3g}"
-        times = [f"{'> ' * self.was_stopped}{self.seconds:.3g}", f"{over}{self.peer_seconds:.3g}"]
+        ratio = f"{over}{self.peer_seconds / self.seconds:.3g}"
+        times = [f"{self.seconds:.3g}", f"{over}{self.peer_seconds:.3g}"]
         return [self.work, self.peer, *times, marked(ratio, self.is_met), f"≥ {self.target:.3g}"]
 
 

@@ -31,4 +31,4 @@ def startup_ratios(repeats: int) -> Iterator[Ratio]:
     for _ in range(repeats):
         with tempfile.TemporaryDirectory() as empty_cache:
             first.append(_seconds(FIT, STUDY, NUMBA_CACHE_DIR=empty_cache))
-    yield Ratio("The first `fit()` after installing, with compilation", PEER, float(np.median(first)), peer, 1 / 8)
+    yield Ratio("The first `fit()` after installing, with compilation", PEER, float(np.median(first)), peer, 1 / 4)

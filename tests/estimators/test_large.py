@@ -118,3 +118,13 @@ def test_a_jump_within_one_recorded_time_is_placed_beside_it():
     found = results.changepoints.drop_duplicates(["term", "time"])
     for term, times in study.true_changepoints.items():
         np.testing.assert_allclose(found.loc[found["term"] == term, "time"], times, atol=1e-3)
+
+
+@pytest.mark.parametrize("seed", [7202, 7208, 7224])
+def test_large_jumps_at_one_time_are_placed_together_and_leave_no_other(seed):
+    """Five terms that misplace a few rows hide each other's error, and the intercept holds a little of five waves."""
+    study = ajlstat.simulate(n=1000, T=20, p=20, irregular=True, time_varying=True, seed=seed)
+    found = model_of(study).fit().changepoints.drop_duplicates(["term", "time"])
+    assert found.loc[found["term"] != "Intercept", "time"].nunique() == 1
+    for term, times in study.true_changepoints.items():
+        np.testing.assert_allclose(found.loc[found["term"] == term, "time"], times, atol=1e-3)

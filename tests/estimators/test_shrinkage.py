@@ -83,3 +83,37 @@ def test_the_history_shows_the_proposal_and_the_last_cut():
         elif move in ("remove", "leave out"):
             inside -= set(terms.split(", "))
     assert inside == set(results.selected_terms)
+
+
+def errors_beside_a_mean(effect, mean):
+    """A forced effect's squared error beyond its line, and its coverage, over eight studies."""
+    t, errors, covered = schedule(100, 12)[0] / 11, [], []
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=(100, 1))
+        data = long_table(t, x=x, y=mean(t) + x * effect(t) + rng.normal(size=t.shape))
+        band = fit_of("y ~ tv(x, select=False)", data).conf_band(["x"], t[0])
+        errors.append(np.polyfit(t[0], band["estimate"] - effect(t[0]), 1, full=True)[1])
+        covered.append(band["lower"].lt(effect(t[0])) & band["upper"].gt(effect(t[0])))
+    return np.mean(errors), np.mean(covered)
+
+
+def dose(t):
+    return 8 * (np.exp(-3 * t) - np.exp(-25 * t))
+
+
+def test_an_effect_that_multiplies_the_mean_borrows_its_shape():
+    (beside, covered), (alone, _) = (
+        errors_beside_a_mean(lambda t: dose(t) / 8, mean) for mean in (dose, np.zeros_like)
+    )
+    assert beside < 0.7 * alone
+    assert covered > 0.88
+
+
+def test_an_effect_of_another_shape_is_not_drawn_to_the_means():
+    def wave(t):
+        return np.sin(2 * np.pi * t) / 2
+
+    (beside, covered), (alone, _) = (errors_beside_a_mean(wave, mean) for mean in (dose, np.zeros_like))
+    assert beside < 1.1 * alone
+    assert covered > 0.88

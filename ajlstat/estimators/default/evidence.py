@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,39 +12,20 @@ from scipy import special
 
 from ajlstat.arrays import Array
 from ajlstat.basis.breaks import Break
-from ajlstat.basis.functions import Basis, embedding
-from ajlstat.basis.roughness_penalty import CurvaturePrior, cosines, penalised_functions
+from ajlstat.basis.functions import Basis
+from ajlstat.basis.roughness_penalty import cosines, penalised_functions
 from ajlstat.estimators.default import mixture
 from ajlstat.estimators.default.breaks import BreakSearch, FoundBreaks
 from ajlstat.estimators.default.components import Components
 from ajlstat.estimators.default.cycles import CycleEvidence
 from ajlstat.estimators.default.design_effects import SHAPE, DesignEffect, decorrelated, of_steps, repeats
+from ajlstat.estimators.default.dictionaries import Dictionary
 from ajlstat.estimators.default.marginal import Marginal, Menu, Pool
 from ajlstat.estimators.default.mixture import CURVATURE, LEVEL, SCALES, SLOPE, Evidence, MixturePrior
 from ajlstat.estimators.default.settings import SETTINGS
 from ajlstat.estimators.default.space import SearchSpace
 from ajlstat.inference.sandwich import needs_the_model
 from ajlstat.linalg import NEGLIGIBLE_SHARE
-
-
-@dataclass(frozen=True)
-class Dictionary:
-    """All that a term may use: the functions ``least`` for certain, the ``breaks``, and curvature.
-
-    That is on the ``spline``, from one of the ``families``. ``span`` holds them all at the visit times, and is
-    the basis of the term's pools.
-    """
-
-    term: int
-    span: Basis
-    least: Basis
-    spline: Basis | None
-    breaks: tuple[Break, ...]
-    families: tuple[CurvaturePrior, ...] = ()
-    may_overdisperse: bool = False
-
-    def functions(self, basis: Basis) -> Array:
-        return embedding(basis, self.span)
 
 
 class Scores(NamedTuple):

@@ -4,7 +4,7 @@ A curve has three *parts*: its level, its slope and its curvature. Its *kind* sa
 Each part has a variance from a grid of *scales*, in a *pattern* over the outcomes: one scale for all, an effect on one
 outcome, or a scale for each. The parts are orthogonal in the data, so that their Bayes factors multiply:
 
-    BF = B_level (w_constant + w_line B_slope + w_smooth B_slope B_curvature)
+    BF = w_constant B_level + (1 + B_level) / 2 · B_slope (w_line + w_smooth B_curvature)
 
 where each B averages over that part's patterns and scales. This is the prior of Stephens (2017) and of Urbut et al.
 (2019), over curves.

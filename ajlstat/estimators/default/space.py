@@ -50,6 +50,9 @@ class SearchSpace(ModelFrame):
     def gaps(self) -> Gaps:
         return Gaps(self.study, self.splines.event)
 
+    def on_clock_of(self, term: int, structure: Structure) -> Structure:
+        return {j: shape for j, shape in structure.items() if shape.basis.event == self.study.terms[term].event}
+
     def n_places(self, order: int) -> int:
         """The distinct places that a search for a break tries."""
         return min(max(len(self.splines.times) - 1, 1), SETTINGS.distinct_places[order])

@@ -10,15 +10,16 @@ from scipy import special
 
 from ajlstat.arrays import Array
 from ajlstat.basis.breaks import Break
-from ajlstat.basis.functions import Basis, union
-from ajlstat.basis.roughness_penalty import Proportional, by_smoothness
+from ajlstat.basis.functions import union
+from ajlstat.basis.roughness_penalty import by_smoothness
 from ajlstat.design.features import Block, spans
 from ajlstat.estimators.default.breaks import FoundBreaks, shared_odds
 from ajlstat.estimators.default.collapse import Collapsed
 from ajlstat.estimators.default.components import Components, principal_components
 from ajlstat.estimators.default.cycles import CycleEvidence, without_cycle
 from ajlstat.estimators.default.design_effects import Contrasts, DesignEffect, design_effects, measured_waves, of_steps
-from ajlstat.estimators.default.evidence import Dictionary, TermEvidence
+from ajlstat.estimators.default.dictionaries import dictionaries, inherited
+from ajlstat.estimators.default.evidence import TermEvidence
 from ajlstat.estimators.default.gaps import Proposals
 from ajlstat.estimators.default.mixture import CURVATURE, MixturePrior
 from ajlstat.estimators.default.profiling import Profiler
@@ -26,7 +27,6 @@ from ajlstat.estimators.default.settings import SETTINGS
 from ajlstat.estimators.default.space import SearchSpace
 from ajlstat.inference.sandwich import needs_the_model
 from ajlstat.linalg import correlations
-from ajlstat.regression.frame import MAX_SHOCKS
 from ajlstat.regression.gls import StructureFit
 from ajlstat.regression.structure import Shape, Structure
 
@@ -73,23 +73,6 @@ class Findings:
     settled: dict[int, Collapsed] = field(default_factory=dict)
 
 
-def _strongest_curve(fit: StructureFit) -> dict[int, Proportional]:
-    """The term that curves most, if any does, as one more family for the others.
-
-    An effect that multiplies the outcome curves as the mean does, and the mean holds a little of every slope's curve.
-    """
-    found, sizes = {}, {}
-    for (term, shape), curves in zip(fit.closed.items(), fit.regression.curves.terms, strict=True):
-        if shape.penalised and (basis := shape.basis.smooth_part).kind == "smooth" and basis.event is None:
-            rows = np.add.outer(np.arange(basis.size), np.arange(curves.rows.start, curves.rows.stop, shape.basis.size))
-            values = (fit.regression.curves.coefficients[rows] / fit.score_deviations).reshape(basis.size, -1)
-            errors = np.hstack([fit.roots[position].root[rows].reshape(basis.size, -1) for position in fit.set_of])
-            found[term] = Proportional(basis, values @ values.T + errors @ errors.T)
-            places = np.linspace(basis.lower, basis.upper, SETTINGS.first_intervals)
-            sizes[term] = np.linalg.lstsq(np.vander(np.arange(len(places)), 2), basis(places) @ values)[1].sum()
-    return {term: found[term] for term in sorted(sizes, key=sizes.__getitem__)[-1:]}
-
-
 class Sweep:
     """The round that starts from a ``fit``. Each move is passed to ``record`` with its rise in the log posterior.
 
@@ -112,13 +95,12 @@ class Sweep:
         self.collapsed = {term: each for term, each in findings.settled.items() if term not in nominees.twins}
         self.weighed = {term: each.term for term, each in self.collapsed.items()}
         self.rivals: dict[int, dict[int, float]] = {}
-        covariances = fit.regression.design.working.covariances
-        self._has_one_scale = not any("scale_first" in each.describe() for each in covariances)
-        self._strongest = _strongest_curve(fit)
         self._offered = fit.structure | {term: space.start(term, 2) for term in nominees.terms}
         # The intercept is free in the nominees' trends too, so that none can profit from what is the intercept's.
-        self._trends = self._inherited(self._offered)
-        self.dictionaries = {term: self._dictionary(term) for term in self._offered}
+        self._trends = inherited(space, self._offered)
+        self.dictionaries = dictionaries(
+            fit, space, self._offered, findings.spline_sizes, findings.proposals, self.weighed
+        )
         blocks = [Block(self.study.terms[term].columns, each.span) for term, each in self.dictionaries.items()]
         design, features = fit.regression.design, dict(zip(self.dictionaries, spans(blocks), strict=True))
         grams, cross = design.normal_equations(blocks, fit.regression.outcomes, keep=True)
@@ -135,50 +117,6 @@ class Sweep:
             self.model = self._placed(self.model, term, Shape.plain(dictionary.span) if is_free else self.shapes[term])
         self.components: dict[int, Components] = {}
         self._measure_design_effects(fit, blocks)
-
-    # The terms' dictionaries
-
-    def _inherited(self, structure: Structure) -> Basis:
-        """What the intercept must be free in beside these terms, whatever else they turn out to have."""
-        space, least = self.space, {0: Shape.plain(self.space.least(0))}
-        for term in structure.keys() - {0}:
-            free = space.least(term).with_breaks(structure[term].breaks)
-            least[term] = Shape(union([free, space.start(term, 2).basis]), free)
-        return space.closed(space.with_parents(least))[0].free
-
-    def _dictionary(self, term: int) -> Dictionary:
-        space, least = self.space.on(term), self.space.least(term)
-        basis, alike = union([self._offered[term].basis, space.cycle_basis(term)]), self._on_clock_of(term)
-        if term == 0:
-            # Profiles follow from the shape that is chosen, and would hide a jump that coincides with one.
-            least = replace(self._inherited(self.shapes), profiles=())
-            basis = union([basis, least, self._trends, *(shape.basis.smooth_part for shape in alike.values())])
-        if not space.is_weighed(term) or least.kind == "visits" or term in self.weighed:
-            return Dictionary(term=term, span=basis, least=least, spline=None, breaks=())
-        size = self.findings.spline_sizes.setdefault(term, space.first_spline_size)
-        splines = [each for each in space.spline_bases(term) if each.size <= size][-1:]
-        # With few times, a value at each holds every curve and break, in fewer functions than they would take.
-        most_times = SETTINGS.full_grid if term else MAX_SHOCKS
-        is_by_visit = self.study.terms[term].options.is_searched and len(space.splines.times) <= most_times
-        breaks: list[Break] = []
-        if (order := space.searched_order(term)) is not None and space.max_breaks:
-            wanted = [*least.breaks, *(each for j in (term, *alike) for each in self._offered[j].breaks)]
-            wanted += self.findings.proposals.get(term, [])
-            # The intercept is weighed again beside the breaks that the slopes take.
-            wanted += [each for j in alike if term == 0 for each in self.findings.proposals.get(j, [])[:2]]
-            breaks = space.gaps.candidates(term, order, wanted, is_by_visit)
-            breaks = sorted(set(breaks) - set(least.breaks))
-        line = [space.splines.line] if space.may_tilt(term) else []
-        span = union([basis, *line, *splines, least.with_breaks(breaks), *[space.splines.visits] * is_by_visit])
-        # Only the errors of the intercept and a slope are unrelated, so that neither can borrow its own.
-        lent = [each for j, each in self._strongest.items() if (j == 0) != (term == 0)]
-        families = (*space.splines.curvature_priors, *lent * (least.event is None)) if splines else ()
-        # Shocks that are not fitted, and whose size changes with the errors' scale, could take up the whole mean.
-        may_overdisperse = term == 0 and (space.allows_shocks or self._has_one_scale)
-        return Dictionary(term, span, least, next(iter(splines), None), tuple(breaks), families, may_overdisperse)
-
-    def _on_clock_of(self, term: int) -> Structure:
-        return {j: shape for j, shape in self.shapes.items() if shape.basis.event == self.study.terms[term].event}
 
     def _for_columns(self, term: int, functions: Array, columns: Array | slice = slice(None)) -> Array:
         width = len(self.study.terms[term].names)
@@ -301,18 +239,18 @@ class Sweep:
             self._take_turn(term, may_select)
         for pair in self.nominees.pairs:
             self._try_pair(*pair)
-        inherited = self._inherited(space.with_parents(self.shapes)).breaks
-        if 0 in self.weighed and inherited != self.dictionaries[0].least.breaks:
-            self._weigh_intercept_again(inherited)
-        breaks = (set(self.shapes[0].breaks) - set(inherited)) | set(space.known_breaks(0))
+        of_slopes = inherited(space, space.with_parents(self.shapes)).breaks
+        if 0 in self.weighed and of_slopes != self.dictionaries[0].least.breaks:
+            self._weigh_intercept_again(of_slopes)
+        breaks = (set(self.shapes[0].breaks) - set(of_slopes)) | set(space.known_breaks(0))
         return space.with_parents(self.shapes) | {0: self.shapes[0].with_breaks(breaks)}
 
-    def _weigh_intercept_again(self, inherited: tuple[Break, ...]) -> None:
+    def _weigh_intercept_again(self, of_slopes: tuple[Break, ...]) -> None:
         """Once the slopes' breaks have changed. It may need one that they gave up, or no longer one beside theirs."""
         before, order = self.dictionaries[0], self.space.searched_order(0)
-        least = before.least.with_breaks(inherited)
+        least = before.least.with_breaks(of_slopes)
         if before.span.holds(least):
-            breaks = {at for at in (*before.breaks, *before.least.breaks) if at.order == order} - set(inherited)
+            breaks = {at for at in (*before.breaks, *before.least.breaks) if at.order == order} - set(of_slopes)
             self.dictionaries[0] = replace(before, least=least, breaks=tuple(sorted(breaks)))
             self.shapes[0] = self._collapsed(self._weigh_with_moves(0, [each.without(0) for each in self.model]), 1.0)
 
@@ -328,7 +266,9 @@ class Sweep:
         effects, prior = findings.effects[term], self.prior_of(source)
         space, dictionary = self.space.on(term), self.dictionaries[term]
         found = TermEvidence(space, dictionary, pools, effects, self.components, prior, least, cycle)
-        slopes = [shape for j, shape in self._on_clock_of(term).items() if term > 0 and j not in (0, source)]
+        slopes = [
+            shape for j, shape in self.space.on_clock_of(term, self.shapes).items() if term > 0 and j not in (0, source)
+        ]
         had = findings.breaks[source] if source in self.shapes else FoundBreaks({})
         # Two terms can hand a break to and fro, since each round judges it on another fit.
         most = self.space.max_breaks if findings.lost_breaks[source] < 2 else len(had.probabilities)
