@@ -12,6 +12,7 @@ from ajlstat.design.changing_covariates import ChangingCovariates, Columns
 from ajlstat.design.imputation import Incomplete, regressions
 from ajlstat.design.passes import stack_over_clusters, sum_over_clusters
 from ajlstat.design.study import Chunk, Study
+from ajlstat.rowwise import IN_MEMORY
 
 _CELLS = 1_000_000  # that are copied at a time
 
@@ -19,7 +20,7 @@ _CELLS = 1_000_000  # that are copied at a time
 def completed(study: Study, baseline: Incomplete, varying: Incomplete, weights: Array) -> tuple[Array, ...]:
     """The store and the extra columns of each, filled by regressions in which the subjects have these weights.
 
-    A filled value stays within the range of its column. The stores are filled in place, in cells that are never read.
+    A filled value stays within the range of its column. Stores that are in memory are filled in place.
     """
     passes = study.passes
     changing = [
@@ -61,8 +62,12 @@ def completed(study: Study, baseline: Incomplete, varying: Incomplete, weights: 
     ]
     limits = _limits(study, subjects), _limits(study, varying)
 
+    in_place = passes is IN_MEMORY
+
     def filled(study: Study) -> tuple[Array, ...]:
-        of_subjects, of_visits = ([table.store, table.extra.copy()] for table in (subjects, varying))
+        of_subjects, of_visits = (
+            [table.store if in_place else table.store.copy(), table.extra.copy()] for table in (subjects, varying)
+        )
         for group, model in zip(subjects.groups, models, strict=True):
             _put(model.filled(subjects.values(group, slice(None))), group, limits[0], *of_subjects)
         for each, level in changing_models:

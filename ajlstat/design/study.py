@@ -308,28 +308,27 @@ class Study(CachesRows):
         """These clusters, repeats allowed. Columns keep their centre and scale."""
         subjects = ranges(self.cluster_starts[clusters], self.cluster_starts[clusters + 1])
         cluster_starts = np.append(0, np.cumsum(np.diff(self.cluster_starts)[clusters]))
-        return _joined([self._of_subjects(subjects, cluster_starts, self.source[clusters], stride=1)])
+        return _joined([self._of_subjects(subjects, cluster_starts, self.source[clusters])])
 
-    def sample(self, ranks: Array, stride: int) -> Study:
-        """The subjects with these `subject_ranks`, at every so many visits."""
+    def sample(self, stride: int) -> Study:
+        """Every so many subjects, by their `subject_ranks`, in memory."""
 
         def part(study: Study) -> Study:
-            subjects = np.flatnonzero(np.isin(study.subject_ranks, ranks))
+            subjects = np.flatnonzero(study.subject_ranks % stride == 0)
             cluster = run_numbers(study.cluster_starts)[subjects]
             starts = run_starts(cluster)
-            return study._of_subjects(subjects, starts, study.source[cluster[starts[:-1]]], stride)
+            return study._of_subjects(subjects, starts, study.source[cluster[starts[:-1]]])
 
         return _joined(self.passes.collect(part, self))
 
-    def _of_subjects(self, subjects: Array, cluster_starts: Array, source: Array, stride: int) -> Study:
+    def _of_subjects(self, subjects: Array, cluster_starts: Array, source: Array) -> Study:
         rows = ranges(self.starts[subjects], self.starts[subjects + 1])
-        rows = rows[(rows - self.starts[self.subject[rows]]) % stride == 0]
         baseline, varying = self.covariates.baseline.take(subjects, axis=1), self.covariates.varying.take(rows, axis=1)
         return replace(
             self,
             time=self.time[rows],
             event_times={event: since[rows] for event, since in self.event_times.items()},
-            starts=np.append(0, np.cumsum(-(-self.visits[subjects] // stride))),
+            starts=np.append(0, np.cumsum(self.visits[subjects])),
             cluster_starts=cluster_starts,
             source=source,
             outcomes=self.outcomes[rows],

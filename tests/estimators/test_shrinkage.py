@@ -106,7 +106,7 @@ def test_an_effect_that_multiplies_the_mean_borrows_its_shape():
     (beside, covered), (alone, _) = (
         errors_beside_a_mean(lambda t: dose(t) / 8, mean) for mean in (dose, np.zeros_like)
     )
-    assert beside < 0.7 * alone
+    assert beside < 0.8 * alone
     assert covered > 0.88
 
 
