@@ -60,9 +60,9 @@ class Profiler:
         shared, raw = self._loadings(span) @ directions, directions.T @ self.gram[span, span] @ directions
         mixing = inverse_root(raw - shared.T @ shared + np.diag(precision), raw.diagonal() + precision)[0]
         size, rank = len(self.root), mixing.shape[1]
-        root = np.zeros((size + rank, size + rank))
-        root[:size] = np.hstack([self.root, -self.root @ (shared @ mixing)])
-        root[size:, size:] = np.eye(rank)
+        root = np.empty((size + rank, size + rank))
+        root[:size, :size], root[:size, size:] = self.root, self.root @ (shared @ -mixing)
+        root[size:] = np.eye(rank, size + rank, size)
         mixed = directions @ mixing
         placed = _Placed(mixed, np.hstack([mixed.T @ self.gram[span], mixed.T @ self.scores[span]]), mixing)
         return replace(self, placed={**self.placed, term: placed}, root=root)

@@ -52,7 +52,7 @@ class Search:
         return self.space.start(term, min(size, self.study.n_rows // SETTINGS.rows_a_function[0]))
 
     @property
-    def outline(self) -> Hashable:
+    def outline(self) -> frozenset[tuple[int, Hashable]]:
         """That of the terms that would be reported. The others matter only through the covariance."""
         return outline(self.selection.kept(self.fit.structure))
 
@@ -118,22 +118,32 @@ class Search:
             is_growing = (len(structure) > len(had) and n_doubtful > 1) or self.selection.are_waiting(structure)
             is_same = number > 0 and self._state() == before
             is_quiet = is_same and not is_growing
-            if is_same and is_growing:
-                clear = (j for j in structure if j and j in self.collapsed and self.collapsed[j].term.clarity > 0)
-                self.findings.settled = {j: self.collapsed[j] for j in clear}
             endings[ending := (self._state(), frozenset(nominees.terms))] += 1
             is_over = endings[ending] > 2
             choose = self.chosen_for is None or ((is_quiet or is_over) and self.chosen_for != self.outline)
             is_new = self._update_covariance(choose=choose)
-            if choose and self.space.is_searched and self.joining.update(self.fit, SETTINGS.joint_tolerances[0]):
+            is_shifted = (
+                choose and self.space.is_searched and self.joining.update(self.fit, SETTINGS.joint_tolerances[0])
+            )
+            if is_shifted:
                 self._refit(self.fit.structure)
             if is_over or (is_quiet and not is_new):
                 return True
+            changed = {term for term, _ in before ^ self._state()}
+            if number > 0 and not (is_new or is_shifted) and changed.isdisjoint([*self.space.forced, *self._clear]):
+                self.findings.settled = self._clear
         return False
 
-    def _state(self) -> Hashable:
+    def _state(self) -> frozenset[tuple[int, Hashable]]:
         grown = (pair for pair in self.findings.spline_sizes.items() if pair[1] > self.space.first_spline_size)
-        return self.outline, frozenset(grown)
+        return self.outline.union(grown)
+
+    @property
+    def _clear(self) -> dict[int, Collapsed]:
+        """The slopes that are beyond doubt. Changes among the doubtful hardly touch them."""
+        return {
+            j: each for j, each in self.collapsed.items() if j and j in self.fit.structure and each.term.clarity > 0
+        }
 
     def _sweep(self, nominees: Nominees, *, may_select: bool) -> None:
         self._record("update")
@@ -154,12 +164,13 @@ class Search:
 
     def _keep(self) -> None:
         """Leave out the terms that are too doubtful to report."""
-        searched, self.findings.settled = self.fit.structure, {}
+        searched = self.fit.structure
         if (kept := self.selection.kept(searched)) != searched:
             self._refit(kept)
             self._record("leave out", sorted(searched.keys() - kept.keys()))
         # The intercept may have a jump of its own where it followed one of theirs.
         if any(self.space.searched_breaks(term, searched[term]) for term in searched.keys() - kept.keys()):
+            self.findings.settled = self._clear
             self._sweep(Nominees(), may_select=False)
 
     def _place_breaks(self) -> None:

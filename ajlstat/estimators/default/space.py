@@ -18,7 +18,7 @@ from ajlstat.regression.frame import ModelFrame
 from ajlstat.regression.structure import Shape, Structure
 
 
-def outline(structure: Structure) -> Hashable:
+def outline(structure: Structure) -> frozenset[tuple[int, Hashable]]:
     """The terms and their breaks: what the search's moves change."""
     return frozenset((term, shape.breaks) for term, shape in structure.items())
 
