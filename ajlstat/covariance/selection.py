@@ -79,11 +79,8 @@ def _parted(residuals: Residuals, richest: Components, objector: int, request: R
         side, parts = residuals.only(outcomes.tolist()), [list(range(len(outcomes)))]
         if len(side) > 1:
             start = _from_best([start], side).covariance
-            parts = (
-                parts
-                if (next_one := _objector(side, start, request)) is None
-                else _parted(side, start, next_one, request)
-            )
+            if (next_one := _objector(side, start, request)) is not None:
+                parts = _parted(side, start, next_one, request)
         found += [outcomes[part].tolist() for part in parts]
     return found
 

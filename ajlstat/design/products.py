@@ -190,9 +190,8 @@ class Design:
         grid = np.concatenate([grid_of(basis) for basis in bases], axis=2)
         gram = (grid.swapaxes(1, 2) @ grid).take(function, axis=2).take(function, axis=1)
         between = self._between_subjects(columns).repeat(repeats, axis=1)
-        for block, of_columns, features in zip(
-            blocks, np.split(between, np.cumsum([len(c) for c, _ in blocks])), spans(blocks), strict=False
-        ):
+        by_block = np.split(between, np.cumsum([len(block.columns) for block in blocks])[:-1])
+        for block, of_columns, features in zip(blocks, by_block, spans(blocks), strict=True):
             gram[:, features] *= of_columns.repeat(block.basis.size, axis=0)
         return gram
 

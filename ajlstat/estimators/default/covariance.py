@@ -43,7 +43,7 @@ class CovarianceSearch:
             if name == "unstructured":
                 check_schedule(visits, outcome)
         self.converged = True
-        self._chosen: list[Covariance] = []
+        self._chosen: dict[tuple[bool, bool], list[Covariance]] = {}
         # The outcomes that some fit has left no correlation to estimate.
         self.were_sure = np.zeros(self.study.n_outcomes, dtype=bool)
 
@@ -131,10 +131,11 @@ class CovarianceSearch:
             )
             return choose_covariances(residuals, request)
 
-        stands = [n_parameters(each) > 0 and each in self._chosen for each in working.covariances]
+        last = self._chosen.get((is_serial, may_scale), [])
+        stands = [n_parameters(each) > 0 and each in last for each in working.covariances]
         names = [None if is_held else name for name, is_held in zip(self.names, stands, strict=True)]
-        self._chosen = self._by_name(fit, names, choose)
-        return self._chosen
+        found = self._chosen[is_serial, may_scale] = self._by_name(fit, names, choose)
+        return found
 
     def _by_name(
         self,
@@ -142,6 +143,7 @@ class CovarianceSearch:
         names: Sequence[str | None],
         estimate: Callable[[str, Residuals, list[int]], Sequence[Covariance]],
     ) -> list[Covariance]:
+        """An outcome without a name keeps its covariance."""
         working, is_exact = fit.regression.design.working, fits_exactly(self.study, fit.regression.residuals)
         is_exact = is_exact | fit.is_mostly_sure
         residuals, found = _sampled(fit), list(working.covariances)

@@ -134,7 +134,8 @@ class Selection:
         for term, found in self.weighed.items():
             if term not in structure and self.log_odds[term] < needed:
                 by_model = max(found.model_log_factor, findings.model_factors_inside.get(term, -np.inf))
-                reasons |= {term: Reason(NOT_ROBUST)} if self.prior.log_odds + by_model > needed else {}
+                if self.prior.log_odds + by_model > needed:
+                    reasons[term] = Reason(NOT_ROBUST)
         twins = near_twins(self.study, acting, self.space.splines.plain(SETTINGS.lasso_size))
         if not self.space.has_room(structure):
             # The covariance takes up much of what a full model lacks, so the next in line may matter whatever its odds.
