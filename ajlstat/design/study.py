@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ajlstat.arrays import Array, ranges, run_numbers, run_starts
+from ajlstat.arrays import Array, ranges, run_numbers
 from ajlstat.basis.clocks import Cycle, Event
 from ajlstat.families import Family
 from ajlstat.formula.options import TermOptions
@@ -308,22 +308,12 @@ class Study(CachesRows):
         """These clusters, repeats allowed. Columns keep their centre and scale."""
         subjects = ranges(self.cluster_starts[clusters], self.cluster_starts[clusters + 1])
         cluster_starts = np.append(0, np.cumsum(np.diff(self.cluster_starts)[clusters]))
-        return _joined([self._of_subjects(subjects, cluster_starts, self.source[clusters])])
-
-    def sample(self, stride: int) -> Study:
-        """Every so many subjects, by their `subject_ranks`, in memory."""
-
-        def part(study: Study) -> Study:
-            subjects = np.flatnonzero(study.subject_ranks % stride == 0)
-            cluster = run_numbers(study.cluster_starts)[subjects]
-            starts = run_starts(cluster)
-            return study._of_subjects(subjects, starts, study.source[cluster[starts[:-1]]])
-
-        return _joined(self.passes.collect(part, self))
+        return self._of_subjects(subjects, cluster_starts, self.source[clusters])
 
     def _of_subjects(self, subjects: Array, cluster_starts: Array, source: Array) -> Study:
         rows = ranges(self.starts[subjects], self.starts[subjects + 1])
         baseline, varying = self.covariates.baseline.take(subjects, axis=1), self.covariates.varying.take(rows, axis=1)
+        mean = float(self.weights[rows].mean())
         return replace(
             self,
             time=self.time[rows],
@@ -333,7 +323,8 @@ class Study(CachesRows):
             source=source,
             outcomes=self.outcomes[rows],
             offsets=None if self.offsets is None else self.offsets[rows],
-            weights=self.weights[rows],
+            weights=self.weights[rows] / mean,
+            mean_weight=self.mean_weight * mean,
             probability_weights=None if self.probability_weights is None else self.probability_weights[rows],
             covariates=replace(self.covariates, baseline=baseline, varying=varying, gaps=None),
             ranks=None,
@@ -411,29 +402,3 @@ def _weighted_sums(outcomes: Array, weights: Array, centers: Array) -> Array:
         seen_weights, values = weights[is_seen], outcomes[is_seen, k] - center
         sums[:, k] = seen_weights.sum(), (seen_weights * values).sum(), (seen_weights * values**2).sum()
     return sums
-
-
-def _joined(parts: list[Study]) -> Study:
-    """The subjects of all these, with weights of mean 1."""
-    whole = parts[0]
-    if len(parts) > 1:
-        baseline, varying = (
-            np.hstack([getattr(part.covariates, name) for part in parts]) for name in ("baseline", "varying")
-        )
-        whole = replace(
-            whole,
-            time=np.concatenate([part.time for part in parts]),
-            event_times={each: np.concatenate([part.clock(each) for part in parts]) for each in whole.event_times},
-            starts=np.append(0, np.cumsum(np.concatenate([part.visits for part in parts]))),
-            cluster_starts=np.append(0, np.cumsum(np.concatenate([np.diff(part.cluster_starts) for part in parts]))),
-            source=np.arange(sum(part.n_clusters for part in parts)),
-            outcomes=np.vstack([part.outcomes for part in parts]),
-            offsets=None if whole.offsets is None else np.vstack([part.offset for part in parts]),
-            weights=np.concatenate([part.weights for part in parts]),
-            probability_weights=None
-            if whole.probability_weights is None
-            else np.concatenate([part.weights / part.precision_weights for part in parts]),
-            covariates=replace(whole.covariates, baseline=baseline, varying=varying),
-        )
-    mean = float(whole.weights.mean())
-    return replace(whole, weights=whole.weights / mean, mean_weight=whole.mean_weight * mean)

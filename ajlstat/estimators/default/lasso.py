@@ -8,11 +8,10 @@ from scipy import special
 from ajlstat.arrays import Array
 from ajlstat.design.operators import make_operator
 from ajlstat.design.products import Design
-from ajlstat.design.working import WorkingModel
 from ajlstat.estimators.default.scores import ScoreVariances
 from ajlstat.estimators.default.settings import SETTINGS
 from ajlstat.estimators.default.space import SearchSpace
-from ajlstat.linalg import NEGLIGIBLE_SHARE, inverse_root
+from ajlstat.linalg import inverse_root
 from ajlstat.regression.gls import StructureFit
 from ajlstat.regression.outcome_covariance import deviations
 from ajlstat.solver.bcd import BlockDescent
@@ -26,21 +25,8 @@ class Screened(NamedTuple):
     tuning: dict[str, Any]
 
 
-def _sampled(fit: StructureFit) -> tuple[Design, Array]:
-    """The design and residuals, in a large study of only some subjects. The rounds find what these cannot show."""
-    design, residuals = fit.regression.design, fit.regression.residuals
-    study, (n_rows, n_subjects) = design.study, SETTINGS.lasso_sample
-    if (stride := min(study.n_rows // n_rows, study.n_subjects // n_subjects)) < 2 or not study.is_linear:
-        return design, residuals
-    sample = study.changed(outcomes=residuals).sample(stride)
-    if not sample.n_observed.all():
-        return design, residuals
-    return Design(WorkingModel.independent(sample).under(design.working.covariances)), sample.outcomes
-
-
-def lasso_screen(space: SearchSpace, base: StructureFit, bar: Any) -> Screened:
+def lasso_screen(design: Design, space: SearchSpace, base: StructureFit, bar: Any) -> Screened:
     """Walk down the group-lasso path on a coarse basis, and keep the support whose refit scores best."""
-    design, residuals = _sampled(base)
     study, basis = design.study, space.splines.plain(SETTINGS.lasso_size)
     # The lasso gives every column a whole curve. Beside a very wide adjuster, the rounds alone are far quicker.
     if len(study.columns_of(space.forced)) > SETTINGS.max_columns:
@@ -54,14 +40,14 @@ def lasso_screen(space: SearchSpace, base: StructureFit, bar: Any) -> Screened:
     is_constant = np.array([term.options.shape == "constant" for term in study.terms])
     widths = np.diff(study.term_starts) * np.where(is_constant, 1, basis.size) * study.n_outcomes
     by_term = np.add.reduceat(sizes, study.term_starts[:-1]) / study.n_rows
-    weights = np.sqrt(np.maximum(by_term, NEGLIGIBLE_SHARE) / np.where(is_constant, basis.size, 1))
+    weights = np.sqrt(by_term / np.where(is_constant, basis.size, 1))
     nomination_level = min(0.5, 1 / len(space.candidates))
     penalties = np.where(is_candidate, special.chdtri(widths, nomination_level) * study.repetition, 0.0)
 
-    whitened = design.working.whiten(residuals)
+    whitened = design.working.whiten(base.regression.residuals)
     counts = np.maximum(design.working.counts, 1)
     deviation = deviations(design.working, whitened, 0)
-    standardized = study.passes.map(np.divide, residuals, deviation)
+    standardized = study.passes.map(np.divide, base.regression.residuals, deviation)
     operator = make_operator(design, basis, standardized, orthonormal)
     solver = BlockDescent(Problem(operator, study.term_starts, is_constant, basis.constant), is_accelerated=False)
 
