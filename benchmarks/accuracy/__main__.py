@@ -34,7 +34,7 @@ def main() -> int:
     parser = study_parser(__doc__, runs=200, page="accuracy.md")
     parser.add_argument("designs", nargs="*", default=DESIGNS)
     options = parser.parse_args()
-    seeds, more = seeds_of(options), seeds_of(options, 3)
+    seeds, more = seeds_of(options), seeds_of(options, 10)
     tasks = ((design, seed) for design in options.designs for seed in (more if design in CLOSE else seeds))
     runs = pd.DataFrame(run_all(options, one_run, tasks))
     by_design = dict(list(runs.groupby("design", sort=False)))
