@@ -117,10 +117,6 @@ class Basis:
         batches = np.array_split(np.arange(len(times)), 1 + len(times) * self.size // _BATCH_CELLS)
         return np.sum([counts[batch] @ self(times[batch]) for batch in batches], axis=0) / counts.sum()
 
-    def centred(self, times: Array, counts: Array) -> Basis:
-        """On these rows, so that a curve's first coefficient is its mean over them."""
-        return replace(self, means=tuple(self.mean(times, counts).tolist()))
-
     @property
     def centring(self) -> Array:
         """The matrix that takes a curve's coefficients on the functions before any centring to those on these."""
@@ -162,7 +158,8 @@ class Basis:
         return np.array([each.time for each in self.breaks])
 
     def with_breaks(self, breaks: Iterable[Break]) -> Basis:
-        return replace(self, breaks=tuple(sorted(set(breaks))))
+        ordered = tuple(sorted(set(breaks)))
+        return self if ordered == self.breaks else replace(self, breaks=ordered)
 
     def holds(self, other: Basis) -> bool:
         """Whether the other's functions are combinations of these, at the visit times."""
@@ -232,7 +229,11 @@ class Basis:
 
 def union(bases: Iterable[Basis]) -> Basis:
     """The smallest basis that holds all of these. "visits" holds any other, at the visit times."""
-    bases = [replace(basis, means=()) if basis.means else basis for basis in bases]
+    return _union(tuple(dict.fromkeys(replace(basis, means=()) if basis.means else basis for basis in bases)))
+
+
+@lru_cache(maxsize=256)
+def _union(bases: tuple[Basis, ...]) -> Basis:
     richest = max(bases, key=lambda basis: (_RICHNESS.index(basis.kind), basis.degree))
     richest = replace(richest, leads=max(basis.leads for basis in bases))
     if richest.kind == "visits":

@@ -62,6 +62,10 @@ class Components:
         return not (self.level or self.slope or self.serial)
 
     @property
+    def has_changing_scale(self) -> bool:
+        return "growth" in self.free
+
+    @property
     def has_trend(self) -> bool:
         return "level" in self.free or "slope" in self.free
 
@@ -162,7 +166,7 @@ class Components:
             figures["slope_sd"] = slope**0.5 / self.half_span
             if level and slope:
                 figures["slope_correlation"] = both / (level * slope) ** 0.5
-        if "growth" in self.free:
+        if self.has_changing_scale:
             figures["scale_first"], figures["scale_last"] = self.scale(np.array([-1.0, 1.0])).tolist()
             figures["scale_of"] = "all" if self.scales_trend else "within"
         return figures | {"weights_of": "all" if self.weighs_trend else "within"}

@@ -214,6 +214,10 @@ class Covariance(Protocol):
     def is_independent(self) -> bool: ...
 
     @property
+    def has_changing_scale(self) -> bool:
+        """Whether a factor that is smooth in time multiplies the errors."""
+
+    @property
     def parameters(self) -> Parameters: ...
 
     def at(self, point: Array) -> Self:

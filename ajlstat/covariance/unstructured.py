@@ -36,6 +36,7 @@ class Unstructured:
 
     name: ClassVar[str] = "unstructured"
     is_independent: ClassVar[bool] = False
+    has_changing_scale: ClassVar[bool] = False
 
     @staticmethod
     def identity(times: Array) -> Unstructured:

@@ -35,7 +35,7 @@ class Design:
     def __init__(self, working: WorkingModel) -> None:
         self.working, self.study = working, working.study
         self._tabulations: dict[tuple[Basis, ...], Tabulation] = {}
-        self._between: dict[bytes, Array] = {}
+        self._between: dict[tuple[int, ...], Array] = {}
         self._known: tuple[Sequence[Block], Array] = (), np.empty(0)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -196,12 +196,14 @@ class Design:
         return gram
 
     def _between_subjects(self, columns: Array) -> Array:
-        """The products of baseline columns. The last are kept, since they serve under any shapes and covariance."""
-        if (key := columns.tobytes()) not in self._between:
-            held = self.study.covariates
+        """The products of baseline columns. They are kept, since they serve any of those under any covariance."""
+        known = next((each for each in self._between if set(columns.tolist()) <= set(each)), None)
+        if known is None:
+            held, known = self.study.covariates, tuple(np.unique(columns).tolist())
             self._between.clear()
-            self._between[key] = self.study.passes.sum(_products_of, held.baseline, held.slot[columns])
-        return self._between[key]
+            self._between[known] = self.study.passes.sum(_products_of, held.baseline, held.slot[list(known)])
+        places = np.searchsorted(known, columns)
+        return self._between[known].take(places, axis=0).take(places, axis=1)
 
     def cross(self, blocks: Sequence[Block], outcomes: Array) -> Array:
         """Z'V⁻¹Y: features × K."""

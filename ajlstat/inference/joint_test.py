@@ -164,5 +164,5 @@ def _moments(influence: Array, shrinkage: Array, decorrelator: Array) -> tuple[f
     squares = (products**2).sum()
     if shrinkage.any():
         flat = influence.reshape(len(influence), -1, n_outcomes).swapaxes(1, 2).reshape(-1, len(shrinkage))
-        squares += 2 * np.vdot(flat @ shrinkage, flat) + n_outcomes * (shrinkage**2).sum()
+        squares += 2 * np.vdot(flat.T @ flat, shrinkage) + n_outcomes * (shrinkage**2).sum()
     return total, float(squares)

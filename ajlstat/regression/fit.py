@@ -44,11 +44,11 @@ def fit_structure(
     problem, response, working = LeastSquares(frame, structure), frame.response, design.working
     if shift is not None:
         response = replace(response, start=working.passes.map(np.add, response.start, shift))
+    if not frame.is_reweighted:
+        return problem.fit(design, response.start)
     fitted = None if start is None or afresh else start.regression.fitted
     if response.loss == "huber":
         return huber_fit(problem, design, response, fitted)
-    if frame.study.is_linear:
-        return problem.fit(design, response.start)
     separated, is_checked = None, (may_separate or not roughly) and not working.is_independent
     if is_checked and working.passes.count(response.is_at_an_end).any():
         independent = design.under([independence(working.visits[0])] * len(working.visits))

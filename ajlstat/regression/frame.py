@@ -47,6 +47,11 @@ class ModelFrame:
         recoding = orthogonalized(stated.changed(outcomes=response.start, offsets=None))
         return cls(recoding.study, splines, response, recoding, **fields)
 
+    @property
+    def is_reweighted(self) -> bool:
+        """Whether a fit is iterated, as under a link or Huber's loss."""
+        return self.response.loss == "huber" or not self.study.is_linear
+
     def on(self, term: int) -> Self:
         """The frame whose splines and times are those of a term's clock."""
         return self._on_clock(self.study.terms[term].event)
@@ -64,7 +69,8 @@ class ModelFrame:
 
     def least(self, term: int) -> Basis:
         """The functions that a term has for certain, its known breaks and its leads among them."""
-        return replace(self.on(term)._least(term), leads=self.study.terms[term].options.leads)
+        basis, leads = self.on(term)._least(term), self.study.terms[term].options.leads
+        return replace(basis, leads=leads) if leads else basis
 
     def _least(self, term: int) -> Basis:
         splines, label, options = self.splines, self.study.terms[term].label, self.study.terms[term].options

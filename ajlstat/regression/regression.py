@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ajlstat.arrays import Array, filled_in
-from ajlstat.basis.clocks import Event
-from ajlstat.basis.functions import Basis
+from ajlstat.basis.functions import Basis, embedding, union
 from ajlstat.design.curves import Curves
 from ajlstat.design.features import Arrangement, Block
 from ajlstat.design.products import Design
@@ -70,9 +69,16 @@ class Regression(CachesRows):
 
     def centred(self, labels: Collection[str]) -> Regression:
         """With these terms' curves reported as their means over the rows, and functions that are centred on those."""
-        rows = {event: self._rows_on(event) for event in {term.basis.event for term in self.curves.terms}}
+        bases, means = (
+            [term.basis for term in self.curves.terms if term.label in labels],
+            dict[Basis, tuple[float, ...]](),
+        )
+        for event in {basis.event for basis in bases}:
+            whole = union(on_clock := [basis for basis in bases if basis.event == event])
+            of_whole = self.mean_functions(whole)
+            means |= {basis: tuple((of_whole @ embedding(basis, whole)).tolist()) for basis in on_clock}
         terms = (
-            replace(term, basis=term.basis.centred(*rows[term.basis.event])) if term.label in labels else term
+            replace(term, basis=replace(term.basis, means=means[term.basis])) if term.label in labels else term
             for term in self.curves.terms
         )
         centred = replace(self, curves=replace(self.curves, terms=tuple(terms)))
@@ -80,17 +86,14 @@ class Regression(CachesRows):
             centred, curves=replace(centred.curves, coefficients=centred.centring @ self.curves.coefficients)
         )
 
-    def _rows_on(self, event: Event | None) -> tuple[Array, Array]:
-        """The distinct times on a clock that have an outcome, from its event on, and the rows at each."""
-        study, least = self.design.study, -np.inf if event is None else 0.0
+    def mean_functions(self, basis: Basis) -> Array:
+        """Each function's mean over the rows that have an outcome, from any event on."""
+        study, event = self.design.study, basis.event
+        least = -np.inf if event is None else 0.0
         times = self.passes.map(
             lambda time, seen: time[seen.any(axis=1) & (time >= least)], study.clock(event), study.observed
         )
-        return self.passes.tally(times)
-
-    def mean_functions(self, basis: Basis) -> Array:
-        """Each function's mean over the rows, from any event on."""
-        return basis.mean(*self._rows_on(basis.event))
+        return basis.mean(*self.passes.tally(times))
 
     @property
     def centring(self) -> BlockDiagonal:

@@ -131,7 +131,7 @@ def mgcv_table(run: Run, cell: Cells) -> str:
 
 
 def level_table(run: Run, cell: Cells) -> str:
-    runs = run(under_the_null, [("G4", schedule) for schedule in SCHEDULES], 10 / len(SCHEDULES))
+    runs = run(under_the_null, [("G4", schedule) for schedule in SCHEDULES], 20)
     rows = [
         [str(name), cell(own["none"], high=0.06), cell(own["constant"], high=0.06)]
         for name, own in [*runs.groupby("schedule", sort=False), ("All", runs)]

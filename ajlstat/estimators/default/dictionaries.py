@@ -50,22 +50,24 @@ def dictionaries(
     fit: StructureFit,
     whole: SearchSpace,
     offered: Structure,
+    trends: Basis,
     spline_sizes: dict[int, int],
     proposals: Proposals,
     settled: Collection[int],
 ) -> dict[int, Dictionary]:
-    """Of the terms that are ``offered``: the fit's, and the nominees. One that is ``settled`` keeps what it has."""
+    """Of the terms that are ``offered``: the fit's, and the nominees. One that is ``settled`` keeps what it has.
+
+    The intercept's holds the ``trends`` that it has `inherited` from them all.
+    """
     strongest, found = _strongest_curve(fit), {}
-    has_one_scale = not any("scale_first" in each.describe() for each in fit.regression.design.working.covariances)
+    has_one_scale = not any(each.has_changing_scale for each in fit.regression.design.working.covariances)
     for term, shape in offered.items():
         space, least, alike = whole.on(term), whole.least(term), whole.on_clock_of(term, fit.structure)
         basis = union([shape.basis, space.cycle_basis(term)])
         if term == 0:
             # Profiles follow from the shape that is chosen, and would hide a jump that coincides with one.
             least = replace(inherited(space, fit.structure), profiles=())
-            basis = union(
-                [basis, least, inherited(space, offered), *(each.basis.smooth_part for each in alike.values())]
-            )
+            basis = union([basis, least, trends, *(each.basis.smooth_part for each in alike.values())])
         if not space.is_weighed(term) or least.kind == "visits" or term in settled:
             found[term] = Dictionary(term=term, span=basis, least=least, spline=None, breaks=())
             continue

@@ -27,6 +27,8 @@ from ajlstat.regression.structure import Shape
 def finished_fit(search: Search, *, in_full: bool) -> Fit:
     """Only if it is ``in_full`` can it give errors, reasons and notes."""
     fit, space, terms = search.fit, search.space, search.study.terms
+    # These make fits of their own, so they come before another copy of the rows is held.
+    notes = _notes(search) if in_full else []
     stated = as_stated(space, fit)
     searched = tuple(terms[term].label for term in fit.closed if terms[term].options.is_searched)
     # A term beside a forced one with a value at each visit has that shape too, and none that the data chose.
@@ -54,15 +56,19 @@ def finished_fit(search: Search, *, in_full: bool) -> Fit:
         return found
     has_all = len(fit.structure) == len(terms)
     reasons = {} if has_all else search.selection.reasons(fit.structure, _acting(search), search.findings)
-    of_time = space.trends.of_time_alone(fit.structure)
     return replace(
         found,
         joint=search.joining.joint,
         between_outcomes=search.joining.between(fit),
         spread=_spread(search, found.regression) if search.collapsed else None,
         reasons={terms[term].label: reason for term, reason in reasons.items()},
-        notes=search_notes(search) + assumption_notes(fit.regression, of_time) + cohort_notes(fit.regression),
+        notes=notes,
     )
+
+
+def _notes(search: Search) -> list[str]:
+    regression, of_time = search.fit.regression, search.space.trends.of_time_alone(search.fit.structure)
+    return search_notes(search) + assumption_notes(regression, of_time) + cohort_notes(regression)
 
 
 def _shape_name(search: Search, term: int) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,13 +16,14 @@ from ajlstat.linalg import NEGLIGIBLE_SHARE, inverse_root
 
 
 class _Placed(NamedTuple):
-    """A term's ``directions`` among its features, and their ``products`` with all features and then the outcomes.
+    """A term's ``directions`` among its features, their ``products`` with all features, and their ``scores``.
 
     They are ``mixing`` times those that it was placed with, of which any that other terms repeat are left out.
     """
 
     directions: Array
     products: Array
+    scores: Array
     mixing: Array
 
 
@@ -41,13 +43,9 @@ class Profiler:
     root: Array = field(default_factory=lambda: np.empty((0, 0)))
 
     def _loadings(self, columns: slice) -> Array:
-        """R'D' times some columns of G and the scores, side by side."""
-        parts = [each.products[:, columns] for each in self.placed.values()]
-        return self.root.T @ np.vstack(parts or [np.hstack([self.gram[:0], self.scores[:0]])[:, columns]])
-
-    @property
-    def _of_outcomes(self) -> slice:
-        return slice(len(self.gram), None)
+        """R'D' times some columns of G."""
+        parts = (each.products[:, columns] for each in self.placed.values())
+        return self.root.T @ np.concatenate([self.gram[:0, columns], *parts])
 
     def _rows(self, term: int) -> slice:
         sizes = [len(each.products) for each in self.placed.values()]
@@ -64,7 +62,7 @@ class Profiler:
         root[:size, :size], root[:size, size:] = self.root, self.root @ (shared @ -mixing)
         root[size:] = np.eye(rank, size + rank, size)
         mixed = directions @ mixing
-        placed = _Placed(mixed, np.hstack([mixed.T @ self.gram[span], mixed.T @ self.scores[span]]), mixing)
+        placed = _Placed(mixed, mixed.T @ self.gram[span], mixed.T @ self.scores[span], mixing)
         return replace(self, placed={**self.placed, term: placed}, root=root)
 
     def without(self, term: int) -> Profiler:
@@ -82,7 +80,7 @@ class Profiler:
         """A term's whole dictionary, net of the terms that are placed."""
         span = self.features[term]
         raw, shared = self.gram[span, span], self._loadings(span)
-        scores = self.scores[span] - shared.T @ self._loadings(self._of_outcomes)
+        scores = self.scores[span] - shared.T @ self.estimates
         features, scores = _factored(raw - shared.T @ shared, scores, raw.diagonal())
         size = len(raw) // n_columns
         by_function = np.einsum("cacb->ab", raw.reshape(n_columns, size, n_columns, size)) / n_columns
@@ -97,10 +95,10 @@ class Profiler:
             start += len(each.products)
         return coefficients
 
-    @property
+    @cached_property
     def estimates(self) -> Array:
         """Of the placed terms, in the coordinates of R."""
-        return self._loadings(self._of_outcomes)
+        return self.root.T @ np.concatenate([self.scores[:0], *(each.scores for each in self.placed.values())])
 
     def contrasts(self, term: int, functions: Array) -> Array:
         """Some of a term's features, each net of the placed terms and of those before it, with unit information."""

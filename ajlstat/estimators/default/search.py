@@ -185,7 +185,7 @@ class Search:
             )
             if (better := next((each for each in fits if log_posterior(each, self.space, 0.0) > least), None)) is None:
                 break
-            if self.space.response.loss == "huber" or not self.study.is_linear:
+            if self.space.is_reweighted:
                 self._refit(better.structure)
             else:
                 self.fit = better

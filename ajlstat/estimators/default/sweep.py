@@ -99,7 +99,7 @@ class Sweep:
         # The intercept is free in the nominees' trends too, so that none can profit from what is the intercept's.
         self._trends = inherited(space, self._offered)
         self.dictionaries = dictionaries(
-            fit, space, self._offered, findings.spline_sizes, findings.proposals, self.weighed
+            fit, space, self._offered, self._trends, findings.spline_sizes, findings.proposals, self.weighed
         )
         blocks = [Block(self.study.terms[term].columns, each.span) for term, each in self.dictionaries.items()]
         design, features = fit.regression.design, dict(zip(self.dictionaries, spans(blocks), strict=True))
