@@ -116,7 +116,7 @@ def power_table(run: Run, cell: Cells) -> str:
 
 
 def mgcv_table(run: Run, cell: Cells) -> str:
-    runs = run(beside_mgcv, SMOOTH, 1)
+    runs = run(beside_mgcv, SMOOTH, 2)
 
     def ratios(own: pd.DataFrame, **bounds: float) -> list[str]:
         """Each is a ratio of means, with the error of the paired difference."""
