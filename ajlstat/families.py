@@ -59,8 +59,21 @@ class Family:
     @property
     def ratio(self) -> str | None:
         """What the exponential of an effect is, if anything."""
-        is_count = self.name in ("poisson", "negative binomial")
-        return {"logit": "odds ratio", "log": "rate ratio" if is_count else "ratio of means"}.get(self.link)
+        return {"logit": "odds ratio", "log": "rate ratio" if self._is_count else "ratio of means"}.get(self.link)
+
+    @property
+    def effect(self) -> str:
+        """What an effect is reported as."""
+        return self.ratio or ("difference" if self.is_linear else f"difference in {self.link}")
+
+    @property
+    def difference(self) -> str:
+        """What the difference of two means is."""
+        return "risk difference" if self.name == "binomial" else "rate difference" if self._is_count else "difference"
+
+    @property
+    def _is_count(self) -> bool:
+        return self.name in ("poisson", "negative binomial")
 
     def mean(self, linear: Array) -> Array:
         return linear if self.is_linear else _statsmodels(self).link.inverse(np.clip(linear, *_RANGES[self.link]))

@@ -4,13 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ajlstat.arrays import Array
 from ajlstat.basis.breaks import BEND, Break
 from ajlstat.design.study import Study
 from ajlstat.errors import counted, listing
 from ajlstat.estimators.changepoints import changepoints
 from ajlstat.estimators.fit import Fit
-from ajlstat.families import by_outcome
+from ajlstat.inference.closeness import closeness
 from ajlstat.inference.estimates import Estimates
 from ajlstat.inference.information_criteria import (
     have_a_fixed_sum,
@@ -23,7 +22,6 @@ from ajlstat.inference.report import Report, TermReport
 from ajlstat.inference.sandwich import MIN_CLUSTERS, Sandwich, needs_the_model, sandwich
 from ajlstat.inference.term_tests import as_fitted, leads_test, of_average_subject, smooth_tests
 from ajlstat.regression.outcome_covariance import deviations, outcome_covariance
-from ajlstat.regression.regression import Regression
 
 
 def report(fit: Fit, stated: Study, cov_type: str, basis_size: int) -> Report:
@@ -58,12 +56,13 @@ def report(fit: Fit, stated: Study, cov_type: str, basis_size: int) -> Report:
         if np.isnan(estimates.combine(leads, np.eye(len(leads))).se).any():
             terms[term.label] = replace(terms[term.label], pvalue_leads=np.nan)
 
-    rsquared, residual_sd = _closeness(regression, stated)
     has_likelihood = fit.loss == "squared" and study.is_linear and study.probability_weights is None
     has_likelihood = has_likelihood and not have_a_fixed_sum(stated)
     whitened = design.working.whiten(regression.residuals)
     scale = np.sqrt(np.broadcast_to(fit.typical_weights, study.n_outcomes))
     n_fitted = sum(fit.n_params.values()) / study.n_outcomes - study.fixed_effects
+    error_sd = deviations(design.working, whitened, n_fitted) * scale
+    close = closeness(regression, stated, error_sd)
     return Report(
         method=fit.method,
         loss=fit.loss,
@@ -80,42 +79,19 @@ def report(fit: Fit, stated: Study, cov_type: str, basis_size: int) -> Report:
         covariances=design.working.covariances,
         between_outcomes=fit.between_outcomes,
         outcome_covariance=outcome_covariance(design.working, whitened) * np.outer(scale, scale),
-        error_sd=deviations(design.working, whitened, n_fitted) * scale,
+        error_sd=error_sd,
         level_sd=np.zeros(study.n_outcomes)
         if regression.levels is None
         else study.passes.deviation(regression.levels.effects),
         llf=log_likelihood(design.working, whitened) if has_likelihood else np.nan,
         df_model=sum(fit.n_params.values()) + fit.n_searched_breaks + n_covariance_parameters(design),
         n_candidates=n_candidates(study, basis_size),
-        rsquared=rsquared,
-        residual_sd=residual_sd,
+        rsquared=close.rsquared,
+        residual_sd=close.residual_sd,
         converged=fit.converged,
         tuning=fit.tuning,
-        notes=tuple(notes),
+        notes=(*close.notes, *notes),
     )
-
-
-def _closeness(regression: Regression, stated: Study) -> tuple[Array, Array]:
-    """Each outcome's R-squared and residual standard deviation, on its own scale and within any fixed effects."""
-    working, study, passes = regression.design.working, regression.design.study, regression.passes
-    totals = passes.sum(np.einsum, "n,nk->k", study.weights, study.observed)
-
-    def squares(center: Array) -> Array:
-        errors = passes.map(np.subtract, stated.outcomes, center)
-        if study.fixed_effects:
-            errors = passes.map(np.where, study.observed, errors, np.nan)
-            errors = passes.map(np.subtract, errors, working.levels(errors))
-        return passes.sum(_powers, errors, 2, study.weights, study.observed)
-
-    spread = squares(passes.sum(_powers, stated.outcomes, 1, study.weights, study.observed) / totals)
-    means = passes.map(by_outcome, stated.families, "mean", passes.map(np.add, regression.fitted, stated.offset))
-    unexplained = squares(means)
-    return 1 - unexplained / spread, np.sqrt(unexplained / totals)
-
-
-def _powers(values: Array, power: int, weights: Array, observed: Array) -> Array:
-    """Each column's weighted sum over its observed cells. A column at a time saves memory."""
-    return np.array([weights[seen] @ x[seen] ** power for x, seen in zip(values.T, observed.T, strict=True)])
 
 
 def _term_reports(fit: Fit, errors: Sandwich, stated: Study) -> dict[str, TermReport]:

@@ -114,15 +114,22 @@ class Estimates:
 
     def _errors(self, rows: Array, weights: Array) -> Array:
         se = np.empty((len(weights), len(self.null)))
-        for k, null in enumerate(self.null):
+        for k in range(len(self.null)):
             block = self.block(k, rows)
             variances = ((weights @ block) * weights).sum(axis=1)
             # What is left where the terms cancel, as at a visit with a known value, is rounding.
             se[:, k] = np.sqrt(np.where(variances > 1e-14 * (weights**2 @ block.diagonal()), variances, 0))
-            if null.size:
-                size = np.abs(weights).sum(axis=1)[:, None] * np.abs(null).max(axis=0)
-                se[(np.abs(weights @ null[rows]) > 1e-4 * size).any(axis=1), k] = np.nan
-        return se
+        return np.where(self._are_open(rows, weights), np.nan, se)
+
+    def _are_open(self, rows: Array, weights: Array) -> Array:
+        """Combinations × K: those that the data do not determine."""
+        sizes = 1e-4 * np.abs(weights).sum(axis=1)[:, None]
+        by_outcome = (np.abs(weights @ null[rows]) > sizes * np.abs(null).max(axis=0) for null in self.null)
+        return np.column_stack([each.any(axis=1) for each in by_outcome])
+
+    def values(self, rows: Array, weights: Array) -> Array:
+        """``weights @ coefficients[rows]``, but NaN where the data leave that open."""
+        return np.where(self._are_open(rows, weights), np.nan, weights @ self.curves.coefficients[rows])
 
     def combine(self, rows: Array, weights: Array) -> Combination:
         """``weights @ coefficients[rows]``, each with its own degrees of freedom."""

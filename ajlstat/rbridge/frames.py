@@ -12,7 +12,9 @@ from ajlstat.design.curves import TermCurves
 from ajlstat.errors import FormulaError, check_alpha, warn
 from ajlstat.inference.report import Report
 from ajlstat.results.catalog import Catalog
-from ajlstat.results.plots.panels import Picture, curve_picture
+from ajlstat.results.plots.overview import overview
+from ajlstat.results.plots.panels import curve_picture, wants_an_overview
+from ajlstat.results.plots.picture import Picture
 from ajlstat.results.prediction.predictor import Prediction
 from ajlstat.results.results import AJLResults, fitted_of, load
 
@@ -144,7 +146,8 @@ def picture(catalog: Catalog, found: Picture) -> dict[str, Any]:
             labels = {"term": panel.term, "column": series.name, "outcome": catalog.description.outcomes[panel.outcome]}
             parts["band"].append(
                 pd.DataFrame(labels | {"time": time(panel.times), **series.band._asdict(), "panel": number}).assign(
-                    is_barred=(np.arange(len(panel.times)) < panel.n_barred) & (panel.clock == "event")
+                    is_barred=(np.arange(len(panel.times)) < panel.n_barred) & (panel.clock == "event"),
+                    unbroken=np.nan if series.unbroken is None else series.unbroken,
                 )
             )
             values = np.empty(0) if series.points is None else series.points
@@ -153,6 +156,7 @@ def picture(catalog: Catalog, found: Picture) -> dict[str, Any]:
                 "column": series.name,
                 "time": time(panel.periods[: len(values)]),
                 "value": values,
+                "area": panel.areas(series) if len(values) else values,
             }
             parts["points"].append(pd.DataFrame(points).dropna())
         ends = zip(("time", "lower", "upper"), np.reshape(panel.breaks, (-1, 3)).T, strict=True)
@@ -164,13 +168,18 @@ def picture(catalog: Catalog, found: Picture) -> dict[str, Any]:
             time_name=[panel.scale.name for panel in found.panels]
         ),
         "n_outcomes": found.n_outcomes,
-        "is_partial": found.is_partial,
+        "caption": found.caption,
     }
 
 
 def curves(results: AJLResults, terms: Any, outcomes: Any, alpha: float, simultaneous: bool) -> dict[str, Any]:
     """By default, as many as one page holds."""
     check_alpha(alpha)
+    if wants_an_overview(fitted_of(results), terms, outcomes):
+        found = overview(fitted_of(results))
+        index = pd.MultiIndex.from_product([found.outcomes, found.columns], names=["outcome", "column"])
+        cells = pd.DataFrame({"tvalue": found.tvalues.ravel(), "is_clear": found.is_clear.ravel()}, index)
+        return {"overview": cells.reset_index(), "caption": found.caption}
     options: dict[str, Any] = {
         "max_terms": _MAX_TERMS,
         "max_outcomes": _MAX_OUTCOMES,

@@ -13,7 +13,8 @@ from ajlstat.errors import DataError
 from ajlstat.tables.rounding import snapped
 from ajlstat.tables.timescale import TimeScale
 
-_DEFAULT_TIMES, _BREAK_SLACK = 101, 2e-10
+_DEFAULT_TIMES, _FINE_TIMES, _BREAK_SLACK = 101, 30, 2e-10
+_MOST_HOURLY_DAYS = 10  # Over more days than these, a time of day is not worth showing.
 
 
 @dataclass(frozen=True)
@@ -84,6 +85,18 @@ class Axis:
         if (visits := self.visit_times) is not None:
             return visits
         return np.unique([*self._lead_times, *np.linspace(*self.ends, _DEFAULT_TIMES)])
+
+    def fine_times(self) -> Array:
+        """Some tens or hundreds of round times over the range, or the visits if the curves have a corner at each."""
+        if (visits := self.visit_times) is not None:
+            return visits[len(self._lead_times) :]
+        if shocks := max((basis.shocks for basis in self.bases), key=len):
+            return np.array(shocks)
+        lower, upper = self.ends
+        step = 10.0 ** np.floor(np.log10((upper - lower or 1.0) / _FINE_TIMES))
+        step = max(step, 1.0) if self.scale.kind == "date" and upper - lower > _MOST_HOURLY_DAYS else step
+        grid = np.round(np.arange(np.ceil(lower / step), upper / step) * step, 12 - int(np.log10(step)))
+        return np.unique([lower, *grid])
 
     def round_times(self, most: int) -> Array:
         """A few times that span the range: its ends, and round ones between. With a value for each visit, visits."""

@@ -20,7 +20,7 @@ from ajlstat.results.bootstrap import Bootstrap, bootstrap
 from ajlstat.results.fitted import Fitted
 from ajlstat.results.outcome import OutcomeResults
 from ajlstat.results.prediction.bands import Contrast, Part, band_frame, curve_band
-from ajlstat.results.prediction.means import Means
+from ajlstat.results.prediction.means import Means, Scale
 from ajlstat.results.prediction.predictor import Prediction, Predictor, Which
 from ajlstat.results.resampling.cross_validation import cross_validate
 from ajlstat.results.summary.coefficients import CoefficientTable
@@ -172,7 +172,8 @@ class AJLResults:
         -------
         pandas.DataFrame
             By (term, outcome): ``statistic``, ``pvalue``, ``pvalue_varying``, ``df_num`` and ``df_denom``, as in
-            `terms`. They are not adjusted for the number of outcomes.
+            `terms`. These are not adjusted. ``qvalue`` is Benjamini and Hochberg's adjustment of ``pvalue`` over all
+            pairs of a term and an outcome, where those of a dropped term count as 1. The intercept has none.
 
         Examples
         --------
@@ -213,7 +214,8 @@ class AJLResults:
     def rsquared(self) -> pd.Series:
         """The share of each outcome's (weighted) variance that the fitted means explain.
 
-        With fixed effects it is of the variance within subjects.
+        With fixed effects it is of the variance within subjects. Where dropout leaves the observed rows off the curves,
+        the unexplained variance is the working covariance's, and the summary says so.
 
         Returns
         -------
@@ -484,7 +486,7 @@ class AJLResults:
         """Coefficient curves with bands, as a long frame.
 
         ``estimate`` is the curve that `predict` uses, and the band is about it. ``se`` allows for the bias of
-        smoothing, and for a drift in a curve that the data left constant or as steps.
+        smoothing, and for doubt about the curve's shape.
 
         Parameters
         ----------
@@ -575,7 +577,7 @@ class AJLResults:
         -------
         pandas.DataFrame
             The ``by`` columns, ``outcome``, ``time``, ``estimate``, ``se``, ``lower`` and ``upper``. Under a link,
-            ``se`` is on its scale, and the others are means.
+            ``se`` is on the scale that ``se_scale`` names, and the others are means.
 
         Examples
         --------
@@ -598,6 +600,7 @@ class AJLResults:
         pairwise: bool = False,
         alpha: float = 0.05,
         simultaneous: bool = False,
+        scale: Scale = "link",
     ) -> pd.DataFrame:
         """Differences between `marginal_means`, or their odds or rate ratios under a logit or log link.
 
@@ -611,12 +614,15 @@ class AJLResults:
             The value that the others are compared with. By default it is the factor's reference level, or the lowest.
         pairwise : bool
             Compare all pairs instead.
+        scale : "link" or "response"
+            "response" gives differences of risks or rates in place of ratios, by the delta method.
 
         Returns
         -------
         pandas.DataFrame
             ``level`` against ``versus``, for each ``outcome`` and ``time``: ``estimate``, ``se``, ``lower``, ``upper``,
-            ``dof``, ``pvalue``, and the ``measure`` that it is. A ratio's ``se`` is that of its log.
+            ``dof``, ``pvalue``, and the ``measure`` that it is. A ratio's ``se`` is that of its log, as ``se_scale``
+            says.
 
         Examples
         --------
@@ -627,7 +633,7 @@ class AJLResults:
         >>> results.mean_differences("x1", times=[10])[["level", "versus", "measure"]].values.tolist()
         [[1.0, 0.0, 'difference']]
         """
-        return Means(self._fitted, by, times, at, alpha, simultaneous).differences(reference, pairwise)
+        return Means(self._fitted, by, times, at, alpha, simultaneous).differences(reference, pairwise, scale)
 
     # Rows
 
@@ -826,7 +832,7 @@ class AJLResults:
     # Presentation and storage
 
     def summary(self) -> Any:
-        """The fit in a screen or two: the data, the terms with their estimates, changepoints and notes.
+        """The fit in a screen or two: the terms and changepoints, their estimates and tests, the method and notes.
 
         Returns
         -------
@@ -855,12 +861,12 @@ class AJLResults:
         ----------
         terms, outcomes : str or list of str, optional
             By default the strongest terms and the first outcomes, as many as one figure holds. Constant adjusters
-            are left out.
+            are left out. If neither is given for a fit of over eight outcomes, the figure is an overview instead.
 
         Returns
         -------
         matplotlib.figure.Figure
-            A panel for each term and outcome.
+            A panel for each term and outcome. An overview has a cell for each, coloured by its t value.
 
         Examples
         --------
@@ -874,7 +880,9 @@ class AJLResults:
 
         return plot_curves(self._fitted, terms, outcomes)
 
-    def plot_means(self, by: Any = None, outcomes: Any = None, *, at: Any = None, data: bool = True) -> Any:
+    def plot_means(
+        self, by: Any = None, outcomes: Any = None, *, at: Any = None, data: bool = True, counterfactual: bool = False
+    ) -> Any:
         """Draw the `marginal_means`, with pointwise 95% bands and changepoints, over the observed means.
 
         Parameters
@@ -885,6 +893,8 @@ class AJLResults:
             By default the first, as many as one figure holds.
         data : bool
             Show the observed means, which are not adjusted, and the number of subjects. A loaded result has neither.
+        counterfactual : bool
+            Also draw the course without the breaks and events, dashed, as for an interrupted series.
 
         Returns
         -------
@@ -902,7 +912,7 @@ class AJLResults:
         """
         from ajlstat.results.plots.trajectories import plot_means
 
-        return plot_means(self._fitted, by, outcomes, at, data)
+        return plot_means(self._fitted, by, outcomes, at, data, counterfactual)
 
     def plot_tuning(self) -> Any:
         """Draw the criterion against the penalties that were tried.

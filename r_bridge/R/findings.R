@@ -12,7 +12,8 @@
 #'   `hbic()` gives the high-dimensional BIC. Lower is better, among fits to the same rows and outcomes.
 #'   `qic()` stands in for it where there is no likelihood.
 #'
-#'   `terms_by_outcome()` gives a data frame that tests each term of the model on each outcome alone.
+#'   `terms_by_outcome()` gives a data frame that tests each term of the model on each outcome alone. Its
+#'   `qvalue` is Benjamini and Hochberg's adjustment over all those pairs, with the dropped candidates' counted too.
 #' @examples
 #' set.seed(1)
 #' visits <- data.frame(id = rep(1:40, each = 10), week = 1:10, dose = rep(rnorm(40), each = 10), noise = rnorm(400))

@@ -11,10 +11,13 @@
 #' @param reference The level that the others are compared with: by default the first.
 #' @param pairwise Whether to compare every pair of levels.
 #' @param alpha,simultaneous As in [conf_band()].
+#' @param scale `"response"` gives differences of risks or rates in place of ratios, by the delta method.
+#' @param counterfactual Whether to draw the course without the breaks and events too, dashed.
 #' @param outcomes Labels of the outcomes to draw.
 #' @param data Whether to draw the observed means. For a saved fit that did not keep its table, give the table.
 #' @param ... As in [plot.ajl()].
-#' @return A data frame with a row for each group, outcome and time. `plot_means()` returns its bands, invisibly.
+#' @return A data frame with a row for each group, outcome and time. Under a link, `se_scale` names the scale of
+#'   `se`. `plot_means()` returns its bands, invisibly.
 #' @examples
 #' fit <- ajl(weight ~ tv(Diet, select = FALSE), ChickWeight, time = Time, groups = Chick)
 #' marginal_means(fit, "Diet", times = c(10, 21))
@@ -29,24 +32,26 @@ marginal_means <- function(fit, by = NULL, times = NULL, at = NULL, alpha = 0.05
 #' @rdname marginal_means
 #' @export
 mean_differences <- function(fit, by, times = NULL, at = NULL, reference = NULL, pairwise = FALSE, alpha = 0.05,
-                             simultaneous = FALSE) {
+                             simultaneous = FALSE, scale = "link") {
   if (!length(by)) refuse("by must name the column whose levels are compared.")
   simultaneous <- check_flag(simultaneous, "simultaneous")
   ask_of_grid(fit, list(by = by, at = at, times = times, alpha = alpha, simultaneous = simultaneous),
-              "mean_differences", list(reference = reference, pairwise = check_flag(pairwise, "pairwise")))
+              "mean_differences", list(reference = reference, pairwise = check_flag(pairwise, "pairwise"),
+                                       scale = scale))
 }
 
 #' @rdname marginal_means
 #' @export
-plot_means <- function(fit, by = NULL, outcomes = NULL, at = NULL, data = TRUE, ...) {
-  draw_picture(mean_picture(fit, by, outcomes, at, data), ...)
+plot_means <- function(fit, by = NULL, outcomes = NULL, at = NULL, data = TRUE, ..., counterfactual = FALSE) {
+  draw_picture(mean_picture(fit, by, outcomes, at, data, counterfactual), ...)
 }
 
-mean_picture <- function(fit, by, outcomes, at, data) {
+mean_picture <- function(fit, by, outcomes, at, data, counterfactual) {
   check_fit(fit)
   if (is.list(data)) fit <- with_data(fit, data)
   options <- list(outcomes = if (is.null(outcomes)) fit[["only"]] else outcomes,
-                  data = is.list(data) || check_flag(data, "data"))
+                  data = is.list(data) || check_flag(data, "data"),
+                  counterfactual = check_flag(counterfactual, "counterfactual"))
   ask_of_grid(fit, list(by = by, at = at, is_plotted = TRUE), "mean_picture", options)
 }
 

@@ -23,10 +23,19 @@ mean_differences(
   reference = NULL,
   pairwise = FALSE,
   alpha = 0.05,
-  simultaneous = FALSE
+  simultaneous = FALSE,
+  scale = "link"
 )
 
-plot_means(fit, by = NULL, outcomes = NULL, at = NULL, data = TRUE, ...)
+plot_means(
+  fit,
+  by = NULL,
+  outcomes = NULL,
+  at = NULL,
+  data = TRUE,
+  ...,
+  counterfactual = FALSE
+)
 }
 \arguments{
 \item{fit}{A fit from \code{\link[=ajl]{ajl()}} or \code{\link[=ajl_regularized]{ajl_regularized()}} or, apart from the plot, from \code{\link[=pool_fits]{pool_fits()}}.}
@@ -44,14 +53,19 @@ the first.}
 
 \item{pairwise}{Whether to compare every pair of levels.}
 
+\item{scale}{\code{"response"} gives differences of risks or rates in place of ratios, by the delta method.}
+
 \item{outcomes}{Labels of the outcomes to draw.}
 
 \item{data}{Whether to draw the observed means. For a saved fit that did not keep its table, give the table.}
 
 \item{...}{As in \code{\link[=plot.ajl]{plot.ajl()}}.}
+
+\item{counterfactual}{Whether to draw the course without the breaks and events too, dashed.}
 }
 \value{
-A data frame with a row for each group, outcome and time. \code{plot_means()} returns its bands, invisibly.
+A data frame with a row for each group, outcome and time. Under a link, \code{se_scale} names the scale of
+\code{se}. \code{plot_means()} returns its bands, invisibly.
 }
 \description{
 The mean of each group at each time, with numbers at their means and the other factors at their shares, as

@@ -14,7 +14,8 @@ autoplot.ajl(
   ...,
   by = NULL,
   at = NULL,
-  data = NULL
+  data = NULL,
+  counterfactual = FALSE
 )
 
 \method{plot}{ajl}(
@@ -35,20 +36,21 @@ constant adjusters, and the first four outcomes.}
 
 \item{...}{For \code{plot()}: \code{main}, \code{xlab}, \code{ylab}, \code{xlim}, \code{ylim}, \code{col}, and parameters for \code{\link[graphics:par]{graphics::par()}}.}
 
-\item{by, at}{If \code{by} is given, \code{autoplot()} draws what \code{\link[=plot_means]{plot_means()}} does.}
+\item{by, at, counterfactual}{If any is given, \code{autoplot()} draws what \code{\link[=plot_means]{plot_means()}} does.}
 
 \item{data}{As in \code{\link[=predict.ajl]{predict.ajl()}}. Without its rows a fit is drawn without points.}
 
 \item{x, object}{A fit from \code{\link[=ajl]{ajl()}} or \code{\link[=ajl_regularized]{ajl_regularized()}}.}
 }
 \value{
-\code{plot()} returns the bands that were drawn, invisibly, as \code{\link[=conf_band]{conf_band()}} lays them out.
+\code{plot()} returns the bands that were drawn, invisibly, as \code{\link[=conf_band]{conf_band()}} lays them out, or the cells of an
+overview.
 }
 \description{
 A panel for each term and outcome, in base graphics or with ggplot2. Each curve has its band, and points show what
 the data say by themselves at each time. A changepoint is a dashed line, within the shaded 95\% interval for its
 time. The intercept's panel shows the average subject. A cycle is also drawn over one period, and an event over
-the time since it.
+the time since it. A fit of over eight outcomes is drawn as an overview of terms by outcomes, unless some are named.
 }
 \examples{
 \dontshow{if (requireNamespace("survival", quietly = TRUE)) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

@@ -33,7 +33,8 @@ it gives the \code{time} and \code{jump} of each break in each \code{replicate}.
 \code{hbic()} gives the high-dimensional BIC. Lower is better, among fits to the same rows and outcomes.
 \code{qic()} stands in for it where there is no likelihood.
 
-\code{terms_by_outcome()} gives a data frame that tests each term of the model on each outcome alone.
+\code{terms_by_outcome()} gives a data frame that tests each term of the model on each outcome alone. Its
+\code{qvalue} is Benjamini and Hochberg's adjustment over all those pairs, with the dropped candidates' counted too.
 }
 \description{
 What a fit found

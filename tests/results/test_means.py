@@ -143,9 +143,7 @@ def test_a_large_summary_has_an_estimate_of_every_term_within_two_screens():
     study = ajlstat.simulate(n=60, p=12, T=12)
     results = fit(study.formula, study.data)
     lines = str(results.summary()).splitlines()
-    curves = lines[
-        lines.index("Terms in the model") + len(results.selected_terms) + 4 : lines.index("Changepoints, largest first")
-    ]
+    curves = lines[lines.index("Curves") : lines.index("Tests of the terms")]
     assert len(lines) <= 100 and max(map(len, lines)) <= 100
     assert all(any(line.startswith(f"{term} ") for line in curves) for term in results.selected_terms)
     own = str(results["y3"].summary()).splitlines()

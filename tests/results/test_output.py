@@ -107,8 +107,9 @@ def test_only_a_given_break_is_called_given(origin):
 
 
 def printed(results, name):
-    """A coefficient's row, which follows its term's."""
-    return [row for row in csv.reader(io.StringIO(results.summary().as_csv())) if row[0] == name][-1]
+    """A coefficient's row."""
+    rows = list(csv.reader(io.StringIO(results.summary().as_csv())))
+    return next(row for row in rows[[row[0] for row in rows].index("Constant effects") :] if row[0] == name)
 
 
 def test_a_ratio_close_to_1_shows_where_it_differs():

@@ -111,9 +111,12 @@ def test_the_summary_is_a_statsmodels_one_in_three_forms(results):
 def test_the_summary_stays_short_with_thousands_of_candidates():
     study = ajlstat.simulate(n=60, p=3000, s=4, K=2, T=6)
     baseline = study.data.drop(columns=["t", "y1", "y2"]).groupby("id", as_index=False).first()
-    results = model_of(study, data=study.data[["id", "t", "y1", "y2"]], baseline=baseline).fit()
-    assert results.selected_terms == study.true_terms
-    assert len(str(results.summary()).splitlines()) < 60
+    many, few = (
+        model_of(study, data=study.data[["id", "t", "y1", "y2"]], baseline=table).fit()
+        for table in (baseline, baseline.iloc[:, :20])
+    )
+    assert many.selected_terms == few.selected_terms == study.true_terms
+    assert len(str(many.summary()).splitlines()) <= len(str(few.summary()).splitlines()) + 1
 
 
 def test_plots_draw_the_fitted_curves(results):

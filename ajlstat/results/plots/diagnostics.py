@@ -11,7 +11,7 @@ from ajlstat.design.study import Study
 from ajlstat.design.working import WorkingModel
 from ajlstat.inference.report import Report
 from ajlstat.results.catalog import Catalog
-from ajlstat.results.plots.figure import PLAIN, label_time, panels, positions, wrap
+from ajlstat.results.plots.figure import PLAIN, add_caption, label_time, panels, positions, wrap
 from ajlstat.results.plots.panels import MAX_OUTCOMES
 from ajlstat.results.sample import Sample
 from ajlstat.results.summary.working_covariance import structure_label
@@ -92,12 +92,21 @@ def plot_diagnostics(sample: Sample, report: Report, catalog: Catalog) -> Any:
         if both.any():
             _draw_correlation(by_lag, study, of_outcome, covariance, first[both], second[both])
         by_lag.set_xlabel("time lag" if catalog.time.kind == "number" else "time lag (days)")
+    has_dropout = any(visits.share_leaving > 0 for visits in working.visits)
     titles = (
-        f"{'Residuals' if study.is_linear else 'Pearson residuals'} over time, ± 2 working SD",
+        f"{'Residuals' if study.is_linear else 'Pearson residuals'} over time",
         "Residuals against fit",
         "Whitened residuals",
         "Correlation within subjects",
     )
     for panel, title in zip(axes[0], titles, strict=True):
         panel.set_title(title, fontsize=9)
+    add_caption(
+        figure,
+        "Dots: residuals. Solid red lines: their running means, which should stay near 0, and the line that normal "
+        "errors would follow. Dotted: twice the working standard deviation. On the right, the residuals' correlation "
+        "should follow the working covariance's."
+        + " Under dropout the residuals drift, and only the whitened ones need not."
+        * has_dropout,
+    )
     return figure

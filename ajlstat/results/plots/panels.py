@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import replace
-from typing import Any, Literal, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,57 +10,21 @@ import pandas as pd
 from ajlstat.arrays import Array
 from ajlstat.basis.functions import Basis
 from ajlstat.encoding.events import start_of
-from ajlstat.errors import FormulaError
+from ajlstat.errors import FormulaError, warn
 from ajlstat.families import GAUSSIAN, Family
 from ajlstat.inference.estimates import dense_times
+from ajlstat.language import keyword
 from ajlstat.results.catalog import Catalog
 from ajlstat.results.fitted import Fitted
 from ajlstat.results.plots.observed import Observed
+from ajlstat.results.plots.picture import Panel, Picture, Series, caption
 from ajlstat.results.prediction.bands import Band, average_band, curve_band, one_period
 from ajlstat.results.prediction.means import Means
-from ajlstat.tables.timescale import TimeScale
 
 _N_TIMES, _MAX_COLUMNS_WITH_POINTS = 150, 10
 # Up to so many visits get bars in place of a ribbon. An event study has them by custom.
 _MAX_BARRED_VISITS, _MAX_BARRED_SINCE = 12, 50
 MAX_OUTCOMES = 8
-
-
-class Series(NamedTuple):
-    """One curve at a panel's times, and what the data show by themselves at its ``periods``, if it has any."""
-
-    name: str
-    band: Band
-    points: Array | None
-
-
-class Panel(NamedTuple):
-    """``breaks`` are each a time with its interval. ``subjects`` has times and the number seen at each.
-
-    Times are those of the ``scale``, and on one ``clock``. The first ``n_barred`` stand alone, with bars for a band.
-    """
-
-    term: str
-    outcome: int
-    title: str
-    label: str
-    is_effect: bool
-    times: Array
-    periods: Array
-    series: list[Series]
-    breaks: list[tuple[float, float, float]]
-    subjects: tuple[Array, Array] | None
-    scale: TimeScale
-    clock: Literal["study", "cycle", "event"]
-    n_barred: int
-
-
-class Picture(NamedTuple):
-    """By term and then outcome. ``is_partial`` if the default left some out as too many."""
-
-    panels: list[Panel]
-    n_outcomes: int
-    is_partial: bool
 
 
 def curve_picture(
@@ -88,10 +52,19 @@ def curve_picture(
             fitted, label, shown, observed, alpha, simultaneous
         )
         panels += _one_period(fitted, label, shown, alpha, simultaneous)
-    lacks_terms = terms is None and len(labels) <= len(worthy)
-    return Picture(
-        panels, len(shown), lacks_terms or (outcomes is None and len(shown) < len(catalog.description.outcomes))
-    )
+    words = caption(panels, observed, alpha, simultaneous, len(report.terms) > 1 and len(catalog.axes) == 1)
+    if terms is None and len(labels) <= len(worthy):
+        words += f" These are the strongest terms; name others with {keyword('terms')}."
+    return Picture(panels, len(shown), words + _of_other_outcomes(catalog, outcomes, shown))
+
+
+def wants_an_overview(fitted: Fitted, terms: Any, outcomes: Any) -> bool:
+    return terms is None and outcomes is None and len(fitted.catalog.description.outcomes) > MAX_OUTCOMES
+
+
+def _of_other_outcomes(catalog: Catalog, asked: Any, shown: list[int]) -> str:
+    is_partial = asked is None and len(shown) < len(catalog.description.outcomes)
+    return f" These are the first outcomes; name others with {keyword('outcomes')}." * is_partial
 
 
 def _outcomes(catalog: Catalog, asked: Any, most: int) -> list[int]:
@@ -101,7 +74,11 @@ def _outcomes(catalog: Catalog, asked: Any, most: int) -> list[int]:
 
 
 def _observed(fitted: Fitted, is_wanted: bool) -> Observed | None:
-    return Observed(fitted.sample) if is_wanted and fitted.sample else None
+    return Observed(fitted.sample, fitted.report.covariances) if is_wanted and fitted.sample else None
+
+
+def _counts(observed: Observed | None, outcome: int, rows: Array | bool = True) -> Array | None:
+    return observed.counts(outcome, rows) if observed else None
 
 
 def _panel(fitted: Fitted, observed: Observed | None, breaking: Collection[str], **fields: Any) -> Panel:
@@ -148,7 +125,7 @@ def _average(
         if observed and ((has_terms and not family.is_linear) or has_events):
             # Under a link, or after an event, the mean of all subjects is not the average subject's.
             points = family.mean(average_band(report, observed.times).estimate[:, k] + observed.mean_residuals(k))
-        series = [Series(label, _of_outcome(band, k, family), points)]
+        series = [Series(label, _of_outcome(band, k, family), points, _counts(observed, k))]
         fields = {"title": title, "label": _mean_label(fitted.catalog, k), "is_effect": False}
         panels.append(_panel(fitted, observed, [label], term=label, outcome=k, times=times, series=series, **fields))
     return panels
@@ -168,7 +145,7 @@ def _effect(
         clock = {"scale": axis.scale, "clock": "event", "n_barred": len(times) if is_barred else basis.leads + 1}
         if observed:
             since = observed.study.clock(basis.event)
-            observed = None if is_barred else Observed(observed.sample, np.where(since >= 0, since, np.nan))
+            observed = None if is_barred else observed.on(np.where(since >= 0, since, np.nan))
     bands = [curve_band(fitted.report, label, column, times, alpha, simultaneous) for column in range(len(names))]
     has_points = label in fitted.stored.columns and len(names) <= _MAX_COLUMNS_WITH_POINTS
     for k in shown:
@@ -179,7 +156,7 @@ def _effect(
                 catalog.curves.values(label, j, observed.times)[:, k] + departures[:, j] for j in range(len(names))
             ]
         series = [
-            Series(name, _of_outcome(band, k), observed_points)
+            Series(name, _of_outcome(band, k), observed_points, _counts(observed, k))
             for name, band, observed_points in zip(names, bands, points, strict=True)
         ]
         title = names[0] if len(names) == 1 else label
@@ -207,14 +184,15 @@ def _one_period(fitted: Fitted, label: str, shown: list[int], alpha: float, simu
     times, observed, panels = one_period(term.basis, catalog.time), None, []
     if fitted.sample and len(term.names) <= _MAX_COLUMNS_WITH_POINTS:
         phases = np.round((fitted.sample.prepared.study.time - times[0]) / period, 3) % 1
-        observed = Observed(fitted.sample, times[0] + period * np.round(phases, 3))
+        observed = Observed(fitted.sample, report.covariances, times[0] + period * np.round(phases, 3))
     curves, at_periods = bands(times), bands(observed.times if observed else times)
     for k in shown:
         points: Any = [None] * len(term.names)
         if observed:
             points = np.array([band.estimate[:, k] for band in at_periods]) + observed.departures(label, k).T
         series = [
-            Series(name, _of_outcome(band, k), at) for name, band, at in zip(term.names, curves, points, strict=True)
+            Series(name, _of_outcome(band, k), at, _counts(observed, k))
+            for name, band, at in zip(term.names, curves, points, strict=True)
         ]
         fields = {
             "title": f"{label}: one period",
@@ -240,7 +218,9 @@ def plotted_means(fitted: Fitted, by: Any, at: Any) -> Means:
     return Means(fitted, by, catalog.time.from_axis(times), at, 0.05, False)
 
 
-def mean_picture(means: Means, outcomes: Any, data: bool, table: pd.DataFrame | None = None) -> Picture:
+def mean_picture(
+    means: Means, outcomes: Any, data: bool, counterfactual: bool, table: pd.DataFrame | None = None
+) -> Picture:
     """``table`` is as in `Grid.averaged`."""
     fitted, catalog, grid = means.fitted, means.catalog, means.grid
     shown, observed, rows = _outcomes(catalog, outcomes, MAX_OUTCOMES), _observed(fitted, data), grid.averaged(table)
@@ -255,19 +235,32 @@ def mean_picture(means: Means, outcomes: Any, data: bool, table: pd.DataFrame | 
     intercept = catalog.curves.terms[0].label
     breaking = [intercept, *(label for label in grid.kept if set(grid.shown) & set(grid.population.reads[label]))]
     breaking = [label for label in breaking if catalog.axis_of(label).event is None]
+    unbroken = [means.without_breaks(rows, j) for j in range(len(bands))] if counterfactual and _breaks(catalog) else []
     panels = []
     for k in shown:
+        family = catalog.description.families[k]
         series = [
             Series(
                 name,
-                _of_outcome(band, k, catalog.description.families[k]),
+                _of_outcome(band, k, family),
                 observed.means(k, chosen_rows) if observed else None,
+                _counts(observed, k, chosen_rows),
+                family.mean(unbroken[j][:, k]) if unbroken else None,
             )
-            for name, band, chosen_rows in zip(names, bands, groups, strict=True)
+            for j, (name, band, chosen_rows) in enumerate(zip(names, bands, groups, strict=True))
         ]
         fields = {"term": intercept, "title": "", "label": _mean_label(catalog, k), "is_effect": False}
         panels.append(_panel(fitted, observed, breaking, outcome=k, times=means.times, series=series, **fields))
-    return Picture(panels, len(shown), False)
+    held = {name for label in grid.kept for name in grid.population.reads[label]} - {*grid.shown, *grid.starts}
+    words = caption(panels, observed, means.alpha, False, bool(held - {catalog.time.name}))
+    return Picture(panels, len(shown), words + _of_other_outcomes(catalog, outcomes, shown))
+
+
+def _breaks(catalog: Catalog) -> bool:
+    """Whether the model has any break or event. If not, it warns."""
+    if not (found := any(term.basis.breaks or term.basis.event for term in catalog.curves.terms)):
+        warn("The model has no break and no event, so there is no counterfactual course to draw.")
+    return found
 
 
 def _short(value: Any) -> str:
@@ -275,7 +268,9 @@ def _short(value: Any) -> str:
 
 
 def _plotted_times(basis: Basis) -> Array:
-    """Times on the axis that keep a jump sharp."""
+    """Times on the axis that keep a jump sharp. A curve that follows each visit says nothing of those between."""
+    if basis.shocks:
+        return np.unique([*basis.shocks, *basis.break_times, *(basis.break_times - 1e-6 * (basis.upper - basis.lower))])
     return np.append(basis.lead_times, basis.centers) if basis.kind == "visits" else dense_times(basis, _N_TIMES)
 
 

@@ -19,7 +19,7 @@ from ajlstat.inference.rubin import rubins_rules
 from ajlstat.results.catalog import Catalog
 from ajlstat.results.fitted import Fitted
 from ajlstat.results.prediction.bands import Band, Contrast, Part, warn_of_dropped
-from ajlstat.results.prediction.means import Means, Trajectory, warn_of_idle
+from ajlstat.results.prediction.means import Means, Scale, Trajectory, warn_of_idle
 
 
 @dataclass(frozen=True)
@@ -131,8 +131,10 @@ class PooledMeans(Means):
         """From a table for each fit."""
         return [means.rows(each) for means, each in zip(self.each, table or [None] * len(self.each), strict=True)]
 
-    def trajectory(self, rows: list[NewData], setting: int, minus: int | None = None) -> Trajectory:
-        found = [means.trajectory(each, setting, minus) for means, each in zip(self.each, rows, strict=True)]
+    def trajectory(
+        self, rows: list[NewData], setting: int, minus: int | None = None, scale: Scale = "link"
+    ) -> Trajectory:
+        found = [means.trajectory(each, setting, minus, scale) for means, each in zip(self.each, rows, strict=True)]
         parts = [None if np.isnan(dof).all() else Combination(band.estimate, band.se, dof) for band, dof, _ in found]
         pooled = rubins_rules(parts, found[0].dof.shape)
         return Trajectory(Band.around(pooled.value, pooled, self.alpha), pooled.dof, pooled.pvalue)

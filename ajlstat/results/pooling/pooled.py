@@ -12,6 +12,7 @@ from ajlstat.errors import DataError, FormulaError, check_alpha, check_integer
 from ajlstat.results.fitted import Fitted
 from ajlstat.results.pooling.estimates import Imputations, PooledMeans
 from ajlstat.results.prediction.bands import Band, Part, band_frame, contrast_frame
+from ajlstat.results.prediction.means import Scale
 from ajlstat.results.results import AJLResults, fitted_of
 from ajlstat.results.summary.cells import Style
 from ajlstat.results.summary.coefficients import CoefficientTable
@@ -271,12 +272,13 @@ class PooledResults:
         reference: Any = None,
         pairwise: bool = False,
         alpha: float = 0.05,
+        scale: Scale = "link",
     ) -> pd.DataFrame:
-        """Differences of the adjusted means, pooled on the link scale.
+        """Differences of the adjusted means. A ratio is pooled as its log.
 
         Parameters
         ----------
-        by, times, at, reference, pairwise, alpha
+        by, times, at, reference, pairwise, alpha, scale
             As in `AJLResults.mean_differences`.
 
         Returns
@@ -292,7 +294,7 @@ class PooledResults:
         >>> len(pooled.mean_differences("x1", times=1, at={"x1": [0, 1]}))
         1
         """
-        return PooledMeans(self._imputations, by, times, at, alpha).differences(reference, pairwise)
+        return PooledMeans(self._imputations, by, times, at, alpha).differences(reference, pairwise, scale)
 
     def summary(self) -> Any:
         """The candidates, the coefficients, and the curves at a few times.

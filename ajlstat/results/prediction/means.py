@@ -1,7 +1,8 @@
 """Adjusted mean trajectories, and their differences."""
 
+from functools import reduce
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import pandas as pd
 from ajlstat.arrays import Array
 from ajlstat.encoding.events import NEVER_LABEL
 from ajlstat.encoding.recipe import NewData
-from ajlstat.errors import FormulaError, check_alpha, listing, warn
+from ajlstat.errors import FormulaError, check_alpha, check_choice, listing, warn
 from ajlstat.families import by_outcome
 from ajlstat.inference.estimates import Combination, Estimates
 from ajlstat.language import keyword
@@ -18,11 +19,12 @@ from ajlstat.results.fitted import Fitted
 from ajlstat.results.prediction.bands import Band
 from ajlstat.results.prediction.reference_grid import Grid
 
+Scale = Literal["link", "response"]
 _ROUNDING = 1e-11
 
 
 class Trajectory(NamedTuple):
-    """On the link scale, and times × K."""
+    """Each is times × K."""
 
     band: Band
     dof: Array
@@ -48,32 +50,61 @@ class Means:
         """What `trajectory` takes, from the grid's own table or from one to which R has added its expressions."""
         return self.grid.averaged(table)
 
-    def trajectory(self, rows: Any, setting: int, minus: int | None = None) -> Trajectory:
-        """The mean at one of the grid's settings, or its difference from another's."""
-        report, size = self.fitted.report, len(self.grid.times)
+    def trajectory(self, rows: Any, setting: int, minus: int | None = None, scale: Scale = "link") -> Trajectory:
+        """The mean at one of the grid's settings, or its difference from another's, which may be on either scale."""
+        report, families = self.fitted.report, self.catalog.description.families
+        settings = [j for j in (setting, minus) if j is not None]
+        linear = [design @ report.estimates.curves.coefficients for design in self._designs(rows, settings)]
+        if scale == "link" or all(family.is_linear for family in families):
+            return self._linearized(rows, settings, reduce(np.subtract, linear), np.ones((2, len(linear[0]))))
+        # By the delta method, in which each outcome has slopes of its own.
+        value = reduce(np.subtract, (by_outcome(families, "mean", each) for each in linear))
+        slopes = np.array([by_outcome(families, "slope", each) for each in linear])
+        found = [self._linearized(rows, settings, value, slopes[:, :, k]) for k in range(len(families))]
+        parts = np.array([[*band, dof, pvalue] for band, dof, pvalue in found]).diagonal(axis1=0, axis2=3)
+        return Trajectory(Band(*parts[:-2]), *parts[-2:])
 
-        def design(estimates: Estimates) -> Array:
-            first, *second = (
-                whole_design(estimates.curves, _part(rows, slice(j * size, (j + 1) * size)))
-                for j in (setting, minus)
-                if j is not None
-            )
+    def _designs(self, rows: NewData, settings: list[int], estimates: Estimates | None = None) -> list[Array]:
+        curves, size = (estimates or self.fitted.report.estimates).curves, len(self.grid.times)
+        return [whole_design(curves, _part(rows, slice(j * size, (j + 1) * size))) for j in settings]
+
+    def _linearized(self, rows: NewData, settings: list[int], value: Array, slopes: Array) -> Trajectory:
+        """About the ``value`` at the grid's times, which changes by these ``slopes`` with each setting's mean."""
+        report, count = self.fitted.report, len(self.times)
+
+        def gradient(estimates: Estimates) -> Array:
+            designs = self._designs(rows, settings, estimates)
+            first, *second = (slope[:, None] * design for slope, design in zip(slopes, designs, strict=False))
             return first if not second else np.where(np.isclose(first, second[0], _ROUNDING, 0), 0.0, first - second[0])
 
-        main = design(report.estimates)
+        main = gradient(report.estimates)
         estimates = report.for_bands([term.label for term in report.estimates.curves.terms if main[:, term.rows].any()])
-        weights = main if estimates is report.estimates else design(estimates)
-        value = main[: len(self.times)] @ report.estimates.curves.coefficients
+        weights = main if estimates is report.estimates else gradient(estimates)
+        value = np.where(main[:count].any(axis=1, keepdims=True), value[:count], 0.0)
         used = np.flatnonzero(weights.any(axis=0))
         if not len(used):
             return Trajectory(Band(value, *np.full((3, *value.shape), np.nan)), *np.full((2, *value.shape), np.nan))
-        center: Combination = estimates.combine(used, weights[: len(self.times), used])
+        center: Combination = estimates.combine(used, weights[:count, used])
+        if (slopes != 1).any():
+            center = center._replace(value=np.where(center.se == 0, 0.0, value))
         if not self.simultaneous:
             return Trajectory(Band.around(value, center, self.alpha), center.dof, center.pvalue)
-        largest = estimates.largest_deviation(used, weights[len(self.times) :, used])
+        largest = estimates.largest_deviation(used, weights[count:, used])
         return Trajectory(
             Band.around(value, center, largest.level(self.alpha)), center.dof, largest.adjusted(center.pvalue)
         )
+
+    def without_breaks(self, rows: NewData, setting: int) -> Array:
+        """Times × K, on the link scale: the mean if no curve had broken, and no event had come."""
+        curves = self.fitted.report.estimates.curves
+        coefficients = np.zeros(curves.coefficients.shape)
+        for term in (term for term in curves.terms if term.basis.event is None):
+            basis, is_kept = term.basis, np.ones(term.basis.size)
+            is_kept[basis.smooth_size : basis.first_profile] = 0.0
+            unbroken = (basis.centring * is_kept) @ np.linalg.inv(basis.centring)
+            for column in map(term.column_rows, range(len(term.names))):
+                coefficients[column] = unbroken @ curves.coefficients[column]
+        return np.asarray(self._designs(rows, [setting])[0] @ coefficients)
 
     def marginal(self, table: Any = None) -> pd.DataFrame:
         rows, families, parts = self.rows(table), self.catalog.description.families, []
@@ -83,22 +114,30 @@ class Means:
                 by_outcome(families, "mean", part) for part in (band.estimate, band.lower, band.upper)
             )
             labels = {name: setting[name] for name in self.grid.shown}
-            parts.append(self._frame(labels, {"estimate": estimate, "se": band.se, "lower": lower, "upper": upper}))
+            values = {"estimate": estimate, "se": band.se, "lower": lower, "upper": upper}
+            parts.append(self._frame(labels, values | self._error_scales()))
         return pd.concat(parts, ignore_index=True)
 
-    def differences(self, reference: Any, pairwise: bool, table: Any = None) -> pd.DataFrame:
+    def _by_time(self, by_outcome: list[str]) -> Array:
+        return np.tile(by_outcome, (len(self.times), 1))
+
+    def _error_scales(self, of_ratios: str | None = None) -> dict[str, Array]:
+        """Under a link, a column that names the scale of each standard error."""
+        families = self.catalog.description.families
+        names = [of_ratios if of_ratios and family.ratio else family.link for family in families]
+        return {} if all(family.is_linear for family in families) else {"se_scale": self._by_time(names)}
+
+    def differences(self, reference: Any, pairwise: bool, scale: Scale, table: Any = None) -> pd.DataFrame:
         """Between the levels of the first of ``by``, within each setting of the rest."""
+        check_choice("scale", scale, Scale)
         grid, families = self.grid, self.catalog.description.families
-        rows, parts, is_ratio = self.rows(table), [], [family.ratio is not None for family in families]
-        measures = [
-            family.ratio or ("difference" if family.is_linear else f"difference in {family.link}")
-            for family in families
-        ]
+        rows, parts, is_ratio = self.rows(table), [], [scale == "link" and bool(each.ratio) for each in families]
+        measures = [family.difference if scale == "response" else family.effect for family in families]
         for level, versus in self._pairs(reference, pairwise):
             for position, setting in enumerate(grid.settings):
                 if setting[grid.by[0]] == level:
                     band, dof, pvalue = self.trajectory(
-                        rows, position, grid.settings.index(setting | {grid.by[0]: versus})
+                        rows, position, grid.settings.index(setting | {grid.by[0]: versus}), scale
                     )
                     with np.errstate(over="ignore"):
                         estimate, lower, upper = (
@@ -113,7 +152,8 @@ class Means:
                         "dof": dof,
                         "pvalue": pvalue,
                     }
-                    parts.append(self._frame(labels, values | {"measure": np.tile(measures, (len(self.times), 1))}))
+                    of_errors = self._error_scales("log") if scale == "link" else {}
+                    parts.append(self._frame(labels, values | {"measure": self._by_time(measures)} | of_errors))
         return pd.concat(parts, ignore_index=True)
 
     def _pairs(self, reference: Any, pairwise: bool) -> list[tuple[Any, Any]]:

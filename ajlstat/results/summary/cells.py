@@ -1,13 +1,17 @@
 """Numbers and counts as the summary writes them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ajlstat.arrays import Array
 from ajlstat.errors import counted
+from ajlstat.results.summary.render import shorten
 
 _MOST_DIGITS = 12  # An uncertainty further down than this is rounding error.
+_LONGEST_NAME = 40
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,16 @@ class Style:
     def within(self, value: Any, spread: Any) -> str:
         """An estimate or a limit, with more digits if its uncertainty lies further down, as in a ratio per day."""
         return _number(value, _digits(value, spread, self.digits))
+
+    def span(self, ends: Array) -> str:
+        """Two values, to the digits that show their difference, or one if they have none."""
+        width, size = np.ptp(ends), np.abs(ends).max()
+        if not width > 1e-9 * size:
+            return self.number(ends[0], 1)
+        decimals = max(self.digits - 3, 1) - int(np.floor(np.log10(2 * width)))
+        if -4 <= decimals <= 5 and size < 1e7:
+            return " to ".join(f"{each:z.{max(decimals, 0)}f}" for each in ends)
+        return " to ".join(_number(each, _digits(each, width, 2)) for each in ends)
 
 
 def _digits(value: float, spread: float, least: int) -> int:
@@ -59,6 +73,19 @@ def dof(value: Any) -> str:
 
 def pvalue(value: Any) -> str:
     return "" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def probability(value: float) -> str:
+    return "" if np.isnan(value) else ">.99" if value > 0.99 else f"{value:.2f}"
+
+
+def outcome_names(names: Sequence[str], shown: list[int], width: int) -> tuple[list[str], str]:
+    """Some outcomes' names or, if any is too wide, their numbers and a sentence that explains those."""
+    if all(len(names[k]) <= width for k in shown):
+        return [names[k] for k in shown], ""
+    return [f"({k + 1})" for k in shown], ", ".join(
+        f"({k + 1}) is {shorten(names[k], _LONGEST_NAME)}" for k in shown
+    ) + "."
 
 
 def left_out(count: int, noun: str, where: str) -> str:

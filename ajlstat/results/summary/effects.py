@@ -20,6 +20,8 @@ from ajlstat.results.summary.render import Section, shorten
 MAX_TERMS, _MAX_ROWS, _MAX_VISITS, _MAX_REFERENCES = 20, 28, 12, 6
 _MAX_TIMES, _LABEL_WIDTH = 5, 20
 AVERAGE = "Average subject"
+# By term and column.
+_Bands = dict[tuple[str, int], Band]
 
 
 class _Line(NamedTuple):
@@ -189,36 +191,41 @@ class Effects:
     def _curves(self, axis: Axis) -> Section:
         """Those on one clock, at as many times as the page has room for."""
         lines = [line for line in self.lines if line.coefficient is None and line.term.basis.event == axis.event]
+        curves = {(line.term.label, line.column): line for line in lines}
+        fine = axis.fine_times()
+        courses = {key: self._band(line, fine) for key, line in curves.items()}
         for count in range(_MAX_TIMES, 1, -1):
-            section = self._curves_at(lines, axis, axis.round_times(count))
-            widths = [max(map(len, column)) + 2 for column in zip(*section.lines, strict=True)]
-            if (
-                sum(
-                    min(width, _LABEL_WIDTH) if side == "l" else width
-                    for width, side in zip(widths, section.align, strict=True)
-                )
-                <= self.style.width
-            ):
+            times = axis.round_times(count)
+            bands = {key: self._band(line, times) for key, line in curves.items()}
+            section = self._curves_at(lines, axis, times, bands, fine, courses)
+            if section.fits(self.style.width):
                 break
         return section
 
-    def _curves_at(self, lines: list[_Line], axis: Axis, times: Array) -> Section:
+    def _band(self, line: _Line, times: Array) -> Band:
         part: Part | None = "trend" if self.without_cycles else None
+        if line.term.start == 0 and self.is_average:
+            return average_band(self.report, times, part=part)
+        return curve_band(self.report, line.term.label, line.column, times, 0.05, False, part=part)
+
+    def _curves_at(
+        self, lines: list[_Line], axis: Axis, times: Array, bands: _Bands, fine: Array, courses: _Bands
+    ) -> Section:
+        """The ``bands`` are at the ``times``, and the ``courses`` at ``fine`` ones."""
         is_linear = all(self.families[k].is_linear for k in self.outcomes)
-        bands = {}
-        names, rows = [], []
+        names, rows, peaks = [], [], []
         for line in lines:
-            term, family = line.term, self.families[line.outcome]
-            if (key := (term.label, line.column)) not in bands:
-                is_average = term.start == 0 and self.is_average
-                bands[key] = (
-                    average_band(self.report, times, part=part)
-                    if is_average
-                    else curve_band(self.report, *key, times, 0.05, False, part=part)
-                )
+            term, k, key = line.term, line.outcome, (line.term.label, line.column)
             names.append(AVERAGE if term.start == 0 and self.is_average else term.names[line.column])
+            family = self.families[k]
             scale = family if term.start == 0 else Family("gaussian", "log") if family.ratio else GAUSSIAN
-            rows.append(_at_times(bands[key], line.outcome, scale, with_limits=not is_linear))
+            rows.append(_at_times(bands[key], k, scale, with_limits=not is_linear))
+            peaks.append("")
+            if (at := _missed_peak(bands[key], courses[key], k)) is not None:
+                peak = Band(*(part[[at]] for part in courses[key]))
+                peaks[-1] = (
+                    f"{_at_times(peak, k, scale, with_limits=not is_linear)[0]} at {axis.scale.format(fine[at])}"
+                )
         footer = "Each cell is an estimate (standard error)."
         if not is_linear:
             kinds = self._ratio_kinds(lines)
@@ -229,6 +236,8 @@ class Effects:
                 f"Effects are ratios: {kinds}." * bool(kinds and axis.event),
             )
         header = [f"at {text}" for text in axis.distinct_texts(times)]
+        if any(peaks):
+            header, rows = [*header, "peak or trough"], [[*row, peak] for row, peak in zip(rows, peaks, strict=True)]
         rows = [[*labels, *row] for labels, row in zip(self._labels(names, lines), rows, strict=True)]
         title = "Curves" if axis.event is None else f"Curves, by {shorten(axis.scale.name, self.style.width // 2)}"
         return Section(
@@ -240,6 +249,14 @@ def _is_within(term: TermCurves, intercept: TermCurves) -> bool:
     inner, outer = term.basis, intercept.basis
     is_held = inner.kind in ("constant", outer.kind) and set(inner.breaks) <= set(outer.breaks) and not inner.cycles
     return is_held or inner.event is not None
+
+
+def _missed_peak(shown: Band, course: Band, outcome: int) -> int | None:
+    """Where a curve's ``course`` goes furthest beyond the values that are ``shown``, if by over a standard error."""
+    values, known = course.estimate[:, outcome], shown.estimate[:, outcome]
+    beyond = np.maximum(values - known.max(), known.min() - values) * ~np.isnan(course.se[:, outcome])
+    at = int(beyond.argmax())
+    return at if beyond[at] > max(course.se[at, outcome], 1e-6 * np.abs(values).max()) else None
 
 
 def _at_times(band: Band, outcome: int, scale: Family, *, with_limits: bool) -> list[str]:

@@ -34,6 +34,13 @@ class Section:
     def lines(self) -> list[list[str]]:
         return ([self.header] if self.header else []) + self.rows
 
+    def fits(self, width: int) -> bool:
+        """Whether its text has room on so wide a page, once long labels are cut."""
+        widths = zip((max(map(len, column)) for column in zip(*self.lines, strict=True)), self.align, strict=True)
+        return (
+            sum((min(each, _MIN_LABEL) if side == "l" else each) + _GUTTER for each, side in widths) - _GUTTER <= width
+        )
+
 
 def shorten(text: str, width: int) -> str:
     """One line of at most ``width`` characters, cut in the middle, since labels often differ at their ends."""

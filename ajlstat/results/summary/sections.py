@@ -1,15 +1,10 @@
-"""What the summary says. Each table is capped, so that it stays a screen or two however large the model."""
-
-from collections import defaultdict
+"""The summary: findings, then estimates, then how the model was fitted. Each table is capped in length."""
 
 import numpy as np
 
 from ajlstat.arrays import positions_by_value
-from ajlstat.basis.breaks import JUMP, Break
-from ajlstat.errors import counted
-from ajlstat.formula.terms import INTERCEPT
 from ajlstat.inference.information_criteria import hbic
-from ajlstat.inference.report import NO_EVIDENCE, NO_ROOM, NOT_ROBUST, SET_ASIDE, STANDS_IN, Changepoint, Report
+from ajlstat.inference.report import Report
 from ajlstat.language import default_fit, spelt
 from ajlstat.results.catalog import Catalog
 from ajlstat.results.fitted import Fitted
@@ -17,18 +12,11 @@ from ajlstat.results.summary import cells
 from ajlstat.results.summary.cycles import cycle_section
 from ajlstat.results.summary.effects import MAX_TERMS, Effects
 from ajlstat.results.summary.events import event_section
+from ajlstat.results.summary.findings import changepoint_section, term_section
 from ajlstat.results.summary.render import AJLSummary, Section, shorten
-from ajlstat.results.summary.term_tables import reasons
 from ajlstat.results.summary.working_covariance import by_outcome
 
-_MAX_OUTCOMES, _MAX_BREAKS = 8, 10
-_MAX_DROPPED = 8
-_DROPPED_WITH_DOUBT = {
-    NOT_ROBUST: "Strong by the model but not robust, as when an effect rests on few subjects, and so dropped",
-    STANDS_IN: "Dropped as too like a term in the model, so the effect may be either's",
-    NO_ROOM: "Dropped as the model had no more room, though promising",
-}
-_DROPPED_OTHERWISE = {NO_EVIDENCE: "Dropped for lack of evidence", SET_ASIDE: "Set aside"}
+_MAX_OUTCOMES = 8
 _PLAIN = cells.Style()
 _LEAST_SHOWN = 0.0005  # of an R-squared
 _COVARIANCE_FIGURES = ("subject", "serial", "noise", "range", "slope SD / SD", "SD at ends / SD")
@@ -40,13 +28,16 @@ def summarize(fitted: Fitted, outcome: int | None = None, style: cells.Style = _
     outcomes = list(range(len(catalog.description.outcomes))) if outcome is None else [outcome]
     sections = [
         _overview(fitted, outcomes),
-        _outcomes(fitted, outcomes, style),
-        _covariances(report, catalog, outcomes, style),
-        _terms(report, catalog, outcomes, style),
+        # A model in which the data chose nothing and left nothing out opens with its coefficients.
+        *([term_section(fitted, outcomes, style)] if _has_findings(report, catalog) else []),
+        changepoint_section(report, catalog, outcomes, style),
         event_section(fitted, outcomes, style),
         cycle_section(fitted, outcomes, style),
         *Effects(fitted, outcomes, style).sections(),
-        _changepoints(report, catalog, outcomes, style),
+        _tests(report, catalog, outcomes, style),
+        _outcomes(fitted, outcomes, style),
+        _estimation(fitted, outcomes),
+        _covariances(report, catalog, outcomes, style),
     ]
     formula = shorten(catalog.description.formula, 2 * style.width - 20)
     sections = [section for section in sections if section.rows]
@@ -58,11 +49,15 @@ def _has_candidates(report: Report) -> bool:
     return bool(report.tuning["weights"])
 
 
+def _has_findings(report: Report, catalog: Catalog) -> bool:
+    return bool(report.searched) or _has_candidates(report) or len(report.terms) < len(catalog.description.labels)
+
+
 def _method(report: Report) -> str:
     if report.method != "default":
         return "AJL, penalised"
     return (
-        "AJL, selected and refitted"
+        "AJL, terms and shapes chosen"
         if _has_candidates(report)
         else "AJL, shapes chosen"
         if report.searched
@@ -73,48 +68,54 @@ def _method(report: Report) -> str:
 def _criteria(fitted: Fitted, outcomes: list[int]) -> list[tuple[str, str]]:
     report, data = fitted.report, fitted.catalog.description
     if len(outcomes) < len(data.outcomes):
-        return [("Outcome:", shorten(data.outcomes[outcomes[0]], 24)), ("", "")]
+        return [("", ""), ("", "")]
     if np.isnan(report.llf):
         return [("Log-likelihood:", "none"), ("QIC:", "" if np.isnan(fitted.qic) else f"{fitted.qic:.1f}")]
     criterion = hbic(report.llf, report.df_model, data.n_rows, report.n_candidates)
     return [("Log-likelihood:", f"{report.llf:.1f}"), ("HBIC:", f"{criterion:.1f}")]
 
 
+def _pairs(title: str, left: list[tuple[str, str]], right: list[tuple[str, str]], footer: str = "") -> Section:
+    return Section(title, [], [[*a, *b] for a, b in zip(left, right, strict=True)], "lllr", footer)
+
+
 def _overview(fitted: Fitted, outcomes: list[int]) -> Section:
     report, catalog, data = fitted.report, fitted.catalog, fitted.catalog.description
-    structures = {report.covariances[k].name for k in outcomes}
-    is_linear = all(family.is_linear for family in data.families)
-    unit = "subject" if data.clusters is None else f"{shorten(data.clusters, 16)} ({data.n_clusters:,} clusters)"
-    basis = report.estimates.curves.terms[0].basis
+    first, last = (catalog.time.format(end, 4) for end in catalog.axis.ends)
+    n_kept = f"{len(report.terms) - 1:,} of {len(data.labels) - 1:,}"
     left = [
-        ("Method:", _method(report)),
-        ("Loss:", report.loss if is_linear else "quasi-likelihood"),
-        ("Working covariance:", structures.pop() if len(structures) == 1 else "by outcome"),
-        ("Standard errors:", "model-based" if report.cov_type == "model" else f"{report.cov_type}, by {unit}"),
-        (
-            "Time:",
-            f"{catalog.time.name}, {catalog.time.format(basis.lower, 4)} to {catalog.time.format(basis.upper, 4)}",
-        ),
-        ("Converged:", "yes" if report.converged else "NO"),
+        ("Outcomes:", str(len(outcomes))) if len(outcomes) > 1 else ("Outcome:", data.outcomes[outcomes[0]]),
+        ("Time:", f"{catalog.time.name}, {first} to {last}"),
+        ("Terms kept:" if _has_candidates(report) else "Terms:", n_kept + "; NOT CONVERGED" * (not report.converged)),
     ]
     right = [
         ("Rows used:", f"{data.n_rows:,}"),
         ("Rows dropped:", f"{data.n_dropped_rows:,}"),
         ("Subjects:", f"{data.n_subjects:,}"),
-        (
-            "Terms kept:" if _has_candidates(report) else "Terms:",
-            f"{len(report.terms) - 1:,} of {len(data.labels) - 1:,}",
-        ),
-        *_criteria(fitted, outcomes),
     ]
-    footer = ""
-    if report.method != "default":
-        footer = ", ".join(f"{name} = {report.tuning[name]:.4g}" for name in report.tuning if name.startswith("lambda"))
-    elif data.fixed_effects:
-        footer = "Subjects have fixed effects. The intercept is the average subject's, and baseline curves start at 0."
-    if data.probability_weights is not None:
-        footer = cells.sentences(footer, f"Rows have the probability weights {shorten(data.probability_weights, 30)}.")
-    return Section("", [], [[*a, *b] for a, b in zip(left, right, strict=True)], "lllr", footer)
+    footer = cells.sentences(
+        "Subjects have fixed effects. The intercept is the average subject's, and baseline curves start at 0."
+        * data.fixed_effects,
+        f"Rows have the probability weights {shorten(data.probability_weights, 30)}."
+        if data.probability_weights
+        else "",
+    )
+    return _pairs("", left, right, footer)
+
+
+def _estimation(fitted: Fitted, outcomes: list[int]) -> Section:
+    report, data = fitted.report, fitted.catalog.description
+    structures = {report.covariances[k].name for k in outcomes}
+    unit = "subject" if data.clusters is None else f"{shorten(data.clusters, 16)} ({data.n_clusters:,} clusters)"
+    left = [
+        ("Method:", _method(report)),
+        ("Loss:", report.loss if all(family.is_linear for family in data.families) else "quasi-likelihood"),
+        ("Working covariance:", structures.pop() if len(structures) == 1 else "by outcome"),
+        ("Standard errors:", "model-based" if report.cov_type == "model" else f"{report.cov_type}, by {unit}"),
+    ]
+    right = [("Converged:", "yes" if report.converged else "NO"), *_criteria(fitted, outcomes), ("", "")]
+    lambdas = (f"{name} = {value:.4g}" for name, value in report.tuning.items() if name.startswith("lambda"))
+    return _pairs("Estimation", left, right, "" if report.method == "default" else ", ".join(lambdas))
 
 
 def _covariances(report: Report, catalog: Catalog, shown: list[int], style: cells.Style) -> Section:
@@ -175,9 +176,7 @@ def _outcomes(fitted: Fitted, outcomes: list[int], style: cells.Style) -> Sectio
         footer.append("R-squared and SD are within subjects.")
     elif (report.rsquared[outcomes] <= -_LEAST_SHOWN).any():
         footer.append(
-            "A negative R-squared means that the curves lie further from the observed rows than their plain mean does. "
-            "The fit weighs rows by their covariance, and so follows changes within subjects, or what those who left "
-            "would have shown. Compare the two with plot_means()."
+            "R-squared can be negative where the fit follows changes within subjects, and not their differences."
         )
     footer.append(cells.left_out(len(outcomes) - len(rows), "outcome", "rsquared"))
     header = ["Outcome", "observed", "missing cells", "R-squared"]
@@ -185,107 +184,26 @@ def _outcomes(fitted: Fitted, outcomes: list[int], style: cells.Style) -> Sectio
     return Section("", header, rows, "lrrr" + ("llr" if has_families else "r"), cells.sentences(*footer))
 
 
-def _terms(report: Report, catalog: Catalog, outcomes: list[int], style: cells.Style) -> Section:
-    n_outcomes, rows = len(catalog.description.outcomes), []
-    is_part, has_leads = len(outcomes) < n_outcomes, len(outcomes) > 1 and report.reasons is not None
+def _tests(report: Report, catalog: Catalog, outcomes: list[int], style: cells.Style) -> Section:
+    is_part, rows = len(outcomes) < len(catalog.description.outcomes), []
     for label in report.strongest(MAX_TERMS):
         term = report.terms[label]
-        dof = "" if np.isnan(term.df_num) else f"{term.df_num:.1f}, {cells.dof(term.df_denom)}"
-        statistic, *pvalues = (
-            term.by_outcome[outcomes[0], :3] if is_part else (term.statistic, term.pvalue, term.pvalue_varying)
+        statistic, *pvalues, numerator, denominator = (
+            term.by_outcome[outcomes[0]]
+            if is_part
+            else (term.statistic, term.pvalue, term.pvalue_varying, term.df_num, term.df_denom)
         )
-        tests = [style.number(statistic)] if is_part else [str(term.n_params), style.number(statistic), dof]
-        lead = [] if not has_leads else [""] if term.lead is None else [f"({term.lead + 1})"]
-        chance = [_probability(report.probabilities.get(label, np.nan))] * bool(report.probabilities)
-        rows.append([label, term.shape, *chance, *tests, *map(cells.pvalue, pvalues), *lead])
-    kind = "a Wald test" if report.cov_type == "model" else "model-standardised squares over their robust variance"
-    on = " on any outcome" if len(outcomes) > 1 else ""
+        dof = "" if np.isnan(numerator) else f"{numerator:.1f}, {cells.dof(denominator)}"
+        size = [str(term.n_params)] * (not is_part)
+        rows.append([label, *size, style.number(statistic), dof, *map(cells.pvalue, pvalues)])
+    is_adjusted = not is_part and any(label in report.probabilities for label in report.terms)
     footer = cells.sentences(
-        f"F tests for no effect{on} at any time: {kind}, with Satterthwaite's df.",
-        "prob is that of an effect; P allows for selection." if report.probabilities and not is_part else "",
-        "The lead is the outcome with the clearest effect." if has_leads else "",
-        "" if report.fdr is None else f"Terms were chosen for a false discovery rate of {report.fdr:g}.",
+        f"F tests of no effect{' on any outcome' * (len(outcomes) > 1)} at any time, with Satterthwaite's df.",
+        "A candidate's P(no effect) allows for the number of candidates." * is_adjusted,
         cells.left_out(len(report.terms) - len(rows), "weaker term", "terms"),
-        *_dropped(report, catalog),
     )
-    header = [
-        "term",
-        "shape",
-        *["prob"] * bool(report.probabilities),
-        *(["F"] if is_part else ["params", "F", "df"]),
-        "P(no effect)",
-        "P(constant)",
-    ]
-    header += ["lead"] if has_leads else []
-    return Section("Terms in the model", header, rows, "ll" + "r" * (len(header) - 2), footer)
-
-
-def _probability(value: float) -> str:
-    return "" if np.isnan(value) else ">.99" if value > 0.99 else f"{value:.2f}"
-
-
-def _dropped(report: Report, catalog: Catalog) -> list[str]:
-    """A sentence for each kind of reason."""
-    named = defaultdict(list)
-    for label, reason in reasons(report, catalog).items():
-        twin = "" if reason.twin is None else f" (like {shorten(reason.twin, 20)})"
-        named[reason.kind].append(shorten(label, 20) + twin)
-    sentences = []
-    for kind in sorted(named, key=lambda kind: kind not in _DROPPED_WITH_DOUBT):
-        more = len(named[kind]) - _MAX_DROPPED
-        labels = ", ".join(named[kind][:_MAX_DROPPED]) + (f" and {more:,} more" if more > 0 else "")
-        sentences.append(f"{(_DROPPED_WITH_DOUBT | _DROPPED_OTHERWISE).get(kind, 'Dropped')}: {labels}.")
-    return sentences
-
-
-def _places(points: list[Changepoint], catalog: Catalog) -> list[tuple[str, str]]:
-    """Each break's time and interval, with the digits that it takes to tell a time from its interval's ends."""
-    times = [(point.at.time, point.lower, point.upper) for point in points]
-    scales = [catalog.axis_of(point.label).scale for point in points]
-    for digits in range(4, 18):
-        texts = [[scale.format(time, digits) for time in each] for scale, each in zip(scales, times, strict=True)]
-        if all(np.isnan(each[1]) or len(set(text)) == len(set(each)) for text, each in zip(texts, times, strict=True)):
-            break
-    return [
-        (time, "" if not lower else "given" if point.lower == point.upper else f"{lower} to {upper}")
-        for point, (time, lower, upper) in zip(points, texts, strict=True)
-    ]
-
-
-def _changepoints(report: Report, catalog: Catalog, asked: list[int], style: cells.Style) -> Section:
-    breaks: dict[tuple[str, Break], dict[int, Changepoint]] = defaultdict(dict)
-    for point in (point for point in report.changepoints if point.outcome in asked):
-        breaks[point.column, point.at][point.outcome] = point
-    largest = sorted(breaks, key=lambda key: -max(point.size for point in breaks[key].values()))[:_MAX_BREAKS]
-    outcomes = catalog.description.outcomes
-    shown = asked[: 5 if catalog.time.kind == "number" else 3]
-    names = [outcomes[k] if max(map(len, outcomes)) <= 45 // len(shown) - 2 else f"({k + 1})" for k in shown]
-    rows, places = [], _places([next(iter(breaks[key].values())) for key in largest], catalog)
-    for (column, at), place in zip(largest, places, strict=True):
-        points = breaks[column, at]
-        jumps = [
-            style.number(points[k].jump, 1) + ("*" if points[k].pvalue < 0.05 else " ") if k in points else ""
-            for k in shown
-        ]
-        rows.append([column + ("" if at.order == JUMP else " (bend)"), *place, *jumps])
-    is_linear = all(catalog.description.families[k].is_linear for k in shown)
-    footer = f"The size of each jump, by outcome{'' if is_linear else ', on the link scale'}."
-    if any(at.order != JUMP for _, at in largest):
-        footer += f" A bend's is the change of slope{'' if catalog.time.kind == 'number' else ' per day'}."
-    if report.method == "default" and len(report.terms) > 1 and any(column == INTERCEPT for column, _ in largest):
-        footer += "" if np.isnan(report.changepoints[0].change) else " The intercept's are at average covariates."
-    if report.method == "default":
-        footer += " * P < 0.05, adjusted for the search."
-    left_out = {"smaller break": len(breaks) - len(rows), "outcome": len(asked) - len(shown)}
-    if hidden := [counted(count, noun) for noun, count in left_out.items() if count]:
-        footer += f" Not shown: {' and '.join(hidden)}; see changepoints."
-    return Section(
-        "Changepoints, largest first",
-        ["column", "time", "95% interval", *names],
-        rows,
-        "lrr" + "r" * len(names),
-        footer,
-    )
+    header = ["term", *["params"] * (not is_part), "F", "df", "P(no effect)", "P(constant)"]
+    return Section("Tests of the terms", header, rows, "l" + "r" * (len(header) - 1), footer)
 
 
 def _notes(report: Report, catalog: Catalog) -> list[str]:

@@ -5,11 +5,13 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from ajlstat.arrays import Array
 from ajlstat.basis.breaks import KINDS
 from ajlstat.errors import warn
 from ajlstat.inference.report import NO_EVIDENCE, SET_ASIDE, Reason, Report
 from ajlstat.results.catalog import Catalog
 
+SIGNIFICANT = 0.05  # the level of a star
 _TESTS = ["statistic", "pvalue", "pvalue_varying"]
 _DOF = ["df_num", "df_denom"]
 _DROPPED = {"shape": "zero", "n_params": 0, **dict.fromkeys(_TESTS + _DOF, np.nan)}
@@ -41,7 +43,24 @@ def outcome_frame(report: Report, catalog: Catalog) -> pd.DataFrame:
     if report.reasons is None:
         warn("This file is of format version 1, which has no tests by outcome. Fit the model again to get them.")
     index = pd.MultiIndex.from_product([list(report.terms), catalog.outcome_index], names=["term", "outcome"])
-    return pd.DataFrame(np.vstack([term.by_outcome for term in report.terms.values()]), index, _TESTS + _DOF)
+    frame = pd.DataFrame(np.vstack([term.by_outcome for term in report.terms.values()]), index, _TESTS + _DOF)
+    return frame.assign(qvalue=np.concatenate(list(qvalues(report, catalog).values())))
+
+
+def qvalues(report: Report, catalog: Catalog) -> dict[str, Array]:
+    """By term and outcome: Benjamini and Hochberg's, where each pair of a dropped term counts with a p-value of 1.
+
+    The intercept has none. Its p-values say only that the means are not 0, and would make all others look smaller.
+    """
+    from scipy.stats import false_discovery_control
+
+    pvalues = np.array([term.by_outcome[:, 1] for term in report.terms.values()])
+    pvalues[0] = np.nan
+    tested, n_dropped = pvalues[is_tested := ~np.isnan(pvalues)], len(catalog.columns) - len(report.terms)
+    pvalues[is_tested] = false_discovery_control(np.append(tested, np.ones(n_dropped * pvalues.shape[1])))[
+        : len(tested)
+    ]
+    return dict(zip(report.terms, pvalues, strict=True))
 
 
 def changepoint_frame(report: Report, catalog: Catalog) -> pd.DataFrame:
