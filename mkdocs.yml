@@ -4,31 +4,31 @@ theme:
   highlightjs: false
 nav:
   - Overview: index.md
+  - Your job:
+      - A trial: trial.md
+      - A cohort with many candidates: cohort.md
+      - A policy: policy.md
+      - A single series: series.md
+      - Many outcomes: outcomes.md
   - Using it:
       - Formulas: formulas.md
       - Data: data.md
       - Missing data: missing.md
-      - Results: results.md
-      - Means, plots and forecasts: means.md
-      - Cycles: cycles.md
-      - Time since an event: events.md
       - Binary and count outcomes: families.md
+      - Results: results.md
       - R: r.md
       - Past one machine's memory: dask.md
   - Trusting it:
       - Methods and assumptions: methods.md
-      - Selection: selection.md
-      - Curves and changepoints: curves.md
       - Covariance and standard errors: errors.md
       - Accuracy: accuracy.md
       - The paper's simulations: paper-study.md
       - The sleep analysis: sleep.md
-      - Speed and clusters: speed.md
+      - Speed: speed.md
   - Reference:
       - Limits: limits.md
-      - The file format: file-format.md
+      - Saved files: file-format.md
       - API: api.md
-      - Contributing: contributing.md
 extra_css:
   - style.css
 validation:

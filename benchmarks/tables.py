@@ -17,6 +17,11 @@ def marked(figure: str, is_met: bool) -> str:
     return figure if is_met else f"**{figure}**"
 
 
+def with_error(values: pd.Series, digits: int = 3) -> str:
+    """The mean and its Monte Carlo error."""
+    return f"{values.mean():.{digits}f}±{values.sem():.{digits}f}"
+
+
 class Cells:
     """Means with their Monte Carlo errors. One that misses its target is bold."""
 
@@ -25,12 +30,12 @@ class Cells:
 
     @property
     def verdict(self) -> str:
-        return f"{self.misses} figures miss their targets." if self.misses else "Every target is met."
+        return f"Figures that miss their targets: {self.misses}." if self.misses else "Every target is met."
 
     def __call__(self, values: pd.Series, low: float = -np.inf, high: float = np.inf) -> str:
         is_met = low <= values.mean() <= high
         self.misses += not is_met
-        return marked(f"{values.mean():.3f} ({values.sem():.3f})", is_met)
+        return marked(with_error(values), is_met)
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

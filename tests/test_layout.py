@@ -1,4 +1,4 @@
-"""The package is built in the layers that docs/contributing.md lists."""
+"""The package is built in the layers that CONTRIBUTING.md lists."""
 
 import ast
 import re
@@ -8,7 +8,7 @@ from pathlib import Path
 import ajlstat
 
 PACKAGE = Path(ajlstat.__file__).parent
-GUIDE = (Path(__file__).parents[1] / "docs" / "contributing.md").read_text(encoding="utf-8")
+GUIDE = (Path(__file__).parents[1] / "CONTRIBUTING.md").read_text(encoding="utf-8")
 MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): path
     for path in PACKAGE.rglob("*.py")

@@ -67,6 +67,9 @@ by = ["scenario", "method"]
 errors = {"PE": 3, "ISE_beta": 5, "ISE_alpha": 4, "CP_error": 2}
 selection = {"TP": 2, "FP": 2, "recall": 3, "precision": 3, "specificity": 3, "F1": 3}
 show(summarize(scores, by, errors, published.SIMULATION), folder / "errors.md")
+brief = summarize(scores, by, {"PE": 3, "ISE_beta": 5, "CP_error": 2, "FP": 2}, published.SIMULATION)
+show(brief.loc["S1"], folder / "first.md")
+show(brief["PE"].unstack()[methods], folder / "prediction.md")
 
 # %%
 show(summarize(scores, by, selection, published.SIMULATION), folder / "selection.md")

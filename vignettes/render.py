@@ -18,6 +18,7 @@ from nbconvert import HTMLExporter
 HERE = Path(__file__).resolve().parent
 NOTEBOOKS = [
     "quickstart",
+    "bootstrap",
     "trial",
     "policy",
     "event_study",

@@ -1,7 +1,7 @@
 """The products in one summand: ``a:b``, ``a*b``, ``a/b`` and ``(a + b + c)**2``.
 
 formulaic's parser orders the operators and multiplies the terms out. It sees each operand (a factor, a bracket or the
-dot) as one name, and is stopped before any product that would be too large. docs/contributing.md says why.
+dot) as one name, and is stopped before any product that would be too large. CONTRIBUTING.md says why.
 """
 
 import math

@@ -11,15 +11,17 @@ from benchmarks.accuracy.runs import DESIGNS, one_run
 from benchmarks.accuracy.targets import cell, misses
 from benchmarks.tables import markdown, publish
 
-FIT = {
+COLUMNS = {
     "PE": "Prediction error",
     "TP": "True terms",
     "FP": "False terms",
     "F1": "F1",
-    "CP_error": "Changepoint count error",
-    "slope_breaks": "Slopes with the right breaks",
+    "CP_error": "Count error",
+    "slope_breaks": "Right breaks",
+    "pointwise": "Pointwise",
+    "simultaneous": "Simultaneous",
+    "location": "Location",
 }
-COVERAGE = {"pointwise": "Pointwise bands", "simultaneous": "Simultaneous bands", "location": "Location intervals"}
 ERRORS = {
     ("H3", "any_changepoint"): "Runs with a false intercept changepoint",
     ("H6", "any_term"): "Runs that select any term",
@@ -38,11 +40,8 @@ def main() -> int:
     tasks = ((design, seed) for design in options.designs for seed in (more if design in CLOSE else seeds))
     runs = pd.DataFrame(run_all(options, one_run, tasks))
     by_design = dict(list(runs.groupby("design", sort=False)))
-    for name, columns in (("fit", FIT), ("coverage", COVERAGE)):
-        rows = [
-            [design, *(cell(design, metric, own[metric]) for metric in columns)] for design, own in by_design.items()
-        ]
-        publish("accuracy.md", name, markdown(["Design", *columns.values()], rows), options.write)
+    rows = [[design, *(cell(design, metric, own[metric]) for metric in COLUMNS)] for design, own in by_design.items()]
+    publish("accuracy.md", "fit", markdown(["Design", *COLUMNS.values()], rows), options.write)
     rows = [
         [d, label, cell(d, metric, by_design[d][metric])] for (d, metric), label in ERRORS.items() if d in by_design
     ]

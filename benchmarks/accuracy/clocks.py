@@ -96,13 +96,13 @@ def events_table(options: argparse.Namespace, cell: Cells) -> str:
 
 
 def main() -> int:
-    parser, tables = study_parser(__doc__, runs=1000, page="cycles.md and events.md"), [cycles_table, events_table]
+    parser, tables = study_parser(__doc__, runs=1000, page="accuracy.md"), [cycles_table, events_table]
     parser.add_argument("parts", nargs="*", default=["cycles", "events"])
     options, misses = parser.parse_args(), 0
     for part, table in zip(("cycles", "events"), tables, strict=True):
         if part in options.parts:
             seeds, text = seeds_of(options), table(options, cell := Cells())
-            publish(f"{part}.md", part, f"{text}\n\nSeeds {seeds[0]} to {seeds[-1]}. {cell.verdict}", options.write)
+            publish("accuracy.md", part, f"{text}\n\nSeeds {seeds[0]} to {seeds[-1]}. {cell.verdict}", options.write)
             misses += cell.misses
     return bool(misses)
 

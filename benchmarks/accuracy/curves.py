@@ -93,14 +93,13 @@ def segmented(design: str, schedule: str, seed: int) -> dict[str, Any]:
 
 def jumps_table(run: Run, cell: Cells) -> str:
     runs, rows = run(with_defaults, [*SMOOTH, *CYCLES, ("G7", "50 × 60")], 1), []
-    for labels, own in runs.groupby(["design", "schedule"], sort=False):
-        rows.append(
-            [*labels, cell(own["jump"], high=0.15), *(cell(own[name]) for name in ("covered", "first", "last"))]
-        )
+    for design, own in runs.groupby("design"):
+        worst = max((each["jump"] for _, each in own.groupby("schedule")), key=pd.Series.mean)
+        rows.append([str(design), cell(worst, high=0.15), *(cell(own[name]) for name in ("covered", "first", "last"))])
     ends = (cell(runs[name], low=0.88) for name in ("first", "last"))
-    rows.append(["All", "", cell(runs["jump"], high=0.05), cell(runs["covered"], 0.93, 0.975), *ends])
+    rows.append(["All", cell(runs["jump"], high=0.05), cell(runs["covered"], 0.93, 0.975), *ends])
     kept = cell(runs.query("design == 'G7'")["kept"], high=0.1)
-    table = markdown(["Design", "Schedule", "Runs with a jump", "Coverage", "At the first visit", "At the last"], rows)
+    table = markdown(["Design", "Runs with a jump", "Coverage", "At the first visit", "At the last"], rows)
     return f"{table}\n\nG7's covariate of time is kept in {kept} of runs."
 
 
@@ -162,7 +161,7 @@ def main() -> int:
         publish(
             "accuracy.md",
             part,
-            f"{table}\n\nSeeds {seeds[0]} to {seeds[-1]} on each design and schedule.",
+            f"{table}\n\nSeeds {seeds[0]} to {seeds[-1]} on each schedule.",
             options.write,
         )
     return bool(cell.misses)

@@ -24,7 +24,7 @@ def one_run(design: str, seed: int) -> dict[str, float]:
 
 
 def main() -> int:
-    options, cell, rows, converged = study_parser(__doc__, runs=100, page="families.md").parse_args(), Cells(), [], 0
+    options, cell, rows, converged = study_parser(__doc__, runs=100, page="accuracy.md").parse_args(), Cells(), [], 0
     seeds = seeds_of(options)
     for design in ("B1", "B2", "B3"):
         found = pd.DataFrame(run_all(options, one_run, ((design, seed) for seed in seeds)))
@@ -32,7 +32,7 @@ def main() -> int:
         converged += int(found["converged"].sum())
         print(rows[-1], file=sys.stderr, flush=True)
     record = f"Seeds {seeds[0]} to {seeds[-1]}. {converged} of {3 * len(seeds)} fits converged. {cell.verdict}"
-    publish("families.md", "families", f"{markdown(HEADER, rows)}\n\n{record}", options.write)
+    publish("accuracy.md", "families", f"{markdown(HEADER, rows)}\n\n{record}", options.write)
     return bool(cell.misses)
 
 

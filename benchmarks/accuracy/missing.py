@@ -15,7 +15,7 @@ from benchmarks.accuracy.dependence import LAST, PRESPECIFIED
 from benchmarks.accuracy.options import run_all, seeds_of, study_parser
 from benchmarks.tables import Cells, markdown, publish
 
-PAGE = "missing.md"
+PAGE = "accuracy.md"
 SHARES, NULL = (0.03, 0.15), "the outcome, and no effects"
 # What a gap's chance depends on.
 MECHANISMS = ("nothing", "the next covariate", NULL)
@@ -107,9 +107,7 @@ def main() -> int:
         for labels, runs in found.groupby(["model", "quantity", "outcome"], sort=False):
             bias, least = (np.inf, 0) if labels[0] == "alone" else (0.3, 0.92)
             rows.append([*labels, cell(runs["error"] / runs["se"].mean(), -bias, bias), cell(runs["covered"], least)])
-        publish(
-            PAGE, "dropout", markdown(["Model", "Quantity", "Outcome", "Bias ÷ SE", "Coverage"], rows), options.write
-        )
+        publish(PAGE, "joint", markdown(["Model", "Quantity", "Outcome", "Bias ÷ SE", "Coverage"], rows), options.write)
 
     if "forecasts" in options.parts:
         runs = pd.DataFrame(run_all(options, forecasts, product(fewer)))
@@ -117,7 +115,7 @@ def main() -> int:
         header = ["Coverage of 95% intervals", "Squared error ÷ that with no history"]
         publish(PAGE, "forecasts", markdown(header, rows), options.write)
     counts = f"{len(seeds)} runs with gaps, {len(more)} with dropout and {len(fewer)} of forecasts"
-    publish(PAGE, "verdict", f"{counts}, from seed {seeds[0]} on. {cell.verdict}", options.write)
+    publish(PAGE, "incomplete", f"{counts}, from seed {seeds[0]} on. {cell.verdict}", options.write)
     return bool(cell.misses)
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 import ajlstat
 from benchmarks.accuracy.options import run_all, seeds_of, study_parser
-from benchmarks.tables import markdown, marked, publish
+from benchmarks.tables import Cells, markdown, publish
 
 VARIANTS = {"Gaussian": (False, False), "Poisson": (True, False), "Fixed effects": (False, True)}
 LEVELS = {"P1": 0.07, "P2": 0.07, "P3": 0.10, "P4": 0.07}
@@ -50,15 +50,11 @@ def covers_the_ends(strength: float, seed: int) -> np.ndarray:
 
 
 def main() -> int:
-    options, misses = study_parser(__doc__, runs=400, page="accuracy.md").parse_args(), []
+    options, cell = study_parser(__doc__, runs=400, page="accuracy.md").parse_args(), Cells()
     seeds = seeds_of(options)
 
-    def runs(function: Any, *arguments: Any) -> np.ndarray:
-        return np.array(run_all(options, function, ((*arguments, seed) for seed in seeds)))
-
-    def cell(values: np.ndarray, low: float, high: float) -> str:
-        misses.append(not low <= values.mean() <= high)
-        return marked(f"{values.mean():.3f} ({pd.Series(values).sem():.3f})", not misses[-1])
+    def runs(function: Any, *arguments: Any) -> pd.Series:
+        return pd.Series(run_all(options, function, ((*arguments, seed) for seed in seeds)))
 
     rows = []
     for design, level in LEVELS.items():
@@ -69,11 +65,11 @@ def main() -> int:
     header = ["Design", *VARIANTS, "Error ÷ two-way fixed effects'"]
     publish("accuracy.md", "panels", markdown(header, rows), options.write)
 
-    rows = [[f"{s:g}", *(cell(own, MIN_COVERAGE, 1) for own in runs(covers_the_ends, s).T)] for s in STRENGTHS]
-    verdict = f"{sum(misses)} figures miss their targets." if any(misses) else "Every target is met."
-    table = markdown(["Effect at the last visit", "Coverage at the first", "At the last"], rows)
-    publish("accuracy.md", "ends", f"{table}\n\nSeeds {seeds[0]} to {seeds[-1]}. {verdict}", options.write)
-    return any(misses)
+    ends = [pd.DataFrame(runs(covers_the_ends, strength).tolist()) for strength in STRENGTHS]
+    first, last = (cell(min((each[end] for each in ends), key=pd.Series.mean), MIN_COVERAGE) for end in (0, 1))
+    found = f"At worst, the band covers {first} at the first visit and {last} at the last."
+    publish("accuracy.md", "ends", f"{found} Seeds {seeds[0]} to {seeds[-1]}. {cell.verdict}", options.write)
+    return bool(cell.misses)
 
 
 if __name__ == "__main__":

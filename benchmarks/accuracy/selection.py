@@ -94,15 +94,15 @@ def calibration_table(found: dict[tuple[str, float | None], pd.DataFrame], cell:
 
 
 def main() -> int:
-    options, cell = study_parser(__doc__, runs=200, page="selection.md").parse_args(), Cells()
+    options, cell = study_parser(__doc__, runs=200, page="accuracy.md").parse_args(), Cells()
     seeds, more, found = seeds_of(options), seeds_of(options, 2), {}
     for case in CASES:
         tasks = ((*case, seed) for seed in (more if case[0] in CLOSE else seeds))
         found[case] = pd.DataFrame(run_all(options, one_run, tasks))
     for name, table in (("rates", rates_table), ("sizes", sizes_table), ("calibration", calibration_table)):
-        publish("selection.md", name, table(found, cell), options.write)
+        publish("accuracy.md", name, table(found, cell), options.write)
     used = f"Seeds {seeds[0]} to {seeds[-1]}, and to {more[-1]} on {', '.join(CLOSE)}."
-    publish("selection.md", "verdict", f"{used} {cell.verdict}", options.write)
+    publish("accuracy.md", "weak", f"{used} {cell.verdict}", options.write)
     return bool(cell.misses)
 
 

@@ -6,7 +6,7 @@ from math import inf
 
 import pandas as pd
 
-from benchmarks.tables import marked
+from benchmarks.tables import marked, with_error
 
 _COVERAGE = {"pointwise": (0.93, 0.97), "simultaneous": (0.92, 1), "location": (0.92, 1)}
 _PAPER = {"PE": (0, 1.12), "F1": (0.99, 1), "CP_error": (0, 0.1)}
@@ -41,6 +41,5 @@ def cell(design: str, metric: str, values: pd.Series) -> str:
     """The mean and its Monte Carlo error, in bold if it misses a target."""
     if values.isna().all():
         return ""
-    digits = 2 if metric in ("TP", "FP", "CP_error") else 3
-    text = f"{values.mean():.{digits}f} ({values.sem():.{digits}f})"
+    text = with_error(values, 2 if metric in ("TP", "FP", "CP_error") else 3)
     return marked(text, metric not in TARGETS[design] or _meets(design, metric, values))

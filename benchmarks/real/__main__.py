@@ -23,7 +23,6 @@ def one_table(table: tuple[str, ...], pictures: Path | None) -> list[str]:
         f"{table[0]}::{fit.name}",
         ", ".join(f"`{label}`" for label in fit.results.selected_terms),
         ", ".join(f"`{point.term}` at {point.time:g}" for point in breaks.itertuples()),
-        f"{fit.overshoot():.2f}",
         "; ".join(fit.faults()),
     ]
 
@@ -41,10 +40,10 @@ def main() -> int:
     if options.pictures:
         options.pictures.mkdir(parents=True, exist_ok=True)
     rows = joblib.Parallel(options.jobs)(joblib.delayed(one_table)(table, options.pictures) for table in tables)
-    publish(
-        "accuracy.md", "real", markdown(["Table", "Terms", "Breaks", "Overshoot ÷ SD", "Faults"], rows), options.write
-    )
-    return any(row[-1] for row in rows)
+    faults = [f"{row[0]}: {row[-1]}." for row in rows if row[-1]]
+    table = markdown(["Table", "Terms", "Breaks"], (row[:-1] for row in rows))
+    publish("accuracy.md", "real", f"{table}\n\n{' '.join(faults) or 'No fit has a fault.'}", options.write)
+    return bool(faults)
 
 
 if __name__ == "__main__":

@@ -45,4 +45,4 @@ def test_a_table_gives_the_mean_its_error_and_the_matching_published_figure(tmp_
     published = pd.DataFrame({"PE": [9.0, 7.0]}, pd.Index(["c", "a"], name="method"))
     show(summarize(scores, ["method"], {"PE": 1}, published), tmp_path / "table.md")
     lines = (tmp_path / "table.md").read_text().splitlines()
-    assert lines == ["| method | PE |", "| --- | --- |", "| b | 2.0 (1.0) |", "| a | 5.5 (0.5) / 7.0 |"]
+    assert lines == ["| method | PE |", "| --- | --- |", "| b | 2.0±1.0 |", "| a | 5.5±0.5 / 7.0 |"]

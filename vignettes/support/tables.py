@@ -11,7 +11,7 @@ import pandas as pd
 def summarize(
     scores: pd.DataFrame, by: list[str], digits: Mapping[str, int], published: pd.DataFrame | None = None
 ) -> pd.DataFrame:
-    """Cells of "mean (its standard error) / published figure" for the columns in ``digits``, to so many decimals.
+    """Cells of "mean±standard error / published figure" for the columns in ``digits``, to so many decimals.
 
     ``published`` is indexed by ``by``, and may lack rows and columns.
     """
@@ -19,7 +19,7 @@ def summarize(
     cells = {}
     for name, places in digits.items():
         style = f"{{:.{places}f}}".format
-        cells[name] = groups[name].mean().map(style) + " (" + groups[name].sem().map(style) + ")"
+        cells[name] = groups[name].mean().map(style) + "±" + groups[name].sem().map(style)
         if published is not None and name in published:
             cells[name] += (" / " + published[name].map(style)).reindex(cells[name].index, fill_value="")
     return pd.DataFrame(cells)
