@@ -83,7 +83,7 @@ def test_auto_finds_each_outcomes_structure_and_shows_it():
     truth = np.array([[1 + 0.35**2, 1 + 0.07 * 10], [1 + 0.07 * 10, 1 + 0.14 * 10 + 2.9 + 0.35**2]])
     np.testing.assert_allclose(covariance_matrix(np.array([0.0, 10.0]), results, "y1"), truth, rtol=0.25)
     assert "(1) slopes" in notes_of(results)
-    assert "slopes" in [text.get_text() for text in results.plot_diagnostics().axes[3].get_legend().get_texts()]
+    assert results.plot_diagnostics().axes[3].get_ylabel() == "slopes"
 
 
 def test_auto_finds_a_variance_that_grows():

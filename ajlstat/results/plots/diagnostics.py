@@ -47,10 +47,10 @@ def _draw_correlation(
     scaled, lag = residuals * np.sqrt(study.precision_weights) / spread, study.time[second] - study.time[first]
     a, b = scaled[first], scaled[second]
     (lags, products), squares = _binned(lag, a * b), _binned(lag, (a**2 + b**2) / 2)[1]
-    panel.plot(lags, products / np.maximum(squares, 1e-300), "o", markersize=4, label="residuals")
+    panel.plot(lags, products / np.maximum(squares, 1e-300), "o", markersize=4)
     expected = covariance.between(study.time[first], study.time[second]) / (spread[first] * spread[second])
-    panel.plot(*_binned(lag, expected), ".-", color="C3", markersize=3, label=structure_label(covariance))
-    panel.legend(fontsize=8, frameon=False)
+    panel.plot(*_binned(lag, expected), ".-", color="C3", markersize=3)
+    panel.set_ylabel(wrap(structure_label(covariance), 24), color="C3", fontsize=8)
 
 
 def plot_diagnostics(sample: Sample, report: Report, catalog: Catalog) -> Any:
@@ -105,7 +105,7 @@ def plot_diagnostics(sample: Sample, report: Report, catalog: Catalog) -> Any:
         figure,
         "Dots: residuals. Solid red lines: their running means, which should stay near 0, and the line that normal "
         "errors would follow. Dotted: twice the working standard deviation. On the right, the residuals' correlation "
-        "should follow the working covariance's."
+        "should follow the red line of the working covariance."
         + " Under dropout the residuals drift, and only the whitened ones need not."
         * has_dropout,
     )

@@ -6,7 +6,7 @@ import numpy as np
 
 from ajlstat.arrays import Array
 from ajlstat.errors import DataError
-from ajlstat.results.plots.figure import MAX_LEGEND, legend, panels
+from ajlstat.results.plots.figure import MAX_LEGEND, add_caption, legend, panels
 
 _CRITERIA = {"cv": "cross-validated error", "hbic": "HBIC", "refit": "criterion of the refit"}
 # Over a narrower range of lambdas, a log axis has too few round numbers to label.
@@ -43,6 +43,8 @@ def plot_tuning(tuning: dict[str, Any]) -> Any:
             title=stage, xlabel=across, ylabel=_CRITERIA["hbic" if stage == "refinement" else tuning["criterion"]]
         )
         panel.legend(fontsize=8, frameon=False)
+    is_proposal = tuning["criterion"] == "refit"
+    add_caption(figure, "Dots: the penalties tried." + " The lowest only proposes the first terms." * is_proposal)
     return figure
 
 
