@@ -77,6 +77,20 @@ LATER_FITS = {
     # Format 2 wrote each subject's age into this file.
     "threshold": ("number", lambda model: model("y ~ C(age > 50) * flag + tv(dose)", change=with_whole_ages).fit()),
 }
+# What version 2 could not hold.
+LATER_FITS |= {
+    "cycles": ("date", lambda model: model("y ~ flag + tv(1, period=45) + tv(np.log(dose), period=45)").fit()),
+    "events": (
+        "number",
+        lambda model: model("y ~ tv(flag, select=False) + since(start, leads=2)", change=with_starts).fit(),
+    ),
+    "dropout": ("number", lambda model: model(PLAIN, change=with_dropout).fit()),
+    "probability_weights": (
+        "number",
+        lambda model: model("y ~ flag * t + tv(dose)", probability_weights="weight").fit(),
+    ),
+    "shocks": ("number", lambda model: model("y ~ flag + post", change=with_shocks).fit()),
+}
 FITS |= LATER_FITS
 
 
@@ -117,6 +131,22 @@ def with_clinics(table):
     return table.assign(clinic=table["id"] // 3)
 
 
+def with_starts(table):
+    start = (7.0 * (3 + table["id"] % 4)).mask(table["id"] % 4 == 3)
+    return table.assign(start=start, y=table["y"] + (table["t"] - start).clip(lower=0).fillna(0))
+
+
+def with_dropout(table):
+    level = 4 * np.sin(table["id"])
+    table = with_gaps(table.assign(y=table["y"] + level, z=table["z"] * np.exp(level / 10)))
+    return table[(level < 1) | (table["t"] < 30)]
+
+
+def with_shocks(table):
+    shock = np.array([0, 9, -6, 7, -8, 2, 10, -5])[table["t"] // 7]
+    return table.assign(y=table["noise"] + shock, post=1.0 * (table["t"] > 7 * (2 + table["id"] % 7)))
+
+
 def as_one_series(table):
     days = np.linspace(0, 49, 120)
     return table[:120].assign(t=days, y=table["noise"][:120] + 5 * (days > 20) + 0.1 * table["dose"][:120])
@@ -143,9 +173,10 @@ def as_columns(table):
 
 def answers(results, name):
     """Numbers and labels that stand on every part of a file, as tables of columns."""
-    times = CLOCKS[FITS[name][0]]([1.0, 31.5, 49.0])
+    times = CLOCKS[FITS[name][0]]([1.0, 24.5, 28.0] if name == "events" else [1.0, 31.5, 49.0])
     new = {"t": times, "site": ["c", "a", "b"], "age": [45.0, 66.5, 50.0], "dose": [5.0, 41.0, 20.0]}
     new |= {"flag": [True, False, True], "noise": [0.5, -1.0, 0.0]}
+    new |= {"start": [21.0, 28.0, np.nan], "post": [0.0, 1.0, 1.0]}
     working, tuning = dict(results.working_covariance), dict(results.tuning)
     strongest = results.conf_band(results.selected_terms[-1])["column"].iloc[0]
     tables = {
@@ -179,7 +210,10 @@ def later_answers(results, name, times, new):
         "qic": pd.Series([results.qic]),
         "differences": results.mean_differences("flag", times),
     }
-    if name in ("clusters", "unstructured"):
+    if name == "dropout":
+        tables["between_outcomes"] = results.working_covariance["between_outcomes"]
+        tables["by_outcome"] = results.terms_by_outcome
+    if name in ("clusters", "unstructured", "dropout"):
         history = study()[:3].assign(t=CLOCKS[FITS[name][0]]([0, 7, 14]))
         later = history[:1].assign(t=CLOCKS[FITS[name][0]]([21]))
         tables["forecast"] = results.get_prediction(later, history=history).summary_frame()
