@@ -123,7 +123,7 @@ class AJL:
             A column of positive precision weights, which divide a row's variance, or a proportion's trials.
         df : int, optional
             The basis size in `fit_regularized` and `path` (default 15), and the ceiling on smoothness in
-            `fit` (default 19). A default is lowered to what the distinct times support.
+            `fit` (by default, none). A default is lowered to what the distinct times support.
         degree : int
             Of the splines.
         knots : "quantile", "uniform" or sequence

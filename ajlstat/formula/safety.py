@@ -14,7 +14,7 @@ _PLAIN_NODES = (
 )
 _NUMPY = {"where", "clip", "round", "around", "sinc", "digitize", "isin", "array", "pi", "e", "inf", "nan"}
 _CONTRASTS = {"treatment", "SAS", "sum", "helmert", "diff", "poly", "custom"}
-_COLUMN_METHODS = {"abs", "astype", "between", "clip", "isin", "round"}
+_COLUMN_METHODS = {"abs", "astype", "between", "clip", "isin", "round", "dt", "days"}
 _MAX_CODE_LENGTH = 100_000
 
 

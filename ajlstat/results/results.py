@@ -412,7 +412,7 @@ class AJLResults:
 
     @property
     def pvalues(self) -> pd.DataFrame:
-        """Two-sided p-values of the t values, conditional on the chosen terms and shapes.
+        """Two-sided p-values of the t values. Unlike those of `terms`, they are not adjusted for the candidates.
 
         Returns
         -------

@@ -25,7 +25,7 @@ LEAST_TRUE = {"W1": 6, "W2": 0.85, "W3": 5.8}
 LEAST_COVERAGE = {"W1": 0.92, "W3": 0.92, "W4": 0.90}
 CALIBRATED, BINS = ("W1", "W3", "H5", "H6"), [0.3, 0.6, 0.9, 1]
 # These bear on a figure near its bound, and get more runs.
-CLOSE = ("W1", "W2", "W3", "H5", "H6")
+CLOSE = ("W1", "W2", "W3", "W4", "H5", "H6")
 
 
 def one_run(design: str, fdr: float | None, seed: int) -> dict[str, Any]:

@@ -58,8 +58,8 @@ terms_by_outcome <- function(fit) {
 
 #' Coefficient curves with confidence bands
 #'
-#' Bands from a fit are conditional on the terms that it selected. Those from a [bootstrap()] are percentile bands
-#' that include the selection.
+#' Bands from a fit take its changepoints as given. Those from a [bootstrap()] are percentile bands over fits that each
+#' repeat the whole search.
 #'
 #' @param fit A fit from [ajl()] or [ajl_regularized()], or its [bootstrap()].
 #' @param term Labels of terms: by default the intercept and every selected term. A dropped term is 0 with no band.

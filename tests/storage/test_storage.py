@@ -218,6 +218,14 @@ def test_a_foreign_or_inconsistent_file_is_refused(path, make_file):
         ajlstat.load(path)
 
 
+def test_the_days_between_two_dates_can_be_saved(tmp_path):
+    table = study().assign(born=pd.Timestamp("1970-01-01"))
+    table["entry"] = table["born"] + pd.to_timedelta((365 * table["age"]).round(), "D")
+    results = build(table, "y ~ I((entry - born).dt.days)").fit()
+    results.save(tmp_path / "days.ajl")
+    pd.testing.assert_frame_equal(ajlstat.load(tmp_path / "days.ajl").predict(table), results.predict(table))
+
+
 def test_a_transform_never_learns_afresh_from_new_data(path):
     edit(path, lambda document: stored_coding(document, "center(age)").update(states=[{"pairs": [["mean", 50]]}]))
     with pytest.raises(DataError, match=r"'center\(age\)' learnt from the study is incomplete"):
