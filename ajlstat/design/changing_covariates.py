@@ -34,23 +34,28 @@ from ajlstat.design.passes import sum_over_clusters
 from ajlstat.design.study import Chunk, Study
 
 # About how many numbers are held for each changing value while it is worked on.
-_COPIES = 30
+_COPIES = 45
 _MAX_HARMONICS, _MAX_NODES = 6, 7
+# A penalty of this part of the information decides only what the data leave open: the course where none was measured.
+_SMOOTHING = 1e-3
 
 
 class _BrokenLines:
-    """One for each of a few times, less its mean over the rows. They include the second, when treatments start."""
+    """One for each of a few times. They include the second, when treatments start."""
 
     def __init__(self, study: Study) -> None:
         times = study.distinct_times
         self.nodes = times[np.unique([min(1, len(times) - 1), *np.linspace(0, len(times) - 1, _MAX_NODES).astype(int)])]
-        self.means = self._peaks(times) @ study.time_counts / study.n_rows
-
-    def _peaks(self, time: Array) -> Array:
-        return np.array([np.interp(time, self.nodes, peak) for peak in np.eye(len(self.nodes))])
 
     def __call__(self, time: Array) -> Array:
-        return self._peaks(time) - self.means[:, None]
+        return np.array([np.interp(time, self.nodes, peak) for peak in np.eye(len(self.nodes))])
+
+    @property
+    def roughness(self) -> Array:
+        """The quadratic form of the squared changes of slope."""
+        gaps = np.diff(self.nodes)
+        bends = np.diff(np.diff(np.eye(len(self.nodes)), axis=0) * (gaps.mean() / gaps)[:, None], axis=0)
+        return np.asarray(bends.T @ bends)
 
 
 @dataclass(frozen=True)
@@ -83,7 +88,7 @@ class ChangingCovariates:
     """Of the ``columns``, those at the positions ``incomplete`` are filled.
 
     ``same_visit`` regresses each on the others within subjects. ``slopes`` weigh the third part's predictors, and
-    ``shares`` the `neighbours`.
+    ``shares`` the `neighbours`. ``centres`` are the broken lines' means over each incomplete column's observed rows.
     """
 
     columns: Columns
@@ -91,6 +96,7 @@ class ChangingCovariates:
     trend: Trend
     same_visit: Regressions
     broken_lines: _BrokenLines
+    centres: Array
     slopes: Array = field(default_factory=partial(np.empty, 0))
     shares: Array = field(default_factory=partial(np.empty, 0))
 
@@ -98,15 +104,20 @@ class ChangingCovariates:
     def of(columns: Columns) -> ChangingCovariates:
         """The parts that need no levels."""
         study, trend = columns.study, trend_of(columns.study, columns.read, columns.width)
+        lines = _BrokenLines(study)
 
         def within(chunk: Chunk) -> tuple[Array, Array]:
             values, weights = columns.read(chunk)
             return within_subjects(values - trend.at(study.time[chunk.rows]), study.visits[chunk.subjects]), weights
 
-        gaps = sum_over_clusters(study, lambda chunk: np.isnan(columns.read(chunk)[0]).sum(axis=1), width=columns.width)
-        return ChangingCovariates(
-            columns, np.flatnonzero(gaps), trend, regressions(study, within, columns.width), _BrokenLines(study)
-        )
+        def totals(chunk: Chunk) -> tuple[Array, Array]:
+            is_gap = np.isnan(columns.read(chunk)[0])
+            return is_gap.sum(axis=1), lines(study.time[chunk.rows]) @ ~is_gap.T
+
+        gaps, sums = sum_over_clusters(study, totals, width=columns.width)
+        incomplete, centres = np.flatnonzero(gaps), sums / np.maximum(study.n_rows - gaps, 1)
+        same_visit = regressions(study, within, columns.width)
+        return ChangingCovariates(columns, incomplete, trend, same_visit, lines, centres[:, incomplete])
 
     def means(self, chunk: Chunk) -> Array:
         """Each subject's, less the trend."""
@@ -121,7 +132,9 @@ class ChangingCovariates:
         trend = self.trend.at(time)
         others = np.nan_to_num(within_subjects(values - trend, study.visits[chunk.subjects]))
         same_visit = self.same_visit.predicted(others, self.incomplete)
-        predictors = np.array([same_visit, *(level * line for line in self.broken_lines(time))])
+        # The lines alone mend the trend where those who were measured are not like the others.
+        lines = self.broken_lines(time)[:, None] - self.centres[:, :, None]
+        predictors = np.concatenate([same_visit[None], lines, level * lines])
         return values[self.incomplete], trend[self.incomplete] + level, predictors, weights
 
     def _expected(self, levels: Array, chunk: Chunk) -> tuple[Array, Array, Array, Array]:
@@ -144,7 +157,10 @@ class ChangingCovariates:
             predictors = within_subjects(np.where(np.isnan(values), np.nan, predictors), study.visits[chunk.subjects])
             return values - expected, predictors, weights
 
-        model = replace(self, slopes=least_squares(*normal_equations(study, within, width)))
+        (gram, cross), roughness = normal_equations(study, within, width), self.broken_lines.roughness
+        of_levels = gram[:, -len(roughness) :, -len(roughness) :]
+        of_levels += _SMOOTHING * of_levels.diagonal(0, 1, 2).mean(axis=1)[:, None, None] * roughness
+        model = replace(self, slopes=least_squares(gram, cross))
 
         def remainders(chunk: Chunk) -> tuple[Array, Array, Array]:
             values, expected, around, weights = model._expected(levels, chunk)

@@ -12,7 +12,7 @@ from ajlstat.design.study import Chunk, Study
 
 # The mean over time is a step function, with about so many rows a step, and at most so many steps.
 _ROWS_A_STEP, _MAX_STEPS = 30, 400
-_RIDGE = 1e-5
+_RIDGE = 1e-8
 
 
 class Trend(NamedTuple):
@@ -37,12 +37,16 @@ def trend_of(study: Study, read: Reader, width: int) -> Trend:
         return np.array([[np.bincount(step, column * weights, len(edges)) for column in each] for each in both])
 
     totals, counts = sum_over_clusters(study, by_step, width=width)
-    # A step in which nobody was measured lies on the line between its neighbours.
-    means = [
-        np.interp(edges, edges[count > 0], total[count > 0] / count[count > 0]) if count.any() else count
-        for total, count in zip(totals, counts, strict=True)
-    ]
-    return Trend(edges, np.array(means))
+    return Trend(edges, np.array([_with_empty_steps(edges, *each) for each in zip(totals, counts, strict=True)]))
+
+
+def _with_empty_steps(edges: Array, total: Array, count: Array) -> Array:
+    """A step in which nobody was measured lies between its neighbours, or past the ends follows the overall slope."""
+    times, means = edges[count > 0], total[count > 0] / count[count > 0]
+    if len(times) < 2:
+        return np.full(len(edges), means.sum())
+    slope = np.polyfit(times - times[0], means, 1, w=np.sqrt(count[count > 0]))[0]
+    return np.asarray(np.interp(edges, times, means) + slope * (edges - edges.clip(times[0], times[-1])))
 
 
 def subject_means(values: Array, visits: Array) -> Array:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ajlstat.arrays import Array
-from ajlstat.basis.clocks import NEVER, Cycle
+from ajlstat.basis.clocks import Cycle
 from ajlstat.design.curves import Curves, TermCurves
 from ajlstat.encoding.recipe import NewData
 from ajlstat.formula.terms import INTERCEPT
@@ -60,18 +60,6 @@ def linear_predictors(curves: Curves, new: NewData) -> Array:
 
 def term_means(curves: Curves, column_means: Array) -> list[Array]:
     return np.split(column_means, np.cumsum([len(term.names) for term in curves.terms])[:-1])
-
-
-def average_subject(curves: Curves, column_means: Array, times: Array, part: str | None = None) -> Array:
-    """Times × q, with each column at its mean and no event. A ``part`` is as in `Basis.part`."""
-    pairs = list(zip(curves.terms, term_means(curves, column_means), strict=True))
-    columns = {term.label: np.tile(mean, (len(times), 1)) for term, mean in pairs}
-    never = {term.basis.event: np.full(len(times), NEVER) for term in curves.terms if term.basis.event}
-    whole = whole_design(curves, NewData(None, times, columns, event_times=never))
-    if part is None:
-        return whole
-    cycle = np.hstack([np.kron(mean, term.basis.part(times, 0, "cycle")) for term, mean in pairs])
-    return cycle if part == "cycle" else whole - cycle
 
 
 def cycle_weights(curves: Curves, column_means: Array, term: TermCurves, column: int, cycle: Cycle) -> Array:

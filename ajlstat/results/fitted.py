@@ -87,8 +87,26 @@ class Fitted:
         if self.sample is None:
             return cast(Population, self.stored.population)
         sources = self.sample.prepared.sources
-        others = [label for label in self._dropped if not set(asked).isdisjoint(sources.variables_of(label))]
-        return sources.population(self.sample.prepared.study, list(self.report.terms)[1:], others)
+        others = tuple(label for label in self._dropped if not set(asked).isdisjoint(sources.variables_of(label)))
+        if others not in self._populations:
+            self._populations[others] = sources.population(
+                self.sample.prepared.study, list(self.report.terms)[1:], others
+            )
+        return self._populations[others]
+
+    @cached_property
+    def _populations(self) -> dict[tuple[str, ...], Population]:
+        return {}
+
+    @cached_property
+    def terms_of_time(self) -> list[str]:
+        """Those in the model that read the time or restate it, as ``t``, ``post`` and ``arm:t`` do."""
+        if self.sample is None and self.stored.population is None:
+            return []
+        population = self.population()
+        timed = {self.recipe.time.name, *(name for name, each in population.variables.items() if each.course)}
+        labels = (term.label for term in self.catalog.curves.terms if term.basis.event is None)
+        return [label for label in labels if not timed.isdisjoint(population.reads.get(label, ()))]
 
     @property
     def _dropped(self) -> list[str]:

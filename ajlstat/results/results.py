@@ -148,7 +148,7 @@ class AJLResults:
 
             - "no evidence": it did not pass, which does not show that it has no effect.
             - "not robust": it is strong by the model, but rests on too few subjects or clusters.
-            - "stands in for x": it is so like x, which is in the model, that the effect may be either's.
+            - "stands in for x": it correlates closely with x, which is in the model and may carry its effect.
             - "no room": it showed promise, but the model holds as many columns as the data allow.
             - "set aside": it could not be fitted at all, and a note says why.
 

@@ -36,8 +36,8 @@ A data frame with \code{term}, \code{column}, \code{outcome}, \code{time}, \code
 are in a column \code{since}.
 }
 \description{
-Bands from a fit are conditional on the terms that it selected. Those from a \code{\link[=bootstrap]{bootstrap()}} are percentile bands
-that include the selection.
+Bands from a fit take its changepoints as given. Those from a \code{\link[=bootstrap]{bootstrap()}} are percentile bands over fits that each
+repeat the whole search.
 }
 \examples{
 \dontshow{if (requireNamespace("survival", quietly = TRUE)) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

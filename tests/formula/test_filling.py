@@ -209,3 +209,18 @@ def test_years_in_which_nobody_was_measured_make_no_jump():
     data = long_table(t, x=np.where(t < 16, x, np.nan), y=x + rng.normal(size=t.shape) / 2)
     results = fit_of("y ~ tv(x)", data)
     assert results.selected_terms == ["x"] and results.changepoints.empty
+
+
+@pytest.mark.filterwarnings("ignore::ajlstat.DataWarning")
+@pytest.mark.parametrize(
+    ("measured", "is_noted"), [("t < 5", True), ("t % 2 == 0", True), ("t < 5 or arm == 0", False)]
+)
+def test_a_mediator_that_is_not_measured_at_some_visits_leaves_the_arm_no_effect(measured, is_noted):
+    rng, (subject, visit) = np.random.default_rng(0), np.indices((600, 6)).reshape(2, -1)
+    noise = 0.7 * (rng.normal(size=(2, 600))[:, subject] + rng.normal(size=(2, 3600)))
+    data = pd.DataFrame({"id": subject, "t": visit, "arm": subject % 2, "z": 0.4 * (subject % 2) * visit + noise[0]})
+    data = data.assign(y=data["z"] + noise[1], z=data["z"].where(data.eval(measured)))
+    results = fit_of("y ~ tv(z) + tv(arm, select=False, shape='visits')", data)
+    # Through z, the arm has an effect of 2 at the last visit.
+    assert results.conf_band("arm", times=range(6))["estimate"].abs().max() < 0.4
+    assert ("nobody has a value of 'z'" in notes_of(results)) == is_noted

@@ -9,6 +9,8 @@ from matplotlib.collections import PathCollection
 from statsmodels.stats.multitest import multipletests
 
 import ajlstat
+from ajlstat.results.plots.panels import curve_picture
+from ajlstat.results.results import fitted_of
 from tests.support import fit_of, in_r, long_table, model_of, notes_of, schedule
 
 pytestmark = pytest.mark.filterwarnings("ignore::ajlstat.DataWarning")
@@ -161,3 +163,19 @@ def test_years_do_not_collide():
     boxes = [label.get_window_extent() for label in figure.axes[-1].get_xticklabels()]
     assert all(label.get_text().isdigit() for label in figure.axes[-1].get_xticklabels())
     assert len(boxes) > 2 and not any(box.count_overlaps(boxes) > 1 for box in boxes)
+
+
+@pytest.mark.parametrize("time", ["t", "post", "C(t)", "np.sqrt(t)"])
+def test_the_average_subject_follows_the_terms_of_time(time, tmp_path):
+    rng, (subject, visit) = np.random.default_rng(0), np.indices((80, 6)).reshape(2, -1)
+    data = pd.DataFrame({"id": subject, "t": visit, "arm": subject % 2, "post": 1.0 * (visit > 2)})
+    data["y"] = (1 + data["arm"]) * (3 * data["post"] if time == "post" else data["t"]) + rng.normal(size=480)
+    results = ajlstat.ajl(f"y ~ arm * {time}", data, time="t", groups="id").fit()
+    results.save(tmp_path / "fit.ajl")
+    loaded = ajlstat.load(tmp_path / "fit.ajl")
+    for each in (results, loaded):
+        panel = curve_picture(fitted_of(each), "Intercept", None, max_terms=1, max_outcomes=1).panels[0]
+        expected = results.marginal_means(times=panel.times)["estimate"]
+        np.testing.assert_allclose(panel.series[0].band.estimate, expected, atol=1e-8)
+        assert np.ptp(panel.series[0].band.estimate) > 4
+    assert str(loaded.summary()) == str(results.summary())

@@ -2,10 +2,27 @@
 
 import numpy as np
 
+from ajlstat.arrays import Array
+from ajlstat.design.study import Study
 from ajlstat.errors import listing
 from ajlstat.estimators.default.search import Search
 from ajlstat.estimators.default.settings import SETTINGS
 from ajlstat.language import keyword
+
+# So many gaps at one time, and no value, are by design and not by chance.
+_ROWS_OF_A_VISIT = 20
+
+
+def _skips_a_visit(study: Study, column: int) -> bool:
+    if study.covariates.gaps is None or not study.covariates.is_varying[column]:
+        return False
+    times = study.distinct_times
+
+    def counts(study: Study) -> Array:
+        is_seen = ~np.isnan(study.observed_values(np.array([column]))[:, 0])
+        return np.bincount(np.searchsorted(times, study.time[is_seen]), minlength=len(times))
+
+    return bool(((study.passes.sum(counts, study) == 0) & (study.time_counts >= _ROWS_OF_A_VISIT)).any())
 
 
 def search_notes(search: Search) -> list[str]:
@@ -41,6 +58,11 @@ def search_notes(search: Search) -> list[str]:
         notes.append(
             "Subjects differ in which values they have, so the outcomes are fitted as one mixed model. That allows "
             f"for dropout that follows {listing(space.study.outcome_names[k] for k in search.joining.joint.outcomes)}."
+        )
+    if unseen := [terms[j].label for j in structure if _skips_a_visit(space.study, terms[j].start)]:
+        notes.append(
+            f"At some visits nobody has a value of {listing(unseen)}. There it is interpolated or extrapolated, and "
+            "the other effects are adjusted for it only as far as that is right."
         )
     if fit.closed[0].basis.shocks:
         notes.append(

@@ -18,7 +18,8 @@ from ajlstat.results.catalog import Catalog
 from ajlstat.results.fitted import Fitted
 from ajlstat.results.plots.observed import Observed
 from ajlstat.results.plots.picture import Panel, Picture, Series, caption
-from ajlstat.results.prediction.bands import Band, average_band, curve_band, one_period
+from ajlstat.results.prediction.average_subject import average_band, has_an_average_subject
+from ajlstat.results.prediction.bands import Band, curve_band, one_period
 from ajlstat.results.prediction.means import Means
 
 _N_TIMES, _MAX_COLUMNS_WITH_POINTS = 150, 10
@@ -53,6 +54,8 @@ def curve_picture(
         )
         panels += _one_period(fitted, label, shown, alpha, simultaneous)
     words = caption(panels, observed, alpha, simultaneous, len(report.terms) > 1 and len(catalog.axes) == 1)
+    if observed and catalog.curves.terms[0].label in labels and any(_moves_its_points(fitted, k) for k in shown):
+        words += " Observed means are adjusted to the average subject."
     if terms is None and len(labels) <= len(worthy):
         words += f" These are the strongest terms; name others with {keyword('terms')}."
     return Picture(panels, len(shown), words + _of_other_outcomes(catalog, outcomes, shown))
@@ -107,13 +110,19 @@ def _mean_label(catalog: Catalog, outcome: int) -> str:
     return name if event is None else f"P({name} = {event})"
 
 
+def _moves_its_points(fitted: Fitted, outcome: int) -> bool:
+    """Under a link, or after an event, the mean of all subjects is not the average subject's."""
+    is_linear = fitted.catalog.description.families[outcome].is_linear
+    return (len(fitted.report.terms) > 1 and not is_linear) or len(fitted.catalog.axes) > 1
+
+
 def _average(
     fitted: Fitted, label: str, shown: list[int], observed: Observed | None, alpha: float, simultaneous: bool
 ) -> list[Panel]:
     report, times, panels = fitted.report, mean_times(fitted.catalog), []
-    is_known, has_terms = not np.isnan(report.column_means).any(), len(report.terms) > 1
+    is_known, has_terms = has_an_average_subject(fitted), len(report.terms) > 1
     band = (
-        average_band(report, times, alpha, simultaneous)
+        average_band(fitted, times, alpha, simultaneous)
         if is_known
         else curve_band(report, label, 0, times, alpha, simultaneous)
     )
@@ -121,10 +130,9 @@ def _average(
     has_events = len(fitted.catalog.axes) > 1
     title = "Average subject, with no event" if has_events else title
     for k in shown:
-        family, points = fitted.catalog.description.families[k], observed.means(k) if observed else None
-        if observed and ((has_terms and not family.is_linear) or has_events):
-            # Under a link, or after an event, the mean of all subjects is not the average subject's.
-            points = family.mean(average_band(report, observed.times).estimate[:, k] + observed.mean_residuals(k))
+        family, points = fitted.catalog.description.families[k], observed.means(k) if observed and is_known else None
+        if observed and is_known and _moves_its_points(fitted, k):
+            points = family.mean(average_band(fitted, observed.times).estimate[:, k] + observed.mean_residuals(k))
         series = [Series(label, _of_outcome(band, k, family), points, _counts(observed, k))]
         fields = {"title": title, "label": _mean_label(fitted.catalog, k), "is_effect": False}
         panels.append(_panel(fitted, observed, [label], term=label, outcome=k, times=times, series=series, **fields))
@@ -177,8 +185,8 @@ def _one_period(fitted: Fitted, label: str, shown: list[int], alpha: float, simu
         return []
 
     def bands(times: Array) -> list[Band]:
-        if term.start == 0:
-            return [average_band(report, times, alpha, simultaneous, "cycle")]
+        if term.start == 0 and has_an_average_subject(fitted):
+            return [average_band(fitted, times, alpha, simultaneous, "cycle")]
         return [curve_band(report, label, j, times, alpha, simultaneous, part="cycle") for j in range(len(term.names))]
 
     times, observed, panels = one_period(term.basis, catalog.time), None, []

@@ -335,7 +335,7 @@ def pool(fits: Iterable[AJLResults]) -> PooledResults:
     Raises
     ------
     DataError
-        If the fits differ in their formula, families, time, estimator, or in having fixed effects.
+        If the fits differ in their formula, families, time, number of subjects, estimator, or in having fixed effects.
 
     References
     ----------
@@ -367,6 +367,7 @@ def _settings(fit: Fitted) -> dict[str, Any]:
         "formulas": ("".join(data.formula.split()), data.outcomes, set(data.labels)),
         "families": (data.families, data.events),
         "columns of times": (fit.catalog.time.name, fit.catalog.time.kind),
+        "numbers of subjects": data.n_subjects,
         "estimators": (fit.report.method, fit.report.loss),
         "settings of fixed_effects": data.fixed_effects,
     }

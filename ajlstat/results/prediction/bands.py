@@ -17,7 +17,6 @@ from ajlstat.inference.report import Report
 from ajlstat.language import keyword
 from ajlstat.results.axis import Axis
 from ajlstat.results.catalog import Catalog
-from ajlstat.results.designs import average_subject
 from ajlstat.tables.timescale import TimeScale
 
 Part = Literal["cycle", "trend"]
@@ -64,17 +63,6 @@ def curve_band(
     estimates = report.for_bands([label])
     level = estimates.simultaneous_alpha(label, column, alpha, derivative, part) if simultaneous else alpha
     return Band.around(estimate, estimates.curve(label, column, times, derivative, part), level)
-
-
-def average_band(
-    report: Report, times: Array, alpha: float = 0.05, simultaneous: bool = False, part: Part | None = None
-) -> Band:
-    """The curve of the subject who has each column at its mean. A simultaneous band holds it at these times."""
-    main, estimates = report.estimates, report.for_bands(list(report.terms))
-    estimate = average_subject(main.curves, report.column_means, times, part) @ main.curves.coefficients
-    rows, design = np.arange(estimates.size), average_subject(estimates.curves, report.column_means, times, part)
-    level = estimates.largest_deviation(rows, design).level(alpha) if simultaneous else alpha
-    return Band.around(estimate, estimates.combine(rows, design), level)
 
 
 def band_frame(

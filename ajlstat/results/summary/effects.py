@@ -11,9 +11,9 @@ from ajlstat.families import GAUSSIAN, Family
 from ajlstat.inference.estimates import Combination, dense_times
 from ajlstat.language import spelt
 from ajlstat.results.axis import Axis
-from ajlstat.results.designs import average_subject
 from ajlstat.results.fitted import Fitted
-from ajlstat.results.prediction.bands import Band, Part, average_band, curve_band
+from ajlstat.results.prediction.average_subject import average_band, average_subject, has_an_average_subject
+from ajlstat.results.prediction.bands import Band, Part, curve_band
 from ajlstat.results.summary import cells
 from ajlstat.results.summary.render import Section, shorten
 
@@ -41,8 +41,7 @@ class Effects:
         self.fitted, self.report, self.catalog, self.outcomes = fitted, fitted.report, fitted.catalog, outcomes
         self.families, self.names = self.catalog.description.families, self.catalog.coefficient_names()
         self.has_ratios = any(self.families[k].ratio for k in outcomes)
-        # A file of version 1 does not know its covariates' means.
-        self.is_average = len(self.report.terms) > 1 and not np.isnan(self.report.column_means).any()
+        self.is_average = len(self.report.terms) > 1 and has_an_average_subject(fitted)
         # Round times would fall on arbitrary phases of cycles that are shorter than the study.
         span, bases = np.ptp(self.catalog.axis.ends), self.catalog.axis.bases
         self.without_cycles = any(cycle.period < span for basis in bases for cycle in basis.cycles)
@@ -84,6 +83,7 @@ class Effects:
                 self._has_readable_basis(term)
                 and all(_is_within(other, term) for other in terms)
                 and basis.kind != "visits"
+                and not self.fitted.terms_of_time
             )
         return self._has_readable_basis(term)
 
@@ -117,10 +117,11 @@ class Effects:
         more = " and others" if len(references) > _MAX_REFERENCES else ""
         hidden, has_events = self.n_lines - len(self.lines), len(self.catalog.axes) > 1
         of_one_outcome = spelt("results[outcome].summary()", "summary(one_outcome(fit, outcome))")
+        besides = ", apart from those of time" * bool(self.fitted.terms_of_time) + ", and no event" * has_events
         is_shown = self.is_average and not self._is_constant(self.catalog.curves.terms[0])
         return [
             f"Reference levels: {', '.join(references[:_MAX_REFERENCES])}{more}." if references else "",
-            f"The average subject has each column at its mean{', and no event' * has_events}." if is_shown else "",
+            f"The average subject has each column at its mean{besides}." if is_shown else "",
             "All are shown without their cycles." * self.without_cycles,
             cells.left_out(hidden, "row", of_one_outcome if self.is_led else "conf_band"),
         ]
@@ -150,7 +151,7 @@ class Effects:
         if term.start > 0 or self._is_constant(term) or not self.is_average:
             return self.names[row], Combination(*(part[row, line.outcome] for part in self.fitted.coefficients.each))
         times = dense_times(term.basis, 2 * term.basis.size)
-        design = average_subject(estimates.curves, self.report.column_means, times)
+        design = average_subject(self.fitted, estimates.curves, times)
         weights = np.linalg.lstsq(term.basis(times), design, rcond=None)[0][[row]]
         found = estimates.combine(
             np.arange(estimates.size), np.where(np.abs(weights) > 1e-11 * np.abs(weights).max(), weights, 0.0)
@@ -205,7 +206,7 @@ class Effects:
     def _band(self, line: _Line, times: Array) -> Band:
         part: Part | None = "trend" if self.without_cycles else None
         if line.term.start == 0 and self.is_average:
-            return average_band(self.report, times, part=part)
+            return average_band(self.fitted, times, part=part)
         return curve_band(self.report, line.term.label, line.column, times, 0.05, False, part=part)
 
     def _curves_at(

@@ -12,8 +12,8 @@ from ajlstat.formula.terms import INTERCEPT
 from ajlstat.inference.estimates import dense_times
 from ajlstat.inference.report import NO_EVIDENCE, NO_ROOM, NOT_ROBUST, SET_ASIDE, STANDS_IN, Changepoint, Report
 from ajlstat.results.catalog import Catalog
-from ajlstat.results.designs import average_subject
 from ajlstat.results.fitted import Fitted
+from ajlstat.results.prediction.average_subject import average_subject, has_an_average_subject
 from ajlstat.results.summary import cells
 from ajlstat.results.summary.effects import MAX_TERMS
 from ajlstat.results.summary.render import Section, shorten
@@ -22,7 +22,7 @@ from ajlstat.results.summary.term_tables import SIGNIFICANT, qvalues, reasons
 _MAX_BREAKS, _MAX_DROPPED, _MAX_OUTCOMES = 10, 8, 8
 _DROPPED_WITH_DOUBT = {
     NOT_ROBUST: "Dropped as not robust, though strong under the working model",
-    STANDS_IN: "Dropped as too like a term in the model, so the effect may be either's",
+    STANDS_IN: "Dropped beside a close correlate in the model, which may carry its effect",
     NO_ROOM: "Dropped as the model had no more room, though promising",
 }
 _DROPPED_OTHERWISE = {NO_EVIDENCE: "Dropped for lack of evidence", SET_ASIDE: "Set aside"}
@@ -43,13 +43,14 @@ def term_section(fitted: Fitted, outcomes: list[int], style: cells.Style) -> Sec
         count = "" if np.isnan(q[label]).all() else f"{is_clear.sum()} of {len(names)}"
         each.append([*stub, *(sizes[k] for k in outcomes)])
         clearest.append([*stub, names[found.lead or 0], sizes[found.lead or 0], count])
-    is_average = len(report.terms) > 1 and not np.isnan(report.column_means).any()
+    is_average = len(report.terms) > 1 and has_an_average_subject(fitted)
+    has_stars = any((q[label] < SIGNIFICANT).any() for label in labels)
     footer = cells.sentences(
-        "A curve shows its two extremes, the earlier first, and a factor those of its levels.",
+        "A curve shows its two extremes, the earlier first, and a factor the range over its levels.",
         "The intercept is the average subject." * is_average,
         _scales(catalog, outcomes),
-        f"* q < {SIGNIFICANT} for an effect at some time." * any((q[label] < SIGNIFICANT).any() for label in labels),
-        "prob is the probability of an effect." * has_chances,
+        f"* q < {SIGNIFICANT} for an effect at some time{', before shrinkage' * has_chances}." * has_stars,
+        "prob is the probability of an effect, alone or in a product." * has_chances,
         "" if report.fdr is None else f"Terms were chosen for a false discovery rate of {report.fdr:g}.",
         cells.left_out(len(report.terms) - len(labels), "weaker term", "terms"),
         *_dropped(report, catalog),
@@ -68,15 +69,14 @@ def _scales(catalog: Catalog, outcomes: list[int]) -> str:
     return f"Under a link, an effect is {' or '.join(kinds)}." * bool(kinds)
 
 
-def _course(report: Report, catalog: Catalog, term: TermCurves) -> Array:
+def _course(fitted: Fitted, term: TermCurves) -> Array:
     """Values × K, of all its columns. They are NaN where the data leave them open."""
-    estimates, basis, axis = report.estimates, term.basis, catalog.axis_of(term.label)
+    report, basis, axis = fitted.report, term.basis, fitted.catalog.axis_of(term.label)
+    estimates = report.estimates
     times = dense_times(basis, _N_TIMES) if axis.visit_times is None else axis.visit_times
     times = times if basis.event is None else times[times >= 0]
-    if term.start == 0 and not np.isnan(report.column_means).any():
-        return estimates.values(
-            np.arange(estimates.size), average_subject(estimates.curves, report.column_means, times)
-        )
+    if term.start == 0 and has_an_average_subject(fitted):
+        return estimates.values(np.arange(estimates.size), average_subject(fitted, estimates.curves, times))
     is_level = report.terms[term.label].shape == "constant" and (basis.means or basis.size == 1)
     functions = np.eye(1, basis.size) if is_level else basis(times)
     return np.vstack([estimates.values(term.column_rows(column), functions) for column in range(len(term.names))])
@@ -85,10 +85,11 @@ def _course(report: Report, catalog: Catalog, term: TermCurves) -> Array:
 def _sizes(fitted: Fitted, label: str, style: cells.Style) -> list[str]:
     """For each outcome, a term's one value or its extremes."""
     term, found = fitted.catalog.curves.by_label[label], []
-    course = _course(fitted.report, fitted.catalog, term)
+    course = _course(fitted, term)
     for family, values in zip(fitted.catalog.description.families, course.T, strict=True):
         known = values[~np.isnan(values)]
         ends = known[np.sort([known.argmin(), known.argmax()])] if len(known) else np.full(2, np.nan)
+        ends = np.sort(ends) if len(term.names) > 1 else ends
         ends = family.mean(ends) if term.start == 0 else np.exp(ends.clip(max=700)) if family.ratio else ends
         found.append(style.span(ends))
     return found
@@ -100,11 +101,12 @@ def _dropped(report: Report, catalog: Catalog) -> list[str]:
     for label, reason in reasons(report, catalog).items():
         twin = "" if reason.twin is None else f" (like {shorten(reason.twin, 20)})"
         named[reason.kind].append(shorten(label, 20) + twin)
-    sentences = []
+    sentences, wording = [], _DROPPED_WITH_DOUBT | _DROPPED_OTHERWISE
+    wording |= {} if report.fdr is None else {NO_EVIDENCE: "Dropped at this false discovery rate"}
     for kind in sorted(named, key=lambda kind: kind not in _DROPPED_WITH_DOUBT):
         more = len(named[kind]) - _MAX_DROPPED
         labels = ", ".join(named[kind][:_MAX_DROPPED]) + (f" and {more:,} more" if more > 0 else "")
-        sentences.append(f"{(_DROPPED_WITH_DOUBT | _DROPPED_OTHERWISE).get(kind, 'Dropped')}: {labels}.")
+        sentences.append(f"{wording.get(kind, 'Dropped')}: {labels}.")
     return sentences
 
 
