@@ -67,7 +67,7 @@ def test_terms_are_found_beside_a_very_wide_adjuster():
     study = ajlstat.simulate(n=640, T=4, p=4, s=2, K=1)
     results = model_of(study, "y1 ~ C(site) + tv(.)", study.data.assign(site=study.data["id"] % 160)).fit()
     assert results.selected_terms == ["C(site)", "x1", "x2"]
-    assert "selected and refitted" in str(results.summary())
+    assert "terms and shapes chosen" in str(results.summary())
 
 
 @pytest.mark.parametrize("cov_type", ["CR0", "CR2"])
