@@ -96,7 +96,7 @@ def events_table(options: argparse.Namespace, cell: Cells) -> str:
 
 
 def main() -> int:
-    parser, tables = study_parser(__doc__, runs=1000, page="accuracy.md"), [cycles_table, events_table]
+    parser, tables = study_parser(__doc__, runs=2000, page="accuracy.md"), [cycles_table, events_table]
     parser.add_argument("parts", nargs="*", default=["cycles", "events"])
     options, misses = parser.parse_args(), 0
     for part, table in zip(("cycles", "events"), tables, strict=True):

@@ -115,7 +115,7 @@ def power_table(run: Run, cell: Cells) -> str:
 
 
 def mgcv_table(run: Run, cell: Cells) -> str:
-    runs = run(beside_mgcv, SMOOTH, 2)
+    runs = run(beside_mgcv, SMOOTH, 1)
 
     def ratios(own: pd.DataFrame, **bounds: float) -> list[str]:
         """Each is a ratio of means, with the error of the paired difference."""
@@ -130,7 +130,7 @@ def mgcv_table(run: Run, cell: Cells) -> str:
 
 
 def level_table(run: Run, cell: Cells) -> str:
-    runs = run(under_the_null, [("G4", schedule) for schedule in SCHEDULES], 20)
+    runs = run(under_the_null, [("G4", schedule) for schedule in SCHEDULES], 10)
     rows = [
         [str(name), cell(own["none"], high=0.06), cell(own["constant"], high=0.06)]
         for name, own in [*runs.groupby("schedule", sort=False), ("All", runs)]
@@ -142,7 +142,7 @@ PARTS = {"jumps": jumps_table, "power": power_table, "mgcv": mgcv_table, "level"
 
 
 def main() -> int:
-    parser = study_parser(__doc__, runs=100, page="accuracy.md")
+    parser = study_parser(__doc__, runs=200, page="accuracy.md")
     parser.add_argument("parts", nargs="*", default=list(PARTS), help=f"any of {', '.join(PARTS)}")
     options, cell = parser.parse_args(), Cells()
     seeds = range(0)

@@ -24,7 +24,7 @@ def one_run(design: str, seed: int) -> dict[str, float]:
 
 
 def main() -> int:
-    options, cell, rows, converged = study_parser(__doc__, runs=100, page="accuracy.md").parse_args(), Cells(), [], 0
+    options, cell, rows, converged = study_parser(__doc__, runs=200, page="accuracy.md").parse_args(), Cells(), [], 0
     seeds = seeds_of(options)
     for design in ("B1", "B2", "B3"):
         found = pd.DataFrame(run_all(options, one_run, ((design, seed) for seed in seeds)))
