@@ -66,7 +66,8 @@ class BetweenOutcomes:
         factors, found = root[:, :-size], np.zeros((left.shape[1], size, root.shape[1] - size + 2))
         found[:, :, :-2] = np.tensordot(left, right @ factors, (0, 0))
         found[:, :, :-2] += np.tensordot(left @ factors, right, (0, 0)).swapaxes(1, 2)
-        blocks = np.einsum("sakb,skc->akbc", left.reshape(*left.shape[:2], -1, 2), right.reshape(len(right), -1, 2))
+        by_outcome = left.T.reshape(n_outcomes, -1, len(left)) @ right.reshape(len(right), -1, 2).swapaxes(0, 1)
+        blocks = by_outcome.reshape(n_outcomes, 2, -1, 2).transpose(2, 0, 1, 3)
         unique = self.point.reshape(n_outcomes, 2, -1)[:, :, -2:]
         found[:, :, -2:] = ((blocks + blocks.swapaxes(2, 3)) @ unique).reshape(-1, size, 2)
         return found.reshape(len(found), -1)
@@ -110,6 +111,20 @@ class Schedules(NamedTuple):
         first, position = lines.schedules()
         counts, scores = np.bincount(position), scores[np.argsort(position, kind="stable")]
         return Schedules(counts, lines.loadings[first], lines.overlap(first), run_products(scores, scores, counts))
+
+
+def merged(parts: list[Schedules]) -> list[Schedules]:
+    """With each schedule only in the first part that has it."""
+    parts = [part._replace(counts=part.counts.copy(), products=part.products.copy()) for part in parts]
+    first: dict[bytes, tuple[Schedules, int]] = {}
+    for part in parts:
+        for j, (loadings, overlap) in enumerate(zip(part.loadings, part.overlap, strict=True)):
+            home, place = first.setdefault(np.append(loadings, overlap).round(12).tobytes(), (part, j))
+            if home is not part:
+                home.counts[place] += part.counts[j]
+                home.products[place] += part.products[j]
+                part.counts[j] = 0
+    return [Schedules(*(each[part.counts > 0] for each in part)) for part in parts if part.counts.any()]
 
 
 def deviance(parts: Iterable[Schedules], between: BetweenOutcomes) -> tuple[float, Array]:

@@ -144,8 +144,12 @@ class SubjectLines:
         """The first subject with each distinct set of times and weights, and each subject's position among those."""
         first = self.visits[0]
         columns = [first.time, *(visits.weights for visits in dict.fromkeys(self.visits))]
-        row_codes = np.unique(np.column_stack(columns), axis=0, return_inverse=True)[1].ravel()
+        row_codes = _distinct_rows(np.stack(columns, axis=1))[1]
         table = np.full((len(self.sizes), self.sizes.max()), -1)
         table[first.subject, np.arange(len(row_codes)) - first.starts[first.subject]] = row_codes
-        _, subjects, position = np.unique(table, axis=0, return_index=True, return_inverse=True)
-        return subjects, position.ravel()
+        return _distinct_rows(table)
+
+
+def _distinct_rows(table: Array) -> tuple[Array, Array]:
+    """The first of each, and every row's position among those. Rows sort far quicker as bytes than by column."""
+    return np.unique(table.view(f"V{table[0].nbytes}").ravel(), return_index=True, return_inverse=True)[1:]

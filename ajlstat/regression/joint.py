@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ajlstat.arrays import Array, positions_by_value, ranges, run_products, run_sums
-from ajlstat.covariance.between_outcomes import BetweenOutcomes, Schedules, deviance, estimate_between
+from ajlstat.covariance.between_outcomes import BetweenOutcomes, Schedules, deviance, estimate_between, merged
 from ajlstat.covariance.subject_lines import SubjectLines
 from ajlstat.design.features import Block
 from ajlstat.design.passes import sum_over_clusters
@@ -68,6 +68,7 @@ def _estimated(
 
     width = _width(study, size, 0) // stride
     parts, sums = passes.map(lambda study: sum_over_clusters(study, part, width=width), study)
+    parts = passes.map(merged, parts)
     products, squares = passes.sum(np.copy, sums)
     remainders = pairwise_correlations(products, squares, _LEAST_EIGENVALUE)
     return estimate_between(replace(start, remainders=remainders), partial(passes.sum, deviance, parts), tolerance)
@@ -169,10 +170,13 @@ class JointFit:
 
         def part(chunk: Chunk) -> tuple[Array, Array]:
             found = self._on(chunk)
-            gram, pairs = np.empty((n_outcomes, size, n_outcomes * size)), (len(found.scores), n_outcomes, 1, 2)
+            gram, count = np.empty((n_outcomes, size, n_outcomes, size)), 2 * len(found.scores)
+            by_outcome = found.of_design.transpose(1, 3, 0, 2).reshape(n_outcomes, size, count)
             for k in range(n_outcomes):
-                rows = [found.adjustment[:, j].reshape(pairs) @ found.of_design for j in (2 * k, 2 * k + 1)]
-                gram[k] = sum(found.of_design[:, k, j].T @ rows[j].reshape(len(rows[j]), -1) for j in (0, 1))
+                adjusted = found.adjustment[:, 2 * k :, 2 * k : 2 * k + 2] @ found.of_design[:, k]
+                adjusted = adjusted.reshape(-1, n_outcomes - k, 2, size).swapaxes(0, 1).reshape(-1, count, size)
+                gram[k:, :, k] = by_outcome[k:] @ adjusted
+                gram[k, :, k + 1 :] = gram[k + 1 :, :, k].transpose(2, 0, 1)
             return gram, _adjusted(found, found.scores).sum(axis=0)
 
         gram, cross = sum_over_clusters(self.design.study, part, width=self.width)
@@ -205,7 +209,7 @@ class JointFit:
         def part(chunk: Chunk) -> tuple[Array, Array]:
             found, width = self._on(chunk), 2 * n_outcomes
             by_outcome = (found.adjustment + np.eye(width)).reshape(-1, width, n_outcomes, 2)
-            weighted = np.einsum("sakb,skbc->sakc", by_outcome, found.loadings).reshape(-1, width, width)
+            weighted = (by_outcome.swapaxes(1, 2) @ found.loadings).swapaxes(1, 2).reshape(-1, width, width)
             left = found.scores - np.einsum("skaq,kq->ska", found.of_design, self.step).reshape(found.scores.shape)
             paired = weighted.reshape(-1, n_outcomes, 2, width)
             of_step = (found.of_design.swapaxes(2, 3) @ paired).reshape(len(left), -1, width)
