@@ -9,7 +9,7 @@ from ajlstat.covariance import residuals
 from ajlstat.covariance.structures import named
 from ajlstat.design.working import WorkingModel
 from ajlstat.inference import joint_test, meat, satterthwaite_contrasts
-from tests.support import fit_of, long_table, model_of, schedule
+from tests.support import model_of
 
 
 @pytest.fixture(scope="module")
@@ -128,17 +128,3 @@ def test_large_jumps_at_one_time_are_placed_together_and_leave_no_other(seed):
     assert found.loc[found["term"] != "Intercept", "time"].nunique() == 1
     for term, times in study.true_changepoints.items():
         np.testing.assert_allclose(found.loc[found["term"] == term, "time"], times, atol=1e-3)
-
-
-@pytest.mark.filterwarnings("ignore::ajlstat.DataWarning")
-def test_a_term_that_the_lassos_sample_cannot_show_is_found_in_all_rows():
-    """It has a sixth of the subjects. ``weak`` has seven standard errors, each ``rare`` marks two subjects, and only
-    three have the outcome ``z``."""
-    rng, (t, _) = np.random.default_rng(0), schedule(12_000, 10)
-    (strong, weak), subjects = rng.normal(size=(2, len(t), 1)), np.arange(len(t))[:, None]
-    rare = {f"rare{j}": 1.0 * (subjects // 2 == j) for j in range(3)}
-    y = strong + 7 * weak / t.size**0.5 + rng.normal(size=t.shape)
-    z = np.where(subjects % 4000 == 7, rng.normal(size=t.shape), np.nan)
-    results = fit_of("y + z ~ tv(.)", long_table(t, strong=strong, weak=weak, y=y, z=z, **rare))
-    assert results.fit_history["term"][0] == "strong"
-    assert results.selected_terms == ["strong", "weak"]

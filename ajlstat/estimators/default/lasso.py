@@ -1,20 +1,17 @@
 """The first proposal of the default fit: a group lasso on the whitened data."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from ajlstat.arrays import Array
-from ajlstat.basis.functions import Basis
 from ajlstat.design.operators import make_operator
 from ajlstat.design.products import Design
-from ajlstat.design.sample import on_a_sample
 from ajlstat.estimators.default.scores import ScoreVariances
 from ajlstat.estimators.default.settings import SETTINGS
 from ajlstat.estimators.default.space import SearchSpace
-from ajlstat.linalg import NEGLIGIBLE_SHARE, inverse_root
+from ajlstat.linalg import inverse_root
 from ajlstat.regression.gls import StructureFit
 from ajlstat.regression.outcome_covariance import deviations
 from ajlstat.solver.bcd import BlockDescent
@@ -28,20 +25,13 @@ class Screened(NamedTuple):
     tuning: dict[str, Any]
 
 
-def lasso_screen(space: SearchSpace, base: StructureFit) -> Screened:
+def lasso_screen(design: Design, space: SearchSpace, base: StructureFit, bar: Any) -> Screened:
     """Walk down the group-lasso path on a coarse basis, and keep the support whose refit scores best."""
-    study, (n_rows, n_subjects) = space.study, SETTINGS.lasso_sample
+    study, basis = design.study, space.splines.plain(SETTINGS.lasso_size)
     # The lasso gives every column a whole curve. Beside a very wide adjuster, the rounds alone are far quicker.
     if len(study.columns_of(space.forced)) > SETTINGS.max_columns:
         unweighted = {term.label: 1.0 for term in study.terms if term.options.select}
         return Screened([], {"criterion": "refit", "weights": unweighted, "grid": {}})
-    path = partial(_best_on_path, space.splines.plain(SETTINGS.lasso_size), space.room, study.repetition)
-    stride = min(study.n_rows // n_rows, study.n_subjects // n_subjects)
-    return on_a_sample(path, base.regression.design, base.regression.residuals, stride)
-
-
-def _best_on_path(basis: Basis, room: int, repetition: float, design: Design, residuals: Array) -> Screened:
-    study = design.study
     variances = ScoreVariances(design, basis)
     gram = variances.steady.mean(axis=0) / study.n_rows
     orthonormal = inverse_root(gram + np.diag(1e-8 * gram.diagonal() + (gram.diagonal() == 0)))[0]
@@ -50,14 +40,14 @@ def _best_on_path(basis: Basis, room: int, repetition: float, design: Design, re
     is_constant = np.array([term.options.shape == "constant" for term in study.terms])
     widths = np.diff(study.term_starts) * np.where(is_constant, 1, basis.size) * study.n_outcomes
     by_term = np.add.reduceat(sizes, study.term_starts[:-1]) / study.n_rows
-    weights = np.sqrt(np.maximum(by_term, NEGLIGIBLE_SHARE) / np.where(is_constant, basis.size, 1))
-    n_candidates = int(is_candidate.sum())
-    penalties = np.where(is_candidate, special.chdtri(widths, min(0.5, 1 / n_candidates)) * repetition, 0.0)
+    weights = np.sqrt(by_term / np.where(is_constant, basis.size, 1))
+    nomination_level = min(0.5, 1 / len(space.candidates))
+    penalties = np.where(is_candidate, special.chdtri(widths, nomination_level) * study.repetition, 0.0)
 
-    whitened = design.working.whiten(residuals)
+    whitened = design.working.whiten(base.regression.residuals)
     counts = np.maximum(design.working.counts, 1)
     deviation = deviations(design.working, whitened, 0)
-    standardized = study.passes.map(np.divide, residuals, deviation)
+    standardized = study.passes.map(np.divide, base.regression.residuals, deviation)
     operator = make_operator(design, basis, standardized, orthonormal)
     solver = BlockDescent(Problem(operator, study.term_starts, is_constant, basis.constant), is_accelerated=False)
 
@@ -65,7 +55,7 @@ def _best_on_path(basis: Basis, room: int, repetition: float, design: Design, re
     level, best, misses = float(np.max(strength[is_candidate])), [], 0
     record: dict[str, list[Any]] = {"lambda_g": [level], "n_terms": [0], "criterion": [0.0]}
     support = np.empty(0, dtype=int)
-    enough = n_candidates if study.is_linear else min(n_candidates, SETTINGS.enough_under_a_link)
+    enough = len(space.candidates) if study.is_linear else min(len(space.candidates), SETTINGS.enough_under_a_link)
     for _ in range(SETTINGS.max_steps):
         # Nothing enters above the largest score outside the support, so the path can skip down to it.
         outside = np.delete(solver.score_norms / weights * is_candidate, support)
@@ -73,10 +63,11 @@ def _best_on_path(basis: Basis, room: int, repetition: float, design: Design, re
         if level == 0:
             break
         solution = solver.solve(Penalty(level * weights * is_candidate), 1e-10)
+        bar.update()
         support = solution.terms[is_candidate[solution.terms]]
         if len(support) == record["n_terms"][-1]:
             continue
-        if len(study.columns_of(support)) > room:
+        if len(study.columns_of(support)) > space.room:
             break
         explained = _explained(solver, solution.terms) * study.n_rows
         value = float(counts @ np.log(np.maximum(1 - explained / counts, 1e-13)) + penalties[support].sum())

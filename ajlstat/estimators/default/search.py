@@ -79,7 +79,7 @@ class Search:
         else:
             self._use(self.covariance.provisional(self.fit))
         if self.space.candidates:
-            proposed = lasso_screen(self.space, self.fit)
+            proposed = lasso_screen(self.fit.regression.design, self.space, self.fit, self.bar)
             self.tuning = proposed.tuning
             self.selection.prior = MixturePrior(len(self.space.candidates), len(proposed.terms) * KIND_WEIGHTS)
             if proposed.terms:

@@ -14,7 +14,6 @@ from ajlstat.results.pooling.estimates import Imputations, PooledMeans
 from ajlstat.results.prediction.bands import Band, Part, band_frame, contrast_frame
 from ajlstat.results.prediction.means import Scale
 from ajlstat.results.results import AJLResults, fitted_of
-from ajlstat.results.summary.cells import Style
 from ajlstat.results.summary.coefficients import CoefficientTable
 
 
@@ -313,6 +312,7 @@ class PooledResults:
         True
         """
         from ajlstat.results.pooling.summary import summarize
+        from ajlstat.results.summary.cells import Style
 
         return summarize(self._imputations, Style())
 
