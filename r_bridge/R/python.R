@@ -147,7 +147,7 @@ why_not_started <- function(python, was_running, said) {
 
 serve_by_reticulate <- function(request) {
   withCallingHandlers(
-    reticulate::py_to_r(reticulate::import("ajlstat.rbridge.service", convert = FALSE)$serve(request)),
+    reticulate::py_to_r(reticulate::import("ajlstat.rbridge.under_r", convert = FALSE)$serve(request)),
     error = pass_on_interrupt
   )
 }

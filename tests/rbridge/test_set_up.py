@@ -12,6 +12,7 @@ from ajlstat.rbridge.install import r_sources
 
 BRIDGE = (sys.executable, "-m", "ajlstat.rbridge")
 FIT = "ajlstat::ajl(dist ~ 1, cars, time = 'speed', groups = NULL)"
+PRESS = "import signal, ajlstat.rbridge.service as s; s._answer = lambda _: signal.raise_signal(signal.SIGINT)"
 
 
 def test_the_two_packages_have_one_version():
@@ -81,14 +82,25 @@ def test_a_source_that_cannot_be_installed_is_not_recorded(run, r_library, tmp_p
 
 @pytest.mark.r
 def test_an_interrupt_in_python_ends_a_loop_of_tries(run, r_library):
-    press = "import signal, ajlstat.rbridge.service as s; s._answer = lambda _: signal.raise_signal(signal.SIGINT)"
     code = (
-        f"invisible(suppressWarnings({FIT})); reticulate::py_run_string('{press}'); cat('before'); "
+        f"invisible(suppressWarnings({FIT})); reticulate::py_run_string('{PRESS}'); cat('before'); "
         f"for (i in 1:2) {{ try({FIT}); cat('after') }}"
     )
     done = run("Rscript", "-e", code, R_LIBS=r_library)
     assert done.stdout.strip() == "before", done.stderr
     assert done.returncode != 0
+
+
+@pytest.mark.r
+def test_no_interrupt_is_lost_between_python_and_r(run, r_library):
+    """Under reticulate's own handler, about one in ten ends in an error or a crash."""
+    code = (
+        f"invisible(suppressWarnings({FIT})); reticulate::py_run_string('{PRESS}'); "
+        "heard <- function(code) tryCatch({ try(code); FALSE }, interrupt = function(condition) TRUE); "
+        f"cat(all(replicate(100, heard({FIT}))), heard({{ tools::pskill(Sys.getpid(), tools::SIGINT); Sys.sleep(5) }}))"
+    )
+    done = run("Rscript", "-e", code, R_LIBS=r_library)
+    assert done.stdout.strip() == "TRUE TRUE", done.stderr
 
 
 @pytest.mark.r
