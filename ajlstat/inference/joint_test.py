@@ -13,6 +13,7 @@ from scipy import special
 
 from ajlstat.arrays import Array
 from ajlstat.inference.sandwich import Sandwich
+from ajlstat.inference.weighted_squares import as_f
 from ajlstat.linalg import NEGLIGIBLE_SHARE, for_products, inverse_root, symmetric_power
 
 _MAX_TWO_STEPS = 900
@@ -65,11 +66,14 @@ def standardised_test(
     *,
     null_term: int | None,
     tested: Array | None = None,
+    weights: Array | None = None,
 ) -> JointTest:
-    """The test of the sum of squares of ``standardize[k] @ coefficients[rows, k]``.
+    """The test of the sum of squares of ``standardize[k] @ coefficients[rows, k]``, which may have ``weights``.
 
     Its degrees of freedom are those of the contrasts that are ``tested``, and by default of the first of these.
     """
+    if weights is not None:
+        standardize = standardize * np.sqrt(weights)[:, None]
     estimates = np.einsum("kab,bk->ka", standardize, coefficients[rows])
     sources = np.concatenate([sandwich.influence[:, :, rows], sandwich.shocks[:, :, rows]])
     by_outcome = sources.swapaxes(0, 1) @ standardize.swapaxes(1, 2)
@@ -93,13 +97,12 @@ def standardised_test(
     dofs = np.array([by_method[dof_method] for dof_method in sandwich.dof_method])
     statistic = float(((sandwich.decorrelator.T @ estimates) ** 2).sum() / total)
     numerator, denominator = _f_dof(influence / np.sqrt(total), squares, 1 / np.mean(1 / dofs), sandwich)
-    return JointTest(
-        statistic,
-        float(special.fdtrc(numerator, denominator, statistic)),
-        float(numerator),
-        float(denominator),
-        _each_alone(estimates, by_outcome, shrinkage, dofs, sandwich),
-    )
+    each = _each_alone(estimates, by_outcome, shrinkage, dofs, sandwich)
+    statistics, *dof = np.vstack([np.array([statistic, numerator, denominator]), each]).T
+    statistics = statistics if weights is None else as_f(statistics, weights, *dof)
+    tests = np.column_stack([statistics, special.fdtrc(*dof, statistics), *dof])
+    statistic, pvalue, numerator, denominator = tests[0].tolist()
+    return JointTest(statistic, pvalue, numerator, denominator, tests[1:])
 
 
 def model_covariances(sandwich: Sandwich, rows: slice | Array) -> Array:
@@ -126,13 +129,12 @@ def _standardizers(unit: Array, contrast: Array, reference: Array) -> Array:
 
 
 def _each_alone(estimates: Array, influence: Array, shrinkage: Array, dofs: Array, sandwich: Sandwich) -> Array:
-    """Each outcome's own statistic, p-value and degrees of freedom. Outcomes run along the first axis."""
+    """Each outcome's own statistic and degrees of freedom. Outcomes run along the first axis."""
     covariances = influence.swapaxes(1, 2) @ influence + shrinkage
     totals = np.trace(covariances, axis1=1, axis2=2)
     totals = np.where(totals > 0, totals, np.nan)[:, None, None]
     statistics, squares = (estimates**2).sum(axis=1) / totals.ravel(), ((covariances / totals) ** 2).sum(axis=(1, 2))
-    dof = _f_dof(influence / np.sqrt(totals), squares, dofs, sandwich)
-    return np.column_stack([statistics, special.fdtrc(*dof, statistics), *dof])
+    return np.column_stack([statistics, *_f_dof(influence / np.sqrt(totals), squares, dofs, sandwich)])
 
 
 def _f_dof(influence: Array, squares: Array | float, dof: Array | float, sandwich: Sandwich) -> tuple[Array, Array]:

@@ -123,8 +123,9 @@ def smooth_tests(sandwich: Sandwich, curves: Curves, position: int, basis: Basis
         if not is_tested.any():
             return JointTest()
         weights = 1 / (1 + np.unique(numbers[is_tested], return_inverse=True)[1])
-        weighted = scores[:, is_tested] * np.sqrt(weights)[:, None]
-        return standardised_test(sandwich, curves.coefficients, term.rows, weighted, null_term=position)
+        return standardised_test(
+            sandwich, curves.coefficients, term.rows, scores[:, is_tested], null_term=position, weights=weights
+        )
 
     effect = test(0)
     return TermTests(effect, test(1) if has_level else effect)
