@@ -20,6 +20,9 @@ T = TypeVar("T")
 class Passes:
     """Those over rows that are all in memory, which only call their function."""
 
+    #: Whether a map may overwrite arrays that its caller has no more use for. A task that may be run again must not.
+    may_overwrite = True
+
     def map(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """``function(*arguments)``: a value for each row or subject, or a tuple of such arrays."""
         return function(*arguments)
@@ -27,6 +30,10 @@ class Passes:
     def sum(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """``function(*arguments)``: a sum over the rows, whose parts are joined by `added`."""
         return function(*arguments)
+
+    def gathered(self, function: Callable[[list[Any]], T], part: Callable[..., Any], *arguments: Any) -> T:
+        """``function`` of a list of every ``part(*arguments)``. Only its value leaves the place where the rows are."""
+        return function([part(*arguments)])
 
     def tally(self, values: Array) -> tuple[Array, Array]:
         """The sorted distinct values, and how often each occurs."""

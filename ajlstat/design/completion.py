@@ -12,7 +12,6 @@ from ajlstat.design.changing_covariates import ChangingCovariates, Columns
 from ajlstat.design.imputation import Incomplete, regressions
 from ajlstat.design.passes import stack_over_clusters, sum_over_clusters
 from ajlstat.design.study import Chunk, Study
-from ajlstat.rowwise import IN_MEMORY
 
 _CELLS = 1_000_000  # that are copied at a time
 
@@ -62,7 +61,7 @@ def completed(study: Study, baseline: Incomplete, varying: Incomplete, weights: 
     ]
     limits = _limits(study, subjects), _limits(study, varying)
 
-    in_place = passes is IN_MEMORY
+    in_place = passes.may_overwrite
 
     def filled(study: Study) -> tuple[Array, ...]:
         of_subjects, of_visits = (

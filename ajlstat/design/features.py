@@ -18,8 +18,8 @@ from ajlstat.design.tabulation import n_powers, pieces
 
 # Products by subject are quicker from so many visits a subject, columns on one basis, and features that they save.
 _MIN_VISITS, _MIN_COLUMNS, _MIN_SPARED = 3, 3, 24
-# Products by piece win from so many features (more for a Gram matrix), and so many for each number that holds a row.
-_MIN_FEATURES, _MIN_GRAM_FEATURES, _FEATURES_A_POWER = 100, 250, 3.5
+# Products by piece win from so many features, and so many for each number that holds a row.
+_MIN_FEATURES, _FEATURES_A_POWER = 100, 3.5
 # A chunk should then have this many rows a piece, unless it would have too many cells. It needs a part of them.
 _ROWS_A_PIECE, _MAX_CELLS, _PART_NEEDED = 100, 6_000_000, 1 / 8
 
@@ -56,7 +56,7 @@ class Arrangement:
     want chunks of ``least_rows``, which is otherwise 0. Either way, ``n_held`` numbers stand for a row.
     """
 
-    def __init__(self, study: Study, blocks: Sequence[Block], *, for_gram: bool = False) -> None:
+    def __init__(self, study: Study, blocks: Sequence[Block]) -> None:
         held, positions = study.covariates, spans(blocks)
         self.visits, gathered = study.n_rows / study.n_subjects, {}
         bases = (None if held.is_varying[columns].any() else basis for columns, basis in blocks)
@@ -76,7 +76,7 @@ class Arrangement:
         self.shared = [_Shared(*each) for each in zip(slots, *places, strict=True)]
         self.n_held, self.least_rows, self._rows_needed = self.n_built, 0, 0
         is_piecewise = all(block.basis.is_piecewise for block in blocks)
-        if is_piecewise and not self.shared and self.n_spread >= (_MIN_GRAM_FEATURES if for_gram else _MIN_FEATURES):
+        if is_piecewise and not self.shared and self.n_spread >= _MIN_FEATURES:
             self._weigh_pieces(study, blocks)
 
     def _weigh_pieces(self, study: Study, blocks: Sequence[Block]) -> None:

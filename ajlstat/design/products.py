@@ -129,13 +129,14 @@ class Design:
         width = sum(block.size for block in blocks)
         return self._anchored(blocks, sum_over_clusters(self.study, last_rows, width=width), first)
 
-    def normal_equations(self, blocks: Sequence[Block], outcomes: Array, *, keep: bool = False) -> tuple[Array, Array]:
-        """The `gram` and the `cross`, in one pass. One that is kept serves the next design, if within these blocks."""
+    def normal_equations(self, blocks: Sequence[Block], outcomes: Array) -> tuple[Array, Array]:
+        """The `gram` and the `cross`, in one pass. The last Gram matrix from the rows serves any blocks within its."""
         if (gram := self._gram_without_rows(blocks)) is None:
+            self._known = (), np.empty(0)
             gram, cross = self._products(blocks, self.working.whiten(outcomes))
+            self._known = blocks, gram
         else:
             cross = self.cross(blocks, outcomes)
-        self._known = (blocks, gram) if keep else ((), np.empty(0))
         return self._anchored(blocks, gram, 0), cross
 
     def _anchored(self, blocks: Sequence[Block], gram: Array, first: int) -> Array:
@@ -151,7 +152,7 @@ class Design:
 
     def _products(self, blocks: Sequence[Block], whitened: Array | None) -> tuple[Array, Array]:
         """Each group's WZ with itself, and with its columns of any whitened outcomes."""
-        plan = Arrangement(self.study, blocks, for_gram=True)
+        plan = Arrangement(self.study, blocks)
 
         def part(chunk: Chunk) -> tuple[Array, ...]:
             features, cross = self.whitened_features(plan, chunk), np.zeros((len(plan.order), self.study.n_outcomes))

@@ -307,10 +307,6 @@ class Study(CachesRows):
     def take(self, clusters: Array) -> Study:
         """These clusters, repeats allowed. Columns keep their centre and scale."""
         subjects = ranges(self.cluster_starts[clusters], self.cluster_starts[clusters + 1])
-        cluster_starts = np.append(0, np.cumsum(np.diff(self.cluster_starts)[clusters]))
-        return self._of_subjects(subjects, cluster_starts, self.source[clusters])
-
-    def _of_subjects(self, subjects: Array, cluster_starts: Array, source: Array) -> Study:
         rows = ranges(self.starts[subjects], self.starts[subjects + 1])
         baseline, varying = self.covariates.baseline.take(subjects, axis=1), self.covariates.varying.take(rows, axis=1)
         mean = float(self.weights[rows].mean())
@@ -319,8 +315,8 @@ class Study(CachesRows):
             time=self.time[rows],
             event_times={event: since[rows] for event, since in self.event_times.items()},
             starts=np.append(0, np.cumsum(self.visits[subjects])),
-            cluster_starts=cluster_starts,
-            source=source,
+            cluster_starts=np.append(0, np.cumsum(np.diff(self.cluster_starts)[clusters])),
+            source=self.source[clusters],
             outcomes=self.outcomes[rows],
             offsets=None if self.offsets is None else self.offsets[rows],
             weights=self.weights[rows] / mean,

@@ -27,6 +27,8 @@ class Course(NamedTuple):
 
 def course_of(values: Array, study: Study, *, is_number: bool) -> Course | None:
     """None unless each level has one stretch of time to itself, or a number moves one way with the time."""
+    if is_number and all(study.passes.sum(_n_rises_and_falls, values, study.starts)):
+        return None
     parts = study.passes.collect(_by_time, values, study.time)
     found = None if any(part is None for part in parts) else _by_time(*map(np.concatenate, zip(*parts, strict=True)))
     if found is None or not np.ptp(found[0]):
@@ -46,6 +48,13 @@ def course_of(values: Array, study: Study, *, is_number: bool) -> Course | None:
         return None
     ends = ends if is_number else edges[:-1]
     return Course(tuple(times[ends].tolist()), tuple(values[ends].astype(float).tolist()))
+
+
+def _n_rises_and_falls(values: Array, starts: Array) -> Array:
+    """Within subjects, by more than rounding. This spares most numbers a sort by time."""
+    steps = np.delete(np.diff(values), starts[1:-1] - 1)
+    least = 1e-3 * np.fmax.reduce(np.abs(steps), initial=0)
+    return np.array([(steps > least).sum(), (steps < -least).sum()])
 
 
 def _by_time(values: Array, times: Array) -> Any:

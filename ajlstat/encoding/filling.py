@@ -18,7 +18,6 @@ from ajlstat.design.imputation import Incomplete
 from ajlstat.design.study import Study
 from ajlstat.encoding.coding import Coding
 from ajlstat.encoding.recipe import TermRecipe
-from ajlstat.rowwise import IN_MEMORY
 
 
 class Ingredient(NamedTuple):
@@ -135,7 +134,7 @@ def standardized(study: Study) -> Study:
         deviation = np.sqrt(passes.sum(lambda x, w: np.einsum("cn,cn,n->c", x, x, w), store, share) - mean**2)
         center[is_kind] += scale[is_kind] * mean
         scale[is_kind] *= np.where(is_intercept, 1.0, deviation)
-        stores.append(passes.map(_rescaled, store, mean, np.where(is_intercept, 1.0, deviation), passes is IN_MEMORY))
+        stores.append(passes.map(_rescaled, store, mean, np.where(is_intercept, 1.0, deviation), passes.may_overwrite))
     return study.changed(covariates=replace(held, baseline=stores[0], varying=stores[1], center=center, scale=scale))
 
 

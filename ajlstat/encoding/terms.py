@@ -10,7 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -225,6 +225,11 @@ class TermEncoder:
                 f"The term {spec.label!r} is past the limit of {limits.MAX_TERM_COLUMNS:,} columns. "
                 "Merge levels, or cross fewer factors."
             )
+        if all(coding.levels for coding in codings.values()) and not (at_baseline or masks or spec.start):
+            # Nor are the many columns of a factor whose level no subject changes.
+            firsts = {label: by_subject(each, self.study.starts, self.passes) for label, each in values.items()}
+            if not any(each is None for each in firsts.values()):
+                values, rows, at_baseline = cast(dict[str, Array], firsts), self.first_rows, True
         columns = self.passes.map(recipe.columns, codings, values)
         for checked in (columns, *values.values()) if masks else (columns,):
             check_finite(self.passes.map(_zero_in_gaps, checked) if masks else checked, spec.label, rows, tables)
@@ -339,12 +344,11 @@ class TermEncoder:
         rest = self.passes.sum(products, self.row_share if by_row else self.subject_share, self.study.starts)
         # Columns are centred, though not on just the rows that have them all. Changes within subjects need no centring.
         rest = rest[1:, 1:] if within_subjects else rest
-        is_new = np.zeros(len(rest), dtype=bool)
+        cholesky = np.zeros(rest.shape)
         for j in range(len(rest)):
-            is_new[j] = rest[j, j] > 1e-12
-            if is_new[j]:
-                rest[j:, j:] -= np.outer(rest[j:, j], rest[j, j:] / rest[j, j])
-        return np.flatnonzero(is_new[-width:])
+            if (left := rest[j:, j] - cholesky[j:, :j] @ cholesky[j, :j])[0] > 1e-12:
+                cholesky[j:, j] = left / np.sqrt(left[0])
+        return np.flatnonzero(cholesky.diagonal()[-width:])
 
     def _without_absorbed(self, encoded: list[_Encoded]) -> list[_Encoded]:
         """Less what fixed effects take up: constant effects of baseline terms, and levels that no subject leaves."""

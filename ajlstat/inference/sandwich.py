@@ -127,21 +127,33 @@ def sandwich(
 
 
 def with_difference(first: Regression, second: Regression) -> tuple[Sandwich, Sandwich]:
-    """Of two fits of one design: a rough CR1S of the first, and that of the difference between their coefficients."""
-    projected = _Projected(first)
-    is_summed, shape = projected.is_summed, (-1, len(projected.by_outcome), len(first.to_reported))
-    errors = projected.sandwich(np.empty((0, *shape[1:])), list(map(plain_dof, projected.by_outcome)))
+    """Of two fits of one design: a rough CR1S of the first, and that of the difference between their coefficients.
+
+    They hold only within each term.
+    """
+    projected, terms = _Projected(first), first.curves.terms
+    is_summed, shape = projected.is_summed, (len(projected.by_outcome), len(first.to_reported))
+    errors = projected.sandwich(np.empty((0, *shape)), list(map(plain_dof, projected.by_outcome)))
     both = [
         ClusterScores(regression, fit.designs, fit.whitened, "CR1S", finds_singletons=False)
         for regression, fit in ((first, projected), (second, _Projected(second)))
     ]
 
-    def part(chunk: Chunk) -> tuple[Meat, Meat]:
-        one, two = (scores.influence(scores.on(chunk)[0]).reshape(-1, shape[1] * shape[2]) for scores in both)
-        return Meat(one, is_summed), Meat(one - two, is_summed)
+    def part(chunk: Chunk) -> tuple[tuple[Meat, ...], ...]:
+        one, two = (scores.influence(scores.on(chunk)[0]) for scores in both)
+        return tuple(
+            tuple(Meat(each[:, :, term.rows].reshape(len(each), -1), is_summed) for term in terms)
+            for each in (one, one - two)
+        )
 
-    meats = sum_over_clusters(first.design.study, part, width=2 * shape[2])
-    plain, difference = (replace(errors, influence=meat.stacked().reshape(shape)) for meat in meats)
+    def joined(meats: tuple[Meat, ...]) -> Sandwich:
+        by_term = [meat.stacked() for meat in meats]
+        influence = np.zeros((max(map(len, by_term)), *shape))
+        for term, rows in zip(terms, by_term, strict=True):
+            influence[: len(rows), :, term.rows] = rows.reshape(len(rows), shape[0], -1)
+        return replace(errors, influence=influence)
+
+    plain, difference = map(joined, sum_over_clusters(first.design.study, part, width=2 * first.gram.shape[1]))
     return plain, difference
 
 

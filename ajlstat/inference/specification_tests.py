@@ -30,6 +30,8 @@ _NEGLIGIBLE = 0.5
 _MIN_BETWEEN_SHARE = 1e-6
 # A sandwich cannot show how an estimate varies that rests on so few subjects or clusters.
 _FEW = 2
+# A wider term is an adjuster, whose own estimates no one reads.
+_MAX_TESTED_COLUMNS = 100
 
 
 def assumption_notes(regression: Regression, of_time: Collection[int]) -> list[str]:
@@ -129,18 +131,29 @@ def _moved_by_whitening(regression: Regression, explained: list[str]) -> list[st
     design = regression.design.under([independence(working.visits[0])] * len(working.visits))
     # A penalty weighs differently under each covariance, so both fits are without one.
     unpenalised = regression.prior and regression.prior.unpenalised()
+    positions = [j for j, block in enumerate(blocks) if len(block.columns) <= _MAX_TESTED_COLUMNS]
+    tested = _reporting_only(regression, positions)
     (as_fitted, own_shift), (other, shift) = (
-        _refitted(regression, each, blocks, unpenalised) for each in (regression.design, design)
+        _refitted(tested, each, blocks, unpenalised) for each in (regression.design, design)
     )
     plain, difference = with_difference(other, as_fitted)
-    shift, terms = regression.to_reported @ (shift - own_shift), regression.curves.terms
+    shift, terms = tested.to_reported @ (shift - own_shift), tested.curves.terms
     return [
         term.label
-        for term, block in zip(terms, blocks, strict=True)
+        for term, block in zip(terms, (blocks[j] for j in positions), strict=True)
         if joint_test(plain, shift, term.rows).statistic > _NEGLIGIBLE**2
         and joint_test(difference, shift, term.rows).pvalue < _WHITENING_LEVEL / len(terms)
         and not _rests_on_few(working.study, block)
     ]
+
+
+def _reporting_only(regression: Regression, positions: list[int]) -> Regression:
+    terms, rows = list[TermCurves](), list[int]()
+    for term in (regression.curves.terms[j] for j in positions):
+        terms.append(replace(term, start=len(rows)))
+        rows += range(term.rows.start, term.rows.stop)
+    curves = Curves(tuple(terms), regression.curves.coefficients[rows])
+    return replace(regression, to_reported=regression.to_reported[rows], curves=curves)
 
 
 def _subject_means(study: Study, columns: Array) -> Array:

@@ -20,6 +20,8 @@ _FAN_IN = 4
 class PartitionPasses(Passes):
     """A map leaves its values with the workers, and a sum comes back. ``index`` is any `Pieces` of these partitions."""
 
+    may_overwrite = False
+
     def __init__(self, index: Pieces) -> None:
         self._collections = index.collections
 
@@ -35,6 +37,9 @@ class PartitionPasses(Passes):
         while len(parts.keys) > _FAN_IN:
             parts = merged(_total, parts, _FAN_IN)
         return computed(_total, parts)
+
+    def gathered(self, function: Callable[[list[Any]], Any], part: Callable[..., Any], *arguments: Any) -> Any:
+        return computed(function, tasks_of(part, arguments))
 
     def tally(self, values: Array) -> tuple[Array, Array]:
         return merged_tally(self.collect(Passes().tally, values))

@@ -63,8 +63,7 @@ def as_stated(frame: ModelFrame, fit: StructureFit) -> Regression:
     coefficients = to_reported @ regression.curves.coefficients
     coefficients[: fit.bases[0].size] += np.outer(fit.bases[0].constant, center)
     study = frame.study.changed(outcomes=frame.response.uncentred_start)
-    stated = replace(
-        regression,
+    stated = regression.changed(
         design=Design(regression.design.working.on(study)),
         to_reported=to_reported,
         curves=replace(regression.curves, coefficients=coefficients),

@@ -157,7 +157,7 @@ def solved_for(fit: StructureFit, outcomes: Array, cross: Array) -> StructureFit
     if design.study.fixed_effects:
         fitted = passes.map(np.add, fitted, design.working.levels(passes.map(np.subtract, outcomes, fitted)))
     curves, residuals = replace(regression.curves, coefficients=coefficients), passes.map(np.subtract, outcomes, fitted)
-    return replace(fit, regression=replace(regression, curves=curves, fitted=fitted, residuals=residuals))
+    return replace(fit, regression=regression.changed(curves=curves, fitted=fitted, residuals=residuals))
 
 
 def _calmest(found: Root, blocks: list[Block]) -> Root:

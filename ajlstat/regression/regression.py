@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -66,6 +66,12 @@ class Regression(CachesRows):
     @cached_property
     def arrangement(self) -> Arrangement:
         return Arrangement(self.design.study, self.blocks)
+
+    def changed(self, **fields: Any) -> Regression:
+        """With the same normal equations and prior, and so sharing their `roots`."""
+        other = replace(self, **fields)
+        vars(other)["roots"] = self.roots
+        return other
 
     def centred(self, labels: Collection[str]) -> Regression:
         """With these terms' curves reported as their means over the rows, and functions that are centred on those."""

@@ -48,7 +48,7 @@ def test_a_kept_gram_matrix_serves_only_the_designs_within_it():
     splines, first, others = Splines.checked(design.study.distinct_times, None, 3, "quantile"), [0], [1, 2]
     rich = splines.nested[3].with_breaks([Break(0.3), Break(0.6)])
     wider = [Block(np.array(first), rich), Block(np.array(others), rich)]
-    design.normal_equations(wider, design.study.outcomes, keep=True)
+    design.normal_equations(wider, design.study.outcomes)
     within = [splines.constant, splines.line.with_breaks([Break(0.6)]), splines.nested[1], splines.of_size(3)]
     beyond = [splines.nested[4], splines.of_size(6), splines.line.with_breaks([Break(0.3, BEND)])]
     for basis in (*within, *beyond):
@@ -93,7 +93,7 @@ def test_products_by_piece_are_those_of_the_whole_matrix(irregular, fixed_effect
     bases = [shocked, splines.of_size(30), splines.constant.with_breaks([Break(0.4)]), splines.of_size(35)]
     bases += [splines.line.with_breaks([Break(0.37, BEND)]), splines.of_size(35).with_breaks([Break(0.4), Break(0.7)])]
     blocks = [Block(term.columns, bases[min(j, 5)]) for j, term in enumerate(study.terms)]
-    plan, whole = Arrangement(study, blocks, for_gram=True), study.chunk(0, study.n_clusters)
+    plan, whole = Arrangement(study, blocks), study.chunk(0, study.n_clusters)
     assert plan.goes_by_piece(whole)
     matrix, rng = by_definition(study, blocks), np.random.default_rng(0)
     coefficients, values = rng.normal(size=(matrix.shape[1], 300)), rng.normal(size=(study.n_rows, 2))

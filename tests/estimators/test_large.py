@@ -9,7 +9,7 @@ from ajlstat.covariance import residuals
 from ajlstat.covariance.structures import named
 from ajlstat.design.working import WorkingModel
 from ajlstat.inference import joint_test, meat, satterthwaite_contrasts
-from tests.support import model_of
+from tests.support import fit_of, long_table, model_of, schedule
 
 
 @pytest.fixture(scope="module")
@@ -128,3 +128,15 @@ def test_large_jumps_at_one_time_are_placed_together_and_leave_no_other(seed):
     assert found.loc[found["term"] != "Intercept", "time"].nunique() == 1
     for term, times in study.true_changepoints.items():
         np.testing.assert_allclose(found.loc[found["term"] == term, "time"], times, atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::ajlstat.DataWarning")
+def test_a_term_that_the_first_sample_cannot_show_is_found_in_all_rows():
+    """It has a sixth of the subjects. ``weak`` has seven standard errors, and each ``rare`` marks two subjects."""
+    rng, (t, _) = np.random.default_rng(0), schedule(12_000, 10)
+    (strong, weak), subjects = rng.normal(size=(2, len(t), 1)), np.arange(len(t))[:, None]
+    rare = {f"rare{j}": 1.0 * (subjects // 2 == j) for j in range(3)}
+    y = strong + 7 * weak / t.size**0.5 + rng.normal(size=t.shape)
+    results = fit_of("y ~ tv(.)", long_table(t, strong=strong, weak=weak, y=y, **rare))
+    assert results.fit_history["term"][0] == "strong"
+    assert results.selected_terms == ["strong", "weak"]

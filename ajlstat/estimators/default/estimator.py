@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -9,17 +10,19 @@ from ajlstat.basis.splines import Splines
 from ajlstat.covariance.structures import CovStruct
 from ajlstat.design.exact_visits import exact_visits, without
 from ajlstat.design.identification import can_do_without, check_forced_terms
+from ajlstat.design.sample import on_a_sample
 from ajlstat.design.study import Study
 from ajlstat.errors import FormulaError, check_choice, check_integer
 from ajlstat.estimators.default.finished import finished_fit
 from ajlstat.estimators.default.objective import History
-from ajlstat.estimators.default.search import Search
+from ajlstat.estimators.default.search import Search, Start
 from ajlstat.estimators.default.settings import SETTINGS
 from ajlstat.estimators.default.space import SearchSpace
 from ajlstat.estimators.fit import Fit
 from ajlstat.estimators.known_visits import with_exact_visits
 from ajlstat.inference.sandwich import needs_the_model
 from ajlstat.language import keyword, literal
+from ajlstat.parallel import progress_bar
 from ajlstat.regression.response import Loss
 
 
@@ -55,19 +58,29 @@ class DefaultEstimator:
             return with_exact_visits(self._fit(left, splines, bar, in_full), study, visits)
         return self._fit(study, splines, bar, in_full)
 
-    def _fit(self, study: Study, splines: Splines, bar: Any, in_full: bool) -> Fit:
-        """Search on centred working outcomes and recoded columns, and then restate what was found on the user's."""
+    def _space(self, study: Study, splines: Splines) -> SearchSpace:
         fdr = None if self.fdr is None else float(self.fdr)
         most = SETTINGS.max_breaks if self.max_changepoints is None else int(self.max_changepoints)
-        space = SearchSpace.of(
+        return SearchSpace.of(
             study, splines, self.loss, chooses_covariance=self.cov_struct == "auto", max_breaks=most, fdr=fdr
         )
+
+    def _start(self, splines: Splines, sample: Study) -> Start:
+        silent = progress_bar(False, ""), History(verbose=False)
+        return Search(self._space(sample, splines), *silent, self.cov_struct).start()
+
+    def _fit(self, study: Study, splines: Splines, bar: Any, in_full: bool) -> Fit:
+        """Search on centred working outcomes and recoded columns, and then restate what was found on the user's."""
+        space = self._space(study, splines)
         space.check_sizes()
         if in_full:  # A resample may lack a rare level, and its other curves are still of use.
             check_forced_terms(study, space.certain_intercept, may_give_up=True)
         history = History(verbose=self.verbose and in_full)
         search = Search(space, bar, history, self.cov_struct)
-        settled = search.run()
+        n_rows, n_subjects = SETTINGS.first_sample
+        stride = min(int(study.n_observed.min()) // n_rows, study.n_subjects // n_subjects)
+        is_large = stride > 1 and space.is_searched
+        settled = search.run(on_a_sample(partial(self._start, splines), study, stride) if is_large else None)
         # With few series, serial correlation can take up a curve or a jump, and then hides it from the search.
         is_independent = search.fit.regression.design.working.is_independent
         if needs_the_model(study) and study.is_linear and space.is_searched and not is_independent:

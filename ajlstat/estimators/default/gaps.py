@@ -7,6 +7,7 @@ from ajlstat.basis.breaks import BEND, Break
 from ajlstat.basis.clocks import Event
 from ajlstat.design.study import Study
 from ajlstat.estimators.default.settings import SETTINGS
+from ajlstat.regression.structure import Shape
 
 # For each term that has had a scan, the places where a further break might pay.
 Proposals = dict[int, list[Break]]
@@ -30,6 +31,16 @@ class Gaps:
 
     def gap_of(self, at: Break) -> int:
         return int(np.searchsorted(self.times, at.time))
+
+    def in_place(self, shape: Shape) -> Shape:
+        """With each of its jumps, which may have been found among other rows, at the place of its gap."""
+        return shape.with_breaks(
+            at if at.order == BEND else Break(float(self.places[self.gap_of(at)])) for at in shape.breaks
+        )
+
+    def roughly(self, at: Break) -> tuple[int, int]:
+        """Its order, and its place to the precision at which one break differs from another."""
+        return at.order, round(SETTINGS.distinct_jumps * self.rows_before[self.gap_of(at)] / self.rows_before[-1])
 
     def share_between(self, first: Break, second: Break) -> float:
         """Of the rows."""

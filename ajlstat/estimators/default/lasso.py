@@ -7,11 +7,10 @@ from scipy import special
 
 from ajlstat.arrays import Array
 from ajlstat.design.operators import make_operator
-from ajlstat.design.products import Design
 from ajlstat.estimators.default.scores import ScoreVariances
 from ajlstat.estimators.default.settings import SETTINGS
 from ajlstat.estimators.default.space import SearchSpace
-from ajlstat.linalg import inverse_root
+from ajlstat.linalg import NEGLIGIBLE_SHARE, inverse_root
 from ajlstat.regression.gls import StructureFit
 from ajlstat.regression.outcome_covariance import deviations
 from ajlstat.solver.bcd import BlockDescent
@@ -25,9 +24,9 @@ class Screened(NamedTuple):
     tuning: dict[str, Any]
 
 
-def lasso_screen(design: Design, space: SearchSpace, base: StructureFit, bar: Any) -> Screened:
+def lasso_screen(space: SearchSpace, base: StructureFit, bar: Any) -> Screened:
     """Walk down the group-lasso path on a coarse basis, and keep the support whose refit scores best."""
-    study, basis = design.study, space.splines.plain(SETTINGS.lasso_size)
+    study, design, basis = space.study, base.regression.design, space.splines.plain(SETTINGS.lasso_size)
     # The lasso gives every column a whole curve. Beside a very wide adjuster, the rounds alone are far quicker.
     if len(study.columns_of(space.forced)) > SETTINGS.max_columns:
         unweighted = {term.label: 1.0 for term in study.terms if term.options.select}
@@ -40,7 +39,7 @@ def lasso_screen(design: Design, space: SearchSpace, base: StructureFit, bar: An
     is_constant = np.array([term.options.shape == "constant" for term in study.terms])
     widths = np.diff(study.term_starts) * np.where(is_constant, 1, basis.size) * study.n_outcomes
     by_term = np.add.reduceat(sizes, study.term_starts[:-1]) / study.n_rows
-    weights = np.sqrt(by_term / np.where(is_constant, basis.size, 1))
+    weights = np.sqrt(np.maximum(by_term, NEGLIGIBLE_SHARE) / np.where(is_constant, basis.size, 1))
     nomination_level = min(0.5, 1 / len(space.candidates))
     penalties = np.where(is_candidate, special.chdtri(widths, nomination_level) * study.repetition, 0.0)
 

@@ -28,7 +28,7 @@ from ajlstat.arrays import Array
 from ajlstat.estimators.default import mixture
 from ajlstat.estimators.default.mixture import CONSTANT, LINE, SCALES, SHARED, SLOPE, SMOOTH, MixturePrior
 from ajlstat.estimators.default.settings import SETTINGS
-from ajlstat.linalg import NEGLIGIBLE_SHARE, inverse_root, packed_places, symmetric_power, upper_triangle
+from ajlstat.linalg import NEGLIGIBLE_SHARE, inverse_root, symmetric_power
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,8 @@ class Pool:
     def vectors(self, functions: Array) -> Array:
         """The features of some functions, given by their coefficients: r × functions × columns."""
         rank, width, size = self.features.shape
-        return (self.features.reshape(-1, size) @ functions).reshape(rank, width, functions.shape[1]).swapaxes(1, 2)
+        by_column = (self.features.reshape(-1, size) @ functions).reshape(rank, width, functions.shape[1])
+        return np.ascontiguousarray(by_column.swapaxes(1, 2))
 
     def lengths(self, functions: Array) -> Array:
         return ((self.raw @ functions) * functions).sum(axis=0)
@@ -157,21 +158,22 @@ class _Breaks:
 
     def with_themselves(self) -> Array:
         """· × candidates × columns × columns."""
-        (matrix, line, blocks), (first, second) = self.weights, upper_triangle(self.vectors.shape[2])
+        (matrix, line, blocks), (_, count, width) = self.weights, self.vectors.shape
 
         def squares(vectors: Array) -> Array:
-            return (vectors.transpose(1, 2, 0) @ vectors.swapaxes(0, 1))[:, first, second].T.ravel()
+            return (vectors.transpose(1, 2, 0) @ vectors.swapaxes(0, 1)).transpose(1, 2, 0)
 
-        upper = np.empty((len(matrix), self.vectors.shape[1] * len(first)))
+        upper = np.empty((len(matrix), width, width, count))
         upper[CONSTANT] = squares(self.vectors)
         upper[LINE:] = upper[CONSTANT] - squares(self.loadings[line])
         for smoothers, used in blocks:
             own = np.ascontiguousarray(self.loadings[used].swapaxes(1, 2))
-            products = own.take(first, axis=1)
-            products *= own.take(second, axis=1)
-            upper[smoothers] -= matrix[smoothers, used] @ _flat(products)
-        pair = packed_places(self.vectors.shape[2])
-        return upper.reshape(len(matrix), len(first), self.vectors.shape[1]).swapaxes(1, 2).take(pair, axis=2)
+            for a in range(width):
+                products = matrix[smoothers, used] @ _flat(own[:, a, None] * own[:, a:])
+                upper[smoothers, a, a:] -= products.reshape(len(products), width - a, count)
+        for a in range(width - 1):
+            upper[:, a + 1 :, a] = upper[:, a, a + 1 :]
+        return np.ascontiguousarray(upper.transpose(0, 3, 1, 2))
 
 
 class _State(NamedTuple):

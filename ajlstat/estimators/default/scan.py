@@ -188,12 +188,17 @@ class BreakScan:
         gaps = self.gaps[term]
         return may_break and bool(gaps.allows(term, gaps.open).any()) and (len(breaks) > 0 or not gaps.grid_is_full)
 
-    def _gaps_to_scan(self, term: int, breaks: dict[int, tuple[Break, ...]], count: int) -> Array:
-        """Gaps spread over the range, all near a term's own breaks, and those of any term on its clock."""
-        gaps, side = self.gaps[term], count // 4
+    def _gaps_to_scan(self, term: int, breaks: dict[int, tuple[Break, ...]], most: int) -> Array:
+        """Gaps spread over the range, ever more towards a term's own breaks, and those of any term on its clock."""
+        gaps, count = self.gaps[term], SETTINGS.fine_grid
         centers = np.searchsorted(gaps.open, [gaps.gap_of(each) for each in breaks[term]]).astype(int)
-        near = gaps.open[np.clip(centers[:, None] + np.arange(-side, side + 1), 0, len(gaps.open) - 1)]
+        beyond = np.geomspace(count // 4, max(len(gaps.open) // count, count // 4), count // 4).astype(int)
+        offsets = np.append(np.arange(count // 4 + 1), beyond)
+        near = gaps.open[np.clip(centers[:, None] + np.append(-offsets, offsets), 0, len(gaps.open) - 1)]
         taken = [gaps.gap_of(each) for j, of_term in breaks.items() if self.gaps[j] is gaps for each in of_term]
+        # A term's first breaks are judged where this scan puts them, and a curve would bend to make up for an error.
+        is_new = not (breaks[term] or self.structure[term].penalised)
+        count = max(count, min(most, int(4 * len(gaps.open) ** 0.5)) * is_new)
         return np.unique([*gaps.spread(count), *near.ravel(), *taken])
 
     def _sums(self, fit: StructureFit, breaks: dict[int, tuple[Break, ...]]) -> tuple[_StepSums, ...]:
@@ -201,12 +206,9 @@ class BreakScan:
             return ()
         regression, study = fit.regression, fit.regression.design.study
         size = len(regression.to_reported) + study.n_outcomes
-        cells_a_gap = len(study.columns_of(list(breaks))) * size * len(regression.sets)
-        # With about 4 √gaps of them, the neighbours of one scan reach past the spacing of the last.
-        n_open, terms = max(len(self.gaps[term].open) for term in breaks), []
-        count = int(max(min(_MAX_SCAN_CELLS // cells_a_gap, 4 * n_open**0.5), SETTINGS.fine_grid))
+        most, terms = _MAX_SCAN_CELLS // (len(study.columns_of(list(breaks))) * size * len(regression.sets)), []
         for term in breaks:
-            gaps, order = self._gaps_to_scan(term, breaks, count), self.space.searched_order(term) or JUMP
+            gaps, order = self._gaps_to_scan(term, breaks, most), self.space.searched_order(term) or JUMP
             times, event = self.gaps[term].times, study.terms[term].event
             terms.append(_Steps(study.terms[term].columns, order, gaps, times[gaps], times[-1], event))
         return _step_sums(regression.design, regression.blocks, regression.residuals, terms)

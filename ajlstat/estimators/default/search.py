@@ -2,16 +2,17 @@
 
 from collections import Counter
 from collections.abc import Hashable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ajlstat.arrays import Array
 from ajlstat.basis.splines import START_INTERCEPT_SIZE
 from ajlstat.covariance.protocol import Covariance
 from ajlstat.covariance.structures import asked_structures
 from ajlstat.design.working import WorkingModel
 from ajlstat.estimators.default.collapse import Collapsed
-from ajlstat.estimators.default.covariance import CovarianceSearch, keeps_serial, layout
+from ajlstat.estimators.default.covariance import Choices, CovarianceSearch, keeps_serial, layout
 from ajlstat.estimators.default.dropout import Joining
 from ajlstat.estimators.default.lasso import lasso_screen
 from ajlstat.estimators.default.mixture import KIND_WEIGHTS, MixturePrior
@@ -26,6 +27,17 @@ from ajlstat.inference.sandwich import needs_the_model
 from ajlstat.regression.fit import fit_structure
 from ajlstat.regression.gls import LeastSquares
 from ajlstat.regression.structure import Shape, Structure
+
+
+class Start(NamedTuple):
+    """What the proposal and the first round found in a sample of the subjects."""
+
+    structure: Structure
+    choices: Choices
+    findings: Findings
+    kinds: Array | float
+    has_curved_slope: bool
+    tuning: dict[str, Any]
 
 
 class Search:
@@ -53,17 +65,30 @@ class Search:
 
     @property
     def outline(self) -> frozenset[tuple[int, Hashable]]:
-        """That of the terms that would be reported. The others matter only through the covariance."""
-        return outline(self.selection.kept(self.fit.structure))
+        """The terms that would be reported, and about where they break. Others matter only through the covariance."""
+        kept = self.selection.kept(self.fit.structure).items()
+        return frozenset((term, tuple(map(self.space.on(term).gaps.roughly, shape.breaks))) for term, shape in kept)
 
     @property
     def objective(self) -> float:
         return log_posterior(self.fit, self.space, self.selection.prior.log_odds)
 
-    def run(self, *, from_independence: bool = False) -> bool:
+    def start(self) -> Start:
+        self._propose(from_independence=False)
+        self._sweep(Nominees(), may_select=True)
+        found, selection = self.findings, self.selection
+        findings = Findings(breaks=found.breaks, effects=found.effects, spline_sizes=found.spline_sizes)
+        self.covariance.chosen(self.fit)
+        choices, kinds = self.covariance.choices, selection.prior.kinds
+        return Start(self.fit.structure, choices, findings, kinds, selection.has_curved_slope, self.tuning)
+
+    def run(self, start: Start | None = None, *, from_independence: bool = False) -> bool:
         """Search, fit the terms that are kept, and return whether all that converged."""
-        self._propose(from_independence)
-        settled = self._iterate()
+        if start is None:
+            self._propose(from_independence)
+        else:
+            self._take_start(start)
+        settled = self._iterate(has_started=start is not None)
         self._keep()
         self._use(self.covariance.restricted(self.fit))
         if self.joining.update(self.fit, SETTINGS.joint_tolerances[1]) or not self.study.is_linear:
@@ -79,11 +104,11 @@ class Search:
         else:
             self._use(self.covariance.provisional(self.fit))
         if self.space.candidates:
-            proposed = lasso_screen(self.fit.regression.design, self.space, self.fit, self.bar)
+            proposed = lasso_screen(self.space, self.fit, self.bar)
             self.tuning = proposed.tuning
             self.selection.prior = MixturePrior(len(self.space.candidates), len(proposed.terms) * KIND_WEIGHTS)
             if proposed.terms:
-                starts = {term: self._start(term) for term in first_twins(self.study, proposed.terms)}
+                starts = {term: self._start(term) for term in first_twins(self.space, proposed.terms)}
                 self._take_proposal(starts, from_independence)
         self._place_breaks()
 
@@ -98,19 +123,28 @@ class Search:
             self._use(self.covariance.provisional(self.fit))
         self._record("propose", starts)
 
+    def _take_start(self, start: Start) -> None:
+        space, self.findings, self.tuning = self.space, start.findings, start.tuning
+        self.selection.prior = MixturePrior(len(space.candidates), start.kinds)
+        self.selection.has_curved_slope, self.covariance.choices = start.has_curved_slope, start.choices
+        structure = {j: space.on(j).gaps.in_place(shape) for j, shape in start.structure.items()}
+        self._refit(structure, list(start.choices.values())[-1])
+        self._record("propose", (term for term in start.structure if term not in space.forced))
+        self._place_breaks()
+
     def _record(self, move: str, terms: Iterable[int] = ()) -> None:
         """A step outside the sweeps, as a round of its own."""
         self.history.start_round(self.objective, move, ", ".join(self.study.terms[term].label for term in terms))
 
-    def _iterate(self) -> bool:
+    def _iterate(self, *, has_started: bool) -> bool:
         """Until a round changes nothing, or ends as two before it did. Returns whether that came to pass."""
         endings: Counter[Hashable] = Counter()
         for number in range(SETTINGS.max_steps):
             # What the lasso's terms still lack in shape would show in the scores of others.
-            is_early = number == 0 and len(self.fit.structure) > len(self.space.forced)
+            is_early = number == 0 and (has_started or len(self.fit.structure) > len(self.space.forced))
             nominees = Nominees() if is_early else self.selection.nominees(self.fit, self.findings)
             before, had = self._state(), set(self.fit.structure)
-            if self.space.is_searched:
+            if self.space.is_searched and not (is_early and has_started):
                 self._sweep(nominees, may_select=True)
             # Weak effects hide each other, so while more of them enter, one may yet become probable enough.
             structure = self.fit.structure

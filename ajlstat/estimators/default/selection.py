@@ -4,7 +4,6 @@ import numpy as np
 from scipy import special
 
 from ajlstat.arrays import Array
-from ajlstat.design.products import mean_products
 from ajlstat.estimators.default import mixture
 from ajlstat.estimators.default.evidence import TermEvidence
 from ajlstat.estimators.default.mixture import CONSTANT, SMOOTH, Evidence, MixturePrior
@@ -33,12 +32,12 @@ class Selection:
         self.weighed: dict[int, TermEvidence] = {}
         self.rivals: dict[int, dict[int, float]] = {}
         self._exact: dict[int, Evidence] = {}
-        self._has_curved_slope = False
+        self.has_curved_slope = False
         self._pairs: Pairs | None = None
 
     def prior_of(self, term: int) -> MixturePrior:
         """A term that was forced in is no candidate's like, and has the prior before any learning."""
-        if term == 0 and self._has_curved_slope:
+        if term == 0 and self.has_curved_slope:
             # The average subject's course holds that curve, however faintly, and steps would be listed in its place.
             count = 1 / NEGLIGIBLE_SHARE
             return MixturePrior(count, count * np.outer(mixture.BREAK_WEIGHTS, np.eye(3)[SMOOTH]))
@@ -61,7 +60,7 @@ class Selection:
         outside = np.setdiff1d(self.candidates, model)
         if not len(outside):
             return Nominees()
-        products = mean_products(study, study.columns_of(model))
+        products = self.space.products(model)
         scores = screen(self.space, fit, products, findings.effects, self.prior, self.evidence)
         log_odds = self.prior.log_odds + self.prior.posterior(self.evidence).log_factor
         ranked = outside[np.argsort(-log_odds[outside], kind="stable")]
@@ -75,7 +74,7 @@ class Selection:
         chances = special.expit(prior_odds + pair_log_factors(study, scores, pairs))
         likely = [j for j in np.argsort(-chances)[: SETTINGS.n_nominees[0]] if chances[j] > SETTINGS.entry_probability]
         return Nominees(
-            alone=[term for term in first_twins(study, ranked[:count].tolist()) if term not in model],
+            alone=[term for term in first_twins(self.space, ranked[:count].tolist()) if term not in model],
             twins={term: others for term, others in twins.items() if self.space.may_drop(term, fit.structure)},
             pairs=[(first, second) for first, second in pairs.terms[likely].tolist()],
         )
@@ -95,7 +94,7 @@ class Selection:
         self.log_odds = self.prior.log_odds + self.prior.posterior(self.evidence).log_factor
         for term, found in self.weighed.items():
             self.log_odds[term] = found.log_odds(self.prior_of(term), self.rivals.get(term, {}).values())
-        self._has_curved_slope = any(map(self._is_curved, self.weighed.keys() - {0}))
+        self.has_curved_slope = any(map(self._is_curved, self.weighed.keys() - {0}))
 
     def are_waiting(self, structure: Structure) -> bool:
         """Whether there is room for a candidate that has yet to be weighed, or that the new prior would keep."""
@@ -136,7 +135,7 @@ class Selection:
                 by_model = max(found.model_log_factor, findings.model_factors_inside.get(term, -np.inf))
                 if self.prior.log_odds + by_model > needed:
                     reasons[term] = Reason(NOT_ROBUST)
-        twins = near_twins(self.study, acting, self.space.splines.plain(SETTINGS.lasso_size))
+        twins = near_twins(self.space, acting)
         if not self.space.has_room(structure):
             # The covariance takes up much of what a full model lacks, so the next in line may matter whatever its odds.
             outside = np.setdiff1d(self.candidates, [*structure, *twins])

@@ -98,6 +98,8 @@ class Settings:
     #: Each penalty on the lasso's path is this part of the last. It ends after so many that do not improve it.
     lambda_ratio: float = 0.8
     lasso_patience: int = 2
+    #: A larger study starts on about so many rows, and at least so many subjects. The rounds find what those miss.
+    first_sample: tuple[int, int] = (20_000, 1000)
     #: Under a link the weights are wrong until the strong terms are in, so it ends once it has so many.
     enough_under_a_link: int = 10
     #: Spline functions in the lasso, and at first in a curve. A term has at most so many over all its columns.

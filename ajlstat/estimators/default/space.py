@@ -11,6 +11,7 @@ from ajlstat.basis.breaks import BEND, JUMP, Break
 from ajlstat.basis.clocks import harmonic_numbers
 from ajlstat.basis.functions import Basis, embedding
 from ajlstat.basis.roughness_penalty import EVEN, CurvaturePrior, penalised_functions
+from ajlstat.design.products import mean_products
 from ajlstat.estimators.default.cycles import with_cycle
 from ajlstat.estimators.default.gaps import Gaps
 from ajlstat.estimators.default.settings import SETTINGS
@@ -95,6 +96,18 @@ class SearchSpace(ModelFrame):
 
     @cached_property
     def _curved(self) -> dict[Hashable, tuple[Array, Array]]:
+        return {}
+
+    def products(self, terms: list[int]) -> Array:
+        """The mean products of all columns with those of these terms."""
+        study, known = self.study, self._products
+        if new := [term for term in terms if term not in known]:
+            widths = np.diff(study.term_starts)[new]
+            known |= zip(new, np.hsplit(mean_products(study, study.columns_of(new)), widths.cumsum()[:-1]), strict=True)
+        return np.hstack([np.empty((study.n_columns, 0)), *(known[term] for term in terms)])
+
+    @cached_property
+    def _products(self) -> dict[int, Array]:
         return {}
 
     def is_candidate(self, term: int) -> bool:

@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -57,7 +58,7 @@ class Doubt(NamedTuple):
 class Findings:
     """What earlier rounds found of each term."""
 
-    breaks: defaultdict[int, FoundBreaks] = field(default_factory=lambda: defaultdict(lambda: FoundBreaks({})))
+    breaks: defaultdict[int, FoundBreaks] = field(default_factory=lambda: defaultdict(partial(FoundBreaks, {})))
     effects: dict[int, list[DesignEffect]] = field(default_factory=dict)
     cycle_effects: dict[int, DesignEffect] = field(default_factory=dict)
     break_effects: defaultdict[int, dict[Break, DesignEffect]] = field(default_factory=lambda: defaultdict(dict))
@@ -103,7 +104,7 @@ class Sweep:
         )
         blocks = [Block(self.study.terms[term].columns, each.span) for term, each in self.dictionaries.items()]
         design, features = fit.regression.design, dict(zip(self.dictionaries, spans(blocks), strict=True))
-        grams, cross = design.normal_equations(blocks, fit.regression.outcomes, keep=True)
+        grams, cross = design.normal_equations(blocks, fit.regression.outcomes)
         self.model = [
             Profiler(group.outcomes, gram, (cross / self.deviations)[:, group.outcomes], features)
             for group, gram in zip(design.working.groups, grams, strict=True)

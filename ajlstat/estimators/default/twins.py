@@ -10,20 +10,21 @@ from ajlstat.arrays import Array
 from ajlstat.basis.functions import Basis
 from ajlstat.design.curves import blocks_of
 from ajlstat.design.features import Block, spans
-from ajlstat.design.products import Design, mean_products
+from ajlstat.design.products import Design
 from ajlstat.design.study import Study
 from ajlstat.design.working import WorkingModel
 from ajlstat.estimators.default.settings import SETTINGS
+from ajlstat.estimators.default.space import SearchSpace
 from ajlstat.linalg import NEGLIGIBLE_SHARE, correlations, inverse_root
 
 
-def first_twins(study: Study, terms: list[int]) -> list[int]:
+def first_twins(space: SearchSpace, terms: list[int]) -> list[int]:
     """Each term, or the first by name of those that are the same covariate in other units.
 
     The data cannot choose between such twins, and the order of the formula must not.
     """
-    chosen = []
-    for term, products in zip(terms, mean_products(study, study.term_starts[terms]).T, strict=True):
+    study, chosen, widths = space.study, [], np.diff(space.study.term_starts)[terms]
+    for term, products in zip(terms, space.products(terms).T[widths.cumsum() - widths], strict=True):
         alike = np.flatnonzero(np.abs(np.abs(products[study.term_starts[:-1]]) - 1) < 1e-12).tolist()
         sorts = {j: (len(study.terms[j].names), study.terms[j].options, study.terms[j].parents) for j in (term, *alike)}
         twins = [j for j, sort in sorts.items() if sort == sorts[term] and sort[0] == 1]
@@ -84,12 +85,13 @@ def twins_of(study: Study, model: list[int], products: Array, outside: Array, mo
     return {term: sorted(others, key=lambda j: study.terms[j].label) for term, others in twins.items()}
 
 
-def near_twins(study: Study, kept: list[int], intercept: Basis) -> dict[int, int]:
+def near_twins(space: SearchSpace, kept: list[int]) -> dict[int, int]:
     """The other terms that could stand in for one of the ``kept``, each with the one that it is most like."""
     if not kept:
         return {}
+    study, intercept = space.study, space.splines.plain(SETTINGS.lasso_size)
     columns, widths = study.columns_of(kept), np.diff(study.term_starts)
-    products, starts = mean_products(study, columns), study.term_starts[:-1]
+    products, starts = space.products(kept), study.term_starts[:-1]
     with_each = _shared_variance(study, kept, products)
     explained = ((products @ inverse_root(products[columns])[0]) ** 2).sum(axis=1)
     with_all = _beyond_chance(np.add.reduceat(explained, starts) / widths, len(columns) / _units(study))
