@@ -48,7 +48,7 @@ def test_repeated_subjects_do_not_make_noise_look_real():
 
 
 def test_refits_that_do_not_converge_are_counted(results, monkeypatch):
-    monkeypatch.setattr("ajlstat.estimators.default.search.Search._iterate", lambda *_: False)
+    monkeypatch.setattr("ajlstat.estimators.default.search.Search._iterate", lambda *_, **__: False)
     with pytest.warns(ajlstat.ConvergenceWarning, match="3 refits of 3 did not converge"):
         results.bootstrap(3)
 
