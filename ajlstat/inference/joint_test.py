@@ -146,8 +146,12 @@ def _f_dof(influence: Array, squares: Array | float, dof: Array | float, sandwic
         ((of_clusters**2).sum(axis=-1) ** 2).sum(axis=-1) if sandwich.is_robust and not sandwich.is_summed else 0.0
     )
     numerator = np.clip((1 - self_products) / np.maximum(squares - self_products, 1e-300), 1, influence.shape[-1])
+    if not sandwich.is_robust:
+        return numerator, np.asarray(dof)
     # The sandwich estimates the variance of each coefficient afresh, where the model scales them all by one estimate.
-    return numerator, numerator * dof if sandwich.is_robust else np.asarray(dof)
+    # But their weights against each other come from the same subjects, which makes the sum like one of t², not of χ².
+    # To first order in 1 / subjects, its tail is that of an F with about twice as many in its denominator.
+    return numerator, 1 / (1 / (numerator * dof) + (1 - 1 / numerator) / (2 * sandwich.n_subjects))
 
 
 def _moments(influence: Array, shrinkage: Array, decorrelator: Array) -> tuple[float, float]:

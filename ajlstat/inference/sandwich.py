@@ -59,6 +59,7 @@ class Sandwich:
     decorrelator: Array
     is_robust: bool
     is_summed: bool
+    n_subjects: int
     shrinkage: list[Shrinkage]
     shocks: Array
 
@@ -189,6 +190,7 @@ class _Projected:
             decorrelator=decorrelator(self.working, self.whitened, self.working.counts - self.residual_dof),
             is_robust=is_robust,
             is_summed=self.is_summed,
+            n_subjects=self.working.study.n_subjects,
             shrinkage=[
                 Shrinkage(variance**0.5 * maps.shrinkage, design.prior_block) for variance, maps, design in parts
             ],

@@ -59,7 +59,7 @@ def test_collinear_outcomes_do_not_magnify_the_shrinkage_of_other_terms(outcomes
     y = a + 0.6 * b + 0.6 * c + e
     data = long_table(t, a=a, b=b, c=c, y=y, near=y + other / 100, other=other, rest=-y - other)
     own, plain = (fit_of(f"{each} ~ tv(a + b + c)", data).terms for each in (outcomes, "y + other"))
-    assert own.loc["a", "pvalue"] < 1.1 * plain.loc["a", "pvalue"] < 2e-5
+    assert own.loc["a", "pvalue"] < 1.1 * plain.loc["a", "pvalue"] < 1e-4
 
 
 def test_with_fixed_effects_a_baseline_covariate_can_only_change():

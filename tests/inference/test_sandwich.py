@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.linalg import block_diag
 
 import ajlstat
-from tests.support import covariance_matrix, model_of, spline_design, whitening_matrix
+from tests.support import covariance_matrix, fit_of, long_table, model_of, schedule, spline_design, whitening_matrix
 
 PRESPECIFIED = (
     "y1 + y2 ~ tv(1, shape='smooth', df=5) + x1 + tv(x2, shape='linear', select=False)"
@@ -125,6 +125,18 @@ def test_the_term_test_holds_its_level_under_a_wrong_covariance():
     pvalues = [model_of(study, formula).fit(cov_struct="independence").terms.loc["x21", "pvalue"] for study in studies]
     assert np.mean(np.array(pvalues) < 0.05) <= 0.09
     assert 0.35 < np.median(pvalues) < 0.65
+
+
+def test_term_tests_hold_their_level_with_seven_subjects():
+    """Their weights are estimated too. Without allowing for that, 7% are rejected."""
+    formula = "y + z ~ tv(1, shape='linear') + tv(a, select=False) + tv(b + c, shape='smooth', df=4, select=False)"
+    pvalues = []
+    for rng in map(np.random.default_rng, range(150)):
+        t = schedule(7, 8)[0] / 7
+        (a, b, *lines), (c, *noise) = rng.normal(size=(6, 7, 1)), rng.normal(size=(3, 7, 8))
+        y, z = (lines[k] + lines[2 + k] * t + noise[k] for k in range(2))
+        pvalues += fit_of(formula, long_table(t, a=a, b=b, c=c, y=y, z=z)).terms["pvalue"].tolist()[1:]
+    assert 0.015 < np.mean(np.array(pvalues) < 0.05) < 0.06
 
 
 def test_an_effect_that_one_subject_determines_is_not_given_a_tiny_error():

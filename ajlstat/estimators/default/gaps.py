@@ -38,9 +38,10 @@ class Gaps:
             at if at.order == BEND else Break(float(self.places[self.gap_of(at)])) for at in shape.breaks
         )
 
-    def roughly(self, at: Break) -> tuple[int, int]:
-        """Its order, and its place to the precision at which one break differs from another."""
-        return at.order, round(SETTINGS.distinct_jumps * self.rows_before[self.gap_of(at)] / self.rows_before[-1])
+    def roughly(self, at: Break) -> Break | int:
+        """A jump's place as a whole number, which a few of very many rows seldom change."""
+        share = self.rows_before[self.gap_of(at)] / self.rows_before[-1]
+        return at if at.order == BEND else round(SETTINGS.finest_places * share)
 
     def share_between(self, first: Break, second: Break) -> float:
         """Of the rows."""

@@ -190,15 +190,14 @@ class BreakScan:
 
     def _gaps_to_scan(self, term: int, breaks: dict[int, tuple[Break, ...]], most: int) -> Array:
         """Gaps spread over the range, ever more towards a term's own breaks, and those of any term on its clock."""
-        gaps, count = self.gaps[term], SETTINGS.fine_grid
-        centers = np.searchsorted(gaps.open, [gaps.gap_of(each) for each in breaks[term]]).astype(int)
-        beyond = np.geomspace(count // 4, max(len(gaps.open) // count, count // 4), count // 4).astype(int)
-        offsets = np.append(np.arange(count // 4 + 1), beyond)
-        near = gaps.open[np.clip(centers[:, None] + np.append(-offsets, offsets), 0, len(gaps.open) - 1)]
-        taken = [gaps.gap_of(each) for j, of_term in breaks.items() if self.gaps[j] is gaps for each in of_term]
+        gaps, least = self.gaps[term], SETTINGS.fine_grid
         # A term's first breaks are judged where this scan puts them, and a curve would bend to make up for an error.
-        is_new = not (breaks[term] or self.structure[term].penalised)
-        count = max(count, min(most, int(4 * len(gaps.open) ** 0.5)) * is_new)
+        most = min(most, 2 * least) if breaks[term] or self.structure[term].penalised else most
+        count = int(max(min(most, 4 * len(gaps.open) ** 0.5), least))
+        side, centers = count // 4, np.searchsorted(gaps.open, [gaps.gap_of(each) for each in breaks[term]]).astype(int)
+        offsets = np.append(np.arange(side), np.geomspace(side, max(len(gaps.open) / count, side), side).round())
+        near = gaps.open.take(centers[:, None] + np.append(-offsets, offsets).astype(int), mode="clip")
+        taken = [gaps.gap_of(each) for j, of_term in breaks.items() if self.gaps[j] is gaps for each in of_term]
         return np.unique([*gaps.spread(count), *near.ravel(), *taken])
 
     def _sums(self, fit: StructureFit, breaks: dict[int, tuple[Break, ...]]) -> tuple[_StepSums, ...]:
@@ -347,7 +346,7 @@ class _Places:
     def __init__(self, gaps: Gaps, sums: _StepSums) -> None:
         self.order, self.times, self.gaps = sums.order, gaps.places[sums.gaps], sums.gaps
         if self.order == BEND:
-            self.times, self.which = gaps.bends_in(sums.gaps, SETTINGS.bend_places)
+            self.times, self.which = gaps.bends_in(sums.gaps, SETTINGS.finest_places)
             self.gaps, self.to_last = sums.gaps[self.which], gaps.times[-1] - self.times
 
     def on(self, products: Array) -> Array:

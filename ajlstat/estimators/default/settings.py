@@ -116,9 +116,10 @@ class Settings:
     #: Up to so many gaps between visits are all tried for a break. Of more, so many are, and the scan proposes others.
     full_grid: int = 60
     coarse_grid: int = 16
-    #: The scan tries at least so many, and places a bend to one part in so many of the range.
+    #: The scan tries at least so many.
     fine_grid: int = 160
-    bend_places: int = 5000
+    #: A bend is placed to one part in so many of the range. A jump that moves by less asks for no further round.
+    finest_places: int = 5000
     #: With so many subjects, and so many for each coefficient, REML's correction is well under a standard error.
     many_subjects: tuple[int, int] = (2000, 40)
     #: The variance of a cycle's harmonic k falls as exp(−b k^a), for one of these (a, b): two laws for a wave that is
