@@ -3,13 +3,9 @@
 from __future__ import annotations
 
 import hashlib
-import mmap
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import lru_cache, partial
-from itertools import combinations
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -17,13 +13,14 @@ import numpy as np
 from ajlstat import limits
 from ajlstat.arrays import Array, filled_in, first_known_rows, positions_by_value, run_firsts, run_sums
 from ajlstat.basis.clocks import Event
-from ajlstat.design.study import Covariates, Study, Term, slots
+from ajlstat.design.study import Study
 from ajlstat.encoding.coding import EVENT, Coding, FactorLearner
+from ajlstat.encoding.encoded import Encoded, as_block, gathered, laid_out, margins_of
 from ajlstat.encoding.filling import Filling, Ingredient
 from ajlstat.encoding.identifiers import check_not_identifier
 from ajlstat.encoding.recipe import Product, TermRecipe, choose_products, subsets_of
 from ajlstat.encoding.singletons import singleton_level_notes
-from ajlstat.errors import FormulaError
+from ajlstat.errors import FormulaError, warn
 from ajlstat.formula.expression import Factor
 from ajlstat.formula.terms import TermSpec
 from ajlstat.tables.rows import check_finite
@@ -34,47 +31,9 @@ from ajlstat.tables.variables import at_rows
 _BATCH_CELLS, _MIN_BATCH = 200_000, 8
 # A candidate that is known in a smaller part of the rows would be mostly guesses.
 _LEAST_KNOWN = 0.5
+# So few changes, as a part of the subjects, are more likely slips than measurements.
+_SLIPS = 0.05
 _MOSTLY_MISSING = "missing in most rows"
-
-
-@dataclass(frozen=True, kw_only=True)
-class _Encoded:
-    """A term's columns, as stated, with their centres and scales.
-
-    They are at ``positions`` in a ``block``, which is columns × rows if ``is_varying``, and else columns × subjects.
-    A gap is NaN.
-    """
-
-    spec: TermSpec
-    recipe: TermRecipe
-    names: tuple[str, ...]
-    block: Array
-    positions: Array
-    is_varying: bool
-    center: Array
-    scale: Array
-    has_gaps: bool = False
-    first_margin: int | None = None
-
-    @property
-    def values(self) -> Array:
-        """Centred and scaled, for use within a pass."""
-        return (self.block[self.positions] - self.center[:, None]) / self.scale[:, None]
-
-    def only(self, columns: Array) -> _Encoded:
-        return replace(
-            self,
-            recipe=replace(self.recipe, kept=tuple(self.recipe.kept[j] for j in columns)),
-            names=tuple(self.names[j] for j in columns),
-            positions=self.positions[columns],
-            center=self.center[columns],
-            scale=self.scale[columns],
-        )
-
-    @property
-    def n_margin(self) -> int:
-        """``first_margin`` counts among all of the recipe's columns, of which only some are kept."""
-        return 0 if self.first_margin is None else sum(j >= self.first_margin for j in self.recipe.kept)
 
 
 class _Moments(NamedTuple):
@@ -100,7 +59,7 @@ class TermEncoder:
         self.row_share = self.passes.map(np.divide, study.weights, self.passes.sum(np.sum, study.weights))
         self.subject_share = self.passes.map(run_sums, self.row_share, study.starts)
         self.codings: dict[str, Coding] = {}
-        self.found: dict[frozenset[str], _Encoded] = {}
+        self.found: dict[frozenset[str], Encoded] = {}
         # The pieces (see `choose_products`) that each term with a factor spans, and those that forced terms do.
         self.pieces: dict[frozenset[str], set[frozenset[str]]] = {}
         self.forced_pieces: set[frozenset[str]] = set()
@@ -125,7 +84,7 @@ class TermEncoder:
             elif term := self._term(spec, spanned):
                 self.found[spec.key] = term
         del self._values  # It refers back to the encoder, and so would keep the table alive.
-        intercept = _Encoded(
+        intercept = Encoded(
             spec=specs[0],
             recipe=TermRecipe(()),
             names=(specs[0].label,),
@@ -142,7 +101,7 @@ class TermEncoder:
         recipes = {term.spec.label: term.recipe for term in encoded[1:]}
         incomplete = [term.spec.label for term in encoded if term.has_gaps]
         return (
-            self.study.changed(terms=_terms(encoded, self._event), covariates=_covariates(encoded, self.study)),
+            self.study.changed(terms=laid_out(encoded, self._event), covariates=gathered(encoded, self.study)),
             recipes,
             incomplete,
         )
@@ -173,7 +132,7 @@ class TermEncoder:
         for j in np.flatnonzero(moments.varies & (known >= _LEAST_KNOWN)).tolist():
             spec, (factor,) = specs[j], specs[j].factors
             self.codings[factor.label] = Coding(factor, (factor.label,), ("number",))
-            self.found[spec.key] = _Encoded(
+            self.found[spec.key] = Encoded(
                 spec=spec,
                 recipe=TermRecipe((((factor.label, False),),), (0,)),
                 names=(factor.label,),
@@ -196,7 +155,7 @@ class TermEncoder:
             center = np.where(has_gaps, total / np.maximum(known, _LEAST_KNOWN), center)
         return _Moments(known, center, np.sqrt(self.passes.sum(_weighted_squares, block, center, share) / known))
 
-    def _term(self, spec: TermSpec, spanned: set[frozenset[str]]) -> _Encoded | None:
+    def _term(self, spec: TermSpec, spanned: set[frozenset[str]]) -> Encoded | None:
         tables = self.variables.tables
         # A plain column of the baseline table is never expanded to visits.
         at_baseline = all(
@@ -240,12 +199,14 @@ class TermEncoder:
             and (first := by_subject(columns, self.study.starts, self.passes)) is not None
         ):
             columns, at_baseline = first, True
-        block, names = self.passes.map(lambda values: _block(values.T), columns), tuple(recipe.names(codings))
+        block, names = self.passes.map(lambda values: as_block(values.T), columns), tuple(recipe.names(codings))
         known, center, scale = moments = self._moments(block, not at_baseline)
+        if known[0] < _LEAST_KNOWN and not at_baseline:
+            self._warn_of_slips(spec.label, block)
         if known[0] < _LEAST_KNOWN or not moments.varies.any():
             self.set_aside[_MOSTLY_MISSING if known[0] < _LEAST_KNOWN else "constant"].append(spec.label)
             return None
-        term = _Encoded(
+        term = Encoded(
             spec=spec,
             recipe=replace(recipe, kept=tuple(range(len(names)))),
             names=names,
@@ -258,6 +219,15 @@ class TermEncoder:
             first_margin=first_margin,
         )
         return self._without_aliased(term, np.flatnonzero(moments.varies), has_factor=bool(categorical))
+
+    def _warn_of_slips(self, label: str, block: Array) -> None:
+        """A value that is typed once a subject serves for all its visits, unless a second one contradicts it."""
+        differs = self.passes.map(lambda x, starts: (np.abs(_changes(x, starts)) > 0).any(0), block, self.study.starts)
+        if 0 < self.passes.count(differs) <= _SLIPS * self.study.n_subjects:
+            rows = self.variables.tables.describe_rows(self.passes.take(self.rows, differs))
+            warn(
+                f"{label!r} is not taken as a baseline value, since it changes within a subject in {rows}. Check those."
+            )
 
     def _from_event_on(self, factor: Factor, spec: TermSpec) -> Array:
         """1 from the event's first lead on."""
@@ -283,7 +253,7 @@ class TermEncoder:
         pieces = {numeric.union(subset) for subset in subsets_of(categorical)}
         borrowed = (pieces & spanned) - self.forced_pieces - {frozenset()}
         products = choose_products(labels, categorical, spanned)
-        for margin in _margins(spec.key, self.found) if borrowed else ():
+        for margin in margins_of(spec.key, self.found) if borrowed else ():
             borrowed -= self.pieces.get(margin, {margin})
         self.pieces[spec.key] = pieces
         if not spec.options.select:
@@ -309,13 +279,13 @@ class TermEncoder:
             self.variables.notes += singleton_level_notes(factor.label, coding.levels, values, starts, self.passes)
         return values
 
-    def _without_aliased(self, term: _Encoded, usable: Array, *, has_factor: bool) -> _Encoded | None:
+    def _without_aliased(self, term: Encoded, usable: Array, *, has_factor: bool) -> Encoded | None:
         """Less the columns that are not ``usable``, or that earlier ones and the term's margins span, as in ``lm``.
 
         A forced product with a factor holds any margin that the formula lacks, and that may be another forced term
         under another name: ``x + center(x):g``.
         """
-        spec, margins = term.spec, _margins(term.spec.key, self.found)
+        spec, margins = term.spec, margins_of(term.spec.key, self.found)
         if has_factor and not spec.options.select and len(margins) < 2 ** len(spec.key) - 2:
             margins += [
                 key for key, other in self.found.items() if not other.spec.options.select and key not in margins
@@ -327,7 +297,7 @@ class TermEncoder:
             self.set_aside["aliased with other columns of its term, its main effects or the intercept"] += aliased
         return None if len(aliased) == len(names) else term.only(usable)
 
-    def _independent(self, term: _Encoded, others: list[_Encoded], *, within_subjects: bool = False) -> Array:
+    def _independent(self, term: Encoded, others: list[Encoded], *, within_subjects: bool = False) -> Array:
         """The term's columns that are no combination of the others' and of earlier ones."""
         terms, width = [*others, term], len(term.names)
         by_row = any(each.is_varying for each in terms)
@@ -350,7 +320,7 @@ class TermEncoder:
                 cholesky[j:, j] = left / np.sqrt(left[0])
         return np.flatnonzero(cholesky.diagonal()[-width:])
 
-    def _without_absorbed(self, encoded: list[_Encoded]) -> list[_Encoded]:
+    def _without_absorbed(self, encoded: list[Encoded]) -> list[Encoded]:
         """Less what fixed effects take up: constant effects of baseline terms, and levels that no subject leaves."""
         left, absorbed = [], self.set_aside["constant within subjects, and so part of their fixed effects"]
         for term in encoded:
@@ -367,7 +337,7 @@ class TermEncoder:
                 left.append(term)
         return left
 
-    def _without_duplicates(self, encoded: list[_Encoded]) -> list[_Encoded]:
+    def _without_duplicates(self, encoded: list[Encoded]) -> list[Encoded]:
         """Of terms with the same columns and shape, keep a forced one, else the first by name."""
         moments = [term.center.tobytes() + term.scale.tobytes() for term in encoded]
         counts = Counter(moments)
@@ -386,7 +356,7 @@ class TermEncoder:
 
 def _stacked(columns: list[tuple[Array, Array | None]], rows: Array) -> Array:
     """Columns × rows, from columns as `Variables.read` gives them."""
-    return _block([at_rows(*column, rows) for column in columns])
+    return as_block([at_rows(*column, rows) for column in columns])
 
 
 def _weighted_squares(columns: Array, centers: Array, weights: Array) -> Array:
@@ -427,72 +397,3 @@ def _extents(columns: Array, starts: Array | None) -> tuple[Any, ...]:
 def _changes(columns: Array, starts: Array) -> Array:
     """Since each subject's first visit."""
     return columns - np.repeat(_at_first_visits(columns, starts), np.diff(starts), axis=1)
-
-
-def _block(columns: Any) -> Array:
-    """Columns × rows, in memory that goes back to the system with them. malloc keeps blocks of a few megabytes."""
-    if (size := 8 * len(columns) * len(columns[0])) < 2**20:
-        return np.asarray(columns)
-    memory = mmap.mmap(-1, size, access=mmap.ACCESS_COPY)
-    with suppress(AttributeError, OSError):  # as NumPy does for its own, where the system can
-        memory.madvise(mmap.MADV_HUGEPAGE)
-    return np.stack(columns, out=np.frombuffer(memory).reshape(len(columns), -1))
-
-
-def _margins(key: frozenset[str], present: Collection[frozenset[str]]) -> list[frozenset[str]]:
-    """Those of the terms ``present`` whose factors are some, but not all, of ``key``."""
-    subsets = (frozenset(part) for size in range(len(key)) for part in combinations(sorted(key), size))
-    return [subset for subset in subsets if subset in present]
-
-
-def _terms(encoded: list[_Encoded], event_of: Callable[[TermSpec], Event | None]) -> tuple[Term, ...]:
-    position = {term.spec.key: number for number, term in enumerate(encoded)}
-    terms, start = [], 0
-    for term in encoded:
-        parents = tuple(sorted(position[key] for key in _margins(term.spec.key, position)))
-        terms.append(
-            Term(
-                term.spec.label,
-                start,
-                term.names,
-                term.spec.options,
-                parents,
-                term.n_margin,
-                len(term.spec.key) > 1,
-                event=event_of(term.spec),
-            )
-        )
-        start += len(term.names)
-    stated_names = (name for term in terms for name in term.stated_names)
-    name, count = Counter(stated_names).most_common(1)[0]
-    if count > 1:
-        raise FormulaError(f"Two columns of the model would both be named {name!r}. Rename one.")
-    return tuple(terms)
-
-
-def _covariates(encoded: list[_Encoded], study: Study) -> Covariates:
-    """Gather the columns. ``encoded`` is emptied on the way, so that they are never held twice."""
-    is_varying = np.repeat([term.is_varying for term in encoded], [len(term.names) for term in encoded])
-    center = np.concatenate([term.center for term in encoded])
-    scale = np.concatenate([term.scale for term in encoded])
-    baseline, varying = (
-        [(term.block, term.positions) for term in encoded if term.is_varying == kind] for kind in (False, True)
-    )
-    encoded.clear()
-    stores = (
-        study.passes.map(_standardized, parts, center[is_kind], scale[is_kind], like)
-        for parts, is_kind, like in ((baseline, ~is_varying, study.visits), (varying, is_varying, study.time))
-    )
-    return Covariates(next(stores), next(stores), is_varying, slots(is_varying), center, scale)
-
-
-def _standardized(parts: list[tuple[Array, Array]], center: Array, scale: Array, like: Array) -> Array:
-    """The columns at some positions of some blocks, centred and scaled. It lets go of each block once it is copied."""
-    stacked, stop = np.empty((len(center), len(like))), len(center)
-    while parts:
-        block, positions = parts.pop()
-        stacked[stop - len(positions) : stop] = block[positions]
-        stop -= len(positions)
-    stacked -= center[:, None]
-    stacked /= scale[:, None]
-    return stacked

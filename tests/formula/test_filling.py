@@ -123,6 +123,16 @@ def test_forced_terms_cost_their_rows_and_a_candidate_of_mostly_gaps_is_set_asid
     assert "Filled" not in notes_of(results)
 
 
+@pytest.mark.parametrize(("name", "slip"), [("x", 99.0), ("g", "other")])
+def test_a_slip_in_a_value_that_is_typed_once_is_named(cohort, name, slip):
+    data = cohort.assign(**{name: cohort[name].where(~cohort["id"].duplicated())})
+    assert name in fit_of(f"y ~ tv({name})", data).terms.query("reason != 'set aside'").index
+    data.loc[2, name] = slip
+    with pytest.warns(ajlstat.DataWarning) as caught:
+        fit_of(f"y ~ tv({name} + z)", data)
+    assert any("changes within a subject in 1 row (index 2)" in str(each.message) for each in caught)
+
+
 @pytest.mark.parametrize("term", ["lag", "np.exp(lag / 9)", "moving"])
 def test_an_earlier_outcome_is_never_filled(cohort, term):
     earlier = cohort.groupby("id")["y"]

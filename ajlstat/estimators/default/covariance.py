@@ -28,8 +28,6 @@ from ajlstat.regression.reml import restricted_estimate
 _EXACT_TOLERANCE_A_CELL = 1e-10
 # A plan that names one of these means a mixed model for each outcome.
 _NEVER_SHARED = ("slopes", "mixed+slopes", "unstructured")
-# The last choice, by whether it had to keep serial correlation and whether it could scale the errors with time.
-Choices = dict[tuple[bool, bool], list[Covariance]]
 
 
 class CovarianceSearch:
@@ -45,7 +43,7 @@ class CovarianceSearch:
             if name == "unstructured":
                 check_schedule(visits, outcome)
         self.converged = True
-        self.choices: Choices = {}
+        self._chosen: dict[tuple[bool, bool], list[Covariance]] = {}
         # The outcomes that some fit has left no correlation to estimate.
         self.were_sure = np.zeros(self.study.n_outcomes, dtype=bool)
 
@@ -133,10 +131,10 @@ class CovarianceSearch:
             )
             return choose_covariances(residuals, request)
 
-        last = self.choices.get((is_serial, may_scale), [])
+        last = self._chosen.get((is_serial, may_scale), [])
         stands = [n_parameters(each) > 0 and each in last for each in working.covariances]
         names = [None if is_held else name for name, is_held in zip(self.names, stands, strict=True)]
-        found = self.choices[is_serial, may_scale] = self._by_name(fit, names, choose)
+        found = self._chosen[is_serial, may_scale] = self._by_name(fit, names, choose)
         return found
 
     def _by_name(

@@ -12,7 +12,7 @@ from ajlstat.covariance.protocol import Covariance
 from ajlstat.covariance.structures import asked_structures
 from ajlstat.design.working import WorkingModel
 from ajlstat.estimators.default.collapse import Collapsed
-from ajlstat.estimators.default.covariance import Choices, CovarianceSearch, keeps_serial, layout
+from ajlstat.estimators.default.covariance import CovarianceSearch, keeps_serial, layout
 from ajlstat.estimators.default.dropout import Joining
 from ajlstat.estimators.default.lasso import lasso_screen
 from ajlstat.estimators.default.mixture import KIND_WEIGHTS, MixturePrior
@@ -33,7 +33,6 @@ class Start(NamedTuple):
     """What the proposal and the first round found in a sample of the subjects."""
 
     structure: Structure
-    choices: Choices
     findings: Findings
     kinds: Array | float
     has_curved_slope: bool
@@ -78,9 +77,7 @@ class Search:
         self._sweep(Nominees(), may_select=True)
         found, selection = self.findings, self.selection
         findings = Findings(breaks=found.breaks, effects=found.effects, spline_sizes=found.spline_sizes)
-        self.covariance.chosen(self.fit)
-        choices, kinds = self.covariance.choices, selection.prior.kinds
-        return Start(self.fit.structure, choices, findings, kinds, selection.has_curved_slope, self.tuning)
+        return Start(self.fit.structure, findings, selection.prior.kinds, selection.has_curved_slope, self.tuning)
 
     def run(self, start: Start | None = None, *, from_independence: bool = False) -> bool:
         """Search, fit the terms that are kept, and return whether all that converged."""
@@ -126,9 +123,8 @@ class Search:
     def _take_start(self, start: Start) -> None:
         space, self.findings, self.tuning = self.space, start.findings, start.tuning
         self.selection.prior = MixturePrior(len(space.candidates), start.kinds)
-        self.selection.has_curved_slope, self.covariance.choices = start.has_curved_slope, start.choices
-        structure = {j: space.on(j).gaps.in_place(shape) for j, shape in start.structure.items()}
-        self._refit(structure, list(start.choices.values())[-1])
+        self.selection.has_curved_slope = start.has_curved_slope
+        self._refit({term: space.on(term).gaps.in_place(shape) for term, shape in start.structure.items()})
         self._record("propose", (term for term in start.structure if term not in space.forced))
         self._place_breaks()
 

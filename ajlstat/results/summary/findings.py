@@ -47,7 +47,7 @@ def term_section(fitted: Fitted, outcomes: list[int], style: cells.Style) -> Sec
     has_stars = any((q[label] < SIGNIFICANT).any() for label in labels)
     footer = cells.sentences(
         "A curve shows its two extremes, the earlier first, and a factor the range over its levels.",
-        "The intercept is the average subject." * is_average,
+        f"The intercept is the average subject{', terms of time included' * bool(fitted.terms_of_time)}." * is_average,
         _scales(catalog, outcomes),
         f"* q < {SIGNIFICANT} for an effect at some time{', before shrinkage' * has_chances}." * has_stars,
         "prob is the probability of an effect, alone or in a product." * has_chances,
@@ -137,7 +137,7 @@ def changepoint_section(report: Report, catalog: Catalog, asked: list[int], styl
     for (column, at), place in zip(largest, places, strict=True):
         points = breaks[column, at]
         jumps = [
-            style.number(points[k].jump, 1) + ("*" if points[k].pvalue < 0.05 else " ") if k in points else ""
+            style.number(points[k].jump, 1) + ("*" if points[k].pvalue < SIGNIFICANT else " ") if k in points else ""
             for k in shown
         ]
         chance = [cells.probability(next(iter(points.values())).probability)] * has_chances
@@ -149,7 +149,7 @@ def changepoint_section(report: Report, catalog: Catalog, asked: list[int], styl
     if report.method == "default" and len(report.terms) > 1 and any(column == INTERCEPT for column, _ in largest):
         footer += "" if np.isnan(report.changepoints[0].change) else " The intercept's are at average covariates."
     if report.method == "default":
-        footer += " * P < 0.05, adjusted for the search."
+        footer += f" * P < {SIGNIFICANT}, adjusted for the search."
     left_out = {"smaller break": len(breaks) - len(rows), "outcome": len(asked) - len(shown)}
     if hidden := [counted(count, noun) for noun, count in left_out.items() if count]:
         footer += f" Not shown: {' and '.join(hidden)}; see changepoints."

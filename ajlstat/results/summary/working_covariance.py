@@ -54,4 +54,4 @@ def between_outcomes(report: Report, catalog: Catalog) -> pd.DataFrame | None:
 
 
 def structure_label(covariance: Covariance) -> str:
-    return f"{covariance.name}, changing scale" if "scale_last" in covariance.describe() else covariance.name
+    return f"{covariance.name}, changing scale" if covariance.has_changing_scale else covariance.name
