@@ -80,7 +80,10 @@ def _flat(array: Array) -> Array:
 
 
 class Menu(NamedTuple):
-    """On a pool's functions: what is ``free``, a ``line``, each family's ``penalised`` functions, and ``breaks``."""
+    """On a pool's functions: what is ``free``, a ``line``, each family's ``penalised`` functions, and ``breaks``.
+
+    The families span the same functions.
+    """
 
     free: Array
     line: Array
@@ -89,20 +92,27 @@ class Menu(NamedTuple):
 
 
 class _Spectrum:
-    """The ``vectors`` of the line, and then of each family's eigenfunctions, whose λ are a row of ``values``."""
+    """Its vectors are those of the line, and then of each family's eigenfunctions, whose λ are a row of ``values``."""
 
     def __init__(self, pool: Pool, menu: Menu) -> None:
         free = pool.span(menu.free)
         self.pool, self.rank = pool.without(free), max(len(free) - free.shape[1], 1)
-        self.vectors = line = self.pool.span(menu.line)
-        self.n_line, self.values = line.shape[1], np.empty((0, 0))
+        self.line = line = self.pool.span(menu.line)
+        self.n_line, self.curved = line.shape[1], line[:, :0]
+        self.values = self.mixing = np.empty((0, 0))
         if menu.penalised:
-            curved = _flat(self.pool.vectors(np.hstack(menu.penalised)))
-            curved = (curved - line @ (line.T @ curved)).reshape(len(line), len(menu.penalised), -1).swapaxes(0, 1)
-            values, rotations = np.linalg.eigh(curved.swapaxes(1, 2) @ curved)
-            self.vectors, self.values = np.hstack([line, *(curved @ rotations)]), np.maximum(values, 0)
+            shared = np.linalg.qr(menu.penalised[0])[0]
+            curved = _flat(self.pool.vectors(shared))
+            self.curved = curved - line @ (line.T @ curved)
+            mixing = np.kron(shared.T @ np.array(menu.penalised), np.eye(pool.features.shape[1]))
+            values, rotations = np.linalg.eigh(mixing.swapaxes(1, 2) @ (self.curved.T @ self.curved) @ mixing)
+            self.mixing, self.values = np.hstack(list(mixing @ rotations)), np.maximum(values, 0)
         self.lengths = np.append(np.ones(self.n_line), self.values)
-        self.loadings = self.vectors.T @ self.pool.scores
+        self.loadings = self.loadings_of(self.pool.scores)
+
+    def loadings_of(self, others: Array) -> Array:
+        """The products of its vectors with these (r × ·)."""
+        return np.vstack([self.line.T @ others, self.mixing.T @ (self.curved.T @ others)])
 
     def fits(self, rho: Array) -> tuple[Array, Array]:
         """For each family and each of its ``rho``: Σ log(1 + ρλ), and the squares that each outcome has left."""
@@ -141,7 +151,7 @@ class _Breaks:
         self.spectrum, self.weights = spectrum, weights
         self.vectors = spectrum.pool.vectors(functions)
         self.floor = NEGLIGIBLE_SHARE * spectrum.pool.lengths(functions) + 1e-280
-        loadings = spectrum.vectors.T @ _flat(self.vectors)
+        loadings = spectrum.loadings_of(_flat(self.vectors))
         self.loadings = loadings.reshape(len(loadings), *self.vectors.shape[1:])
 
     def with_others(self, vectors: Array, loadings: Array) -> Array:
@@ -311,7 +321,7 @@ class Marginal:
     def squares_of(self, scores: Sequence[Array]) -> Array:
         """The `squares` with no break taken, if the `pools` had these scores."""
         by_pool = [
-            (each**2).sum(axis=0) - breaks.weights.matrix @ (breaks.spectrum.vectors.T @ each) ** 2
+            (each**2).sum(axis=0) - breaks.weights.matrix @ breaks.spectrum.loadings_of(each) ** 2
             for (breaks, *_), each in zip(self.states, scores, strict=True)
         ]
         return self._joined(by_pool)

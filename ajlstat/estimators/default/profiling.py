@@ -131,4 +131,4 @@ def _factored(information: Array, scores: Array, lengths: Array) -> tuple[Array,
     standardized = solve_triangular(
         upper[:, :rank], (scores / scale[:, None])[order[:rank]], trans="T", check_finite=False
     )
-    return upper[:, np.argsort(order)] * np.sqrt(np.maximum(lengths, 0)), standardized
+    return upper.take(np.argsort(order), axis=1) * np.sqrt(np.maximum(lengths, 0)), standardized

@@ -114,7 +114,8 @@ class Sweep:
             # Until its first turn a curve is free in all that it might have, or what it lacks would show in others.
             dictionary = self.dictionaries[term]
             is_new = dictionary.spline and term not in findings.effects and not space.trends.needs_a_line([term])
-            is_free = is_new and len(cross) * SETTINGS.rows_a_function[1] < self.study.n_rows
+            is_small = features[term].stop - features[term].start <= SETTINGS.max_features
+            is_free = is_new and is_small and len(cross) * SETTINGS.rows_a_function[1] < self.study.n_rows
             self.model = self._placed(self.model, term, Shape.plain(dictionary.span) if is_free else self.shapes[term])
         self.components: dict[int, Components] = {}
         self._measure_design_effects(fit, blocks)
