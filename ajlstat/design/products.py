@@ -130,7 +130,7 @@ class Design:
         return self._anchored(blocks, sum_over_clusters(self.study, last_rows, width=width), first)
 
     def normal_equations(self, blocks: Sequence[Block], outcomes: Array) -> tuple[Array, Array]:
-        """The `gram` and the `cross`, in one pass. The last Gram matrix from the rows serves any blocks within its."""
+        """The `gram` and the `cross`, in one pass. Blocks within those of the last such pass reuse its Gram matrix."""
         if (gram := self._gram_without_rows(blocks)) is None:
             self._known = (), np.empty(0)
             gram, cross = self._products(blocks, self.working.whiten(outcomes))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from operator import attrgetter, methodcaller
+from operator import attrgetter
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 
 def on_a_sample(function: Callable[[Study], T], study: Study, stride: int) -> T:
-    """``function`` of one subject in every ``stride``, each as a cluster of its own."""
+    """``function`` of one subject in every ``stride``, each as a cluster of its own, and with no events."""
     return study.passes.gathered(lambda parts: function(_joined(parts)), _of_subjects, study, stride)
 
 
@@ -46,7 +46,7 @@ def _with_rows(
         cluster_starts=np.arange(len(visits) + 1),
         source=np.arange(len(visits)),
         covariates=replace(study.covariates, baseline=baseline, varying=varying, gaps=None),
-        event_times={event: rows_of(methodcaller("clock", event)) for event in study.event_times},
+        event_times={},
         ranks=None,
         passes=IN_MEMORY,
         **by_row,

@@ -185,7 +185,7 @@ class TermEncoder:
                 "Merge levels, or cross fewer factors."
             )
         if all(coding.levels for coding in codings.values()) and not (at_baseline or masks or spec.start):
-            # Nor are the many columns of a factor whose level no subject changes.
+            # If no subject changes its level, a factor's many columns are made once a subject.
             firsts = {label: by_subject(each, self.study.starts, self.passes) for label, each in values.items()}
             if not any(each is None for each in firsts.values()):
                 values, rows, at_baseline = cast(dict[str, Array], firsts), self.first_rows, True

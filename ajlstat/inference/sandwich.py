@@ -130,7 +130,7 @@ def sandwich(
 def with_difference(first: Regression, second: Regression) -> tuple[Sandwich, Sandwich]:
     """Of two fits of one design: a rough CR1S of the first, and that of the difference between their coefficients.
 
-    They hold only within each term.
+    Their covariances between different terms mean nothing.
     """
     projected, terms = _Projected(first), first.curves.terms
     is_summed, shape = projected.is_summed, (len(projected.by_outcome), len(first.to_reported))

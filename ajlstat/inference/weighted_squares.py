@@ -9,7 +9,8 @@ from scipy import special
 
 from ajlstat.arrays import Array
 
-# Outside these p-values, and this close to 1, the nearest correction serves. Where no p-value matters, it fades.
+# The saddlepoint is lost in rounding outside these p-values, and for a statistic this close to 1. The correction is
+# then that of the nearest statistic for which it is not, and beyond the smallest p-value it fades to none.
 _PVALUES, _NEAR_ONE = (0.99, 1e-12), 1e-3
 _NEWTON_STEPS = 8
 

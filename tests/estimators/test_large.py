@@ -140,3 +140,22 @@ def test_a_term_that_the_first_sample_cannot_show_is_found_in_all_rows():
     results = fit_of("y ~ tv(.)", long_table(t, strong=strong, weak=weak, y=y, **rare))
     assert results.fit_history["term"][0] == "strong"
     assert results.selected_terms == ["strong", "weak"]
+
+
+@pytest.fixture(scope="module")
+def with_a_late_visit():
+    """Only the second subject, whom the first sample lacks, is seen after time 7, or has its event before time 5."""
+    rng, (t, arm) = np.random.default_rng(0), schedule(5000, 8)
+    (a, b), is_second = rng.normal(size=(2, len(t), 1)), np.arange(len(t))[:, None] == 1
+    start = np.where(is_second, 1, np.where(rng.random(arm.shape) < 0.3, 5, np.nan))
+    return long_table(t + is_second * (t > 4) * 3, a=a, b=b, start=start, y=a * (t > 2) + rng.normal(size=t.shape))
+
+
+def test_the_first_sample_leaves_known_breaks_where_they_are(with_a_late_visit):
+    results = fit_of("y ~ tv(a, breaks=[2.2], select=False) + tv(b, breaks=[3, 9], select=False)", with_a_late_visit)
+    assert results.changepoints[["term", "time"]].to_numpy().tolist() == [["a", 2.2], ["b", 3], ["b", 9]]
+
+
+def test_an_events_curve_spans_the_times_of_all_subjects(with_a_late_visit):
+    results = fit_of("y ~ since(start, shape='linear') + tv(a)", with_a_late_visit)
+    np.testing.assert_allclose(results.predict(with_a_late_visit), results.fittedvalues, atol=1e-9)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -65,9 +64,16 @@ class DefaultEstimator:
             study, splines, self.loss, chooses_covariance=self.cov_struct == "auto", max_breaks=most, fdr=fdr
         )
 
-    def _start(self, splines: Splines, sample: Study) -> Start:
-        silent = progress_bar(False, ""), History(verbose=False)
-        return Search(self._space(sample, splines), *silent, self.cov_struct).start()
+    def _start(self, study: Study, splines: Splines) -> Start | None:
+        """From a sample of a large study. One with events has none, since a sample's clocks would be other ones."""
+        n_rows, n_subjects = SETTINGS.first_sample
+        stride = min(int(study.n_observed.min()) // n_rows, study.n_subjects // n_subjects)
+
+        def start(sample: Study) -> Start:
+            silent = progress_bar(False, ""), History(verbose=False)
+            return Search(self._space(sample, splines), *silent, self.cov_struct).start()
+
+        return on_a_sample(start, study, stride) if stride > 1 and not study.event_times else None
 
     def _fit(self, study: Study, splines: Splines, bar: Any, in_full: bool) -> Fit:
         """Search on centred working outcomes and recoded columns, and then restate what was found on the user's."""
@@ -77,10 +83,7 @@ class DefaultEstimator:
             check_forced_terms(study, space.certain_intercept, may_give_up=True)
         history = History(verbose=self.verbose and in_full)
         search = Search(space, bar, history, self.cov_struct)
-        n_rows, n_subjects = SETTINGS.first_sample
-        stride = min(int(study.n_observed.min()) // n_rows, study.n_subjects // n_subjects)
-        is_large = stride > 1 and space.is_searched
-        settled = search.run(on_a_sample(partial(self._start, splines), study, stride) if is_large else None)
+        settled = search.run(self._start(study, splines) if space.is_searched else None)
         # With few series, serial correlation can take up a curve or a jump, and then hides it from the search.
         is_independent = search.fit.regression.design.working.is_independent
         if needs_the_model(study) and study.is_linear and space.is_searched and not is_independent:

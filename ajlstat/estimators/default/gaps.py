@@ -7,7 +7,6 @@ from ajlstat.basis.breaks import BEND, Break
 from ajlstat.basis.clocks import Event
 from ajlstat.design.study import Study
 from ajlstat.estimators.default.settings import SETTINGS
-from ajlstat.regression.structure import Shape
 
 # For each term that has had a scan, the places where a further break might pay.
 Proposals = dict[int, list[Break]]
@@ -32,11 +31,9 @@ class Gaps:
     def gap_of(self, at: Break) -> int:
         return int(np.searchsorted(self.times, at.time))
 
-    def in_place(self, shape: Shape) -> Shape:
-        """With each of its jumps, which may have been found among other rows, at the place of its gap."""
-        return shape.with_breaks(
-            at if at.order == BEND else Break(float(self.places[self.gap_of(at)])) for at in shape.breaks
-        )
+    def in_place(self, at: Break) -> Break:
+        """A jump that was found among some of the rows, at the place of its gap among all."""
+        return at if at.order == BEND else Break(float(self.places[self.gap_of(at)]))
 
     def roughly(self, at: Break) -> Break | int:
         """A jump's place as a whole number, which a few of very many rows seldom change."""
@@ -86,7 +83,7 @@ class Gaps:
             found = np.concatenate([times, (times[1:] + times[:-1]) / 2, places])
         else:
             gaps = self._apart([*map(self.gap_of, wanted), *gaps.tolist()], everywhere or self.grid_is_full)
-            found = self.places[gaps]
+            found = self.places[gaps[self.allows(term, gaps)]]
         return [Break(time, order) for time in found[self.allows(term, np.searchsorted(self.times, found))].tolist()]
 
     def _apart(self, gaps: list[int], keep_all: bool) -> Array:

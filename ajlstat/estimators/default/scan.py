@@ -191,7 +191,7 @@ class BreakScan:
     def _gaps_to_scan(self, term: int, breaks: dict[int, tuple[Break, ...]], most: int) -> Array:
         """Gaps spread over the range, ever more towards a term's own breaks, and those of any term on its clock."""
         gaps, least = self.gaps[term], SETTINGS.fine_grid
-        # A term's first breaks are judged where this scan puts them, and a curve would bend to make up for an error.
+        # Only a term's first scan needs a very fine grid: its curve would bend to make up for a misplaced jump.
         most = min(most, 2 * least) if breaks[term] or self.structure[term].penalised else most
         count = int(max(min(most, 4 * len(gaps.open) ** 0.5), least))
         side, centers = count // 4, np.searchsorted(gaps.open, [gaps.gap_of(each) for each in breaks[term]]).astype(int)

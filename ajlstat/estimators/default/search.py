@@ -124,7 +124,14 @@ class Search:
         space, self.findings, self.tuning = self.space, start.findings, start.tuning
         self.selection.prior = MixturePrior(len(space.candidates), start.kinds)
         self.selection.has_curved_slope = start.has_curved_slope
-        self._refit({term: space.on(term).gaps.in_place(shape) for term, shape in start.structure.items()})
+        self._refit(
+            {
+                term: shape.with_breaks(
+                    at if at in space.known_breaks(term) else space.gaps.in_place(at) for at in shape.breaks
+                )
+                for term, shape in start.structure.items()
+            }
+        )
         self._record("propose", (term for term in start.structure if term not in space.forced))
         self._place_breaks()
 
@@ -136,7 +143,8 @@ class Search:
         """Until a round changes nothing, or ends as two before it did. Returns whether that came to pass."""
         endings: Counter[Hashable] = Counter()
         for number in range(SETTINGS.max_steps):
-            # What the lasso's terms still lack in shape would show in the scores of others.
+            # The first round has no nominees, since what the lasso's terms still lack in shape would show in their
+            # scores. A start on a sample has made that round's moves already.
             is_early = number == 0 and (has_started or len(self.fit.structure) > len(self.space.forced))
             nominees = Nominees() if is_early else self.selection.nominees(self.fit, self.findings)
             before, had = self._state(), set(self.fit.structure)
