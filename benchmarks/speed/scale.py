@@ -27,6 +27,7 @@ JOBS: dict[str, tuple[dict[str, Any], str]] = {
     "wide": ({"n": 500, "p": 20_000}, "p"),
     "wide, with gaps": ({"n": 500, "p": 20_000}, "p"),
     "dense": ({"n": 100, "T": 5000, "irregular": True}, "T"),
+    "multivariate": ({"n": 500, "K": 50}, "K"),
 }
 MISSING = {"wide, with gaps": 0.15}
 

@@ -87,7 +87,8 @@ def dictionaries(
             wanted += [at for j in alike if term == 0 for at in proposals.get(j, [])[:2]]
             breaks = sorted(set(space.gaps.candidates(term, order, wanted, is_by_visit)) - set(least.breaks))
         line = [space.splines.line] if space.may_tilt(term) else []
-        span = union([basis, *line, *splines, least.with_breaks(breaks), *[space.splines.visits] * is_by_visit])
+        visits = [space.splines.visits] if is_by_visit else []
+        span = union([basis, *line, *splines, least.with_breaks(breaks), *visits])
         # Two slopes' errors can correlate, so that one would borrow its own from the other.
         lent = [each for j, each in strongest.items() if (j == 0) != (term == 0) and least.event is None]
         families = (*space.splines.curvature_priors, *lent) if splines else ()

@@ -15,9 +15,10 @@ def log_posterior(fit: StructureFit, space: SearchSpace, log_odds: float) -> flo
 
     Coefficients with a flat prior, and the covariance's parameters, are integrated out as by BIC.
     """
-    working, study, whitened = fit.regression.design.working, space.study, fit.whitened
+    working, study = fit.regression.design.working, space.study
+    outcomes, whitened = working.whiten(fit.regression.outcomes), fit.whitened
     # At the penalised estimate, e'V⁻¹y is the residuals' sum of squares and the penalty together.
-    squares = study.passes.sum(np.einsum, "nk,nk->k", whitened, working.whiten(fit.regression.outcomes))
+    squares = study.passes.sum(np.einsum, "nk,nk->k", whitened, outcomes)
     variances = np.maximum(squares / np.maximum(working.counts, 1), deviations(working, whitened, 0) ** 2)
     of_priors = np.array([-np.linalg.slogdet(root.prior_rows @ root.prior_rows.T)[1] for root in fit.roots])
     n_free = np.array([root.root.shape[1] - len(root.prior_rows) for root in fit.roots])[fit.set_of].sum()
