@@ -28,7 +28,7 @@ class StructureFit:
 
     The ``regression`` speaks of the recoded columns, and its fitted values include any fixed effects. ``roots`` are
     those of its sets of outcomes. ``is_mostly_sure`` marks the binary or separated outcomes of which most cells are
-    predicted as good as surely.
+    predicted as good as surely, and ``has_run_off`` those whose equations have no solution under their correlation.
     """
 
     structure: Structure
@@ -38,6 +38,7 @@ class StructureFit:
     converged: bool
     is_binary: Array | bool = False
     is_mostly_sure: Array | bool = False
+    has_run_off: Array | bool = False
 
     @property
     def bases(self) -> dict[int, Basis]:

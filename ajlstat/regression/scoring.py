@@ -16,6 +16,8 @@ _MAX_SCORING_STEPS = 200
 # the largest is small, and under Firth's prior, which converges slowly and gives rough estimates, sooner.
 EXACT_STEP, ROUGH_STEP, _LONGEST_STEP = 1e-9, 0.05, 4.0
 _FIRTH_STEP, _STEPS_TO_SEPARATE = 1e-4, 12
+# So many of the longest steps would cross the whole range of a linear predictor.
+_STEPS_TO_RUN_OFF = 20
 # A step that undoes this share of the last one halves the damping, and any other lets it recover by this factor.
 _REVERSAL, _RECOVERY = 0.7, 1.2
 
@@ -28,12 +30,16 @@ def fisher_scoring(
     tolerance: float,
     known: Array | None = None,
 ) -> StructureFit:
-    """Fisher scoring, under Firth's prior for an outcome whose fit runs off to infinity or has cells ``known`` to."""
+    """Fisher scoring, under Firth's prior for an outcome whose fit runs off to infinity or has cells ``known`` to.
+
+    Under a correlation the equations may have no solution even so, and it stops once an outcome shows that.
+    """
     study, passes = response.study, response.study.passes
     first = passes.map(np.nan_to_num, response.start) if start is None else start
     fitted, outcomes, last = first, study.outcomes, passes.map(np.zeros_like, first)
     separated = passes.map(np.zeros_like, study.observed) if known is None else known
-    n_steps_leaving, damping = np.zeros(study.n_outcomes, dtype=int), np.ones(study.n_outcomes)
+    (n_steps_leaving, n_long_steps), damping = np.zeros((2, study.n_outcomes), dtype=int), np.ones(study.n_outcomes)
+    is_correlated = np.array([not covariance.is_independent for covariance in design.working.covariances])
     if (is_separated := passes.count(separated) > 0).any():
         working, weights = response.linearized(fitted, outcomes)
         leverages = _leverages(problem.fit(design.reweighted(weights), working))
@@ -44,7 +50,8 @@ def fisher_scoring(
         step, is_leaving = passes.map(_step, response, fitted, fit.regression.fitted, working)
         sizes, n_leaving, overlap, last_squares = passes.sum(_step_sums, fitted, step, is_leaving, last)
         size, tolerance = np.max(sizes, axis=0), max(tolerance, _FIRTH_STEP) if is_separated.any() else tolerance
-        if size.max() < tolerance:
+        n_long_steps += is_correlated & (size > _LONGEST_STEP)
+        if size.max() < tolerance or n_long_steps.max() == _STEPS_TO_RUN_OFF:
             break
         n_steps_leaving = np.where(n_leaving > 0, n_steps_leaving + 1, 0)
         if (is_new := (n_steps_leaving >= _STEPS_TO_SEPARATE) & ~is_separated).any():
@@ -63,6 +70,7 @@ def fisher_scoring(
         converged=bool(size.max() < tolerance),
         is_binary=response.is_binary,
         is_mostly_sure=response.is_mostly_sure(weights) & (response.is_binary | is_separated),
+        has_run_off=n_long_steps == _STEPS_TO_RUN_OFF,
     )
 
 

@@ -86,12 +86,13 @@ class CovarianceSearch:
         return notes
 
     def stable(self, fit: StructureFit) -> list[Covariance]:
-        """The fit's own, but independence for an outcome that it mostly predicts surely.
+        """The fit's own, but independence for an outcome that it mostly predicts surely, or that has run off.
 
         The few Pearson residuals that are left say nothing of a correlation. Any that is assumed carries them over to
         cells of all but no variance, and scoring then runs off to infinity.
         """
-        working, is_sure = fit.regression.design.working, np.broadcast_to(fit.is_mostly_sure, self.were_sure.shape)
+        working = fit.regression.design.working
+        is_sure = np.broadcast_to(fit.is_mostly_sure | fit.has_run_off, self.were_sure.shape)
         self.were_sure |= is_sure
         return [
             independence(working.visits[0]) if sure and not covariance.is_independent else covariance

@@ -110,7 +110,7 @@ class TermEvidence:
         return [basis for basis in self.space.spline_bases(self.dictionary.term) if basis.size <= most]
 
     def search_breaks(
-        self, had: FoundBreaks, shared: Mapping[Break, float], effects: Mapping[Break, DesignEffect], most: int
+        self, had: FoundBreaks, shared: Mapping[Break, float], effects: Mapping[Break, DesignEffect]
     ) -> None:
         """Breaks that are ``shared`` have further prior odds. A place has the nearest known design effect."""
         breaks, space = self.dictionary.breaks, self.space
@@ -128,7 +128,7 @@ class TermEvidence:
         )
         standing = {each: chance for each, chance in had.probabilities.items() if each in breaks}
         positions = [breaks.index(each) for each in standing]
-        found = search.run(self._unbroken, self._break_functions, self.dictionary.span, positions, most)
+        found = search.run(self._unbroken, self._break_functions, self.dictionary.span, positions, space.max_breaks)
         self.breaks = found or FoundBreaks(standing, had.log_odds)
         self.marginal = self._unbroken.take(*map(breaks.index, self.breaks.probabilities))
 
@@ -181,15 +181,17 @@ class TermEvidence:
         """What its level takes from each outcome's standardised squares between subjects."""
         return np.asarray((self._level.values**2).sum(axis=0) * (not self.space.is_varying(self.dictionary.term)))
 
-    @property
-    def entry_log_odds(self) -> float:
-        """Above these it is in the model. If others all but repeat it, only as it would be kept: they would share its
-        effect, and each would then look needless."""
+    def entry_log_odds(self, *, is_near_separation: bool) -> float:
+        """Above these it is in the model. Where being there would hide its evidence, only as it would be kept.
+
+        That is so near separation, and if others all but repeat it: they would share its effect, and look needless.
+        """
         least = self.dictionary.functions(self.dictionary.least)
         whole = np.mean([pool.lengths(least).mean() for pool in self.pools])
         is_repeated = self._level.information.mean() < (1 - SETTINGS.twin_share) * whole
         least_kept = SETTINGS.keep_probability if self.space.fdr is None else 1 - self.space.fdr
-        return float(special.logit(least_kept if is_repeated else min(least_kept, SETTINGS.entry_probability)))
+        is_hidden = is_repeated or is_near_separation
+        return float(special.logit(least_kept if is_hidden else min(least_kept, SETTINGS.entry_probability)))
 
     def _curvature_of_candidate(self, effect: DesignEffect) -> tuple[Array, float, list[Array]]:
         """From its independent scores in each pool, which come last. Any principal components are one more family.

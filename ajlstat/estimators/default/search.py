@@ -237,7 +237,7 @@ class Search:
         options: dict[str, Any] = {"roughly": not exactly, "may_separate": any(self.fit.is_separated)}
         options["shift"] = self.joining.shift
         self.fit = fit_structure(self.space, structure, covariances, self.fit, **options)
-        if tuple(stable := self.covariance.stable(self.fit)) != self._covariances:
+        while tuple(stable := self.covariance.stable(self.fit)) != self._covariances:
             self.fit = fit_structure(self.space, structure, stable, self.fit, afresh=True, **options)
             if self.chosen_for is not None:
                 self.chosen_for = ()  # No outline is this one, so the final one gets a choice of its own.

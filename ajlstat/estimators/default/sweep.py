@@ -1,6 +1,6 @@
 """One round of moves: each term in turn is weighed given the others, on one Gram matrix and without the rows."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -64,7 +64,7 @@ class Findings:
     break_effects: defaultdict[int, dict[Break, DesignEffect]] = field(default_factory=lambda: defaultdict(dict))
     inherited_effects: dict[tuple[int, Break], DesignEffect] = field(default_factory=dict)
     doubts: dict[int, Doubt] = field(default_factory=dict)
-    lost_breaks: Counter[int] = field(default_factory=Counter)
+    #: Of the terms that came back after their removal, in the fit without them.
     log_factors_outside: dict[int, float] = field(default_factory=dict)
     #: Of the terms that were removed. The covariance then takes up their effects, and hides them.
     model_factors_inside: dict[int, float] = field(default_factory=dict)
@@ -262,7 +262,7 @@ class Sweep:
         cycle, others = self._weigh_cycle(term, others) if self._has_cycle(term) else (None, others)
         pools = [profiler.pool(term, len(self.study.terms[term].names)) for profiler in others]
         # Near separation, the better a term predicts, the smaller are the weights of the fit that holds it (Hauck and
-        # Donner 1977). It then keeps the evidence that it had in the fit without it.
+        # Donner 1977). If it was removed for that and came back, it keeps the evidence that it had while it was out.
         is_masked = self.is_near_separation and term in self.shapes
         least = findings.log_factors_outside.get(term, -np.inf) if is_masked else -np.inf
         effects, prior = findings.effects[term], self.prior_of(source)
@@ -272,16 +272,13 @@ class Sweep:
             shape for j, shape in self.space.on_clock_of(term, self.shapes).items() if term > 0 and j not in (0, source)
         ]
         had = findings.breaks[source] if source in self.shapes else FoundBreaks({})
-        # Two terms can hand a break to and fro, since each round judges it on another fit.
-        most = self.space.max_breaks if findings.lost_breaks[source] < 2 else len(had.probabilities)
-        found.search_breaks(had, shared_odds(slopes), findings.break_effects[source], most)
+        found.search_breaks(had, shared_odds(slopes), findings.break_effects[source])
         return found
 
     def _weigh_with_moves(self, term: int, others: Model) -> TermEvidence:
         found = self.weighed[term] = self._weigh(term, others)
         if term in self.shapes and found.breaks.gain:
             change = len(found.breaks.probabilities) - len(self.findings.breaks[term].probabilities)
-            self.findings.lost_breaks[term] += change < 0
             self.record(("move break", "add break", "remove break")[np.sign(change)], term, found.breaks.gain)
         self.findings.breaks[term] = found.breaks
         return found
@@ -316,16 +313,18 @@ class Sweep:
         twins = {j: self._weigh(j, others, term) for j in outside}
         self.rivals[term] = {j: found.log_odds_of_twin(twin) for j, twin in twins.items()}
         log_odds = found.log_odds(found.prior, self.rivals[term].values())
-        if log_odds <= found.entry_log_odds or not (is_in or self.space.has_room(self.shapes)):
+        needed = found.entry_log_odds(is_near_separation=self.is_near_separation)
+        if log_odds <= needed or not (is_in or self.space.has_room(self.shapes)):
             if is_in:
                 self.model = others
                 del self.shapes[term]
                 self.findings.model_factors_inside[term] = found.model_log_factor
-                self.record("remove", term, found.entry_log_odds - log_odds)
+                self.record("remove", term, needed - log_odds)
             return
         if not is_in:
-            self.findings.log_factors_outside[term] = log_odds - found.prior.log_odds
-            self.record("add", term, log_odds - found.entry_log_odds)
+            if term in self.findings.model_factors_inside:
+                self.findings.log_factors_outside[term] = log_odds - found.prior.log_odds
+            self.record("add", term, log_odds - needed)
         elif twins and (gain := max(self.rivals[term].values())) > 0:
             best = max(twins, key=self.rivals[term].__getitem__)
             del self.shapes[term], self.weighed[term], self.rivals[term]
