@@ -10,6 +10,7 @@ from ajlstat.basis.splines import Splines
 from ajlstat.covariance.structures import CovStruct
 from ajlstat.encoding import inputs
 from ajlstat.encoding.inputs import PatsyColumns
+from ajlstat.encoding.lags import with_lags_marked
 from ajlstat.encoding.prepare import Missing, Prepared, prepare
 from ajlstat.encoding.roles import Roles
 from ajlstat.errors import ConvergenceWarning, callers_frame, check_choice, warn
@@ -437,7 +438,8 @@ class AJL:
         with progress_bar(progress, "Fitting") as bar, threads(self._prepared.study.n_rows, n_threads):
             if isinstance(estimator, DefaultEstimator):
                 prepared, fit = shared_margins.fit_whole(
-                    self._whole, lambda study: estimator.fit(study, self._splines, bar)
+                    self._whole,
+                    lambda study: estimator.fit(with_lags_marked(study, self._whole.sources), self._splines, bar),
                 )
             else:
                 prepared, fit = self._prepared, estimator.fit(self._prepared.study, self._splines, bar)

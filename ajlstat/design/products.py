@@ -183,13 +183,24 @@ class Design:
 
     def _kronecker_gram(self, blocks: Sequence[Block], grid_of: Callable[[Basis], Array]) -> Array:
         """The Gram matrices of baseline columns, if each subject has the functions ``grid_of(basis)`` (· × T × M)."""
-        columns = np.concatenate([block.columns for block in blocks])
-        bases = list(dict.fromkeys(block.basis for block in blocks))
-        starts = dict(zip(bases, np.cumsum([0] + [basis.size for basis in bases]), strict=False))
-        function = np.concatenate([np.tile(starts[basis] + np.arange(basis.size), len(c)) for c, basis in blocks])
-        repeats = np.concatenate([np.full(len(c), basis.size) for c, basis in blocks])
+        bases, function = _functions_of(blocks)
         grid = np.concatenate([grid_of(basis) for basis in bases], axis=2)
-        gram = (grid.swapaxes(1, 2) @ grid).take(function, axis=2).take(function, axis=1)
+        return self._times_between(blocks, (grid.swapaxes(1, 2) @ grid).take(function, axis=2).take(function, axis=1))
+
+    def for_one_subject(self, blocks: Sequence[Block], matrix: Array) -> Array:
+        """Of a design that `is_kronecker`: C on the common visits, with CC' = Σ_i (Z_i @ matrix)(Z_i @ matrix)'."""
+        bases, function = _functions_of(blocks)
+        summing = sparse.csr_array((np.ones(len(function)), (function, np.arange(len(function)))))
+        values, vectors = np.linalg.eigh(
+            summing @ self._times_between(blocks, (matrix @ matrix.T)[None])[0] @ summing.T
+        )
+        time = self.working.groups[0].common.visits.time
+        return np.hstack([basis(time) for basis in bases]) @ (vectors * np.sqrt(np.maximum(values, 0)))
+
+    def _times_between(self, blocks: Sequence[Block], gram: Array) -> Array:
+        """Multiply each entry of some matrices (· × features × features) by the product of its two baseline columns."""
+        columns = np.concatenate([block.columns for block in blocks])
+        repeats = np.concatenate([np.full(len(c), basis.size) for c, basis in blocks])
         between = self._between_subjects(columns).repeat(repeats, axis=1)
         by_block = np.split(between, np.cumsum([len(block.columns) for block in blocks])[:-1])
         for block, of_columns, features in zip(blocks, by_block, spans(blocks), strict=True):
@@ -238,6 +249,13 @@ class Design:
 
         scores = cross_all_columns(self.study, products, width=width)
         return scores.reshape(self.study.n_columns, basis.size, -1)
+
+
+def _functions_of(blocks: Sequence[Block]) -> tuple[list[Basis], Array]:
+    """The distinct bases, and each feature's function among all of theirs."""
+    bases = list(dict.fromkeys(block.basis for block in blocks))
+    starts = dict(zip(bases, np.cumsum([0] + [basis.size for basis in bases]), strict=False))
+    return bases, np.concatenate([np.tile(starts[basis] + np.arange(basis.size), len(c)) for c, basis in blocks])
 
 
 def _products_of(columns: Array, slots: Array) -> Array:

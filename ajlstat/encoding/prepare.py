@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import reduce
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -186,7 +186,8 @@ def _prepare(inputs: Inputs, missing: Missing, context: Mapping[str, Any], after
     recipe = replace(recipe, context=Context({name: context[name] for name in functions}))
     labelled = {name: cohorts(starts, study, used.scale) for name, starts in events.starts.items()}
     sources = Sources.of(study, recipe, variables, rows, inputs.sources, tied=inputs.tied, cohorts=labelled)
-    study = with_lags_marked(study, sources)
+    # Only fixed effects and filling need to know them now.
+    study = with_lags_marked(study, sources) if roles.fixed_effects or variables.incomplete or incomplete else study
     # An earlier outcome could only be filled from the outcomes.
     if lagged := {term.label for term in study.terms if term.is_lagged_outcome} & set(incomplete):
         return _prepare(inputs, missing, context, after._replace(unfilled=after.unfilled | lagged))
@@ -302,7 +303,10 @@ def _sorted_study(
     if roles.clusters is not None:
         cluster = read_clusters(tables, roles.clusters, used.rows, variables.notes)
         subject, n_shared_labels = nested(subject, cluster, passes)
-    tie_breaker = partial(fingerprint, _used(used.specs, variables), variables, used.rows, weights)
+
+    def tie_breaker() -> Array:
+        return fingerprint(_used(used.specs, variables), variables, used.rows, weights)
+
     order, ranks = canonical_order(passes, subject, cluster, used.time, outcomes, tie_breaker)
     starts, cluster_starts, source = passes.map(_units, subject, cluster, order)
     weights = passes.take(weights, order)

@@ -12,6 +12,7 @@ from ajlstat.arrays import Array
 from ajlstat.basis.clocks import fourier_functions
 from ajlstat.basis.functions import Basis
 from ajlstat.design.curves import Curves
+from ajlstat.inference.coefficient_covariance import Factored, Whole
 from ajlstat.inference.degrees_of_freedom import DofMethod
 from ajlstat.inference.sandwich import Sandwich
 from ajlstat.linalg import symmetric_power
@@ -71,14 +72,14 @@ class LargestDeviation(NamedTuple):
 
 @dataclass(frozen=True)
 class Estimates:
-    """Curves with the covariance of their coefficients, ordered by outcome and then coefficient.
+    """Curves with the covariance of their coefficients.
 
     For each outcome k, ``dof_method[k]`` gives degrees of freedom, and ``null[k]`` is q × (directions that its rows
     leave open).
     """
 
     curves: Curves
-    covariance: Array
+    covariance: Factored | Whole
     dof_method: tuple[DofMethod, ...]
     null: tuple[Array, ...]
 
@@ -88,14 +89,13 @@ class Estimates:
 
         ``deviations`` are the outcomes' standard deviations. Any ``spread`` (K × q × q) adds to each one's covariance.
         """
-        covariance, size = sandwich.covariance, len(curves.coefficients)
-        for k, added in enumerate(() if spread is None else spread):
-            covariance[k * size : (k + 1) * size, k * size : (k + 1) * size] += added
+        blocks, sources = covariance = sandwich.covariance
+        blocks += 0.0 if spread is None else spread
         rounding = _ROUNDING * deviations * np.array([np.linalg.norm(part, axis=1) for part in sandwich.loadings]).T
-        np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), 0))  # A spread can round to under 0.
-        errors = np.sqrt(covariance.diagonal()).reshape(len(deviations), -1).T
-        is_zero = (np.abs(curves.coefficients) < rounding) & (errors < rounding)
-        covariance[is_zero.T.ravel()] = covariance[:, is_zero.T.ravel()] = 0.0
+        variances = np.einsum("kaa->ka", blocks)
+        np.maximum(variances, 0, out=variances)  # A spread can round to under 0.
+        is_zero = (np.abs(curves.coefficients) < rounding) & (np.sqrt(variances.T) < rounding)
+        blocks[is_zero.T] = blocks.swapaxes(1, 2)[is_zero.T] = sources[:, is_zero.T] = 0.0
         curves = replace(curves, coefficients=np.where(is_zero, 0.0, curves.coefficients))
         return Estimates(curves, covariance, tuple(sandwich.dof_method), tuple(sandwich.null))
 
@@ -108,9 +108,13 @@ class Estimates:
         """Of each coefficient: q × K."""
         return np.column_stack([dof_method.dof for dof_method in self.dof_method])
 
+    @property
+    def variances(self) -> Array:
+        """Of each coefficient: K × q."""
+        return self.covariance.blocks.diagonal(0, 1, 2)
+
     def block(self, outcome: int, rows: Array) -> Array:
-        positions = outcome * self.size + rows
-        return self.covariance[np.ix_(positions, positions)]
+        return self.covariance.blocks[outcome, rows[:, None], rows]
 
     def _errors(self, rows: Array, weights: Array) -> Array:
         se = np.empty((len(weights), len(self.null)))
@@ -133,7 +137,7 @@ class Estimates:
 
     def combine(self, rows: Array, weights: Array) -> Combination:
         """``weights @ coefficients[rows]``, each with its own degrees of freedom."""
-        variances = self.covariance.diagonal().reshape(-1, self.size)[:, rows]
+        variances = self.variances[:, rows]
         dof = np.column_stack(
             [method.of(rows, weights, part) for method, part in zip(self.dof_method, variances, strict=True)]
         )

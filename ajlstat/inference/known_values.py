@@ -14,6 +14,7 @@ from scipy import sparse
 from ajlstat.arrays import Array
 from ajlstat.basis.functions import Basis, Profile
 from ajlstat.design.curves import Curves, TermCurves
+from ajlstat.inference.coefficient_covariance import Whole
 from ajlstat.inference.degrees_of_freedom import DofMethod, ModelDof, Moments
 from ajlstat.inference.estimates import Estimates
 
@@ -58,12 +59,12 @@ def with_known_values(estimates: Estimates, known: Collection[KnownValues], cons
                     change = sparse.csr_array(([1.0], ([row], [0])), (start, 1)) @ sparse.csr_array(weights[None])
                     maps[each.outcome] = maps[each.outcome] - change @ maps[each.outcome]
     whole, curves = sparse.csr_array(sparse.block_diag(maps)), Curves(tuple(terms), coefficients)
-    variances = estimates.covariance.diagonal().reshape(len(maps), -1)
     return Estimates(
         curves=curves,
-        covariance=whole @ (whole @ estimates.covariance).T,
+        covariance=Whole(whole @ (whole @ estimates.covariance.matrix).T, len(maps)),
         dof_method=tuple(
-            _mapped(*parts, curves.curve_of) for parts in zip(estimates.dof_method, maps, variances, strict=True)
+            _mapped(*parts, curves.curve_of)
+            for parts in zip(estimates.dof_method, maps, estimates.variances, strict=True)
         ),
         null=tuple(matrix @ null for matrix, null in zip(maps, estimates.null, strict=True)),
     )

@@ -14,6 +14,7 @@ from ajlstat.design.passes import sum_over_clusters
 from ajlstat.design.study import Chunk, Study
 from ajlstat.errors import DataError, FormulaError
 from ajlstat.inference.cluster_errors import POWER, ClusterScores, cluster_errors, plain_dof
+from ajlstat.inference.coefficient_covariance import Factored
 from ajlstat.inference.correction import Correction
 from ajlstat.inference.degrees_of_freedom import DofMethod
 from ajlstat.inference.meat import Meat, are_summed
@@ -64,15 +65,10 @@ class Sandwich:
     shocks: Array
 
     @property
-    def covariance(self) -> Array:
-        flat = self.influence.reshape(len(self.influence), -1)
-        covariance, size = flat.T @ flat, self.influence.shape[2]
-        if len(self.shocks):
-            flat = self.shocks.reshape(len(self.shocks), -1)
-            covariance += flat.T @ flat
-        for k, (vectors, _) in enumerate(self.shrinkage):
-            covariance[k * size : (k + 1) * size, k * size : (k + 1) * size] += vectors.T @ vectors
-        return covariance
+    def covariance(self) -> Factored:
+        sources = np.concatenate([self.influence, self.shocks])
+        by_outcome = (np.vstack([sources[:, k], vectors]) for k, (vectors, _) in enumerate(self.shrinkage))
+        return Factored(np.array([each.T @ each for each in by_outcome]), sources)
 
 
 def needs_the_model(study: Study) -> bool:

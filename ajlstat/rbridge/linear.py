@@ -47,7 +47,7 @@ def basis(results: AJLResults, tables: tuple[pd.DataFrame, Any], for_means: bool
             estimates.curves, without_offsets.encode(*tables, True), fitted, "Give others with at =."
         ).T.ravel(),
         "coefficients": estimates.curves.coefficients.T.ravel(),
-        "covariance": estimates.covariance.ravel(),
+        "covariance": estimates.covariance.matrix.ravel(),
         "null": {str(k): np.linalg.qr(null)[0].T.ravel() for k, null in enumerate(estimates.null)},
     }
 
@@ -88,7 +88,7 @@ def wald(results: AJLResults, matrix: Array, constants: Array) -> dict[str, floa
         found = results[results.params.columns[used[0]]].wald_test((parts[used[0]], constants))
         return {"F": found.fvalue, "df_num": found.df_num, "df_denom": found.df_denom, "pvalue": float(found.pvalue)}
     weights, rows = np.hstack(list(parts)), np.arange(estimates.size)
-    root, rank = inverse_root(weights @ estimates.covariance @ weights.T)[0], np.linalg.matrix_rank(weights)
+    root, rank = inverse_root(weights @ estimates.covariance.matrix @ weights.T)[0], np.linalg.matrix_rank(weights)
     each = (
         estimates.dof_method[k].jointly(rows, parts[k][parts[k].any(axis=1)], estimates.block(k, rows).diagonal())
         for k in used

@@ -5,12 +5,13 @@ For an outcome with n rows, a design Z of rank r, and A = Z'V⁻¹Z, the devianc
     (n − r) log σ² + log det V + log det A
 
 where σ² is the whitened residuals' sum of squares over n − r. With R'AR = I, log det A changes to first order as the
-sum of squares of the columns ZR does once they are whitened. So they join the residuals in one pass.
+sum of squares of the columns ZR does once they are whitened.
 
 Of a penalised fit, Z has the directions that the rows decide more than the prior. The others stay in the residuals.
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -22,7 +23,7 @@ from ajlstat.design.features import Arrangement, Block
 from ajlstat.design.passes import sum_over_clusters
 from ajlstat.design.products import Design
 from ajlstat.design.study import Chunk
-from ajlstat.linalg import inverse_root
+from ajlstat.linalg import for_products, inverse_root
 from ajlstat.regression.prior import coefficients_of
 from ajlstat.regression.regression import Regression
 
@@ -39,23 +40,14 @@ class RestrictedLikelihood:
     """
 
     def __init__(
-        self, design: Design, blocks: list[Block], outcomes: Array, span: Array | None, bases: list[Array] | None = None
+        self, design: Design, blocks: list[Block], outcomes: Array, span: Array | None, bases: list[Any] | None = None
     ) -> None:
-        self.design, working = design, design.working
+        self.design, self.blocks, working = design, blocks, design.working
         grams, cross = design.normal_equations(blocks, outcomes)
-        if bases is None:
-            self.bases = self.roots = [
-                inverse_root(gram)[0] if span is None else span @ inverse_root(span.T @ gram @ span)[0]
-                for gram in grams
-            ]
-            log_determinants = np.zeros(working.study.n_outcomes)
-        else:
-            reduced = [basis.T @ gram @ basis for basis, gram in zip(bases, grams, strict=True)]
-            self.bases = bases
-            self.roots = [basis @ inverse_root(gram)[0] for basis, gram in zip(bases, reduced, strict=True)]
-            log_determinants = np.array([np.linalg.slogdet(gram)[1] for gram in reduced])[working.group_of]
-        self.arrangement = Arrangement(design.study, blocks)
-        self.arranged_roots = [self.arrangement.arranged(root) for root in self.roots]
+        self.bases = bases or [_of_full_rank(np.eye(len(gram)) if span is None else span, gram) for gram in grams]
+        reduced = [basis.T @ gram @ basis for basis, gram in zip(self.bases, grams, strict=True)]
+        self.roots = [basis @ inverse_root(gram)[0] for basis, gram in zip(self.bases, reduced, strict=True)]
+        log_determinants = np.array([np.linalg.slogdet(gram)[1] for gram in reduced])[working.group_of]
         coefficients = coefficients_of(self.roots, (group.outcomes for group in working.groups), cross)
         residuals = design.residuals(outcomes, blocks, coefficients)
         self.residuals = working.passes.map(np.where, working.study.observed, residuals, 0.0)
@@ -65,35 +57,43 @@ class RestrictedLikelihood:
         self.variances = np.maximum(squares / self.dof, 1e-300)
         self.deviance = float(self.dof @ np.log(self.variances) + log_determinants.sum() + working.log_determinant)
 
-    def _pieces(self, chunk: Chunk) -> Iterator[tuple[Array, Visits, Array, Array]]:
-        """For each group on a chunk: its outcomes, its visits, their standardised residuals, and ZR."""
-        features = self.design.features(self.arrangement, chunk)
-        subjects = np.arange(chunk.subjects.start, chunk.subjects.stop)
-        is_whole = chunk.rows.stop - chunk.rows.start == len(self.residuals)
-        for group, root in zip(self.design.working.groups, self.arranged_roots, strict=True):
+    def _pieces(self, chunk: Chunk) -> Iterator[tuple[Array, Visits, Array]]:
+        """For each group on a chunk: its outcomes, its visits, and their standardised residuals."""
+        for group in self.design.working.groups:
             residuals = self.residuals[chunk.rows][:, group.outcomes] / np.sqrt(self.variances[group.outcomes])
-            visits = group.visits if is_whole else group.visits.take(subjects)
-            yield group.outcomes, visits, residuals, features.times(root)
+            yield group.outcomes, _on(chunk, group.visits), residuals
+
+    def _squares_of_design(self, points: Array) -> Array:
+        """‖WZR‖² for each outcome, at each point."""
+        design, blocks, working = self.design, self.blocks, self.design.working
+        covariance, pairs = working.covariances[0], list(zip(working.groups, self.roots, strict=True))
+        if design.is_kronecker(np.concatenate([block.columns for block in blocks])):
+            common = ((group.common.visits, [design.for_one_subject(blocks, root)]) for group, root in pairs)
+            return np.array([covariance.spreads(points, *each)[:, 1] for each in common])[working.group_of]
+        plan = Arrangement(design.study, blocks)
+        arranged = [(group.visits, plan.arranged(root)) for group, root in pairs]
+
+        def part(chunk: Chunk) -> Array:
+            features = design.features(plan, chunk)
+            own = ((_on(chunk, visits), [features.times(root)]) for visits, root in arranged)
+            return np.array([covariance.spreads(points, *each)[:, 1] for each in own])
+
+        return sum_over_clusters(design.study, part, width=len(self.roots[0]))[working.group_of]
 
     def score(self) -> Score:
         covariance = self.design.working.covariances[0]
         points, steps = displaced(covariance)
-        points = np.vstack([covariance.parameters.point, points])
 
         def part(chunk: Chunk) -> tuple[Array, Array]:
             gradient, information = np.empty((len(self.dof), len(steps))), np.zeros((len(steps), len(steps)))
-            for outcomes, visits, residuals, columns in self._pieces(chunk):
-                of_residuals = innovation_score(covariance, visits, residuals)
-                squares = covariance.spreads(points, visits, [columns])[:, 1]
-                gradient[outcomes] = of_residuals.gradient + (squares[1:] - squares[0]) / steps
-                information += of_residuals.information
+            for outcomes, visits, residuals in self._pieces(chunk):
+                gradient[outcomes], of_group = innovation_score(covariance, visits, residuals)
+                information += of_group
             return gradient, information
 
-        return Score(*sum_over_clusters(self.design.study, part, width=self._width + len(steps)))
-
-    @property
-    def _width(self) -> int:
-        return len(self.roots[0])
+        gradient, information = sum_over_clusters(self.design.study, part, width=len(self.dof) * (len(steps) + 4))
+        squares = self._squares_of_design(np.vstack([covariance.parameters.point, points]))
+        return Score(gradient + (squares[:, 1:] - squares[:, :1]) / steps, information)
 
     def spreads(self, points: Array) -> tuple[Array, Array]:
         """At each point: log det V + ‖WZR‖² over all outcomes, and each outcome's whitened sum of squares over σ²."""
@@ -101,13 +101,26 @@ class RestrictedLikelihood:
 
         def part(chunk: Chunk) -> tuple[Array, Array]:
             determinants, squares = np.zeros(len(points)), np.empty((len(points), len(self.dof)))
-            for outcomes, visits, residuals, columns in self._pieces(chunk):
-                found = covariance.spreads(points, visits, [columns, *np.hsplit(residuals, len(outcomes))])
-                determinants += len(outcomes) * (found[:, 0] + found[:, 1])
-                squares[:, outcomes] = found[:, 2:]
+            for outcomes, visits, residuals in self._pieces(chunk):
+                found = covariance.spreads(points, visits, np.hsplit(residuals, len(outcomes)))
+                determinants += len(outcomes) * found[:, 0]
+                squares[:, outcomes] = found[:, 1:]
             return determinants, squares
 
-        return sum_over_clusters(self.design.study, part, width=self._width // 4)
+        determinants, squares = sum_over_clusters(self.design.study, part, width=len(self.dof))
+        return determinants + self._squares_of_design(points).sum(axis=0), squares
+
+
+def _on(chunk: Chunk, visits: Visits) -> Visits:
+    is_whole = chunk.rows.stop - chunk.rows.start == len(visits.time)
+    return visits if is_whole else visits.take(np.arange(chunk.subjects.start, chunk.subjects.stop))
+
+
+def _of_full_rank(span: Array, gram: Array) -> Any:
+    """The directions of a ``span``, or as many combinations of them as the rows determine."""
+    directions = for_products(span)
+    root, null = inverse_root(directions.T @ gram @ directions)
+    return directions @ root if null.size else directions
 
 
 def restricted_estimate(regression: Regression, chosen: list[int], tolerance: float) -> Estimate[Covariance]:

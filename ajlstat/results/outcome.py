@@ -117,7 +117,7 @@ class OutcomeResults:
         >>> round(float(results["y1"].cov_params().loc["x3", "x3"]) ** 0.5, 2)
         0.03
         """
-        return self._coefficients.covariance(self._report.estimates.covariance).loc[self._name, self._name]
+        return self._coefficients.covariance(self._report.estimates.covariance.matrix).loc[self._name, self._name]
 
     def _constraints(self, r_matrix: Any) -> tuple[Array, Array, Array, Array]:
         """The matrix, and each row's estimate less its null value, standard error and degrees of freedom."""

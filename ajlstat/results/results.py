@@ -469,7 +469,7 @@ class AJLResults:
         >>> bool(results.cov_params().loc[("y1", "x3"), ("y2", "x3")] > 0)
         True
         """
-        return self._coefficients.covariance(self._report.estimates.covariance)
+        return self._coefficients.covariance(self._report.estimates.covariance.matrix)
 
     # Curves
 

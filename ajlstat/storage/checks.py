@@ -79,7 +79,7 @@ def _fits(estimates: Estimates, labels: list[str], n_outcomes: int) -> bool:
             for profile in term.basis.profiles
         )
         and estimates.curves.coefficients.shape == estimates.dof.shape == (size, n_outcomes)
-        and estimates.covariance.shape == (size * n_outcomes,) * 2
+        and estimates.covariance.matrix.shape == (size * n_outcomes,) * 2
         and all(_covers(dof_method, size) for dof_method in estimates.dof_method)
         and [len(null) for null in estimates.null] == [size] * n_outcomes
     )

@@ -8,6 +8,7 @@ from ajlstat.basis.breaks import KINDS, Break
 from ajlstat.basis.clocks import Cycle
 from ajlstat.basis.functions import Basis, Profile
 from ajlstat.design.curves import Curves, TermCurves
+from ajlstat.inference.coefficient_covariance import Whole
 from ajlstat.inference.estimates import Estimates
 from ajlstat.inference.report import NO_ROOM, NOT_ROBUST, STANDS_IN, Changepoint, Reason, Report, TermReport
 from ajlstat.storage.errors_document import (
@@ -97,7 +98,7 @@ def _write_estimates(estimates: Estimates) -> dict[str, Any]:
             for term in estimates.curves.terms
         ],
         "coefficients": estimates.curves.coefficients,
-        "covariance": estimates.covariance,
+        "covariance": estimates.covariance.matrix,
         "freedom": write_shared(estimates.dof_method, write_dof),
         "null": estimates.null,
     }
@@ -113,11 +114,12 @@ def _read_estimates(estimates: Fields) -> Estimates:
         )
         for term in estimates.parts("terms")
     )
+    null = estimates.many("null", np.ndarray)
     return Estimates(
         curves=Curves(terms, estimates.one("coefficients", np.ndarray)),
-        covariance=estimates.one("covariance", np.ndarray),
+        covariance=Whole(estimates.one("covariance", np.ndarray), len(null)),
         dof_method=read_shared(estimates.parts("freedom"), read_dof),
-        null=estimates.many("null", np.ndarray),
+        null=null,
     )
 
 

@@ -159,6 +159,8 @@ def test_a_covariate_that_all_but_decides_an_event_is_kept_and_brings_few_others
 
 def test_counts_whose_first_correlation_leaves_no_solution_get_their_true_terms():
     study = ajlstat.simulate("B2", seed=9200, signal=1.0, n=100)
-    found = fit_of("y1 ~ tv(.)", study.data.drop(columns=["y2", "y3", "y4", "y5"]), family="poisson", exposure=study.exposure)
+    found = fit_of(
+        "y1 ~ tv(.)", study.data.drop(columns=["y2", "y3", "y4", "y5"]), family="poisson", exposure=study.exposure
+    )
     assert found.converged
     assert set(found.selected_terms) == set(study.true_terms)

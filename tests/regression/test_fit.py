@@ -43,4 +43,4 @@ def test_a_slope_that_changes_under_a_log_link_equals_a_glm_with_its_sandwich():
         cov_type="cluster", cov_kwds={"groups": seizures["subject"], "use_correction": False}
     )
     np.testing.assert_allclose(found.curves.coefficients[:, 0], peer.params, rtol=1e-6)
-    assert sandwich(found, "CR0").covariance == pytest.approx(peer.cov_params().to_numpy(), rel=1e-4)
+    assert sandwich(found, "CR0").covariance.matrix == pytest.approx(peer.cov_params().to_numpy(), rel=1e-4)

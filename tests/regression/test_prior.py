@@ -52,7 +52,7 @@ def test_each_outcomes_penalised_fit_has_the_sandwich_plus_its_prior():
     )
     frame = ModelFrame.of(study, splines)
     regression = as_stated(frame, fit_structure(frame, {0: shape}))
-    design, found = basis(study.time), sandwich(regression, "CR0").covariance
+    design, found = basis(study.time), sandwich(regression, "CR0").covariance.matrix
     for k, variance in enumerate(variances):
         penalty = roughness(basis, EVEN) / variance
         inverse = np.linalg.inv(design.T @ design + penalty)

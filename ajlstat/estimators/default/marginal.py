@@ -112,7 +112,10 @@ class _Spectrum:
 
     def loadings_of(self, others: Array) -> Array:
         """The products of its vectors with these (r × ·)."""
-        return np.vstack([self.line.T @ others, self.mixing.T @ (self.curved.T @ others)])
+        loadings = np.empty((len(self.lengths), others.shape[1]))
+        loadings[: self.n_line] = self.line.T @ others
+        np.matmul(self.mixing.T, self.curved.T @ others, out=loadings[self.n_line :])
+        return loadings
 
     def fits(self, rho: Array) -> tuple[Array, Array]:
         """For each family and each of its ``rho``: Σ log(1 + ρλ), and the squares that each outcome has left."""

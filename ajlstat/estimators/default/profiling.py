@@ -12,7 +12,7 @@ from scipy.linalg import lapack, solve_triangular
 
 from ajlstat.arrays import Array
 from ajlstat.estimators.default.marginal import Pool
-from ajlstat.linalg import NEGLIGIBLE_SHARE, inverse_root
+from ajlstat.linalg import NEGLIGIBLE_SHARE, BlockDiagonal, inverse_root
 
 
 class _Placed(NamedTuple):
@@ -42,27 +42,30 @@ class Profiler:
     placed: Mapping[int, _Placed] = field(default_factory=dict)
     root: Array = field(default_factory=lambda: np.empty((0, 0)))
 
-    def _loadings(self, columns: slice) -> Array:
-        """R'D' times some columns of G."""
-        parts = (each.products[:, columns] for each in self.placed.values())
-        return self.root.T @ np.concatenate([self.gram[:0, columns], *parts])
+    def _products(self, columns: slice) -> Array:
+        """D' times some columns of G."""
+        return np.concatenate([self.gram[:0, columns], *(each.products[:, columns] for each in self.placed.values())])
 
     def _rows(self, term: int) -> slice:
         sizes = [len(each.products) for each in self.placed.values()]
         start = sum(sizes[: list(self.placed).index(term)])
         return slice(start, start + len(self.placed[term].products))
 
-    def with_term(self, term: int, directions: Array, variances: Array) -> Profiler:
-        """``variances`` are each outcome's along the directions. These outcomes share the largest."""
-        span, precision = self.features[term], 1 / variances[self.outcomes].max(axis=0, initial=1e-100)
-        shared, raw = self._loadings(span) @ directions, directions.T @ self.gram[span, span] @ directions
+    def with_term(self, term: int, functions: Array, variances: Array) -> Profiler:
+        """Each column gets the ``functions``, with each outcome's ``variances``. These outcomes share the largest."""
+        span = self.features[term]
+        n_columns = (span.stop - span.start) // len(functions)
+        directions = BlockDiagonal([(functions, n_columns)])
+        precision = np.tile(1 / variances[self.outcomes].max(axis=0, initial=1e-100), n_columns)
+        products = directions.T @ self.gram[span]
+        shared, raw = self.root.T @ (self._products(span) @ directions), products[:, span] @ directions
         mixing = inverse_root(raw - shared.T @ shared + np.diag(precision), raw.diagonal() + precision)[0]
         size, rank = len(self.root), mixing.shape[1]
         root = np.empty((size + rank, size + rank))
         root[:size, :size], root[:size, size:] = self.root, self.root @ (shared @ -mixing)
         root[size:] = np.eye(rank, size + rank, size)
         mixed = directions @ mixing
-        placed = _Placed(mixed, mixed.T @ self.gram[span], mixed.T @ self.scores[span], mixing)
+        placed = _Placed(mixed, mixing.T @ products, mixed.T @ self.scores[span], mixing)
         return replace(self, placed={**self.placed, term: placed}, root=root)
 
     def without(self, term: int) -> Profiler:
@@ -79,7 +82,7 @@ class Profiler:
     def pool(self, term: int, n_columns: int) -> Pool:
         """A term's whole dictionary, net of the terms that are placed."""
         span = self.features[term]
-        raw, shared = self.gram[span, span], self._loadings(span)
+        raw, shared = self.gram[span, span], self.root.T @ self._products(span)
         scores = self.scores[span] - shared.T @ self.estimates
         features, scores = _factored(raw - shared.T @ shared, scores, raw.diagonal())
         size = len(raw) // n_columns
@@ -103,7 +106,7 @@ class Profiler:
     def contrasts(self, term: int, functions: Array) -> Array:
         """Some of a term's features, each net of the placed terms and of those before it, with unit information."""
         span = self.features[term]
-        shared, raw = self._loadings(span) @ functions, functions.T @ self.gram[span, span] @ functions
+        shared, raw = self.root.T @ (self._products(span) @ functions), functions.T @ self.gram[span, span] @ functions
         contrasts = -self.in_features(shared)
         contrasts[span] += functions
         information = raw - shared.T @ shared + np.diag(1e3 * NEGLIGIBLE_SHARE * raw.diagonal() + 1e-280)

@@ -92,7 +92,7 @@ class Sweep:
         self.space, self.study, self.nominees = space, space.study, nominees
         self.findings, self.prior_of, self.record = findings, prior_of, record
         self.shapes, self.deviations, self.is_separated = dict(fit.structure), fit.score_deviations, fit.is_separated
-        self.is_near_separation = (fit.is_near_separation | fit.is_separated).any()
+        self.is_near_separation = bool(fit.is_near_separation.any())
         self.collapsed = {term: each for term, each in findings.settled.items() if term not in nominees.twins}
         self.weighed = {term: each.term for term, each in self.collapsed.items()}
         self.rivals: dict[int, dict[int, float]] = {}
@@ -120,14 +120,14 @@ class Sweep:
         self.components: dict[int, Components] = {}
         self._measure_design_effects(fit, blocks)
 
-    def _for_columns(self, term: int, functions: Array, columns: Array | slice = slice(None)) -> Array:
+    def _for_columns(self, term: int, functions: Array, columns: Array) -> Array:
         width = len(self.study.terms[term].names)
         return functions if width == 1 else np.kron(np.eye(width)[:, columns], functions)
 
     def _placed(self, model: Model, term: int, shape: Shape) -> Model:
-        prior, width = self.space.prior(shape), len(self.study.terms[term].names)
-        directions = self._for_columns(term, self.dictionaries[term].functions(shape.basis) @ prior.directions)
-        return [profiler.with_term(term, directions, np.tile(prior.variances, width)) for profiler in model]
+        prior = self.space.prior(shape)
+        functions = self.dictionaries[term].functions(shape.basis) @ prior.directions
+        return [profiler.with_term(term, functions, prior.variances) for profiler in model]
 
     def _measure_design_effects(self, fit: StructureFit, blocks: list[Block]) -> None:
         """Of the three parts of each term that is weighed, and of its breaks.
