@@ -196,17 +196,20 @@ class KalmanWhitener:
     """Whitens in time linear in the visits. `Whitener` has the contract."""
 
     def __init__(self, covariance: Components, visits: Visits) -> None:
-        position, weights = covariance.position(visits.time), visits.root_weights
+        size, n_repeats = visits.n_distinct_rows, len(visits.time) // visits.n_distinct_rows
+        position, weights = covariance.position(visits.time[:size]), visits.root_weights[:size]
         loadings = np.ones((2, len(position))) if covariance.weighs_trend else np.tile(weights, (2, 1))
         loadings[1] *= position
         if covariance.growth or covariance.curvature:
             scale = covariance.scale(position)
             weights, loadings = weights / scale, loadings if covariance.scales_trend else loadings / scale
         variances = np.array([*covariance.trend_covariance, covariance.serial, covariance.noise])
-        self.gains = np.empty((len(position), kalman.N_GAINS))
-        self.log_determinant = kalman.fill_gains(
-            visits.gaps, loadings, weights, variances, covariance.range, visits.fixed_effects, self.gains
+        gains = np.empty((n_repeats, size, kalman.N_GAINS))
+        self.log_determinant = n_repeats * kalman.fill_gains(
+            visits.gaps[:size], loadings, weights, variances, covariance.range, visits.fixed_effects, gains[0]
         )
+        gains[1:] = gains[0]
+        self.gains = gains.reshape(-1, kalman.N_GAINS)
 
     @property
     def diagonal(self) -> Array:

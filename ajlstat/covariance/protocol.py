@@ -114,6 +114,12 @@ class Visits(CachesRows):
         return gaps
 
     @cached_property
+    def n_distinct_rows(self) -> int:
+        """One subject's, if all the others repeat its times and weights."""
+        is_repeated = _common_schedule(self.starts, self.time, self.weights) is not None
+        return int(self.starts[1 if is_repeated else -1])
+
+    @cached_property
     def first_rows(self) -> Array:
         """The first observed row of each subject who has one."""
         return _first_rows(self.observed, self.subject)

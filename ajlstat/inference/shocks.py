@@ -29,18 +29,19 @@ _N_SERIES = 16
 
 
 class Periods(NamedTuple):
-    """The ``numbers`` of the periods of the study's distinct times, or −1 where a row is alone."""
+    """The whole study's distinct ``times``, and the ``numbers`` of their periods, or −1 where a row is alone."""
 
+    times: Array
     numbers: Array
 
     @property
     def size(self) -> int:
         return int(self.numbers.max()) + 1
 
-    def sums(self, time_index: Array, values: Array) -> Array:
+    def sums(self, times: Array, values: Array) -> Array:
         """Over the rows of each period."""
         sums = np.zeros((self.size + 1, *values.shape[1:]))
-        np.add.at(sums, self.numbers[time_index], values)
+        np.add.at(sums, self.numbers[np.searchsorted(self.times, times)], values)
         return sums[:-1]
 
 
@@ -48,7 +49,7 @@ class _Cells:
     """A chunk's rows at the times that several rows of the study share, gathered by cluster and time."""
 
     def __init__(self, study: Study, chunk: Chunk, places: Periods) -> None:
-        self.place, n_times = places.numbers[study.time_index[chunk.rows]], places.size
+        self.place, n_times = places.numbers[np.searchsorted(places.times, study.time[chunk.rows])], places.size
         rows = np.flatnonzero(self.place >= 0)
         keys = run_numbers(study.cluster_edges(chunk))[rows] * n_times + self.place[rows]
         cells, cell = np.unique(keys, return_inverse=True)
@@ -71,7 +72,7 @@ def _periods(study: Study) -> list[Periods]:
         starts = np.flatnonzero(np.concatenate([[True], values[1:] > values[:-1], [True]]))
         if (is_shared := run_sums(study.time_counts, starts) > 1).sum() >= MIN_SHOCKS:
             numbers = np.where(is_shared, np.cumsum(is_shared) - 1, -1)
-            found[len(starts)] = Periods(numbers.repeat(np.diff(starts)))
+            found[len(starts)] = Periods(study.distinct_times, numbers.repeat(np.diff(starts)))
     return list(found.values())
 
 

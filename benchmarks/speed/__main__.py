@@ -40,7 +40,7 @@ def main() -> int:
     }
     others = {"scale": (scale.HEADER, scale.scale_rows), "threads": (scale.THREADS_HEADER, scale.thread_rows)}
     others["dask"] = cluster.HEADER, cluster.cluster_rows
-    others["passes"] = ["Passes over the rows", "Target"], lambda: large.pass_rows(options.seed)
+    others["passes"] = ["Passes over the rows", "Target", "Over the sample"], lambda: large.pass_rows(options.seed)
     publish("speed.md", "machine", report.machine(), options.write)
     met = []
     for part in options.parts:

@@ -76,12 +76,13 @@ def many_rows(seed: int) -> Any:
 
 
 def pass_rows(seed: int) -> Iterator[tuple[list[str], bool]]:
-    """Those that build some of the design, in the fit of 200,000 rows."""
-    model = model_of(many_rows(seed))
+    """Those that build some of the design, in the fit of 200,000 rows: over all of them, and over its first sample."""
+    model = model_of(study := many_rows(seed))
     with mock.patch.object(passes, "_chunks", wraps=passes._chunks) as counted:
         model.fit()
-    is_met = counted.call_count <= MAX_PASSES
-    yield [marked(str(counted.call_count), is_met), f"≤ {MAX_PASSES}"], is_met
+    n_whole = sum(call.args[0].n_rows == len(study.data) for call in counted.call_args_list)
+    is_met = n_whole <= MAX_PASSES
+    yield [marked(str(n_whole), is_met), f"≤ {MAX_PASSES}", str(counted.call_count - n_whole)], is_met
 
 
 def large_ratios(seed: int, repeats: int, with_mgcv: bool) -> Iterator[Ratio]:

@@ -142,6 +142,15 @@ def test_a_term_that_the_first_sample_cannot_show_is_found_in_all_rows():
     assert results.selected_terms == ["strong", "weak"]
 
 
+@pytest.mark.filterwarnings("ignore::ajlstat.DataWarning")
+def test_an_outcome_that_only_three_of_many_subjects_have_is_fitted_from_those():
+    rng, (t, _) = np.random.default_rng(0), schedule(8000, 8)
+    x, has_it = rng.normal(size=t.shape), np.isin(np.arange(len(t)), [1, 2, 3])[:, None]
+    y, z = 0.5 * x + rng.normal(size=t.shape), np.where(has_it, 2 * x + rng.normal(size=t.shape) / 10, np.nan)
+    band = fit_of("y + z ~ tv(x)", long_table(t, x=x, y=y, z=z)).conf_band("x", times=[3])
+    np.testing.assert_allclose(band["estimate"], [0.5, 2], rtol=0.1)
+
+
 @pytest.fixture(scope="module")
 def with_a_late_visit():
     """Only the second subject, whom the first sample lacks, is seen after time 7, or has its event before time 5."""

@@ -7,8 +7,9 @@ from scipy import integrate
 import ajlstat
 from ajlstat.basis.roughness_penalty import EVEN, PenaltyWeights, Stationary, penalised_functions
 from ajlstat.basis.splines import Splines
-from ajlstat.estimators.default.marginal import Marginal, Menu, Pool
+from ajlstat.estimators.default.marginal import Marginal, Menu
 from ajlstat.estimators.default.mixture import MixturePrior
+from ajlstat.estimators.default.pool import Pool
 from ajlstat.inference.sandwich import sandwich
 from ajlstat.regression.fit import as_stated, fit_structure
 from ajlstat.regression.frame import ModelFrame

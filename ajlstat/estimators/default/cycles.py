@@ -13,9 +13,10 @@ from ajlstat.basis.clocks import harmonic_numbers
 from ajlstat.basis.functions import Basis, embedding
 from ajlstat.estimators.default import mixture
 from ajlstat.estimators.default.design_effects import DesignEffect, repeats
-from ajlstat.estimators.default.marginal import Marginal, Menu, Pool
+from ajlstat.estimators.default.marginal import Marginal, Menu
 from ajlstat.estimators.default.mixture import CURVATURE, UNLEARNT
 from ajlstat.estimators.default.part import Part
+from ajlstat.estimators.default.pool import Pool
 from ajlstat.estimators.default.settings import SETTINGS
 from ajlstat.regression.structure import Penalised, Shape
 

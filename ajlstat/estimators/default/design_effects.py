@@ -111,7 +111,7 @@ def design_effects(
             residuals = outcomes[chunk.rows][:, group] / deviations[group] - basis @ fitted
             if periods:
                 products = rows[:, :, None] * (residuals[:, None] - rows[:, :, None] * estimates[:, group])
-                by_period[:, :, group] = periods.sums(study.time_index[chunk.rows], products)
+                by_period[:, :, group] = periods.sums(study.time[chunk.rows], products)
             scores[:, :, group], lengths[:, :, group] = _by_cluster(basis, rows, residuals, cluster_sizes)
         # A set's contrasts share their lengths, so that no rotation of a term's columns matters.
         lengths = (np.add.reduceat(lengths, starts[:-1], axis=1) / np.array(sizes)[:, None]).repeat(sizes, axis=1)

@@ -20,8 +20,9 @@ from ajlstat.estimators.default.components import Components
 from ajlstat.estimators.default.cycles import CycleEvidence
 from ajlstat.estimators.default.design_effects import SHAPE, DesignEffect, decorrelated, of_steps, repeats
 from ajlstat.estimators.default.dictionaries import Dictionary
-from ajlstat.estimators.default.marginal import Marginal, Menu, Pool
+from ajlstat.estimators.default.marginal import Marginal, Menu
 from ajlstat.estimators.default.mixture import CURVATURE, LEVEL, SCALES, SLOPE, Evidence, MixturePrior
+from ajlstat.estimators.default.pool import Pool
 from ajlstat.estimators.default.settings import SETTINGS
 from ajlstat.estimators.default.space import SearchSpace
 from ajlstat.inference.sandwich import needs_the_model
@@ -110,7 +111,7 @@ class TermEvidence:
         return [basis for basis in self.space.spline_bases(self.dictionary.term) if basis.size <= most]
 
     def search_breaks(
-        self, had: FoundBreaks, shared: Mapping[Break, float], effects: Mapping[Break, DesignEffect]
+        self, had: FoundBreaks, shared: Mapping[Break, float], effects: Mapping[Break, DesignEffect], most: int
     ) -> None:
         """Breaks that are ``shared`` have further prior odds. A place has the nearest known design effect."""
         breaks, space = self.dictionary.breaks, self.space
@@ -128,7 +129,7 @@ class TermEvidence:
         )
         standing = {each: chance for each, chance in had.probabilities.items() if each in breaks}
         positions = [breaks.index(each) for each in standing]
-        found = search.run(self._unbroken, self._break_functions, self.dictionary.span, positions, space.max_breaks)
+        found = search.run(self._unbroken, self._break_functions, self.dictionary.span, positions, most)
         self.breaks = found or FoundBreaks(standing, had.log_odds)
         self.marginal = self._unbroken.take(*map(breaks.index, self.breaks.probabilities))
 

@@ -81,10 +81,9 @@ class Gaps:
             # Two bends that have shared out one between them can only be replaced from a place between.
             times = np.unique([each.time for each in wanted])
             found = np.concatenate([times, (times[1:] + times[:-1]) / 2, places])
-        else:
-            gaps = self._apart([*map(self.gap_of, wanted), *gaps.tolist()], everywhere or self.grid_is_full)
-            found = self.places[gaps[self.allows(term, gaps)]]
-        return [Break(time, order) for time in found[self.allows(term, np.searchsorted(self.times, found))].tolist()]
+            return [Break(time, BEND) for time in found[self.allows(term, np.searchsorted(self.times, found))].tolist()]
+        gaps = self._apart([*map(self.gap_of, wanted), *gaps.tolist()], everywhere or self.grid_is_full)
+        return list(map(Break, self.places[gaps[self.allows(term, gaps)]].tolist()))
 
     def _apart(self, gaps: list[int], keep_all: bool) -> Array:
         """The gaps, less any within a few rows of an earlier one.

@@ -15,7 +15,6 @@ So one eigendecomposition for each family serves every ρ, and also gives the ga
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -27,56 +26,9 @@ import numpy as np
 from ajlstat.arrays import Array
 from ajlstat.estimators.default import mixture
 from ajlstat.estimators.default.mixture import CONSTANT, LINE, SCALES, SHARED, SLOPE, SMOOTH, MixturePrior
+from ajlstat.estimators.default.pool import Pool, flat
 from ajlstat.estimators.default.settings import SETTINGS
-from ajlstat.linalg import NEGLIGIBLE_SHARE, inverse_root, symmetric_power
-
-
-@dataclass(frozen=True)
-class Pool:
-    """A term's features net of the other terms, in r orthonormal coordinates, for outcomes that share them.
-
-    ``features`` is r × columns × functions, and ``scores`` is r × outcomes, at unit variance. ``raw`` is the functions'
-    Gram matrix before profiling, averaged over the columns.
-    """
-
-    outcomes: Array
-    features: Array
-    scores: Array
-    raw: Array
-
-    def vectors(self, functions: Array) -> Array:
-        """The features of some functions, given by their coefficients: r × functions × columns."""
-        rank, width, size = self.features.shape
-        by_column = (self.features.reshape(-1, size) @ functions).reshape(rank, width, functions.shape[1])
-        return np.ascontiguousarray(by_column.swapaxes(1, 2))
-
-    def lengths(self, functions: Array) -> Array:
-        return ((self.raw @ functions) * functions).sum(axis=0)
-
-    def span(self, functions: Array) -> Array:
-        """An orthonormal basis of their features."""
-        vectors = _flat(self.vectors(functions))
-        return vectors @ inverse_root(vectors.T @ vectors, self.lengths(functions).repeat(self.features.shape[1]))[0]
-
-    def estimators(self, functions: Array, variances: Array | None) -> Array:
-        """What takes scores to the coefficients of some functions: free ones, or with each outcome's ``variances``."""
-        vectors, width = _flat(self.vectors(functions)), self.features.shape[1]
-        precision = 1e-3 * NEGLIGIBLE_SHARE * self.lengths(functions)[None] + 1e-280
-        precision = (precision if variances is None else precision + 1 / variances).repeat(width, axis=1)
-        return np.linalg.solve(vectors.T @ vectors + precision[:, None] * np.eye(precision.shape[1]), vectors.T[None])
-
-    def net_vectors(self, functions: Array, others: Array, variances: Array | None) -> tuple[Array, Array]:
-        """The features of some functions (r × ·), and what is left of them once the ``others`` are fitted to them."""
-        vectors = _flat(self.vectors(functions))
-        return vectors, vectors - _flat(self.vectors(others)) @ (self.estimators(others, variances) @ vectors)
-
-    def without(self, span: Array) -> Pool:
-        features = self.features - (span @ (span.T @ _flat(self.features))).reshape(self.features.shape)
-        return Pool(self.outcomes, features, self.scores - span @ (span.T @ self.scores), self.raw)
-
-
-def _flat(array: Array) -> Array:
-    return array.reshape(len(array), math.prod(array.shape[1:]))
+from ajlstat.linalg import NEGLIGIBLE_SHARE, symmetric_power
 
 
 class Menu(NamedTuple):
@@ -102,7 +54,7 @@ class _Spectrum:
         self.values = self.mixing = np.empty((0, 0))
         if menu.penalised:
             shared = np.linalg.qr(menu.penalised[0])[0]
-            curved = _flat(self.pool.vectors(shared))
+            curved = flat(self.pool.vectors(shared))
             self.curved = curved - line @ (line.T @ curved)
             mixing = np.kron(shared.T @ np.array(menu.penalised), np.eye(pool.features.shape[1]))
             values, rotations = np.linalg.eigh(mixing.swapaxes(1, 2) @ (self.curved.T @ self.curved) @ mixing)
@@ -129,7 +81,7 @@ class _Spectrum:
         family, rho = np.repeat(np.arange(len(grid)), grid.shape[1]), grid.ravel()
         by_family = np.zeros((2 + len(rho), *self.values.shape))
         by_family[2 + np.arange(len(rho)), family] = rho[:, None] / (1 + rho[:, None] * self.values[family])
-        matrix = np.hstack([np.tile(np.arange(len(by_family))[:, None] != CONSTANT, self.n_line), _flat(by_family)])
+        matrix = np.hstack([np.tile(np.arange(len(by_family))[:, None] != CONSTANT, self.n_line), flat(by_family)])
         smoothers = (2 + np.searchsorted(family, np.arange(len(self.values) + 1))).tolist()
         vectors = (self.n_line + self.values.shape[1] * np.arange(len(self.values) + 1)).tolist()
         blocks = [(slice(*rows), slice(*own)) for rows, own in zip(pairwise(smoothers), pairwise(vectors), strict=True)]
@@ -154,14 +106,14 @@ class _Breaks:
         self.spectrum, self.weights = spectrum, weights
         self.vectors = spectrum.pool.vectors(functions)
         self.floor = NEGLIGIBLE_SHARE * spectrum.pool.lengths(functions) + 1e-280
-        loadings = spectrum.loadings_of(_flat(self.vectors))
+        loadings = spectrum.loadings_of(flat(self.vectors))
         self.loadings = loadings.reshape(len(loadings), *self.vectors.shape[1:])
 
     def with_others(self, vectors: Array, loadings: Array) -> Array:
         """The products with other vectors (r × ·), which have these loadings: · × candidates × columns × ·."""
-        (matrix, line, blocks), own = self.weights, _flat(self.loadings)
+        (matrix, line, blocks), own = self.weights, flat(self.loadings)
         found = np.empty((len(matrix), vectors.shape[1], own.shape[1]))
-        found[CONSTANT] = vectors.T @ _flat(self.vectors)
+        found[CONSTANT] = vectors.T @ flat(self.vectors)
         found[LINE:] = found[CONSTANT] - loadings[line].T @ own[line]
         for smoothers, used in blocks:
             weighted = matrix[smoothers, None, used] * loadings[used].T
@@ -182,7 +134,7 @@ class _Breaks:
         for smoothers, used in blocks:
             own = np.ascontiguousarray(self.loadings[used].swapaxes(1, 2))
             for a in range(width):
-                products = matrix[smoothers, used] @ _flat(own[:, a, None] * own[:, a:])
+                products = matrix[smoothers, used] @ flat(own[:, a, None] * own[:, a:])
                 upper[smoothers, a, a:] -= products.reshape(len(products), width - a, count)
         for a in range(width - 1):
             upper[:, a + 1 :, a] = upper[:, a, a + 1 :]

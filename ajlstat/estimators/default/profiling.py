@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from ajlstat.arrays import Array
-from ajlstat.estimators.default.marginal import Pool
+from ajlstat.estimators.default.pool import Pool
 from ajlstat.linalg import NEGLIGIBLE_SHARE, BlockDiagonal, inverse_root
 
 

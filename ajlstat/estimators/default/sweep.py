@@ -1,6 +1,6 @@
 """One round of moves: each term in turn is weighed given the others, on one Gram matrix and without the rows."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -64,6 +64,7 @@ class Findings:
     break_effects: defaultdict[int, dict[Break, DesignEffect]] = field(default_factory=lambda: defaultdict(dict))
     inherited_effects: dict[tuple[int, Break], DesignEffect] = field(default_factory=dict)
     doubts: dict[int, Doubt] = field(default_factory=dict)
+    lost_breaks: Counter[int] = field(default_factory=Counter)
     #: Of the terms that came back after their removal, in the fit without them.
     log_factors_outside: dict[int, float] = field(default_factory=dict)
     #: Of the terms that were removed. The covariance then takes up their effects, and hides them.
@@ -109,16 +110,23 @@ class Sweep:
             Profiler(group.outcomes, gram, (cross / self.deviations)[:, group.outcomes], features)
             for group, gram in zip(design.working.groups, grams, strict=True)
         ]
+        free = self._free_at_first({term: span.stop - span.start for term, span in features.items()})
         # Those that never change come first, so that no aliasing with another can leave them out.
         for term in sorted(self.shapes.keys() - {0}, key=lambda term: (space.is_weighed(term), term)):
-            # Until its first turn a curve is free in all that it might have, or what it lacks would show in others.
-            dictionary = self.dictionaries[term]
-            is_new = dictionary.spline and term not in findings.effects and not space.trends.needs_a_line([term])
-            is_small = features[term].stop - features[term].start <= SETTINGS.max_features
-            is_free = is_new and is_small and len(cross) * SETTINGS.rows_a_function[1] < self.study.n_rows
-            self.model = self._placed(self.model, term, Shape.plain(dictionary.span) if is_free else self.shapes[term])
+            shape = Shape.plain(self.dictionaries[term].span) if term in free else self.shapes[term]
+            self.model = self._placed(self.model, term, shape)
         self.components: dict[int, Components] = {}
         self._measure_design_effects(fit, blocks)
+
+    def _free_at_first(self, sizes: dict[int, int]) -> list[int]:
+        """Until its first turn a curve is free in all that it might have, or what it lacks would show in others.
+
+        That spares a round, which is worth it while their features, of these ``sizes``, are few.
+        """
+        curves = (j for j in self.shapes if j and self.dictionaries[j].spline and sizes[j] <= SETTINGS.max_features)
+        new = [j for j in curves if j not in self.findings.effects and not self.space.trends.needs_a_line([j])]
+        has_rows = sum(sizes.values()) * SETTINGS.rows_a_function[1] < self.study.n_rows
+        return new if has_rows and sum(sizes[j] for j in new) <= 3 * SETTINGS.max_features else []
 
     def _for_columns(self, term: int, functions: Array, columns: Array) -> Array:
         width = len(self.study.terms[term].names)
@@ -272,13 +280,16 @@ class Sweep:
             shape for j, shape in self.space.on_clock_of(term, self.shapes).items() if term > 0 and j not in (0, source)
         ]
         had = findings.breaks[source] if source in self.shapes else FoundBreaks({})
-        found.search_breaks(had, shared_odds(slopes), findings.break_effects[source])
+        # A break can come and go, since each round judges it on another fit. One that has gone twice stays out.
+        most = self.space.max_breaks if findings.lost_breaks[source] < 2 else len(had.probabilities)
+        found.search_breaks(had, shared_odds(slopes), findings.break_effects[source], most)
         return found
 
     def _weigh_with_moves(self, term: int, others: Model) -> TermEvidence:
         found = self.weighed[term] = self._weigh(term, others)
         if term in self.shapes and found.breaks.gain:
             change = len(found.breaks.probabilities) - len(self.findings.breaks[term].probabilities)
+            self.findings.lost_breaks[term] += change < 0
             self.record(("move break", "add break", "remove break")[np.sign(change)], term, found.breaks.gain)
         self.findings.breaks[term] = found.breaks
         return found
