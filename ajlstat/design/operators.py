@@ -187,24 +187,24 @@ class BandedOperator(DenseOperator):
     def _band(self, new: Array, values: Array) -> Array:
         """Blocks are symmetric, so each function's products are summed with itself and the next few only."""
         size, order = self.basis.size, self.order
-        upper = np.zeros((len(new), len(self.weights), size, order, len(values)))
+        upper = np.zeros((size, order, len(self.weights), len(new), len(values)))
         firsts = np.cumsum([0, *range(order, 0, -1)]).tolist()
         for m, rows in self.spans:
-            scaled = new[:, None, None, rows] * self._kernels[:, :, rows]
+            scaled = self._kernels[:, :, None, rows] * new[:, rows]
             sums = (scaled.reshape(-1, scaled.shape[3]) @ values[:, rows].T).reshape(*scaled.shape[:3], -1)
             for a in range(order):
-                upper[:, :, m + a, : order - a] += sums[:, :, firsts[a] : firsts[a + 1]]
+                upper[m + a, : order - a] += sums[firsts[a] : firsts[a + 1]]
         function, other = np.arange(size)[:, None], self.offsets[:, None] + np.arange(self.width)
         # The last function has no next one, so the last place holds the 0 of two that never meet.
         apart = np.abs(function - other)
         places = np.where(apart < order, np.minimum(function, other) * order + apart, -1)
-        return upper.reshape(*upper.shape[:2], size * order, -1).take(places, axis=2)
+        return upper.reshape(size * order, *upper.shape[2:])[places].transpose(3, 2, 0, 1, 4)
 
     @cached_property
     def _kernels(self) -> Array:
-        """Groups × pairs of the functions that a row touches × rows: their weighted products."""
+        """Pairs of the functions that a row touches × groups × rows: their weighted products."""
         left, right = upper_triangle(self.order)
-        return self._local_rows[left, 0] * self._local_rows[right, 0] * self.weights[:, None]
+        return self._local_rows[left] * self._local_rows[right] * self.weights
 
 
 def make_operator(design: Design, basis: Basis, outcomes: Array, to_basis: Array | None = None) -> DenseOperator:

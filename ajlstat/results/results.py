@@ -270,6 +270,8 @@ class AJLResults:
     def tuning(self) -> dict[str, Any]:
         """The penalties, and how they were chosen. For `AJL.fit` they describe its first proposal.
 
+        In a large study that is made on a sample of the subjects.
+
         Returns
         -------
         dict
