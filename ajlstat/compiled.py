@@ -42,3 +42,9 @@ def helper(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that only kernels call, which needs no Python wrapper."""
     options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
     return numba.njit(**options)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A long helper that has one caller. Compiled only as a part of that, it is optimised once instead of twice."""
+    options: dict[str, Any] = {**_OPTIONS, "inline": "always"}
+    return numba.njit(**options)(function)

@@ -189,9 +189,10 @@ class BandedOperator(DenseOperator):
         size, order = self.basis.size, self.order
         upper = np.zeros((size, order, len(self.weights), len(new), len(values)))
         firsts = np.cumsum([0, *range(order, 0, -1)]).tolist()
-        for m, rows in self.spans:
-            scaled = self._kernels[:, :, None, rows] * new[:, rows]
-            sums = (scaled.reshape(-1, scaled.shape[3]) @ values[:, rows].T).reshape(*scaled.shape[:3], -1)
+        for (m, rows), (polynomials, to_pairs) in zip(self.spans, self._polynomials, strict=True):
+            scaled = polynomials[:, :, None] * new[:, rows]
+            moments = (scaled.reshape(-1, scaled.shape[3]) @ values[:, rows].T).reshape(len(scaled), -1)
+            sums = (to_pairs @ moments).reshape(-1, *upper.shape[2:])
             for a in range(order):
                 upper[m + a, : order - a] += sums[firsts[a] : firsts[a + 1]]
         function, other = np.arange(size)[:, None], self.offsets[:, None] + np.arange(self.width)
@@ -201,10 +202,18 @@ class BandedOperator(DenseOperator):
         return upper.reshape(size * order, *upper.shape[2:])[places].transpose(3, 2, 0, 1, 4)
 
     @cached_property
-    def _kernels(self) -> Array:
-        """Pairs of the functions that a row touches × groups × rows: their weighted products."""
-        left, right = upper_triangle(self.order)
-        return self._local_rows[left] * self._local_rows[right] * self.weights
+    def _polynomials(self) -> list[tuple[Array, Array]]:
+        """For each span: weighted polynomials (· × groups × rows), and their mix in each product of two functions.
+
+        They are fewer than those products.
+        """
+        (left, right), time, found = upper_triangle(self.order), self.design.study.time[self.by_time], []
+        for _, rows in self.spans:
+            position = np.interp(time[rows], time[rows][[0, -1]], [-1, 1])
+            polynomials = np.linalg.qr(np.vander(position, 2 * self.order - 1))[0]
+            products = self.local[rows, left] * self.local[rows, right]
+            found.append((polynomials.T[:, None] * self.weights[:, rows], products.T @ polynomials))
+        return found
 
 
 def make_operator(design: Design, basis: Basis, outcomes: Array, to_basis: Array | None = None) -> DenseOperator:

@@ -161,7 +161,10 @@ class Design:
                     cross[:, group.outcomes] = whitened_design.transposed(whitened[chunk.rows][:, group.outcomes])
             return cross, *(whitened_design.gram() for whitened_design in features)
 
-        cross, *grams = sum_over_clusters(self.study, part, width=plan.width(plan.n_built), least_rows=plan.least_rows)
+        # Each chunk makes a whole Gram matrix, so its rows may as well hold as many numbers.
+        width = plan.width(plan.n_built)
+        least_rows = max(plan.least_rows, 2 * len(plan.order) ** 2 // width)
+        cross, *grams = sum_over_clusters(self.study, part, width=width, least_rows=least_rows)
         return plan.restored(np.array(grams), (1, 2)), plan.restored(cross)
 
     def anchor(self, blocks: Sequence[Block]) -> Array:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ajlstat.arrays import Array
-from ajlstat.compiled import helper
+from ajlstat.compiled import helper, inlined
 
 
 @helper
@@ -105,7 +105,7 @@ def _apply(matrix: Array, at: int, span: int, piece: int, source: Array, start: 
         dots(source, start + first, matrix, at + first * piece, piece, piece, out, start + first, np.int64(1), piece)
 
 
-@helper
+@inlined
 def update_smooth(
     local: Array,
     span: int,

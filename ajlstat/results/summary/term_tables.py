@@ -52,14 +52,13 @@ def qvalues(report: Report, catalog: Catalog) -> dict[str, Array]:
 
     The intercept has none. Its p-values say only that the means are not 0, and would make all others look smaller.
     """
-    from scipy.stats import false_discovery_control
-
     pvalues = np.array([term.by_outcome[:, 1] for term in report.terms.values()])
     pvalues[0] = np.nan
     tested, n_dropped = pvalues[is_tested := ~np.isnan(pvalues)], len(catalog.columns) - len(report.terms)
-    pvalues[is_tested] = false_discovery_control(np.append(tested, np.ones(n_dropped * pvalues.shape[1])))[
-        : len(tested)
-    ]
+    # By hand, since importing scipy.stats takes as long as a small fit.
+    falling, n_tests = np.argsort(-tested), len(tested) + n_dropped * pvalues.shape[1]
+    tested[falling] = np.minimum.accumulate(tested[falling] * n_tests / np.arange(len(tested), 0, -1))
+    pvalues[is_tested] = np.minimum(tested, 1)
     return dict(zip(report.terms, pvalues, strict=True))
 
 
