@@ -92,14 +92,26 @@ def _rows_after(study: Study, lag: int) -> Array:
     return spread_out(rows[gaps <= (1 + _LONG_GAP / lag) * np.median(gaps)]) if len(rows) else rows
 
 
+def _is_common(values: Array, groups: Array) -> Array:
+    """Whether each value is that of its whole group, which has others."""
+    low, high = np.full((2, groups.max(initial=0) + 1), np.nan)
+    np.fmin.at(low, groups, values)
+    np.fmax.at(high, groups, values)
+    return np.asarray(((low == high) & (np.bincount(groups, minlength=len(low)) > 1))[groups])
+
+
 def _turns(study: Study, rows_by_lag: list[Array], variables: Mapping[str, Array]) -> tuple[Array, Array]:
     """Lags × outcomes × (columns, then variables): their turning points by the present outcome, and by the earlier."""
     found = np.zeros((2, _MAX_LAG, study.n_outcomes, len(study.covariates.varying) + len(variables)))
     for lag, rows in enumerate(rows_by_lag, 1):
         values = study.covariates.varying[:, rows].T
         values = np.column_stack([values, *(as_numbers(variable[rows]) for variable in variables.values())])
+        times = np.unique(study.time[rows - lag], return_inverse=True)[1]
+        is_later = 1 * (study.starts[study.subject[rows]] < rows - lag)
         for k, outcome in enumerate(study.outcomes.T):
             is_seen = study.observed[rows, k] & study.observed[rows - lag, k]
+            # A visit at which all have one value, as a change score's first, would give away the next one's time.
+            is_seen &= ~(_is_common(outcome[rows - lag], times) | _is_common(outcome[rows - lag], is_later))
             for side, at in enumerate((rows[is_seen], rows[is_seen] - lag)):
                 found[side, lag - 1, k] = turning_points(outcome[at], values[is_seen])
     return found[0], found[1]

@@ -17,6 +17,7 @@ from ajlstat.inference.weighted_squares import as_f
 from ajlstat.linalg import NEGLIGIBLE_SHARE, for_products, inverse_root, symmetric_power
 
 _MAX_TWO_STEPS = 900
+_ROUNDING = 1e-14  # of a model-based variance
 
 
 class JointTest(NamedTuple):
@@ -77,12 +78,16 @@ def standardised_test(
     estimates = np.einsum("kab,bk->ka", standardize, coefficients[rows])
     sources = np.concatenate([sandwich.influence[:, :, rows], sandwich.shocks[:, :, rows]])
     by_outcome = sources.swapaxes(0, 1) @ standardize.swapaxes(1, 2)
-    influence = np.tensordot(by_outcome, sandwich.decorrelator, (0, 0)).reshape(by_outcome.shape[1], -1)
     vectors = [
         vectors[:, rows][term != null_term] @ standardizer.T
         for (vectors, term), standardizer in zip(sandwich.shrinkage, standardize, strict=True)
     ]
     shrinkage = np.array([root.T @ root for root in vectors])
+    # Where an outcome's estimates are 0 with no error, their ratio would be that of rounding errors.
+    sizes = (estimates**2).sum(axis=1) + np.einsum("kia,kia->k", by_outcome, by_outcome) + shrinkage.trace(0, 1, 2)
+    is_zero = sizes < _ROUNDING * sandwich.deviations**2
+    estimates[is_zero] = by_outcome[is_zero] = shrinkage[is_zero] = 0.0
+    influence = np.tensordot(by_outcome, sandwich.decorrelator, (0, 0)).reshape(by_outcome.shape[1], -1)
     total, squares = _moments(influence, shrinkage, sandwich.decorrelator)
     if not total > 0:
         return JointTest()

@@ -238,3 +238,16 @@ def test_means_average_over_a_threshold_and_do_not_take_it_at_the_mean(old, tmp_
         ends = [found.predict(data.assign(t=0, age=own))["y"].mean() for own in (50, 70)]
         np.testing.assert_allclose(found.marginal_means(times=[0], at={"age": [50, 70]})["estimate"], ends)
         np.testing.assert_allclose(found.marginal_means(old, times=[0])["estimate"], ends)
+
+
+def test_a_change_score_makes_no_visit_a_lag(trial):
+    assert "earlier value" not in notes_of(fit_of("change ~ C(t) * arm", trial))
+    assert fit_of("change ~ C(t) + C(t):arm", trial, fixed_effects=True).converged
+
+
+def test_arms_that_start_at_exactly_0_have_no_test_there(trial):
+    results = fit_of("change + I(change**2) ~ C(t) * arm", trial)
+    assert (results.params.loc["arm"] == 0).all()
+    assert np.isnan(results.terms.loc["arm", "pvalue"])
+    assert results.terms_by_outcome.loc["arm", "pvalue"].isna().all()
+    assert results.terms.loc["C(t):arm", "pvalue"] < 0.05

@@ -135,6 +135,8 @@ def _of_terms_left_out(search: Search) -> Array:
         return spread
     structure = search.space.with_parents(fit.structure | shapes)
     whole = fit_structure(search.space, structure, start=fit, shift=search.joining.shift, roughly=True)
+    if np.any(whole.has_run_off):
+        return spread
     wider, kept = (dict(zip(each.closed, each.regression.curves.terms, strict=True)) for each in (whole, fit))
     for term in shapes:
         rows, shifts = wider[term].rows, np.zeros((n_outcomes, size))
