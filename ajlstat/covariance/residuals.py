@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,24 @@ _MAX_ROWS, _MIN_SUBJECTS = 30_000, 40
 _DROPOUT = 0.1
 # A trend that fits exactly counts as leaving this part of the squares, since less is lost to rounding.
 _ROUNDING = 1e-12
+
+
+class _Group(NamedTuple):
+    """Outcomes with the same visits, and their residuals, which are 0 if missing. Each row counts ``repeats`` times."""
+
+    visits: Visits
+    outcomes: list[int]
+    values: Array
+    repeats: float = 1.0
+
+    def condensed(self) -> _Group:
+        """If many subjects share T visits, T made-up ones with the same mean products give the same likelihood."""
+        n_subjects, n_visits = self.visits.n_subjects, self.visits.n_distinct_rows
+        if n_subjects < 2 * n_visits:
+            return self
+        repeats, by_outcome = n_subjects / n_visits, self.values.T.reshape(-1, n_subjects, n_visits)
+        values = np.reshape(np.linalg.qr(by_outcome, mode="r"), (len(by_outcome), -1)).T / np.sqrt(repeats)
+        return _Group(self.visits.take(np.arange(n_visits)), self.outcomes, np.ascontiguousarray(values), repeats)
 
 
 @dataclass(frozen=True)
@@ -70,17 +88,16 @@ class Residuals:
         return np.array([schedule.n_informative for schedule in self.visits])
 
     @cached_property
-    def groups(self) -> list[tuple[Visits, list[int], Array]]:
-        """Each distinct set of visits, with its outcomes and their residuals side by side, which are 0 if missing."""
-        members = positions_by_value(self.visits).items()
-        return [
-            (schedule, ks, self.passes.map(_side_by_side, [self.values[k] for k in ks], schedule))
-            for schedule, ks in members
+    def groups(self) -> list[_Group]:
+        groups = [
+            _Group(schedule, ks, self.passes.map(_side_by_side, [self.values[k] for k in ks], schedule))
+            for schedule, ks in positions_by_value(self.visits).items()
         ]
+        return [each.condensed() for each in groups] if self.passes is IN_MEMORY and not self.has_dropout else groups
 
     @cached_property
     def has_dropout(self) -> bool:
-        return any(visits.share_leaving >= _DROPOUT for visits, _, _ in self.groups)
+        return any(visits.share_leaving >= _DROPOUT for visits in self.visits)
 
     @cached_property
     def trend(self) -> Array:
@@ -152,18 +169,18 @@ class ResidualLikelihood:
 
     def __init__(self, residuals: Residuals, covariance: Covariance) -> None:
         self.residuals, self.covariance = residuals, covariance
-        self.groups: list[tuple[Visits, list[int], Array]] = []
+        self.groups: list[_Group] = []
         squares, log_determinants = np.empty((2, len(residuals)))
         trend = residuals.trend if residuals.has_dropout else None
-        for visits, outcomes, values in residuals.groups:
+        for visits, outcomes, values, repeats in residuals.groups:
             found = residuals.passes.sum(_in_parts, _whitened_products, covariance, visits, values, trend)
-            log_determinants[outcomes], sums_of_squares, gram, cross = found
+            log_determinant, sums_of_squares, gram, cross = found
             if trend is not None:
                 shift = np.linalg.lstsq(gram, cross, rcond=1e-11)[0]
                 values = residuals.passes.map(lambda y, x, b: y - x @ b, values, trend, shift)
                 sums_of_squares = np.maximum(sums_of_squares - (shift * cross).sum(axis=0), _ROUNDING * sums_of_squares)
-            self.groups.append((visits, outcomes, values))
-            squares[outcomes] = sums_of_squares
+            self.groups.append(_Group(visits, outcomes, values, repeats))
+            squares[outcomes], log_determinants[outcomes] = repeats * sums_of_squares, repeats * log_determinant
         self.variances = np.maximum(squares / np.maximum(residuals.counts, 1), 1e-300)
         self.by_outcome = residuals.counts * np.log(self.variances) + log_determinants
         self.deviance = float(self.by_outcome.sum())
@@ -171,9 +188,9 @@ class ResidualLikelihood:
     def score(self) -> Score:
         size = len(self.covariance.parameters.point)
         gradient, information = np.empty((len(self.residuals), size)), np.zeros((size, size))
-        for visits, outcomes, values in self.groups:
+        for visits, outcomes, values, repeats in self.groups:
             scaled = partial(_scaled_score, deviations=np.sqrt(self.variances[outcomes]))
             of_group = Score(*visits.passes.sum(_in_parts, scaled, self.covariance, visits, values))
-            gradient[outcomes] = of_group.gradient
-            information += of_group.information
+            gradient[outcomes] = repeats * of_group.gradient
+            information += repeats * of_group.information
         return Score(gradient, information)

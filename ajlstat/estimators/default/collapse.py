@@ -41,12 +41,9 @@ class _Spectrum(NamedTuple):
 
 def _kinds(term: TermEvidence) -> tuple[Array, str]:
     """The probabilities of a constant, a line and a smooth curve, and the name of the most probable."""
+    found, richest = term.prior.posterior(term.of_shape).kinds[0], np.eye(3)[term.n_kinds - 1]
     # The intercept may have been taken to be curved, and is called so only if the data show it.
-    priors, richest = (
-        (term.prior, term.prior if term.dictionary.term else mixture.UNLEARNT),
-        np.eye(3)[term.n_kinds - 1],
-    )
-    both = np.array([prior.posterior(term.of_shape).kinds[0] for prior in priors])
+    both = np.array([found, found if term.dictionary.term else mixture.UNLEARNT.posterior(term.of_shape).kinds[0]])
     # Only a listed break may put a step in a curve. One that is too doubtful for that is fitted as a smooth change.
     kinds, shown = both + term.breaks.unlisted * (richest - both)
     name = ("constant", "linear", "smooth")[int(shown.argmax())]

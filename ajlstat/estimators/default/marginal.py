@@ -261,9 +261,8 @@ class Marginal:
 
     def overdispersion(self, squares: Array) -> tuple[Array, Array]:
         """The best φ for these sums of squares (… × K), and the deviance that they then bring."""
-        ratio = np.maximum(squares / self.ranks, 1.0)
+        ratio, charge = np.maximum(squares / self.ranks, 1.0), SETTINGS.overdispersion_charge + self.ranks
         # A large φ is as improbable as a large scale.
-        charge = SETTINGS.overdispersion_charge + self.ranks
         overdispersed = (self.ranks + 2 * SETTINGS.scale_decay) * np.log(ratio) + charge
         pays = overdispersed < squares
         return np.where(pays, ratio, 1.0), np.where(pays, overdispersed, squares)

@@ -46,6 +46,12 @@ def log_sum(values: Array, axis: int | tuple[int, ...]) -> Array:
     return np.log(np.exp(values - top).sum(axis=axis)) + top.squeeze(axis)
 
 
+def _softmax(values: Array, axis: int | None) -> Array:
+    """As for `log_sum`, SciPy's is slow."""
+    weights = np.exp(values - values.max(axis=axis, keepdims=True))
+    return np.asarray(weights / weights.sum(axis=axis, keepdims=True))
+
+
 def normal_factors(squares: Array, ranks: Array) -> Array:
     """The log Bayes factor of each scale (… × scales × K), for χ² statistics (… × K) on so many degrees of freedom."""
     scales = SCALES[:, None]
@@ -80,10 +86,10 @@ def scale_posterior(each: Array, weights: Array) -> Array:
     least scale, since none can be shown to be exactly 0.
     """
     n_scales = each.shape[1]
-    joint = special.softmax(by_pattern(each) + np.log(weights))
+    joint = _softmax(by_pattern(each) + np.log(weights), None)
     alone = np.roll(joint[:, ONE_OUTCOME], _first_scale_alone(each.shape[2]), axis=1)
-    leading = alone[:, :n_scales, None] * special.softmax(each, axis=2)
-    apart = special.softmax(each + np.log(_SCALE_WEIGHTS[:n_scales, None]), axis=1)
+    leading = alone[:, :n_scales, None] * _softmax(each, axis=2)
+    apart = _softmax(each + np.log(_SCALE_WEIGHTS[:n_scales, None]), axis=1)
     posterior = joint[:, SHARED, :n_scales, None] + leading + joint[:, APART].sum(axis=1)[:, None, None] * apart
     posterior[:, 0] += joint[:, ONE_OUTCOME].sum(axis=1)[:, None] - leading.sum(axis=1)
     return np.maximum(posterior, 0)
@@ -194,8 +200,8 @@ class MixturePrior:
         if not len(each):
             return np.zeros((3, len(SCALES))), np.zeros(_N_FAMILIES)
         factors = by_pattern(each, repeats) + np.log(self.family_weights(len(each)))[:, None, None]
-        chances = special.softmax(log_sum(factors + np.log(self.weights[CURVATURE]), (1, 2)))
-        return np.logaddexp.reduce(factors, axis=0), np.pad(chances, (0, _N_FAMILIES - len(each)))
+        chances = _softmax(log_sum(factors + np.log(self.weights[CURVATURE]), (1, 2)), None)
+        return np.logaddexp.reduce(factors, axis=0), np.append(chances, np.zeros(_N_FAMILIES - len(each)))
 
     def posterior(self, evidence: Evidence) -> Posterior:
         part_factors = np.column_stack(
